@@ -1,0 +1,1 @@
+"""The Hydra configs; the wheel carries them as `sslspeech.configs`."""

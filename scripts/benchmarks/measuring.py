@@ -1,0 +1,30 @@
+"""Wall time and memory of a call."""
+
+import statistics
+import time
+import timeit
+from collections.abc import Callable, Mapping
+
+from torch.profiler import ProfilerActivity, profile
+
+
+def median_seconds(calls: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """The median time of each call, after a warm-up."""
+    medians = {}
+    for name, call in calls.items():
+        time.sleep(0.3)  # Lets the last library's threads stop spinning.
+        medians[name] = statistics.median(timeit.repeat(call, number=1, repeat=repeats + 1)[1:])
+    return medians
+
+
+def peak_tensor_bytes(call: Callable[[], object]) -> int:
+    """The most CPU tensor memory that `call` holds at once, beyond what existed before."""
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        call()
+    assert profiler.profiler is not None and profiler.profiler.kineto_results is not None
+    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    held = peak = 0
+    for event in sorted(events, key=lambda event: event.start_ns()):
+        held += event.nbytes()
+        peak = max(peak, held)
+    return peak

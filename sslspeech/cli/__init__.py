@@ -1,0 +1,1 @@
+"""The `sslspeech` command."""

@@ -1,0 +1,1 @@
+"""Reading audio, tables and corpora, and dividing them into sets."""

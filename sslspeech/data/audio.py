@@ -1,0 +1,107 @@
+"""Audio files, recognized by content and read as mono float32 in [-1, 1]."""
+
+import io
+import logging
+import struct
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from sslspeech.errors import InputError
+
+log = logging.getLogger(__name__)
+
+AUDIO_SUFFIXES = {".wav", ".flac", ".sph", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au"}
+MAX_HOURS = 6
+BLOCK_SAMPLES = 1 << 20
+
+
+def is_audio(path: Path) -> bool:
+    """Whether `path` is named like a recording, and is not a hidden file."""
+    return path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".")
+
+
+def audio_rate(path: Path) -> int:
+    """A recording's sample rate in Hz, from its header."""
+    with _open(path) as sound:
+        return int(sound.samplerate)
+
+
+def read_audio(path: Path, sample_rate: int, channel: int | None = None) -> Tensor:
+    """Read a recording at `sample_rate`: one `channel` (from 0), or else the mean of all."""
+    with _open(path) as sound:
+        if channel is not None and not 0 <= channel < sound.channels:
+            raise InputError(f"{path} has {sound.channels} channel(s), and no channel {channel}")
+        rate, blocks = sound.samplerate, []
+        try:
+            while len(block := sound.read(BLOCK_SAMPLES, dtype="float32", always_2d=True)):
+                blocks.append(block.mean(1) if channel is None else block[:, channel].copy())
+        except soundfile.LibsndfileError as error:
+            raise InputError(f"cannot decode {path}: {error.error_string}") from None
+    if not blocks:
+        raise InputError(f"{path} holds no audio")
+    samples = torch.from_numpy(np.concatenate(blocks))
+    if not samples.isfinite().all():
+        raise InputError(f"{path} holds samples that are not finite")
+    if rate == sample_rate:
+        return samples
+    if rate < sample_rate:
+        _warn_of_upsampling(rate, sample_rate)
+
+    import torchaudio
+
+    return torchaudio.functional.resample(samples, rate, sample_rate, lowpass_filter_width=16)
+
+
+@cache
+def _warn_of_upsampling(rate: int, sample_rate: int) -> None:
+    log.warning("upsampling audio from %d to %d Hz: its top band is empty", rate, sample_rate)
+
+
+def _open(path: Path) -> soundfile.SoundFile:
+    try:
+        with path.open("rb") as stream:
+            header = stream.read(4096)
+        if header.startswith(b"NIST_1A") and b"shorten" in header[:1024]:
+            raise InputError(
+                f"{path} is shorten-compressed SPHERE; convert it with `sph2pipe -f wav IN OUT`"
+            )
+        sound = soundfile.SoundFile(_with_true_length(path, header))
+    except soundfile.LibsndfileError as error:
+        raise InputError(f"cannot read {path} as audio: {error.error_string}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if MAX_HOURS * 3600 * sound.samplerate < sound.frames < 1 << 62:  # Beyond: length unknown.
+        sound.close()
+        raise InputError(f"{path} is longer than the limit of {MAX_HOURS} hours; cut it up")
+    return sound
+
+
+def _with_true_length(path: Path, header: bytes) -> Path | io.BytesIO:
+    """The file, or a mended copy if its WAV header claims less audio than it holds."""
+    if header[:4] != b"RIFF" or header[8:12] != b"WAVE":
+        return path
+    at = 12
+    while at + 8 <= len(header) and header[at : at + 4] != b"data":
+        size = struct.unpack_from("<I", header, at + 4)[0]
+        at += 8 + size + size % 2
+    if at + 8 > len(header):
+        return path
+    claimed, held = struct.unpack_from("<I", header, at + 4)[0], path.stat().st_size - at - 8
+    if held - claimed < 8 or held >= 1 << 32:
+        return path
+    with path.open("rb") as stream:
+        stream.seek(at + 8 + claimed)
+        after = stream.read(9)
+    for pad in {0, claimed % 2}:  # Metadata may follow the audio.
+        name, size = after[pad : pad + 4], int.from_bytes(after[pad + 4 : pad + 8], "little")
+        if name[:3] in (b"TAG", b"ID3") or (name.strip(b"_ ").isalnum() and size <= held - claimed):
+            return path
+    content = bytearray(path.read_bytes())
+    struct.pack_into("<I", content, 4, len(content) - 8)
+    struct.pack_into("<I", content, at + 4, held)
+    return io.BytesIO(content)

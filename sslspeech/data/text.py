@@ -1,0 +1,104 @@
+"""The one place where users' text files are decoded."""
+
+import codecs
+import gzip
+import logging
+import unicodedata
+import zlib
+from pathlib import Path
+
+from sslspeech.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_TEXT_BYTES = 1 << 31
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+# Most likely first: among equally plausible readings, the earliest wins.
+CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "koi8_r", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
+    *("cp932", "gb18030", "big5", "cp949", "cp866", "mac_roman"),
+)
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """Read a text file, gzipped or not, as NFC with `\\n` line ends.
+
+    A byte-order mark decides the encoding. Without one, `encoding` does; failing that UTF-8 and
+    UTF-16 are recognized, and a legacy code page is guessed, with a warning.
+    """
+    raw = _read_bytes(path)
+    marked = next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    name = marked or encoding or _detect_encoding(raw, path)
+    try:
+        text = raw.decode(name)
+    except LookupError:
+        raise InputError(f"unknown encoding {name!r}") from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not valid {name} ({error.reason})") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    return unicodedata.normalize("NFC", text)
+
+
+def _read_bytes(path: Path) -> bytes:
+    too_large = InputError(f"{path} is over the limit of {MAX_TEXT_BYTES >> 30} GiB for text files")
+    try:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise too_large
+        raw = path.read_bytes()
+        if not raw.startswith(b"\x1f\x8b"):
+            return raw
+        inflated = bytearray()
+        with gzip.open(path) as stream:
+            while block := stream.read(1 << 24):
+                inflated += block
+                if len(inflated) > MAX_TEXT_BYTES:
+                    raise too_large
+        return bytes(inflated)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _detect_encoding(raw: bytes, path: Path) -> str:
+    head = raw[:4096]
+    if head.count(0) > len(head) // 8:
+        return "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return _guess_code_page(raw, path)
+    return "utf-8"
+
+
+def _guess_code_page(raw: bytes, path: Path) -> str:
+    from charset_normalizer import from_bytes
+
+    if b"\0" in raw:
+        raise InputError(f"{path} is not a text file")
+    # Digits and separators say nothing of the language, so judge the other words alone.
+    fields = raw[: 1 << 22].translate(bytes.maketrans(b",;\t", b"   ")).split()
+    sample = b" ".join(dict.fromkeys(word for word in fields if not word.isascii()))
+    matches = from_bytes(sample or raw, cp_isolation=list(CODE_PAGES), threshold=1.0)
+    ranked = sorted(
+        (round(match.chaos, 1), -round(match.coherence, 1), CODE_PAGES.index(name))
+        for match in matches
+        for name in match.could_be_from_charset
+        if name in CODE_PAGES
+    )
+    guess = CODE_PAGES[ranked[0][-1]] if ranked else "latin-1"
+    log.warning(
+        "%s is not UTF-8; reading it as %s (%r). If that is wrong, set the encoding.",
+        path,
+        guess,
+        sample.decode(guess, "replace")[:40],
+    )
+    return guess

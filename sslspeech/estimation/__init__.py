@@ -1,0 +1,1 @@
+"""Statistics, objectives and updates, as plain tensor functions."""

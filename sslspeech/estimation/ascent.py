@@ -1,0 +1,185 @@
+"""The course of one training run: what was measured, which steps stand, and why it ended."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass, field
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from sslspeech.data.rows import LabeledRows, TrainingSet
+from sslspeech.estimation.accumulation import accumulate
+from sslspeech.estimation.objectives import Objective
+from sslspeech.estimation.statistics import Accumulators, Statistics
+from sslspeech.models.gmm import GMMBank
+
+DEFAULT_ITERATIONS = 20
+DEFAULT_TOLERANCE = 1e-5
+DEFAULT_BATCH_SIZE = 65536
+MAX_DAMPING = 64.0
+
+
+class Ending(str, Enum):
+    """Why training stopped."""
+
+    CONVERGED = "converged"
+    OBJECTIVE_FELL = "objective fell"
+    ITERATION_LIMIT = "iteration limit"
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The model after some number of steps. Log-probabilities are totals; accuracy is in %."""
+
+    objective: float
+    f_mmi: float
+    f_ml: float
+    accuracy: float
+    floored: int
+    starved: int
+
+
+@dataclass
+class Fit:
+    """A trained model, with the starting model's measurements and those after each step."""
+
+    bank: GMMBank
+    objective: Objective
+    history: list[Iteration] = field(default_factory=list)
+    ending: Ending = Ending.ITERATION_LIMIT
+
+    def describe(self) -> str:
+        """One line for the log: how training ended, and what was floored or starved."""
+        last = self.history[-1]
+        parts = [f"{self.ending.value} after {len(self.history) - 1} steps"]
+        if last.floored:
+            parts.append(f"{last.floored} variances floored")
+        if last.starved:
+            parts.append(f"{last.starved} starved Gaussians kept their covariance")
+        return "; ".join(parts)
+
+
+# Trains a copy of a bank. The plain loop below is one; the Lightning regimes give another.
+Fitter = Callable[[GMMBank, Objective, TrainingSet], Fit]
+
+
+@dataclass(frozen=True)
+class _Foothold:
+    """The best model so far, with what was measured on it."""
+
+    parameters: dict[str, Tensor]
+    accumulators: Accumulators
+    smoothing: Statistics
+    value: float
+
+
+class Ascent:
+    """Climbs an objective: call `review` on each new model's statistics, then take a step.
+
+    A step that lowers the objective is undone, and `damping` doubles so that the next is
+    shorter. The bank therefore never ends below a point that it has reached.
+
+    Args:
+        bank: Changed in place.
+        objective: What to climb.
+        tolerance: Converged once a step changes the objective by less than this per row.
+    """
+
+    def __init__(
+        self, bank: GMMBank, objective: Objective, tolerance: float = DEFAULT_TOLERANCE
+    ) -> None:
+        self.fit = Fit(bank, objective)
+        self.tolerance = tolerance
+        self.damping = 1.0
+        self._foothold: _Foothold | None = None
+        self._floored = self._starved = 0
+
+    @property
+    def finished(self) -> bool:
+        """Whether further steps are pointless."""
+        return self.fit.ending is not Ending.ITERATION_LIMIT
+
+    @property
+    def foothold(self) -> _Foothold:
+        """The last model that `review` accepted."""
+        if self._foothold is None:
+            raise RuntimeError("review the starting model before taking a step")
+        return self._foothold
+
+    @torch.no_grad()
+    def review(self, accumulators: Accumulators, monitored: LabeledRows) -> bool:
+        """Keep or undo the last step, given the bank's statistics. Returns whether it was kept."""
+        bank, objective = self.fit.bank, self.fit.objective
+        fit_to_data = objective.combine(accumulators).log_likelihood
+        if self._foothold is not None:
+            # I-smoothing's prior moves with the model, so judge a step by the prior it climbed.
+            reached = fit_to_data + objective.log_prior(bank.gaussians, self._foothold.smoothing)
+            rows = accumulators.numerator.occupancy.sum()
+            rows = rows + objective.alpha * accumulators.unlabeled.occupancy.sum()
+            gain = float((reached - self._foothold.value) / rows)
+            if abs(gain) < self.tolerance:
+                self.fit.ending = Ending.CONVERGED
+            if not gain >= 0:  # Also true of NaN.
+                self._undo()
+                return False
+
+        smoothing = objective.smoothing(bank.gaussians, accumulators.numerator)
+        value = float(fit_to_data + objective.log_prior(bank.gaussians, smoothing))
+        parameters = {name: tensor.clone() for name, tensor in bank.state_dict().items()}
+        self._foothold = _Foothold(parameters, accumulators, smoothing, value)
+        correct = bank.predict(monitored.features) == monitored.labels
+        self.fit.history.append(
+            Iteration(
+                objective=value,
+                f_mmi=float(accumulators.f_mmi),
+                f_ml=float(accumulators.f_ml),
+                accuracy=100 * float(correct.double().mean()),
+                floored=self._floored,
+                starved=self._starved,
+            )
+        )
+        return True
+
+    def reestimate(self) -> None:
+        """Take the objective's EM or EBW step from the last accepted model."""
+        update = self.fit.objective.update(self.fit.bank, self.foothold.accumulators, self.damping)
+        self._floored, self._starved = int(update.floored), int(update.starved)
+
+    def _undo(self) -> None:
+        self.fit.bank.load_state_dict(self.foothold.parameters)
+        self.damping *= 2
+        if self.damping > MAX_DAMPING and not self.finished:
+            self.fit.ending = Ending.OBJECTIVE_FELL
+
+
+def measure(
+    bank: GMMBank, objective: Objective, data: TrainingSet, batch_size: int = DEFAULT_BATCH_SIZE
+) -> Accumulators:
+    """One pass over the data, moving a batch at a time to the bank's device."""
+    device = bank.owners.device
+    total = Accumulators.zeros(bank.gaussians)
+    for features, labels in data.batches(batch_size, objective.transductive):
+        total += accumulate(
+            bank, features.to(device), None if labels is None else labels.to(device)
+        )
+    return total
+
+
+def fit(
+    start: GMMBank,
+    objective: Objective,
+    data: TrainingSet,
+    iterations: int = DEFAULT_ITERATIONS,
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> Fit:
+    """Train a copy of `start` by EM or EBW, without Lightning."""
+    bank = deepcopy(start)
+    ascent = Ascent(bank, objective, tolerance)
+    ascent.review(measure(bank, objective, data), data.monitored)
+    for _ in range(iterations):
+        ascent.reestimate()
+        ascent.review(measure(bank, objective, data), data.monitored)
+        if ascent.finished:
+            break
+    return ascent.fit

@@ -1,0 +1,131 @@
+"""Training objectives, as weights on three accumulators."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from sslspeech.errors import InputError
+from sslspeech.estimation import updates
+from sslspeech.estimation.statistics import Accumulators, Statistics
+from sslspeech.models.gaussians import Gaussians
+from sslspeech.models.gmm import GMMBank
+
+# The settings that each objective takes.
+SETTINGS = {
+    "mle": (),
+    "mmi": (),
+    "i_smoothing": ("tau",),
+    "h_criterion": ("h",),
+    "hybrid": ("alpha", "tau", "unlabeled_weights", "transductive"),
+    "generative": ("alpha", "transductive"),
+}
+
+
+@dataclass(frozen=True)
+class Objective:
+    """log P(X_L | Y_L) - h · log P(X_L) + α · log P(X_U), plus priors on the parameters.
+
+    Attributes:
+        name: A key of `SETTINGS`. Settings that it does not take must keep their default.
+        alpha: Weight of the unlabeled rows.
+        tau: I-smoothing: imaginary rows per Gaussian at its maximum-likelihood estimate.
+        h: Weight of the denominator in the H-criterion; 0 is MLE and 1 is MMI.
+        unlabeled_weights: Let unlabeled rows move the hybrid objective's mixture weights.
+        transductive: The rows to be classified join the unlabeled rows.
+    """
+
+    name: str
+    alpha: float = 0.0
+    tau: float = 0.0
+    h: float = 1.0
+    unlabeled_weights: bool = False
+    transductive: bool = False
+
+    def __post_init__(self) -> None:
+        if self.name not in SETTINGS:
+            raise InputError(f"objective must be one of {', '.join(SETTINGS)}, not {self.name!r}")
+        for setting, most in (("alpha", 1e6), ("tau", 1e9), ("h", 1.0)):
+            value = getattr(self, setting)
+            if isinstance(value, str | None) or not 0 <= value <= most:
+                raise InputError(f"{setting} must be a number from 0 to {most:g}, not {value!r}")
+        for setting, value in vars(self).items():
+            taken = setting == "name" or self.takes(setting)
+            if not taken and value != getattr(Objective, setting):
+                raise InputError(f"objective {self.name} does not take {setting}")
+
+    def takes(self, setting: str) -> bool:
+        """Whether `setting` has a meaning in this objective."""
+        return setting in SETTINGS[self.name]
+
+    def with_alpha(self, alpha: float) -> "Objective":
+        """The same objective at another α."""
+        return replace(self, alpha=alpha)
+
+    @property
+    def denominator_weight(self) -> float:
+        """h in the formula above."""
+        return 0.0 if self.name in ("mle", "generative") else self.h
+
+    def combine(self, accumulators: Accumulators) -> Statistics:
+        """The weighted statistics, whose `log_likelihood` is the objective without priors."""
+        return (
+            accumulators.numerator
+            - self.denominator_weight * accumulators.denominator
+            + self.alpha * accumulators.unlabeled
+        )
+
+    def of_rows(self, bank: GMMBank, features: Tensor, labels: Tensor | None) -> Tensor:
+        """The objective of one batch without priors, differentiable in the bank's parameters."""
+        joint = bank(features)
+        marginal = joint.logsumexp(1).sum(dtype=torch.float64)
+        if labels is None:
+            return self.alpha * marginal
+        numerator = joint.gather(1, labels[:, None]).sum(dtype=torch.float64)
+        return numerator - self.denominator_weight * marginal
+
+    def smoothing(self, gaussians: Gaussians, numerator: Statistics) -> Statistics:
+        """I-smoothing's imaginary rows (equations 9 to 11 of the 2008 paper)."""
+        if not self.tau:
+            return Statistics.zeros(gaussians)
+        likeliest = updates.maximize(gaussians, numerator)
+        counts = torch.full_like(numerator.occupancy, self.tau)
+        return Statistics.imagined(
+            gaussians.covariance, counts, likeliest.means, likeliest.covariances
+        )
+
+    def log_prior(self, gaussians: Gaussians, smoothing: Statistics) -> Tensor:
+        """What I-smoothing and shrinkage add to the objective. Differentiable."""
+        total = smoothing.log_likelihood
+        if self.tau:
+            total = total + smoothing.expected_log_density(gaussians)
+        if gaussians.constraints.shrinkage:
+            total = total + updates.log_shrinkage_prior(gaussians)
+        return total
+
+    @torch.no_grad()
+    def update(
+        self, bank: GMMBank, accumulators: Accumulators, damping: float = 1.0
+    ) -> updates.Estimate:
+        """Re-estimate `bank` in place: by EM where nothing is subtracted, else by EBW.
+
+        `damping` above 1 shortens an EBW step. It also holds the mixture weights still, because
+        their update only approximates the gradient.
+        """
+        gaussians = bank.gaussians
+        statistics = self.combine(accumulators)
+        if self.denominator_weight:
+            losses = self.denominator_weight * accumulators.denominator.occupancy
+            statistics += self.smoothing(gaussians, accumulators.numerator)
+            estimate = updates.extended_baum_welch(gaussians, statistics, losses, damping)
+            gains = accumulators.numerator.occupancy
+            if self.unlabeled_weights:
+                gains = gains + self.alpha * accumulators.unlabeled.occupancy
+            weights = updates.ebw_weights(bank, gains, losses, losses.sum() / gains.sum())
+        else:
+            estimate = updates.maximize(gaussians, statistics)
+            weights = updates.shares(bank, statistics.occupancy)
+        gaussians.assign(estimate.means, estimate.covariances)
+        if damping == 1:
+            bank.weight_logits.copy_(weights.log())
+        return estimate

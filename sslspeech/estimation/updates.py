@@ -1,0 +1,146 @@
+"""The M step: EM and Extended Baum-Welch updates of Gaussians and mixture weights.
+
+Equation numbers are those of Huang and Hasegawa-Johnson (2009).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sslspeech.estimation.statistics import Statistics
+from sslspeech.models.gaussians import Gaussians
+from sslspeech.models.gmm import GMMBank
+
+# Below this occupancy a Gaussian has seen nothing: its mean stays, and its weight is floored.
+NO_OCCUPANCY = 1e-8
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """New parameters for a set of Gaussians, and what had to be done to keep them valid.
+
+    Attributes:
+        means: [G, D].
+        covariances: Shaped as `Covariance` describes.
+        floored: Scalar, how many variances were raised to the floor.
+        starved: Scalar, how many Gaussians had too few rows and kept their covariance.
+    """
+
+    means: Tensor
+    covariances: Tensor
+    floored: Tensor
+    starved: Tensor
+
+
+@torch.no_grad()
+def maximize(gaussians: Gaussians, statistics: Statistics) -> Estimate:
+    """The EM update (equations 13 and 14), within the Gaussians' constraints."""
+    kind, limits = gaussians.covariance, gaussians.constraints
+    occupancy = statistics.occupancy
+    seen = (occupancy > NO_OCCUPANCY)[:, None]
+    means = torch.where(seen, statistics.sums / occupancy[:, None], gaussians.means)
+    if limits.rank is not None:
+        means = limit_rank(gaussians, means, occupancy.clamp(min=NO_OCCUPANCY), limits.rank)
+
+    rows = kind.pool(occupancy)
+    scatter = statistics.scatter(kind, means) + limits.shrinkage * gaussians.anchor
+    starved = rows + limits.shrinkage < max(limits.min_occupancy, NO_OCCUPANCY)
+    covariances = torch.where(starved, gaussians.covariances(), scatter / (rows + limits.shrinkage))
+    covariances, floored = floor_covariances(gaussians, covariances)
+    return Estimate(means, covariances, floored, starved.sum())
+
+
+def floor_covariances(gaussians: Gaussians, covariances: Tensor) -> tuple[Tensor, Tensor]:
+    """Raise variances (eigenvalues, for matrices) to the floor, and count those raised."""
+    floor = gaussians.constraints.variance_floor
+    if not gaussians.covariance.is_matrix:
+        return covariances.clamp(min=floor), (covariances < floor).sum()
+    values, vectors = torch.linalg.eigh(covariances)
+    return (vectors * values.clamp(min=floor)[:, None, :]) @ vectors.mT, (values < floor).sum()
+
+
+def limit_rank(gaussians: Gaussians, means: Tensor, occupancy: Tensor, rank: int) -> Tensor:
+    """The most likely means within an affine subspace, given the current tied covariance.
+
+    This is weighted PCA of the whitened means, as in reduced-rank discriminant analysis.
+    """
+    kind = gaussians.covariance
+    center = occupancy @ means / occupancy.sum()
+    white = kind.multiply(gaussians.whiteners(), means - center)
+    basis = torch.linalg.svd(occupancy.sqrt()[:, None] * white, full_matrices=False).Vh[:rank]
+    return center + kind.multiply(gaussians.factors(), white @ basis.T @ basis)
+
+
+def log_shrinkage_prior(gaussians: Gaussians) -> Tensor:
+    """The term that shrinkage adds to every objective, up to a constant. Differentiable."""
+    volume = gaussians.covariance.diagonal(gaussians.log_factors).sum()
+    spread = (gaussians.precisions() * gaussians.anchor).sum()
+    return -gaussians.constraints.shrinkage * (volume + 0.5 * spread)
+
+
+@torch.no_grad()
+def least_smoothing(gaussians: Gaussians, statistics: Statistics) -> Tensor:
+    """The smallest D, [G], above which the EBW update leaves every variance positive.
+
+    With occupancy γ and u = γ + D, a variance stays positive where u(u + r) > q. Here q is the
+    squared pull on the mean and r the surplus of scatter, both in units of the current
+    variance. For diagonal covariances the larger root is exact. Covariance matrices take the
+    worst direction for r, and tied ones share r equally, which is sufficient but not least.
+    """
+    kind, occupancy, whiteners = gaussians.covariance, statistics.occupancy, gaussians.whiteners()
+    pull = kind.multiply(whiteners, statistics.sums - occupancy[:, None] * gaussians.means).square()
+    surplus = statistics.scatter(kind, gaussians.means)
+    surplus = surplus - kind.pool(occupancy) * gaussians.covariances()
+    if kind.is_matrix:
+        surplus = torch.linalg.eigvalsh(whiteners @ surplus @ whiteners.mT)[:, :1]
+        pull = pull.sum(1, keepdim=True)
+    else:
+        surplus = surplus * whiteners.square()
+    if kind.is_tied:
+        surplus = surplus / gaussians.count
+    root = 0.5 * ((surplus.square() + 4 * pull).sqrt() - surplus)
+    return root.amax(1) - occupancy
+
+
+@torch.no_grad()
+def extended_baum_welch(
+    gaussians: Gaussians, statistics: Statistics, denominator: Tensor, damping: float = 1.0
+) -> Estimate:
+    """The EBW update (equations 6 to 8): EM after adding D rows of the current Gaussians.
+
+    Args:
+        gaussians: The current Gaussians.
+        statistics: Everything the objective adds, less what it subtracts.
+        denominator: [G], the occupancy that was subtracted.
+        damping: Multiplies D. Above 1, the step is shorter.
+    """
+    smoothing = damping * torch.maximum(2 * least_smoothing(gaussians, statistics), denominator)
+    current = Statistics.imagined(
+        gaussians.covariance, smoothing, gaussians.means, gaussians.covariances()
+    )
+    return maximize(gaussians, statistics + current)
+
+
+def shares(bank: GMMBank, occupancy: Tensor) -> Tensor:
+    """Each Gaussian's share of its class's occupancy, [G]: the EM update of mixture weights."""
+    occupancy = occupancy.clamp(min=NO_OCCUPANCY)
+    return occupancy / bank.sum_by_class(occupancy)[bank.owners]
+
+
+@torch.no_grad()
+def ebw_weights(bank: GMMBank, gains: Tensor, losses: Tensor, loss_weight: Tensor) -> Tensor:
+    """The EBW update of mixture weights (equations 10 and 11), [G].
+
+    The derivative is a difference of two shares, so C = 1 always makes it positive.
+
+    Args:
+        bank: The current model.
+        gains: [G], the occupancy that the objective adds.
+        losses: [G], the occupancy that it subtracts.
+        loss_weight: Scalar, the subtracted mass over the added mass: 1 for MMI. Below that, the
+            current weights make up the difference, which moves the update toward EM's.
+    """
+    weights = bank.log_weights().exp()
+    derivative = shares(bank, gains) - torch.lerp(weights, shares(bank, losses), loss_weight)
+    return shares(bank, weights * (derivative + 1))

@@ -1,0 +1,77 @@
+"""One fixed-length vector per phone (Halberstadt, 1998)."""
+
+import logging
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sslspeech.data.audio import read_audio
+from sslspeech.data.corpus import Corpus, Segment, Utterance
+from sslspeech.errors import InputError
+from sslspeech.features.plp import PLP
+from sslspeech.progress import track
+
+log = logging.getLogger(__name__)
+
+REGION_EDGES = (0.0, 0.3, 0.7, 1.0)
+# Annotations may overshoot the audio by this many seconds before they count as wrong.
+OVERSHOOT = 0.1
+
+
+@dataclass(frozen=True)
+class Tokens:
+    """The phones of a corpus: features [N, D], and where each came from."""
+
+    features: Tensor
+    segments: list[Segment]
+    utterances: list[Utterance]
+
+
+def segmental_vectors(frames: Tensor, times: Tensor, frame_rate: float) -> Tensor:
+    """Average `frames` [T, F] over each segment's 3-4-3 regions, and add its log duration.
+
+    `times` [N, 2] are starts and ends in seconds. A frame that straddles an edge counts by its
+    overlap, so a region shorter than a frame is still defined. Returns [N, 3 F + 1].
+    """
+    times = times.double()
+    durations = times[:, 1:] - times[:, :1]
+    edges = (times[:, :1] + durations * times.new_tensor(REGION_EDGES)) * frame_rate
+    # The integral of the frames up to each edge; the end frames extend beyond the recording.
+    whole = edges.floor().long().clamp(0, len(frames) - 1)
+    before = frames.double().cumsum(0) - frames
+    integrals = before[whole] + (edges - whole)[..., None] * frames[whole]
+    averages = integrals.diff(dim=1) / edges.diff(dim=1)[..., None]
+    return torch.cat([averages.flatten(1), durations.log()], 1).to(frames.dtype)
+
+
+def extract_tokens(corpus: Corpus, front_end: PLP, channel: int | None = None) -> Tokens:
+    """Vectors for every phone in `corpus`. Utterances that give none are skipped and listed."""
+    features, segments, utterances = [], [], []
+    for utterance in track(corpus.utterances, "Features"):
+        phones = [phone for phone in utterance.phones if phone.end > phone.start]
+        if instants := len(utterance.phones) - len(phones):
+            log.warning("%s: leaving out %d phone(s) of no duration", utterance.id, instants)
+        try:
+            features.append(_utterance_vectors(utterance, phones, front_end, channel))
+        except InputError as error:
+            corpus.skip(utterance.id, error)
+            continue
+        segments += phones
+        utterances += [utterance] * len(phones)
+    if not features:
+        raise corpus.nothing_usable("phone segments")
+    return Tokens(torch.cat(features), segments, utterances)
+
+
+def _utterance_vectors(
+    utterance: Utterance, phones: list[Segment], front_end: PLP, channel: int | None
+) -> Tensor:
+    if not phones:
+        raise InputError(f"{utterance.audio} has no phone segments (TextGrid, .phn or .lab)")
+    samples = read_audio(utterance.audio, front_end.sample_rate, channel)
+    duration, last = len(samples) / front_end.sample_rate, max(phone.end for phone in phones)
+    if last > duration + OVERSHOOT:
+        raise InputError(f"{utterance.audio} lasts {duration:.2f} s, its phones {last:.2f} s")
+    times = torch.tensor([(phone.start, phone.end) for phone in phones], dtype=torch.float64)
+    return segmental_vectors(front_end(samples), times, front_end.frame_rate)

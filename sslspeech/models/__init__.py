@@ -1,0 +1,1 @@
+"""Differentiable models and the file that stores them."""

@@ -1,0 +1,139 @@
+"""A set of Gaussians: the parameters that every model in the package is built on."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from sslspeech.errors import InputError
+from sslspeech.models.covariance import Covariance
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """What estimation may do to a set of Gaussians.
+
+    Attributes:
+        variance_floor: Least variance in any direction, as a share of the data's variance.
+        min_occupancy: A Gaussian with fewer rows than this keeps its covariance.
+        shrinkage: Rows of imaginary data that pull each covariance toward `Gaussians.anchor`.
+        rank: The means lie in an affine subspace of this dimension. Needs tied covariances.
+    """
+
+    variance_floor: float = 1e-4
+    min_occupancy: float = 3.0
+    shrinkage: float = 0.0
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.variance_floor < math.inf:
+            raise InputError(f"variance_floor must be positive, not {self.variance_floor}")
+        if not 0 <= self.shrinkage < math.inf:
+            raise InputError(f"shrinkage must be zero or more, not {self.shrinkage}")
+        if self.rank is not None and self.rank < 1:
+            raise InputError(f"rank must be at least 1, not {self.rank}")
+
+
+class Gaussians(nn.Module):
+    """G Gaussians in D dimensions, in float64, initially standard normal.
+
+    All parameters describe *standardized* features, `(x - center) / scale`, so that float32
+    scoring is safe whatever the features' offset and unit. Densities are those of `x` itself.
+
+    Attributes:
+        means: [G, D].
+        log_factors: Cholesky factors of the covariances with the log of their diagonal, so that
+            any value is valid; for diagonal covariances, log standard deviations.
+        anchor: The covariance that shrinkage pulls toward, [1, D] or [1, D, D].
+    """
+
+    center: Tensor
+    scale: Tensor
+    anchor: Tensor
+
+    def __init__(
+        self,
+        count: int,
+        dimension: int,
+        covariance: Covariance | str = Covariance.DIAG,
+        constraints: Constraints | None = None,
+    ) -> None:
+        super().__init__()
+        self.covariance = kind = Covariance(covariance)
+        self.constraints = constraints or Constraints()
+        if self.constraints.rank is not None and not kind.is_tied:
+            raise InputError(f"rank needs covariance tied or tied_diag, not {kind.value}")
+        ones = torch.ones(dimension, dtype=torch.float64)
+        self.means = nn.Parameter(ones.new_zeros(count, dimension))
+        factors = kind.from_diagonal(ones.new_zeros(1 if kind.is_tied else count, dimension))
+        self.log_factors = nn.Parameter(factors)
+        self.register_buffer("center", torch.zeros_like(ones))
+        self.register_buffer("scale", ones)
+        self.register_buffer("anchor", kind.from_diagonal(ones[None].clone()))
+
+    @property
+    def count(self) -> int:
+        """G, the number of Gaussians."""
+        return self.means.shape[0]
+
+    @property
+    def dimension(self) -> int:
+        """D, the number of features."""
+        return self.means.shape[1]
+
+    def standardize(self, features: Tensor) -> Tensor:
+        """Map features [N, D] to the space of the parameters, keeping their dtype."""
+        return (features - self.center.to(features.dtype)) / self.scale.to(features.dtype)
+
+    def factors(self) -> Tensor:
+        """Lower Cholesky factors of the covariances (standard deviations, if diagonal)."""
+        diagonal = self.covariance.diagonal(self.log_factors).exp()
+        if not self.covariance.is_matrix:
+            return diagonal
+        return self.log_factors.tril(-1) + torch.diag_embed(diagonal)
+
+    def whiteners(self) -> Tensor:
+        """Inverses of `factors`: they map each Gaussian to unit covariance."""
+        factors = self.factors()
+        if not self.covariance.is_matrix:
+            return factors.reciprocal()
+        identity = torch.eye(self.dimension, dtype=factors.dtype, device=factors.device)
+        return torch.linalg.solve_triangular(factors, identity[None], upper=False)
+
+    def covariances(self) -> Tensor:
+        """The covariances, shaped as `Covariance` describes."""
+        factors = self.factors()
+        return factors @ factors.mT if self.covariance.is_matrix else factors.square()
+
+    def precisions(self) -> Tensor:
+        """Inverses of the covariances."""
+        whiteners = self.whiteners()
+        return whiteners.mT @ whiteners if self.covariance.is_matrix else whiteners.square()
+
+    def log_normalizers(self) -> Tensor:
+        """Each Gaussian's log-density at its mean, [G] or, if tied, [1]."""
+        volume = self.covariance.diagonal(self.log_factors).sum(1) + self.scale.log().sum()
+        return -volume - 0.5 * self.dimension * math.log(2 * math.pi)
+
+    @torch.no_grad()
+    def assign(self, means: Tensor, covariances: Tensor) -> None:
+        """Set the parameters from means and positive definite covariances (standardized)."""
+        self.means.copy_(means)
+        if self.covariance.is_matrix:
+            factors = torch.linalg.cholesky_ex(covariances).L
+            diagonal = self.covariance.diagonal(factors).log()
+            self.log_factors.copy_(factors.tril(-1) + torch.diag_embed(diagonal))
+        else:
+            self.log_factors.copy_(0.5 * covariances.log())
+
+    @torch.no_grad()
+    def select(self, indices: Tensor) -> "Gaussians":
+        """A new set holding copies of the Gaussians at `indices`, which may repeat."""
+        chosen = Gaussians(len(indices), self.dimension, self.covariance, self.constraints)
+        state = self.state_dict()
+        state["means"] = self.means[indices]
+        if not self.covariance.is_tied:
+            state["log_factors"] = self.log_factors[indices]
+        chosen.to(self.means.device).load_state_dict(state)
+        return chosen

@@ -1,0 +1,83 @@
+"""A bank of Gaussian mixtures, one per class."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from sslspeech.errors import InputError
+from sslspeech.models.gaussians import Gaussians
+from sslspeech.models.scoring import Scorer
+
+
+class GMMBank(nn.Module):
+    """C Gaussian mixtures over one set of G Gaussians, differentiable in every parameter.
+
+    Args:
+        gaussians: The Gaussians, those of class 0 first, then those of class 1, and so on.
+        components: How many Gaussians each class has.
+
+    Attributes:
+        weight_logits: [G]; a softmax within each class gives the mixture weights.
+        log_priors: [C], the log class priors. Training leaves them fixed.
+        owners: [G], the class of each Gaussian.
+    """
+
+    log_priors: Tensor
+    owners: Tensor
+
+    def __init__(self, gaussians: Gaussians, components: Sequence[int]) -> None:
+        super().__init__()
+        if sum(components) != gaussians.count or min(components) < 1:
+            raise InputError(
+                f"components must be positive and sum to {gaussians.count}, not {list(components)}"
+            )
+        self.gaussians = gaussians
+        self.components = tuple(int(count) for count in components)
+        classes, means = len(components), gaussians.means
+        self.weight_logits = nn.Parameter(means.new_zeros(gaussians.count))
+        self.register_buffer("log_priors", means.new_full((classes,), -math.log(classes)))
+        owners = torch.repeat_interleave(torch.tensor(self.components)).to(means.device)
+        self.register_buffer("owners", owners, persistent=False)
+
+    @property
+    def classes(self) -> int:
+        """C, the number of classes."""
+        return len(self.components)
+
+    def sum_by_class(self, values: Tensor) -> Tensor:
+        """Sum [G, ...] over each class's Gaussians, giving [C, ...]."""
+        return values.new_zeros(self.classes, *values.shape[1:]).index_add_(0, self.owners, values)
+
+    def log_weights(self) -> Tensor:
+        """Log mixture weights, [G]."""
+        return self.weight_logits - self._logsumexp_by_class(self.weight_logits)[self.owners]
+
+    def scorer(self, dtype: torch.dtype) -> Scorer:
+        """Scores log p(x, class, component), with mixture weights and class priors included."""
+        return Scorer(self.gaussians, dtype, self.log_weights() + self.log_priors[self.owners])
+
+    def forward(self, features: Tensor) -> Tensor:
+        """log p(x, class): features [N, D], float32 or float64, to [N, C] in the same dtype."""
+        blocks = self.scorer(features.dtype).blocks(features)
+        return torch.cat([self._logsumexp_by_class(s.T.contiguous()).T for _, s in blocks])
+
+    @torch.no_grad()
+    def log_posteriors(self, features: Tensor) -> Tensor:
+        """log P(class | x), [N, C], without gradients, on the bank's device."""
+        return self(features.to(self.owners.device)).log_softmax(1)
+
+    def predict(self, features: Tensor) -> Tensor:
+        """The most probable class of each row, [N], on the features' device."""
+        parts = [self.log_posteriors(rows).argmax(1) for rows in features.split(1 << 16)]
+        return torch.cat(parts).to(features.device)
+
+    def _logsumexp_by_class(self, values: Tensor) -> Tensor:
+        """[G, ...] to [C, ...], shifted by each class's own maximum so that none underflows."""
+        index = self.owners.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
+        peaks = values.new_full((self.classes, *values.shape[1:]), -math.inf)
+        peaks.scatter_reduce_(0, index, values.detach(), "amax")
+        # The clamp is far below rounding, and keeps exp away from slow denormal results.
+        shifted = (values - peaks.index_select(0, self.owners)).clamp(min=-60.0)
+        return peaks + self.sum_by_class(shifted.exp()).log()
