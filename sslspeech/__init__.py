@@ -1,1 +1,33 @@
+"""Semi-supervised GMMs for speech with few transcripts. `__all__` is the public API."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sslspeech.errors import InputError
+
+if TYPE_CHECKING:
+    from sslspeech.api.classifier import Classifier
+    from sslspeech.api.estimator import SemiSupervisedGMM
+    from sslspeech.api.loading import load
+    from sslspeech.models.gmm import GMMBank
+
 __version__ = "0.1.0"
+__all__ = ["Classifier", "GMMBank", "InputError", "SemiSupervisedGMM", "load"]
+
+# Imported on first use, so that the command starts without torch.
+_HOMES = {
+    "Classifier": "api.classifier",
+    "GMMBank": "models.gmm",
+    "SemiSupervisedGMM": "api.estimator",
+    "load": "api.loading",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'sslspeech' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"sslspeech.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

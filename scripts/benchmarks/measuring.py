@@ -4,6 +4,7 @@ import statistics
 import time
 import timeit
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from torch.profiler import ProfilerActivity, profile
 
@@ -21,8 +22,8 @@ def peak_tensor_bytes(call: Callable[[], object]) -> int:
     """The most CPU tensor memory that `call` holds at once, beyond what existed before."""
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         call()
-    assert profiler.profiler is not None and profiler.profiler.kineto_results is not None
-    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    recorded: Any = profiler.profiler
+    events = [e for e in recorded.kineto_results.events() if e.name() == "[memory]"]
     held = peak = 0
     for event in sorted(events, key=lambda event: event.start_ns()):
         held += event.nbytes()

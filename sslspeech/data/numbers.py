@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterable
 
 # Spaces and apostrophes only ever group digits; Fortran writes its exponent with a D.
-_PLAIN = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e"} | dict.fromkeys("\xa0\u202f’'", " "))
+_PLAIN = str.maketrans(
+    {"−": "-", "–": "-", "D": "e", "d": "e"} | dict.fromkeys("\xa0\u202f’'", " ")
+)
 _OTHER_MARK = {".": ",", ",": "."}
 _PATTERNS = {
     mark: re.compile(

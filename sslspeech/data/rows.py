@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 UNLABELED = -1
@@ -30,10 +29,6 @@ class LabeledRows:
     def __getitem__(self, rows: Tensor | slice) -> "LabeledRows":
         return LabeledRows(self.features[rows], self.labels[rows])
 
-    def to(self, device: torch.device) -> "LabeledRows":
-        """The same rows on `device`."""
-        return LabeledRows(self.features.to(device), self.labels.to(device))
-
 
 @dataclass(frozen=True)
 class TrainingSet:
@@ -43,7 +38,7 @@ class TrainingSet:
         classes: The number of classes.
         labeled: The labeled rows.
         unlabeled: [N, D], possibly empty.
-        development: Held-out rows for choosing settings and logging accuracy.
+        development: Held-out rows for choosing settings.
         targets: [N, D], the rows to be classified. Only transductive objectives read them.
     """
 
@@ -59,11 +54,6 @@ class TrainingSet:
         known = labels != UNLABELED
         return cls(classes, LabeledRows(features[known], labels[known]), features[~known])
 
-    @property
-    def monitored(self) -> LabeledRows:
-        """The rows whose accuracy is logged: development rows if any, else the labeled ones."""
-        return self.development or self.labeled
-
     def sources(self, transductive: bool = False) -> list[Batch]:
         """The non-empty sets of rows that an objective sums over."""
         sources = [Batch(self.labeled.features, self.labeled.labels), Batch(self.unlabeled, None)]
@@ -77,13 +67,3 @@ class TrainingSet:
             for start in range(0, len(features), size):
                 rows = slice(start, start + size)
                 yield Batch(features[rows], None if labels is None else labels[rows])
-
-    def to(self, device: torch.device) -> "TrainingSet":
-        """The same rows on `device`."""
-        return TrainingSet(
-            self.classes,
-            self.labeled.to(device),
-            self.unlabeled.to(device),
-            None if self.development is None else self.development.to(device),
-            None if self.targets is None else self.targets.to(device),
-        )

@@ -61,6 +61,11 @@ class Columns:
     id: int | None = None
     names: Sequence[str] | None = None
 
+    @classmethod
+    def of_features(cls, count: int, names: list[str] | None = None) -> "Columns":
+        """The layout of features that came from no file: in order, then the label."""
+        return cls(count + 1, list(range(count)), count, None, names and [*names, "label"])
+
     @property
     def feature_names(self) -> list[str] | None:
         """The names of the features, if the table has a header."""

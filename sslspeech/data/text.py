@@ -65,7 +65,9 @@ def _read_bytes(path: Path) -> bytes:
                     raise too_large
         return bytes(inflated)
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', None) or error}") from None
+        raise InputError(
+            f"cannot read {path}: {getattr(error, 'strerror', None) or error}"
+        ) from None
 
 
 def _detect_encoding(raw: bytes, path: Path) -> str:

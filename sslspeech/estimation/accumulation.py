@@ -8,8 +8,8 @@ from torch import Tensor
 from sslspeech.estimation.posterior_kernel import weighted_sums
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.gmm import GMMBank
-from sslspeech.precision import exact_products
 from sslspeech.models.scoring import Scorer
+from sslspeech.precision import exact_products
 
 
 class RunningSums:
@@ -56,7 +56,9 @@ def accumulate(bank: GMMBank, features: Tensor, labels: Tensor | None = None) ->
     for index, (expanded, scores) in enumerate(scorer.blocks(features)):
         free.add(scores, expanded)
         if labels is not None:
-            rivals = labels.narrow(0, index * scorer.block_rows, len(scores))[:, None] != bank.owners
+            rivals = (
+                labels.narrow(0, index * scorer.block_rows, len(scores))[:, None] != bank.owners
+            )
             constrained.add(scores.masked_fill_(rivals, -math.inf), expanded)
 
     empty = Statistics.zeros(bank.gaussians)

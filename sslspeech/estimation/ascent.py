@@ -15,7 +15,7 @@ from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.gmm import GMMBank
 
 DEFAULT_ITERATIONS = 20
-DEFAULT_TOLERANCE = 1e-5
+DEFAULT_TOLERANCE = 1e-4
 DEFAULT_BATCH_SIZE = 65536
 MAX_DAMPING = 64.0
 
@@ -35,24 +35,28 @@ class Iteration:
     objective: float
     f_mmi: float
     f_ml: float
-    accuracy: float
+    accuracy: float | None
     floored: int
     starved: int
 
 
 @dataclass
 class Fit:
-    """A trained model, with the starting model's measurements and those after each step."""
+    """A trained model, with the starting model's measurements and those after each step kept.
+
+    `steps` also counts those that were undone.
+    """
 
     bank: GMMBank
     objective: Objective
     history: list[Iteration] = field(default_factory=list)
     ending: Ending = Ending.ITERATION_LIMIT
+    steps: int = 0
 
     def describe(self) -> str:
         """One line for the log: how training ended, and what was floored or starved."""
         last = self.history[-1]
-        parts = [f"{self.ending.value} after {len(self.history) - 1} steps"]
+        parts = [f"{self.ending.value} after {self.steps} iterations"]
         if last.floored:
             parts.append(f"{last.floored} variances floored")
         if last.starved:
@@ -84,13 +88,18 @@ class Ascent:
         bank: Changed in place.
         objective: What to climb.
         tolerance: Converged once a step changes the objective by less than this per row.
+        monitored: Rows whose accuracy goes into the history. It never steers training.
     """
 
     def __init__(
-        self, bank: GMMBank, objective: Objective, tolerance: float = DEFAULT_TOLERANCE
+        self,
+        bank: GMMBank,
+        objective: Objective,
+        tolerance: float = DEFAULT_TOLERANCE,
+        monitored: LabeledRows | None = None,
     ) -> None:
         self.fit = Fit(bank, objective)
-        self.tolerance = tolerance
+        self.tolerance, self.monitored = tolerance, monitored
         self.damping = 1.0
         self._foothold: _Foothold | None = None
         self._floored = self._starved = 0
@@ -108,11 +117,12 @@ class Ascent:
         return self._foothold
 
     @torch.no_grad()
-    def review(self, accumulators: Accumulators, monitored: LabeledRows) -> bool:
+    def review(self, accumulators: Accumulators) -> bool:
         """Keep or undo the last step, given the bank's statistics. Returns whether it was kept."""
         bank, objective = self.fit.bank, self.fit.objective
         fit_to_data = objective.combine(accumulators).log_likelihood
         if self._foothold is not None:
+            self.fit.steps += 1
             # I-smoothing's prior moves with the model, so judge a step by the prior it climbed.
             reached = fit_to_data + objective.log_prior(bank.gaussians, self._foothold.smoothing)
             rows = accumulators.numerator.occupancy.sum()
@@ -128,13 +138,12 @@ class Ascent:
         value = float(fit_to_data + objective.log_prior(bank.gaussians, smoothing))
         parameters = {name: tensor.clone() for name, tensor in bank.state_dict().items()}
         self._foothold = _Foothold(parameters, accumulators, smoothing, value)
-        correct = bank.predict(monitored.features) == monitored.labels
         self.fit.history.append(
             Iteration(
                 objective=value,
                 f_mmi=float(accumulators.f_mmi),
                 f_ml=float(accumulators.f_ml),
-                accuracy=100 * float(correct.double().mean()),
+                accuracy=accuracy(bank, self.monitored) if self.monitored else None,
                 floored=self._floored,
                 starved=self._starved,
             )
@@ -151,6 +160,11 @@ class Ascent:
         self.damping *= 2
         if self.damping > MAX_DAMPING and not self.finished:
             self.fit.ending = Ending.OBJECTIVE_FELL
+
+
+def accuracy(bank: GMMBank, rows: LabeledRows) -> float:
+    """The percentage of `rows` that the bank classifies correctly."""
+    return 100 * float((bank.predict(rows.features) == rows.labels).double().mean())
 
 
 def measure(
@@ -172,14 +186,15 @@ def fit(
     data: TrainingSet,
     iterations: int = DEFAULT_ITERATIONS,
     tolerance: float = DEFAULT_TOLERANCE,
+    device: torch.device | str | None = None,
 ) -> Fit:
-    """Train a copy of `start` by EM or EBW, without Lightning."""
-    bank = deepcopy(start)
+    """Train a copy of `start` by EM or EBW, without Lightning, on `device` if one is given."""
+    bank = deepcopy(start).to(device)
     ascent = Ascent(bank, objective, tolerance)
-    ascent.review(measure(bank, objective, data), data.monitored)
+    ascent.review(measure(bank, objective, data))
     for _ in range(iterations):
         ascent.reestimate()
-        ascent.review(measure(bank, objective, data), data.monitored)
+        ascent.review(measure(bank, objective, data))
         if ascent.finished:
             break
     return ascent.fit

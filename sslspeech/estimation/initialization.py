@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from sslspeech.data.rows import LabeledRows, TrainingSet
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
 from sslspeech.estimation import updates
 from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.ascent import DEFAULT_BATCH_SIZE
@@ -45,15 +45,13 @@ class Structure:
     def __post_init__(self) -> None:
         if self.init not in ("kmeans", "split"):
             raise InputError(f"init must be kmeans or split, not {self.init!r}")
-        if self.components < 1 or self.components != int(self.components):
-            raise InputError(f"components must be a whole number from 1, not {self.components}")
         if self.rows_per_component is not None and not self.rows_per_component >= 1:
             raise InputError(f"rows_per_component must be 1 or more: {self.rows_per_component}")
 
     def wanted(self, rows: int) -> int:
         """How many Gaussians a class with `rows` labeled rows should have."""
         if self.rows_per_component is None:
-            return int(self.components)
+            return self.components
         return max(1, round(rows / self.rows_per_component))
 
     def describe(self) -> str:
@@ -105,6 +103,22 @@ def initialize(data: TrainingSet, structure: Structure, seed: int = 0) -> GMMBan
         _run_em(bank, labeled, EM_ITERATIONS_PER_SPLIT)
     _run_em(bank, labeled, EM_ITERATIONS if max(sizes) > 1 else 2)
     return bank
+
+
+def notes_on(bank: GMMBank, data: TrainingSet, structure: Structure) -> list[str]:
+    """What `initialize` had to do about scarce or degenerate data, for the log."""
+    counts = torch.bincount(data.labeled.labels, minlength=data.classes).tolist()
+    dropped = sum(map(structure.wanted, counts)) - bank.gaussians.count
+    first = data.labeled.features[0]
+    varies = torch.stack([(rows.features != first).any(0) for rows in data.sources()]).any(0)
+    constant = (torch.nonzero(~varies)[:, 0] + 1).tolist()
+    notes = {
+        f"dropped {dropped} Gaussians: a class gets at most one per distinct row": dropped,
+        f"feature {name_some(constant)} is constant; its variance is floored": constant,
+        f"{counts.count(1)} class(es) have a single labeled row": counts.count(1),
+        f"{counts.count(0)} class(es) have no labeled row and are never predicted": counts.count(0),
+    }
+    return [note for note, applies in notes.items() if applies]
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """Training objectives, as weights on three accumulators."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,6 +58,18 @@ class Objective:
     def takes(self, setting: str) -> bool:
         """Whether `setting` has a meaning in this objective."""
         return setting in SETTINGS[self.name]
+
+    def with_settings(self, **settings: Any) -> "Objective":
+        """The same objective with other settings."""
+        return replace(self, **settings)
+
+    def describe(self) -> str:
+        """A short name for tables and logs, such as `hybrid, α = 0.2`."""
+        parts = [f"transductive {self.name}" if self.transductive else self.name]
+        for setting, symbol in (("alpha", "α"), ("tau", "τ"), ("h", "h")):
+            if self.takes(setting) and (setting != "tau" or self.tau or self.name != "hybrid"):
+                parts.append(f"{symbol} = {getattr(self, setting):g}")
+        return ", ".join(parts)
 
     def with_alpha(self, alpha: float) -> "Objective":
         """The same objective at another α."""

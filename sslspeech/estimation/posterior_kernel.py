@@ -15,6 +15,7 @@ from torch import Tensor
 
 from sslspeech.estimation.simd import LANES, add_scaled, at_least
 from sslspeech.precision import exact_products
+from sslspeech.threads import kernel_threads
 
 MIN_ROWS_PER_THREAD = 256
 
@@ -45,7 +46,7 @@ def tensor_weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def compiled_weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """`weighted_sums` as a sparse, threaded loop over CPU tensors."""
-    threads = max(1, min(torch.get_num_threads(), len(rows) // MIN_ROWS_PER_THREAD))
+    threads = max(1, min(kernel_threads(), len(rows) // MIN_ROWS_PER_THREAD))
     sums = rows.new_zeros(threads, scores.shape[1], rows.shape[1])
     peaks = scores.amax(1)
     if len(rows):
@@ -65,7 +66,9 @@ def cutoff(dtype: torch.dtype) -> float:
 
 
 @numba.njit(cache=True)
-def _find_at_least(values: np.ndarray, start: int, size: int, bound: float, found: np.ndarray) -> int:
+def _find_at_least(
+    values: np.ndarray, start: int, size: int, bound: float, found: np.ndarray
+) -> int:
     """Write each i < `size` with `values[start + i] >= bound` to `found`, and count them.
 
     A bit mask per 64 values costs one unpredictable branch, where a plain loop costs one per hit.

@@ -41,7 +41,7 @@ def maximize(gaussians: Gaussians, statistics: Statistics) -> Estimate:
     seen = (occupancy > NO_OCCUPANCY)[:, None]
     means = torch.where(seen, statistics.sums / occupancy[:, None], gaussians.means)
     if limits.rank is not None:
-        means = limit_rank(gaussians, means, occupancy.clamp(min=NO_OCCUPANCY), limits.rank)
+        means = limit_rank(gaussians, means, occupancy, limits.rank)
 
     rows = kind.pool(occupancy)
     scatter = statistics.scatter(kind, means) + limits.shrinkage * gaussians.anchor
@@ -65,11 +65,20 @@ def limit_rank(gaussians: Gaussians, means: Tensor, occupancy: Tensor, rank: int
 
     This is weighted PCA of the whitened means, as in reduced-rank discriminant analysis.
     """
-    kind = gaussians.covariance
+    kind, occupancy = gaussians.covariance, occupancy.clamp(min=NO_OCCUPANCY)
     center = occupancy @ means / occupancy.sum()
     white = kind.multiply(gaussians.whiteners(), means - center)
     basis = torch.linalg.svd(occupancy.sqrt()[:, None] * white, full_matrices=False).Vh[:rank]
     return center + kind.multiply(gaussians.factors(), white @ basis.T @ basis)
+
+
+@torch.no_grad()
+def constrain(gaussians: Gaussians, occupancy: Tensor) -> None:
+    """Bring parameters that a gradient step has moved back within their floor and rank."""
+    means, rank = gaussians.means, gaussians.constraints.rank
+    if rank is not None:
+        means = limit_rank(gaussians, means, occupancy, rank)
+    gaussians.assign(means, floor_covariances(gaussians, gaussians.covariances())[0])
 
 
 def log_shrinkage_prior(gaussians: Gaussians) -> Tensor:

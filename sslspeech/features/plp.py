@@ -70,7 +70,9 @@ def levinson(autocorrelation: Tensor) -> Tensor:
     coefficients, error = lags[:0], lags[0]
     for order in range(1, len(lags)):
         reflection = (lags[order] - (coefficients * lags[1:order].flip(0)).sum(0)) / error
-        coefficients = torch.cat([coefficients - reflection * coefficients.flip(0), reflection[None]])
+        coefficients = torch.cat(
+            [coefficients - reflection * coefficients.flip(0), reflection[None]]
+        )
         error = error * (1 - reflection.square())
     return coefficients.T
 

@@ -41,6 +41,15 @@ class GMMBank(nn.Module):
         owners = torch.repeat_interleave(torch.tensor(self.components)).to(means.device)
         self.register_buffer("owners", owners, persistent=False)
 
+    @classmethod
+    def random(
+        cls, components: Sequence[int], dimension: int, covariance: str = "diag", seed: int = 0
+    ) -> "GMMBank":
+        """A bank with unit covariances and standard normal means, to train by gradient."""
+        gaussians = Gaussians(sum(components), dimension, covariance)
+        gaussians.means.data.normal_(generator=torch.Generator().manual_seed(seed))
+        return cls(gaussians, components)
+
     @property
     def classes(self) -> int:
         """C, the number of classes."""

@@ -1,0 +1,5 @@
+defaults:
+  - timit
+  - _self_
+
+name: festvox_ru

@@ -1,0 +1,5 @@
+defaults:
+  - waveform
+  - _self_
+
+name: waveform_uci

@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /data: waveform_uci
+  - override /study: grid
+
+name: waveform_table1
+title: "Waveform: model size (2009, Table 1 and Figure 1)"
+
+study:
+  vary: model.components
+  values: [2, 3, 4, 5, 6]

@@ -1,0 +1,3 @@
+name: h_criterion
+alpha: 0
+h: auto

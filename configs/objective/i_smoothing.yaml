@@ -1,0 +1,3 @@
+name: i_smoothing
+alpha: 0
+tau: auto

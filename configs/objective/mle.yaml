@@ -1,0 +1,2 @@
+name: mle
+alpha: 0

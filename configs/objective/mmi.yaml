@@ -1,0 +1,2 @@
+name: mmi
+alpha: 0

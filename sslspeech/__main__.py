@@ -1,0 +1,5 @@
+"""`python -m sslspeech`."""
+
+from sslspeech.cli.main import main
+
+main()

@@ -1,0 +1,53 @@
+"""`python train.py` and `sslspeech train`: the Hydra application."""
+
+import re
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from sslspeech.cli.guard import plain_errors
+from sslspeech.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# Inside the package once it is installed; beside it in a checkout.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+TEXT_KEYS = ("data.path", "data.label_column", "data.id_column", "data.tier", "output_dir")
+
+
+def main() -> None:
+    """Run the experiment that `sys.argv` describes."""
+    sweeping = {"-m", "--multirun"} & set(sys.argv)
+    sys.argv[1:] = [_quoted(argument, bool(sweeping)) for argument in sys.argv[1:]]
+    with plain_errors():
+        _train()
+
+
+def _quoted(argument: str, sweeping: bool) -> str:
+    """Quote a path or name that Hydra's grammar would refuse, such as `données (2).csv`."""
+    key, _, value = argument.partition("=")
+    plain = re.fullmatch(r"""[\w./+-]*|['"].*|.*\$\{.*""", value, re.ASCII)
+    if key not in TEXT_KEYS or plain or (sweeping and "," in value):
+        return argument
+    return "{}='{}'".format(key, re.sub(r"(\\*)('|$)", _escape, value))
+
+
+def _escape(match: re.Match[str]) -> str:
+    return 2 * match[1] + ("\\'" if match[2] else "")
+
+
+@hydra.main(str(CONFIGS), "config", version_base="1.3")
+def _train(config: DictConfig) -> None:
+    from sslspeech.experiments.run import run
+    from sslspeech.progress import show_log
+
+    show_log()
+    job = HydraConfig.get()
+    with plain_errors():  # Inside, or Hydra would print a traceback first.
+        try:
+            run(config, Path(job.runtime.output_dir), job.overrides.task)
+        except OmegaConfBaseException as error:
+            raise InputError(f"config: {str(error).splitlines()[0]}") from None

@@ -1,0 +1,111 @@
+"""Public corpora by name: found under `$SSLSPEECH_DATA`, or downloaded where that is allowed."""
+
+import io
+import logging
+import os
+import shutil
+import subprocess
+import urllib.request
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from sslspeech.errors import InputError
+from sslspeech.files import cache_folder, staged
+
+log = logging.getLogger(__name__)
+
+WAVEFORM_FILE = "waveform-+noise.data"
+WAVEFORM_URL = (
+    f"https://archive.ics.uci.edu/ml/machine-learning-databases/waveform/{WAVEFORM_FILE}.Z"
+)
+TIMIT_SAMPLE_URL = (
+    "https://raw.githubusercontent.com/nltk/nltk_data/gh-pages/packages/corpora/timit.zip"
+)
+
+
+@dataclass(frozen=True)
+class NamedCorpus:
+    """Where a corpus lives under the data folder, and how to get it.
+
+    Attributes:
+        folders: Tried in order. A download goes to the last.
+        source: Tells a person where to get it.
+        fetch: Fills a new folder with it.
+        file: For a corpus that is a single file, its name.
+    """
+
+    folders: tuple[str, ...]
+    source: str
+    fetch: Callable[[Path], None]
+    file: str = ""
+
+
+def _download(url: str) -> bytes:
+    with urllib.request.urlopen(url, timeout=30) as response:
+        return bytes(response.read())
+
+
+def _fetch_waveform(folder: Path) -> None:
+    from unlzw3 import unlzw
+
+    (folder / WAVEFORM_FILE).write_bytes(unlzw(_download(WAVEFORM_URL)))
+
+
+def _fetch_timit_sample(folder: Path) -> None:
+    zipfile.ZipFile(io.BytesIO(_download(TIMIT_SAMPLE_URL))).extractall(folder)
+
+
+def _fetch_festvox_ru(folder: Path) -> None:
+    if not shutil.which("apt-get"):
+        raise OSError("this system has no apt-get")
+    subprocess.run(
+        ["apt-get", "download", "festvox-ru"], cwd=folder, check=True, capture_output=True
+    )
+    for package in folder.glob("*.deb"):
+        subprocess.run(["dpkg-deb", "-x", package, folder], check=True, capture_output=True)
+        package.unlink()
+
+
+CORPORA = {
+    "waveform_uci": NamedCorpus(
+        ("waveform",), f"{WAVEFORM_URL} (then uncompress it)", _fetch_waveform, WAVEFORM_FILE
+    ),
+    "timit": NamedCorpus(
+        ("timit", "TIMIT", "timit-sample"),
+        f"the Linguistic Data Consortium (LDC93S1), or its free sample from {TIMIT_SAMPLE_URL}",
+        _fetch_timit_sample,
+    ),
+    "festvox_ru": NamedCorpus(
+        ("festvox-ru",),
+        "Debian's festvox-ru package (apt-get download festvox-ru; dpkg-deb -x FILE FOLDER)",
+        _fetch_festvox_ru,
+    ),
+}
+
+
+def locate(name: str) -> Path:
+    """The path of a named corpus. A missing one is downloaded to the cache."""
+    if name not in CORPORA:
+        raise InputError(f"no corpus is named {name!r}; choose from {', '.join(CORPORA)}")
+    corpus, downloads = CORPORA[name], cache_folder() / "data"
+    root = os.environ.get("SSLSPEECH_DATA")
+    for base in [Path(root).expanduser(), downloads] if root else [downloads]:
+        for folder in corpus.folders:
+            if (path := base / folder / corpus.file).exists():
+                return path
+
+    target = downloads / corpus.folders[-1]
+    log.info("downloading %s to %s", name, target)
+    try:
+        with staged(target) as draft:
+            draft.mkdir()
+            corpus.fetch(draft)
+    except (OSError, ValueError, zipfile.BadZipFile, subprocess.CalledProcessError) as error:
+        place = Path(root or "$SSLSPEECH_DATA", corpus.folders[0], corpus.file)
+        raise InputError(
+            f"{name} is not here, and could not be downloaded ({error}). "
+            f"Get it from {corpus.source}, and put it at {place} or set data.path."
+        ) from None
+    return target / corpus.file

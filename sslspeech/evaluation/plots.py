@@ -1,0 +1,108 @@
+"""The papers' plots, as SVG text."""
+
+import io
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from sslspeech.evaluation.significance import Mean
+
+# Text stays text, so that the browser's fonts draw any script and `$` is just a character.
+STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sslspeech",
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+}
+
+Curve = Mapping[float, Mean]
+
+
+def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) -> str:
+    """A panel of named curves each, over a logarithmic axis that includes zero."""
+    with _drawing(len(panels), 4.8, 3.4, share_y=True) as (figure, axes):
+        for panel, (title, lines) in zip(axes, panels.items(), strict=True):
+            for name, curve in lines.items():
+                xs = sorted(curve)
+                errors = [curve[x].error or 0 for x in xs]
+                panel.errorbar(
+                    xs, [curve[x].value for x in xs], errors, marker="o", ms=3, label=name
+                )
+            ticks = sorted({x for curve in lines.values() for x in curve})
+            positive = [x for x in ticks if x > 0]
+            if positive and ticks[0] >= 0 and ticks[-1] > 8 * positive[0]:
+                panel.set_xscale("symlog", linthresh=positive[0], linscale=0.4)
+            ticks = ticks[:: 1 + len(ticks) // 12]
+            panel.set_xticks(ticks, [f"{x:g}" for x in ticks], rotation=45)
+            panel.xaxis.set_minor_locator(NullLocator())
+            panel.set(title=title, xlabel=x_name)
+        axes[0].set_ylabel(y_name)
+        return _svg(figure, legend_of=axes[-1])
+
+
+def histories(panels: Mapping[str, Mapping[str, Sequence[float]]]) -> str:
+    """A panel per quantity, with a line per run, by iteration."""
+    with _drawing(len(panels), 3.4, 3.0) as (figure, axes):
+        for panel, (title, lines) in zip(axes, panels.items(), strict=True):
+            for name, values in lines.items():
+                panel.plot(values, marker=".", ms=3, label=name)
+            panel.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+            panel.ticklabel_format(axis="y", useOffset=False, style="plain")
+            panel.set(title=title, xlabel="iteration")
+        return _svg(figure, legend_of=axes[-1])
+
+
+def bars(values: Mapping[str, Mean], x_name: str) -> str:
+    """A point with its error bar for each name."""
+    with _drawing(1, 7, 1 + 0.3 * len(values)) as (figure, (panel,)):
+        means, errors = zip(
+            *((mean.value, mean.error or 0) for mean in values.values()), strict=True
+        )
+        panel.errorbar(means, range(len(values)), xerr=errors, fmt="o")
+        panel.set_yticks(range(len(values)), list(values))
+        panel.set(xlabel=x_name, ylim=(len(values) - 0.5, -0.5))
+        return _svg(figure)
+
+
+def confusions(counts: np.ndarray, classes: Sequence[str]) -> str:
+    """Counts [true class, predicted class], shaded by share of the true class."""
+    shares = 100 * counts / np.maximum(1, counts.sum(1, keepdims=True))
+    size = 2.8 + 0.13 * len(classes)
+    with _drawing(1, size + 1, size) as (figure, (panel,)):
+        image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=100, interpolation="none")
+        names = [name[:24] for name in classes]
+        panel.set_xticks(range(len(names)), names, rotation=90 * (max(map(len, names)) > 1))
+        panel.set_yticks(range(len(names)), names)
+        panel.set(xlabel="predicted", ylabel="true")
+        for (row, column), count in np.ndenumerate(counts if len(classes) <= 10 else counts[:0]):
+            color = "white" if shares[row, column] > 55 else "black"
+            panel.text(column, row, str(count), ha="center", va="center", color=color, size=8)
+        figure.colorbar(image, label="% of the true class", shrink=0.7)
+        return _svg(figure)
+
+
+@contextmanager
+def _drawing(
+    panels: int, width: float, height: float, share_y: bool = False
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        figure = Figure((width * panels + 1, height), layout="constrained")
+        yield figure, list(figure.subplots(1, panels, sharey=share_y, squeeze=False)[0])
+
+
+def _svg(figure: Figure, legend_of: Axes | None = None) -> str:
+    if legend_of is not None and legend_of.get_legend_handles_labels()[1]:
+        figure.legend(*legend_of.get_legend_handles_labels(), loc="outside right center")
+    text = io.StringIO()
+    figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
+    return text.getvalue()

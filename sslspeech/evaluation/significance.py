@@ -1,0 +1,50 @@
+"""Summaries over folds, and McNemar's test."""
+
+import math
+import statistics
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import bdtr
+
+
+class Mean(NamedTuple):
+    """A mean over folds and its standard error, which is None for a single fold."""
+
+    value: float
+    error: float | None = None
+
+    def __str__(self) -> str:
+        return f"{self.value:.2f}" + ("" if self.error is None else f" ± {self.error:.2f}")
+
+
+def mean_over_folds(values: Iterable[float]) -> Mean:
+    """The mean, with the sample standard deviation over √n."""
+    listed = list(values)
+    error = statistics.stdev(listed) / math.sqrt(len(listed)) if len(listed) > 1 else None
+    return Mean(statistics.fmean(listed), error)
+
+
+def mcnemar(first_correct: ArrayLike, second_correct: ArrayLike) -> float:
+    """The exact two-sided p-value that two systems, scored on the same items, are equally good."""
+    first, second = np.asarray(first_correct, bool), np.asarray(second_correct, bool)
+    wins, losses = int((first & ~second).sum()), int((~first & second).sum())
+    return min(1.0, 2 * float(bdtr(min(wins, losses), wins + losses, 0.5)))
+
+
+def once_each(rows: Sequence[ArrayLike], values: Sequence[ArrayLike]) -> np.ndarray:
+    """Pool the folds' `values` so that each row counts once, as McNemar's test assumes.
+
+    A row that several folds scored takes its value from one of them, drawn by a fixed seed.
+    """
+    pooled = np.concatenate([np.asarray(fold) for fold in rows])
+    order = np.random.default_rng(0).permutation(len(pooled))
+    _, first = np.unique(pooled[order], return_index=True)
+    return np.concatenate([np.asarray(fold) for fold in values])[order[first]]
+
+
+def format_p(p: float) -> str:
+    """A p-value to two significant digits."""
+    return "< 1e-300" if p < 1e-300 else f"{p:.2g}"

@@ -1,0 +1,43 @@
+"""Writing files and folders so that a crash leaves the old version or the new, never a part."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+@contextmanager
+def staged(path: Path) -> Iterator[Path]:
+    """Yield a path to create, as a file or a folder; on success it replaces `path`."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name[:64]}.{uuid.uuid4().hex[:8]}")
+    try:
+        yield draft
+        for file in filter(Path.is_file, [draft, *draft.glob("*")]):
+            with file.open("rb+") as stream:
+                os.fsync(stream.fileno())
+        if path.is_dir():
+            old = path.rename(draft.with_name(f"{draft.name}.old"))
+            draft.rename(path)
+            shutil.rmtree(old)
+        else:
+            draft.replace(path)
+    finally:
+        if draft.is_dir():
+            shutil.rmtree(draft)
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with staged(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="\n")
+
+
+def cache_folder() -> Path:
+    """Where downloads and other things that can be made again are kept."""
+    if chosen := os.environ.get("SSLSPEECH_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sslspeech"

@@ -1,0 +1,98 @@
+"""The model folder: `model.json` describes it, and `tensors.safetensors` holds its numbers."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from torch import Tensor
+
+from sslspeech import __version__
+from sslspeech.errors import InputError
+from sslspeech.files import staged
+from sslspeech.models.gaussians import Constraints, Gaussians
+from sslspeech.models.gmm import GMMBank
+
+FORMAT = "sslspeech-model"
+FORMAT_VERSION = 1
+DESCRIPTION_FILE, TENSOR_FILE = "model.json", "tensors.safetensors"
+
+
+@dataclass(frozen=True)
+class StoredModel:
+    """A model of some `kind`, as JSON values and named tensors."""
+
+    kind: str
+    settings: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+
+def write_model(folder: Path, model: StoredModel) -> None:
+    """Write a model folder atomically. It may replace another model, but nothing else."""
+    own_files = {DESCRIPTION_FILE, TENSOR_FILE}
+    if folder.is_file() or (folder.is_dir() and {x.name for x in folder.iterdir()} - own_files):
+        raise InputError(f"{folder} exists and is not just a model; choose another path")
+    tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.tensors.items()}
+    content = safetensors.torch.save(tensors)
+    description = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"sslspeech {__version__}",
+        "kind": model.kind,
+        "tensors_sha256": hashlib.sha256(content).hexdigest(),
+        "settings": model.settings,
+    }
+    with staged(folder.resolve()) as draft:
+        draft.mkdir()
+        (draft / TENSOR_FILE).write_bytes(content)
+        text = json.dumps(description, indent=1, ensure_ascii=False)
+        (draft / DESCRIPTION_FILE).write_text(text + "\n", encoding="utf-8")
+
+
+def read_model(folder: Path) -> StoredModel:
+    """Read a model folder, or the `model/` of a run folder. Nothing in it is executed."""
+    if (folder / "model" / DESCRIPTION_FILE).is_file():
+        folder = folder / "model"
+    if not (folder / DESCRIPTION_FILE).is_file():
+        why = f"it has no {DESCRIPTION_FILE}" if folder.exists() else "it does not exist"
+        raise InputError(f"{folder} is not a model folder: {why}")
+    try:
+        description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
+        if not isinstance(description, dict) or description.get("format") != FORMAT:
+            raise InputError(f"{folder} is not an sslspeech model")
+        if description["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format version {description['format_version']}, and this release "
+                f"reads up to {FORMAT_VERSION}; upgrade sslspeech"
+            )
+        content = (folder / TENSOR_FILE).read_bytes()
+        if hashlib.sha256(content).hexdigest() != description["tensors_sha256"]:
+            raise InputError(f"{folder} is damaged: {TENSOR_FILE} does not match its checksum")
+        tensors = safetensors.torch.load(content)
+        return StoredModel(description["kind"], description["settings"], tensors)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder} is damaged: {error!r}") from None
+
+
+def describe_bank(bank: GMMBank) -> dict[str, Any]:
+    """The JSON values that, with its state dict, rebuild a bank."""
+    return {
+        "components": list(bank.components),
+        "covariance": bank.gaussians.covariance.value,
+        "constraints": asdict(bank.gaussians.constraints),
+    }
+
+
+def rebuild_bank(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> GMMBank:
+    """The inverse of `describe_bank`."""
+    count, dimension = tensors["gaussians.means"].shape
+    constraints = Constraints(**description["constraints"])
+    gaussians = Gaussians(count, dimension, description["covariance"], constraints)
+    bank = GMMBank(gaussians, description["components"])
+    bank.load_state_dict(tensors)
+    return bank

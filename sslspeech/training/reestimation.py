@@ -1,0 +1,130 @@
+"""The regimes with a closed-form step: accumulate over an epoch, then update by EM or EBW."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch.utils.data import DataLoader
+
+from sslspeech.data.rows import Batch, LabeledRows, TrainingSet
+from sslspeech.estimation.accumulation import accumulate
+from sslspeech.estimation.ascent import DEFAULT_BATCH_SIZE, DEFAULT_TOLERANCE, measure
+from sslspeech.estimation.objectives import Objective
+from sslspeech.estimation.statistics import Accumulators
+from sslspeech.models.gmm import GMMBank
+from sslspeech.training.regime import Regime
+
+
+class ClosedFormStep(torch.optim.Optimizer):
+    """Runs an update as an optimizer step, which Lightning needs to count and to checkpoint."""
+
+    def __init__(self, module: torch.nn.Module) -> None:
+        super().__init__(module.parameters(), {})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        return closure() if closure else None
+
+
+class Reestimation(Regime):
+    """A `Regime` whose subclass names the objective; `settings` are that `Objective`'s.
+
+    `batch_size` only bounds the rows on the device at once: results do not depend on it.
+    """
+
+    objective_name: ClassVar[str]
+    transductive: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        bank: GMMBank,
+        data: TrainingSet,
+        *,
+        batch_size: int = DEFAULT_BATCH_SIZE,
+        tolerance: float = DEFAULT_TOLERANCE,
+        monitored: LabeledRows | None = None,
+        **settings: Any,
+    ) -> None:
+        objective = Objective(self.objective_name, transductive=self.transductive, **settings)
+        super().__init__(bank, data, objective, tolerance, monitored)
+        self.batch_size = batch_size
+
+    def configure_optimizers(self) -> ClosedFormStep:
+        return ClosedFormStep(self.bank)
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        batches: Any = list(self.data.batches(self.batch_size, self.transductive))
+        return DataLoader(batches, batch_size=None)
+
+    def on_train_epoch_start(self) -> None:
+        self._accumulators = Accumulators.zeros(self.bank.gaussians)
+
+    def training_step(self, batch: Batch, index: int) -> None:
+        self._accumulators += accumulate(self.bank, *batch)
+        if index + 1 == self.trainer.num_training_batches and not self.ascent.finished:
+            self.ascent.review(self._accumulators)
+            if not self.ascent.finished:
+                self.optimizers().step(self.ascent.reestimate)  # type: ignore[union-attr]
+
+    def on_train_epoch_end(self) -> None:
+        self.report()
+
+    def on_train_end(self) -> None:
+        if not self.ascent.finished:  # The last step has not been measured yet.
+            self.ascent.review(measure(self.bank, self.objective, self.data, self.batch_size))
+
+
+class MLE(Reestimation):
+    """Maximum likelihood of the labeled rows, by EM."""
+
+    objective_name = "mle"
+
+
+class MMI(Reestimation):
+    """Maximum mutual information of the labeled rows, by Extended Baum-Welch."""
+
+    objective_name = "mmi"
+
+
+class ISmoothing(Reestimation):
+    """MMI, drawn toward the ML estimate by `tau` imaginary rows per Gaussian."""
+
+    objective_name = "i_smoothing"
+
+
+class HCriterion(Reestimation):
+    """MMI with its denominator weighted by `h`: between MLE (0) and MMI (1)."""
+
+    objective_name = "h_criterion"
+
+
+class Hybrid(Reestimation):
+    """MMI of the labeled rows plus `alpha` times the likelihood of the unlabeled ones."""
+
+    objective_name = "hybrid"
+
+
+class Generative(Reestimation):
+    """Likelihood of the labeled rows plus `alpha` times that of the unlabeled ones, by EM."""
+
+    objective_name = "generative"
+
+
+class TransductiveHybrid(Hybrid):
+    """`Hybrid`, with the rows to be classified among the unlabeled ones."""
+
+    transductive = True
+
+
+class TransductiveGenerative(Generative):
+    """`Generative`, with the rows to be classified among the unlabeled ones."""
+
+    transductive = True
+
+
+REGIMES: dict[tuple[str, bool], type[Reestimation]] = {
+    (regime.objective_name, regime.transductive): regime
+    for regime in (
+        *(MLE, MMI, ISmoothing, HCriterion, Hybrid, Generative),
+        *(TransductiveHybrid, TransductiveGenerative),
+    )
+}
