@@ -11,7 +11,7 @@ def kernel_threads() -> int:
     against each other, which costs an order of magnitude.
     """
     wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
     if numba.get_num_threads() != threads:
         numba.set_num_threads(threads)
     if torch.get_num_threads() != wanted:  # numba's start-up resets the OpenMP that they share.

@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from sslspeech.data.numbers import is_number
 from sslspeech.data.text import read_text
 from sslspeech.errors import InputError
 
@@ -85,24 +86,21 @@ def _split(path: Path, lines: list[str], delimiter: str, quote: str = '"') -> It
 
 
 def _sniff_delimiter(path: Path, lines: list[str]) -> str:
-    """The first of `DELIMITERS` that gives nearly as regular a table as any other."""
+    """Of the delimiters that give a regular table, the one whose cells are most often numbers."""
     head = list(islice(filter(str.strip, lines), SNIFFED_LINES))
-    regularity = {}
+    regular, numeric = {}, {}
     for delimiter in DELIMITERS:
         try:
-            widths = [len(row.cells) for row in _split(path, head, delimiter)]
+            rows = [row.cells for row in _split(path, head, delimiter)]
         except InputError:
-            widths = [line.count(delimiter) + 1 for line in head]
+            rows = [line.split(delimiter) for line in head]
         # Rows that leave out a blank last cell are one narrower.
-        counts = Counter(width for width in widths if width > 1)
-        regularity[delimiter] = max((counts[w] + counts[w - 1] for w in list(counts)), default=0)
-    best = max(regularity.values())
-    if best < len(head) / 2 and not any(mark in head[-1] for mark in DELIMITERS):
-        return ","  # A single column.
-    chosen = next(mark for mark in DELIMITERS if regularity[mark] >= 0.8 * best)
-    if chosen == "," and re.fullmatch(r"\s*(-?\d+,\d+ +){2,}[^,]*(,\d+)?\s*", head[-1]):
-        return " "  # Decimal commas between spaces.
-    return chosen
+        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+        regular[delimiter] = max((widths[w] + widths[w - 1] for w in list(widths)), default=0)
+        filled = [cell for cells in rows[-20:] for cell in cells if cell.strip()]
+        numeric[delimiter] = sum(map(is_number, filled)) / max(1, len(filled))
+    candidates = [mark for mark in DELIMITERS if regular[mark] >= 0.6 * max(regular.values())]
+    return max(candidates, key=lambda mark: numeric[mark])
 
 
 def _sheet_rows(path: Path) -> Iterator[Row]:

@@ -85,7 +85,7 @@ def filled_width(cells: Sequence[str]) -> int:
 def find_header(path: Path, head: list[Row], header: bool | None) -> tuple[list[str] | None, int]:
     """Column names, if any, and the index in `head` of the first row of data."""
     filled = [sum(bool(cell.strip()) for cell in row.cells) for row in head]
-    numbers = [sum(map(is_number, row.cells)) for row in head]
+    numbers = [sum(map(_is_value, row.cells)) for row in head]
     usual = sorted(filled)[len(filled) // 2]
     numeric = sorted(numbers)[len(numbers) // 2]
 
@@ -119,6 +119,10 @@ def find_header(path: Path, head: list[Row], header: bool | None) -> tuple[list[
     return names, start
 
 
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.strip().lower() in (*MISSING_VALUES, "?", "inf", "-inf")
+
+
 def _has_label_name(cells: Sequence[str]) -> bool:
     return any(clean_name(cell).lower() in LABEL_NAMES for cell in cells)
 
@@ -135,7 +139,7 @@ def _names_columns(cells: list[str], below: list[Row]) -> bool:
     if counting and len(numbers) >= 3:
         whole = all(c.strip().lstrip("-").isdigit() for r in below for c in r.cells if is_number(c))
         return len(numbers) >= 6 or not whole
-    return not numbers and not {word.lower() for word in words.values()} <= MISSING_VALUES
+    return not any(map(_is_value, cells))
 
 
 def _counts_rows(rows: list[Row]) -> bool:

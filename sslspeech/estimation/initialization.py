@@ -20,7 +20,6 @@ from sslspeech.models.gmm import GMMBank
 
 EM_ITERATIONS = 10
 EM_ITERATIONS_PER_SPLIT = 4
-SPLIT_OFFSET = 0.2  # In standard deviations, as in HTK.
 MAX_COVARIANCE_VALUES = 1 << 27
 
 
@@ -136,13 +135,24 @@ def split_components(bank: GMMBank, sizes: list[int], generator: torch.Generator
 
     device = bank.owners.device
     source, sign = torch.cat(sources).to(device), torch.tensor(signs, device=device)
-    noise = torch.randn(bank.gaussians.means.shape, generator=generator, dtype=torch.float64)
-    offsets = bank.gaussians.covariance.multiply(bank.gaussians.factors(), noise.to(device))
+    offsets = _split_offsets(bank.gaussians, generator)
     larger = GMMBank(bank.gaussians.select(source), grown)
-    larger.gaussians.means += SPLIT_OFFSET * sign[:, None] * offsets[source]
+    larger.gaussians.means.add_(sign[:, None] * offsets[source])
     larger.weight_logits.copy_(bank.log_weights()[source] - sign.abs().double().log1p())
     larger.log_priors.copy_(bank.log_priors)
     return larger
+
+
+def _split_offsets(gaussians: Gaussians, generator: torch.Generator) -> Tensor:
+    """How far each half of a split Gaussian moves from its mean, [G, D]."""
+    if gaussians.covariance.is_matrix:
+        # A matrix can absorb two clusters, so EM would hardly widen a small split. Go to the
+        # centres of the two halves, along the longest axis.
+        values, vectors = torch.linalg.eigh(gaussians.covariances())
+        offsets = (2 / torch.pi * values[:, -1:]).sqrt() * vectors[:, :, -1]
+        return offsets.expand_as(gaussians.means)
+    noise = torch.randn(gaussians.means.shape, generator=generator, dtype=torch.float64)
+    return 0.2 * gaussians.factors() * noise.to(gaussians.means.device)
 
 
 def _distinct(rows: Tensor) -> int:

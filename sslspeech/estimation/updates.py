@@ -75,7 +75,7 @@ def limit_rank(gaussians: Gaussians, means: Tensor, occupancy: Tensor, rank: int
 @torch.no_grad()
 def constrain(gaussians: Gaussians, occupancy: Tensor) -> None:
     """Bring parameters that a gradient step has moved back within their floor and rank."""
-    means, rank = gaussians.means, gaussians.constraints.rank
+    means, rank = gaussians.means.data, gaussians.constraints.rank
     if rank is not None:
         means = limit_rank(gaussians, means, occupancy, rank)
     gaussians.assign(means, floor_covariances(gaussians, gaussians.covariances())[0])
@@ -89,27 +89,37 @@ def log_shrinkage_prior(gaussians: Gaussians) -> Tensor:
 
 
 @torch.no_grad()
-def least_smoothing(gaussians: Gaussians, statistics: Statistics) -> Tensor:
-    """The smallest D, [G], above which the EBW update leaves every variance positive.
+def smoothing_constants(
+    gaussians: Gaussians, statistics: Statistics, denominator: Tensor
+) -> Tensor:
+    """EBW's D, [G]: twice the least that keeps variances positive, and at least `denominator`.
 
-    With occupancy γ and u = γ + D, a variance stays positive where u(u + r) > q. Here q is the
-    squared pull on the mean and r the surplus of scatter, both in units of the current
-    variance. For diagonal covariances the larger root is exact. Covariance matrices take the
-    worst direction for r, and tied ones share r equally, which is sufficient but not least.
+    In whitened coordinates, D rows of the current Gaussian add D·I to the moment matrix
+    [[occupancy, pullᵀ], [pull, scatter]], so the least D is minus its smallest eigenvalue. For one
+    dimension that is the larger root of a quadratic.
     """
     kind, occupancy, whiteners = gaussians.covariance, statistics.occupancy, gaussians.whiteners()
-    pull = kind.multiply(whiteners, statistics.sums - occupancy[:, None] * gaussians.means).square()
-    surplus = statistics.scatter(kind, gaussians.means)
-    surplus = surplus - kind.pool(occupancy) * gaussians.covariances()
-    if kind.is_matrix:
-        surplus = torch.linalg.eigvalsh(whiteners @ surplus @ whiteners.mT)[:, :1]
-        pull = pull.sum(1, keepdim=True)
-    else:
-        surplus = surplus * whiteners.square()
+    pull = kind.multiply(whiteners, statistics.sums - occupancy[:, None] * gaussians.means)
+    scatter = statistics.scatter(kind, gaussians.means)
+    scatter = whiteners @ scatter @ whiteners.mT if kind.is_matrix else scatter * whiteners.square()
+
     if kind.is_tied:
-        surplus = surplus / gaussians.count
-    root = 0.5 * ((surplus.square() + 4 * pull).sqrt() - surplus)
-    return root.amax(1) - occupancy
+        # No Gaussian has a variance of its own. Keep each occupancy positive, then share out
+        # whatever the common covariance lacks of the margin that doubling would give it.
+        base = denominator + (-occupancy).clamp(min=0)
+        left = scatter - kind.outer(
+            pull / (occupancy + base).clamp(min=NO_OCCUPANCY)[:, None], pull
+        )
+        smallest = (torch.linalg.eigvalsh(left) if kind.is_matrix else left).amin()
+        return base + 2 * (-smallest - base.sum() / 2).clamp(min=0) / gaussians.count
+    if kind.is_matrix:
+        first_row = torch.cat([occupancy[:, None], pull], 1)[:, None]
+        moments = torch.cat([first_row, torch.cat([pull[:, :, None], scatter], 2)], 1)
+        least = -torch.linalg.eigvalsh(moments)[:, 0]
+    else:
+        counts = occupancy[:, None]
+        least = 0.5 * (torch.hypot(scatter - counts, 2 * pull) - scatter - counts).amax(1)
+    return torch.maximum(2 * least, denominator)
 
 
 @torch.no_grad()
@@ -124,7 +134,7 @@ def extended_baum_welch(
         denominator: [G], the occupancy that was subtracted.
         damping: Multiplies D. Above 1, the step is shorter.
     """
-    smoothing = damping * torch.maximum(2 * least_smoothing(gaussians, statistics), denominator)
+    smoothing = damping * smoothing_constants(gaussians, statistics, denominator)
     current = Statistics.imagined(
         gaussians.covariance, smoothing, gaussians.means, gaussians.covariances()
     )

@@ -74,7 +74,7 @@ def run_grid(setup: Setup, systems: Mapping[str, Sequence[Objective]]) -> Grid:
         points = {}
         for objective in track(objectives, name):
             banks = [
-                setup.fitter(start, objective, split.training, split.training.labeled).bank
+                setup.fitter.trial(start, objective, split.training).bank
                 for start, split in zip(starts, splits, strict=True)
             ]
             points[objective] = _point(name, objective, banks, splits)

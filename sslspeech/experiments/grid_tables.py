@@ -82,18 +82,19 @@ def comparison_table(
     for condition, systems in conditions.items():
         baseline = max(against, key=lambda name: systems[name].accuracy.value)
         records[condition] = {"baseline": baseline}
-        rows.append([condition])
-        for name, scored in systems.items():
-            p = None if name in against else scored.p_against(systems[baseline])
+        for index, (name, scored) in enumerate(systems.items()):
+            p = None if name == baseline else scored.p_against(systems[baseline])
             error = scored.accuracy._replace(value=100 - scored.accuracy.value)
-            rows[-1].append(error if p is None else f"{error} ({format_p(p)})")
+            change = systems[baseline].accuracy.value - scored.accuracy.value
+            tested = ["", ""] if p is None else [f"{change:+.2f}", format_p(p)]
+            rows.append(["" if index else condition, name, error, *tested])
             records[condition][name] = {**scored.as_json(), "p": p}
     caption = (
-        f"Test error (%), mean ± standard error over folds. Each system's settings are "
-        "chosen on each fold's development rows. In brackets: McNemar's p against "
+        "On the test rows, mean ± standard error over folds. Each system's settings are chosen on "
+        "each fold's development rows. The change in error, and McNemar's p, are against "
         f"{'the better of ' * (len(against) > 1)}{' and '.join(against)}."
     )
-    header = [varied, *next(iter(conditions.values()))]
+    header = (varied, "system", "error (%)", "change", "p")
     return Table("Systems compared", header, rows, caption), records
 
 

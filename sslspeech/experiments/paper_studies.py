@@ -65,7 +65,9 @@ def critical_alpha_study(setup: Setup) -> Findings:
         values = []
         for fold, split in enumerate(track(varied.splits, name)):
             start = initialize(split.training, varied.recipe.structure, setup.seed_of(fold))
-            values.append(find_critical_alpha(start, split.training, setup.fitter, steps).value)
+            values.append(
+                find_critical_alpha(start, split.training, setup.fitter.trial, steps).value
+            )
         middle = math.exp(mean_over_folds(map(math.log, values)).value)
         rows.append((name, f"{middle:.2g}", f"{min(values):.2g} to {max(values):.2g}"))
         records.append({"condition": name, "critical_alpha": middle, "folds": values})

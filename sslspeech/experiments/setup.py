@@ -1,7 +1,7 @@
 """A config, resolved into the things that every classification study needs."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -96,7 +96,7 @@ class Setup:
         """The data and its first split, for the report."""
         dataset, split = self.source.dataset, self.splits[0]
         rows, size = dataset.features.shape
-        sets = {
+        sets: dict[str, Sized | None] = {
             "labeled": split.training.labeled,
             "unlabeled": split.training.unlabeled,
             "development": split.training.development,

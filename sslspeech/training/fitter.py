@@ -61,7 +61,7 @@ class LightningFitter:
         return regime.result
 
     def trial(self, start: GMMBank, objective: Objective, data: TrainingSet) -> ascent.Fit:
-        """The same training for a search's many short trials, without a trainer where it can."""
+        """The same training, without a trainer's overhead or log where none is needed."""
         if self.learning_rate is not None:
             return self(start, objective, data)
         return ascent.fit(start, objective, data, self._iterations, self.tolerance, self._device)

@@ -1,0 +1,48 @@
+import logging
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_GPU)])
+def device(request):
+    return request.param
+
+
+@pytest.fixture(params=["diag", "full", "tied", "tied_diag"])
+def covariance(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def corpus_folder():
+    """Finds a corpus under $SSLSPEECH_DATA, or skips the test."""
+
+    def find(name):
+        root = os.environ.get("SSLSPEECH_DATA")
+        if not root or not (Path(root) / name).exists():
+            pytest.skip(f"needs {name} under $SSLSPEECH_DATA")
+        return (Path(root) / name).resolve()
+
+    return find
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SSLSPEECH_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _log_reaches_caplog():
+    logger = logging.getLogger("sslspeech")
+    logger.handlers, logger.propagate = [], True
