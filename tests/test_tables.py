@@ -117,6 +117,11 @@ def test_a_cyrillic_code_page_is_guessed_aloud(tmp_path, caplog):
     assert read(tmp_path, content.encode("koi8_r"), encoding="koi8_r").labels[0] == "гласный"
 
 
+def test_a_row_of_totals_is_pointed_out(tmp_path, caplog):
+    read(tmp_path, CLEAN + ",".join(map(str, np.sum(FEATURES, 0))) + ",\n")
+    assert "sum of the others" in caplog.text
+
+
 def test_numeric_labels(tmp_path, caplog):
     content = "x,y\n" + "".join(f"0.5,{y}\n" for y in ("1", "1.0", " 0 ", "NA", "-1"))
     assert read(tmp_path, content).labels == ["1", "1", "0", None, "-1"]
@@ -156,6 +161,7 @@ def test_columns_can_be_named(tmp_path):
         (CLEAN.replace("f1", "class"), "set data.label_column"),
         ("who,f1,label\nann,1,a\nbo,2,b\n", r"line 2, column 1 \('who'\).*ignore_columns"),
         ("a\tb\n1,234\tx\n2,345\ty\n", "decimal mark"),
+        (CLEAN.encode().replace(b",b", b",b\xff"), "line 4: not valid utf-8"),
         ("f1,f2,label\n", "no rows"),
         ("\n \n", "empty"),
         ("1\n2\n", "at least one feature"),

@@ -97,7 +97,7 @@ def _sniff_delimiter(path: Path, lines: list[str]) -> str:
         # Rows that leave out a blank last cell are one narrower.
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
         regular[delimiter] = max((widths[w] + widths[w - 1] for w in list(widths)), default=0)
-        filled = [cell for cells in rows[-20:] for cell in cells if cell.strip()]
+        filled = [cell for cells in rows[len(rows) // 2 :][-20:] for cell in cells if cell.strip()]
         numeric[delimiter] = sum(map(is_number, filled)) / max(1, len(filled))
     candidates = [mark for mark in DELIMITERS if regular[mark] >= 0.6 * max(regular.values())]
     return max(candidates, key=lambda mark: numeric[mark])

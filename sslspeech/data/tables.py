@@ -90,8 +90,11 @@ def _read_cells(path: Path, options: TableOptions, trained: Columns | None) -> T
         blocks.append(_parse_features(path, chunk, columns, decimal))
         labels += ["" if columns.label is None else row.cells[columns.label] for row in chunk]
         ids += ["" if columns.id is None else row.cells[columns.id].strip() for row in chunk]
+    features = np.concatenate(blocks)
+    if len(features) > 3 and features[-1].any() and np.allclose(features[-1], features[:-1].sum(0)):
+        log.warning("%s: the last row is the sum of the others, yet is read as data", path)
     return Table(
-        np.concatenate(blocks),
+        features,
         clean_labels(labels, options.unlabeled_marks, path),
         [name or str(number) for number, name in enumerate(ids, 1)],
         columns,

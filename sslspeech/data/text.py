@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import logging
+import re
 import unicodedata
 import zlib
 from pathlib import Path
@@ -21,10 +22,13 @@ BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 # Most likely first: among equally plausible readings, the earliest wins.
+LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257", "mac_roman")
 CODE_PAGES = (
-    *("cp1252", "cp1250", "cp1251", "koi8_r", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
-    *("cp932", "gb18030", "big5", "cp949", "cp866", "mac_roman"),
+    *LATIN_PAGES,
+    *("cp1251", "koi8_r", "cp866", "cp1253", "cp1255", "cp1256"),
+    *("cp932", "gb18030", "big5", "cp949"),
 )
+NON_ASCII = re.compile(r"[^\x00-\x7f]")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -77,7 +81,11 @@ def _detect_encoding(raw: bytes, path: Path) -> str:
     try:
         raw.decode("utf-8")
     except UnicodeDecodeError:
-        return _guess_code_page(raw, path)
+        # Legacy text is almost never valid UTF-8 by chance, so this is UTF-8 with a bad byte.
+        text = raw.decode("utf-8", "replace")
+        damaged = text.count("\ufffd")
+        if len(NON_ASCII.findall(text)) < 3 * damaged:
+            return _guess_code_page(raw, path)
     return "utf-8"
 
 
@@ -89,12 +97,14 @@ def _guess_code_page(raw: bytes, path: Path) -> str:
     # Digits and separators say nothing of the language, so judge the other words alone.
     fields = raw[: 1 << 22].translate(bytes.maketrans(b",;\t", b"   ")).split()
     sample = b" ".join(dict.fromkeys(word for word in fields if not word.isascii()))
-    matches = from_bytes(sample or raw, cp_isolation=list(CODE_PAGES), threshold=1.0)
+    # Accents come one or two at a time; other scripts fill whole words with high bytes.
+    pages = CODE_PAGES if re.search(rb"[\x80-\xff]{3}", sample) else LATIN_PAGES
+    matches = from_bytes(sample or raw, cp_isolation=list(pages), threshold=1.0)
     ranked = sorted(
         (round(match.chaos, 1), -round(match.coherence, 1), CODE_PAGES.index(name))
         for match in matches
         for name in match.could_be_from_charset
-        if name in CODE_PAGES
+        if name in pages
     )
     guess = CODE_PAGES[ranked[0][-1]] if ranked else "latin-1"
     log.warning(

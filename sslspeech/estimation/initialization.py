@@ -98,8 +98,8 @@ def initialize(data: TrainingSet, structure: Structure, seed: int = 0) -> GMMBan
 
     generator = torch.Generator().manual_seed(seed)
     while list(bank.components) != sizes:
-        bank = split_components(bank, sizes, generator)
         _run_em(bank, labeled, EM_ITERATIONS_PER_SPLIT)
+        bank = split_components(bank, sizes, generator)
     _run_em(bank, labeled, EM_ITERATIONS if max(sizes) > 1 else 2)
     return bank
 
