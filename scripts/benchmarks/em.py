@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from torch import Tensor
 
-from benchmarks.measuring import median_seconds, peak_tensor_bytes
+from benchmarks.measuring import median_ratio, median_seconds, peak_tensor_bytes
 from sslspeech.estimation import accumulation, posterior_kernel
 from sslspeech.estimation.objectives import Objective
 from sslspeech.models.gaussians import Gaussians
@@ -62,7 +62,6 @@ def run(repeats: int) -> dict[str, Any]:
     square, product = torch.randn(GEMM_SIZE, GEMM_SIZE), torch.empty(GEMM_SIZE, GEMM_SIZE)
     calls = {
         "sslspeech": ours,
-        "sslspeech, ten times the rows": lambda: ours(many),
         "sslspeech, tensor form only": tensor_form,
         "scikit-learn": scikit_learn,
         "torch GEMM": lambda: torch.mm(square, square, out=product),
@@ -85,9 +84,7 @@ def run(repeats: int) -> dict[str, Any]:
         "tensor_form_share_of_gemm_rate": round(
             flops / seconds["sslspeech, tensor form only"] / gemm_rate, 2
         ),
-        "time_ratio_at_10x_rows": round(
-            seconds["sslspeech, ten times the rows"] / seconds["sslspeech"], 2
-        ),
+        "time_ratio_at_10x_rows": round(median_ratio(lambda: ours(many), ours, repeats), 2),
         "working_megabytes": round(peak_tensor_bytes(ours) / 1e6, 2),
         "working_megabytes_at_10x_rows": round(peak_tensor_bytes(lambda: ours(many)) / 1e6, 2),
         "likely_gaussians_per_row": round(float(likely.sum(1).double().mean()), 1),

@@ -18,6 +18,13 @@ def median_seconds(calls: Mapping[str, Callable[[], object]], repeats: int) -> d
     return medians
 
 
+def median_ratio(long: Callable[[], object], short: Callable[[], object], repeats: int) -> float:
+    """How many times `short` fits in `long`, timed in turn so that a busy spell slows both."""
+    return statistics.median(
+        timeit.timeit(long, number=1) / (timeit.timeit(short, number=10) / 10) for _ in range(repeats)
+    )
+
+
 def peak_tensor_bytes(call: Callable[[], object]) -> int:
     """The most CPU tensor memory that `call` holds at once, beyond what existed before."""
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
