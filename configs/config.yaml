@@ -15,6 +15,7 @@ title: ${name}
 output_dir: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0
 resume: false
+engine: auto  # k2, builtin, or auto: k2 on CUDA if it imports.
 
 hydra:
   run:

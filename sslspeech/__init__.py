@@ -1,4 +1,4 @@
-"""Semi-supervised GMMs for speech with few transcripts. `__all__` is the public API."""
+"""Semi-supervised GMMs and GMM-HMMs for speech with few transcripts. `__all__` is the public API."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -9,15 +9,27 @@ if TYPE_CHECKING:
     from sslspeech.api.classifier import Classifier
     from sslspeech.api.estimator import SemiSupervisedGMM
     from sslspeech.api.loading import load
+    from sslspeech.api.recognizer import Recognizer
+    from sslspeech.fsa.lattice import Lattice
     from sslspeech.models.gmm import GMMBank
 
 __version__ = "0.1.0"
-__all__ = ["Classifier", "GMMBank", "InputError", "SemiSupervisedGMM", "load"]
+__all__ = [
+    "Classifier",
+    "GMMBank",
+    "InputError",
+    "Lattice",
+    "Recognizer",
+    "SemiSupervisedGMM",
+    "load",
+]
 
 # Imported on first use, so that the command starts without torch.
 _HOMES = {
     "Classifier": "api.classifier",
     "GMMBank": "models.gmm",
+    "Lattice": "fsa.lattice",
+    "Recognizer": "api.recognizer",
     "SemiSupervisedGMM": "api.estimator",
     "load": "api.loading",
 }

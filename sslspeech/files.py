@@ -9,13 +9,16 @@ from pathlib import Path
 
 
 @contextmanager
-def staged(path: Path) -> Iterator[Path]:
-    """Yield a path to create, as a file or a folder; on success it replaces `path`."""
+def staged(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Yield a path to create, as a file or a folder; on success it replaces `path`.
+
+    `durable` also waits for the disk, so that the result survives a power cut.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name[:64]}.{uuid.uuid4().hex[:8]}")
     try:
         yield draft
-        for file in filter(Path.is_file, [draft, *draft.glob("*")]):
+        for file in filter(Path.is_file, [draft, *draft.glob("*")] if durable else []):
             with file.open("rb+") as stream:
                 os.fsync(stream.fileno())
         if path.is_dir():

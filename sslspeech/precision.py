@@ -23,14 +23,17 @@ def exact_products(device: torch.device) -> Iterator[None]:
         overall = torch.get_float32_matmul_precision()
     casting = torch.is_autocast_enabled() or device.type == "cpu"
 
-    torch.set_float32_matmul_precision("highest")
+    # The switches are global, so leave them alone unless they are on.
+    reduced = overall != "highest"
+    if reduced:
+        torch.set_float32_matmul_precision("highest")
     try:
         with torch.autocast(device.type, enabled=False) if casting else nullcontext():
             yield
     finally:
-        if overall is not None:
+        if reduced and overall is not None:
             torch.set_float32_matmul_precision(overall)
-        for backend, value in switches:
+        for backend, value in switches if reduced else ():
             backend.fp32_precision = value
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from sslspeech import InputError
 from sslspeech.data import named, timit
 from sslspeech.data.audio import read_audio
-from sslspeech.data.corpus import Segment
-from sslspeech.data.readers import CorpusOptions, read_corpus
+from sslspeech.data.corpus import CorpusOptions, Segment
+from sslspeech.data.readers import read_corpus
 from sslspeech.data.segments import read_festival_lab, read_textgrid, read_textgrid_phones
 
 SINE = 0.5 * np.sin(2 * np.pi * 440 * np.arange(8000) / 16000)

@@ -1,6 +1,11 @@
+name: plp
 sample_rate: 16000
 window: 0.025
 hop: 0.005
 order: 12
 bands: 23
 dither: 1.0
+
+# For HMMs.
+cmvn: mean  # Per speaker: mean, mean_variance or none.
+vtln: false

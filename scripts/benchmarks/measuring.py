@@ -21,7 +21,8 @@ def median_seconds(calls: Mapping[str, Callable[[], object]], repeats: int) -> d
 def median_ratio(long: Callable[[], object], short: Callable[[], object], repeats: int) -> float:
     """How many times `short` fits in `long`, timed in turn so that a busy spell slows both."""
     return statistics.median(
-        timeit.timeit(long, number=1) / (timeit.timeit(short, number=10) / 10) for _ in range(repeats)
+        timeit.timeit(long, number=1) / (timeit.timeit(short, number=10) / 10)
+        for _ in range(repeats)
     )
 
 

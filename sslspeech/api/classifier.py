@@ -11,11 +11,13 @@ import torch
 from numpy.typing import ArrayLike
 
 from sslspeech.data.audio import is_audio
-from sslspeech.data.readers import CorpusOptions, read_corpus
+from sslspeech.data.corpus import CorpusOptions
+from sslspeech.data.readers import read_corpus
 from sslspeech.data.table_layout import Columns, TableOptions, prediction_columns
 from sslspeech.data.tables import read_table
 from sslspeech.errors import InputError
-from sslspeech.features.plp import PLP
+from sslspeech.features.extraction import describe_front_end, rebuild_front_end
+from sslspeech.features.front_end import FrontEnd
 from sslspeech.features.segmental import extract_tokens
 from sslspeech.models import storage
 from sslspeech.models.gmm import GMMBank
@@ -48,7 +50,7 @@ class Classifier:
     classes: Sequence[str]
     columns: Columns
     temperature: float = 1.0
-    front_end: PLP | None = None
+    front_end: FrontEnd | None = None
     tier: str | None = None
 
     def predict_proba(self, features: ArrayLike) -> np.ndarray:
@@ -83,7 +85,7 @@ class Classifier:
             raise InputError(f"this model was trained on a table, and {path} is not one")
         else:
             reading = CorpusOptions(**{"tier": self.tier, **options})
-            tokens = extract_tokens(read_corpus(path, reading), self.front_end, reading.channel)
+            tokens = extract_tokens(read_corpus(path, reading), self.front_end)
             spans = zip(tokens.utterances, tokens.segments, strict=True)
             ids = [f"{utterance.id}:{s.start:.3f}-{s.end:.3f}" for utterance, s in spans]
             features = tokens.features.numpy()
@@ -98,7 +100,7 @@ class Classifier:
             "classes": list(self.classes),
             "columns": asdict(self.columns),
             "temperature": self.temperature,
-            "front_end": self.front_end and asdict(self.front_end),
+            "front_end": self.front_end and describe_front_end(self.front_end),
             "tier": self.tier,
         }
         stored = storage.StoredModel(self.KIND, settings, self.bank.state_dict())
@@ -113,7 +115,7 @@ class Classifier:
             settings["classes"],
             Columns(**settings["columns"]),
             settings["temperature"],
-            settings["front_end"] and PLP(**settings["front_end"]),
+            settings["front_end"] and rebuild_front_end(settings["front_end"]),
             settings["tier"],
         )
 

@@ -2,18 +2,21 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
-from sslspeech.api.classifier import Classifier
+import sslspeech
 from sslspeech.errors import InputError
 from sslspeech.models.storage import read_model
 
+KINDS = {"classifier": "Classifier", "recognizer": "Recognizer"}
 
-def load(path: str | os.PathLike[str]) -> Classifier:
-    """Load a model folder, or the model of a run folder."""
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Load a model folder, or the model of a run folder: a `Classifier` or a `Recognizer`."""
     stored = read_model(Path(path))
-    if stored.kind != Classifier.KIND:
+    if stored.kind not in KINDS:
         raise InputError(f"{path} holds a {stored.kind!r} model, which needs a newer sslspeech")
     try:
-        return Classifier.from_stored(stored)
+        return getattr(sslspeech, KINDS[stored.kind]).from_stored(stored)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None

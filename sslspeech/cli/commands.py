@@ -1,16 +1,90 @@
-"""The commands that use a trained model. Results go to stdout, all else to stderr."""
+"""The commands other than `train`. Results go to stdout, all else to stderr."""
 
+import logging
 import sys
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
 
 from sslspeech.api.loading import load
 from sslspeech.data.csv_output import format_csv
+from sslspeech.errors import InputError
+
+log = logging.getLogger(__name__)
+
+READING = ("encoding", "tier", "channel", "allow_pipes", "header", "decimal", "id_column")
 
 
 def classify(arguments: Namespace) -> None:
     """`sslspeech classify`."""
-    names = ("encoding", "header", "decimal", "id_column", "tier", "channel")
-    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
-    predictions = load(arguments.model).classify(arguments.input, **options)
+    predictions = _model(arguments).classify(arguments.input, **_reading(arguments))
     rows = ((name, label, f"{confidence:.4f}") for name, label, confidence in predictions)
     sys.stdout.write(format_csv(("id", "label", "confidence"), rows))
+
+
+def transcribe(arguments: Namespace) -> None:
+    """`sslspeech transcribe`."""
+    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    log.info("engine: %s", model.engine.name)
+    model = model.with_lm(arguments.lm) if arguments.lm else model
+    for transcript in model.transcribe(arguments.input, **_reading(arguments)):
+        name = "_".join(transcript.id.split())  # Spaces divide the fields.
+        if arguments.format == "text":
+            print(f"{name} {transcript.text}".rstrip())
+        for word in transcript.words if arguments.format == "ctm" else ():
+            print(
+                f"{name} 1 {word.start:.3f} {word.end - word.start:.3f} {word.text} {word.confidence:.3f}"
+            )
+
+
+def align(arguments: Namespace) -> None:
+    """`sslspeech align`."""
+    model = _model(arguments).to(_device(arguments.device), "builtin")
+    aligned = model.align(arguments.input, arguments.out_dir, **_reading(arguments))
+    log.info("wrote %d TextGrid(s) to %s", len({x.recording for x in aligned}), arguments.out_dir)
+
+
+def validate(arguments: Namespace) -> None:
+    """`sslspeech validate`."""
+    from sslspeech.data.checks import check_corpus
+    from sslspeech.data.lexicon import Lexicon, read_lexicon
+    from sslspeech.data.readers import read_speech
+
+    logging.getLogger("sslspeech.data.corpus").setLevel(logging.ERROR)  # They are listed below.
+    corpus = read_speech(arguments.input, **_reading(arguments))
+    path = Path(arguments.lexicon) if arguments.lexicon else corpus.lexicon
+    found = check_corpus(
+        corpus, read_lexicon(path, arguments.encoding) if path else Lexicon({}, spelled=True)
+    )
+    for name, fact in {**found.facts, "problems": len(found.problems)}.items():
+        print(f"{name}: {fact}")
+    for name, problem in found.problems:
+        print(f"  {name}: {problem}")
+    if found.problems:
+        sys.exit(1)
+
+
+def _model(arguments: Namespace) -> Any:
+    model = load(arguments.model)
+    if not hasattr(model, arguments.command):
+        raise InputError(f"{arguments.model} is a {model.KIND}, which cannot {arguments.command}")
+    return model
+
+
+def _reading(arguments: Namespace) -> dict[str, Any]:
+    return {
+        name: value for name in READING if (value := getattr(arguments, name, None)) is not None
+    }
+
+
+def _device(name: str) -> torch.device:
+    if name.startswith("cuda") and not torch.cuda.is_available():
+        raise InputError("torch finds no CUDA device")
+    try:
+        return torch.device(
+            ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
+        )
+    except RuntimeError:
+        raise InputError(f"--device must be cpu or cuda, not {name!r}") from None

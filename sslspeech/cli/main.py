@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from sslspeech import __version__
 from sslspeech.cli.guard import plain_errors
 
+CORPUS = "a recording, a folder of them, a table of utterances, or a Kaldi or Lhotse corpus"
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `sslspeech`."""
@@ -43,14 +45,62 @@ def _parser() -> argparse.ArgumentParser:
         help="label the rows of a table, or the phones of a corpus",
         description="Print CSV `id,label,confidence`, with a row per input row, in order.",
     )
-    classify.add_argument("model", metavar="MODEL", help="a model folder, or a run folder")
-    classify.add_argument("input", metavar="TABLE", help="a table, or segmented recordings")
-    classify.add_argument("--encoding", help="of text files that are not Unicode, such as cp1251")
+    _add_model_and_input(classify, "TABLE", "a table, or segmented recordings")
     table = classify.add_argument_group("tables (detected unless given)")
     table.add_argument("--header", action=argparse.BooleanOptionalAction)
     table.add_argument("--decimal", choices=".,", metavar="MARK", help="'.' or ','")
     table.add_argument("--id-column", metavar="NAME")
-    speech = classify.add_argument_group("recordings")
-    speech.add_argument("--tier", help="the TextGrid tier that holds the phones")
-    speech.add_argument("--channel", type=int, help="from 0; by default all are mixed")
+
+    transcribe = commands.add_parser(
+        "transcribe",
+        help="recognize speech",
+        description="Print a line `id word word ...` per utterance.",
+    )
+    _add_model_and_input(transcribe, "INPUT", CORPUS)
+    transcribe.add_argument(
+        "--format", choices=("text", "ctm"), default="text", help="ctm adds times and confidences"
+    )
+    transcribe.add_argument(
+        "--lm", metavar="ARPA", help="use this language model instead of the model's"
+    )
+
+    align = commands.add_parser(
+        "align",
+        help="time the words and phones of transcribed speech",
+        description="Write a TextGrid per recording.",
+    )
+    _add_model_and_input(align, "INPUT", CORPUS)
+    align.add_argument("out_dir", metavar="OUT_DIR")
+    for command in (transcribe, align):
+        command.add_argument(
+            "--device", default="auto", help="cpu or cuda; by default cuda if there is one"
+        )
+    transcribe.add_argument("--engine", choices=("auto", "k2", "builtin"), default="auto")
+
+    validate = commands.add_parser(
+        "validate",
+        help="say what a corpus holds, and every problem in it",
+        description="The exit status is 1 if there is a problem.",
+    )
+    validate.add_argument("input", metavar="INPUT", help=CORPUS)
+    validate.add_argument("--lexicon", metavar="FILE", help="also list the words that this lacks")
+    for command in (classify, transcribe, align, validate):
+        reading = command.add_argument_group("reading")
+        reading.add_argument(
+            "--encoding", help="of text files that are not Unicode, such as cp1251"
+        )
+        reading.add_argument("--tier", help="the TextGrid tier to read")
+        reading.add_argument("--channel", type=int, help="from 0; by default all are mixed")
+        if command is not classify:
+            reading.add_argument(
+                "--allow-pipes",
+                action="store_const",
+                const=True,
+                help="run the commands in a wav.scp",
+            )
     return parser
+
+
+def _add_model_and_input(command: argparse.ArgumentParser, name: str, meaning: str) -> None:
+    command.add_argument("model", metavar="MODEL", help="a model folder, or a run folder")
+    command.add_argument("input", metavar=name, help=meaning)

@@ -15,7 +15,15 @@ from sslspeech.errors import InputError
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package once it is installed; beside it in a checkout.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-TEXT_KEYS = ("data.path", "data.label_column", "data.id_column", "data.tier", "output_dir")
+TEXT_KEYS = (
+    "data.path",
+    "data.lexicon",
+    "data.lm",
+    "data.label_column",
+    "data.id_column",
+    "data.tier",
+    "output_dir",
+)
 
 
 def main() -> None:

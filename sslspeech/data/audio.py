@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 AUDIO_SUFFIXES = {".wav", ".flac", ".sph", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au"}
 MAX_HOURS = 6
 BLOCK_SAMPLES = 1 << 20
+UNKNOWN_LENGTH = 1 << 62  # A stream without a length claims at least this many samples.
 
 
 def is_audio(path: Path) -> bool:
@@ -25,21 +26,35 @@ def is_audio(path: Path) -> bool:
     return path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".")
 
 
-def audio_rate(path: Path) -> int:
-    """A recording's sample rate in Hz, from its header."""
+def audio_info(path: Path) -> tuple[int, float]:
+    """A recording's sample rate in Hz and duration in seconds, from its header."""
     with _open(path) as sound:
-        return int(sound.samplerate)
+        if sound.frames < UNKNOWN_LENGTH:
+            return int(sound.samplerate), sound.frames / sound.samplerate
+        rate = int(sound.samplerate)
+    return rate, len(read_audio(path, rate)) / rate
 
 
-def read_audio(path: Path, sample_rate: int, channel: int | None = None) -> Tensor:
-    """Read a recording at `sample_rate`: one `channel` (from 0), or else the mean of all."""
+def read_audio(
+    path: Path,
+    sample_rate: int,
+    channel: int | None = None,
+    start: float = 0.0,
+    end: float | None = None,
+) -> Tensor:
+    """Read seconds `start` to `end` at `sample_rate`: one `channel` (from 0), or the mean of all."""
     with _open(path) as sound:
         if channel is not None and not 0 <= channel < sound.channels:
             raise InputError(f"{path} has {sound.channels} channel(s), and no channel {channel}")
         rate, blocks = sound.samplerate, []
+        first = min(round(start * rate), sound.frames)
+        left = UNKNOWN_LENGTH if end is None else max(0, round(end * rate) - first)
         try:
-            while len(block := sound.read(BLOCK_SAMPLES, dtype="float32", always_2d=True)):
+            if first:
+                sound.seek(first)
+            while len(block := sound.read(min(left, BLOCK_SAMPLES), "float32", always_2d=True)):
                 blocks.append(block.mean(1) if channel is None else block[:, channel].copy())
+                left -= len(block)
         except soundfile.LibsndfileError as error:
             raise InputError(f"cannot decode {path}: {error.error_string}") from None
     if not blocks:
@@ -75,7 +90,7 @@ def _open(path: Path) -> soundfile.SoundFile:
         raise InputError(f"cannot read {path} as audio: {error.error_string}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if MAX_HOURS * 3600 * sound.samplerate < sound.frames < 1 << 62:  # Beyond: length unknown.
+    if MAX_HOURS * 3600 * sound.samplerate < sound.frames < UNKNOWN_LENGTH:
         sound.close()
         raise InputError(f"{path} is longer than the limit of {MAX_HOURS} hours; cut it up")
     return sound

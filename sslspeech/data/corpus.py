@@ -1,12 +1,17 @@
 """The one in-memory form of every corpus."""
 
 import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from sslspeech.data.labels import UNLABELED_MARKS
 from sslspeech.errors import InputError, name_some
 
 log = logging.getLogger(__name__)
+
+OVERSHOOT = 0.5  # Seconds.
 
 
 @dataclass(frozen=True)
@@ -20,13 +25,22 @@ class Segment:
 
 @dataclass(frozen=True)
 class Utterance:
-    """A recording, with what is known about it.
+    """A recording or a stretch of one, with what is known about it.
 
     Attributes:
         id: Unique in its corpus.
+        audio: The audio file or, for precomputed features, the `.npy` or archive.
         gender: `f`, `m` or None.
         subset: `train`, `development` or `test`, where the corpus defines them.
         phones: Time-aligned phones, where the corpus has them.
+        text: The transcript as written; None if there is none.
+        words: Time-aligned words, where the corpus has them.
+        start: Seconds into the recording.
+        end: Seconds into the recording; None for its end.
+        channel: From 0; None mixes all.
+        recording: The recording's id, where it differs from the utterance's.
+        label: A class or topic.
+        offset: Where the features start in a Kaldi archive, in bytes.
     """
 
     id: str
@@ -35,15 +49,77 @@ class Utterance:
     gender: str | None = None
     subset: str | None = None
     phones: tuple[Segment, ...] = ()
+    text: str | None = None
+    words: tuple[Segment, ...] = ()
+    start: float = 0.0
+    end: float | None = None
+    channel: int | None = None
+    recording: str | None = None
+    label: str | None = None
+    offset: int | None = None
+
+    def end_within(self, duration: float) -> float:
+        """Its end in a recording of `duration` seconds, which it may overshoot a little."""
+        end = duration if self.end is None else self.end
+        if end > duration + OVERSHOOT or (self.start and self.start >= duration):
+            raise InputError(f"{self.audio} lasts {duration:.2f} s, but {self.id} ends later")
+        return min(end, duration)
+
+    @property
+    def is_precomputed(self) -> bool:
+        """Whether `audio` holds features rather than sound."""
+        return self.offset is not None or self.audio.suffix.lower() == ".npy"
+
+
+@dataclass(frozen=True)
+class CorpusOptions:
+    """How to read a corpus.
+
+    Attributes:
+        tier: The TextGrid tier to read; by default it is recognized by name.
+        phone_set: For TIMIT: 61, 48 or 39 phones.
+        channel: The audio channel to use, from 0; by default all are mixed.
+        encoding: Of text files, as a Python codec name.
+        unlabeled_marks: Phone labels that mean unlabeled.
+        allow_pipes: Run the shell commands in a Kaldi `wav.scp`.
+        segmented: Read TextGrids as phone segmentations, rather than as transcripts.
+        shared_sentences: Keep TIMIT's `sa1` and `sa2`, which every speaker reads.
+    """
+
+    tier: str | None = None
+    phone_set: int = 39
+    channel: int | None = None
+    encoding: str | None = None
+    unlabeled_marks: Sequence[str] = UNLABELED_MARKS
+    allow_pipes: bool = False
+    segmented: bool = True
+    shared_sentences: bool = False
+
+    def __post_init__(self) -> None:
+        if self.phone_set not in (61, 48, 39):
+            raise InputError(f"phone_set must be 61, 48 or 39, not {self.phone_set}")
 
 
 @dataclass
 class Corpus:
-    """Utterances, and those that could not be used, by id, with the reason."""
+    """Utterances, and those that could not be used, by id, with the reason.
+
+    `lexicon` and `lm` are files that came with the corpus.
+    """
 
     path: Path
     utterances: list[Utterance] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
+    lexicon: Path | None = None
+    lm: Path | None = None
+
+    @contextmanager
+    def skipping(self, utterance_id: str) -> Iterator[None]:
+        """Skip the utterance if the block raises an `InputError`."""
+        try:
+            yield
+        except InputError as error:
+            self.skip(utterance_id, error)
 
     def skip(self, utterance_id: str, reason: object) -> None:
         """Record and log that an utterance is left out."""

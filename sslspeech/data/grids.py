@@ -4,7 +4,7 @@ import csv
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -40,8 +40,13 @@ class Grid:
     names: list[str] | None = None
 
 
-def read_grid(path: Path, encoding: str | None = None) -> Grid:
-    """Open a table, recognizing its format by content."""
+def filled_width(cells: Sequence[str]) -> int:
+    """The number of cells up to the last that is not blank."""
+    return next((i + 1 for i in reversed(range(len(cells))) if cells[i].strip()), 0)
+
+
+def read_grid(path: Path, encoding: str | None = None, known: Collection[str] = ()) -> Grid:
+    """Open a table, recognizing its format by content. `known` are column names to expect."""
     if zipfile.is_zipfile(path):
         return Grid(_without_margin(_sheet_rows(path)))
     if path.suffix.lower() == ".xls" and path.read_bytes()[:4] == b"\xd0\xcf\x11\xe0":
@@ -53,7 +58,7 @@ def read_grid(path: Path, encoding: str | None = None) -> Grid:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own marker.
         lines[0], delimiter = "", declared[1]
     else:
-        delimiter = _sniff_delimiter(path, lines)
+        delimiter = _delimiter_of_header(lines, known) or _sniff_delimiter(path, lines)
     return Grid(_without_margin(_split(path, lines, delimiter)), delimiter)
 
 
@@ -83,6 +88,15 @@ def _split(path: Path, lines: list[str], delimiter: str, quote: str = '"') -> It
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}") from None
+
+
+def _delimiter_of_header(lines: list[str], known: Collection[str]) -> str | None:
+    """The delimiter beside a known column name. Prose in the cells would mislead a count."""
+    for line in lines[:SNIFFED_LINES] if known else ():
+        for mark in DELIMITERS[:-1]:
+            if any(cell.strip(' "').lower() in known for cell in line.split(mark)):
+                return mark if mark in line else ","
+    return None
 
 
 def _sniff_delimiter(path: Path, lines: list[str]) -> str:

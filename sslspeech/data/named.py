@@ -9,6 +9,7 @@ import urllib.request
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from sslspeech.errors import InputError
@@ -33,7 +34,7 @@ class NamedCorpus:
         folders: Tried in order. A download goes to the last.
         source: Tells a person where to get it.
         fetch: Fills a new folder with it.
-        file: For a corpus that is a single file, its name.
+        file: The corpus's file or subfolder, if it is not the whole folder.
     """
 
     folders: tuple[str, ...]
@@ -54,7 +55,22 @@ def _fetch_waveform(folder: Path) -> None:
 
 
 def _fetch_timit_sample(folder: Path) -> None:
-    zipfile.ZipFile(io.BytesIO(_download(TIMIT_SAMPLE_URL))).extractall(folder)
+    _unzip(TIMIT_SAMPLE_URL, folder)
+
+
+def _unzip(url: str, folder: Path) -> None:
+    """Unpack an archive whose files are all in one top folder, without that folder."""
+    zipfile.ZipFile(io.BytesIO(_download(url))).extractall(folder)
+    (top,) = folder.iterdir()
+    top = top.rename(folder / ".top")
+    for path in list(top.iterdir()):
+        path.rename(folder / path.name)
+    top.rmdir()
+
+
+def _on_github(name: str, repository: str, inside: str = "") -> NamedCorpus:
+    page = f"https://github.com/{repository}"
+    return NamedCorpus((name,), page, partial(_unzip, f"{page}/archive/HEAD.zip"), inside)
 
 
 def _fetch_festvox_ru(folder: Path) -> None:
@@ -76,6 +92,10 @@ CORPORA = {
         ("timit", "TIMIT", "timit-sample"),
         f"the Linguistic Data Consortium (LDC93S1), or its free sample from {TIMIT_SAMPLE_URL}",
         _fetch_timit_sample,
+    ),
+    "an4": _on_github("an4", "cmusphinx/an4"),
+    "mboshi": _on_github(
+        "mboshi", "besacier/mboshi-french-parallel-corpus", "full_corpus_newsplit"
     ),
     "festvox_ru": NamedCorpus(
         ("festvox-ru",),

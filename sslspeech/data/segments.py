@@ -13,6 +13,12 @@ from sslspeech.errors import InputError, name_some
 
 TIMIT_RATE = 16000
 PHONE_TIER = re.compile(r"phon|segment|^mau$|^ipa$", re.IGNORECASE)
+TEXT_TIER = re.compile(r"text|transcri|utter|sentence|phrase|orth|^tx", re.IGNORECASE)
+WORD_TIER = re.compile(r"word|^ort", re.IGNORECASE)
+NOT_SPEECH_TIER = re.compile(
+    rf"{PHONE_TIER.pattern}|confidence|\bnotes?\b|comment|transl|gloss|syllab", re.IGNORECASE
+)
+PHRASE_MARGIN = 0.25
 # An empty interval longer than this, in seconds, is a pause rather than an unlabeled phone.
 LONGEST_BLANK_PHONE = 0.5
 # Both of Praat's text forms are one stream of quoted strings, numbers and <flags>. The long
@@ -77,6 +83,47 @@ def read_textgrid_phones(
         for name in chosen
         for index, s in enumerate(tiers[name])
         if s.label or (0 < index < len(tiers[name]) - 1 and s.end - s.start <= LONGEST_BLANK_PHONE)
+    )
+
+
+def read_textgrid_speech(
+    path: Path, tier: str | None, encoding: str | None = None
+) -> dict[str, tuple[Segment, ...]]:
+    """A TextGrid's transcribed intervals, by speaker ("" where the tiers name none).
+
+    The tier is the one named `tier`. Else it is one named like `text`, or like `words`; failing
+    that, every tier with labels is a speaker, as the Montreal Forced Aligner has it.
+    """
+    tiers = {
+        name: spoken
+        for name, segments in read_textgrid(path, encoding).items()
+        if (spoken := tuple(s for s in segments if s.label)) or tier is not None
+    }
+    if tier is not None:
+        chosen = [name for name in tiers if name.casefold() == clean_name(tier).casefold()]
+        if not chosen:
+            raise InputError(
+                f"{path} has no tier {tier!r} (its interval tiers: {name_some(tiers)})"
+            )
+        return {"": tiers[chosen[0]]}
+    names = [name for name in tiers if not NOT_SPEECH_TIER.search(name)]
+    for pattern in (TEXT_TIER, WORD_TIER):
+        if chosen := [name for name in names if pattern.search(name)]:
+            merge = _into_phrases if pattern is WORD_TIER else tuple
+            return {name.rpartition(" - ")[0]: merge(tiers[name]) for name in reversed(chosen)}
+    return {name if len(names) > 1 else "": tiers[name] for name in names}
+
+
+def _into_phrases(words: tuple[Segment, ...]) -> tuple[Segment, ...]:
+    """Join words that no long pause divides, and give each phrase some of its silence."""
+    phrases: list[Segment] = []
+    for word in words:
+        if phrases and word.start - phrases[-1].end < 2 * PHRASE_MARGIN:
+            phrases[-1] = Segment(phrases[-1].start, word.end, f"{phrases[-1].label} {word.label}")
+        else:
+            phrases.append(word)
+    return tuple(
+        Segment(max(0.0, p.start - PHRASE_MARGIN), p.end + PHRASE_MARGIN, p.label) for p in phrases
     )
 
 

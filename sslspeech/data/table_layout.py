@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from sslspeech.data.grids import Row
+from sslspeech.data.grids import Row, filled_width
 from sslspeech.data.labels import MISSING_VALUES, UNLABELED_MARKS, clean_name
 from sslspeech.data.numbers import is_number
 from sslspeech.errors import InputError, name_some
@@ -75,11 +75,6 @@ class Columns:
         """A column, for a message."""
         name = f" ({self.names[index]!r})" if self.names and self.names[index] else ""
         return f"column {index + 1}{name}"
-
-
-def filled_width(cells: Sequence[str]) -> int:
-    """The number of cells up to the last that is not blank."""
-    return next((i + 1 for i in reversed(range(len(cells))) if cells[i].strip()), 0)
 
 
 def find_header(path: Path, head: list[Row], header: bool | None) -> tuple[list[str] | None, int]:

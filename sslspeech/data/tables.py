@@ -9,13 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from sslspeech.data.grids import Row, read_grid
+from sslspeech.data.grids import Row, filled_width, read_grid
 from sslspeech.data.labels import clean_labels
 from sslspeech.data.numbers import detect_decimal, is_number, parse_number
 from sslspeech.data.table_layout import (
     Columns,
     TableOptions,
-    filled_width,
     find_header,
     prediction_columns,
     training_columns,

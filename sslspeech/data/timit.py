@@ -3,8 +3,6 @@
 import re
 from pathlib import Path
 
-from sslspeech.errors import InputError
-
 # The foldings of Lee and Hon (1989). Phones not listed keep their name; `q` is dropped.
 FOLD_TO_48 = {
     **{"ax-h": "ax", "axr": "er", "em": "m", "eng": "ng", "hv": "hh", "nx": "n", "ux": "uw"},
@@ -31,8 +29,6 @@ SHARED_SENTENCES = ("sa1", "sa2")
 
 def fold_phone(phone: str, phone_set: int) -> str | None:
     """Map one of the 61 phones to the set of 61, 48 or 39. None if that set drops it."""
-    if phone_set not in (61, 48, 39):
-        raise InputError(f"phone_set must be 61, 48 or 39, not {phone_set}")
     if phone_set == 61:
         return phone
     if phone == "q":

@@ -24,14 +24,17 @@ class RunningSums:
 
     def add(self, scores: Tensor, expanded: Tensor) -> None:
         """Add expanded rows [N, K], each shared among the Gaussians by softmax of `scores`."""
-        sums, log_likelihoods = weighted_sums(scores, expanded)
-        self._sums += sums
-        self._log_likelihood += log_likelihoods.sum(dtype=torch.float64)
+        self.add_sums(*weighted_sums(scores, expanded))
         gaussians = self._scorer.gaussians
         if gaussians.covariance.is_tied:
             rows = expanded[:, : gaussians.dimension]
             with exact_products(rows.device):
                 self._tied_squares += gaussians.covariance.outer(rows, rows)
+
+    def add_sums(self, sums: Tensor, log_likelihoods: Tensor) -> None:
+        """Add expanded rows that are already weighted and summed, [G, K]."""
+        self._sums += sums
+        self._log_likelihood += log_likelihoods.sum(dtype=torch.float64)
 
     def statistics(self) -> Statistics:
         """Everything added so far."""

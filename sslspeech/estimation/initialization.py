@@ -4,8 +4,6 @@ import warnings
 from dataclasses import dataclass, field
 
 import torch
-from sklearn.cluster import KMeans
-from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from sslspeech.data.rows import LabeledRows, TrainingSet
@@ -14,6 +12,7 @@ from sslspeech.estimation import updates
 from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.ascent import DEFAULT_BATCH_SIZE
 from sslspeech.estimation.objectives import Objective
+from sslspeech.estimation.splitting import split_gaussians
 from sslspeech.models.covariance import Covariance
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.gmm import GMMBank
@@ -123,36 +122,11 @@ def notes_on(bank: GMMBank, data: TrainingSet, structure: Structure) -> list[str
 @torch.no_grad()
 def split_components(bank: GMMBank, sizes: list[int], generator: torch.Generator) -> GMMBank:
     """Split each class's heaviest Gaussians in two, at most once each, toward `sizes`."""
-    log_weights = bank.log_weights().cpu()
-    sources, signs, grown, start = [], [], [], 0
-    for count, size in zip(bank.components, sizes, strict=True):
-        extra = max(0, min(count, size - count))
-        order = start + log_weights[start : start + count].argsort(descending=True, stable=True)
-        sources += [order, order[:extra]]
-        signs += [1.0] * extra + [0.0] * (count - extra) + [-1.0] * extra
-        grown.append(count + extra)
-        start += count
-
-    device = bank.owners.device
-    source, sign = torch.cat(sources).to(device), torch.tensor(signs, device=device)
-    offsets = _split_offsets(bank.gaussians, generator)
-    larger = GMMBank(bank.gaussians.select(source), grown)
-    larger.gaussians.means.add_(sign[:, None] * offsets[source])
-    larger.weight_logits.copy_(bank.log_weights()[source] - sign.abs().double().log1p())
+    split = split_gaussians(bank.gaussians, bank.log_weights(), bank.components, sizes, generator)
+    larger = GMMBank(split.gaussians, split.sizes)
+    larger.weight_logits.copy_(bank.log_weights()[split.sources] + split.log_shares)
     larger.log_priors.copy_(bank.log_priors)
     return larger
-
-
-def _split_offsets(gaussians: Gaussians, generator: torch.Generator) -> Tensor:
-    """How far each half of a split Gaussian moves from its mean, [G, D]."""
-    if gaussians.covariance.is_matrix:
-        # A matrix can absorb two clusters, so EM would hardly widen a small split. Go to the
-        # centres of the two halves, along the longest axis.
-        values, vectors = torch.linalg.eigh(gaussians.covariances())
-        offsets = (2 / torch.pi * values[:, -1:]).sqrt() * vectors[:, :, -1]
-        return offsets.expand_as(gaussians.means)
-    noise = torch.randn(gaussians.means.shape, generator=generator, dtype=torch.float64)
-    return 0.2 * gaussians.factors() * noise.to(gaussians.means.device)
 
 
 def _distinct(rows: Tensor) -> int:
@@ -185,6 +159,10 @@ def _set_standardization(gaussians: Gaussians, sets: list[Tensor]) -> None:
 def _cluster(rows: Tensor, size: int, seed: int) -> Tensor:
     if size == 1:
         return rows.new_zeros(len(rows), dtype=torch.long)
+    # Imported here because it takes a second, and using a model never needs it.
+    from sklearn.cluster import KMeans
+    from sklearn.exceptions import ConvergenceWarning
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # An empty cluster is handled.
         found = KMeans(size, n_init=1, random_state=seed % 2**32).fit_predict(rows.cpu().numpy())

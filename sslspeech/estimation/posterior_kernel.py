@@ -13,8 +13,8 @@ import torch
 from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
-from sslspeech.estimation.simd import LANES, add_scaled, at_least
 from sslspeech.precision import exact_products
+from sslspeech.simd import LANES, add_scaled, at_least
 from sslspeech.threads import kernel_threads
 
 MIN_ROWS_PER_THREAD = 256
@@ -37,8 +37,8 @@ def weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
 def tensor_weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """`weighted_sums` as a dense product, with no synchronization."""
     peaks = scores.amax(1, keepdim=True)
-    shifted = scores - peaks
-    weights = shifted.masked_fill_(shifted <= cutoff(scores.dtype), -math.inf).exp_()
+    weights = (scores - peaks).clamp_(min=cutoff(scores.dtype) - 1).exp_()
+    torch.threshold_(weights, math.exp(cutoff(scores.dtype)), 0.0)
     totals = weights.sum(1, keepdim=True)
     with exact_products(scores.device):
         return weights.T @ (rows / totals), (peaks + totals.log()).squeeze(1)

@@ -4,13 +4,14 @@ Equation numbers are those of Huang and Hasegawa-Johnson (2009).
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from sslspeech.estimation.statistics import Statistics
+from sslspeech.groups import group_sum
 from sslspeech.models.gaussians import Gaussians
-from sslspeech.models.gmm import GMMBank
 
 # Below this occupancy a Gaussian has seen nothing: its mean stays, and its weight is floored.
 NO_OCCUPANCY = 1e-8
@@ -141,14 +142,22 @@ def extended_baum_welch(
     return maximize(gaussians, statistics + current)
 
 
-def shares(bank: GMMBank, occupancy: Tensor) -> Tensor:
-    """Each Gaussian's share of its class's occupancy, [G]: the EM update of mixture weights."""
+class Mixtures(Protocol):
+    """Mixture weights in one flat list; `owners` gives the mixture of each."""
+
+    owners: Tensor
+
+    def log_weights(self) -> Tensor: ...
+
+
+def shares(bank: Mixtures, occupancy: Tensor) -> Tensor:
+    """Each component's share of its mixture's occupancy: the EM update of mixture weights."""
     occupancy = occupancy.clamp(min=NO_OCCUPANCY)
-    return occupancy / bank.sum_by_class(occupancy)[bank.owners]
+    return occupancy / group_sum(occupancy, bank.owners, len(occupancy))[bank.owners]
 
 
 @torch.no_grad()
-def ebw_weights(bank: GMMBank, gains: Tensor, losses: Tensor, loss_weight: Tensor) -> Tensor:
+def ebw_weights(bank: Mixtures, gains: Tensor, losses: Tensor, loss_weight: Tensor) -> Tensor:
     """The EBW update of mixture weights (equations 10 and 11), [G].
 
     The derivative is a difference of two shares, so C = 1 always makes it positive.

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from sslspeech.evaluation.significance import Mean
+from sslspeech.fsa.lattice import Word
 
 # Text stays text, so that the browser's fonts draw any script and `$` is just a character.
 STYLE = {
@@ -87,6 +88,54 @@ def confusions(counts: np.ndarray, classes: Sequence[str]) -> str:
             color = "white" if shares[row, column] > 55 else "black"
             panel.text(column, row, str(count), ha="center", va="center", color=color, size=8)
         figure.colorbar(image, label="% of the true class", shrink=0.7)
+        return _svg(figure)
+
+
+def alignment(
+    samples: np.ndarray, rate: int, start: float, tiers: Mapping[str, Sequence[Word]]
+) -> str:
+    """Tiers of timed labels under the spectrogram of `samples`, which begin at `start` seconds."""
+    span, window = (start, start + len(samples) / rate), rate // 100
+    with _drawing(1, 10, 3.6) as (figure, (panel,)), np.errstate(divide="ignore"):
+        emphasized = np.diff(samples, prepend=0) + 1e-9
+        *_, image = panel.specgram(
+            emphasized,
+            window,
+            rate / 1000,
+            noverlap=window * 3 // 4,
+            pad_to=512,
+            xextent=span,
+            cmap="Greys",
+        )
+        image.set_clim(image.get_clim()[1] - 65)
+        height = rate / 2000 / 7
+        for level, items in enumerate(reversed(tiers.values()), 1):
+            for item in (item for item in items if item.end <= span[1] + 0.01):
+                color = (0.2, 0.45, 0.8, 0.1 + 0.5 * item.confidence)
+                panel.bar(
+                    item.start,
+                    height,
+                    item.end - item.start,
+                    -level * height,
+                    align="edge",
+                    color=color,
+                    ec="white",
+                )
+                panel.text(
+                    (item.start + item.end) / 2,
+                    (0.5 - level) * height,
+                    item.text,
+                    ha="center",
+                    va="center",
+                    size=7 + level,
+                )
+                panel.vlines(
+                    [item.start, item.end] if level == 1 else [], 0, rate / 2000, "tab:blue", lw=0.5
+                )
+        panel.set(
+            xlim=span, ylim=(-len(tiers) * height, rate / 2000), xlabel="seconds", ylabel="kHz"
+        )
+        panel.set_yticks(np.arange(0, rate // 2000 + 1, 2))
         return _svg(figure)
 
 

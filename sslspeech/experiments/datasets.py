@@ -8,16 +8,18 @@ from typing import Any, TypeVar
 import torch
 
 from sslspeech.data.audio import is_audio
+from sslspeech.data.corpus import CorpusOptions
 from sslspeech.data.labels import index_labels
 from sslspeech.data.named import locate
-from sslspeech.data.readers import CorpusOptions, read_corpus
+from sslspeech.data.readers import read_corpus
 from sslspeech.data.splits import Dataset, SplitPlan
 from sslspeech.data.table_layout import Columns, TableOptions
 from sslspeech.data.tables import read_table
 from sslspeech.data.waveform import generate_waveform
 from sslspeech.errors import InputError
 from sslspeech.estimation.recipe import number, whole_number
-from sslspeech.features.plp import PLP
+from sslspeech.experiments.speech_data import front_end_of
+from sslspeech.features.front_end import FrontEnd
 from sslspeech.features.segmental import extract_tokens
 
 T = TypeVar("T", TableOptions, CorpusOptions)
@@ -35,7 +37,7 @@ class Source:
     dataset: Dataset
     description: str
     columns: Columns
-    front_end: PLP | None = None
+    front_end: FrontEnd | None = None
     skipped: Mapping[str, str] = field(default_factory=dict)
 
 
@@ -56,7 +58,7 @@ def load_source(data: Mapping[str, Any], features: Mapping[str, Any], seed: int)
     if path.is_dir() or is_audio(path):
         front_end, options = _front_end(features), _options(CorpusOptions, data)
         corpus = read_corpus(path, options)
-        tokens = extract_tokens(corpus, front_end, options.channel)
+        tokens = extract_tokens(corpus, front_end)
         classes, labels = index_labels([segment.label for segment in tokens.segments])
         dataset = Dataset(tokens.features, labels, classes, tokens.utterances)
         columns = Columns.of_features(tokens.features.shape[1])
@@ -91,7 +93,7 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _options(kind: type[T], data: Mapping[str, Any]) -> T:
-    values = {entry.name: data[entry.name] for entry in fields(kind)}
+    values = {entry.name: data[entry.name] for entry in fields(kind) if entry.name in data}
     values["unlabeled_marks"] = [str(mark) for mark in _as_list(values["unlabeled_marks"])]
     if "ignore_columns" in values:
         values["ignore_columns"] = _as_list(values["ignore_columns"])
@@ -103,10 +105,11 @@ def _options(kind: type[T], data: Mapping[str, Any]) -> T:
     return kind(**values)
 
 
-def _front_end(features: Mapping[str, Any]) -> PLP:
-    checks = {entry.name: whole_number if entry.type is int else number for entry in fields(PLP)}
-    values: Any = {key: check(f"features.{key}", features[key]) for key, check in checks.items()}
-    return PLP(**values)
+def _front_end(features: Mapping[str, Any]) -> FrontEnd:
+    front_end = front_end_of(features, features["name"])
+    if not isinstance(front_end, FrontEnd):
+        raise InputError("a phone classifier needs features=plp or features=mfcc")
+    return front_end
 
 
 def _check_labels(path: Path, dataset: Dataset, columns: Columns) -> None:

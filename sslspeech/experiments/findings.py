@@ -1,13 +1,13 @@
 """What a study returns, and the parts of a report that all studies share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
 
-from sslspeech.api.classifier import Classifier
 from sslspeech.data.splits import Split
 from sslspeech.estimation.ascent import Fit
 from sslspeech.estimation.search import Outcome
@@ -19,13 +19,20 @@ MOST_CLASSES_DRAWN = 70
 MOST_CONFUSIONS_LISTED = 10
 
 
+class Savable(Protocol):
+    """A model of any kind."""
+
+    def save(self, path: Path) -> None: ...
+
+
 @dataclass(frozen=True)
 class Findings:
-    """The model to save, the contents of `metrics.json`, and the report."""
+    """The model to save, the contents of `metrics.json`, the report, and further texts by name."""
 
-    model: Classifier
+    model: Savable
     metrics: dict[str, Any]
     report: Report
+    files: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

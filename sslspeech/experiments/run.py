@@ -4,7 +4,7 @@ import json
 import logging
 import platform
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
@@ -14,15 +14,29 @@ from omegaconf import DictConfig, OmegaConf
 
 from sslspeech import __version__
 from sslspeech.errors import InputError
-from sslspeech.experiments import paper_studies, single
+from sslspeech.experiments import paper_studies, recognition, single
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.setup import Setup
 from sslspeech.files import write_text
 
-STUDIES: dict[str, Callable[[Setup], Findings]] = {
-    "single": single.run,
-    "grid": paper_studies.grid_study,
-    "critical_alpha": paper_studies.critical_alpha_study,
+Study = Callable[[Mapping[str, Any]], Findings]
+
+
+def _classification(study: Callable[[Setup], Findings]) -> Study:
+    def run_study(settings: Mapping[str, Any]) -> Findings:
+        setup = Setup.from_config(settings)
+        findings = study(setup)
+        findings.metrics["skipped"] = dict(setup.source.skipped)
+        return findings
+
+    return run_study
+
+
+STUDIES: dict[str, Study] = {
+    "single": _classification(single.run),
+    "grid": _classification(paper_studies.grid_study),
+    "critical_alpha": _classification(paper_studies.critical_alpha_study),
+    "recognition": recognition.run,
 }
 PACKAGES = ("torch", "torchaudio", "lightning", "hydra-core", "numpy", "numba", "scikit-learn")
 
@@ -44,11 +58,14 @@ def run(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> dict
 
     started, yaml = time.perf_counter(), OmegaConf.to_yaml(settings)
     with _collecting_warnings() as warnings:
-        setup = Setup.from_config(settings)
-        write_text(folder / "config.yaml", yaml)
-        write_text(folder / "versions.json", _json(_versions()))
-        findings = STUDIES[settings["study"]["name"]](setup)
+        findings = STUDIES[settings["study"]["name"]](settings)
 
+    for name, text in {
+        "config.yaml": yaml,
+        "versions.json": _json(_versions()),
+        **findings.files,
+    }.items():
+        write_text(folder / name, text)
     findings.model.save(folder / "model")
     findings.report.notes, findings.report.config = warnings, yaml
     write_text(folder / "report.html", findings.report.html())
@@ -56,7 +73,6 @@ def run(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> dict
         "experiment": settings["name"],
         "overrides": list(overrides),
         "seconds": round(time.perf_counter() - started, 2),
-        "skipped": dict(setup.source.skipped),
         **findings.metrics,
     }
     write_text(folder / "metrics.json", _json(metrics))

@@ -5,57 +5,28 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from sslspeech.errors import InputError
 from sslspeech.features import spectrum
-from sslspeech.precision import exact_products
+from sslspeech.features.front_end import FrontEnd
 
 
 @dataclass(frozen=True)
-class PLP:
-    """Settings of the front end. Call it on samples [N] to get frames [T, order + 1].
+class PLP(FrontEnd):
+    """Cepstra 1 to `order` of an all-pole model of that order, then log energy."""
 
-    Attributes:
-        sample_rate: In Hz; audio is resampled to it.
-        window: Length of the Hamming window, in seconds.
-        hop: Time between frames, in seconds.
-        order: Poles of the all-pole model, and cepstra per frame. Log energy comes last.
-        bands: Mel filters.
-        dither: Noise added to the samples, in 16-bit steps.
-    """
+    name = "plp"
+    loudness_column = -1
 
-    sample_rate: int = 16000
-    window: float = 0.025
     hop: float = 0.005
-    order: int = 12
-    bands: int = 23
-    dither: float = 1.0
 
-    def __post_init__(self) -> None:
-        if not (1000 <= self.sample_rate <= 192000 and 0.001 <= self.hop <= self.window <= 1):
-            raise InputError(f"the sample rate, window or hop is out of range in {self}")
-        if not 1 <= self.order <= self.bands <= 256:
-            raise InputError(f"order must be from 1 to bands, and bands at most 256, in {self}")
-
-    @property
-    def frame_rate(self) -> float:
-        """Frames per second, after the hop is rounded to whole samples."""
-        return self.sample_rate / round(self.hop * self.sample_rate)
-
-    def __call__(self, samples: Tensor) -> Tensor:
-        window, hop = round(self.window * self.sample_rate), round(self.hop * self.sample_rate)
-        filters, centers = spectrum.mel_filters(self.bands, window, self.sample_rate)
-        filters = (filters * equal_loudness(centers).float()).to(samples.device)
-        chunks = []
-        for frames in spectrum.frame_chunks(spectrum.add_dither(samples, self.dither), window, hop):
-            with exact_products(samples.device):
-                power = spectrum.power_spectrum(frames) @ filters
-            loudness = power.clamp(min=spectrum.ENERGY_FLOOR).double().pow(1 / 3)
-            # The end bands stand in for 0 Hz and the Nyquist frequency.
-            padded = torch.cat([loudness[:, :1], loudness, loudness[:, -1:]], 1)
-            autocorrelation = torch.fft.irfft(padded)[:, : self.order + 1]
-            cepstra = all_pole_cepstra(levinson(autocorrelation)).float()
-            chunks.append(torch.cat([cepstra, spectrum.log_energy(frames)[:, None]], 1))
-        return torch.cat(chunks)
+    def _cepstra(self, power: Tensor, centers: Tensor, frames: Tensor) -> Tensor:
+        loudness = (power * equal_loudness(centers)).log().div(3).exp().flatten(0, 1)
+        # The end bands stand in for 0 Hz and the Nyquist frequency.
+        padded = torch.cat([loudness[:, :1], loudness, loudness[:, -1:]], 1)
+        autocorrelation = torch.fft.irfft(padded)[:, : self.order + 1]
+        cepstra = all_pole_cepstra(levinson(autocorrelation)).float().reshape(*power.shape[:2], -1)
+        return torch.cat(
+            [cepstra, spectrum.log_energy(frames)[:, None].expand(len(power), -1, 1)], 2
+        )
 
 
 def equal_loudness(hertz: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from sslspeech.data.audio import read_audio
 from sslspeech.data.corpus import Corpus, Segment, Utterance
 from sslspeech.errors import InputError
-from sslspeech.features.plp import PLP
+from sslspeech.features.front_end import FrontEnd
 from sslspeech.progress import track
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ def segmental_vectors(frames: Tensor, times: Tensor, frame_rate: float) -> Tenso
     return torch.cat([averages.flatten(1), durations.log()], 1).to(frames.dtype)
 
 
-def extract_tokens(corpus: Corpus, front_end: PLP, channel: int | None = None) -> Tokens:
+def extract_tokens(corpus: Corpus, front_end: FrontEnd) -> Tokens:
     """Vectors for every phone in `corpus`. Utterances that give none are skipped and listed."""
     features, segments, utterances = [], [], []
     for utterance in track(corpus.utterances, "Features"):
@@ -53,7 +53,7 @@ def extract_tokens(corpus: Corpus, front_end: PLP, channel: int | None = None) -
         if instants := len(utterance.phones) - len(phones):
             log.warning("%s: leaving out %d phone(s) of no duration", utterance.id, instants)
         try:
-            features.append(_utterance_vectors(utterance, phones, front_end, channel))
+            features.append(_utterance_vectors(utterance, phones, front_end))
         except InputError as error:
             corpus.skip(utterance.id, error)
             continue
@@ -64,12 +64,10 @@ def extract_tokens(corpus: Corpus, front_end: PLP, channel: int | None = None) -
     return Tokens(torch.cat(features), segments, utterances)
 
 
-def _utterance_vectors(
-    utterance: Utterance, phones: list[Segment], front_end: PLP, channel: int | None
-) -> Tensor:
+def _utterance_vectors(utterance: Utterance, phones: list[Segment], front_end: FrontEnd) -> Tensor:
     if not phones:
         raise InputError(f"{utterance.audio} has no phone segments (TextGrid, .phn or .lab)")
-    samples = read_audio(utterance.audio, front_end.sample_rate, channel)
+    samples = read_audio(utterance.audio, front_end.sample_rate, utterance.channel)
     duration, last = len(samples) / front_end.sample_rate, max(phone.end for phone in phones)
     if last > duration + OVERSHOOT:
         raise InputError(f"{utterance.audio} lasts {duration:.2f} s, its phones {last:.2f} s")

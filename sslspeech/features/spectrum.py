@@ -1,10 +1,12 @@
 """Short-time power spectra and mel filter banks, which every front end starts from."""
 
-import math
 import zlib
 from collections.abc import Iterator
+from functools import lru_cache
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 INT16_SCALE = 32768.0
@@ -34,8 +36,12 @@ def frame_chunks(samples: Tensor, window: int, hop: int) -> Iterator[Tensor]:
     for first in range(0, count, CHUNK_FRAMES):
         start = first * hop + hop // 2 - window // 2
         stop = start + (min(CHUNK_FRAMES, count - first) - 1) * hop + window
-        index = torch.arange(start, stop, device=samples.device) % (2 * length)
-        span = samples[torch.minimum(index, 2 * length - 1 - index)] * INT16_SCALE
+        outside = [
+            torch.arange(a, b, device=samples.device) % (2 * length)
+            for a, b in ((start, max(start, 0)), (min(stop, length), stop))
+        ]
+        before, after = (samples[torch.minimum(i, 2 * length - 1 - i)] for i in outside)
+        span = torch.cat([before, samples[max(start, 0) : stop], after]) * INT16_SCALE
         frames = span.unfold(0, window, hop)
         yield frames - frames.mean(1, keepdim=True)
 
@@ -56,14 +62,30 @@ def power_spectrum(frames: Tensor) -> Tensor:
     emphasized = frames - PREEMPHASIS * torch.cat([frames[:, :1], frames[:, :-1]], 1)
     emphasized *= torch.hamming_window(window, periodic=False, device=frames.device)
     spectrum = torch.fft.rfft(emphasized, fft_size(window))
-    return spectrum.real.square() + spectrum.imag.square()
+    squares = torch.view_as_real(spectrum).square_()
+    return squares[..., 0] + squares[..., 1]
 
 
-def mel_filters(bands: int, window: int, sample_rate: int) -> tuple[Tensor, Tensor]:
-    """Triangular filters on the mel scale, [fft_size / 2 + 1, bands], and their centres in Hz."""
-    low, high = (1127 * math.log1p(hz / 700) for hz in (LOWEST_HZ, sample_rate / 2))
-    edges = torch.linspace(low, high, bands + 2, dtype=torch.float64)
-    hertz = torch.fft.rfftfreq(fft_size(window), 1 / sample_rate, dtype=torch.float64)
-    mels = 1127 * torch.log1p(hertz / 700)
-    filters = 1 - (mels[:, None] - edges[1:-1]).abs() / (edges[1] - edges[0])
-    return filters.clamp(min=0).float(), 700 * torch.expm1(edges[1:-1] / 1127)
+@lru_cache(maxsize=64)
+def mel_filters(bands: int, window: int, sample_rate: int, warp: float) -> tuple[Tensor, Tensor]:
+    """Triangular filters on the mel scale, [fft_size / 2 + 1, bands], and their centres in Hz.
+
+    The filters' frequencies are divided by `warp`, except near the ends, which stay in place.
+    A warp below 1 suits a short vocal tract.
+    """
+    nyquist = sample_rate / 2
+    plain = 700 * np.expm1(np.linspace(_mel(LOWEST_HZ), _mel(nyquist), bands + 2) / 1127)
+    low, high = 100 * max(1, warp), (nyquist - min(500, nyquist / 4)) * min(1, warp)
+    knots = [LOWEST_HZ, low, high, nyquist], [LOWEST_HZ, low / warp, high / warp, nyquist]
+    edges = _mel(np.interp(plain, *knots))
+    mels = _mel(np.fft.rfftfreq(fft_size(window), 1 / sample_rate))[:, None]
+    rising, falling = (
+        (mels - edges[:-2]) / np.diff(edges)[:-1],
+        (edges[2:] - mels) / np.diff(edges)[1:],
+    )
+    filters = np.minimum(rising, falling).clip(min=0)
+    return torch.from_numpy(filters).float(), torch.from_numpy(plain[1:-1])
+
+
+def _mel(hertz: ArrayLike) -> np.ndarray:
+    return 1127 * np.log1p(np.asarray(hertz) / 700)

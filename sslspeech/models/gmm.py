@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from sslspeech.errors import InputError
+from sslspeech.groups import group_logsumexp
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.scoring import Scorer
 
@@ -55,10 +56,6 @@ class GMMBank(nn.Module):
         """C, the number of classes."""
         return len(self.components)
 
-    def sum_by_class(self, values: Tensor) -> Tensor:
-        """Sum [G, ...] over each class's Gaussians, giving [C, ...]."""
-        return values.new_zeros(self.classes, *values.shape[1:]).index_add_(0, self.owners, values)
-
     def log_weights(self) -> Tensor:
         """Log mixture weights, [G]."""
         return self.weight_logits - self._logsumexp_by_class(self.weight_logits)[self.owners]
@@ -83,10 +80,4 @@ class GMMBank(nn.Module):
         return torch.cat(parts).to(features.device)
 
     def _logsumexp_by_class(self, values: Tensor) -> Tensor:
-        """[G, ...] to [C, ...], shifted by each class's own maximum so that none underflows."""
-        index = self.owners.view(-1, *[1] * (values.dim() - 1)).expand_as(values)
-        peaks = values.new_full((self.classes, *values.shape[1:]), -math.inf)
-        peaks.scatter_reduce_(0, index, values.detach(), "amax")
-        # The clamp is far below rounding, and keeps exp away from slow denormal results.
-        shifted = (values - peaks.index_select(0, self.owners)).clamp(min=-60.0)
-        return peaks + self.sum_by_class(shifted.exp()).log()
+        return group_logsumexp(values, self.owners, self.classes)

@@ -81,6 +81,12 @@ class Scorer:
                     scores -= 0.5 * kind.multiply(self._whitener, rows).square().sum(1, True)
             yield expanded, scores
 
+    def expand(self, features: Tensor) -> Tensor:
+        """Features [N, D] as expanded rows [N, K], for kernels that score only some Gaussians."""
+        expanded = features.new_zeros(len(features), self.weights.shape[0])
+        self._expand(self.gaussians.standardize(features), expanded[:, : self._width])
+        return expanded
+
     def _expand(self, rows: Tensor, expanded: Tensor) -> None:
         size = rows.shape[1]
         expanded[:, :size] = rows

@@ -1,9 +1,7 @@
 """The regimes with a closed-form step: accumulate over an epoch, then update by EM or EBW."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
-import torch
 from torch.utils.data import DataLoader
 
 from sslspeech.data.rows import Batch, LabeledRows, TrainingSet
@@ -13,16 +11,7 @@ from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.statistics import Accumulators
 from sslspeech.models.gmm import GMMBank
 from sslspeech.training.regime import Regime
-
-
-class ClosedFormStep(torch.optim.Optimizer):
-    """Runs an update as an optimizer step, which Lightning needs to count and to checkpoint."""
-
-    def __init__(self, module: torch.nn.Module) -> None:
-        super().__init__(module.parameters(), {})
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        return closure() if closure else None
+from sslspeech.training.trainers import ClosedFormStep
 
 
 class Reestimation(Regime):

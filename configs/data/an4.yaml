@@ -1,0 +1,5 @@
+defaults:
+  - speech
+  - _self_
+
+name: an4

@@ -1,0 +1,18 @@
+# Transcribed speech: a user's corpus at `path`, or else the built-in synthetic one.
+name: synthetic
+language: en  # Of the synthetic corpus: en, es, ru or cs.
+path: null
+lexicon: null  # Without one, letters are the phones.
+lm: null  # An ARPA file; without one, it is trained from the transcripts.
+unit: words  # What to recognize: words or phones.
+transcripts: words  # Or phones: the labels of the corpus's phone segmentation.
+
+# Shares to hold out, where the corpus has no such subset.
+development: 0.1
+test: 0
+
+encoding: null
+tier: null
+channel: null
+allow_pipes: false
+phone_set: 61

@@ -1,0 +1,8 @@
+lm_weight: auto  # Chosen on development speech, like the next.
+word_bonus: auto
+beam: 14
+lattice_beam: 7
+max_active: 5000
+adaptation: auto  # none, fmllr, mllr or both; auto is fmllr after the sat stage.
+lm_order: 3  # Of a language model trained from the transcripts.
+order: auto  # To search with; lattices are rescored with the whole model.

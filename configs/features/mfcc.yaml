@@ -1,0 +1,6 @@
+defaults:
+  - plp
+  - _self_
+
+name: mfcc
+hop: 0.01

@@ -1,0 +1,20 @@
+stages: [mono, tri, lda, sat]
+training: viterbi  # Or baum_welch.
+
+states: 3  # Per phone: 1, 3 or 5.
+silence_states: 3
+context: 3  # 5 adds a stage whose model rescores lattices.
+questions: null  # A file with a set of phones per line; by default, clustered from the data.
+
+tying: untied  # Or stm, or sctm.
+tied_states: auto
+gaussians: auto
+codebooks: auto  # For sctm.
+shrinkage: 10
+variance_floor: 0.01
+
+deltas: 2  # Until the lda stage.
+projection: lda  # Or hlda.
+splice: 4  # Frames on each side.
+dimension: 40
+mllt: true

@@ -1,0 +1,249 @@
+"""A trained recognizer and aligner, with its front end, lexicon and language model."""
+
+import logging
+import os
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from sslspeech.api.aligning import Aligned, align_features, textgrid_of
+from sslspeech.api.listening import Listener
+from sslspeech.data.audio import audio_info
+from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.lexicon import Lexicon, Pronunciation
+from sslspeech.data.readers import read_speech
+from sslspeech.data.textgrid_output import path_inside
+from sslspeech.errors import InputError, name_some
+from sslspeech.estimation.long_recordings import LONGEST_PIECE, quiet_cuts
+from sslspeech.estimation.passes import Decoder, Decoding
+from sslspeech.features.batches import FeatureSet
+from sslspeech.files import write_text
+from sslspeech.fsa.arpa import format_arpa, read_arpa
+from sslspeech.fsa.engine import Beams, BuiltinEngine, Engine, choose_engine
+from sslspeech.fsa.grammar import Grammar
+from sslspeech.fsa.lattice import Lattice, Word, concatenate
+from sslspeech.fsa.ngram import NgramLM
+from sslspeech.fsa.phone_graph import Pronouncer
+from sslspeech.models import storage
+from sslspeech.models.acoustic import AcousticModel, with_prefix
+
+log = logging.getLogger(__name__)
+
+PathLike = str | os.PathLike[str]
+UNITS = ("words", "phones")
+LM_ARRAYS = ("keys", "log_probs", "backoffs")
+
+
+class Transcript(NamedTuple):
+    """An utterance's words, timed from its own start. `partial` flags a search that was cut short."""
+
+    id: str
+    words: list[Word]
+    partial: bool
+
+    @property
+    def text(self) -> str:
+        """The words, with spaces between."""
+        return " ".join(word.text for word in self.words)
+
+
+@dataclass
+class Recognizer:
+    """What `sslspeech.load` returns for a model from `+experiment=recognize`.
+
+    The methods take any corpus, with these reading options: `encoding`, `tier`, `channel` and
+    `allow_pipes`.
+
+    Attributes:
+        acoustic: The model that recognizes.
+        aligner: The model that aligns, if it is another.
+        lms: A language model for `words`, and one for `phones`.
+        unit: Which of the two `transcribe` gives.
+        noisy: The noise model was trained, so noise may come between words.
+    """
+
+    KIND = "recognizer"
+
+    listener: Listener
+    acoustic: AcousticModel
+    pronouncer: Pronouncer
+    lms: dict[str, NgramLM]
+    unit: str = "words"
+    decoding: Decoding = field(default_factory=Decoding)
+    noisy: bool = False
+    aligner: AcousticModel | None = None
+    engine: Engine = field(default_factory=BuiltinEngine)
+    _grammars: dict[tuple[NgramLM, int | None], Grammar] = field(default_factory=dict, repr=False)
+
+    def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "Recognizer":
+        """Move to a device, and choose the engine: `k2`, `builtin` or `auto`."""
+        self.engine = choose_engine(engine, torch.device(device))
+        for model in filter(None, (self.acoustic, self.aligner)):
+            for hmm in model.hmms.values():
+                hmm.to(device)
+        return self
+
+    def with_lm(self, path: PathLike) -> "Recognizer":
+        """The same recognizer with an ARPA file as the language model of its unit."""
+        return replace(self, lms={**self.lms, self.unit: read_arpa(Path(path))})
+
+    def save_lm(self, path: PathLike) -> None:
+        """Write the language model as an ARPA file."""
+        write_text(Path(path), format_arpa(self.lms[self.unit]))
+
+    def transcribe(self, path: PathLike, **options: Any) -> list[Transcript]:
+        """Recognize every utterance, in the corpus's order."""
+        corpus = read_speech(path, **options)
+        found = {
+            utterance.id: Transcript(utterance.id, lattice.best_path(), lattice.partial)
+            for utterance, lattice in self.decode(self.listener(corpus))
+        }
+        return [found[u.id] for u in corpus.utterances if u.id in found]
+
+    def lattices(
+        self, path: PathLike, unit: str | None = None, **options: Any
+    ) -> dict[str, Lattice]:
+        """Each utterance's lattice of `words` or `phones`, by id."""
+        found = self.decode(self.listener(read_speech(path, **options)), unit)
+        return {utterance.id: lattice for utterance, lattice in found}
+
+    def align(
+        self, path: PathLike, out_dir: PathLike | None = None, **options: Any
+    ) -> list[Aligned]:
+        """Align every transcribed utterance. With `out_dir`, write a TextGrid per recording too."""
+        corpus = read_speech(path, **options)
+        features = self.listener(transcribed_part(corpus, self.pronouncer))
+        found = self.align_features(features)
+        if not found:
+            raise corpus.nothing_usable("transcribed speech")
+        if out_dir is not None:
+            _write_textgrids(Path(out_dir), features, found)
+        return [found[u.id] for u in corpus.utterances if u.id in found]
+
+    def align_features(self, features: FeatureSet) -> dict[str, Aligned]:
+        """`align`, for features that the listener has made."""
+        words = {u.id: self.pronouncer.lexicon.tokenize(u.text or "") for u in features.utterances}
+        return align_features(self.aligner or self.acoustic, features, words, self.pronouncer)
+
+    def decode(
+        self, features: FeatureSet, unit: str | None = None
+    ) -> Iterator[tuple[Utterance, Lattice]]:
+        """`lattices`, for features that the listener has made. Long utterances are cut and rejoined."""
+        longest = LONGEST_PIECE * features.front_end.frame_rate
+        cuts = {
+            u.id: quiet_cuts(features, u)
+            for u in features.utterances
+            if features.lengths[u.id] > longest
+        }
+        short, pieces = features.cut(cuts)
+        owners = {piece.id: u for u in features.utterances for piece in pieces[u.id]}
+        waiting: dict[str, Lattice] = {}
+        for piece, lattice in self._decoder(unit or self.unit)(short):
+            whole, waiting[piece.id] = owners[piece.id], lattice
+            if lattice.partial:
+                log.warning(
+                    "%s: the search reached no sentence end, so its result is partial", piece.id
+                )
+            if all(other.id in waiting for other in pieces[whole.id]):
+                yield whole, concatenate([waiting.pop(other.id) for other in pieces[whole.id]])
+
+    def _decoder(self, unit: str) -> Decoder:
+        if unit not in UNITS:
+            raise InputError(f"the unit must be words or phones, not {unit!r}")
+        lm, order, pronouncer = self.lms[unit], self.decoding.order, self.pronouncer
+        if unit == "phones":
+            pronouncer = Pronouncer(Lexicon.of_phones(pronouncer.phones), pronouncer.phones)
+        if (lm, order) not in self._grammars:
+            self._grammars[lm, order] = (
+                Grammar.of_phones(lm, pronouncer.phones, self.noisy, order)
+                if unit == "phones"
+                else Grammar.of_words(lm, pronouncer, self.noisy, order)
+            )
+        return Decoder(
+            self.acoustic, self._grammars[lm, order], pronouncer, self.decoding, self.engine
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Write a model folder that `sslspeech.load` and the commands read."""
+        lexicon, tensors = self.pronouncer.lexicon, {}
+        settings: dict[str, Any] = {
+            "unit": self.unit,
+            "noisy": self.noisy,
+            "decoding": asdict(self.decoding),
+            "phones": self.pronouncer.phones,
+            "spelled": lexicon.spelled,
+            "lexicon": {
+                w: [[" ".join(x), p] for x, p in found] for w, found in lexicon.entries.items()
+            },
+            "lms": {unit: lm.words for unit, lm in self.lms.items()},
+        }
+        for name, part in {
+            "listener": self.listener,
+            "acoustic": self.acoustic,
+            "aligner": self.aligner,
+        }.items():
+            settings[name], own = part.stored() if part else (None, {})
+            tensors |= {f"{name}.{key}": tensor.clone() for key, tensor in own.items()}
+        for unit, lm in self.lms.items():
+            tensors |= {f"{unit}.{key}": torch.tensor(getattr(lm, key)) for key in LM_ARRAYS}
+        storage.write_model(Path(path), storage.StoredModel(self.KIND, settings, tensors))
+
+    @classmethod
+    def from_stored(cls, stored: storage.StoredModel) -> "Recognizer":
+        """The inverse of `save`."""
+        settings, tensors = stored.settings, stored.tensors
+        entries = {
+            word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in found]
+            for word, found in settings["lexicon"].items()
+        }
+        lms = {
+            unit: NgramLM(words, *(tensors[f"{unit}.{key}"].numpy() for key in LM_ARRAYS))
+            for unit, words in settings["lms"].items()
+        }
+        return cls(
+            Listener.from_stored(settings["listener"], with_prefix(tensors, "listener")),
+            AcousticModel.from_stored(settings["acoustic"], with_prefix(tensors, "acoustic")),
+            Pronouncer(Lexicon(entries, settings["spelled"]), settings["phones"]),
+            lms,
+            settings["unit"],
+            Decoding(**{**settings["decoding"], "beams": Beams(**settings["decoding"]["beams"])}),
+            settings["noisy"],
+            settings["aligner"]
+            and AcousticModel.from_stored(settings["aligner"], with_prefix(tensors, "aligner")),
+        )
+
+
+def transcribed_part(corpus: Corpus, pronouncer: Pronouncer) -> Corpus:
+    """Skip the utterances without a transcript, and count the words that cannot be pronounced."""
+    for utterance in corpus.utterances:
+        if utterance.text is None:
+            corpus.skip(utterance.id, f"{utterance.audio} has no transcript")
+    kept = [utterance for utterance in corpus.utterances if utterance.text is not None]
+    if not kept:
+        raise corpus.nothing_usable("transcribed speech")
+    pronouncer.warn_of_unknown(w for u in kept for w in pronouncer.lexicon.tokenize(u.text or ""))
+    return replace(corpus, utterances=kept)
+
+
+def _write_textgrids(folder: Path, features: FeatureSet, found: dict[str, Aligned]) -> None:
+    recordings: dict[Path, list[Utterance]] = {}
+    for utterance in sorted(features.utterances, key=lambda u: (u.start, u.id)):
+        if utterance.id in found:
+            target = path_inside(folder, found[utterance.id].recording, ".TextGrid")
+            recordings.setdefault(target, []).append(utterance)
+    for target, (first, *others) in recordings.items():
+        if len({found[u.id].recording for u in (first, *others)}) > 1:
+            raise InputError(
+                f"recordings {name_some(u.id for u in (first, *others))} would share {target}"
+            )
+        if target.exists() and target.resolve().parent == first.audio.resolve().parent:
+            raise InputError(
+                f"{target} is part of the corpus; choose another folder for the output"
+            )
+    for target, own in recordings.items():
+        ends = (u.start + features.lengths[u.id] / features.front_end.frame_rate for u in own)
+        duration = max(ends) if own[0].is_precomputed else audio_info(own[0].audio)[1]
+        write_text(target, textgrid_of([found[u.id] for u in own], duration))

@@ -1,0 +1,66 @@
+"""Speech and pronunciations from espeak-ng, which is GPL and therefore an optional extra."""
+
+import ctypes
+import ctypes.util
+import re
+from functools import cache
+
+import numpy as np
+
+from sslspeech.errors import InputError
+
+SYNCHRONOUS, UTF8, IPA, END_PAUSE = 2, 1, 2, 0x1000
+RATE_PARAMETER, PITCH_PARAMETER = 1, 3
+Callback = ctypes.CFUNCTYPE(
+    ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctypes.c_int, ctypes.c_void_p
+)
+
+
+@cache
+def _library() -> tuple[ctypes.CDLL, int]:
+    try:
+        import espeakng_loader
+
+        path, data = espeakng_loader.get_library_path(), espeakng_loader.get_data_path().encode()
+    except ImportError:
+        path, data = ctypes.util.find_library("espeak-ng"), None
+    if path is None:
+        raise InputError("this needs espeak-ng: pip install espeakng-loader")
+    library = ctypes.CDLL(path)
+    library.espeak_TextToPhonemes.restype = ctypes.c_char_p
+    return library, library.espeak_Initialize(SYNCHRONOUS, 0, data, 0)
+
+
+def _with_voice(voice: str) -> ctypes.CDLL:
+    library = _library()[0]
+    if library.espeak_SetVoiceByName(voice.encode()):
+        raise InputError(f"espeak-ng has no voice {voice!r}")
+    return library
+
+
+def pronounce(word: str, language: str) -> list[str]:
+    """A word's phones in IPA, without stress marks."""
+    text = ctypes.c_char_p(word.encode())
+    mode = IPA | ord(" ") << 8  # The high byte separates the phones.
+    ipa = _with_voice(language).espeak_TextToPhonemes(ctypes.byref(text), UTF8, mode).decode()
+    return re.sub(r"[ˈˌ]|\(\w+\)", "", ipa).split()
+
+
+def speak(text: str, voice: str, words_per_minute: int, pitch: int) -> tuple[np.ndarray, int]:
+    """Samples in [-1, 1] and their rate. `voice` is like `es+f2`; `pitch` is from 0 to 99."""
+    library, blocks = _with_voice(voice), [np.zeros(0, np.int16)]
+
+    @Callback
+    def collect(samples: "ctypes._Pointer[ctypes.c_short]", count: int, _: object) -> int:
+        if count > 0:
+            blocks.append(np.ctypeslib.as_array(samples, (count,)).copy())
+        return 0
+
+    library.espeak_SetSynthCallback(collect)
+    library.espeak_SetParameter(RATE_PARAMETER, words_per_minute, 0)
+    library.espeak_SetParameter(PITCH_PARAMETER, pitch, 0)
+    content = text.encode()
+    library.espeak_Synth(
+        content, ctypes.c_size_t(len(content) + 1), 0, 0, 0, UTF8 | END_PAUSE, None, None
+    )
+    return np.concatenate(blocks) / 32768, _library()[1]

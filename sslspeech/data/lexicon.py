@@ -1,0 +1,140 @@
+"""Pronunciation lexicons, and turning a transcript into their words."""
+
+import logging
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from sslspeech.data import words
+from sslspeech.data.numbers import parse_number
+from sslspeech.data.text import read_text
+from sslspeech.errors import InputError, name_some
+
+log = logging.getLogger(__name__)
+
+# The two phones that every model has, and what lexicons commonly call them.
+SILENCE_PHONE, NOISE_PHONE = "<sil>", "<noise>"
+SPECIAL_PHONES = {"sil": SILENCE_PHONE, "spn": NOISE_PHONE, "nsn": NOISE_PHONE}
+
+
+class Pronunciation(NamedTuple):
+    """Phones, and how likely they are beside the word's other pronunciations."""
+
+    phones: tuple[str, ...]
+    probability: float = 1.0
+
+
+@dataclass(frozen=True)
+class Lexicon:
+    """Words and their pronunciations.
+
+    Attributes:
+        spelled: Any other word is pronounced as its letters.
+    """
+
+    entries: Mapping[str, Sequence[Pronunciation]]
+    spelled: bool = False
+
+    @classmethod
+    def of_graphemes(cls, texts: Iterable[str]) -> "Lexicon":
+        """The lexicon that spells out every word of `texts`."""
+        empty = cls({}, spelled=True)
+        found = sorted({word for text in texts for word in empty.tokenize(text)})
+        return cls({w: empty.pronounce(w) for w in found if not words.TAG.fullmatch(w)}, True)
+
+    @classmethod
+    def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
+        """The lexicon in which each phone is a word."""
+        return cls({phone: [Pronunciation((phone,))] for phone in phones})
+
+    @cached_property
+    def _by_folded_case(self) -> dict[str, str]:
+        """Each word under its case-folded form; of words that differ only in case, the lowest."""
+        return {word.casefold(): word for word in sorted(self.entries)}
+
+    def find(self, word: str) -> str | None:
+        """The lexicon's spelling of `word`: itself, or else the same in another case."""
+        return word if word in self.entries else self._by_folded_case.get(word.casefold())
+
+    def tokenize(self, text: str) -> list[str]:
+        """The words of a transcript, in the lexicon's spelling where it has them.
+
+        A form that the lexicon lists, such as `U.S.`, is kept whole. Otherwise punctuation goes,
+        then quotation marks, then hyphens. Marks of silence are dropped.
+        """
+        tokens = []
+        for chunk in words.chunks(text):
+            if chunk.lower() in words.SILENCE_TAGS:
+                continue
+            for word in [chunk] if self.find(chunk) else words.without_punctuation(chunk):
+                forms = [[word], [word.strip("'")], word.split("-")]
+                known = next((f for f in forms if all(map(self.find, f))), None)
+                if known and not (self.spelled and known is forms[2]):
+                    tokens += [self.find(part) or part for part in known]
+                else:
+                    quoted = word[0] == word[-1] == "'"
+                    tokens.append((word.strip("'") if quoted else word).lower())
+        return tokens
+
+    def pronounce(self, word: str) -> Sequence[Pronunciation]:
+        """A token's pronunciations; none if it is unknown. A tag is a noise."""
+        if word in self.entries:
+            return self.entries[word]
+        if words.TAG.fullmatch(word):
+            return [Pronunciation((NOISE_PHONE,))]
+        letters = words.graphemes(word) if self.spelled else []
+        return [Pronunciation(tuple(letters))] if letters else []
+
+
+def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
+    """Read lines of `word [probability] phone phone ...`, as Kaldi, CMU, MFA or TIMIT write them."""
+    lines = []
+    for number, line in enumerate(words.normalize(read_text(path, encoding)).split("\n"), 1):
+        line = re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", line).strip()
+        word, _, rest = line.partition("\t") if "\t" in line else line.partition(" ")
+        if slashed := re.fullmatch(r"\s*/(.+)/", rest):  # TIMIT: senses after ~, stress digits.
+            word, rest = word.partition("~")[0], re.sub(r"(?<=[a-z])[12]\b", "", slashed[1])
+        if line and not rest.split():
+            raise InputError(f"{path}, line {number}: {line!r} has no pronunciation")
+        if line:
+            lines.append((number, re.sub(r"(?<=.)\(\d+\)$", "", word.strip()), rest.split()))
+    if not lines:
+        raise InputError(f"{path} holds no pronunciation")
+
+    # A bare 1 is a probability only if the column holds nothing else; it could be a phone.
+    column = all(len(fields) > 1 and 0 < _number(fields[0]) <= 1 for _, _, fields in lines)
+    entries: dict[str, dict[tuple[str, ...], float]] = {}
+    for number, word, fields in lines:
+        probability = 1.0
+        if column or _is_decimal(fields[0]):
+            probability, fields = _number(fields[0]), fields[1:]
+        while fields and _is_decimal(fields[0]):  # MFA's silence probabilities.
+            fields = fields[1:]
+        if not fields or not 0 < probability < math.inf:
+            raise InputError(f"{path}, line {number}: expected `word [probability] phones`")
+        phones = tuple(SPECIAL_PHONES.get(phone.lower(), phone) for phone in fields)
+        if word.lower() not in words.SILENCE_TAGS:
+            entries.setdefault(word.replace(" ", "_"), {})[phones] = probability
+
+    folded = Counter(word.casefold() for word in entries)
+    if twins := sorted(word for word in entries if folded[word.casefold()] > 1):
+        log.warning("%s: case is kept for words that differ only in it: %s", path, name_some(twins))
+    return Lexicon(
+        {
+            word: [Pronunciation(phones, p / max(found.values())) for phones, p in found.items()]
+            for word, found in entries.items()
+        }
+    )
+
+
+def _number(field: str) -> float:
+    return parse_number(field.replace(",", "."), ".")
+
+
+def _is_decimal(field: str) -> bool:
+    return bool(re.fullmatch(r"\d*[.,]\d+(e-?\d+)?|\d+e-\d+", field))

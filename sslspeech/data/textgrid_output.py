@@ -1,0 +1,56 @@
+"""Writing Praat TextGrids."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from sslspeech.data.corpus import Segment
+
+
+def format_textgrid(tiers: Mapping[str, Sequence[Segment]], duration: float) -> str:
+    """The long text form. Gaps become blank intervals, and overlaps are trimmed."""
+    duration = round(duration, 6)
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
+    lines += [
+        "xmin = 0",
+        f"xmax = {duration}",
+        "tiers? <exists>",
+        f"size = {len(tiers)}",
+        "item []:",
+    ]
+    for number, (name, segments) in enumerate(tiers.items(), 1):
+        intervals = _filled(segments, duration)
+        lines += [f"    item [{number}]:", '        class = "IntervalTier"']
+        lines += [
+            f"        name = {_quoted(name)}",
+            "        xmin = 0",
+            f"        xmax = {duration}",
+        ]
+        lines.append(f"        intervals: size = {len(intervals)}")
+        for index, interval in enumerate(intervals, 1):
+            lines.append(f"        intervals [{index}]:")
+            lines += [f"            xmin = {interval.start}", f"            xmax = {interval.end}"]
+            lines.append(f"            text = {_quoted(interval.label or '')}")
+    return "\n".join(lines) + "\n"
+
+
+def path_inside(folder: Path, name: str, suffix: str) -> Path:
+    """The file for an id: its slashes make subfolders, but nothing leads out of `folder`."""
+    parts = [re.sub(r'^\.+$|[\x00-\x1f:*?"<>|]', "_", x) for x in re.split(r"[/\\]", name) if x]
+    *parents, last = parts or ["_"]
+    return folder.joinpath(*parents, last + suffix)
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _filled(segments: Sequence[Segment], duration: float) -> list[Segment]:
+    intervals, reached = [], 0.0
+    for segment in sorted(segments, key=lambda segment: segment.start):
+        start, end = max(reached, round(segment.start, 6)), min(duration, round(segment.end, 6))
+        if start < end:
+            intervals += [Segment(reached, start, None)] * (start > reached)
+            intervals.append(Segment(start, end, segment.label))
+            reached = end
+    return intervals + [Segment(reached, duration, None)] * (duration > reached)

@@ -1,0 +1,111 @@
+"""Fitting a model to speakers, from their aligned speech."""
+
+from copy import deepcopy
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from sslspeech.estimation import transforms
+from sslspeech.estimation.hmm_statistics import HmmAccumulator
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.features.projection import Projection, apply_affine
+from sslspeech.fsa import context
+from sslspeech.groups import group_sum
+from sslspeech.models.hmm import HMM, FrozenHMM
+
+# Silence says little about a speaker, and there can be a lot of it.
+SILENCE_WEIGHT = 0.1
+# Imaginary frames from the model itself, so that a few seconds of speech change little.
+PRIOR_FRAMES = 300.0
+SPEAKERS_AT_ONCE = 64
+MOST_MLLT_BATCHES = 12
+
+
+def no_transforms(features: FeatureSet, hmm: HMM) -> Tensor:
+    """An identity transform for each speaker, [S, D, D + 1]."""
+    gaussians = hmm.mixtures.gaussians
+    return transforms.identity(gaussians.dimension, gaussians.means).repeat(
+        len(features.speakers), 1, 1
+    )
+
+
+@torch.no_grad()
+def estimate_fmllr(
+    hmm: HMM, speech: TranscribedSpeech, projection: Projection, current: Tensor
+) -> Tensor:
+    """One EM step for each speaker's feature transform, from the `current` ones [S, D, D + 1]."""
+    model, gaussians, improved = FrozenHMM(hmm), hmm.mixtures.gaussians, current.clone()
+    spread = group_sum(model.weights.double(), hmm.mixtures.members, gaussians.count)
+    prior = transforms.model_statistics(gaussians, spread * (PRIOR_FRAMES / spread.sum()))
+    for group in speech.features.by_speakers(SPEAKERS_AT_ONCE):
+        speakers = torch.tensor(sorted({group.speaker_index[u.speaker] for u in group.utterances}))
+        total = prior
+        for batch in group:
+            batch = batch.to(hmm.device).projected(projection)
+            own = current[batch.speakers.to(current.device)]
+            rows = _frame_statistics(
+                HmmAccumulator(model), speech, batch, apply_affine(own, batch.frames)
+            )
+            owners = torch.searchsorted(speakers, batch.speakers).to(hmm.device)
+            total += transforms.RowStatistics(
+                *(group_sum(x, owners, len(speakers)) for x in vars(rows).values())
+            )
+        improved[speakers] = transforms.maximize_rows(total, current[speakers].to(hmm.device)).to(
+            current
+        )
+    return improved
+
+
+@torch.no_grad()
+def estimate_mllt(hmm: HMM, speech: TranscribedSpeech, projection: Projection) -> Tensor:
+    """Rotate the model's means in place, and return the rotation [D, D + 1] for the features."""
+    accumulator, parts = HmmAccumulator(FrozenHMM(hmm)), []
+    for batch in islice(speech.features, 0, None, 1 + len(speech.features) // MOST_MLLT_BATCHES):
+        batch = batch.to(hmm.device).projected(projection)
+        rows = _frame_statistics(accumulator, speech, batch, batch.frames)
+        parts.append(
+            transforms.RowStatistics(*(x.sum(0, keepdim=True) for x in vars(rows).values()))
+        )
+    gaussians = hmm.mixtures.gaussians
+    rotation = transforms.mllt(
+        gaussians, accumulator.statistics().gaussians, sum(parts[1:], parts[0])
+    )
+    gaussians.means.copy_(apply_affine(rotation, gaussians.means))
+    return rotation
+
+
+@torch.no_grad()
+def adapt_means(
+    hmm: HMM,
+    speech: TranscribedSpeech,
+    speaker: FeatureSet,
+    projection: Projection,
+    current: Tensor | None,
+) -> HMM:
+    """A copy of `hmm` with its means moved to one speaker by MLLR: those of speech, and the rest."""
+    accumulator, mixtures = HmmAccumulator(FrozenHMM(hmm)), hmm.mixtures
+    for batch in speaker:
+        frames = batch.to(hmm.device).projected(projection, current).frames
+        accumulator.add(frames, speech.aligned(batch, hmm.tree))
+    is_speech = torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE).to(hmm.device)[
+        mixtures.owners
+    ]
+    classes = group_sum(is_speech.long(), mixtures.members, mixtures.gaussians.count).sign()
+    adapted = deepcopy(hmm, {id(hmm.tree): hmm.tree})
+    statistics = accumulator.statistics().gaussians
+    adapted.mixtures.gaussians.means.copy_(
+        transforms.mllr_means(mixtures.gaussians, statistics, classes, PRIOR_FRAMES)
+    )
+    return adapted
+
+
+def _frame_statistics(
+    accumulator: HmmAccumulator, speech: TranscribedSpeech, batch: SpeechBatch, scored: Tensor
+) -> transforms.RowStatistics:
+    """Those of the batch's own frames, with Gaussian posteriors from the `scored` version of them."""
+    posteriors = speech.aligned(batch, accumulator.model.hmm.tree, SILENCE_WEIGHT).to(scored.device)
+    pulls = accumulator.add(scored, posteriors, with_pulls=True)
+    counts = group_sum(posteriors.weights.double(), posteriors.rows // scored.shape[1], len(scored))
+    return transforms.frame_statistics(batch.frames, pulls, counts)

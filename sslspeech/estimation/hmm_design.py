@@ -1,0 +1,190 @@
+"""The shape and size of a recognizer, and the models that each stage of training starts from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech.errors import InputError, name_some
+from sslspeech.estimation import discriminants, tying, updates
+from sslspeech.estimation.statistics import Statistics
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.projection import Projection
+from sslspeech.fsa import context
+from sslspeech.fsa.context import ContextTree
+from sslspeech.models.gaussians import Constraints, Gaussians
+from sslspeech.models.hmm import HMM
+from sslspeech.models.mixtures import TiedMixtures
+
+STAGES = ("mono", "tri", "lda", "sat")
+CHOICES = {
+    "states": (1, 3, 5),
+    "silence_states": (1, 3, 5),
+    "context": (3, 5),
+    "tying": ("untied", "stm", "sctm"),
+    "projection": ("lda", "hlda"),
+    "training": ("viterbi", "baum_welch"),
+    "deltas": (0, 1, 2, 3),
+}
+# Wider frames, such as a neural encoder's, already hold their context, and start with PCA.
+WIDEST_STATIC = 60
+QUIET_SHARE = 0.15
+LDA_SILENCE_WEIGHT = 0.1
+
+
+@dataclass(frozen=True)
+class Design:
+    """The keys of `configs/model/hmm.yaml`. A size of None follows the amount of data.
+
+    Attributes:
+        questions: Sets of phones that trees may ask about; None clusters them from the data.
+    """
+
+    stages: Sequence[str] = STAGES
+    states: int = 3
+    silence_states: int = 3
+    context: int = 3
+    tying: str = "untied"
+    tied_states: int | None = None
+    gaussians: int | None = None
+    codebooks: int | None = None
+    questions: Sequence[Sequence[str]] | None = None
+    deltas: int = 2
+    projection: str = "lda"
+    splice: int = 4
+    dimension: int = 40
+    mllt: bool = True
+    training: str = "viterbi"
+    shrinkage: float = 10.0
+    variance_floor: float = 0.01
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in allowed:
+                raise InputError(
+                    f"model.{name} must be one of {name_some(allowed)}, not {getattr(self, name)!r}"
+                )
+        if list(self.stages) != ["mono", *(s for s in STAGES[1:] if s in self.stages)]:
+            raise InputError(
+                f"model.stages must be mono, then any of {name_some(STAGES[1:])} in that order"
+            )
+
+    def state_counts(self, phones: int) -> np.ndarray:
+        """The number of states of each phone."""
+        return np.array([self.silence_states] * 2 + [self.states] * (phones - 2))
+
+    def leaves_for(self, frames: float) -> int:
+        """The number of tied states for so many frames of 10 ms."""
+        return self.tied_states or round(0.9 * frames**0.5)
+
+    def gaussians_for(self, frames: float, monophone: bool) -> int:
+        """The number of Gaussians to grow to. Monophones that only lead the way get few."""
+        total = self.gaussians or round(0.3 * frames**0.75)
+        return min(total // 3, 1500) if monophone and len(self.stages) > 1 else total
+
+
+def first_projection(features: FeatureSet, design: Design) -> Projection:
+    """Deltas, scaled to unit variance over the corpus."""
+    wide = features.width > WIDEST_STATIC
+    projection = Projection.deltas(features.width, 0 if wide else design.deltas)
+    moments = discriminants.ClassMoments(1, projection.dimension, False, torch.device("cpu"))
+    for batch in features:
+        frames = batch.projected(projection).valid_frames()
+        moments.add(frames, torch.zeros(len(frames), dtype=torch.long), torch.ones(len(frames)))
+    mean, covariance, _ = moments.covariances()
+    matrix = torch.diag(covariance.diagonal().rsqrt())
+    if wide:
+        values, vectors = torch.linalg.eigh(covariance)
+        matrix = (vectors * values.rsqrt()).T[-design.dimension :]
+    return projection.then(torch.cat([matrix, -(matrix @ mean)[:, None]], 1))
+
+
+def flat_start(speech: TranscribedSpeech, projection: Projection, design: Design) -> HMM:
+    """Every state is the corpus's own Gaussian, except that silence is that of its quiet frames."""
+    tree = ContextTree.independent(design.state_counts(len(speech.pronouncer.phones)))
+    size, column = projection.dimension, speech.features.front_end.loudness_column
+    moments = np.zeros((tree.pdfs, 1 + 2 * size))
+    for batch in speech.features if column is not None else ():
+        loudness = batch.valid_frames()[:, column]
+        quiet = loudness <= loudness.kthvalue(1 + int(QUIET_SHARE * len(loudness))).values
+        frames = batch.projected(projection).valid_frames()[quiet].double().numpy()
+        moments[tree.phone_of_pdfs == context.SILENCE] += [
+            len(frames),
+            *frames.sum(0),
+            *(frames**2).sum(0),
+        ]
+    return _single_gaussians(tree, moments, np.arange(tree.pdfs), design, torch.ones(size))
+
+
+def tied_start(
+    speech: TranscribedSpeech,
+    projection: Projection,
+    transforms: Tensor | None,
+    design: Design,
+    width: int,
+) -> HMM:
+    """A tree grown on the current alignments, with one Gaussian in each codebook."""
+    phones, features = speech.pronouncer.phones, speech.features
+    batches = (batch.projected(projection, transforms) for batch in features)
+    statistics = tying.ContextStatistics.collect(batches, speech.alignments, width)
+    sizes = design.state_counts(len(phones))
+    if design.questions is None:
+        sets = tying.cluster_questions(statistics, sizes)
+    else:
+        named = (
+            frozenset(i for i, phone in enumerate(phones) if phone in q) for q in design.questions
+        )
+        sets = [*named, *(frozenset([index]) for index in range(len(phones)))]
+    leaves = design.leaves_for(features.seconds * 100)
+    tree, moments, clusters = tying.grow_tree(
+        statistics, sizes, sets, leaves, design.codebooks or leaves // 3
+    )
+    codebooks = {"untied": np.arange(tree.pdfs), "stm": tree.phone_of_pdfs, "sctm": clusters}[
+        design.tying
+    ]
+
+    counts, (sums, squares) = moments[:, :1], np.split(moments[:, 1:], 2, 1)
+    within = (squares - sums**2 / counts.clip(min=1)).sum(0) / counts.sum()
+    return _single_gaussians(tree, moments, codebooks, design, torch.from_numpy(within))
+
+
+def discriminant_projection(
+    speech: TranscribedSpeech, tree: ContextTree, design: Design
+) -> Projection:
+    """LDA or HLDA of spliced frames, with `tree`'s states as the classes."""
+    width, is_hlda = speech.features.width, design.projection == "hlda"
+    splicing = Projection.splicing(width, 0 if width > WIDEST_STATIC else design.splice)
+    if is_hlda and splicing.dimension > 200:
+        raise InputError(
+            f"HLDA takes up to 200 spliced features, not {splicing.dimension}; use lda"
+        )
+    moments = discriminants.ClassMoments(
+        tree.pdfs, splicing.dimension, is_hlda, torch.device("cpu")
+    )
+    for batch in speech.features:
+        rows, labels, weights = speech.aligned(batch, tree, LDA_SILENCE_WEIGHT)
+        moments.add(batch.projected(splicing).frames.flatten(0, 1)[rows], labels // 2, weights)
+    estimate = discriminants.hlda if is_hlda else discriminants.lda
+    return splicing.then(estimate(moments, min(design.dimension, splicing.dimension)))
+
+
+def _single_gaussians(
+    tree: ContextTree, moments: np.ndarray, codebooks: np.ndarray, design: Design, anchor: Tensor
+) -> HMM:
+    count, size = int(codebooks[-1]) + 1, len(anchor)
+    gaussians = Gaussians(
+        count, size, "diag", Constraints(design.variance_floor, shrinkage=design.shrinkage)
+    )
+    gaussians.anchor.copy_(anchor.clamp(min=design.variance_floor))
+    pooled = torch.from_numpy(
+        np.add.reduceat(moments, np.searchsorted(codebooks, np.arange(count)))
+    )
+    sums, squares = pooled[:, 1:].chunk(2, 1)
+    estimate = updates.maximize(
+        gaussians, Statistics(pooled[:, 0], sums, squares, pooled.new_zeros(()))
+    )
+    gaussians.assign(estimate.means, estimate.covariances)
+    return HMM(tree, TiedMixtures(gaussians, [1] * count, codebooks))

@@ -1,0 +1,227 @@
+"""From posteriors over an HMM's states to its statistics, and from those to new parameters."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech.estimation import updates
+from sslspeech.estimation.accumulation import RunningSums
+from sslspeech.estimation.splitting import split_gaussians
+from sslspeech.estimation.statistics import Statistics
+from sslspeech.fsa.graph import HmmGraph
+from sslspeech.groups import group_sum
+from sslspeech.models.hmm import HMM, FrozenHMM, pdf_table
+from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.simd import LANES, add_scaled, dot
+from sslspeech.threads import map_threads
+
+LEAST_POSTERIOR = 1e-5
+LEAST_WEIGHT_COUNT = 1e-3
+FRAMES_PER_GAUSSIAN = 20  # A codebook does not grow beyond this.
+ALLOCATION_POWER = 0.3
+TENSOR_BLOCK_VALUES = 1 << 24
+
+
+class Posteriors(NamedTuple):
+    """Sparse posteriors of a batch, [E] each.
+
+    Attributes:
+        rows: Indices into the batch's frames, flattened to [B·T].
+        labels: Twice the tied state, plus 1 if the frame enters it.
+        weights: float32.
+    """
+
+    rows: Tensor
+    labels: Tensor
+    weights: Tensor
+
+    @classmethod
+    def of_occupancy(cls, occupancy: Tensor, graphs: Sequence[HmmGraph]) -> "Posteriors":
+        """From forward-backward's [B, T, C]."""
+        b, t, column = torch.nonzero(occupancy > LEAST_POSTERIOR, as_tuple=True)
+        pdfs = pdf_table(graphs).to(occupancy.device)[b, column // 2]
+        return cls(
+            b * occupancy.shape[1] + t, 2 * pdfs + column % 2, occupancy[b, t, column].float()
+        )
+
+    def to(self, device: torch.device) -> "Posteriors":
+        """The same posteriors on `device`."""
+        return Posteriors(*(tensor.to(device) for tensor in self))
+
+
+class Shared(NamedTuple):
+    """The result of sharing each posterior among its state's Gaussians.
+
+    Attributes:
+        sums: [G, K], weighted sums of expanded rows.
+        counts: [W], the occupancy of each mixture weight.
+        log_likelihoods: [E], each weighted by its posterior.
+        pulls: [E, K], weighted sums of the Gaussians' scoring weights; [0, K] unless asked for.
+    """
+
+    sums: Tensor
+    counts: Tensor
+    log_likelihoods: Tensor
+    pulls: Tensor
+
+
+@dataclass(frozen=True)
+class HmmStatistics:
+    """Those of the Gaussians, the mixture weights [W], and the transitions [P, stay or enter]."""
+
+    gaussians: Statistics
+    weights: Tensor
+    transitions: Tensor
+
+
+class HmmAccumulator:
+    """Sums the statistics of batches under one fixed model."""
+
+    def __init__(self, model: FrozenHMM) -> None:
+        self.model, self._sums = model, RunningSums(model.scorer)
+        self._weights = torch.zeros_like(model.hmm.mixtures.weight_logits)
+        self._transitions = self._weights.new_zeros(2 * model.hmm.mixtures.pdfs)
+
+    def add(self, frames: Tensor, posteriors: Posteriors, with_pulls: bool = False) -> Tensor:
+        """Add frames [B, T, D]. Returns each frame's sum of `Shared.pulls`, if asked: [B, T, K]."""
+        expanded, posteriors = (
+            self.model.scorer.expand(frames.flatten(0, 1)),
+            posteriors.to(frames.device),
+        )
+        share = compiled_share if frames.device.type == "cpu" else tensor_share
+        shared = share(self.model, expanded, posteriors, with_pulls)
+        self._sums.add_sums(shared.sums, shared.log_likelihoods)
+        self._weights += shared.counts
+        self._transitions.index_add_(0, posteriors.labels, posteriors.weights.double())
+        if not with_pulls:
+            return shared.pulls
+        return group_sum(shared.pulls, posteriors.rows, len(expanded)).view(*frames.shape[:2], -1)
+
+    def statistics(self) -> HmmStatistics:
+        """Everything added so far."""
+        return HmmStatistics(self._sums.statistics(), self._weights, self._transitions.view(-1, 2))
+
+
+def tensor_share(
+    model: FrozenHMM, expanded: Tensor, posteriors: Posteriors, with_pulls: bool
+) -> Shared:
+    """Each posterior's Gaussians are gathered into a padded block."""
+    layout, device = model.hmm.mixtures.layout, expanded.device
+    widest, width = int(layout.sizes.max()), expanded.shape[1]
+    table = torch.from_numpy(np.stack(layout, 1)).to(device)
+    sums, counts = torch.zeros_like(model.gaussians), torch.zeros_like(model.weights)
+    totals, pulls, slots = [], [expanded.new_zeros(0, width)], torch.arange(widest, device=device)
+    step = max(1, TENSOR_BLOCK_VALUES // (widest * width))
+    for rows, labels, weights in zip(*(x.split(step) for x in posteriors), strict=True):
+        first, size, first_weight = table.index_select(0, labels // 2).unsqueeze(2).unbind(1)
+        members, owned = ((x + slots.minimum(size - 1)).flatten() for x in (first, first_weight))
+        gaussians = model.gaussians.index_select(0, members).view(-1, widest, width)
+        frames = expanded.index_select(0, rows).unsqueeze(1)
+        scores = (gaussians * frames).sum(2) + model.weights.index_select(0, owned).view(
+            -1, widest
+        ).log()
+        scores = scores.masked_fill(slots >= size, -math.inf)
+        shares = (scores.softmax(1) * weights.unsqueeze(1)).unsqueeze(2)
+        sums.index_add_(0, members, (shares * frames).flatten(0, 1))
+        counts.index_add_(0, owned, shares.flatten())
+        totals.append(weights * scores.logsumexp(1))
+        pulls += [(shares * gaussians).sum(1)] if with_pulls else []
+    return Shared(sums, counts, torch.cat(totals), torch.cat(pulls))
+
+
+def compiled_share(
+    model: FrozenHMM, expanded: Tensor, posteriors: Posteriors, with_pulls: bool
+) -> Shared:
+    """Each thread takes a run of the posteriors."""
+    count, threads = len(posteriors.rows), torch.get_num_threads()
+    sums, counts = (torch.zeros(threads, *x.shape) for x in (model.gaussians, model.weights))
+    totals, pulls = torch.zeros(count), torch.zeros(count * with_pulls, expanded.shape[1])
+    inputs = [
+        x.contiguous().view(-1).numpy()
+        for x in (expanded, model.gaussians, model.weights, *posteriors)
+    ]
+
+    def run(thread: int) -> None:
+        outputs = (x.view(-1).numpy() for x in (sums[thread], counts[thread], totals, pulls))
+        span = thread * count // threads, (thread + 1) * count // threads
+        _share(*inputs, *model.hmm.mixtures.layout, expanded.shape[1], *span, *outputs)
+
+    map_threads(run, range(threads))
+    return Shared(sums.sum(0), counts.sum(0), totals, pulls)
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _share(
+    expanded: np.ndarray,
+    gaussians: np.ndarray,
+    mixture_weights: np.ndarray,
+    rows: np.ndarray,
+    labels: np.ndarray,
+    weights: np.ndarray,
+    first_gaussians: np.ndarray,
+    sizes: np.ndarray,
+    first_weights: np.ndarray,
+    width: int,
+    start: int,
+    stop: int,
+    sums: np.ndarray,
+    counts: np.ndarray,
+    totals: np.ndarray,
+    pulls: np.ndarray,
+) -> None:
+    scores = np.empty(sizes.max(), np.float32)
+    for e in range(start, stop):
+        pdf, row = labels[e] >> 1, rows[e] * width
+        first, owned, peak, total = first_gaussians[pdf], first_weights[pdf], -np.inf, 0.0
+        for m in range(sizes[pdf]):
+            scores[m] = dot(expanded, row, gaussians, (first + m) * width, width)
+            peak = max(peak, scores[m])
+        for m in range(sizes[pdf]):
+            behind = np.float32(scores[m] - peak)
+            scores[m] = np.exp(behind) * mixture_weights[owned + m] if behind > -40 else 0.0
+            total += scores[m]
+        totals[e] = weights[e] * (peak + np.log(total))
+        for m in range(sizes[pdf]):
+            if scores[m] > 1e-7 * total:
+                share, at = np.float32(weights[e] * scores[m] / total), (first + m) * width
+                counts[owned + m] += share
+                for k in range(0, width, LANES):
+                    add_scaled(sums, at + k, expanded, row + k, share)
+                for k in range(0, width if len(pulls) else 0, LANES):
+                    add_scaled(pulls, e * width + k, gaussians, at + k, share)
+
+
+@torch.no_grad()
+def reestimate(hmm: HMM, statistics: HmmStatistics) -> updates.Estimate:
+    """The EM update, in place. A state that was never visited keeps its Gaussians."""
+    mixtures = hmm.mixtures
+    estimate = updates.maximize(mixtures.gaussians, statistics.gaussians)
+    mixtures.gaussians.assign(estimate.means, estimate.covariances)
+    mixtures.weight_logits.copy_(
+        updates.shares(mixtures, statistics.weights + LEAST_WEIGHT_COUNT).log()
+    )
+    stays, entries = (statistics.transitions + 1).log().unbind(1)
+    hmm.stay_logits.copy_(stays - entries)
+    return estimate
+
+
+@torch.no_grad()
+def grow(hmm: HMM, occupancy: Tensor, total: int, generator: torch.Generator) -> None:
+    """Split toward `total` Gaussians, shared among the codebooks by a root of their occupancy."""
+    old = hmm.mixtures
+    frames = np.add.reduceat(occupancy.cpu().numpy(), np.cumsum([0, *old.sizes[:-1]]))
+    shares, most = frames**ALLOCATION_POWER, np.maximum(1, frames // FRAMES_PER_GAUSSIAN)
+    wanted = np.minimum(np.round(total * shares / shares.sum()), most).astype(int).tolist()
+    split = split_gaussians(old.gaussians, occupancy, old.sizes, wanted, generator)
+
+    new = TiedMixtures(split.gaussians, split.sizes, old.codebooks)
+    shift = torch.from_numpy(old.layout.first_weights - old.layout.first_gaussians).to(hmm.device)
+    inherited = old.log_weights()[shift[new.owners] + split.sources[new.members]]
+    new.weight_logits.copy_(inherited + split.log_shares[new.members])
+    hmm.mixtures = new

@@ -1,0 +1,150 @@
+"""Decoding in passes: recognize, adapt to each speaker, recognize again, rescore."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from sslspeech.data.corpus import Utterance
+from sslspeech.errors import InputError
+from sslspeech.estimation import adaptation
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.fsa.decoding import Search
+from sslspeech.fsa.engine import Beams, Engine
+from sslspeech.fsa.grammar import Grammar
+from sslspeech.fsa.graph import HmmGraph
+from sslspeech.fsa.lattice import Lattice
+from sslspeech.fsa.phone_graph import Pronouncer
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.models.hmm import HMM, FrozenHMM
+from sslspeech.progress import track
+
+ADAPTATIONS = ("auto", "none", "fmllr", "mllr", "both")
+FMLLR_ROUNDS = 3
+FIRST_PASS_BEAM = 0.85  # As a share of the last pass's.
+MOST_SCORES = 1 << 25  # Bounds the [B, T, C] scores of a search.
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """How to search.
+
+    Attributes:
+        lm_weight: Acoustic log-likelihoods are divided by this.
+        word_bonus: Added to the log-probability for each word.
+        order: The n-gram order to search with; None chooses by size.
+        adaptation: To each speaker; `auto` is fMLLR for a speaker-adapted model, and else none.
+    """
+
+    lm_weight: float = 14.0
+    word_bonus: float = 0.0
+    beams: Beams = field(default_factory=Beams)
+    order: int | None = None
+    adaptation: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.adaptation not in ADAPTATIONS:
+            raise InputError(f"decoding.adaptation must be one of {', '.join(ADAPTATIONS)}")
+        if min(self.lm_weight, self.beams.search, self.beams.lattice) <= 0:
+            raise InputError("the LM weight and the beams must be positive")
+
+
+def adapt_features(model: AcousticModel, speech: TranscribedSpeech) -> Tensor:
+    """Each speaker's fMLLR transform for `model.hmm`, which leaves `speech` aligned."""
+    transforms = adaptation.no_transforms(speech.features, model.hmm)
+    for round_ in range(FMLLR_ROUNDS):
+        align_all(model, model.hmm if round_ else model.unadapted or model.hmm, speech, transforms)
+        transforms = adaptation.estimate_fmllr(model.hmm, speech, model.projection, transforms)
+    return transforms
+
+
+def align_all(
+    model: AcousticModel, hmm: HMM, speech: TranscribedSpeech, transforms: Tensor | None
+) -> None:
+    """Align every utterance with one of the model's HMMs."""
+    frozen = FrozenHMM(hmm)
+    for batch in track(speech.features, "Aligning"):
+        speech.align(frozen, batch.to(hmm.device).projected(model.projection, transforms))
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Turns features into lattices. `pronouncer` says the grammar's symbols, for adaptation."""
+
+    model: AcousticModel
+    grammar: Grammar
+    pronouncer: Pronouncer
+    options: Decoding
+    engine: Engine
+
+    def __call__(self, features: FeatureSet) -> Iterator[tuple[Utterance, Lattice]]:
+        """A lattice per utterance, in order of batches, with times from its own start."""
+        model, method = self.model, self.options.adaptation
+        if method == "auto" or (method == "mllr" and model.unadapted):
+            method = {"auto": "fmllr" if model.unadapted else "none", "mllr": "both"}[method]
+        if method == "none":
+            rescorer = None if model.unadapted else model.rescorer
+            yield from self._pass(model.unadapted or model.hmm, rescorer, features, None)
+            return
+
+        beams = Beams(
+            FIRST_PASS_BEAM * self.options.beams.search, 0.1, self.options.beams.max_active
+        )
+        first = replace(self, options=replace(self.options, beams=beams, adaptation="none"))
+        first = replace(first, model=replace(model, rescorer=None))
+        words = {utterance.id: lattice.words() for utterance, lattice in first(features)}
+        speech = TranscribedSpeech(features, words, self.pronouncer)
+        transforms = adapt_features(model, speech) if method != "mllr" else None
+        if method == "fmllr":
+            yield from self._pass(model.hmm, model.rescorer, features, transforms)
+            return
+        align_all(model, model.hmm, speech, transforms)
+        for speaker in features.by_speakers(1):
+            hmm, rescorer = (
+                hmm and adaptation.adapt_means(hmm, speech, speaker, model.projection, transforms)
+                for hmm in (model.hmm, model.rescorer)
+            )
+            yield from self._pass(hmm or model.hmm, rescorer, speaker, transforms)
+
+    def _pass(
+        self, hmm: HMM, rescorer: HMM | None, features: FeatureSet, transforms: Tensor | None
+    ) -> Iterator[tuple[Utterance, Lattice]]:
+        frozen, second = FrozenHMM(hmm), rescorer and FrozenHMM(rescorer)
+        search, rate = self._search(self.grammar.graph(hmm.tree)), features.front_end.frame_rate
+        for whole in track(features, "Decoding"):
+            whole = whole.to(hmm.device).projected(self.model.projection, transforms)
+            for batch in whole.split(
+                MOST_SCORES // (2 * len(search.graph.pdfs) * whole.frames.shape[1])
+            ):
+                lattices = self._lattices(frozen, search, batch, rate)
+                for alone, lattice in zip(batch.split(1), lattices, strict=True):
+                    if self.grammar.order < self.grammar.lm.order:
+                        lattice = lattice.rescored(self.grammar.lm).pruned(
+                            self.options.beams.lattice
+                        )
+                    if second and not lattice.partial:
+                        graph = self.grammar.graph_of_lattice(lattice, second.hmm.tree)
+                        (better,) = self._lattices(second, self._search(graph), alone, rate)
+                        lattice = lattice if better.partial else better
+                    yield alone.utterances[0], lattice
+
+    def _search(self, graph: HmmGraph) -> Search:
+        options = self.options
+        return Search(
+            graph,
+            self.grammar.symbols,
+            options.lm_weight,
+            options.word_bonus,
+            options.beams,
+            self.engine,
+        )
+
+    @staticmethod
+    def _lattices(
+        model: FrozenHMM, search: Search, batch: SpeechBatch, rate: float
+    ) -> list[Lattice]:
+        scores = model.label_scores(
+            batch.frames, batch.lengths, [search.graph] * len(batch.lengths)
+        )
+        return search(scores, batch.lengths, rate)

@@ -1,0 +1,124 @@
+"""Speech with transcripts, and its current alignment."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from sslspeech.estimation.hmm_statistics import Posteriors
+from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.fsa import context, trellis
+from sslspeech.fsa.alignment import Alignment
+from sslspeech.fsa.context import ContextTree
+from sslspeech.fsa.expansion import expand
+from sslspeech.fsa.graph import HmmGraph
+from sslspeech.fsa.phone_graph import NOISE, Pronouncer
+from sslspeech.models.hmm import FrozenHMM
+from sslspeech.threads import map_threads
+
+ALIGNMENT_BEAM = 300.0  # In log-likelihood. An alignment that fails is retried with wider ones.
+CACHED_ARCS = 6_000_000
+
+
+class Pass(NamedTuple):
+    """A batch's posteriors, and the log-likelihood of the paths that gave them."""
+
+    posteriors: Posteriors
+    log_likelihood: float
+
+
+class TranscribedSpeech:
+    """Features with the words of each utterance, true or recognized.
+
+    Attributes:
+        alignments: By utterance id, for those that have been aligned.
+    """
+
+    def __init__(
+        self, features: FeatureSet, transcripts: Mapping[str, Sequence[str]], pronouncer: Pronouncer
+    ) -> None:
+        self.features, self.transcripts, self.pronouncer = features, transcripts, pronouncer
+        self.alignments: dict[str, Alignment] = {}
+        self._tree: ContextTree | None = None
+        self._graphs: dict[str, HmmGraph] = {}
+        self._cached_arcs = 0
+
+    def drop_too_short(self, sizes: np.ndarray) -> None:
+        """Skip and list the utterances with fewer frames than their transcript has states."""
+        kept, corpus = [], self.features.corpus
+        for utterance in self.features.utterances:
+            words, frames = self.transcripts[utterance.id], self.features.lengths[utterance.id]
+            needed = sum(
+                min(
+                    int(sizes[np.array(e.symbols) // context.PLACES].sum())
+                    for e in entries or [NOISE]
+                )
+                for entries in map(self.pronouncer.entries, words)
+            )
+            if frames < max(needed, sizes[context.SILENCE]):
+                corpus.skip(
+                    utterance.id, f"too short for its transcript: {frames} of {needed} frames"
+                )
+            else:
+                kept.append(utterance)
+        if not kept:
+            raise corpus.nothing_usable("transcribed speech")
+        self.features = self.features.subset(kept)
+
+    def graphs(self, batch: SpeechBatch, tree: ContextTree) -> list[HmmGraph]:
+        """The graph of each utterance's transcript."""
+        if tree is not self._tree:
+            self._tree, self._graphs, self._cached_arcs = tree, {}, 0
+        names = [u.id for u in batch.utterances if u.id not in self._graphs]
+        phones = [self.pronouncer.transcript_graph(self.transcripts[name]) for name in names]
+        built = dict(
+            zip(names, map_threads(lambda graph: expand(graph, tree), phones), strict=True)
+        )
+        if self._cached_arcs < CACHED_ARCS:
+            self._graphs |= built
+            self._cached_arcs += sum(len(graph.words) for graph in built.values())
+        return [built.get(u.id) or self._graphs[u.id] for u in batch.utterances]
+
+    def align(self, model: FrozenHMM, batch: SpeechBatch) -> None:
+        """Replace the alignments of a projected batch by its best paths."""
+        tree = model.hmm.tree
+        graphs = self.graphs(batch, tree)
+        scores = model.label_scores(batch.frames, batch.lengths, graphs)
+        totals, paths = trellis.viterbi(
+            [g.fsa for g in graphs], scores, batch.lengths, ALIGNMENT_BEAM
+        )
+        found = zip(
+            batch.utterances, graphs, paths.cpu().numpy(), batch.lengths.tolist(), strict=True
+        )
+        for (utterance, graph, path, length), total in zip(found, totals.tolist(), strict=True):
+            if total > -np.inf:
+                self.alignments[utterance.id] = Alignment.of_path(
+                    graph, path[:length], tree.roots.shape[1]
+                )
+            else:
+                self.alignments.pop(utterance.id, None)
+
+    def aligned(
+        self, batch: SpeechBatch, tree: ContextTree, silence_weight: float = 1.0
+    ) -> Posteriors:
+        """The current alignments as posteriors over `tree`'s states."""
+        labels = np.full(batch.frames.shape[:2], -1, np.int64)
+        for row, utterance in zip(labels, batch.utterances, strict=True):
+            if alignment := self.alignments.get(utterance.id):
+                own = alignment.labels(tree)
+                row[: len(own)] = own
+        rows = np.flatnonzero(labels >= 0)
+        chosen = labels.ravel()[rows]
+        weights = np.where(tree.phone_of_pdfs[chosen >> 1] <= context.NOISE, silence_weight, 1.0)
+        return Posteriors(*map(torch.from_numpy, (rows, chosen, weights.astype(np.float32))))
+
+    def expected(self, model: FrozenHMM, batch: SpeechBatch) -> Pass:
+        """Posteriors over all paths through the transcripts of a projected batch."""
+        graphs = self.graphs(batch, model.hmm.tree)
+        scores = model.label_scores(batch.frames, batch.lengths, graphs)
+        fsas = [graph.fsa for graph in graphs]
+        totals, occupancy = trellis.forward_backward(fsas, scores, batch.lengths, ALIGNMENT_BEAM)
+        return Pass(
+            Posteriors.of_occupancy(occupancy, graphs), float(totals[totals.isfinite()].sum())
+        )

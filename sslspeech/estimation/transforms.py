@@ -1,0 +1,140 @@
+"""Linear transforms of features and of means, from their statistics (Gales, 1998 and 1999).
+
+A transform [D, D + 1] has its offset in the last column. Models here keep their Gaussians in the
+features' own coordinates, so no standardization enters.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sslspeech.estimation.statistics import Statistics
+from sslspeech.models.gaussians import Gaussians
+from sslspeech.precision import exact_products
+
+SWEEPS = 20
+OUTER_BLOCK_VALUES = 1 << 22
+RIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class RowStatistics:
+    """S problems: maximize `count · log|det A| + Σ_i (w_i · linear_i - w_i' quadratic_i w_i / 2)`.
+
+    Attributes:
+        counts: [S].
+        linear: [S, D, E], for the rows w_i of a transform [D, E] whose first D columns are A.
+        quadratic: [S, D, E, E].
+    """
+
+    counts: Tensor
+    linear: Tensor
+    quadratic: Tensor
+
+    def __add__(self, other: "RowStatistics") -> "RowStatistics":
+        return RowStatistics(
+            self.counts + other.counts, self.linear + other.linear, self.quadratic + other.quadratic
+        )
+
+
+def identity(dimension: int, like: Tensor) -> Tensor:
+    """The transform that changes nothing."""
+    return torch.eye(dimension, dimension + 1, dtype=like.dtype, device=like.device)
+
+
+def _with_one(rows: Tensor) -> Tensor:
+    return torch.cat([rows, torch.ones_like(rows[..., :1])], -1)
+
+
+def frame_statistics(frames: Tensor, pulls: Tensor, counts: Tensor) -> RowStatistics:
+    """Each utterance's fMLLR statistics, from frames [B, T, D] and `HmmAccumulator`'s pulls."""
+    size, rows = frames.shape[2], _with_one(frames)
+    precisions = -2 * pulls[..., size + 1 : 2 * size + 1]
+    quadratic = rows.new_zeros(len(rows), size * (size + 1), size + 1)
+    step = max(1, OUTER_BLOCK_VALUES // quadratic[0].numel() * (size + 1) // len(rows))
+    with exact_products(frames.device):
+        for block, weights in zip(rows.split(step, 1), precisions.split(step, 1), strict=True):
+            quadratic.baddbmm_((weights.unsqueeze(3) * block.unsqueeze(2)).flatten(2).mT, block)
+        linear = pulls[..., :size].mT @ rows
+    return RowStatistics(
+        counts, linear.double(), quadratic.view(len(rows), size, size + 1, -1).double()
+    )
+
+
+@torch.no_grad()
+def model_statistics(gaussians: Gaussians, occupancy: Tensor, spread: bool = True) -> RowStatistics:
+    """The statistics of imaginary frames from the model itself, whose best transform is none.
+
+    Without `spread` the frames lie on the means, as MLLR's regressors do.
+    """
+    means, weights = _with_one(gaussians.means), occupancy[:, None] * gaussians.precisions()
+    quadratic = torch.stack([(means * weight[:, None]).T @ means for weight in weights.T])
+    if spread:
+        quadratic.diagonal(0, 1, 2)[:, :-1] += weights.T @ gaussians.covariances()
+    return RowStatistics(
+        occupancy.sum()[None], ((weights * gaussians.means).T @ means)[None], quadratic[None]
+    )
+
+
+def maximize_rows(statistics: RowStatistics, start: Tensor, sweeps: int = SWEEPS) -> Tensor:
+    """Improve transforms [S, D, E] a row at a time, each to its exact optimum given the others."""
+    transforms, size = start.clone(), start.shape[1]
+    ridge = RIDGE * torch.eye(start.shape[2], dtype=start.dtype, device=start.device)
+    inverses = torch.linalg.inv(statistics.quadratic + ridge)
+    anchors, counts = (
+        (inverses @ statistics.linear.unsqueeze(3)).squeeze(3),
+        statistics.counts[:, None],
+    )
+    for _ in range(sweeps):
+        inverse = torch.linalg.inv(transforms[:, :, :size])
+        for i in range(size):
+            cofactor = inverse[:, :, i].clone()
+            direction = (inverses[:, i, :, :size] @ cofactor.unsqueeze(2)).squeeze(2)
+            a, b = (
+                (x[:, :size] * cofactor).sum(1, keepdim=True) for x in (direction, anchors[:, i])
+            )
+            # Of the two roots, the one that keeps the determinant's sign.
+            row = anchors[:, i] + direction * ((b * b + 4 * a * counts).sqrt() - b) / (2 * a)
+            change = (row - transforms[:, i])[:, None, :size] @ inverse
+            inverse = inverse - cofactor.unsqueeze(2) * change / (1 + change[:, :, i : i + 1])
+            transforms[:, i] = row
+    return transforms
+
+
+@torch.no_grad()
+def mllt(gaussians: Gaussians, statistics: Statistics, frames: RowStatistics) -> Tensor:
+    """The rotation [D, D + 1] of features and means under which diagonal covariances fit best."""
+    means, precisions, size = gaussians.means, gaussians.precisions(), gaussians.dimension
+    pulled = statistics.sums - 0.5 * statistics.occupancy[:, None] * means
+    cross = torch.stack([(means * weight[:, None]).T @ pulled for weight in precisions.T])
+    scatter = frames.quadratic.sum(0)[:, :size, :size] - cross - cross.mT
+    rows = RowStatistics(
+        statistics.occupancy.sum()[None], torch.zeros_like(scatter[:1]), scatter[None]
+    )
+    start = identity(size, means)
+    return torch.cat([maximize_rows(rows, start[None, :, :size])[0], start[:, size:]], 1)
+
+
+@torch.no_grad()
+def mllr_means(
+    gaussians: Gaussians, statistics: Statistics, classes: Tensor, prior_frames: float
+) -> Tensor:
+    """The means [G, D] after one most likely transform for each regression class [G].
+
+    `prior_frames` of imaginary data, spread over a class's Gaussians, hold it toward no change.
+    """
+    adapted, means = gaussians.means.clone(), _with_one(gaussians.means)
+    for members in (classes == index for index in classes.unique()):
+        prior = members * (prior_frames / members.sum())
+        regressors = model_statistics(
+            gaussians, statistics.occupancy * members + prior, spread=False
+        )
+        sums = statistics.sums * members[:, None] + prior[:, None] * gaussians.means
+        # Solved for the change, so that directions that the class does not span stay as they are.
+        linear = (sums * gaussians.precisions()).T @ means - regressors.linear[0]
+        change = torch.linalg.pinv(
+            regressors.quadratic[0], 1e-6, hermitian=True
+        ) @ linear.unsqueeze(2)
+        adapted[members] += means[members] @ change.squeeze(2).T
+    return adapted

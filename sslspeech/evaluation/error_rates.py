@@ -1,0 +1,63 @@
+"""Word and phone error rates, and how close an alignment's boundaries are."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import kaldialign
+import numpy as np
+
+from sslspeech.data.corpus import Segment
+from sslspeech.fsa.lattice import Word
+
+NOTHING = ""
+TOLERANCE = 0.020
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How often each reference token met each hypothesized one; either may be `NOTHING`."""
+
+    pairs: Counter[tuple[str, str]]
+
+    @classmethod
+    def count(cls, utterances: Iterable[tuple[Sequence[str], Sequence[str]]]) -> "Errors":
+        """Align each (reference, hypothesis) with sclite's costs."""
+        pairs: Counter[tuple[str, str]] = Counter()
+        for reference, hypothesis in utterances:
+            pairs.update(
+                kaldialign.align(list(reference), list(hypothesis), NOTHING, sclite_mode=True)
+            )
+        return cls(pairs)
+
+    @property
+    def mistakes(self) -> Counter[tuple[str, str]]:
+        """The pairs that differ."""
+        return Counter({pair: count for pair, count in self.pairs.items() if pair[0] != pair[1]})
+
+    @property
+    def tokens(self) -> int:
+        """The length of the references."""
+        return sum(count for (reference, _), count in self.pairs.items() if reference)
+
+    @property
+    def rate(self) -> float:
+        """Substitutions, deletions and insertions, in percent of the references' length."""
+        return 100 * self.mistakes.total() / max(1, self.tokens)
+
+
+def boundary_errors(reference: Sequence[Segment], found: Sequence[Word]) -> np.ndarray:
+    """Seconds by which each boundary is off, for two timings of the same tokens.
+
+    Every token's start counts, and its end too where a gap follows in the reference.
+    """
+    errors = [ours.start - theirs.start for theirs, ours in zip(reference, found, strict=True)]
+    for theirs, following, ours in zip(reference, [*reference[1:], None], found, strict=True):
+        if following is None or following.start > theirs.end + 1e-6:
+            errors.append(ours.end - theirs.end)
+    return np.array(errors)
+
+
+def share_within(errors: np.ndarray, tolerance: float = TOLERANCE) -> float:
+    """The percentage of boundary errors no larger than `tolerance`."""
+    return 100 * float((np.abs(errors) <= tolerance + 1e-9).mean())

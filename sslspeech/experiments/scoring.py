@@ -1,0 +1,82 @@
+"""Scoring a recognizer on held-out speech, and choosing its weights there."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from sslspeech.api.recognizer import Recognizer
+from sslspeech.data.words import TAG
+from sslspeech.evaluation.error_rates import Errors
+from sslspeech.experiments.speech_settings import OpenDecoding
+from sslspeech.features.batches import FeatureSet
+from sslspeech.fsa.lattice import Lattice
+
+
+@dataclass(frozen=True)
+class Recognized:
+    """References and hypotheses, by utterance id."""
+
+    references: dict[str, list[str]]
+    hypotheses: dict[str, list[str]]
+
+    @property
+    def errors(self) -> Errors:
+        """Their alignment."""
+        return Errors.count(
+            (words, self.hypotheses[name]) for name, words in self.references.items()
+        )
+
+
+def references_of(recognizer: Recognizer, features: FeatureSet) -> dict[str, list[str]]:
+    """Each transcript in the recognizer's unit, without tags. Words are compared in lower case."""
+    pronouncer = recognizer.pronouncer
+    words = {u.id: pronouncer.lexicon.tokenize(u.text or "") for u in features.utterances}
+    if recognizer.unit == "phones":
+        return {name: pronouncer.phones_of(own) for name, own in words.items()}
+    return {name: [w.lower() for w in own if not TAG.fullmatch(w)] for name, own in words.items()}
+
+
+def recognize(recognizer: Recognizer, features: FeatureSet) -> Recognized:
+    """Decode transcribed speech."""
+    found = {
+        utterance.id: _tokens(recognizer, lattice)
+        for utterance, lattice in recognizer.decode(features)
+    }
+    return Recognized(references_of(recognizer, features), found)
+
+
+def tuned(
+    recognizer: Recognizer, features: FeatureSet, choices: OpenDecoding
+) -> tuple[Recognizer, Recognized]:
+    """The recognizer with the weights under which its lattices have the fewest errors.
+
+    The errors are smoothed over neighbouring weights, because a small set has chance dips.
+    """
+    lattices = {utterance.id: lattice for utterance, lattice in recognizer.decode(features)}
+    references, grid = (
+        references_of(recognizer, features),
+        list(product(choices.lm_weights, choices.bonuses)),
+    )
+    mistakes = np.zeros(len(grid))
+    for name, lattice in lattices.items():
+        counted: dict[tuple[str, ...], int] = {}
+        for index, weights in enumerate(grid):
+            tokens = tuple(_tokens(recognizer, lattice.weighted(*weights)))
+            if tokens not in counted:
+                counted[tokens] = Errors.count([(references[name], tokens)]).mistakes.total()
+            mistakes[index] += counted[tokens]
+    weight, bonus = grid[
+        gaussian_filter(mistakes.reshape(len(choices.lm_weights), -1), 0.8).argmin()
+    ]
+    found = {
+        name: _tokens(recognizer, lattice.weighted(weight, bonus))
+        for name, lattice in lattices.items()
+    }
+    decoding = replace(recognizer.decoding, lm_weight=weight, word_bonus=bonus)
+    return replace(recognizer, decoding=decoding), Recognized(references, found)
+
+
+def _tokens(recognizer: Recognizer, lattice: Lattice) -> list[str]:
+    return [word.lower() if recognizer.unit == "words" else word for word in lattice.words()]

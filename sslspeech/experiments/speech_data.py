@@ -1,0 +1,106 @@
+"""The `data` and `features` configs of a speech experiment, turned into a corpus and features."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from sslspeech.api.listening import Listener
+from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
+from sslspeech.data.lexicon import Lexicon, read_lexicon
+from sslspeech.data.named import locate
+from sslspeech.data.readers import read_corpus
+from sslspeech.data.synthetic import synthetic_corpus
+from sslspeech.errors import InputError
+from sslspeech.estimation.recipe import number, whole_number
+from sslspeech.estimation.vtln import train_warp_model
+from sslspeech.features.extraction import FRONT_ENDS, AnyFrontEnd, Precomputed
+from sslspeech.features.front_end import FrontEnd
+from sslspeech.fsa.arpa import read_arpa
+from sslspeech.fsa.ngram import NgramLM
+
+PAUSES = {"h#", "pau", "epi", "sil"}
+
+
+@dataclass(frozen=True)
+class SpeechSource:
+    """A corpus with its lexicon and, if one was given, its language model."""
+
+    corpus: Corpus
+    description: str
+    lexicon: Lexicon
+    lm: NgramLM | None
+
+
+def load_speech(data: Mapping[str, Any]) -> SpeechSource:
+    """Read `data.path`, or else the named corpus."""
+    lexicon_path, lm_path, path = (
+        None if data[key] is None else Path(str(data[key])).expanduser()
+        for key in ("lexicon", "lm", "path")
+    )
+    description = str(path)
+    if path is None and data["name"] == "synthetic":
+        path, description = (
+            synthetic_corpus(data["language"]),
+            f"espeak-ng ({data['language']}, synthetic)",
+        )
+        lexicon_path = lexicon_path or path.with_name("lexicon.txt")
+    elif path is None:
+        path = locate(data["name"])
+        description = str(path)
+
+    encoding, tier = (None if data[key] is None else str(data[key]) for key in ("encoding", "tier"))
+    channel = None if data["channel"] is None else whole_number("data.channel", data["channel"], 0)
+    options = CorpusOptions(
+        tier, data["phone_set"], channel, encoding, allow_pipes=data["allow_pipes"] is True
+    )
+    if data["transcripts"] not in ("words", "phones"):
+        raise InputError(f"data.transcripts must be words or phones, not {data['transcripts']!r}")
+    corpus = read_corpus(path, replace(options, segmented=data["transcripts"] == "phones"))
+    if data["name"] == "an4":
+        lexicon_path, lm_path = lexicon_path or corpus.lexicon, lm_path or corpus.lm
+
+    if data["transcripts"] == "phones":
+        corpus.utterances = [_with_phones_as_words(utterance) for utterance in corpus.utterances]
+        lexicon = Lexicon.of_phones(
+            {word.label or "" for u in corpus.utterances for word in u.words}
+        )
+    elif lexicon_path:
+        lexicon = read_lexicon(lexicon_path, encoding)
+    else:
+        lexicon = Lexicon({}, spelled=True)
+    return SpeechSource(
+        corpus, description, lexicon, read_arpa(lm_path, encoding) if lm_path else None
+    )
+
+
+def front_end_of(features: Mapping[str, Any], name: str) -> AnyFrontEnd:
+    """The front end called `name`, with the config's settings."""
+    if name not in FRONT_ENDS:
+        raise InputError(f"features.name must be one of {', '.join(FRONT_ENDS)}, not {name!r}")
+    checks = {x.name: whole_number if x.type is int else number for x in fields(FRONT_ENDS[name])}
+    front_end: AnyFrontEnd = FRONT_ENDS[name](
+        **{key: check(f"features.{key}", features[key]) for key, check in checks.items()}
+    )
+    return front_end
+
+
+def new_listener(features: Mapping[str, Any], utterances: list[Utterance], seed: int) -> Listener:
+    """The configured front end, or none if the corpus holds features; with VTLN, trained here."""
+    front_end = front_end_of(
+        features, Precomputed.name if utterances[0].is_precomputed else features["name"]
+    )
+    if not features["vtln"]:
+        return Listener(front_end, features["cmvn"])
+    if not isinstance(front_end, FrontEnd):
+        raise InputError("features.vtln needs audio, and this corpus holds features")
+    return Listener(
+        front_end, features["cmvn"], warp_model=train_warp_model(utterances, front_end, seed)
+    )
+
+
+def _with_phones_as_words(utterance: Utterance) -> Utterance:
+    spoken = tuple(phone for phone in utterance.phones if phone.label and phone.label not in PAUSES)
+    return replace(
+        utterance, words=spoken, text=" ".join(phone.label or "" for phone in spoken) or None
+    )

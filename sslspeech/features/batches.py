@@ -1,0 +1,202 @@
+"""A corpus's features, normalized per speaker and streamed in batches of similar length."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.errors import InputError
+from sslspeech.features.extraction import AnyFrontEnd, static_features
+from sslspeech.features.projection import Projection, apply_affine
+from sslspeech.progress import track
+from sslspeech.threads import map_threads
+
+BATCH_FRAMES = 16384
+# Static features stay in memory up to this size. The rest are read from the cache each pass.
+RESIDENT_BYTES = 1 << 29
+NORMALIZATIONS = ("mean", "mean_variance", "none")
+
+
+@dataclass(frozen=True)
+class SpeechBatch:
+    """Padded utterances.
+
+    Attributes:
+        frames: [B, T, F].
+        lengths: [B], on the CPU.
+        speakers: [B], indices into the set's speakers, on the CPU.
+    """
+
+    utterances: Sequence[Utterance]
+    frames: Tensor
+    lengths: Tensor
+    speakers: Tensor
+
+    def to(self, device: torch.device | str) -> "SpeechBatch":
+        """The same batch, with its frames on `device`."""
+        return replace(self, frames=self.frames.to(device))
+
+    def projected(self, projection: Projection, transforms: Tensor | None = None) -> "SpeechBatch":
+        """After `projection`, and then each speaker's own of `transforms` [S, D, D + 1]."""
+        frames = projection(self.frames, self.lengths)
+        if transforms is not None:
+            frames = apply_affine(transforms[self.speakers.to(transforms.device)], frames)
+        return replace(self, frames=frames)
+
+    def split(self, size: int) -> Iterator["SpeechBatch"]:
+        """Smaller batches of `size` utterances, and at least one."""
+        size = max(1, size)
+        for part in (slice(start, start + size) for start in range(0, len(self.lengths), size)):
+            frames = self.frames[part, : int(self.lengths[part].max())]
+            yield SpeechBatch(
+                self.utterances[part], frames, self.lengths[part], self.speakers[part]
+            )
+
+    def valid_frames(self) -> Tensor:
+        """All frames but the padding, [N, F]."""
+        mask = torch.arange(self.frames.shape[1]) < self.lengths[:, None]
+        return self.frames[mask.to(self.frames.device)]
+
+
+@dataclass
+class FeatureSet:
+    """The usable utterances of a corpus. Iterate for batches of normalized static features.
+
+    Args:
+        corpus: Unreadable utterances are skipped, and recorded there.
+        normalization: Per speaker: `mean`, `mean_variance` or `none`.
+        warps: The frequency warp of each speaker that has one.
+        width: If given, the number of features that each frame must have.
+        cached: Keep features on disk. Without it, they all stay in memory.
+    """
+
+    corpus: Corpus
+    front_end: AnyFrontEnd
+    normalization: str = "mean"
+    warps: Mapping[str, float] = field(default_factory=dict)
+    width: int = 0
+    cached: bool = True
+
+    def __post_init__(self) -> None:
+        if self.normalization not in NORMALIZATIONS:
+            raise InputError(f"features.cmvn must be one of {', '.join(NORMALIZATIONS)}")
+        self._resident: dict[str, Tensor] = {}
+        self.lengths: dict[str, int] = {}
+        moments: dict[str, np.ndarray] = {}
+        ordered, held = sorted(self.corpus.utterances, key=lambda u: u.id), 0
+        for start in track(range(0, len(ordered), 64), "Features"):
+            part = ordered[start : start + 64]
+            for utterance, frames in zip(part, map_threads(self._try_reading, part), strict=True):
+                if isinstance(frames, InputError):
+                    self.corpus.skip(utterance.id, frames)
+                    continue
+                self.width = self.width or frames.shape[1]
+                if frames.shape[1] != self.width:
+                    self.corpus.skip(utterance.id, f"{frames.shape[1]} features, not {self.width}")
+                    continue
+                values = frames.numpy().astype(np.float64)
+                sums = np.stack(
+                    [np.full(self.width, len(values)), values.sum(0), (values**2).sum(0)]
+                )
+                moments[utterance.speaker] = moments.get(utterance.speaker, 0) + sums
+                self.lengths[utterance.id] = len(frames)
+                held += 4 * frames.numel()
+                if held <= RESIDENT_BYTES or not self.cached:
+                    self._resident[utterance.id] = frames
+        if not self.lengths:
+            raise self.corpus.nothing_usable("audio")
+
+        self.speakers = sorted(moments)
+        self.speaker_index = {name: index for index, name in enumerate(self.speakers)}
+        count, total, squares = np.stack([moments[name] for name in self.speakers], 1)
+        mean, deviation = (
+            total / count,
+            np.sqrt((squares / count - (total / count) ** 2).clip(1e-6)),
+        )
+        self._mean = torch.from_numpy(mean * (self.normalization != "none")).float()
+        self._scale = torch.from_numpy(
+            deviation ** -float(self.normalization == "mean_variance")
+        ).float()
+        self._arrange([utterance for utterance in ordered if utterance.id in self.lengths])
+
+    def subset(self, utterances: Sequence[Utterance]) -> "FeatureSet":
+        """Only these utterances. Speakers keep their indices and their normalization."""
+        chosen = copy(self)
+        chosen._arrange(utterances)
+        return chosen
+
+    def by_speakers(self, most: int) -> Iterator["FeatureSet"]:
+        """Subsets that each hold all the speech of up to `most` consecutive speakers."""
+        groups: dict[int, list[Utterance]] = {}
+        for utterance in self.utterances:
+            groups.setdefault(self.speaker_index[utterance.speaker] // most, []).append(utterance)
+        return (self.subset(group) for group in groups.values())
+
+    def cut(
+        self, edges: Mapping[str, Sequence[int]]
+    ) -> tuple["FeatureSet", dict[str, list[Utterance]]]:
+        """Cut the utterances named in `edges` at those frames. Also returns each one's pieces."""
+        chosen, pieces = copy(self), {u.id: [u] for u in self.utterances}
+        chosen._resident, chosen.lengths = dict(self._resident), dict(self.lengths)
+        for name, bounds in edges.items():
+            (whole,), pieces[name] = pieces[name], []
+            frames = self._statics(whole)
+            for first, last in pairwise([0, *bounds, len(frames)]):
+                start, end = (whole.start + x / self.front_end.frame_rate for x in (first, last))
+                piece = replace(whole, id=f"{name} at {start:.2f} s", start=start, end=end)
+                chosen._resident[piece.id], chosen.lengths[piece.id] = (
+                    frames[first:last],
+                    last - first,
+                )
+                pieces[name].append(piece)
+        chosen._arrange([piece for listed in pieces.values() for piece in listed])
+        return chosen, pieces
+
+    def _arrange(self, utterances: Sequence[Utterance]) -> None:
+        self.utterances = sorted(utterances, key=lambda u: (self.lengths[u.id], u.id))
+        self._groups: list[list[Utterance]] = []
+        for utterance in self.utterances:
+            if (
+                not self._groups
+                or (len(self._groups[-1]) + 1) * self.lengths[utterance.id] > BATCH_FRAMES
+            ):
+                self._groups.append([])
+            self._groups[-1].append(utterance)
+
+    @property
+    def seconds(self) -> float:
+        """The total length of the utterances."""
+        return sum(self.lengths[u.id] for u in self.utterances) / self.front_end.frame_rate
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __iter__(self) -> Iterator[SpeechBatch]:
+        return map(self.batch, self._groups)
+
+    def batch(self, utterances: Sequence[Utterance]) -> SpeechBatch:
+        """Any of the utterances, as one batch."""
+        statics = [self._statics(utterance) for utterance in utterances]
+        speakers = torch.tensor([self.speaker_index[u.speaker] for u in utterances])
+        frames = (pad_sequence(statics, True) - self._mean[speakers, None]) * self._scale[
+            speakers, None
+        ]
+        return SpeechBatch(utterances, frames, torch.tensor([len(x) for x in statics]), speakers)
+
+    def _statics(self, utterance: Utterance) -> Tensor:
+        if utterance.id in self._resident:
+            return self._resident[utterance.id]
+        warp = self.warps.get(utterance.speaker, 1.0)
+        return static_features(utterance, self.front_end, warp, self.cached)
+
+    def _try_reading(self, utterance: Utterance) -> Tensor | InputError:
+        try:
+            return self._statics(utterance)
+        except InputError as error:
+            return error

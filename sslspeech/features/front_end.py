@@ -1,0 +1,73 @@
+"""What the cepstral front ends share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from sslspeech.errors import InputError
+from sslspeech.features import spectrum
+from sslspeech.precision import exact_products
+
+
+@dataclass(frozen=True)
+class FrontEnd(ABC):
+    """Settings of a front end. Call it on samples [N] to get frames [T, order + 1].
+
+    Attributes:
+        sample_rate: In Hz; audio is resampled to it.
+        window: Length of the Hamming window, in seconds.
+        hop: Time between frames, in seconds.
+        order: Cepstra per frame, besides the one that measures loudness.
+        bands: Mel filters.
+        dither: Noise added to the samples, in 16-bit steps.
+    """
+
+    name: ClassVar[str]
+    loudness_column: ClassVar[int]
+
+    sample_rate: int = 16000
+    window: float = 0.025
+    hop: float = 0.01
+    order: int = 12
+    bands: int = 23
+    dither: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not (1000 <= self.sample_rate <= 192000 and 0.001 <= self.hop <= self.window <= 1):
+            raise InputError(f"the sample rate, window or hop is out of range in {self}")
+        if not 1 <= self.order < self.bands <= 256:
+            raise InputError(f"order must be from 1 and below bands, at most 256, in {self}")
+
+    @property
+    def hop_samples(self) -> int:
+        """The hop, rounded to whole samples."""
+        return round(self.hop * self.sample_rate)
+
+    @property
+    def frame_rate(self) -> float:
+        """Frames per second."""
+        return self.sample_rate / self.hop_samples
+
+    def __call__(self, samples: Tensor, warp: float = 1.0) -> Tensor:
+        return self.warped(samples, [warp])[0]
+
+    def warped(self, samples: Tensor, warps: Sequence[float]) -> Tensor:
+        """Frames [warps, T, order + 1] under each frequency warp, from one pass of FFTs."""
+        window = round(self.window * self.sample_rate)
+        banks = [spectrum.mel_filters(self.bands, window, self.sample_rate, w) for w in warps]
+        filters, centers = (torch.stack(x).to(samples.device) for x in zip(*banks, strict=True))
+        chunks = []
+        dithered = spectrum.add_dither(samples, self.dither)
+        for frames in spectrum.frame_chunks(dithered, window, self.hop_samples):
+            with exact_products(samples.device):
+                power = (spectrum.power_spectrum(frames) @ filters).clamp(min=spectrum.ENERGY_FLOOR)
+                chunks.append(self._cepstra(power, centers[:, None], frames))
+        return torch.cat(chunks, 1)
+
+    @abstractmethod
+    def _cepstra(self, power: Tensor, centers: Tensor, frames: Tensor) -> Tensor:
+        """From band powers [warps, T, bands], their frequencies, and the frames [T, window]."""

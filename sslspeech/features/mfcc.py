@@ -1,0 +1,26 @@
+"""Mel-frequency cepstral coefficients, as Kaldi computes them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from sslspeech.features.front_end import FrontEnd
+
+LIFTER = 22
+
+
+@dataclass(frozen=True)
+class MFCC(FrontEnd):
+    """Cepstra 0 to `order`."""
+
+    name = "mfcc"
+    loudness_column = 0
+
+    def _cepstra(self, power: Tensor, centers: Tensor, frames: Tensor) -> Tensor:
+        orders = torch.arange(self.order + 1, device=power.device)
+        bands = torch.arange(self.bands, device=power.device)
+        cosines = torch.cos(torch.pi / self.bands * (bands[:, None] + 0.5) * orders)
+        norms = ((1 + (orders > 0)) / self.bands).sqrt()
+        lifter = 1 + LIFTER / 2 * torch.sin(torch.pi * orders / LIFTER)
+        return power.log() @ (cosines * norms * lifter)

@@ -1,0 +1,1 @@
+"""Graphs, language models and lattices, and the engines that search them."""

@@ -1,0 +1,101 @@
+"""Phones in context: how many HMM states each has, and which tied state each of those is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numba
+import numpy as np
+
+SILENCE, NOISE = 0, 1  # Every table of phones starts with these two, which ignore context.
+INSIDE, BEGIN, END, ALONE = range(4)  # A phone's place in its word.
+PLACES = 4
+MAX_PHONES = 1000
+
+
+def symbol(phone: int, index: int = 0, length: int = 1) -> int:
+    """One number for a phone and its place, as phone `index` of a word of `length` phones."""
+    return PLACES * phone + BEGIN * (index == 0) + END * (index == length - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ContextTree:
+    """Decision trees from a phone's state and its neighbours to a tied state (a pdf).
+
+    Attributes:
+        width: Phones of context: 1, 3 or 5. Beyond an utterance's ends they are silence.
+        sizes: [phones], the number of left-to-right states of each.
+        roots: [phones, most states], the first node for each state of each phone.
+        nodes: [nodes, 4]: slot, question, node if yes, node if no. The slot is an index into the
+            window of phones, or `width` to ask about the place. A leaf is (-1, pdf, 0, 0).
+        questions: [questions, phones], sets of phones or of places.
+    """
+
+    width: int
+    sizes: np.ndarray
+    roots: np.ndarray
+    nodes: np.ndarray
+    questions: np.ndarray
+
+    @classmethod
+    def independent(cls, sizes: np.ndarray) -> "ContextTree":
+        """A pdf for each state of each phone, whatever the context."""
+        exists = np.arange(sizes.max()) < sizes[:, None]
+        roots = np.where(exists, exists.cumsum().reshape(exists.shape) - 1, -1)
+        nodes = np.zeros((sizes.sum(), 4), np.int64)
+        nodes[:, 0], nodes[:, 1] = -1, np.arange(len(nodes))
+        return cls(1, sizes, roots, nodes, np.zeros((0, max(len(sizes), PLACES)), bool))
+
+    @property
+    def pdfs(self) -> int:
+        """The number of tied states."""
+        return int((self.nodes[:, 0] < 0).sum())
+
+    @property
+    def asks_places(self) -> bool:
+        """Whether a phone's place in its word ever matters."""
+        return bool((self.nodes[:, 0] == self.width).any())
+
+    @cached_property
+    def phone_of_pdfs(self) -> np.ndarray:
+        """[pdfs]: the phone that each tied state belongs to."""
+        phones = np.empty(self.pdfs, np.int64)
+        owners, positions = np.nonzero(self.roots >= 0)
+        nodes = self.nodes[self.roots[owners, positions]]
+        while len(nodes):
+            leaf = nodes[:, 0] < 0
+            phones[nodes[leaf, 1]] = owners[leaf]
+            nodes, owners = self.nodes[nodes[~leaf, 2:].ravel()], owners[~leaf].repeat(2)
+        return phones
+
+    def lookup(self, windows: np.ndarray) -> np.ndarray:
+        """The pdfs [N, most states] of `windows_of`'s rows; -1 beyond a phone's own states."""
+        return _lookup(self.roots, self.nodes, self.questions, windows)
+
+
+def windows_of(symbols: np.ndarray, width: int) -> np.ndarray:
+    """For a sequence of symbols: each one's window of phones and then its place, [N, width + 1]."""
+    phones = np.full(len(symbols) + width - 1, SILENCE, np.int64)
+    phones[width // 2 : width // 2 + len(symbols)] = symbols // PLACES
+    return np.column_stack(
+        [*(phones[i : i + len(symbols)] for i in range(width)), symbols % PLACES]
+    )
+
+
+@numba.njit(cache=True, nogil=True)
+def find_pdf(nodes: np.ndarray, questions: np.ndarray, node: int, window: np.ndarray) -> int:
+    """Descend from `node` to a leaf."""
+    while nodes[node, 0] >= 0:
+        node = nodes[node, 2 if questions[nodes[node, 1], window[nodes[node, 0]]] else 3]
+    return nodes[node, 1]
+
+
+@numba.njit(cache=True, nogil=True)
+def _lookup(
+    roots: np.ndarray, nodes: np.ndarray, questions: np.ndarray, windows: np.ndarray
+) -> np.ndarray:
+    pdfs = np.full((len(windows), roots.shape[1]), -1, np.int64)
+    for n, window in enumerate(windows):
+        for position, root in enumerate(roots[window[len(window) // 2 - 1]]):
+            if root >= 0:
+                pdfs[n, position] = find_pdf(nodes, questions, root, window)
+    return pdfs

@@ -1,0 +1,63 @@
+"""Splitting a lattice's states by the words that lead to them."""
+
+import numba
+import numpy as np
+
+from sslspeech.errors import InputError
+from sslspeech.fsa.expansion import GraphTooLarge
+from sslspeech.fsa.graph import Fsa
+
+MAX_ARCS = 3_000_000
+
+
+def split_states(
+    lattice: Fsa, ids: np.ndarray, order: int, bits: int, start: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """An equivalent lattice in which all paths to a state end with the same `order - 1` words.
+
+    Args:
+        lattice: With its states in topological order.
+        ids: [A], each arc's word as a number of `bits` bits; 0 for an arc without a word.
+        order: The length of the n-grams.
+        bits: Per word, in a packed n-gram.
+        start: The history before the first word.
+
+    Returns:
+        For each new arc its original, source and target; for each new state its original; and for
+        each new arc the packed n-gram that it ends.
+    """
+    if not 1 <= order <= 63 // bits:
+        raise InputError(f"the n-gram order must be from 1 to {63 // bits} here, not {order}")
+    mask = (1 << bits * (order - 1)) - 1
+    rows, originals = _split(
+        lattice.offsets, lattice.targets, ids.astype(np.int64), bits, mask, start & mask
+    )
+    if len(rows) > MAX_ARCS:
+        raise GraphTooLarge(f"a lattice's {order}-grams need more than {MAX_ARCS:,} arcs")
+    states = originals.argsort(kind="stable")
+    renumbered = states.argsort()
+    arcs, sources, targets, keys = rows[renumbered[rows[:, 1]].argsort(kind="stable")].T
+    return arcs, renumbered[sources], renumbered[targets], originals[states], keys
+
+
+@numba.njit(cache=True, nogil=True)
+def _split(
+    offsets: np.ndarray, targets: np.ndarray, ids: np.ndarray, bits: int, mask: int, start: int
+) -> tuple[np.ndarray, np.ndarray]:
+    final, zero = len(offsets) - 2, np.int64(0)
+    copies, states, arcs = {(zero, start): zero}, [(zero, start)], [(zero, zero, zero, zero)][:0]
+    source = 0
+    while source < len(states) and len(arcs) <= MAX_ARCS:
+        state, history = states[source]
+        for a in range(offsets[state], offsets[state + 1]):
+            key = history << bits | ids[a] if ids[a] else history
+            reached = (np.int64(targets[a]), zero if targets[a] == final else key & mask)
+            if reached not in copies:
+                copies[reached] = len(states)
+                states.append(reached)
+            arcs.append((a, source, copies[reached], key))
+        source += 1
+    rows = np.empty((len(arcs), 4), np.int64)
+    for i, arc in enumerate(arcs):
+        rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = arc
+    return rows, np.array([state for state, _ in states])

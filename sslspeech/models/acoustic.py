@@ -1,0 +1,80 @@
+"""An acoustic model: the HMMs of each decoding pass, with the projection that they share."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sslspeech.features.projection import Projection
+from sslspeech.fsa.context import ContextTree
+from sslspeech.models.gaussians import Constraints, Gaussians
+from sslspeech.models.hmm import HMM
+from sslspeech.models.mixtures import TiedMixtures
+
+TREE_ARRAYS = ("sizes", "roots", "nodes", "questions")
+
+
+@dataclass(frozen=True)
+class AcousticModel:
+    """What turns normalized static features into scores.
+
+    Attributes:
+        hmm: The model that searches.
+        unadapted: If `hmm` was trained on speaker-adapted features, the model for a first pass.
+        rescorer: A model with too wide a context to search with, which rescores `hmm`'s lattices.
+    """
+
+    projection: Projection
+    hmm: HMM
+    unadapted: HMM | None = None
+    rescorer: HMM | None = None
+
+    @property
+    def hmms(self) -> dict[str, HMM]:
+        """Those that it has, by field name."""
+        named = {"hmm": self.hmm, "unadapted": self.unadapted, "rescorer": self.rescorer}
+        return {name: hmm for name, hmm in named.items() if hmm is not None}
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """As JSON values and tensors."""
+        settings: dict[str, Any] = {"context": self.projection.context, "hmms": {}}
+        tensors = {"projection": self.projection.matrix}
+        for name, hmm in self.hmms.items():
+            constraints = asdict(hmm.mixtures.gaussians.constraints)
+            settings["hmms"][name] = {"width": hmm.tree.width, "constraints": constraints}
+            arrays = {f"tree.{key}": getattr(hmm.tree, key) for key in TREE_ARRAYS}
+            arrays |= {"codebook_sizes": hmm.mixtures.sizes, "codebooks": hmm.mixtures.codebooks}
+            tensors |= {f"{name}.{key}": torch.tensor(value) for key, value in arrays.items()}
+            tensors |= {f"{name}.state.{key}": value for key, value in hmm.state_dict().items()}
+        return settings, tensors
+
+    @classmethod
+    def from_stored(
+        cls, settings: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    ) -> "AcousticModel":
+        """The inverse of `stored`."""
+        hmms = {}
+        for name, description in settings["hmms"].items():
+            own = with_prefix(tensors, name)
+            tree = ContextTree(
+                description["width"], *(own[f"tree.{key}"].numpy() for key in TREE_ARRAYS)
+            )
+            count, dimension = own["state.mixtures.gaussians.means"].shape
+            gaussians = Gaussians(
+                count, dimension, "diag", Constraints(**description["constraints"])
+            )
+            mixtures = TiedMixtures(
+                gaussians, own["codebook_sizes"].tolist(), own["codebooks"].numpy()
+            )
+            hmms[name] = HMM(tree, mixtures)
+            hmms[name].load_state_dict(with_prefix(own, "state"))
+        return cls(Projection(settings["context"], tensors["projection"]), **hmms)
+
+
+def with_prefix(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The tensors whose names start with `prefix.`, without it."""
+    return {
+        name.partition(".")[2]: x for name, x in tensors.items() if name.startswith(f"{prefix}.")
+    }

@@ -1,0 +1,98 @@
+"""A context-dependent GMM-HMM."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sslspeech.fsa import trellis
+from sslspeech.fsa.context import ContextTree
+from sslspeech.fsa.graph import HmmGraph
+from sslspeech.models.mixture_kernel import score_pdfs
+from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.threads import map_threads
+
+SMALLEST_WEIGHT = 1e-30
+
+
+class HMM(nn.Module):
+    """Left-to-right phone models whose states are tied by `tree`, differentiable throughout.
+
+    Attributes:
+        stay_logits: [P], the log-odds of staying in each tied state for another frame.
+    """
+
+    def __init__(self, tree: ContextTree, mixtures: TiedMixtures) -> None:
+        super().__init__()
+        self.tree, self.mixtures = tree, mixtures
+        self.stay_logits = nn.Parameter(mixtures.weight_logits.new_ones(mixtures.pdfs))
+
+    @property
+    def device(self) -> torch.device:
+        """Where the parameters are."""
+        return self.stay_logits.device
+
+    def log_transitions(self) -> Tensor:
+        """[P, 2]: the log-probability of staying, and that of leaving, which is paid on entry."""
+        return nn.functional.logsigmoid(torch.stack([self.stay_logits, -self.stay_logits], 1))
+
+    def forward(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
+        """The log-likelihood [B] of padded utterances [B, T, D], summed over each graph's paths."""
+        scores = self.label_scores(frames, graphs)
+        return trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)
+
+    def label_scores(self, frames: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
+        """Emission plus transition scores for each graph's labels, [B, T, C], as tensor code."""
+        pdfs = pdf_table(graphs).to(frames.device)
+        emissions = self.mixtures(frames.flatten(0, 1)).view(*frames.shape[:2], -1)
+        emissions = emissions.gather(2, pdfs.unsqueeze(1).expand(-1, frames.shape[1], -1))
+        transitions = self.log_transitions().to(frames.dtype).index_select(0, pdfs.flatten())
+        return (emissions.unsqueeze(3) + transitions.view(len(pdfs), 1, -1, 2)).flatten(2)
+
+
+def pdf_table(graphs: Sequence[HmmGraph]) -> Tensor:
+    """Each graph's tied states, padded with zeros: [B, C / 2]."""
+    table = np.zeros((len(graphs), max(len(graph.pdfs) for graph in graphs)), np.int64)
+    for row, graph in zip(table, graphs, strict=True):
+        row[: len(graph.pdfs)] = graph.pdfs
+    return torch.from_numpy(table)
+
+
+class FrozenHMM:
+    """An HMM's current parameters, laid out once for a pass over float32 frames."""
+
+    @torch.no_grad()
+    def __init__(self, hmm: HMM) -> None:
+        self.hmm, self.scorer = hmm, hmm.mixtures.scorer(torch.float32)
+        self.gaussians = self.scorer.weights.T.contiguous()
+        self.weights = hmm.mixtures.log_weights().exp().float().clamp(min=SMALLEST_WEIGHT)
+        self._transitions = hmm.log_transitions().float()
+
+    @torch.no_grad()
+    def label_scores(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
+        """`HMM.label_scores` without gradients. A CPU scores only what each graph uses."""
+        if frames.device.type != "cpu":
+            return self.hmm.label_scores(frames, graphs)
+        return self._compiled(frames, lengths, [graph.pdfs for graph in graphs], self._transitions)
+
+    @torch.no_grad()
+    def emissions(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Every tied state's log-density, [B, T, P]."""
+        if frames.device.type != "cpu":
+            return self.hmm.mixtures(frames.flatten(0, 1)).view(*frames.shape[:2], -1)
+        every = [np.arange(self.hmm.mixtures.pdfs)] * len(frames)
+        return self._compiled(frames, lengths, every, 0 * self._transitions)[..., ::2]
+
+    def _compiled(
+        self, frames: Tensor, lengths: Tensor, pdfs: list[np.ndarray], transitions: Tensor
+    ) -> Tensor:
+        expanded = self.scorer.expand(frames.flatten(0, 1)).view(*frames.shape[:2], -1).numpy()
+        scores = np.zeros((*frames.shape[:2], 2 * max(map(len, pdfs))), np.float32)
+        model = (self.gaussians.view(-1).numpy(), self.weights.numpy(), *self.hmm.mixtures.layout)
+        model, ends = (*model, transitions.numpy()), lengths.tolist()
+        map_threads(
+            lambda b: score_pdfs(expanded[b, : ends[b]], *model, pdfs[b], scores[b]),
+            range(len(pdfs)),
+        )
+        return torch.from_numpy(scores)

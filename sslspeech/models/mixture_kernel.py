@@ -1,0 +1,65 @@
+"""`TiedMixtures`' log-densities on the CPU, for only the mixtures that a graph uses."""
+
+import numba
+import numpy as np
+
+from sslspeech.simd import PANEL, combine_rows, fast_exp, fast_log
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def score_pdfs(
+    expanded: np.ndarray,
+    gaussians: np.ndarray,
+    weights: np.ndarray,
+    first_gaussians: np.ndarray,
+    sizes: np.ndarray,
+    first_weights: np.ndarray,
+    transitions: np.ndarray,
+    pdfs: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write `log p(frame | pdfs[j]) + transitions[pdfs[j], e]` to `out[:, 2j + e]`.
+
+    A panel of frames stays in the first-level cache while each Gaussian passes over it.
+
+    Args:
+        expanded: [T, K] float32, from `Scorer.expand`.
+        gaussians: The scorer's weights [G, K], flat.
+        weights: [W] mixture weights, not logs.
+        first_gaussians: With the next two, the mixtures' `Layout`.
+        transitions: [P, 2] log-probabilities of staying in and of entering each tied state.
+        pdfs: Rising, so that those of a codebook are together.
+        out: [T, 2 len(pdfs)] or wider.
+    """
+    frames, width = expanded.shape
+    panel = np.zeros(width * PANEL, np.float32)
+    densities = np.empty(sizes.max() * PANEL, np.float32)
+    peaks, totals = np.empty(PANEL, np.float32), np.empty(PANEL, np.float32)
+    for start in range(0, frames, PANEL):
+        count = min(PANEL, frames - start)
+        for i in range(count):
+            for k in range(width):
+                panel[k * PANEL + i] = expanded[start + i, k]
+        loaded = -1
+        for j, pdf in enumerate(pdfs):
+            if first_gaussians[pdf] != loaded:
+                loaded = first_gaussians[pdf]
+                peaks[:] = -1e30
+                for m in range(sizes[pdf]):
+                    combine_rows(
+                        densities, m * PANEL, gaussians, (loaded + m) * width, panel, width
+                    )
+                    at = np.uint64(m * PANEL)
+                    for i in range(np.uint64(PANEL)):
+                        peaks[i] = max(peaks[i], densities[at + i])
+                for m in range(sizes[pdf]):
+                    at = np.uint64(m * PANEL)
+                    for i in range(np.uint64(PANEL)):
+                        densities[at + i] = fast_exp(densities[at + i] - peaks[i])
+            combine_rows(totals, 0, weights, first_weights[pdf], densities, sizes[pdf])
+            for i in range(PANEL):
+                totals[i] = peaks[i] + fast_log(totals[i])
+            stay, enter = transitions[pdf, 0], transitions[pdf, 1]
+            for i in range(count):
+                out[start + i, 2 * j] = totals[i] + stay
+                out[start + i, 2 * j + 1] = totals[i] + enter

@@ -1,0 +1,79 @@
+"""The output distributions of an HMM's tied states."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from sslspeech.fsa.graph import arcs_leaving
+from sslspeech.groups import group_logsumexp
+from sslspeech.models.gaussians import Gaussians
+from sslspeech.models.scoring import Scorer
+
+# Bounds the [weights, frames] block of the tensor form.
+BLOCK_VALUES = 1 << 24
+
+
+class Layout(NamedTuple):
+    """For each pdf: its codebook's first Gaussian, its number of Gaussians, its first weight."""
+
+    first_gaussians: np.ndarray
+    sizes: np.ndarray
+    first_weights: np.ndarray
+
+
+class TiedMixtures(nn.Module):
+    """P mixtures, each with weights of its own over one codebook of Gaussians.
+
+    With a codebook per mixture they are ordinary, untied mixtures.
+
+    Args:
+        gaussians: Those of codebook 0 first, and so on. Their covariances must not be tied.
+        sizes: How many Gaussians each codebook has.
+        codebooks: [P], each mixture's codebook, in rising order.
+
+    Attributes:
+        weight_logits: [W]; a softmax within each mixture gives its weights.
+        owners: [W], the mixture of each weight.
+        members: [W], the Gaussian of each weight.
+    """
+
+    owners: Tensor
+    members: Tensor
+
+    def __init__(self, gaussians: Gaussians, sizes: Sequence[int], codebooks: np.ndarray) -> None:
+        super().__init__()
+        self.gaussians, self.sizes, self.codebooks = gaussians, list(sizes), codebooks
+        offsets = np.concatenate([[0], np.cumsum(sizes)])
+        counts = np.diff(offsets)[codebooks]
+        self.layout = Layout(offsets[codebooks], counts, counts.cumsum() - counts)
+        for name, index in zip(
+            ("owners", "members"), arcs_leaving(offsets, codebooks), strict=True
+        ):
+            self.register_buffer(name, torch.from_numpy(index).to(gaussians.means.device), False)
+        self.weight_logits = nn.Parameter(gaussians.means.new_zeros(int(counts.sum())))
+
+    @property
+    def pdfs(self) -> int:
+        """P, the number of mixtures."""
+        return len(self.codebooks)
+
+    def log_weights(self) -> Tensor:
+        """Log mixture weights, [W]."""
+        totals = group_logsumexp(self.weight_logits, self.owners, self.pdfs)
+        return self.weight_logits - totals.index_select(0, self.owners)
+
+    def scorer(self, dtype: torch.dtype) -> Scorer:
+        """Scores the Gaussians, without any weight."""
+        return Scorer(self.gaussians, dtype, self.gaussians.means.new_zeros(self.gaussians.count))
+
+    def forward(self, features: Tensor) -> Tensor:
+        """Each mixture's log-density, differentiable: [N, D] to [N, P]."""
+        log_weights, parts = self.log_weights().to(features.dtype).unsqueeze(1), []
+        for _, scores in self.scorer(features.dtype).blocks(features):
+            for block in scores.split(max(1, BLOCK_VALUES // len(log_weights))):
+                weighted = block.T.index_select(0, self.members) + log_weights
+                parts.append(group_logsumexp(weighted, self.owners, self.pdfs).T)
+        return torch.cat(parts)

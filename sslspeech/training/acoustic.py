@@ -1,0 +1,193 @@
+"""The regimes that train an HMM on transcribed speech, one iteration per epoch."""
+
+from dataclasses import dataclass, field
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from sslspeech.estimation import adaptation
+from sslspeech.estimation.ascent import DEFAULT_TOLERANCE, Ending
+from sslspeech.estimation.hmm_statistics import HmmAccumulator, grow, reestimate
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.features.projection import Projection
+from sslspeech.models.hmm import HMM, FrozenHMM
+from sslspeech.training.trainers import ClosedFormStep
+
+# Shares of a stage's iterations.
+GROWING = 0.7
+TRANSFORM_AT = (0.1, 0.2, 0.3, 0.6)
+REALIGN_AT = (0.25, 0.5, 0.75)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What happens when, in a stage.
+
+    Attributes:
+        gaussians: The number to reach by splitting.
+        baum_welch: The share of the iterations, from the first, that sum over all paths.
+        from_flat: Alignments start from nothing, so every iteration renews them.
+    """
+
+    gaussians: int
+    baum_welch: float = 0.0
+    from_flat: bool = False
+    tolerance: float = DEFAULT_TOLERANCE
+    seed: int = 0
+
+
+@dataclass
+class Course:
+    """How a stage went: the log-likelihood per frame before each update, and the last update."""
+
+    log_likelihoods: list[float] = field(default_factory=list)
+    ending: Ending = Ending.ITERATION_LIMIT
+    floored: int = 0
+    starved: int = 0
+    unvisited: int = 0
+
+    def describe(self) -> str:
+        """One line for the log."""
+        counts = {"variances floored": self.floored, "starved Gaussians": self.starved}
+        counts["unvisited states left as they were"] = self.unvisited
+        notes = "".join(f"; {count} {what}" for what, count in counts.items() if count)
+        return f"{self.ending.value} after {len(self.log_likelihoods)} iterations{notes}"
+
+
+class HmmTraining(LightningModule):
+    """Maximum likelihood by Baum-Welch or Viterbi training, with mixture splitting.
+
+    It changes `hmm` in place, and leaves `speech` aligned by the result.
+
+    Args:
+        transforms: Each speaker's fMLLR transform, if the model is to be speaker-adapted.
+    """
+
+    def __init__(
+        self,
+        hmm: HMM,
+        speech: TranscribedSpeech,
+        projection: Projection,
+        schedule: Schedule,
+        transforms: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.hmm, self.speech, self.schedule = hmm, speech, schedule
+        self.projection, self.transforms, self.course = projection, transforms, Course()
+        self._generator = torch.Generator().manual_seed(schedule.seed)
+        self._first_size = hmm.mixtures.gaussians.count
+        self._log_determinant = 0.0
+
+    def improve_features(self) -> None:
+        """Called at a few early iterations, for subclasses that also estimate a transform."""
+
+    def configure_optimizers(self) -> ClosedFormStep:
+        return ClosedFormStep(self.hmm)
+
+    def train_dataloader(self) -> FeatureSet:
+        return self.speech.features
+
+    def transfer_batch_to_device(
+        self, batch: SpeechBatch, device: torch.device, _: int
+    ) -> SpeechBatch:
+        return batch.to(device).projected(self.projection, self.transforms)
+
+    def on_train_epoch_start(self) -> None:
+        schedule, epoch = self.schedule, self.current_epoch
+        self._summing = epoch < schedule.baum_welch * self._epochs
+        self._realigning = schedule.from_flat or self._is_at(REALIGN_AT)
+        if epoch and self._is_at(TRANSFORM_AT) and not schedule.from_flat:
+            self.improve_features()
+        self._accumulator, self._total = HmmAccumulator(FrozenHMM(self.hmm)), 0.0
+
+    def training_step(self, batch: SpeechBatch, index: int) -> None:
+        model = self._accumulator.model
+        if self._summing:
+            posteriors, total = self.speech.expected(model, batch)
+            self._total += total
+        else:
+            if self._realigning:
+                self.speech.align(model, batch)
+            posteriors = self.speech.aligned(batch, self.hmm.tree)
+        self._accumulator.add(batch.frames, posteriors)
+        if index + 1 == self.trainer.num_training_batches:
+            self.optimizers().step(self._update)  # type: ignore[union-attr]
+
+    def on_train_epoch_end(self) -> None:
+        self.log("log_likelihood", self.course.log_likelihoods[-1], prog_bar=True)
+
+    def on_train_end(self) -> None:
+        model = FrozenHMM(self.hmm)
+        for batch in self.speech.features:
+            self.speech.align(model, self.transfer_batch_to_device(batch, self.device, 0))
+
+    @property
+    def _epochs(self) -> int:
+        return self.trainer.max_epochs or 1
+
+    def _is_at(self, shares: tuple[float, ...]) -> bool:
+        return self.current_epoch in {round(share * self._epochs) for share in shares}
+
+    @torch.no_grad()
+    def _update(self) -> None:
+        statistics, course, schedule = self._accumulator.statistics(), self.course, self.schedule
+        along_paths = (statistics.transitions * self.hmm.log_transitions()).sum()
+        total = self._total if self._summing else statistics.gaussians.log_likelihood + along_paths
+        course.log_likelihoods.append(
+            float(total / statistics.transitions.sum()) + self._log_determinant
+        )
+        estimate = reestimate(self.hmm, statistics)
+        course.floored, course.starved = int(estimate.floored), int(estimate.starved)
+        course.unvisited = int((statistics.transitions.sum(1) == 0).sum())
+
+        # From a flat start, single Gaussians first find the phones.
+        first, last = 0.2 * self._epochs * schedule.from_flat, GROWING * self._epochs
+        done = self.current_epoch + 1
+        if first < done < min(last + 1, self._epochs):
+            progress = min(1.0, (done - first) / (last - first))
+            target = self._first_size * max(1.0, schedule.gaussians / self._first_size) ** progress
+            grow(self.hmm, statistics.gaussians.occupancy, round(target), self._generator)
+        elif done > last + 2:
+            gain = course.log_likelihoods[-1] - course.log_likelihoods[-2]
+            if gain < schedule.tolerance:
+                course.ending = (
+                    Ending.CONVERGED if gain > -schedule.tolerance else Ending.OBJECTIVE_FELL
+                )
+                self.trainer.should_stop = True
+
+
+class MlltTraining(HmmTraining):
+    """Also rotates the projection, so that diagonal covariances fit better."""
+
+    def improve_features(self) -> None:
+        rotation = adaptation.estimate_mllt(self.hmm, self.speech, self.projection)
+        self.projection = self.projection.then(rotation)
+        self._log_determinant += float(torch.linalg.slogdet(rotation[:, :-1]).logabsdet)
+
+
+class SpeakerAdaptiveTraining(HmmTraining):
+    """Also fits each speaker's fMLLR transform, so that the model need not cover speakers."""
+
+    def on_train_start(self) -> None:
+        self._count_volume()
+
+    def improve_features(self) -> None:
+        assert self.transforms is not None
+        self.transforms = adaptation.estimate_fmllr(
+            self.hmm, self.speech, self.projection, self.transforms
+        )
+        self._count_volume()
+
+    def _count_volume(self) -> None:
+        assert self.transforms is not None
+        features, volumes = (
+            self.speech.features,
+            torch.linalg.slogdet(self.transforms[:, :, :-1])[1].tolist(),
+        )
+        frames = [
+            (features.lengths[u.id], features.speaker_index[u.speaker]) for u in features.utterances
+        ]
+        self._log_determinant = sum(n * volumes[s] for n, s in frames) / sum(n for n, _ in frames)

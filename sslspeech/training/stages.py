@@ -1,0 +1,77 @@
+"""The ladder from a flat start to a speaker-adapted model. Each stage aligns for the next."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from sslspeech.estimation import adaptation, hmm_design
+from sslspeech.estimation.hmm_design import Design
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.training.acoustic import (
+    Course,
+    HmmTraining,
+    MlltTraining,
+    Schedule,
+    SpeakerAdaptiveTraining,
+)
+from sslspeech.training.trainers import run_trainer
+
+log = logging.getLogger(__name__)
+
+FLAT_BAUM_WELCH = 0.25  # A flat model has no best path to speak of.
+
+
+class Stage(NamedTuple):
+    """A finished stage."""
+
+    name: str
+    model: AcousticModel
+    course: Course
+
+
+def train_stages(
+    speech: TranscribedSpeech,
+    design: Design,
+    trainer: Mapping[str, Any],
+    tolerance: float,
+    seed: int,
+) -> Iterator[Stage]:
+    """Train each of the design's stages in turn, and a last one for a context of five phones."""
+    speech.drop_too_short(design.state_counts(len(speech.pronouncer.phones)))
+    frames, summing = speech.features.seconds * 100, float(design.training == "baum_welch")
+    projection, model = hmm_design.first_projection(speech.features, design), None
+    transforms: Tensor | None = None
+    for name in [*design.stages, *["quinphone"] * (design.context == 5)]:
+        schedule = Schedule(
+            design.gaussians_for(frames, name == "mono"), summing, False, tolerance, seed
+        )
+        regime: type[HmmTraining] = HmmTraining
+        if model is None:
+            hmm = hmm_design.flat_start(speech, projection, design)
+            schedule = replace(schedule, baum_welch=max(summing, FLAT_BAUM_WELCH), from_flat=True)
+        else:
+            if name == "lda":
+                projection = hmm_design.discriminant_projection(speech, model.hmm.tree, design)
+                regime = MlltTraining if design.mllt else HmmTraining
+            elif name == "sat":
+                transforms = adaptation.no_transforms(speech.features, model.hmm)
+                transforms = adaptation.estimate_fmllr(model.hmm, speech, projection, transforms)
+                regime = SpeakerAdaptiveTraining
+            hmm = hmm_design.tied_start(
+                speech, projection, transforms, design, 5 if name == "quinphone" else 3
+            )
+
+        module = regime(hmm, speech, projection, schedule, transforms)
+        run_trainer(trainer, module)
+        projection, transforms = module.projection, module.transforms
+        if model is not None and name == "quinphone":
+            model = replace(model, rescorer=hmm)
+        else:
+            model = AcousticModel(projection, hmm, model.hmm if model and name == "sat" else None)
+        sizes = f"{hmm.tree.pdfs} states, {hmm.mixtures.gaussians.count} Gaussians"
+        log.info("%s: %s; %s", name, sizes, module.course.describe())
+        yield Stage(name, model, module.course)
