@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+.PHONY: run test test-k2 lint
 
 run: .venv/installed
 	$(BIN)/python train.py +experiment=waveform_hybrid
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest
+
+# The tests of engines, against real k2. They train their model of real speech with .venv.
+test-k2: .venv/installed .venv-k2/installed
+	.venv-k2/bin/python -m pytest tests/fsa
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -24,3 +28,6 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --editable '.[dev]'
 	touch .venv/installed $@
+
+.venv-k2/installed: scripts/k2_environment.sh
+	PYTHON=$(PYTHON) $<

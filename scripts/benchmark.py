@@ -12,7 +12,7 @@ import json
 import torch
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ("em",)
+BENCHMARKS = ("em", "baum_welch")
 
 
 def main() -> None:

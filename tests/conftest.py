@@ -46,3 +46,12 @@ def _private_cache(tmp_path_factory):
 def _log_reaches_caplog():
     logger = logging.getLogger("sslspeech")
     logger.handlers, logger.propagate = [], True
+
+
+@pytest.fixture(params=["builtin", "k2"], scope="session")
+def engine(request):
+    from sslspeech.fsa.engine import choose_engine
+
+    if request.param == "k2":
+        pytest.importorskip("k2", reason="needs k2: make test-k2")
+    return choose_engine(request.param, torch.device("cpu"))

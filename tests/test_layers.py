@@ -8,6 +8,7 @@ from running import ROOT
 LAYERS = [
     "data",
     "features",
+    "fsa",
     "models",
     "estimation",
     "training",
@@ -37,5 +38,5 @@ def test_a_layer_imports_only_from_those_before_it(layer):
     for path in (ROOT / "sslspeech" / layer).rglob("*.py"):
         for package, *inner in imports(path):
             assert layer in CONFINED.get(package, {layer}), f"{path} imports {package}"
-            if package == "sslspeech":
+            if package == "sslspeech" and inner:
                 assert inner[0] not in LAYERS[LAYERS.index(layer) + 1 :], f"{path} imports {inner}"

@@ -2,7 +2,7 @@ stages: [mono, tri, lda, sat]
 training: viterbi  # Or baum_welch.
 
 states: 3  # Per phone: 1, 3 or 5.
-silence_states: 3
+silence_states: 5
 context: 3  # 5 adds a stage whose model rescores lattices.
 questions: null  # A file with a set of phones per line; by default, clustered from the data.
 

@@ -58,8 +58,6 @@ class Recognizer:
     `allow_pipes`.
 
     Attributes:
-        acoustic: The model that recognizes.
-        aligner: The model that aligns, if it is another.
         lms: A language model for `words`, and one for `phones`.
         unit: Which of the two `transcribe` gives.
         noisy: The noise model was trained, so noise may come between words.
@@ -74,16 +72,14 @@ class Recognizer:
     unit: str = "words"
     decoding: Decoding = field(default_factory=Decoding)
     noisy: bool = False
-    aligner: AcousticModel | None = None
     engine: Engine = field(default_factory=BuiltinEngine)
     _grammars: dict[tuple[NgramLM, int | None], Grammar] = field(default_factory=dict, repr=False)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "Recognizer":
         """Move to a device, and choose the engine: `k2`, `builtin` or `auto`."""
         self.engine = choose_engine(engine, torch.device(device))
-        for model in filter(None, (self.acoustic, self.aligner)):
-            for hmm in model.hmms.values():
-                hmm.to(device)
+        for hmm in self.acoustic.hmms.values():
+            hmm.to(device)
         return self
 
     def with_lm(self, path: PathLike) -> "Recognizer":
@@ -126,7 +122,7 @@ class Recognizer:
     def align_features(self, features: FeatureSet) -> dict[str, Aligned]:
         """`align`, for features that the listener has made."""
         words = {u.id: self.pronouncer.lexicon.tokenize(u.text or "") for u in features.utterances}
-        return align_features(self.aligner or self.acoustic, features, words, self.pronouncer)
+        return align_features(self.acoustic, features, words, self.pronouncer)
 
     def decode(
         self, features: FeatureSet, unit: str | None = None
@@ -180,12 +176,8 @@ class Recognizer:
             },
             "lms": {unit: lm.words for unit, lm in self.lms.items()},
         }
-        for name, part in {
-            "listener": self.listener,
-            "acoustic": self.acoustic,
-            "aligner": self.aligner,
-        }.items():
-            settings[name], own = part.stored() if part else (None, {})
+        for name in ("listener", "acoustic"):
+            settings[name], own = getattr(self, name).stored()
             tensors |= {f"{name}.{key}": tensor.clone() for key, tensor in own.items()}
         for unit, lm in self.lms.items():
             tensors |= {f"{unit}.{key}": torch.tensor(getattr(lm, key)) for key in LM_ARRAYS}
@@ -211,8 +203,6 @@ class Recognizer:
             settings["unit"],
             Decoding(**{**settings["decoding"], "beams": Beams(**settings["decoding"]["beams"])}),
             settings["noisy"],
-            settings["aligner"]
-            and AcousticModel.from_stored(settings["aligner"], with_prefix(tensors, "aligner")),
         )
 
 

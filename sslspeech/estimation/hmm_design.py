@@ -45,7 +45,7 @@ class Design:
 
     stages: Sequence[str] = STAGES
     states: int = 3
-    silence_states: int = 3
+    silence_states: int = 5
     context: int = 3
     tying: str = "untied"
     tied_states: int | None = None
@@ -78,12 +78,12 @@ class Design:
 
     def leaves_for(self, frames: float) -> int:
         """The number of tied states for so many frames of 10 ms."""
-        return self.tied_states or round(0.9 * frames**0.5)
+        return self.tied_states or round(0.7 * frames**0.5)
 
     def gaussians_for(self, frames: float, monophone: bool) -> int:
         """The number of Gaussians to grow to. Monophones that only lead the way get few."""
-        total = self.gaussians or round(0.3 * frames**0.75)
-        return min(total // 3, 1500) if monophone and len(self.stages) > 1 else total
+        total = self.gaussians or round(0.25 * frames**0.75)
+        return min(total // 2, 1500) if monophone and len(self.stages) > 1 else total
 
 
 def first_projection(features: FeatureSet, design: Design) -> Projection:

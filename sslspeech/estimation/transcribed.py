@@ -42,6 +42,7 @@ class TranscribedSpeech:
         self.alignments: dict[str, Alignment] = {}
         self._tree: ContextTree | None = None
         self._graphs: dict[str, HmmGraph] = {}
+        self._labels: dict[str, tuple[Alignment, ContextTree, np.ndarray]] = {}
         self._cached_arcs = 0
 
     def drop_too_short(self, sizes: np.ndarray) -> None:
@@ -106,7 +107,13 @@ class TranscribedSpeech:
         labels = np.full(batch.frames.shape[:2], -1, np.int64)
         for row, utterance in zip(labels, batch.utterances, strict=True):
             if alignment := self.alignments.get(utterance.id):
-                own = alignment.labels(tree)
+                if self._labels.get(utterance.id, ())[:2] != (alignment, tree):
+                    self._labels[utterance.id] = (
+                        alignment,
+                        tree,
+                        alignment.labels(tree).astype(np.int32),
+                    )
+                own = self._labels[utterance.id][2]
                 row[: len(own)] = own
         rows = np.flatnonzero(labels >= 0)
         chosen = labels.ravel()[rows]

@@ -13,7 +13,7 @@ from sslspeech.estimation.statistics import Statistics
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.precision import exact_products
 
-SWEEPS = 20
+SWEEPS = 10
 OUTER_BLOCK_VALUES = 1 << 22
 RIDGE = 1e-6
 

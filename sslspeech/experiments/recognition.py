@@ -96,7 +96,7 @@ def run(config: Mapping[str, Any]) -> Findings:
             result.test = scoring.recognize(result.recognizer, test)
             result.test_seconds = time.perf_counter() - started
         results.append(result)
-        recognizer, started = result.recognizer.to("cpu", "builtin"), time.perf_counter()
+        recognizer, started = recognizer.to("cpu", "builtin"), time.perf_counter()
 
     best = min(reversed(results), key=lambda r: r.development.errors.rate if r.development else 0)
     # Having chosen the weights, the development text can join the language model.

@@ -52,7 +52,8 @@ def tuned(
 ) -> tuple[Recognizer, Recognized]:
     """The recognizer with the weights under which its lattices have the fewest errors.
 
-    The errors are smoothed over neighbouring weights, because a small set has chance dips.
+    A small set has chance dips. So errors are smoothed over neighbouring weights, and weights far
+    from the usual ones must win by more than the count's standard deviation.
     """
     lattices = {utterance.id: lattice for utterance, lattice in recognizer.decode(features)}
     references, grid = (
@@ -62,14 +63,15 @@ def tuned(
     mistakes = np.zeros(len(grid))
     for name, lattice in lattices.items():
         counted: dict[tuple[str, ...], int] = {}
-        for index, weights in enumerate(grid):
-            tokens = tuple(_tokens(recognizer, lattice.weighted(*weights)))
+        for index, setting in enumerate(grid):
+            tokens = tuple(_tokens(recognizer, lattice.weighted(*setting)))
             if tokens not in counted:
                 counted[tokens] = Errors.count([(references[name], tokens)]).mistakes.total()
             mistakes[index] += counted[tokens]
-    weight, bonus = grid[
-        gaussian_filter(mistakes.reshape(len(choices.lm_weights), -1), 0.8).argmin()
-    ]
+    smoothed = gaussian_filter(mistakes.reshape(len(choices.lm_weights), -1), 0.8).ravel()
+    weights, bonuses = np.array(grid).T
+    distances = np.log(weights / choices.options.lm_weight) ** 2 + (bonuses / 2) ** 2
+    weight, bonus = grid[(smoothed + np.sqrt(1 + smoothed.min()) * distances).argmin()]
     found = {
         name: _tokens(recognizer, lattice.weighted(weight, bonus))
         for name, lattice in lattices.items()

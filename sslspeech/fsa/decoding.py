@@ -32,7 +32,7 @@ class Search:
     @cached_property
     def _fsa(self) -> Fsa:
         graph = self.graph
-        scores = graph.fsa.scores / self.lm_weight + graph.lm
+        scores = (graph.fsa.scores - graph.lm) / self.lm_weight + graph.lm
         return replace(graph.fsa, scores=scores + self.word_bonus * (graph.words > SILENCE_WORD))
 
     def __call__(self, scores: Tensor, lengths: Tensor, frame_rate: float) -> list[Lattice]:
@@ -56,7 +56,7 @@ class Search:
         parts = np.stack(
             [
                 emitted + real * self._fsa.scores[arcs],
-                emitted * np.float64(self.lm_weight) + real * graph.fsa.scores[arcs],
+                emitted * np.float64(self.lm_weight) + real * (graph.fsa.scores[arcs] - graph.lm[arcs]),
                 real * graph.lm[arcs],
             ],
             axis=1,

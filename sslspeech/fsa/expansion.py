@@ -48,7 +48,7 @@ def expand(phones: PhoneGraph, tree: ContextTree) -> HmmGraph:
     pdfs, columns = np.unique(labels[~final] >> 1, return_inverse=True)
     labels[~final] = 2 * columns + (labels[~final] & 1)
     return HmmGraph(
-        Fsa(states + 1, sources, targets, labels, phones.weights[arc, COST] * weighted),
+        Fsa(states + 1, sources, targets, labels, phones.weights[arc, COST] * weighted + lm),
         pdfs.astype(np.int64),
         lm,
         np.where(ending, phones.arcs[arc, WORD], NO_WORD).astype(np.int32),

@@ -43,8 +43,8 @@ class HmmGraph:
     """A graph of HMM states, with what each arc [A] means.
 
     Attributes:
-        fsa: Label 2j stays in the tied state `pdfs[j]`, and 2j + 1 enters it. Its scores are the
-            costs of silences and pronunciations, which count as acoustic.
+        fsa: Label 2j stays in the tied state `pdfs[j]`, and 2j + 1 enters it. Its scores are `lm`
+            plus the costs of pauses and pronunciations, which count as acoustic.
         pdfs: The tied states that the graph uses, rising.
         lm: Language model log-probabilities.
         words: The word whose last frame the arc consumes, or `NO_WORD`.

@@ -12,6 +12,7 @@ from sslspeech.estimation.hmm_statistics import HmmAccumulator, grow, reestimate
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
+from sslspeech.fsa.context import NOISE
 from sslspeech.models.hmm import HMM, FrozenHMM
 from sslspeech.training.trainers import ClosedFormStep
 
@@ -141,7 +142,8 @@ class HmmTraining(LightningModule):
         )
         estimate = reestimate(self.hmm, statistics)
         course.floored, course.starved = int(estimate.floored), int(estimate.starved)
-        course.unvisited = int((statistics.transitions.sum(1) == 0).sum())
+        unvisited = statistics.transitions.sum(1).cpu().numpy() == 0
+        course.unvisited = int(unvisited[self.hmm.tree.phone_of_pdfs != NOISE].sum())
 
         # From a flat start, single Gaussians first find the phones.
         first, last = 0.2 * self._epochs * schedule.from_flat, GROWING * self._epochs

@@ -1,0 +1,113 @@
+"""One Baum-Welch pass: 100 x 500 frames of 39 features, on a bigram loop of 48 three-state phones."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from copy import deepcopy
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from hmmlearn.hmm import GaussianHMM
+
+from benchmarks.measuring import median_seconds
+from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, reestimate
+from sslspeech.fsa import trellis
+from sslspeech.fsa.context import PLACES, ContextTree
+from sslspeech.fsa.expansion import expand
+from sslspeech.fsa.phone_graph import PhoneGraph
+from sslspeech.models.gaussians import Gaussians
+from sslspeech.models.hmm import HMM, FrozenHMM
+from sslspeech.models.mixtures import TiedMixtures
+
+UTTERANCES, FRAMES, DIMENSION, PHONES, STATES = 100, 500, 39, 48, 3
+PDFS, BATCH, STAY = PHONES * STATES, 25, 0.65
+K2_PYTHON = Path(__file__).parents[2] / ".venv-k2" / "bin" / "python"
+
+
+def run(repeats: int) -> dict[str, Any]:
+    random = np.random.default_rng(0)
+    bigram = random.dirichlet(np.ones(PHONES), PHONES + 1)  # Row 0 is the start.
+    peer = GaussianHMM(
+        PDFS, "diag", n_iter=1, init_params="", params="tmc", implementation="scaling"
+    )
+    peer.means_, peer.covars_ = random.normal(0, 0.7, (PDFS, DIMENSION)), np.ones((PDFS, DIMENSION))
+    peer.startprob_, peer.transmat_ = _dense_transitions(bigram)
+    samples = peer.sample(UTTERANCES * FRAMES, random_state=0)[0]
+    frames, lengths = (
+        torch.tensor(samples).float().view(UTTERANCES, FRAMES, -1),
+        torch.full((BATCH,), FRAMES),
+    )
+
+    tree = ContextTree.independent(np.full(PHONES, STATES))
+    start = HMM(tree, TiedMixtures(Gaussians(PDFS, DIMENSION), [1] * PDFS, np.arange(PDFS)))
+    start.mixtures.gaussians.means.data.copy_(torch.tensor(peer.means_))
+    start.stay_logits.data.fill_(np.log(STAY / (1 - STAY)))
+    graphs = [expand(_phone_loop(bigram), tree)] * BATCH
+
+    def ours() -> torch.Tensor:
+        hmm = deepcopy(start)
+        model = FrozenHMM(hmm)
+        accumulator = HmmAccumulator(model)
+        for batch in frames.split(BATCH):
+            scores = model.label_scores(batch, lengths, graphs)
+            _, occupancy = trellis.forward_backward(
+                [graph.fsa for graph in graphs], scores, lengths
+            )
+            accumulator.add(batch, Posteriors.of_occupancy(occupancy, graphs))
+        return reestimate(hmm, accumulator.statistics()).means
+
+    def hmmlearn() -> torch.Tensor:
+        return torch.tensor(deepcopy(peer).fit(samples, [FRAMES] * UTTERANCES).means_)
+
+    seconds = median_seconds({"sslspeech": ours}, repeats)
+    seconds |= median_seconds({"hmmlearn": hmmlearn}, min(repeats, 2))
+    python = sys.executable if find_spec("k2") else K2_PYTHON
+    if Path(python).exists():
+        seconds["k2"] = _time_k2(python, peer, samples)
+    else:
+        print("k2 is not timed: run scripts/k2_environment.sh first")
+    for name, value in seconds.items():
+        print(f"{name:32}{value:8.3f} s")
+    own = seconds.pop("sslspeech")
+    return {
+        "seconds": round(own, 4),
+        "speedup": {name: round(value / own, 2) for name, value in seconds.items()},
+        # Not zero: hmmlearn may end an utterance within a phone, and sslspeech may not.
+        "median_difference_in_means": float((ours() - hmmlearn()).abs().median()),
+    }
+
+
+def _phone_loop(bigram: np.ndarray) -> PhoneGraph:
+    before, phone = np.indices(bigram.shape).reshape(2, -1)
+    arcs = np.stack([before, phone + 1, PLACES * phone, phone + 2, phone], 1)
+    return PhoneGraph(arcs, np.stack([np.log(bigram).ravel(), 0 * phone], 1), np.zeros(PHONES + 1))
+
+
+def _dense_transitions(bigram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    starts, matrix = np.zeros(PDFS), STAY * np.eye(PDFS) + (1 - STAY) * np.eye(PDFS, k=1)
+    starts[::STATES], matrix[STATES - 1 :: STATES, ::STATES] = bigram[0], (1 - STAY) * bigram[1:]
+    return starts, matrix
+
+
+def _time_k2(python: str | Path, peer: GaussianHMM, samples: np.ndarray) -> float:
+    """Forward-backward alone, given the frames' scores, in the Python that has k2."""
+    scores = peer._compute_log_likelihood(samples).reshape(UTTERANCES, FRAMES, -1)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "work.npz")
+        np.savez(
+            path,
+            starts=peer.startprob_,
+            transitions=peer.transmat_,
+            scores=scores.astype(np.float32),
+        )
+        command = [
+            python,
+            Path(__file__).with_name("k2_forward_backward.py"),
+            path,
+            str(torch.get_num_threads()),
+        ]
+        return float(json.loads(subprocess.check_output(command).splitlines()[-1]))

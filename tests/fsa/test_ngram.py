@@ -1,0 +1,105 @@
+import gzip
+from collections import Counter
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sslspeech import InputError
+from sslspeech.fsa.arpa import format_arpa, read_arpa
+from sslspeech.fsa.ngram import BITS, train_ngram
+
+TEXTS = st.lists(st.lists(st.sampled_from("abc"), max_size=6), min_size=1, max_size=30)
+ARPA = """Made by a tool. The data starts at \\data\\ and stops at
+\\end\\
+
+\\data\\
+ngram 1=4
+ngram 2=2
+ngram 3=1
+
+\\1-grams:
+-99\t<s>\t-0.5
+-1.0\t</s>
+
+-0.5\tA -0.25
+-0.7 B
+
+\\2-grams:
+-0.2\t<s> A\t-0.1
+-0.3\tA B
+
+\\3-grams:
+-0.05 B A B
+\\end\\
+"""
+
+
+def probability(model, *words):
+    key = sum(model.ids[word] << BITS * i for i, word in enumerate(reversed(words)))
+    return np.exp(model.score(np.array([key]))[0])
+
+
+@given(TEXTS, st.integers(1, 3))
+def test_every_history_sums_to_one(sentences, order):
+    model = train_ngram(sentences, order, vocabulary="abcd")
+    for history in [("<s>",), *product(["<s>", *"abd"], "acd")]:
+        assert sum(
+            probability(model, *history, word) for word in [*"abcd", "</s>"]
+        ) == pytest.approx(1)
+
+
+def test_a_bigram_equals_the_kneser_ney_formula():
+    sentences = [list("abab"), list("ab"), list("cb")]
+    bigrams = Counter(
+        pair for s in sentences for pair in zip(["<s>", *s], [*s, "</s>"], strict=True)
+    )
+    contexts, discount = Counter(word for _, word in bigrams), {1: 0.5, 2: 1.0, 3: 1.5}
+    spare = sum(discount[n] for n in contexts.values()) / 4
+    unigram = (contexts["a"] - discount[contexts["a"]] + spare) / contexts.total()
+    # After b: a once, and the end three times.
+    assert probability(train_ngram(sentences, 2), "b", "a") == pytest.approx(
+        (0.5 + 2.0 * unigram) / 4
+    )
+
+
+@given(TEXTS, st.integers(1, 3))
+def test_arpa_round_trip(tmp_path_factory, sentences, order):
+    model, path = train_ngram(sentences, order, "abc"), tmp_path_factory.getbasetemp() / "lm.arpa"
+    path.write_text(format_arpa(model))
+    assert read_arpa(path).log_probability("abcca") == pytest.approx(
+        model.log_probability("abcca"), abs=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "form", [str.encode, lambda text: gzip.compress(text.replace("\n", "\r\n").encode("utf-16"))]
+)
+def test_an_untidy_arpa_file(tmp_path, form):
+    (tmp_path / "lm").write_bytes(form(ARPA))
+    model = read_arpa(tmp_path / "lm")
+    expected = {
+        "AB": -0.2 - 0.1 - 0.3 - 1.0,
+        "BAB": -0.5 - 0.7 - 0.5 - 0.05 - 1.0,
+        "A": -0.2 - 0.1 - 0.25 - 1.0,
+    }
+    assert {
+        words: model.log_probability(words) / np.log(10) for words in expected
+    } == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (ARPA.replace("-0.7 B", "B -0.7"), "line 14"),
+        (ARPA.replace("-0.7 B", "nan B"), "line 14"),
+        (ARPA[: ARPA.index("\\3-")], "cut short"),
+        ("a b c", "not an ARPA"),
+    ],
+)
+def test_bad_arpa_files(tmp_path, text, message):
+    (tmp_path / "lm").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_arpa(tmp_path / "lm")
