@@ -1,4 +1,4 @@
-"""Semi-supervised GMMs and GMM-HMMs for speech with few transcripts. `__all__` is the public API."""
+"""GMMs and GMM-HMMs for speech with few transcripts. `__all__` is the public API."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from sslspeech.api.estimator import SemiSupervisedGMM
     from sslspeech.api.loading import load
     from sslspeech.api.recognizer import Recognizer
+    from sslspeech.fsa.arpa import read_arpa
     from sslspeech.fsa.lattice import Lattice
     from sslspeech.models.gmm import GMMBank
 
@@ -22,6 +23,7 @@ __all__ = [
     "Recognizer",
     "SemiSupervisedGMM",
     "load",
+    "read_arpa",
 ]
 
 # Imported on first use, so that the command starts without torch.
@@ -32,6 +34,7 @@ _HOMES = {
     "Recognizer": "api.recognizer",
     "SemiSupervisedGMM": "api.estimator",
     "load": "api.loading",
+    "read_arpa": "fsa.arpa",
 }
 
 

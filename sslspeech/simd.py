@@ -99,7 +99,7 @@ def dot(_: Any, left: Any, at: Any, right: Any, start: Any, size: Any) -> Any:
 
 @intrinsic
 def combine_rows(_: Any, out: Any, at: Any, weights: Any, start: Any, rows: Any, count: Any) -> Any:
-    """`out[at + i] = Σ weights[start + k] * rows[k * PANEL + i]` over k < `count`, for i < `PANEL`."""
+    """`out[at + i] = Σ weights[start + k] * rows[k * PANEL + i]` over k < count, for i < PANEL."""
 
     def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         index, starts = arguments[1].type, range(0, PANEL, LANES)
@@ -122,17 +122,27 @@ def combine_rows(_: Any, out: Any, at: Any, weights: Any, start: Any, rows: Any,
 
 
 @intrinsic
-def _as_float(_: Any, bits: Any) -> Any:
-    return types.float32(types.int32), lambda c, builder, s, x: builder.bitcast(
-        x[0], ir.FloatType()
-    )
+def _reinterpret(_: Any, value: Any) -> Any:
+    """The bits of an integer as a float of the same size, or the reverse."""
+    result = {types.int32: types.float32, types.float32: types.int32, types.int64: types.float64}[
+        value
+    ]
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(result))
+
+    return result(value), build
 
 
-@intrinsic
-def _as_bits(_: Any, value: Any) -> Any:
-    return types.int32(types.float32), lambda c, builder, s, x: builder.bitcast(
-        x[0], ir.IntType(32)
-    )
+@numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
+def wide_exp(x: float) -> float:
+    """exp(x) for x ≤ 0, to float64 rounding down to -700, in operations that vectorize."""
+    x = x if x > -700.0 else -700.0
+    power = np.floor(x * 1.4426950408889634 + 0.5)
+    r, series = x - power * 0.6931471805599453, 1.0
+    for n in range(12, 0, -1):
+        series = 1 + series * r * (1 / n)
+    return series * _reinterpret(np.int64(np.int32(power)) + 1023 << 52)
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
@@ -149,15 +159,15 @@ def fast_exp(x: np.float32) -> np.float32:
             + r * (f32(1 / 6) + r * (f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720))))
         )
     )
-    return series * _as_float(np.int32((np.int32(power) + 127) << 23))
+    return series * _reinterpret(np.int32((np.int32(power) + 127) << 23))
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
 def fast_log(x: np.float32) -> np.float32:
     """log(x) for a positive, normal float32, in operations that vectorize."""
-    bits = _as_bits(x)
+    bits = _reinterpret(x)
     power = np.int32(np.int32(bits - 0x3F3504F3) >> 23)  # Leaves a mantissa from √½ to √2.
-    mantissa = _as_float(np.int32(bits - (power << 23)))
+    mantissa = _reinterpret(np.int32(bits - (power << 23)))
     s = (mantissa - f32(1)) / (mantissa + f32(1))
     return f32(power) * f32(0.6931471806) + s * (
         f32(2) + s * s * (f32(2 / 3) + s * s * (f32(2 / 5) + s * s * f32(2 / 7)))

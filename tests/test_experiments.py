@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ import sslspeech
 from sslspeech import InputError
 from sslspeech.data.splits import Dataset, SplitPlan, make_splits
 from sslspeech.data.waveform import generate_waveform
+from sslspeech.estimation.hmm_design import Design
 from sslspeech.estimation.recipe import Recipe
+from sslspeech.experiments.speech_settings import design_of
 
 QUICK = ("data.folds=2", "trainer.max_epochs=3")
 GENERATED = ("data=waveform", "data.rows=600", "data.labeled=90", "data.unlabeled=400", *QUICK)
@@ -19,9 +22,11 @@ def names(group):
     return sorted(path.stem for path in (CONFIGS / group).glob("*.yaml"))
 
 
-@pytest.mark.parametrize("experiment", names("experiment"))
+@pytest.mark.parametrize(
+    "experiment", [x for x in names("experiment") if "decoding" not in config(x)]
+)
 @pytest.mark.parametrize("objective", names("objective"))
-def test_every_experiment_takes_every_objective(experiment, objective):
+def test_every_classifier_experiment_takes_every_objective(experiment, objective):
     settings = config(experiment, f"objective={objective}", "objective.alpha=0")
     assert Recipe.from_settings(settings.model, settings.objective).objective.name == objective
 
@@ -127,3 +132,8 @@ def test_tables_without_usable_labels(tmp_path, table, message):
     (tmp_path / "t.csv").write_text(table)
     with pytest.raises(InputError, match=message):
         run_experiment(tmp_path / "run", "classify", f"data.path={tmp_path / 't.csv'}")
+
+
+@pytest.mark.parametrize("experiment", [x for x in names("experiment") if "decoding" in config(x)])
+def test_a_recognizers_config_has_the_designs_defaults(experiment):
+    assert replace(design_of(config(experiment).model), stages=Design.stages) == Design()

@@ -197,7 +197,7 @@ def test_a_pass_runs_on_fake_cuda_tensors(hmm):
 
 @pytest.mark.parametrize(("width", "slot"), [(3, 0), (3, 2), (5, 4)])
 def test_a_tree_finds_a_planted_class_of_contexts(width, slot):
-    """Phones 2 and 3 sound alike, as do 4 and 5; phone 6 changes when one of the first two is near."""
+    """Phones 2 and 3 sound alike, as do 4 and 5; phone 6 changes near one of the first two."""
     random = np.random.default_rng(0)
     windows = random.integers(2, 7, (3000, width))
     centre, near = windows[:, width // 2], np.isin(windows[:, slot], (2, 3))

@@ -75,9 +75,11 @@ def test_each_adaptation_decodes(run, spoken, tmp_path, method):
 @pytest.mark.parametrize(
     "settings",
     [
-        "model.stages=[mono,tri] model.tying=stm model.states=5 model.silence_states=1 features=plp features.hop=0.01",
+        "model.stages=[mono,tri] model.tying=stm model.states=5 model.silence_states=1 "
+        "features=plp features.hop=0.01",
         "model.stages=[mono,sat] model.tying=sctm model.context=5 data.language=es",
-        "model.stages=[mono,lda] model.projection=hlda model.splice=2 model.dimension=30 model.training=baum_welch",
+        "model.stages=[mono,lda] model.projection=hlda model.splice=2 model.dimension=30 "
+        "model.training=baum_welch",
         "model.stages=[mono,tri] model.states=1 features.vtln=true features.cmvn=mean_variance",
     ],
 )

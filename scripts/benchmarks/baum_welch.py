@@ -1,4 +1,4 @@
-"""One Baum-Welch pass: 100 x 500 frames of 39 features, on a bigram loop of 48 three-state phones."""
+"""One Baum-Welch pass: 100 x 500 x 39 frames, on a bigram loop of 48 three-state phones."""
 
 import json
 import subprocess

@@ -47,11 +47,11 @@ def align_features(
     transcripts: Mapping[str, Sequence[str]],
     pronouncer: Pronouncer,
 ) -> dict[str, Aligned]:
-    """Align each utterance to its words. One that cannot be is skipped, and listed in the corpus."""
+    """Align each utterance to its words. One that cannot be is skipped, and listed."""
     whole = TranscribedSpeech(features, transcripts, pronouncer)
     whole.drop_too_short(model.hmm.tree.sizes)
     features, corpus, rate = whole.features, features.corpus, features.front_end.frame_rate
-    edges, shares = {}, {}
+    edges, shares = dict[str, list[int]](), {}
     for utterance in features.utterances:
         words, first = transcripts[utterance.id], model.unadapted or model.hmm
         with corpus.skipping(utterance.id):
@@ -86,7 +86,7 @@ def align_features(
 
 
 def textgrid_of(utterances: Sequence[Aligned], duration: float) -> str:
-    """One recording's tiers: words, phones, and their confidences; per speaker, if it has several."""
+    """One recording's tiers: words, phones, and their confidences; per speaker, if several."""
     several, tiers = len({u.speaker for u in utterances}) > 1, dict[str, list[Segment]]()
     for utterance in utterances:
         prefix = f"{utterance.speaker} - " * several

@@ -110,12 +110,13 @@ class Classifier:
     def from_stored(cls, stored: storage.StoredModel) -> "Classifier":
         """The inverse of `save`."""
         settings = stored.settings
+        front_end: Any = settings["front_end"] and rebuild_front_end(settings["front_end"])
         return cls(
             storage.rebuild_bank(settings["bank"], stored.tensors),
             settings["classes"],
             Columns(**settings["columns"]),
             settings["temperature"],
-            settings["front_end"] and rebuild_front_end(settings["front_end"]),
+            front_end,
             settings["tier"],
         )
 

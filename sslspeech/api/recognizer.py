@@ -38,7 +38,7 @@ LM_ARRAYS = ("keys", "log_probs", "backoffs")
 
 
 class Transcript(NamedTuple):
-    """An utterance's words, timed from its own start. `partial` flags a search that was cut short."""
+    """An utterance's words, timed from its own start. `partial` flags a search cut short."""
 
     id: str
     words: list[Word]
@@ -84,7 +84,7 @@ class Recognizer:
 
     def with_lm(self, path: PathLike) -> "Recognizer":
         """The same recognizer with an ARPA file as the language model of its unit."""
-        return replace(self, lms={**self.lms, self.unit: read_arpa(Path(path))})
+        return replace(self, lms={**self.lms, self.unit: read_arpa(path)})
 
     def save_lm(self, path: PathLike) -> None:
         """Write the language model as an ARPA file."""
@@ -127,7 +127,7 @@ class Recognizer:
     def decode(
         self, features: FeatureSet, unit: str | None = None
     ) -> Iterator[tuple[Utterance, Lattice]]:
-        """`lattices`, for features that the listener has made. Long utterances are cut and rejoined."""
+        """`lattices`, from the listener's features. Long utterances are cut and rejoined."""
         longest = LONGEST_PIECE * features.front_end.frame_rate
         cuts = {
             u.id: quiet_cuts(features, u)
@@ -164,7 +164,7 @@ class Recognizer:
 
     def save(self, path: PathLike) -> None:
         """Write a model folder that `sslspeech.load` and the commands read."""
-        lexicon, tensors = self.pronouncer.lexicon, {}
+        lexicon, tensors = self.pronouncer.lexicon, dict[str, torch.Tensor]()
         settings: dict[str, Any] = {
             "unit": self.unit,
             "noisy": self.noisy,

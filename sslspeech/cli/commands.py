@@ -34,9 +34,8 @@ def transcribe(arguments: Namespace) -> None:
         if arguments.format == "text":
             print(f"{name} {transcript.text}".rstrip())
         for word in transcript.words if arguments.format == "ctm" else ():
-            print(
-                f"{name} 1 {word.start:.3f} {word.end - word.start:.3f} {word.text} {word.confidence:.3f}"
-            )
+            times = f"{word.start:.3f} {word.end - word.start:.3f}"
+            print(f"{name} 1 {times} {word.text} {word.confidence:.3f}")
 
 
 def align(arguments: Namespace) -> None:

@@ -42,7 +42,7 @@ def read_audio(
     start: float = 0.0,
     end: float | None = None,
 ) -> Tensor:
-    """Read seconds `start` to `end` at `sample_rate`: one `channel` (from 0), or the mean of all."""
+    """Read seconds `start` to `end` at `sample_rate`: one `channel` (from 0), or their mean."""
     with _open(path) as sound:
         if channel is not None and not 0 <= channel < sound.channels:
             raise InputError(f"{path} has {sound.channels} channel(s), and no channel {channel}")

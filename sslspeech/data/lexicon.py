@@ -92,7 +92,7 @@ class Lexicon:
 
 
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
-    """Read lines of `word [probability] phone phone ...`, as Kaldi, CMU, MFA or TIMIT write them."""
+    """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
     lines = []
     for number, line in enumerate(words.normalize(read_text(path, encoding)).split("\n"), 1):
         line = re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", line).strip()

@@ -13,7 +13,7 @@ from sslspeech.files import cache_folder, staged
 def find_file(name: str, listing: Path, where: str) -> Path:
     """`name`, relative to the listing's folder, that folder's parent, or the working directory."""
     spellings: Iterable[str] = dict.fromkeys(
-        unicodedata.normalize(form, text)  # type: ignore[arg-type]
+        unicodedata.normalize(form, text)
         for text in (name, name.replace("\\", "/"))
         for form in ("NFC", "NFD")
     )

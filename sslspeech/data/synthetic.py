@@ -27,7 +27,8 @@ WORDS = {
         "train ticket road bridge journey ship station map",
     ),
     "es": (
-        "nosotros ellos vemos quiero tiene bueno pequeño grande hoy ahora aquí tres siete muy nunca",
+        "nosotros ellos vemos quiero tiene bueno pequeño grande hoy ahora aquí "
+        "tres siete muy nunca",
         "pan queso manzana azúcar leche pescado cocina cena",
         "lluvia nube invierno tormenta sol frío trueno nieve",
         "tren billete camino puente viaje barco estación mapa",

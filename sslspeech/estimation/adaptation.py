@@ -84,7 +84,7 @@ def adapt_means(
     projection: Projection,
     current: Tensor | None,
 ) -> HMM:
-    """A copy of `hmm` with its means moved to one speaker by MLLR: those of speech, and the rest."""
+    """A copy of `hmm` with its means moved to one speaker by MLLR, in two classes."""
     accumulator, mixtures = HmmAccumulator(FrozenHMM(hmm)), hmm.mixtures
     for batch in speaker:
         frames = batch.to(hmm.device).projected(projection, current).frames
@@ -104,7 +104,7 @@ def adapt_means(
 def _frame_statistics(
     accumulator: HmmAccumulator, speech: TranscribedSpeech, batch: SpeechBatch, scored: Tensor
 ) -> transforms.RowStatistics:
-    """Those of the batch's own frames, with Gaussian posteriors from the `scored` version of them."""
+    """Those of the batch's own frames, with Gaussian posteriors from their `scored` version."""
     posteriors = speech.aligned(batch, accumulator.model.hmm.tree, SILENCE_WEIGHT).to(scored.device)
     pulls = accumulator.add(scored, posteriors, with_pulls=True)
     counts = group_sum(posteriors.weights.double(), posteriors.rows // scored.shape[1], len(scored))

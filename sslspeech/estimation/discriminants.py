@@ -29,7 +29,7 @@ class ClassMoments:
             if len(self.squares) == 1:
                 self.squares += weighted.double().T @ frames.double()
                 return
-            # Sorted into runs of 32 frames of one class, the outer products are one batched product.
+            # In runs of 32 frames of one class, the outer products are one batched product.
             order, sizes = classes.argsort(), torch.bincount(classes, minlength=len(self.counts))
             runs, owners = (sizes + 31) // 32, classes.sort().values
             places = torch.arange(len(order), device=frames.device)
@@ -53,7 +53,7 @@ class ClassMoments:
 
 
 def lda(moments: ClassMoments, dimension: int) -> Tensor:
-    """The transform [dimension, D + 1] to the best directions, with unit variance within classes."""
+    """The transform [dimension, D + 1] to the best directions; classes get unit variance."""
     mean, total, within = moments.covariances()
     return _centered(_all_directions(total, within)[:dimension], mean)
 

@@ -70,7 +70,7 @@ class ContextStatistics:
 
 
 class Tying(NamedTuple):
-    """A tree, and for each of its tied states the moments [P, 1 + 2 D] and the coarser cluster [P]."""
+    """A tree, and its tied states' moments [P, 1 + 2 D] and coarser cluster [P]."""
 
     tree: ContextTree
     moments: np.ndarray
@@ -88,7 +88,7 @@ def log_likelihood(moments: np.ndarray) -> np.ndarray:
 def cluster_questions(statistics: ContextStatistics, sizes: np.ndarray) -> list[frozenset[int]]:
     """Every set formed by merging phones bottom-up: by their first, their last and all states."""
     phones = statistics.contexts[:, statistics.contexts.shape[1] // 2 - 1]
-    states, questions = statistics.contexts[:, -1], {}
+    states, questions = statistics.contexts[:, -1], dict[frozenset[int], None]()
     for chosen in (states == 0, states == sizes[phones] - 1, states >= 0):
         moments = _sums(phones[chosen], statistics.moments[chosen], len(sizes))
         clusters = [frozenset([phone]) for phone in range(len(sizes))]
@@ -166,7 +166,7 @@ def grow_tree(
     table, order = np.array(nodes), np.array(list(rows))
     table[order, 1] = np.arange(len(order))
     phones = ContextTree(width, sizes, base.roots, table, questions).phone_of_pdfs
-    order = order[np.lexsort((list(cluster_of.values()), phones))]
+    order = order[np.lexsort(np.array([list(cluster_of.values()), phones]))]
     table[order, 1] = np.arange(len(order))
     changes = np.diff([cluster_of[node] for node in order], prepend=cluster_of[order[0]]) != 0
     leaf_moments = np.stack([moments[rows[node]].sum(0) for node in order])

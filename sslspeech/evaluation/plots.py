@@ -100,8 +100,8 @@ def alignment(
         emphasized = np.diff(samples, prepend=0) + 1e-9
         *_, image = panel.specgram(
             emphasized,
-            window,
-            rate / 1000,
+            NFFT=window,
+            Fs=rate / 1000,
             noverlap=window * 3 // 4,
             pad_to=512,
             xextent=span,
@@ -109,7 +109,7 @@ def alignment(
         )
         image.set_clim(image.get_clim()[1] - 65)
         height = rate / 2000 / 7
-        for level, items in enumerate(reversed(tiers.values()), 1):
+        for level, items in enumerate(list(tiers.values())[::-1], 1):
             for item in (item for item in items if item.end <= span[1] + 0.01):
                 color = (0.2, 0.45, 0.8, 0.1 + 0.5 * item.confidence)
                 panel.bar(

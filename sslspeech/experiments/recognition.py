@@ -112,9 +112,11 @@ def run(config: Mapping[str, Any]) -> Findings:
 def _prepare(
     source: SpeechSource, data: Mapping[str, Any], seed: int
 ) -> tuple[Pronouncer, SpeechSplit, SpeechSource]:
-    """Divide the transcribed utterances, and settle the lexicon and the phones on the training part."""
-    shares = (number(f"data.{key}", data[key]) for key in ("development", "test"))
-    split = split_utterances([u for u in source.corpus.utterances if u.text], *shares, seed)
+    """Divide the transcribed utterances, and take the phones from the training part."""
+    development, test = (number(f"data.{key}", data[key]) for key in ("development", "test"))
+    split = split_utterances(
+        [u for u in source.corpus.utterances if u.text], development, test, seed
+    )
     if not split.train:
         raise source.corpus.nothing_usable("transcribed speech")
     texts, lexicon = [u.text or "" for u in split.train], source.lexicon
@@ -130,8 +132,8 @@ def _without_long_utterances(features: FeatureSet) -> FeatureSet:
     longest = LONGEST_TRAINING_UTTERANCE * features.front_end.frame_rate
     for utterance in features.utterances:
         if features.lengths[utterance.id] > longest:
-            reason = f"over {LONGEST_TRAINING_UTTERANCE:.0f} s is too long to train on; divide its transcript in a TextGrid"
-            features.corpus.skip(utterance.id, reason)
+            reason = f"over {LONGEST_TRAINING_UTTERANCE:.0f} s is too long to train on"
+            features.corpus.skip(utterance.id, f"{reason}; divide its transcript in a TextGrid")
     return features.subset([u for u in features.utterances if features.lengths[u.id] <= longest])
 
 

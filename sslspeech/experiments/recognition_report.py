@@ -135,7 +135,7 @@ def _stage_table(stages: Sequence[Mapping[str, Any]], rate: str) -> Table:
     }
     columns = {key: column for key, column in columns.items() if stages[0][key] is not None}
     rows = [[format(stage[key], spec) for key, (_, spec) in columns.items()] for stage in stages]
-    caption = "In percent. Weights are chosen on the development speech, so its figure is a little optimistic."
+    caption = "In percent. The dev speech also chose the weights, which flatters it a little."
     return Table(f"{rate} by stage", [name for name, _ in columns.values()], rows, caption)
 
 
@@ -169,7 +169,7 @@ def _boundary_table(timed: Mapping[str, np.ndarray]) -> Table:
         for name, x in timed.items()
     ]
     header = ("speech", "boundaries", *(f"{ms} ms" for ms in TOLERANCES_MS), "median shift (ms)")
-    caption = "Percent of the corpus's own boundaries that alignment comes this close to. Training never sees them."
+    caption = "Percent of the corpus's own boundaries, unseen in training, met this closely."
     return Table("Forced alignment", header, rows, caption)
 
 

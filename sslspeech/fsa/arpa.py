@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import re
 from pathlib import Path
 
@@ -17,9 +18,9 @@ log = logging.getLogger(__name__)
 LOG_TEN = math.log(10)
 
 
-def read_arpa(path: Path, encoding: str | None = None) -> NgramLM:
-    """Read a model, gzipped or not. Of one longer than trigrams, the first three orders are used."""
-    lines = [line.strip() for line in normalize(read_text(path, encoding)).split("\n")]
+def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> NgramLM:
+    """Read a model, gzipped or not. Orders above trigrams are left out."""
+    lines = [line.strip() for line in normalize(read_text(Path(path), encoding)).split("\n")]
     marks = [number for number, line in enumerate(lines) if line.lower() == "\\data\\"]
     if not marks:
         raise InputError(f"{path} is not an ARPA language model: it has no line \\data\\")

@@ -53,11 +53,12 @@ class Search:
         words = np.where(spoken, graph.words[arcs], FINAL)
         if partial:  # The unfinished word counts as a pause.
             words[(frames == last - 1) & (words == NO_WORD)] = SILENCE_WORD
+        lm = real * graph.lm[arcs]
         parts = np.stack(
             [
                 emitted + real * self._fsa.scores[arcs],
-                emitted * np.float64(self.lm_weight) + real * (graph.fsa.scores[arcs] - graph.lm[arcs]),
-                real * graph.lm[arcs],
+                emitted * np.float64(self.lm_weight) + real * graph.fsa.scores[arcs] - lm,
+                lm,
             ],
             axis=1,
         )
@@ -91,7 +92,7 @@ def _merge_into_words(
     its total, acoustic and LM scores. Returns arcs (source, target, word), their parts with the
     total counted from the start, and each state's frame.
     """
-    nodes, zero = targets.max() + 1, np.int64(0)
+    nodes, zero = targets.max() + 1, 0
     onward = np.full(nodes, -np.inf)
     onward[-1] = 0.0
     for link in range(len(sources) - 1, -1, -1):
@@ -104,7 +105,7 @@ def _merge_into_words(
     counts, marks = np.zeros(nodes, np.int64), np.zeros((ring, PREDECESSORS, 2), np.int64)
     sums = np.zeros((ring, PREDECESSORS, 3))
     counts[0] = 1
-    states, places, ends = {(zero, zero): zero}, {(zero, zero): zero}, [zero]
+    states, places, ends = {(zero, zero): 0}, {(zero, zero): 0}, [zero]
     arcs, weights = [(zero, zero, zero)][:0], [(0.0, 0.0, 0.0)][:0]
     for link in range(len(sources)):
         source, target, word = sources[link], targets[link], kinds[link] >> 32

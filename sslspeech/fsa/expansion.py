@@ -4,6 +4,8 @@ Each phone's HMM is chosen as it is entered, so a path commits to the phones tha
 labels therefore stay on the last frame of their word, and times need no later repair.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -119,7 +121,8 @@ def _expand(
     promised ahead. Role bit 1 marks the arc that carries its origin's weights, and bit 2 those
     that end its phone.
     """
-    zero, span = np.int64(0), BITS * reach
+    zero: Any = np.int64(0)  # A literal would make numba compile `_put` once for each.
+    span = BITS * reach
     junctions, hmms = {-1: 0}, {-1: 0}
     pending = [(zero, zero, zero, -1)]  # Id, state, behind, ahead; the start promises nothing.
     rows, used, states = np.empty((1024, 6), np.int32), zero, 1

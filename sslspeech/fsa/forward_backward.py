@@ -1,29 +1,43 @@
 """Forward-backward over one utterance on the CPU.
 
 Sums of probabilities are several times faster than sums of logs, but underflow where some path
-falls far behind, as in every forced alignment. The fast form notices that, and the other takes over.
+falls far behind, as in every forced alignment. The fast form then hands over to the other.
 """
 
 import math
+import threading
 from functools import lru_cache
 
 import numba
 import numpy as np
 
 from sslspeech.fsa.graph import FINAL, Fsa, arc_offsets
+from sslspeech.simd import wide_exp
 
 SMALLEST_SAFE = 1e-250
 LOWEST_WEIGHT = -100.0  # So that a safe probability times a weight is still a normal number.
 DENSE_ENOUGH = 3  # Arcs per state, from which the fast form is worth trying.
 
+_thread = threading.local()
+
 
 def forward_backward(fsa: Fsa, scores: np.ndarray, occupancy: np.ndarray, beam: float) -> float:
     """The log of the sum over paths. Adds each column's posterior to `occupancy` [T, C]."""
     if len(fsa.labels) >= DENSE_ENOUGH * fsa.states and np.abs(fsa.scores).max() < -LOWEST_WEIGHT:
-        total = _with_probabilities(*_by_slot(fsa), scores, occupancy)
+        slots = _by_slot(fsa)
+        total = _with_probabilities(
+            *slots, scores, occupancy, _workspace(len(scores), len(slots[0]))
+        )
         if not math.isnan(total):
             return float(total)
     return float(_with_logs(*fsa.arrays, scores, occupancy, beam))
+
+
+def _workspace(frames: int, slots: int) -> np.ndarray:
+    """[2, frames, slots], reused by this thread: fresh pages would cost as much as the sums."""
+    if len(getattr(_thread, "values", ())) < 2 * frames * slots:
+        _thread.values = np.empty(2 * frames * slots)
+    return np.asarray(_thread.values[: 2 * frames * slots]).reshape(2, frames, slots)
 
 
 @lru_cache(maxsize=2)
@@ -46,7 +60,38 @@ def _by_slot(fsa: Fsa) -> tuple[np.ndarray, ...]:
     return (*(x.astype(np.uint32) for x in indices), weights[order], weights, finals.astype(float))
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+@numba.njit(cache=True, fastmath={"contract"})
+def _relative_to_peak(scores: np.ndarray, out: np.ndarray) -> float:
+    """Write exp(scores - peak) to `out`, and return the peak."""
+    peak = -np.inf
+    for score in scores:
+        peak = max(peak, score)
+    for i in range(len(scores)):
+        out[i] = wide_exp(scores[i] - peak)
+    return peak
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def _weighted(
+    values: np.ndarray, index: np.ndarray, weights: np.ndarray, first: int, last: int
+) -> float:
+    """Σ values[index[a]] · weights[a], as four running sums that do not wait for each other."""
+    a, end, one = np.uint64(first), np.uint64(last), np.uint64(1)
+    two, three, four = one + one, np.uint64(3), np.uint64(4)
+    w = x = y = z = 0.0
+    while a + four <= end:
+        w += values[index[a]] * weights[a]
+        x += values[index[a + one]] * weights[a + one]
+        y += values[index[a + two]] * weights[a + two]
+        z += values[index[a + three]] * weights[a + three]
+        a += four
+    while a < end:
+        w += values[index[a]] * weights[a]
+        a += one
+    return w + x + (y + z)
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _with_probabilities(
     slot_targets: np.ndarray,
     slot_labels: np.ndarray,
@@ -59,31 +104,30 @@ def _with_probabilities(
     finals: np.ndarray,
     scores: np.ndarray,
     occupancy: np.ndarray,
+    workspace: np.ndarray,
 ) -> float:
     """Scaled forward-backward. Returns NaN, and adds nothing, if any probability underflows."""
     frames, slots = len(scores), len(slot_targets)
-    arrived, gains = np.empty((frames, slots)), np.empty((frames, slots))
+    arrived, gains = workspace[0], workspace[1]
     alpha, emitted, total = np.zeros(len(finals)), np.empty(scores.shape[1]), 0.0
     alpha[0] = 1.0
     for t in range(frames):
-        peak, mass = np.float64(scores[t].max()), 0.0
-        for column in range(len(emitted)):
-            emitted[column] = math.exp(scores[t, column] - peak)
+        peak, mass = _relative_to_peak(scores[t], emitted), 0.0
         for s in range(slots):
-            incoming = 0.0
-            for a in range(slot_offsets[s], slot_offsets[s + 1]):
-                incoming += alpha[sources_in[a]] * weights_in[a]
+            incoming = _weighted(
+                alpha, sources_in, weights_in, slot_offsets[s], slot_offsets[s + 1]
+            )
             arrived[t, s] = incoming * emitted[slot_labels[s]]
             mass += arrived[t, s]
             if incoming > 0 and not arrived[t, s] > SMALLEST_SAFE:
                 return math.nan
         if not 0 < mass < 1e20:
             return math.nan
-        alpha[:] = 0.0
+        alpha[:], scale = 0.0, 1 / mass
         for s in range(slots):
-            arrived[t, s] *= 1 / mass
+            arrived[t, s] *= scale
             alpha[slot_targets[s]] += arrived[t, s]
-            gains[t, s] = emitted[slot_labels[s]] * (1 / mass) if arrived[t, s] > 0 else 0.0
+            gains[t, s] = emitted[slot_labels[s]] * scale if arrived[t, s] > 0 else 0.0
         total += peak + math.log(mass)
 
     ending = (alpha * finals).sum()
@@ -93,13 +137,12 @@ def _with_probabilities(
     for t in range(frames - 1, -1, -1):
         for s in range(slots):
             after = beta[slot_targets[s]] if arrived[t, s] > 0 else 0.0
-            occupancy[t, slot_labels[s]] += arrived[t, s] * after
+            if arrived[t, s] * after > 1e-20:  # Less would only make denormals.
+                occupancy[t, slot_labels[s]] += arrived[t, s] * after
             onward[s] = gains[t, s] * after
         for state in range(len(beta)):
-            outgoing = 0.0
-            for a in range(state_offsets[state], state_offsets[state + 1]):
-                outgoing += onward[slots_out[a]] * weights_out[a]
-            beta[state] = outgoing
+            first, last = state_offsets[state], state_offsets[state + 1]
+            beta[state] = _weighted(onward, slots_out, weights_out, first, last)
     return total + math.log(ending)
 
 

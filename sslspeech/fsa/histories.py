@@ -30,7 +30,12 @@ def split_states(
         raise InputError(f"the n-gram order must be from 1 to {63 // bits} here, not {order}")
     mask = (1 << bits * (order - 1)) - 1
     rows, originals = _split(
-        lattice.offsets, lattice.targets, ids.astype(np.int64), bits, mask, start & mask
+        lattice.offsets,
+        lattice.targets.astype(np.int64),
+        ids.astype(np.int64),
+        bits,
+        mask,
+        start & mask,
     )
     if len(rows) > MAX_ARCS:
         raise GraphTooLarge(f"a lattice's {order}-grams need more than {MAX_ARCS:,} arcs")
@@ -44,14 +49,14 @@ def split_states(
 def _split(
     offsets: np.ndarray, targets: np.ndarray, ids: np.ndarray, bits: int, mask: int, start: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    final, zero = len(offsets) - 2, np.int64(0)
+    final, zero = len(offsets) - 2, 0
     copies, states, arcs = {(zero, start): zero}, [(zero, start)], [(zero, zero, zero, zero)][:0]
     source = 0
     while source < len(states) and len(arcs) <= MAX_ARCS:
         state, history = states[source]
         for a in range(offsets[state], offsets[state + 1]):
             key = history << bits | ids[a] if ids[a] else history
-            reached = (np.int64(targets[a]), zero if targets[a] == final else key & mask)
+            reached = (targets[a], zero if targets[a] == final else key & mask)
             if reached not in copies:
                 copies[reached] = len(states)
                 states.append(reached)

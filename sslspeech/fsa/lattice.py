@@ -143,7 +143,8 @@ class Lattice:
             (labels + 1) * (self.labels > SILENCE_WORD), order, bits, 0
         )
         spoken = expanded.labels > SILENCE_WORD
-        keys, posteriors, counts = keys[spoken], expanded.posteriors()[spoken], {}
+        keys, posteriors = keys[spoken], expanded.posteriors()[spoken]
+        counts: dict[tuple[str, ...], float] = {}
         for length in range(1, order + 1):
             long_enough = keys >> bits * (length - 1) > 0
             grams, index = np.unique(

@@ -86,7 +86,7 @@ def word_table(vocabulary: Iterable[str]) -> list[str]:
 def train_ngram(
     sentences: Sequence[Sequence[str]], order: int = MAX_ORDER, vocabulary: Iterable[str] = ()
 ) -> NgramLM:
-    """Interpolated, modified Kneser-Ney (Chen and Goodman, 1998). `vocabulary` adds unseen words."""
+    """Interpolated, modified Kneser-Ney (Chen and Goodman, 1998). `vocabulary` adds words."""
     if not 1 <= order <= MAX_ORDER:
         raise InputError(f"the order of a language model must be 1 to {MAX_ORDER}, not {order}")
     words = word_table([*vocabulary, *(word for sentence in sentences for word in sentence)])

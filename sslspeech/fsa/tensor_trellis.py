@@ -25,10 +25,10 @@ class _Union:
             for name in ("sources", "targets", "labels", "scores")
         )
         spoken, finals = labels != FINAL, np.full(sizes.sum(), -np.inf)
-        self.best_finals = finals.copy()
+        best_finals = finals.copy()
         ending = (sources + firsts[owners])[~spoken]
         np.logaddexp.at(finals, ending, weights[~spoken])
-        np.maximum.at(self.best_finals, ending, weights[~spoken])
+        np.maximum.at(best_finals, ending, weights[~spoken])
 
         self.batch, self.states = len(graphs), int(sizes.sum())
         self.sources, self.targets = (
@@ -40,7 +40,7 @@ class _Union:
             (np.arange(len(owners)) - (counts.cumsum() - counts)[owners])[spoken]
         )
         self.state_owners = tensor(np.repeat(np.arange(len(graphs)), sizes))
-        self.finals, self.best_finals = tensor(finals), tensor(self.best_finals)
+        self.finals, self.best_finals = tensor(finals), tensor(best_finals)
         self.start = tensor(np.where(np.isin(np.arange(self.states), firsts), 0.0, -np.inf))
         self.lengths = lengths.to(scores.device)
         self.state_lengths = self.lengths.index_select(0, self.state_owners)

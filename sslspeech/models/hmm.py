@@ -90,9 +90,9 @@ class FrozenHMM:
         expanded = self.scorer.expand(frames.flatten(0, 1)).view(*frames.shape[:2], -1).numpy()
         scores = np.zeros((*frames.shape[:2], 2 * max(map(len, pdfs))), np.float32)
         model = (self.gaussians.view(-1).numpy(), self.weights.numpy(), *self.hmm.mixtures.layout)
-        model, ends = (*model, transitions.numpy()), lengths.tolist()
+        moves, ends = transitions.numpy(), lengths.tolist()
         map_threads(
-            lambda b: score_pdfs(expanded[b, : ends[b]], *model, pdfs[b], scores[b]),
+            lambda b: score_pdfs(expanded[b, : ends[b]], *model, moves, pdfs[b], scores[b]),
             range(len(pdfs)),
         )
         return torch.from_numpy(scores)

@@ -24,14 +24,16 @@ def test_the_engines_agree_on_real_speech(tmp_path, corpus_folder):
     ]
     subprocess.run([python, ROOT / "train.py", *settings, f"output_dir={tmp_path}"], check=True)
 
+    def sounds(lattice):  # Not spellings: homophones such as O and OH tie exactly.
+        return [(model.pronouncer.phones_of([x.text]), x.start, x.end) for x in lattice.best_path()]
+
     model, speaker = sslspeech.load(tmp_path), an4 / "wav" / "an4test_clstk" / "fcaw"
     ours, theirs = (model.to("cpu", name).lattices(speaker) for name in ("builtin", "k2"))
     assert len(ours) == len(theirs) == 13
     for name, lattice in ours.items():
         other = theirs[name]
         assert other.engine.name == "k2"
-        assert [word[:3] for word in other.best_path()] == [
-            word[:3] for word in lattice.best_path()
-        ]
+        assert sounds(other) == sounds(lattice)
+        assert other.nbest(1)[0][1] == pytest.approx(lattice.nbest(1)[0][1], abs=0.05)
         assert other.total() == pytest.approx(lattice.total(), abs=0.05)
         assert other.entropy() == pytest.approx(lattice.entropy(), abs=0.1)
