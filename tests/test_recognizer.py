@@ -20,6 +20,7 @@ from sslspeech.data.synthetic import synthetic_corpus
 from sslspeech.evaluation.error_rates import Errors
 from sslspeech.features.extraction import static_features
 from sslspeech.features.mfcc import MFCC
+from sslspeech.models.storage import read_model
 
 QUICK = ("trainer.max_epochs=7", "decoding.lm_weight=14", "decoding.word_bonus=0")
 
@@ -184,6 +185,73 @@ def test_wrong_and_unknown_words_are_less_confident(run, spoken, tmp_path, caplo
     )
     assert (aligned.words[-1].text, aligned.phones[-1].text) == ("zyzzyva", "<noise>")
     assert "zyzzyva (1)" in caplog.text
+
+
+def test_format_version_1_keeps_its_names(run):
+    """A release that changes these must raise the format version, and migrate the old one."""
+    stored = read_model(run[0])
+    assert stored.settings.keys() == {
+        *(
+            "unit",
+            "noisy",
+            "decoding",
+            "phones",
+            "spelled",
+            "lexicon",
+            "lms",
+            "listener",
+            "acoustic",
+        )
+    }
+    gaussians = ("means", "log_factors", "center", "scale", "anchor")
+    hmm = [
+        *(
+            "tree.sizes",
+            "tree.roots",
+            "tree.nodes",
+            "tree.questions",
+            "codebook_sizes",
+            "codebooks",
+        ),
+        *("state.stay_logits", "state.mixtures.weight_logits"),
+        *(f"state.mixtures.gaussians.{name}" for name in gaussians),
+    ]
+    assert stored.tensors.keys() == {
+        "acoustic.projection",
+        *(
+            f"acoustic.{model}.{name}"
+            for model in stored.settings["acoustic"]["hmms"]
+            for name in hmm
+        ),
+        *(
+            f"{unit}.{name}"
+            for unit in ("words", "phones")
+            for name in ("keys", "log_probs", "backoffs")
+        ),
+    }
+
+
+def test_a_tiny_untidy_corpus_still_trains(spoken, tmp_path):
+    samples = soundfile.read(spoken[0].audio)[0]
+    clips = {
+        "plain": samples,
+        "slow": samples[::2],
+        "stereo": np.stack([samples] * 2, 1),
+        "silent": 0 * samples,
+    }
+    (tmp_path / "in").mkdir()
+    for name, clip in clips.items():
+        soundfile.write(tmp_path / "in" / f"{name}.wav", clip, 8000 if name == "slow" else 16000)
+        (tmp_path / "in" / f"{name}.txt").write_text(
+            "[hum]" if name == "silent" else spoken[0].text
+        )
+    run_experiment(tmp_path / "run", "recognize", f"data.path={tmp_path / 'in'}", *QUICK)
+    model = sslspeech.load(tmp_path / "run")
+    assert all(x.isfinite().all() for x in read_model(tmp_path / "run").tensors.values())
+    soundfile.write(tmp_path / "in" / "blip.wav", samples[:200], 16000)
+    found = {transcript.id: transcript for transcript in model.transcribe(tmp_path / "in")}
+    assert (found["plain"].text, found["silent"].text) == (spoken[0].text, "")
+    assert (found["blip"].partial, found["plain"].partial) == (True, False)
 
 
 def test_the_commands(run, spoken, tmp_path):

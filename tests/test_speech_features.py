@@ -47,7 +47,7 @@ def test_a_long_recording_read_in_blocks_does_not_drift(tmp_path, monkeypatch, r
     write_tones(tmp_path / "a.wav", 0, count=80, rate=rate)
     monkeypatch.setattr(extraction, "BLOCK_SECONDS", 2)
     (utterance,) = read_speech(tmp_path).utterances
-    found = extraction.static_features(utterance, MFCC(dither=0), cached=False)
+    found = extraction.static_features(utterance, MFCC(dither=0))
     torch.testing.assert_close(
         found, MFCC(dither=0)(read_audio(tmp_path / "a.wav", 16000)), atol=0.02, rtol=0
     )

@@ -190,6 +190,8 @@ LEXICONS = {
     "tabs and repeats": "# a comment\nGÉ\tɡ e\nMA\t1 a\n\nGÉ\tg 1\n",
     "probabilities": "GÉ 1 g e\nGÉ 1.0 g 1\nMA 1 1 a\n",
     "MFA": "GÉ\t0.5\t0.1\t1.0\t1.0\tg e\nGÉ\t0.5\t0.1\t1.0\t1.0\tg 1\nMA\t1.0\t1 a\n",
+    "CSV": "GÉ;g e\n;\nGÉ;g 1\nMA;1 a\n",
+    "quoted": '"GÉ"\t"g e"\n"GÉ"\t"g 1"\n"MA"\t"1 a"\n',
     "decomposed": unicodedata.normalize("NFD", "GÉ g e\nGÉ g 1\nMA 1 a\n<s> SIL\n"),
 }
 

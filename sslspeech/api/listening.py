@@ -29,11 +29,11 @@ class Listener:
     width: int = 0
     warp_model: GMMBank | None = None
 
-    def __call__(self, corpus: Corpus, cached: bool = True) -> FeatureSet:
+    def __call__(self, corpus: Corpus) -> FeatureSet:
         warps = {}
         if self.warp_model and isinstance(self.front_end, FrontEnd):
             warps = vtln.choose_warps(self.warp_model, corpus.utterances, self.front_end)
-        return FeatureSet(corpus, self.front_end, self.normalization, warps, self.width, cached)
+        return FeatureSet(corpus, self.front_end, self.normalization, warps, self.width)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As JSON values and tensors."""

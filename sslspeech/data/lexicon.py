@@ -1,5 +1,6 @@
 """Pronunciation lexicons, and turning a transcript into their words."""
 
+import csv
 import logging
 import math
 import re
@@ -94,7 +95,7 @@ class Lexicon:
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
     lines = []
-    for number, line in enumerate(words.normalize(read_text(path, encoding)).split("\n"), 1):
+    for number, line in enumerate(_with_tabs(words.normalize(read_text(path, encoding))), 1):
         line = re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", line).strip()
         word, _, rest = line.partition("\t") if "\t" in line else line.partition(" ")
         if slashed := re.fullmatch(r"\s*/(.+)/", rest):  # TIMIT: senses after ~, stress digits.
@@ -130,6 +131,16 @@ def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
             for word, found in entries.items()
         }
     )
+
+
+def _with_tabs(text: str) -> list[str]:
+    """The lines; if a spreadsheet saved them as CSV, with tabs between their cells instead."""
+    lines = text.split("\n")
+    for mark in ",;\t":
+        saved = rf'"[^"]+"{mark}' if mark == "\t" else rf'("[^"]+"|[^\s{mark}]+){mark}'
+        if all(re.match(saved, line) for line in lines if line.strip(f" {mark}")):
+            return ["\t".join(next(csv.reader([line], delimiter=mark), [])) for line in lines]
+    return lines
 
 
 def _number(field: str) -> float:

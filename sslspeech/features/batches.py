@@ -73,7 +73,6 @@ class FeatureSet:
         normalization: Per speaker: `mean`, `mean_variance` or `none`.
         warps: The frequency warp of each speaker that has one.
         width: If given, the number of features that each frame must have.
-        cached: Keep features on disk. Without it, they all stay in memory.
     """
 
     corpus: Corpus
@@ -81,7 +80,6 @@ class FeatureSet:
     normalization: str = "mean"
     warps: Mapping[str, float] = field(default_factory=dict)
     width: int = 0
-    cached: bool = True
 
     def __post_init__(self) -> None:
         if self.normalization not in NORMALIZATIONS:
@@ -107,7 +105,7 @@ class FeatureSet:
                 moments[utterance.speaker] = moments.get(utterance.speaker, 0) + sums
                 self.lengths[utterance.id] = len(frames)
                 held += 4 * frames.numel()
-                if held <= RESIDENT_BYTES or not self.cached:
+                if held <= RESIDENT_BYTES:
                     self._resident[utterance.id] = frames
         if not self.lengths:
             raise self.corpus.nothing_usable("audio")
@@ -193,7 +191,7 @@ class FeatureSet:
         if utterance.id in self._resident:
             return self._resident[utterance.id]
         warp = self.warps.get(utterance.speaker, 1.0)
-        return static_features(utterance, self.front_end, warp, self.cached)
+        return static_features(utterance, self.front_end, warp)
 
     def _try_reading(self, utterance: Utterance) -> Tensor | InputError:
         try:

@@ -55,17 +55,13 @@ def rebuild_front_end(description: Mapping[str, Any]) -> AnyFrontEnd:
     return front_end
 
 
-def static_features(
-    utterance: Utterance, front_end: AnyFrontEnd, warp: float = 1.0, cached: bool = True
-) -> Tensor:
+def static_features(utterance: Utterance, front_end: AnyFrontEnd, warp: float = 1.0) -> Tensor:
     """Frames [T, F] in float32. The cache is keyed by the audio file, the span and the settings."""
     if isinstance(front_end, Precomputed) != utterance.is_precomputed:
         wanted = "precomputed features" if isinstance(front_end, Precomputed) else "audio"
         raise InputError(f"{utterance.audio} is not {wanted}, which the model takes")
     if isinstance(front_end, Precomputed):
         return _read_precomputed(utterance, front_end)
-    if not cached:
-        return warped_features(utterance, front_end, [warp])[0]
 
     try:
         status = utterance.audio.stat()
