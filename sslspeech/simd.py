@@ -4,6 +4,7 @@ They work on `LANES` consecutive values of contiguous 1-D float arrays, without 
 compile for any CPU: LLVM splits the vectors to the width that it has.
 """
 
+import math
 from typing import Any
 
 import numba
@@ -18,6 +19,7 @@ f32 = np.float32
 LANES = 16
 PANEL = 4 * LANES  # As many independent sums as keep the multipliers busy.
 FUSED = ["contract"]
+EXP_SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 
 
 def _lanes(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:
@@ -134,18 +136,18 @@ def _reinterpret(_: Any, value: Any) -> Any:
     return result(value), build
 
 
-@numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
+@numba.njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
 def wide_exp(x: float) -> float:
     """exp(x) for x ≤ 0, to float64 rounding down to -700, in operations that vectorize."""
     x = x if x > -700.0 else -700.0
     power = np.floor(x * 1.4426950408889634 + 0.5)
-    r, series = x - power * 0.6931471805599453, 1.0
-    for n in range(12, 0, -1):
-        series = 1 + series * r * (1 / n)
+    r, series = x - power * 0.6931471805599453, 0.0
+    for coefficient in EXP_SERIES:
+        series = series * r + coefficient
     return series * _reinterpret(np.int64(np.int32(power)) + 1023 << 52)
 
 
-@numba.njit(cache=True, fastmath=True, error_model="numpy")
+@numba.njit(cache=True, fastmath=True, error_model="numpy", forceinline=True)
 def fast_exp(x: np.float32) -> np.float32:
     """exp(x) for x ≤ 0, to float32 rounding down to -60, in operations that vectorize."""
     x = max(x, f32(-60))
@@ -162,7 +164,7 @@ def fast_exp(x: np.float32) -> np.float32:
     return series * _reinterpret(np.int32((np.int32(power) + 127) << 23))
 
 
-@numba.njit(cache=True, fastmath=True, error_model="numpy")
+@numba.njit(cache=True, fastmath=True, error_model="numpy", forceinline=True)
 def fast_log(x: np.float32) -> np.float32:
     """log(x) for a positive, normal float32, in operations that vectorize."""
     bits = _reinterpret(x)

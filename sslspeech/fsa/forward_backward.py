@@ -65,13 +65,14 @@ def _relative_to_peak(scores: np.ndarray, out: np.ndarray) -> float:
     """Write exp(scores - peak) to `out`, and return the peak."""
     peak = -np.inf
     for score in scores:
-        peak = max(peak, score)
+        peak = score if score > peak else peak
     for i in range(len(scores)):
         out[i] = wide_exp(scores[i] - peak)
     return peak
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+# Without numba's runtime: counting references to the arrays would cost more than the sum.
+@numba.njit(cache=True, fastmath={"contract"}, _nrt=False, forceinline=True)
 def _weighted(
     values: np.ndarray, index: np.ndarray, weights: np.ndarray, first: int, last: int
 ) -> float:
