@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-SILENCE, UNKNOWN = "<sil>", "<unk>"
+SILENCE = "<sil>"
 # Markup such as <noise>, [laughs] or ++UH++: a sound that is not a word.
 TAG = re.compile(r"<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\}|\+\+[^+]+\+\+")
 _CHUNK = re.compile(rf"(?:{TAG.pattern})(?![^\s\W])|\S+")

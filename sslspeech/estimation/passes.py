@@ -81,21 +81,21 @@ class Decoder:
     def __call__(self, features: FeatureSet) -> Iterator[tuple[Utterance, Lattice]]:
         """A lattice per utterance, in order of batches, with times from its own start."""
         model, method = self.model, self.options.adaptation
-        if method == "auto" or (method == "mllr" and model.unadapted):
-            method = {"auto": "fmllr" if model.unadapted else "none", "mllr": "both"}[method]
+        if method == "auto":
+            method = "fmllr" if model.unadapted else "none"
         if method == "none":
             rescorer = None if model.unadapted else model.rescorer
             yield from self._pass(model.unadapted or model.hmm, rescorer, features, None)
             return
 
-        beams = Beams(
-            FIRST_PASS_BEAM * self.options.beams.search, 0.1, self.options.beams.max_active
-        )
-        first = replace(self, options=replace(self.options, beams=beams, adaptation="none"))
-        first = replace(first, model=replace(model, rescorer=None))
-        words = {utterance.id: lattice.words() for utterance, lattice in first(features)}
+        beams = self.options.beams
+        narrow = replace(beams, search=FIRST_PASS_BEAM * beams.search, lattice=0.1)
+        first = replace(self, options=replace(self.options, beams=narrow))
+        found = first._pass(model.unadapted or model.hmm, None, features, None)
+        words = {utterance.id: lattice.words() for utterance, lattice in found}
         speech = TranscribedSpeech(features, words, self.pronouncer)
-        transforms = adapt_features(model, speech) if method != "mllr" else None
+        # A speaker-adapted model needs its features transformed, whatever else is done.
+        transforms = adapt_features(model, speech) if method != "mllr" or model.unadapted else None
         if method == "fmllr":
             yield from self._pass(model.hmm, model.rescorer, features, transforms)
             return
@@ -114,9 +114,8 @@ class Decoder:
         search, rate = self._search(self.grammar.graph(hmm.tree)), features.front_end.frame_rate
         for whole in track(features, "Decoding"):
             whole = whole.to(hmm.device).projected(self.model.projection, transforms)
-            for batch in whole.split(
-                MOST_SCORES // (2 * len(search.graph.pdfs) * whole.frames.shape[1])
-            ):
+            per_utterance = 2 * len(search.graph.pdfs) * whole.frames.shape[1]
+            for batch in whole.split(MOST_SCORES // per_utterance):
                 lattices = self._lattices(frozen, search, batch, rate)
                 for alone, lattice in zip(batch.split(1), lattices, strict=True):
                     if self.grammar.order < self.grammar.lm.order:

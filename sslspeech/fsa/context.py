@@ -50,11 +50,6 @@ class ContextTree:
         """The number of tied states."""
         return int((self.nodes[:, 0] < 0).sum())
 
-    @property
-    def asks_places(self) -> bool:
-        """Whether a phone's place in its word ever matters."""
-        return bool((self.nodes[:, 0] == self.width).any())
-
     @cached_property
     def phone_of_pdfs(self) -> np.ndarray:
         """[pdfs]: the phone that each tied state belongs to."""

@@ -18,7 +18,8 @@ MAX_ARCS = 30_000_000
 BITS = 10  # Per phone, in a packed sequence.
 MASK = (1 << BITS) - 1
 THE_END = MASK  # In place of a phone, after the last one.
-MULTIPLIER = 0x5851F42D4C957F2D
+MULTIPLIER = 0x5851F42D4C957F2D  # Of a 64-bit hash.
+WEIGHTED, ENDING = 1, 2  # An arc's roles: it carries its phone's weights; it ends its phone.
 
 
 class GraphTooLarge(InputError):
@@ -44,7 +45,7 @@ def expand(phones: PhoneGraph, tree: ContextTree) -> HmmGraph:
     # A final arc's origin is a state; give it any arc's, and overwrite what that brings.
     final = labels == FINAL
     arc = np.where(final, 0, origins)
-    weighted, ending = (roles & 1) > 0, (roles & 2) > 0
+    weighted, ending = (roles & WEIGHTED) > 0, (roles & ENDING) > 0
     lm = phones.weights[arc, LM] * weighted
     lm[final], targets[final] = phones.finals[origins[final]], states
     pdfs, columns = np.unique(labels[~final] >> 1, return_inverse=True)
@@ -103,6 +104,50 @@ def _put(
 
 
 @numba.njit(cache=True, nogil=True)
+def _put_hmm(
+    rows: np.ndarray, at: int, first: int, pdfs: np.ndarray, exits: list[int], origin: int
+) -> int:
+    """The arcs within and out of a phone whose states are numbered from `first`."""
+    none: Any = np.int64(0)
+    for p, pdf in enumerate(pdfs):
+        at = _put(rows, at, first + p, first + p, 2 * pdf, origin, p, none)
+        if p:
+            at = _put(rows, at, first + p - 1, first + p, 2 * pdf + 1, origin, p, none)
+    # The arc to a junction takes the last frame, which may be the last state's only one.
+    last = len(pdfs) - 1
+    for exit_ in exits:
+        for entering in range(min(2, len(pdfs))):
+            source, label = first + last - entering, 2 * pdfs[last] + entering
+            at = _put(rows, at, source, exit_, label, origin, last, none + ENDING)
+    return at
+
+
+@numba.njit(cache=True, nogil=True)
+def _tie(
+    futures: np.ndarray,
+    ahead: int,
+    window: np.ndarray,
+    roots: np.ndarray,
+    nodes: np.ndarray,
+    questions: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A phone's tied states before each future, and their hash: 0 if it breaks a promise."""
+    reach = len(window) // 2 - 1
+    tied, kinds = np.empty((len(futures), len(roots)), np.int64), np.zeros(len(futures), np.int64)
+    for f, future in enumerate(futures):
+        if reach == 2 and ahead >= 0 and future & MASK != ahead >> BITS:
+            continue
+        for step in range(reach):
+            following = future >> BITS * step & MASK
+            window[reach + 1 + step] = SILENCE if following == THE_END else following
+        for position, root in enumerate(roots):
+            tied[f, position] = find_pdf(nodes, questions, root, window)
+            kinds[f] = (kinds[f] + tied[f, position] + 1) * MULTIPLIER
+        kinds[f] = kinds[f] * 2 + 1
+    return tied, kinds
+
+
+@numba.njit(cache=True, nogil=True)
 def _expand(
     offsets: np.ndarray,
     arcs: np.ndarray,
@@ -118,39 +163,30 @@ def _expand(
     """Returns the number of states, and arcs: source, target, label, origin, position, role.
 
     A junction, between phones, is a state of the phone graph with the phones behind it and those
-    promised ahead. Role bit 1 marks the arc that carries its origin's weights, and bit 2 those
-    that end its phone.
+    promised ahead. An arc's origin is the phone graph's arc that it is part of.
     """
     zero: Any = np.int64(0)  # A literal would make numba compile `_put` once for each.
     span = BITS * reach
     junctions, hmms = {-1: 0}, {-1: 0}
     pending = [(zero, zero, zero, -1)]  # Id, state, behind, ahead; the start promises nothing.
     rows, used, states = np.empty((1024, 6), np.int32), zero, 1
-    window, pdfs = np.zeros(2 * reach + 2, np.int64), np.zeros(roots.shape[1], np.int64)
+    window = np.zeros(2 * reach + 2, np.int64)
     while len(pending) and used <= MAX_ARCS:
         here, state, behind, ahead = pending.pop()
         for a in range(offsets[state], offsets[state + 1]):
             phone, target = arcs[a, SYMBOL] // PLACES, arcs[a, TARGET]
             if reach and ahead >= 0 and ahead & MASK != phone:
                 continue
-            size, passed = sizes[phone], (behind << BITS | phone) & (1 << span) - 1
+            passed = (behind << BITS | phone) & (1 << span) - 1
             window[reach], window[-1] = phone, arcs[a, SYMBOL] % PLACES
+            for step in range(reach):
+                window[reach - 1 - step] = behind >> BITS * step & MASK
 
             # Futures that give the same tied states share an HMM, with an exit for each.
             options = futures[future_starts[target] : future_starts[target + 1]]
-            tied, kinds = np.empty((len(options), size), np.int64), np.zeros(len(options), np.int64)
-            for f, future in enumerate(options):
-                if reach == 2 and ahead >= 0 and future & MASK != ahead >> BITS:
-                    continue
-                for step in range(reach):
-                    following = future >> BITS * step & MASK
-                    window[reach + 1 + step] = SILENCE if following == THE_END else following
-                    window[reach - 1 - step] = behind >> BITS * step & MASK
-                for position in range(size):
-                    tied[f, position] = find_pdf(nodes, questions, roots[phone, position], window)
-                    kinds[f] = (kinds[f] + tied[f, position] + 1) * MULTIPLIER
-                kinds[f] = kinds[f] * 2 + 1  # Zero is left to mean impossible, or done.
-
+            tied, kinds = _tie(
+                options, ahead, window, roots[phone, : sizes[phone]], nodes, questions
+            )
             for f in range(len(options)):
                 kind = kinds[f]
                 if kind == 0:
@@ -167,37 +203,18 @@ def _expand(
                             states += 1
                         exits.append(junctions[key])
                         identity = (identity ^ identity >> 29 ^ exits[-1]) * MULTIPLIER
-                if used + 3 * len(exits) + 2 * size + 2 > len(rows):
-                    rows = np.concatenate(
-                        (rows, np.empty((len(rows) + 3 * len(exits), 6), np.int32))
-                    )
                 pdfs = tied[f]
+                needed = 3 * len(exits) + 2 * len(pdfs) + 2
+                if used + needed > len(rows):
+                    rows = np.concatenate((rows, np.empty((len(rows) + needed, 6), np.int32)))
                 if identity not in hmms:
-                    first = hmms[identity] = states
-                    states += size
-                    for p in range(size):
-                        used = _put(rows, used, first + p, first + p, 2 * pdfs[p], a, p, zero)
-                        if p:
-                            used = _put(
-                                rows, used, first + p - 1, first + p, 2 * pdfs[p] + 1, a, p, zero
-                            )
-                    # The arc to a junction takes the last frame, which may be the state's only one.
-                    for exit_ in exits:
-                        for back in range(min(2, size)):
-                            used = _put(
-                                rows,
-                                used,
-                                states - 1 - back,
-                                exit_,
-                                2 * pdfs[-1] + back,
-                                a,
-                                size - 1,
-                                zero + 2,
-                            )
-                used = _put(rows, used, here, hmms[identity], 2 * pdfs[0] + 1, a, zero, zero + 1)
-                if size == 1:
-                    for exit_ in exits:
-                        used = _put(rows, used, here, exit_, 2 * pdfs[0] + 1, a, zero, zero + 3)
+                    hmms[identity] = states
+                    used = _put_hmm(rows, used, states, pdfs, exits, a)
+                    states += len(pdfs)
+                label = 2 * pdfs[0] + 1
+                used = _put(rows, used, here, hmms[identity], label, a, zero, zero + WEIGHTED)
+                for exit_ in exits if len(pdfs) == 1 else exits[:0]:  # A phone of one frame.
+                    used = _put(rows, used, here, exit_, label, a, zero, zero + WEIGHTED + ENDING)
         if finals[state] > -np.inf and (reach == 0 or ahead < 0 or ahead & MASK == THE_END):
             if used == len(rows):
                 rows = np.concatenate((rows, rows))
