@@ -30,7 +30,7 @@ def test_a_model_survives_saving(tmp_path, covariance):
 
 
 def test_format_version_1_opens(tmp_path):
-    """Written out by hand: this test must pass, unchanged, in every later release."""
+    """Written out in full: this test must pass, unchanged, in every later release."""
     content = safetensors.numpy.save(
         {
             "weight_logits": np.zeros(2),
