@@ -11,9 +11,12 @@ LAYERS = [
     "fsa",
     "models",
     "estimation",
-    "training",
+    "selection",
+    "units",
+    "retrieval",
     "evaluation",
     "api",
+    "training",
     "experiments",
     "cli",
 ]

@@ -132,7 +132,9 @@ def test_phone_lattices_and_another_language_model(run, spoken, tmp_path):
     model, utterance = sslspeech.load(run[0]), spoken[0]
     (lattice,) = model.lattices(utterance.audio, unit="phones").values()
     assert (
-        Errors.count([(model.pronouncer.phones_of(utterance.text.split()), lattice.words())]).rate
+        Errors.count(
+            [(model.pronouncer.lexicon.phones_of(utterance.text.split()), lattice.words())]
+        ).rate
         < 30
     )
     model.save_lm(tmp_path / "lm.arpa")

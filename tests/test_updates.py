@@ -115,7 +115,7 @@ def test_ebw_equals_the_papers_equations():
         bank.gaussians.covariances().detach().numpy(),
     )
     weights = bank.log_weights().exp().detach().numpy()
-    num, den, free = ([t.numpy() for t in s.tensors()] for s in vars(found).values())
+    num, den, free = ([t.numpy() for t in s.tensors()] for s in list(vars(found).values())[:3])
     gamma, x, s = (n - d + alpha * u for n, d, u in zip(num[:3], den, free, strict=False))
     objective.update(bank, found)
 

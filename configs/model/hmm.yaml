@@ -10,11 +10,12 @@ tying: untied  # Or stm, or sctm.
 tied_states: auto
 gaussians: auto
 codebooks: auto  # For sctm.
+size: 1  # Scales the sizes that are auto.
 shrinkage: 10
 variance_floor: 0.01
 
 deltas: 2  # Until the lda stage.
 projection: lda  # Or hlda.
-splice: 4  # Frames on each side.
+splice: 4  # Frames on each side. Null projects the frame and its deltas instead.
 dimension: 40
 mllt: true

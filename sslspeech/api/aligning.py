@@ -11,7 +11,7 @@ from torch import Tensor
 from sslspeech.data.corpus import Segment, Utterance
 from sslspeech.data.textgrid_output import format_textgrid
 from sslspeech.estimation import long_recordings
-from sslspeech.estimation.passes import adapt_features, align_all
+from sslspeech.estimation.passes import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa import context
@@ -67,8 +67,7 @@ def align_features(
     }
 
     speech = TranscribedSpeech(features, texts, pronouncer)
-    transforms = adapt_features(model, speech) if model.unadapted else None
-    align_all(model, model.hmm, speech, transforms)
+    transforms = align_adapted(model, speech)
     confidences = _phone_confidences(model, speech, transforms)
 
     results = {}

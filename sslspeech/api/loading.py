@@ -20,3 +20,11 @@ def load(path: str | os.PathLike[str]) -> Any:
         return getattr(sslspeech, KINDS[stored.kind]).from_stored(stored)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
+
+
+def load_for(method: str, path: object) -> Any:
+    """Load a model that has `method`."""
+    model = load(Path(str(path)).expanduser())
+    if not hasattr(model, method):
+        raise InputError(f"{path} is a {model.KIND}, which cannot {method}")
+    return model

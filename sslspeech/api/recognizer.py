@@ -17,7 +17,7 @@ from sslspeech.data.lexicon import Lexicon, Pronunciation
 from sslspeech.data.readers import read_speech
 from sslspeech.data.textgrid_output import path_inside
 from sslspeech.errors import InputError, name_some
-from sslspeech.estimation.long_recordings import LONGEST_PIECE, quiet_cuts
+from sslspeech.estimation.long_recordings import in_pieces
 from sslspeech.estimation.passes import Decoder, Decoding
 from sslspeech.features.batches import FeatureSet
 from sslspeech.files import write_text
@@ -29,6 +29,7 @@ from sslspeech.fsa.ngram import NgramLM
 from sslspeech.fsa.phone_graph import Pronouncer
 from sslspeech.models import storage
 from sslspeech.models.acoustic import AcousticModel, with_prefix
+from sslspeech.selection.methods import Choice, Selector
 
 log = logging.getLogger(__name__)
 
@@ -78,8 +79,7 @@ class Recognizer:
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "Recognizer":
         """Move to a device, and choose the engine: `k2`, `builtin` or `auto`."""
         self.engine = choose_engine(engine, torch.device(device))
-        for hmm in self.acoustic.hmms.values():
-            hmm.to(device)
+        self.acoustic.to(device)
         return self
 
     def with_lm(self, path: PathLike) -> "Recognizer":
@@ -106,6 +106,25 @@ class Recognizer:
         found = self.decode(self.listener(read_speech(path, **options)), unit)
         return {utterance.id: lattice for utterance, lattice in found}
 
+    def select(
+        self,
+        path: PathLike,
+        method: str = "collective",
+        share: float | None = None,
+        unit: str | None = None,
+        **options: Any,
+    ) -> list[Choice]:
+        """Rank the utterances by how far their recognized text can be trusted, best first.
+
+        Args:
+            method: `collective`, `confidence`, `entropy`, `random`, `all` or `weighted`.
+            share: Of the utterances, to select; by default, up to the automatic cutoff.
+            unit: Compare lattices of `words` or of `phones`.
+        """
+        selector = Selector(method, share)
+        found = self.decode(self.listener(read_speech(path, **options)), unit)
+        return selector([selector.summarize(u.id, lattice) for u, lattice in found])
+
     def align(
         self, path: PathLike, out_dir: PathLike | None = None, **options: Any
     ) -> list[Aligned]:
@@ -128,16 +147,10 @@ class Recognizer:
         self, features: FeatureSet, unit: str | None = None
     ) -> Iterator[tuple[Utterance, Lattice]]:
         """`lattices`, from the listener's features. Long utterances are cut and rejoined."""
-        longest = LONGEST_PIECE * features.front_end.frame_rate
-        cuts = {
-            u.id: quiet_cuts(features, u)
-            for u in features.utterances
-            if features.lengths[u.id] > longest
-        }
-        short, pieces = features.cut(cuts)
+        short, pieces = in_pieces(features)
         owners = {piece.id: u for u in features.utterances for piece in pieces[u.id]}
         waiting: dict[str, Lattice] = {}
-        for piece, lattice in self._decoder(unit or self.unit)(short):
+        for piece, lattice in self.decoder(unit)(short):
             whole, waiting[piece.id] = owners[piece.id], lattice
             if lattice.partial:
                 log.warning(
@@ -146,12 +159,12 @@ class Recognizer:
             if all(other.id in waiting for other in pieces[whole.id]):
                 yield whole, concatenate([waiting.pop(other.id) for other in pieces[whole.id]])
 
-    def _decoder(self, unit: str) -> Decoder:
+    def decoder(self, unit: str | None = None) -> Decoder:
+        """What `decode` runs on each piece."""
+        unit = unit or self.unit
         if unit not in UNITS:
             raise InputError(f"the unit must be words or phones, not {unit!r}")
         lm, order, pronouncer = self.lms[unit], self.decoding.order, self.pronouncer
-        if unit == "phones":
-            pronouncer = Pronouncer(Lexicon.of_phones(pronouncer.phones), pronouncer.phones)
         if (lm, order) not in self._grammars:
             self._grammars[lm, order] = (
                 Grammar.of_phones(lm, pronouncer.phones, self.noisy, order)

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from sslspeech.api.loading import load
+from sslspeech.api.loading import load_for
 from sslspeech.data.csv_output import format_csv
 from sslspeech.errors import InputError
 
@@ -45,6 +45,16 @@ def align(arguments: Namespace) -> None:
     log.info("wrote %d TextGrid(s) to %s", len({x.recording for x in aligned}), arguments.out_dir)
 
 
+def select(arguments: Namespace) -> None:
+    """`sslspeech select`."""
+    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    settings = arguments.method, arguments.share, arguments.unit
+    choices = model.select(arguments.input, *settings, **_reading(arguments))
+    rows = ((x.id, f"{x.gain:.6g}", int(x.selected), x.text) for x in choices)
+    sys.stdout.write(format_csv(("id", "gain", "selected", "text"), rows))
+    log.info("selected %d of %d", sum(x.selected for x in choices), len(choices))
+
+
 def validate(arguments: Namespace) -> None:
     """`sslspeech validate`."""
     from sslspeech.data.checks import check_corpus
@@ -66,10 +76,7 @@ def validate(arguments: Namespace) -> None:
 
 
 def _model(arguments: Namespace) -> Any:
-    model = load(arguments.model)
-    if not hasattr(model, arguments.command):
-        raise InputError(f"{arguments.model} is a {model.KIND}, which cannot {arguments.command}")
-    return model
+    return load_for(arguments.command, arguments.model)
 
 
 def _reading(arguments: Namespace) -> dict[str, Any]:

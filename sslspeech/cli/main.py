@@ -71,11 +71,24 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_model_and_input(align, "INPUT", CORPUS)
     align.add_argument("out_dir", metavar="OUT_DIR")
-    for command in (transcribe, align):
+
+    select = commands.add_parser(
+        "select",
+        help="rank machine transcripts by how far they can be trusted",
+        description="Print CSV `id,gain,selected,text`, best first.",
+    )
+    _add_model_and_input(select, "INPUT", CORPUS)
+    select.add_argument(
+        "--method", choices=("collective", "confidence", "entropy", "random"), default="collective"
+    )
+    select.add_argument("--share", type=float, help="to select, up to 1; by default automatic")
+    select.add_argument("--unit", choices=("words", "phones"), help="of the lattices")
+    for command in (transcribe, align, select):
         command.add_argument(
             "--device", default="auto", help="cpu or cuda; by default cuda if there is one"
         )
-    transcribe.add_argument("--engine", choices=("auto", "k2", "builtin"), default="auto")
+        if command is not align:
+            command.add_argument("--engine", choices=("auto", "k2", "builtin"), default="auto")
 
     validate = commands.add_parser(
         "validate",
@@ -84,7 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     validate.add_argument("input", metavar="INPUT", help=CORPUS)
     validate.add_argument("--lexicon", metavar="FILE", help="also list the words that this lacks")
-    for command in (classify, transcribe, align, validate):
+    for command in (classify, transcribe, align, select, validate):
         reading = command.add_argument_group("reading")
         reading.add_argument(
             "--encoding", help="of text files that are not Unicode, such as cp1251"

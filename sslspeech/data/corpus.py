@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sslspeech.data.labels import UNLABELED_MARKS
@@ -64,6 +64,10 @@ class Utterance:
         if end > duration + OVERSHOOT or (self.start and self.start >= duration):
             raise InputError(f"{self.audio} lasts {duration:.2f} s, but {self.id} ends later")
         return min(end, duration)
+
+    def unlabeled(self) -> "Utterance":
+        """The same speech, without anything that tells what was said."""
+        return replace(self, text=None, words=(), phones=(), label=None)
 
     @property
     def is_precomputed(self) -> bool:

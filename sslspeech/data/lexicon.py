@@ -91,6 +91,11 @@ class Lexicon:
         letters = words.graphemes(word) if self.spelled else []
         return [Pronunciation(tuple(letters))] if letters else []
 
+    def phones_of(self, tokens: Sequence[str]) -> list[str]:
+        """The phones of the tokens' likeliest pronunciations, without silence or noise."""
+        found = (max(x, key=lambda p: p.probability) for x in map(self.pronounce, tokens) if x)
+        return [x for best in found for x in best.phones if x not in SPECIAL_PHONES.values()]
+
 
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""

@@ -30,14 +30,7 @@ def split_utterances(
     if not (development >= 0 and test >= 0 and development + test < 1):
         raise InputError("data.development and data.test must be shares that sum to less than 1")
     train = [u for u in utterances if u.subset in (None, "train")]
-    total, held = len(train), {}
-    by_speaker = len({u.speaker for u in train}) >= ENOUGH_SPEAKERS
-    units: dict[str, list[Utterance]] = {}
-    for utterance in sorted(train, key=lambda u: u.id):
-        units.setdefault(utterance.speaker if by_speaker else utterance.id, []).append(utterance)
-    groups = list(units.values())
-    order = [groups[i] for i in np.random.default_rng(seed).permutation(len(groups))]
-
+    total, held, order = len(train), {}, _shuffled_groups(train, seed)
     for name, share in (("test", test), ("development", development)):
         held[name] = [u for u in utterances if u.subset == name]
         wanted = 0 if held[name] else min(round(share * total), MOST_HELD_OUT)
@@ -47,3 +40,30 @@ def split_utterances(
             index = next(fitting, min(range(len(order)), key=lambda i: len(order[i])))
             held[name] += order.pop(index)
     return SpeechSplit([u for group in order for u in group], held["development"], held["test"])
+
+
+def choose_labeled(
+    train: Sequence[Utterance], share: float, gender: str | None, seed: int
+) -> list[Utterance]:
+    """Those that keep their transcript in an experiment: a share of one gender's, or of all."""
+    if not 0 < share <= 1 or gender not in (None, "f", "m"):
+        raise InputError("data.labeled must be a share up to 1, and data.labeled_gender f or m")
+    allowed = [u for u in train if gender in (None, u.gender)]
+    if not allowed:
+        raise InputError(f"the corpus marks no training speaker as {gender}")
+    chosen: list[Utterance] = []
+    for group in _shuffled_groups(allowed, seed):
+        if chosen and len(chosen) + len(group) / 2 > share * len(allowed):
+            break
+        chosen += group
+    return chosen
+
+
+def _shuffled_groups(utterances: Sequence[Utterance], seed: int) -> list[list[Utterance]]:
+    """A group per speaker or, if there are few, per utterance."""
+    by_speaker = len({u.speaker for u in utterances}) >= ENOUGH_SPEAKERS
+    units: dict[str, list[Utterance]] = {}
+    for utterance in sorted(utterances, key=lambda u: u.id):
+        units.setdefault(utterance.speaker if by_speaker else utterance.id, []).append(utterance)
+    groups = list(units.values())
+    return [groups[i] for i in np.random.default_rng(seed).permutation(len(groups))]

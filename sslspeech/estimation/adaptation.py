@@ -1,6 +1,5 @@
 """Fitting a model to speakers, from their aligned speech."""
 
-from copy import deepcopy
 from itertools import islice
 
 import torch
@@ -93,7 +92,7 @@ def adapt_means(
         mixtures.owners
     ]
     classes = group_sum(is_speech.long(), mixtures.members, mixtures.gaussians.count).sign()
-    adapted = deepcopy(hmm, {id(hmm.tree): hmm.tree})
+    adapted = hmm.copy()
     statistics = accumulator.statistics().gaussians
     adapted.mixtures.gaussians.means.copy_(
         transforms.mllr_means(mixtures.gaussians, statistics, classes, PRIOR_FRAMES)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import Enum
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,9 @@ from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.gmm import GMMBank
+from sslspeech.models.mixtures import TiedMixtures
+
+Bank = TypeVar("Bank", GMMBank, TiedMixtures)
 
 DEFAULT_ITERATIONS = 20
 DEFAULT_TOLERANCE = 1e-4
@@ -41,13 +45,13 @@ class Iteration:
 
 
 @dataclass
-class Fit:
+class Fit(Generic[Bank]):
     """A trained model, with the starting model's measurements and those after each step kept.
 
     `steps` also counts those that were undone.
     """
 
-    bank: GMMBank
+    bank: Bank
     objective: Objective
     history: list[Iteration] = field(default_factory=list)
     ending: Ending = Ending.ITERATION_LIMIT
@@ -78,7 +82,7 @@ class _Foothold:
     value: float
 
 
-class Ascent:
+class Ascent(Generic[Bank]):
     """Climbs an objective: call `review` on each new model's statistics, then take a step.
 
     A step that lowers the objective is undone, and `damping` doubles so that the next is
@@ -93,12 +97,12 @@ class Ascent:
 
     def __init__(
         self,
-        bank: GMMBank,
+        bank: Bank,
         objective: Objective,
         tolerance: float = DEFAULT_TOLERANCE,
         monitored: LabeledRows | None = None,
     ) -> None:
-        self.fit = Fit(bank, objective)
+        self.fit: Fit[Bank] = Fit(bank, objective)
         self.tolerance, self.monitored = tolerance, monitored
         self.damping = 1.0
         self._foothold: _Foothold | None = None
@@ -143,7 +147,9 @@ class Ascent:
                 objective=value,
                 f_mmi=float(accumulators.f_mmi),
                 f_ml=float(accumulators.f_ml),
-                accuracy=accuracy(bank, self.monitored) if self.monitored else None,
+                accuracy=accuracy(bank, self.monitored)
+                if self.monitored and isinstance(bank, GMMBank)
+                else None,
                 floored=self._floored,
                 starved=self._starved,
             )

@@ -41,6 +41,8 @@ class Design:
 
     Attributes:
         questions: Sets of phones that trees may ask about; None clusters them from the data.
+        size: Multiplies the automatic number of Gaussians, and its root that of tied states.
+        splice: Frames on each side for the `lda` stage; None projects the frame and its deltas.
     """
 
     stages: Sequence[str] = STAGES
@@ -51,10 +53,11 @@ class Design:
     tied_states: int | None = None
     gaussians: int | None = None
     codebooks: int | None = None
+    size: float = 1.0
     questions: Sequence[Sequence[str]] | None = None
     deltas: int = 2
     projection: str = "lda"
-    splice: int = 4
+    splice: int | None = 4
     dimension: int = 40
     mllt: bool = True
     training: str = "viterbi"
@@ -67,6 +70,8 @@ class Design:
                 raise InputError(
                     f"model.{name} must be one of {name_some(allowed)}, not {getattr(self, name)!r}"
                 )
+        if not self.size > 0:
+            raise InputError(f"model.size must be positive, not {self.size}")
         if list(self.stages) != ["mono", *(s for s in STAGES[1:] if s in self.stages)]:
             raise InputError(
                 f"model.stages must be mono, then any of {name_some(STAGES[1:])} in that order"
@@ -78,11 +83,11 @@ class Design:
 
     def leaves_for(self, frames: float) -> int:
         """The number of tied states for so many frames of 10 ms."""
-        return self.tied_states or round(0.7 * frames**0.5)
+        return self.tied_states or round(0.7 * (self.size * frames) ** 0.5)
 
     def gaussians_for(self, frames: float, monophone: bool) -> int:
         """The number of Gaussians to grow to. Monophones that only lead the way get few."""
-        total = self.gaussians or round(0.25 * frames**0.75)
+        total = self.gaussians or round(0.25 * self.size * frames**0.75)
         return min(total // 2, 1500) if monophone and len(self.stages) > 1 else total
 
 
@@ -156,7 +161,10 @@ def discriminant_projection(
 ) -> Projection:
     """LDA or HLDA of spliced frames, with `tree`'s states as the classes."""
     width, is_hlda = speech.features.width, design.projection == "hlda"
-    splicing = Projection.splicing(width, 0 if width > WIDEST_STATIC else design.splice)
+    if design.splice is None and width <= WIDEST_STATIC:
+        splicing = Projection.deltas(width, design.deltas)
+    else:
+        splicing = Projection.splicing(width, 0 if width > WIDEST_STATIC else design.splice or 0)
     if is_hlda and splicing.dimension > 200:
         raise InputError(
             f"HLDA takes up to 200 spliced features, not {splicing.dimension}; use lda"

@@ -1,7 +1,7 @@
 """From posteriors over an HMM's states to its statistics, and from those to new parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -50,6 +50,15 @@ class Posteriors(NamedTuple):
             b * occupancy.shape[1] + t, 2 * pdfs + column % 2, occupancy[b, t, column].float()
         )
 
+    def scaled(self, weights: Tensor, frames: int) -> "Posteriors":
+        """Each utterance's times its own of `weights` [B], in a batch padded to `frames`."""
+        return self._replace(weights=self.weights * weights.to(self.weights)[self.rows // frames])
+
+    def blocks(self, hmm: HMM) -> Iterator["Posteriors"]:
+        """Runs short enough that all their states' Gaussians can be gathered at once."""
+        values = max(hmm.mixtures.sizes) * (2 * hmm.mixtures.gaussians.dimension + LANES)
+        return map(Posteriors, *(x.split(max(1, TENSOR_BLOCK_VALUES // values)) for x in self))
+
     def to(self, device: torch.device) -> "Posteriors":
         """The same posteriors on `device`."""
         return Posteriors(*(tensor.to(device) for tensor in self))
@@ -94,7 +103,6 @@ class HmmAccumulator:
             self.model.scorer.expand(frames.flatten(0, 1)),
             posteriors.to(frames.device),
         )
-        share = compiled_share if frames.device.type == "cpu" else tensor_share
         shared = share(self.model, expanded, posteriors, with_pulls)
         self._sums.add_sums(shared.sums, shared.log_likelihoods)
         self._weights += shared.counts
@@ -108,25 +116,28 @@ class HmmAccumulator:
         return HmmStatistics(self._sums.statistics(), self._weights, self._transitions.view(-1, 2))
 
 
+def share(model: FrozenHMM, expanded: Tensor, posteriors: Posteriors, with_pulls: bool) -> Shared:
+    """Divide each posterior among its state's Gaussians, in the form that suits the device."""
+    form = compiled_share if expanded.device.type == "cpu" else tensor_share
+    return form(model, expanded, posteriors, with_pulls)
+
+
 def tensor_share(
     model: FrozenHMM, expanded: Tensor, posteriors: Posteriors, with_pulls: bool
 ) -> Shared:
     """Each posterior's Gaussians are gathered into a padded block."""
-    layout, device = model.hmm.mixtures.layout, expanded.device
-    widest, width = int(layout.sizes.max()), expanded.shape[1]
-    table = torch.from_numpy(np.stack(layout, 1)).to(device)
+    mixtures, width = model.hmm.mixtures, expanded.shape[1]
     sums, counts = torch.zeros_like(model.gaussians), torch.zeros_like(model.weights)
-    totals, pulls, slots = [], [expanded.new_zeros(0, width)], torch.arange(widest, device=device)
-    step = max(1, TENSOR_BLOCK_VALUES // (widest * width))
-    for rows, labels, weights in zip(*(x.split(step) for x in posteriors), strict=True):
-        first, size, first_weight = table.index_select(0, labels // 2).unsqueeze(2).unbind(1)
-        members, owned = ((x + slots.minimum(size - 1)).flatten() for x in (first, first_weight))
-        gaussians = model.gaussians.index_select(0, members).view(-1, widest, width)
+    totals, pulls = [], [expanded.new_zeros(0, width)]
+    for rows, labels, weights in posteriors.blocks(model.hmm):
+        *padded, absent = mixtures.padded(labels // 2)
+        members, owned = (x.flatten() for x in padded)
+        gaussians = model.gaussians.index_select(0, members).view(*absent.shape, width)
         frames = expanded.index_select(0, rows).unsqueeze(1)
-        scores = (gaussians * frames).sum(2) + model.weights.index_select(0, owned).view(
-            -1, widest
+        scores = (gaussians * frames).sum(2) + model.weights.index_select(0, owned).view_as(
+            absent
         ).log()
-        scores = scores.masked_fill(slots >= size, -math.inf)
+        scores = scores.masked_fill(absent, -math.inf)
         shares = (scores.softmax(1) * weights.unsqueeze(1)).unsqueeze(2)
         sums.index_add_(0, members, (shares * frames).flatten(0, 1))
         counts.index_add_(0, owned, shares.flatten())
@@ -189,12 +200,12 @@ def _share(
         totals[e] = weights[e] * (peak + np.log(total))
         for m in range(sizes[pdf]):
             if scores[m] > 1e-7 * total:
-                share, at = np.float32(weights[e] * scores[m] / total), (first + m) * width
-                counts[owned + m] += share
+                part, at = np.float32(weights[e] * scores[m] / total), (first + m) * width
+                counts[owned + m] += part
                 for k in range(0, width, LANES):
-                    add_scaled(sums, at + k, expanded, row + k, share)
+                    add_scaled(sums, at + k, expanded, row + k, part)
                 for k in range(0, width if len(pulls) else 0, LANES):
-                    add_scaled(pulls, e * width + k, gaussians, at + k, share)
+                    add_scaled(pulls, e * width + k, gaussians, at + k, part)
 
 
 @torch.no_grad()

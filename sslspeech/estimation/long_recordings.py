@@ -24,6 +24,13 @@ MOST_WORDS_PER_SECOND = 8
 WINDOW_BEAM = 3000.0
 
 
+def in_pieces(features: FeatureSet) -> tuple[FeatureSet, dict[str, list[Utterance]]]:
+    """The speech with its long utterances cut at quiet moments, and each utterance's pieces."""
+    longest = LONGEST_PIECE * features.front_end.frame_rate
+    long = (u for u in features.utterances if features.lengths[u.id] > longest)
+    return features.cut({u.id: quiet_cuts(features, u) for u in long})
+
+
 def quiet_cuts(features: FeatureSet, utterance: Utterance) -> list[int]:
     """Frames at which to cut, each the quietest moment of the second half of a longest piece."""
     rate, column = features.front_end.frame_rate, features.front_end.loudness_column

@@ -118,7 +118,7 @@ class Objective:
 
     @torch.no_grad()
     def update(
-        self, bank: GMMBank, accumulators: Accumulators, damping: float = 1.0
+        self, bank: updates.Mixtures, accumulators: Accumulators, damping: float = 1.0
     ) -> updates.Estimate:
         """Re-estimate `bank` in place: by EM where nothing is subtracted, else by EBW.
 
@@ -127,17 +127,17 @@ class Objective:
         """
         gaussians = bank.gaussians
         statistics = self.combine(accumulators)
-        if self.denominator_weight:
-            losses = self.denominator_weight * accumulators.denominator.occupancy
+        gains, losses, unlabeled = accumulators.weight_occupancies().unbind()
+        if h := self.denominator_weight:
+            subtracted = h * accumulators.denominator.occupancy
             statistics += self.smoothing(gaussians, accumulators.numerator)
-            estimate = updates.extended_baum_welch(gaussians, statistics, losses, damping)
-            gains = accumulators.numerator.occupancy
+            estimate = updates.extended_baum_welch(gaussians, statistics, subtracted, damping)
             if self.unlabeled_weights:
-                gains = gains + self.alpha * accumulators.unlabeled.occupancy
-            weights = updates.ebw_weights(bank, gains, losses, losses.sum() / gains.sum())
+                gains = gains + self.alpha * unlabeled
+            weights = updates.ebw_weights(bank, gains, h * losses, h * losses.sum() / gains.sum())
         else:
             estimate = updates.maximize(gaussians, statistics)
-            weights = updates.shares(bank, statistics.occupancy)
+            weights = updates.shares(bank, gains + self.alpha * unlabeled)
         gaussians.assign(estimate.means, estimate.covariances)
         if damping == 1:
             bank.weight_logits.copy_(weights.log())

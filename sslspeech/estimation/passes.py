@@ -16,6 +16,7 @@ from sslspeech.fsa.grammar import Grammar
 from sslspeech.fsa.graph import HmmGraph
 from sslspeech.fsa.lattice import Lattice
 from sslspeech.fsa.phone_graph import Pronouncer
+from sslspeech.fsa.state_lattice import StateLattice
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM, FrozenHMM
 from sslspeech.progress import track
@@ -59,6 +60,13 @@ def adapt_features(model: AcousticModel, speech: TranscribedSpeech) -> Tensor:
     return transforms
 
 
+def align_adapted(model: AcousticModel, speech: TranscribedSpeech) -> Tensor | None:
+    """Align with `model.hmm`, and return the speakers' transforms if it needs them."""
+    transforms = adapt_features(model, speech) if model.unadapted else None
+    align_all(model, model.hmm, speech, transforms)
+    return transforms
+
+
 def align_all(
     model: AcousticModel, hmm: HMM, speech: TranscribedSpeech, transforms: Tensor | None
 ) -> None:
@@ -70,7 +78,7 @@ def align_all(
 
 @dataclass(frozen=True)
 class Decoder:
-    """Turns features into lattices. `pronouncer` says the grammar's symbols, for adaptation."""
+    """Turns features into lattices."""
 
     model: AcousticModel
     grammar: Grammar
@@ -92,7 +100,9 @@ class Decoder:
         narrow = replace(beams, search=FIRST_PASS_BEAM * beams.search, lattice=0.1)
         first = replace(self, options=replace(self.options, beams=narrow))
         found = first._pass(model.unadapted or model.hmm, None, features, None)
-        words = {utterance.id: lattice.words() for utterance, lattice in found}
+        words = {
+            utterance.id: self.grammar.transcript(lattice.words()) for utterance, lattice in found
+        }
         speech = TranscribedSpeech(features, words, self.pronouncer)
         # A speaker-adapted model needs its features transformed, whatever else is done.
         transforms = adapt_features(model, speech) if method != "mllr" or model.unadapted else None
@@ -107,26 +117,44 @@ class Decoder:
             )
             yield from self._pass(hmm or model.hmm, rescorer, speaker, transforms)
 
-    def _pass(
-        self, hmm: HMM, rescorer: HMM | None, features: FeatureSet, transforms: Tensor | None
-    ) -> Iterator[tuple[Utterance, Lattice]]:
-        frozen, second = FrozenHMM(hmm), rescorer and FrozenHMM(rescorer)
-        search, rate = self._search(self.grammar.graph(hmm.tree)), features.front_end.frame_rate
+    def state_lattices(
+        self, features: FeatureSet, transforms: Tensor | None
+    ) -> dict[str, StateLattice]:
+        """By id, from one search with the model's main HMM, and no rescoring."""
+        hmm, found = self.model.hmm, dict[str, StateLattice]()
+        search = self._search(self.grammar.graph(hmm.tree))
+        for batch, scores in self._scored(hmm, search, features, transforms):
+            names = (utterance.id for utterance in batch.utterances)
+            found.update(zip(names, search.state_lattices(scores, batch.lengths), strict=True))
+        return found
+
+    def _scored(
+        self, hmm: HMM, search: Search, features: FeatureSet, transforms: Tensor | None
+    ) -> Iterator[tuple[SpeechBatch, Tensor]]:
+        frozen = FrozenHMM(hmm)
         for whole in track(features, "Decoding"):
             whole = whole.to(hmm.device).projected(self.model.projection, transforms)
             per_utterance = 2 * len(search.graph.pdfs) * whole.frames.shape[1]
             for batch in whole.split(MOST_SCORES // per_utterance):
-                lattices = self._lattices(frozen, search, batch, rate)
-                for alone, lattice in zip(batch.split(1), lattices, strict=True):
-                    if self.grammar.order < self.grammar.lm.order:
-                        lattice = lattice.rescored(self.grammar.lm).pruned(
-                            self.options.beams.lattice
-                        )
-                    if second and not lattice.partial:
-                        graph = self.grammar.graph_of_lattice(lattice, second.hmm.tree)
-                        (better,) = self._lattices(second, self._search(graph), alone, rate)
-                        lattice = lattice if better.partial else better
-                    yield alone.utterances[0], lattice
+                graphs = [search.graph] * len(batch.lengths)
+                yield batch, frozen.label_scores(batch.frames, batch.lengths, graphs)
+
+    def _pass(
+        self, hmm: HMM, rescorer: HMM | None, features: FeatureSet, transforms: Tensor | None
+    ) -> Iterator[tuple[Utterance, Lattice]]:
+        second = rescorer and FrozenHMM(rescorer)
+        search, rate = self._search(self.grammar.graph(hmm.tree)), features.front_end.frame_rate
+        for batch, scores in self._scored(hmm, search, features, transforms):
+            lattices = search(scores, batch.lengths, rate)
+            for alone, lattice in zip(batch.split(1), lattices, strict=True):
+                if self.grammar.order < self.grammar.lm.order:
+                    lattice = lattice.rescored(self.grammar.lm).pruned(self.options.beams.lattice)
+                if second and not lattice.partial:
+                    graph = self.grammar.graph_of_lattice(lattice, second.hmm.tree)
+                    own = second.label_scores(alone.frames, alone.lengths, [graph])
+                    (better,) = self._search(graph)(own, alone.lengths, rate)
+                    lattice = lattice if better.partial else better
+                yield alone.utterances[0], lattice
 
     def _search(self, graph: HmmGraph) -> Search:
         options = self.options
@@ -138,12 +166,3 @@ class Decoder:
             options.beams,
             self.engine,
         )
-
-    @staticmethod
-    def _lattices(
-        model: FrozenHMM, search: Search, batch: SpeechBatch, rate: float
-    ) -> list[Lattice]:
-        scores = model.label_scores(
-            batch.frames, batch.lengths, [search.graph] * len(batch.lengths)
-        )
-        return search(scores, batch.lengths, rate)

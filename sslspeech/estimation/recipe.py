@@ -45,25 +45,31 @@ class Recipe:
             if _is_auto(value) and name not in SEARCHABLE:
                 raise InputError(f"{name} cannot be auto")
 
-        settings = dict(objective)
-        base = Objective(settings.pop("name"))
-        open_values: dict[str, Values] = {}
-        for name, value in settings.items():
-            if name not in vars(base):
-                raise InputError(f"objective has no setting {name!r}")
-            if name in NUMERIC_SETTINGS and _is_auto(value):
-                open_values |= {name: "auto"} if base.takes(name) else {}
-            elif name in NUMERIC_SETTINGS:
-                several = hasattr(value, "__iter__") and not isinstance(value, str)
-                listed = [number(name, item) for item in (value if several else [value])]
-                if not listed:
-                    raise InputError(f"{name} needs at least one value")
-                for item in listed:
-                    base = base.with_settings(**{name: item})
-                open_values |= {name: listed} if len(listed) > 1 else {}
-            else:
-                base = base.with_settings(**{name: bool(value)})
+        base, open_values = objective_of(objective)
         return cls(structure, base, frozenset(open_structure), open_values)
+
+
+def objective_of(objective: Mapping[str, Any]) -> tuple[Objective, dict[str, Values]]:
+    """The `objective` group, and those of its settings that are left open."""
+    settings = dict(objective)
+    base = Objective(settings.pop("name"))
+    open_values: dict[str, Values] = {}
+    for name, value in settings.items():
+        if name not in vars(base):
+            raise InputError(f"objective has no setting {name!r}")
+        if name in NUMERIC_SETTINGS and _is_auto(value):
+            open_values |= {name: "auto"} if base.takes(name) else {}
+        elif name in NUMERIC_SETTINGS:
+            several = hasattr(value, "__iter__") and not isinstance(value, str)
+            listed = [number(name, item) for item in (value if several else [value])]
+            if not listed:
+                raise InputError(f"{name} needs at least one value")
+            for item in listed:
+                base = base.with_settings(**{name: item})
+            open_values |= {name: listed} if len(listed) > 1 else {}
+        else:
+            base = base.with_settings(**{name: bool(value)})
+    return base, open_values
 
 
 def number(name: str, value: object) -> float:

@@ -78,11 +78,14 @@ class Accumulators:
         numerator: Labeled rows, with posteriors over their own class's Gaussians.
         denominator: Labeled rows, with posteriors over all Gaussians.
         unlabeled: Unlabeled rows, with posteriors over all Gaussians.
+        weight_counts: [3, W], the occupancy of each mixture weight in each of the three. None
+            where every Gaussian has one weight, whose occupancy is the Gaussian's.
     """
 
     numerator: Statistics
     denominator: Statistics
     unlabeled: Statistics
+    weight_counts: Tensor | None = None
 
     @classmethod
     def zeros(cls, gaussians: Gaussians) -> "Accumulators":
@@ -90,11 +93,21 @@ class Accumulators:
         empty = Statistics.zeros(gaussians)
         return cls(empty, empty, empty)
 
+    def weight_occupancies(self) -> Tensor:
+        """[3, W]: see `weight_counts`."""
+        if self.weight_counts is not None:
+            return self.weight_counts
+        return torch.stack(
+            [x.occupancy for x in (self.numerator, self.denominator, self.unlabeled)]
+        )
+
     def __add__(self, other: "Accumulators") -> "Accumulators":
+        counts = self.weight_counts
         return Accumulators(
             self.numerator + other.numerator,
             self.denominator + other.denominator,
             self.unlabeled + other.unlabeled,
+            None if counts is None else counts + other.weight_occupancies(),
         )
 
     @property

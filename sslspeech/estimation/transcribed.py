@@ -33,6 +33,7 @@ class TranscribedSpeech:
 
     Attributes:
         alignments: By utterance id, for those that have been aligned.
+        weights: How much each utterance counts in training, where that is not 1.
     """
 
     def __init__(
@@ -40,10 +41,19 @@ class TranscribedSpeech:
     ) -> None:
         self.features, self.transcripts, self.pronouncer = features, transcripts, pronouncer
         self.alignments: dict[str, Alignment] = {}
+        self.weights: Mapping[str, float] = {}
         self._tree: ContextTree | None = None
         self._graphs: dict[str, HmmGraph] = {}
         self._labels: dict[str, tuple[Alignment, ContextTree, np.ndarray]] = {}
         self._cached_arcs = 0
+
+    def part(self, weights: Mapping[str, float]) -> "TranscribedSpeech":
+        """The utterances with a positive weight, by id, starting from their current alignments."""
+        kept = [u for u in self.features.utterances if weights.get(u.id, 0) > 0]
+        part = TranscribedSpeech(self.features.subset(kept), self.transcripts, self.pronouncer)
+        part.alignments = {u.id: self.alignments[u.id] for u in kept if u.id in self.alignments}
+        part.weights = weights
+        return part
 
     def drop_too_short(self, sizes: np.ndarray) -> None:
         """Skip and list the utterances with fewer frames than their transcript has states."""
@@ -118,7 +128,8 @@ class TranscribedSpeech:
         rows = np.flatnonzero(labels >= 0)
         chosen = labels.ravel()[rows]
         weights = np.where(tree.phone_of_pdfs[chosen >> 1] <= context.NOISE, silence_weight, 1.0)
-        return Posteriors(*map(torch.from_numpy, (rows, chosen, weights.astype(np.float32))))
+        found = Posteriors(*map(torch.from_numpy, (rows, chosen, weights.astype(np.float32))))
+        return found.scaled(self._weights_of(batch), labels.shape[1])
 
     def expected(self, model: FrozenHMM, batch: SpeechBatch) -> Pass:
         """Posteriors over all paths through the transcripts of a projected batch."""
@@ -126,6 +137,9 @@ class TranscribedSpeech:
         scores = model.label_scores(batch.frames, batch.lengths, graphs)
         fsas = [graph.fsa for graph in graphs]
         totals, occupancy = trellis.forward_backward(fsas, scores, batch.lengths, ALIGNMENT_BEAM)
-        return Pass(
-            Posteriors.of_occupancy(occupancy, graphs), float(totals[totals.isfinite()].sum())
-        )
+        weights, totals = self._weights_of(batch), totals.cpu().nan_to_num(neginf=0.0)
+        posteriors = Posteriors.of_occupancy(occupancy, graphs).scaled(weights, scores.shape[1])
+        return Pass(posteriors, float(totals @ weights.double()))
+
+    def _weights_of(self, batch: SpeechBatch) -> torch.Tensor:
+        return torch.tensor([self.weights.get(u.id, 1.0) for u in batch.utterances])

@@ -4,7 +4,6 @@ Equation numbers are those of Huang and Hasegawa-Johnson (2009).
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -12,6 +11,11 @@ from torch import Tensor
 from sslspeech.estimation.statistics import Statistics
 from sslspeech.groups import group_sum
 from sslspeech.models.gaussians import Gaussians
+from sslspeech.models.gmm import GMMBank
+from sslspeech.models.mixtures import TiedMixtures
+
+# Both hold their mixture weights in one flat list, whose `owners` give the mixture of each.
+Mixtures = GMMBank | TiedMixtures
 
 # Below this occupancy a Gaussian has seen nothing: its mean stays, and its weight is floored.
 NO_OCCUPANCY = 1e-8
@@ -140,14 +144,6 @@ def extended_baum_welch(
         gaussians.covariance, smoothing, gaussians.means, gaussians.covariances()
     )
     return maximize(gaussians, statistics + current)
-
-
-class Mixtures(Protocol):
-    """Mixture weights in one flat list; `owners` gives the mixture of each."""
-
-    owners: Tensor
-
-    def log_weights(self) -> Tensor: ...
 
 
 def shares(bank: Mixtures, occupancy: Tensor) -> Tensor:

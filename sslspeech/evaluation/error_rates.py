@@ -46,6 +46,12 @@ class Errors:
         return 100 * self.mistakes.total() / max(1, self.tokens)
 
 
+def count_mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> int:
+    """As many as `Errors` finds in one utterance."""
+    aligned = kaldialign.align(list(reference), list(hypothesis), NOTHING, sclite_mode=True)
+    return sum(said != heard for said, heard in aligned)
+
+
 def boundary_errors(reference: Sequence[Segment], found: Sequence[Word]) -> np.ndarray:
     """Seconds by which each boundary is off, for two timings of the same tokens.
 

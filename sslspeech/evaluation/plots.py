@@ -50,6 +50,20 @@ def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) 
         return _svg(figure, legend_of=axes[-1])
 
 
+def shares(lines: Mapping[str, Curve], levels: Mapping[str, float], cutoff: float | None) -> str:
+    """Accuracy against the percentage selected, with named levels and the automatic cutoff."""
+    with _drawing(1, 7.5, 4) as (figure, (panel,)):
+        for name, curve in lines.items():
+            xs = sorted(curve)
+            panel.plot(xs, [curve[x].value for x in xs], marker="o", ms=3, label=name)
+        for (name, level), style in zip(levels.items(), ("--", ":", "-."), strict=False):
+            panel.axhline(level, color="0.35", ls=style, lw=1, label=name)
+        if cutoff is not None:
+            panel.axvline(cutoff, color="tab:blue", ls=":", lw=1, label="automatic cutoff")
+        panel.set(xlabel="utterances selected (%)", ylabel="accuracy (%)", xlim=(-2, 102))
+        return _svg(figure, legend_of=panel)
+
+
 def histories(panels: Mapping[str, Mapping[str, Sequence[float]]]) -> str:
     """A panel per quantity, with a line per run, by iteration."""
     with _drawing(len(panels), 3.4, 3.0) as (figure, axes):

@@ -1,4 +1,4 @@
-"""Summaries over folds, and McNemar's test."""
+"""Summaries over folds, McNemar's test, and the paired bootstrap."""
 
 import math
 import statistics
@@ -32,6 +32,18 @@ def mcnemar(first_correct: ArrayLike, second_correct: ArrayLike) -> float:
     first, second = np.asarray(first_correct, bool), np.asarray(second_correct, bool)
     wins, losses = int((first & ~second).sum()), int((~first & second).sum())
     return min(1.0, 2 * float(bdtr(min(wins, losses), wins + losses, 0.5)))
+
+
+def paired_bootstrap(differences: ArrayLike, draws: int = 10_000) -> float:
+    """The two-sided p-value that per-item differences between two systems sum to zero.
+
+    Items are drawn with replacement (Bisani and Ney, 2004). The least it can be is about 2 / draws.
+    """
+    values, counts = np.unique(np.asarray(differences, float), return_counts=True)
+    totals = (
+        np.random.default_rng(0).multinomial(counts.sum(), counts / counts.sum(), draws) @ values
+    )
+    return min(1.0, 2 * float(1 + min((totals <= 0).sum(), (totals >= 0).sum())) / (1 + draws))
 
 
 def once_each(rows: Sequence[ArrayLike], values: Sequence[ArrayLike]) -> np.ndarray:

@@ -14,7 +14,7 @@ from sslspeech.evaluation.error_rates import boundary_errors, share_within
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.scoring import Recognized
-from sslspeech.experiments.speech_data import SpeechSource
+from sslspeech.experiments.speech_data import SpeechSource, describe_sets
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.front_end import FrontEnd
 from sslspeech.training.stages import Stage
@@ -66,14 +66,9 @@ def findings_of(
         "WER" if saved.unit == "words" else "PER",
         [result.as_json() for result in results],
     )
-    sizes = (
-        f"{len(x.utterances):,} {name} ({x.seconds / 60:.1f} min)"
-        for name, x in sets.items()
-        if x.utterances
-    )
     facts = {
         "Data": f"{source.description}; {len(saved.pronouncer.phones) - 2} phones",
-        "Utterances": ", ".join(sizes),
+        "Utterances": describe_sets(sets),
         "Saved model": best.stage.name
         + ", the best on development speech" * bool(best.development),
     }

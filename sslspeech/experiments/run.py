@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from sslspeech import __version__
 from sslspeech.errors import InputError
-from sslspeech.experiments import paper_studies, recognition, single
+from sslspeech.experiments import paper_studies, recognition, self_training, single
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.setup import Setup
 from sslspeech.files import write_text
@@ -37,6 +37,7 @@ STUDIES: dict[str, Study] = {
     "grid": _classification(paper_studies.grid_study),
     "critical_alpha": _classification(paper_studies.critical_alpha_study),
     "recognition": recognition.run,
+    "self_training": self_training.run,
 }
 PACKAGES = ("torch", "torchaudio", "lightning", "hydra-core", "numpy", "numba", "scikit-learn")
 

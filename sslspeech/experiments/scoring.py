@@ -1,6 +1,8 @@
 """Scoring a recognizer on held-out speech, and choosing its weights there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -8,10 +10,9 @@ from scipy.ndimage import gaussian_filter
 
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.data.words import TAG
-from sslspeech.evaluation.error_rates import Errors
+from sslspeech.evaluation.error_rates import Errors, count_mistakes
 from sslspeech.experiments.speech_settings import OpenDecoding
 from sslspeech.features.batches import FeatureSet
-from sslspeech.fsa.lattice import Lattice
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,15 @@ class Recognized:
     references: dict[str, list[str]]
     hypotheses: dict[str, list[str]]
 
-    @property
+    @cached_property
+    def mistakes(self) -> dict[str, int]:
+        """How many each utterance has."""
+        return {
+            name: count_mistakes(words, self.hypotheses[name])
+            for name, words in self.references.items()
+        }
+
+    @cached_property
     def errors(self) -> Errors:
         """Their alignment."""
         return Errors.count(
@@ -34,14 +43,14 @@ def references_of(recognizer: Recognizer, features: FeatureSet) -> dict[str, lis
     pronouncer = recognizer.pronouncer
     words = {u.id: pronouncer.lexicon.tokenize(u.text or "") for u in features.utterances}
     if recognizer.unit == "phones":
-        return {name: pronouncer.phones_of(own) for name, own in words.items()}
+        return {name: pronouncer.lexicon.phones_of(own) for name, own in words.items()}
     return {name: [w.lower() for w in own if not TAG.fullmatch(w)] for name, own in words.items()}
 
 
 def recognize(recognizer: Recognizer, features: FeatureSet) -> Recognized:
     """Decode transcribed speech."""
     found = {
-        utterance.id: _tokens(recognizer, lattice)
+        utterance.id: _tokens(recognizer, lattice.words())
         for utterance, lattice in recognizer.decode(features)
     }
     return Recognized(references_of(recognizer, features), found)
@@ -60,25 +69,21 @@ def tuned(
         references_of(recognizer, features),
         list(product(choices.lm_weights, choices.bonuses)),
     )
-    mistakes = np.zeros(len(grid))
+    mistakes, (weights, bonuses) = np.zeros(len(grid)), np.array(grid).T
     for name, lattice in lattices.items():
-        counted: dict[tuple[str, ...], int] = {}
-        for index, setting in enumerate(grid):
-            tokens = tuple(_tokens(recognizer, lattice.weighted(*setting)))
-            if tokens not in counted:
-                counted[tokens] = Errors.count([(references[name], tokens)]).mistakes.total()
-            mistakes[index] += counted[tokens]
+        paths = lattice.words_under(weights, bonuses)
+        counted = {x: count_mistakes(references[name], _tokens(recognizer, x)) for x in set(paths)}
+        mistakes += [counted[path] for path in paths]
     smoothed = gaussian_filter(mistakes.reshape(len(choices.lm_weights), -1), 0.8).ravel()
-    weights, bonuses = np.array(grid).T
     distances = np.log(weights / choices.options.lm_weight) ** 2 + (bonuses / 2) ** 2
     weight, bonus = grid[(smoothed + np.sqrt(1 + smoothed.min()) * distances).argmin()]
     found = {
-        name: _tokens(recognizer, lattice.weighted(weight, bonus))
+        name: _tokens(recognizer, lattice.weighted(weight, bonus).words())
         for name, lattice in lattices.items()
     }
     decoding = replace(recognizer.decoding, lm_weight=weight, word_bonus=bonus)
     return replace(recognizer, decoding=decoding), Recognized(references, found)
 
 
-def _tokens(recognizer: Recognizer, lattice: Lattice) -> list[str]:
-    return [word.lower() if recognizer.unit == "words" else word for word in lattice.words()]
+def _tokens(recognizer: Recognizer, words: Sequence[str]) -> list[str]:
+    return [word.lower() if recognizer.unit == "words" else word for word in words]

@@ -117,14 +117,19 @@ class Setup:
 SPLIT_KEYS = ("data.labeled", "data.unlabeled", "data.labeled_gender")
 
 
-def _fitter(update: Mapping[str, Any], trainer: Mapping[str, Any], seed: int) -> LightningFitter:
+def learning_rate_of(update: Mapping[str, Any]) -> float | None:
+    """That of the `update` group; None unless it is by gradient."""
     rate = update.get("learning_rate")
     if rate is not None and not number("update.learning_rate", rate) > 0:
         raise InputError(f"update.learning_rate must be positive, not {rate}")
+    return rate
+
+
+def _fitter(update: Mapping[str, Any], trainer: Mapping[str, Any], seed: int) -> LightningFitter:
     return LightningFitter(
         hydra.utils.instantiate(dict(trainer), _convert_="all"),
         whole_number("update.batch_size", update["batch_size"]),
         number("update.tolerance", update["tolerance"]),
-        rate,
+        learning_rate_of(update),
         seed,
     )

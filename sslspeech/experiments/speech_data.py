@@ -14,6 +14,7 @@ from sslspeech.data.synthetic import synthetic_corpus
 from sslspeech.errors import InputError
 from sslspeech.estimation.recipe import number, whole_number
 from sslspeech.estimation.vtln import train_warp_model
+from sslspeech.features.batches import FeatureSet
 from sslspeech.features.extraction import FRONT_ENDS, AnyFrontEnd, Precomputed
 from sslspeech.features.front_end import FrontEnd
 from sslspeech.fsa.arpa import read_arpa
@@ -71,6 +72,14 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
         lexicon = Lexicon({}, spelled=True)
     return SpeechSource(
         corpus, description, lexicon, read_arpa(lm_path, encoding) if lm_path else None
+    )
+
+
+def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
+    """The sizes of those that hold any speech, for a report."""
+    sizes = ((name, len(x.utterances), x.seconds / 60) for name, x in sets.items())
+    return ", ".join(
+        f"{count:,} {name} ({minutes:.1f} min)" for name, count, minutes in sizes if count
     )
 
 

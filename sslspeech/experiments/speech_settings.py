@@ -32,9 +32,10 @@ def design_of(model: Mapping[str, Any]) -> Design:
     values = dict(model)
     for key in ("tied_states", "gaussians", "codebooks"):
         values[key] = None if model[key] == AUTO else whole_number(f"model.{key}", model[key])
-    for key in ("shrinkage", "variance_floor"):
+    for key in ("size", "shrinkage", "variance_floor"):
         values[key] = number(f"model.{key}", model[key])
-    whole_number("model.splice", model["splice"], 0)
+    if model["splice"] is not None:
+        whole_number("model.splice", model["splice"], 0)
     whole_number("model.dimension", model["dimension"])
     if isinstance(model["stages"], str):
         values["stages"] = [model["stages"]]

@@ -124,9 +124,9 @@ class FeatureSet:
         self._arrange([utterance for utterance in ordered if utterance.id in self.lengths])
 
     def subset(self, utterances: Sequence[Utterance]) -> "FeatureSet":
-        """Only these utterances. Speakers keep their indices and their normalization."""
+        """Those of these utterances that were usable. Speakers keep their normalization."""
         chosen = copy(self)
-        chosen._arrange(utterances)
+        chosen._arrange([u for u in utterances if u.id in self.lengths])
         return chosen
 
     def by_speakers(self, most: int) -> Iterator["FeatureSet"]:

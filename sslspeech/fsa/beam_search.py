@@ -35,7 +35,8 @@ def best_path(fsa: Fsa, scores: np.ndarray, beam: float = np.inf) -> tuple[float
 def near_paths(fsa: Fsa, scores: np.ndarray, beam: float, most: int, lattice_beam: float) -> Links:
     """The paths within `lattice_beam` of the best. If none is complete, they end anywhere."""
     tokens, alphas, bounds = _forward(*fsa.arrays, scores, beam, most)
-    rows = _backward(*fsa.arrays, scores, tokens, alphas, bounds, lattice_beam)[::-1]
+    rows = _backward(*fsa.arrays, *fsa.incoming, scores, tokens, alphas, bounds, lattice_beam)
+    rows = rows[np.argsort(rows[:, 0] << 32 | rows[:, 2] + 1)]
     _, renumbered = np.unique(rows[:, :2], return_inverse=True)
     sources, targets = renumbered.reshape(-1, 2).T.copy()
     return Links(sources, targets, rows[:, 2].copy(), rows[:, 3].copy())
@@ -128,13 +129,16 @@ def _backward(
     targets: np.ndarray,
     labels: np.ndarray,
     weights: np.ndarray,
+    offsets_in: np.ndarray,
+    arcs_in: np.ndarray,
+    sources_in: np.ndarray,
     scores: np.ndarray,
     tokens: np.ndarray,
     alphas: np.ndarray,
     bounds: np.ndarray,
     lattice_beam: float,
 ) -> np.ndarray:
-    """Links (source token, target token, arc, frame) within the beam, last first."""
+    """Links (source token, target token, arc, frame) within the beam, in no order."""
     frames = len(scores)
     while bounds[frames] == bounds[frames + 1]:  # The search died early.
         frames -= 1
@@ -145,26 +149,30 @@ def _backward(
     floor = (alphas[bounds[frames] : bounds[frames + 1]].max() if partial else best) - lattice_beam
 
     links = [(end, end, end, end)][:0]
-    betas, survivor = np.full(end, -np.inf), np.full(len(offsets) - 1, -1, np.int64)
-    for t in range(frames, -1, -1):
-        for token in range(bounds[t + 1] - 1, bounds[t] - 1, -1):
-            if t == frames and partial and alphas[token] >= floor:
-                betas[token] = 0.0
-                links.append((token, end, -1, t))
-            for a in range(offsets[tokens[token, 0]], offsets[tokens[token, 0] + 1]):
-                after = survivor[targets[a]]
-                if after >= bounds[t + 1] and t < frames and after < bounds[t + 2]:
-                    rest = weights[a] + scores[t, labels[a]] + betas[after]
-                elif t == frames and labels[a] == FINAL and not partial:
-                    rest, after = weights[a], end
-                else:
-                    continue
-                if alphas[token] + rest >= floor and rest > -np.inf:
-                    betas[token] = max(betas[token], rest)
-                    links.append((token, after, a, t))
+    betas, token_of = np.full(end, -np.inf), np.full(len(offsets) - 1, end, np.int32)
+    for token in range(bounds[frames], bounds[frames + 1]):
+        if partial and alphas[token] >= floor:
+            betas[token] = 0.0
+            links.append((token, end, -1, frames))
+        for a in range(offsets[tokens[token, 0]], offsets[tokens[token, 0] + 1]):
+            if labels[a] == FINAL and not partial and alphas[token] + weights[a] >= floor:
+                betas[token] = max(betas[token], weights[a])
+                links.append((token, end, a, frames))
+    # Few tokens survive, so go back from those along their incoming arcs.
+    for t in range(frames - 1, -1, -1):
         for token in range(bounds[t], bounds[t + 1]):
-            if betas[token] > -np.inf:
-                survivor[tokens[token, 0]] = token
+            token_of[tokens[token, 0]] = token
+        for after in range(bounds[t + 1], bounds[t + 2]):
+            if betas[after] == -np.inf:
+                continue
+            for i in range(offsets_in[tokens[after, 0]], offsets_in[tokens[after, 0] + 1]):
+                token = token_of[sources_in[i]]
+                if token < bounds[t + 1]:
+                    a = arcs_in[i]
+                    rest = weights[a] + scores[t, labels[a]] + betas[after]
+                    if alphas[token] + rest >= floor and rest > -np.inf:
+                        betas[token] = max(betas[token], rest)
+                        links.append((token, after, a, t))
     rows = np.empty((len(links), 4), np.int64)
     for i, link in enumerate(links):
         rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = link

@@ -31,7 +31,7 @@ def expand(phones: PhoneGraph, tree: ContextTree) -> HmmGraph:
     offsets = arc_offsets(phones.arcs[:, SOURCE], len(phones.finals))
     futures = _futures(offsets, phones.arcs, phones.finals, tree.width // 2)
     states, rows = _expand(
-        *(offsets, phones.arcs, phones.finals, *futures),
+        *(offsets, phones.arcs, phones.weights, phones.finals, *futures),
         *(tree.width // 2, tree.sizes, tree.roots, tree.nodes, tree.questions),
     )
     if len(rows) > MAX_ARCS or len(phones.finals) >= 1 << 63 - 4 * BITS:
@@ -151,6 +151,7 @@ def _tie(
 def _expand(
     offsets: np.ndarray,
     arcs: np.ndarray,
+    weights: np.ndarray,
     finals: np.ndarray,
     future_starts: np.ndarray,
     futures: np.ndarray,
@@ -173,6 +174,7 @@ def _expand(
     window = np.zeros(2 * reach + 2, np.int64)
     while len(pending) and used <= MAX_ARCS:
         here, state, behind, ahead = pending.pop()
+        entered = {(-1, 0.0, 0.0)}
         for a in range(offsets[state], offsets[state + 1]):
             phone, target = arcs[a, SYMBOL] // PLACES, arcs[a, TARGET]
             if reach and ahead >= 0 and ahead & MASK != phone:
@@ -193,7 +195,7 @@ def _expand(
                     continue
                 exits = [zero][:0]
                 identity = ((kind + arcs[a, WORD]) * MULTIPLIER + arcs[a, HISTORY]) * MULTIPLIER
-                identity = (identity + arcs[a, SYMBOL]) * MULTIPLIER
+                identity = (identity + phone) * MULTIPLIER
                 for g in range(f, len(options)):
                     if kinds[g] == kind:
                         kinds[g], key = 0, (target << span | passed) << span | options[g]
@@ -211,6 +213,11 @@ def _expand(
                     hmms[identity] = states
                     used = _put_hmm(rows, used, states, pdfs, exits, a)
                     states += len(pdfs)
+                # Places that the tree does not tell apart are one way in, not several.
+                way_in = (hmms[identity], weights[a, LM], weights[a, COST])
+                if way_in in entered:
+                    continue
+                entered.add(way_in)
                 label = 2 * pdfs[0] + 1
                 used = _put(rows, used, here, hmms[identity], label, a, zero, zero + WEIGHTED)
                 for exit_ in exits if len(pdfs) == 1 else exits[:0]:  # A phone of one frame.

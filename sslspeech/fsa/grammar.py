@@ -40,7 +40,7 @@ class Grammar:
         noisy: bool,
         order: int | None = None,
     ) -> None:
-        self.lm = lm
+        self.lm, self.is_phonetic = lm, False
         self.order = min(lm.order, order or (3 if len(lm.keys) <= MOST_SEARCHED_NGRAMS else 2))
         self.symbols = ["<eps>", SILENCE, *(word for word in lm.words if entries.get(word))]
         pauses = [phone_graph.PAUSE, *[phone_graph.NOISE] * noisy]
@@ -72,13 +72,28 @@ class Grammar:
     ) -> "Grammar":
         """For a language model of phones. Each may stand at any place in a word."""
         entries = {
-            phone: [
-                Entry((context.PLACES * index + place,), 0.0) for place in range(context.PLACES)
-            ]
-            for index, phone in enumerate(phones)
-            if index > context.NOISE
+            x: phone_graph.in_any_place(i) for i, x in enumerate(phones) if i > context.NOISE
         }
-        return cls(lm, entries, noisy, order)
+        grammar = cls(lm, entries, noisy, order)
+        grammar.is_phonetic = True
+        return grammar
+
+    def transcript(self, tokens: Sequence[str]) -> list[str]:
+        """Recognized tokens, as a `Pronouncer` takes them."""
+        return [phone_graph.PHONE_MARK * self.is_phonetic + token for token in tokens]
+
+    def log_probability(self, tokens: Sequence[str]) -> float:
+        """Of those of a sentence's tokens that the searched language model has, in any case."""
+        known = (self._spellings.get(token.casefold()) for token in tokens)
+        return self._searched.log_probability([token for token in known if token])
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        return {word.casefold(): word for word in self.symbols[2:]}
+
+    @cached_property
+    def _searched(self) -> NgramLM:
+        return self.lm.up_to(self.order)
 
     def graph_of_lattice(self, lattice: Lattice, tree: ContextTree) -> HmmGraph:
         """The graph of a lattice's word sequences, each with its LM score. Prunes to stay small."""
@@ -105,7 +120,7 @@ class Grammar:
         ids = {word: index for index, word in enumerate(self.symbols[2:], 2)}
         labels = np.array([ids.get(word, NO_WORD) for word in self.lm.words])
         return compilation.compile_graph(
-            compilation.grammar_of(self.lm.up_to(self.order), labels), self._entries
+            compilation.grammar_of(self._searched, labels), self._entries
         )
 
     def _graph(self, tree: ContextTree) -> HmmGraph:

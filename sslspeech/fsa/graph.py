@@ -32,6 +32,12 @@ class Fsa:
         """[states + 1]: state s has the arcs from `offsets[s]` up to `offsets[s + 1]`."""
         return arc_offsets(self.sources, self.states)
 
+    @cached_property
+    def incoming(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Offsets by target state, then the arcs in that order, and their sources."""
+        order = self.targets.argsort(kind="stable").astype(np.int32)
+        return arc_offsets(self.targets[order], self.states), order, self.sources[order]
+
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Offsets, targets, labels and scores, as the compiled kernels take them."""

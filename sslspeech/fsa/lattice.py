@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sslspeech.fsa import histories, ngram
+from sslspeech.fsa import histories, lattice_kernels, ngram
 from sslspeech.fsa.engine import BuiltinEngine, Engine
 from sslspeech.fsa.expansion import GraphTooLarge
 from sslspeech.fsa.graph import FINAL, SILENCE_WORD, Fsa
@@ -75,13 +75,31 @@ class Lattice:
 
     def entropy(self) -> float:
         """Of the distribution over paths, in nats."""
-        backward = self.engine.state_scores(self._fsa, True)[1]
-        choices = self._fsa.scores + backward[self.targets] - backward[self.sources]
-        return max(0.0, float(-(self.posteriors() * choices).sum()))
+        return max(0.0, lattice_kernels.entropy(*self._arcs, self._fsa.scores))
+
+    def log_paths(self) -> float:
+        """The log of the number of paths, which no weights can make the entropy exceed."""
+        return float(lattice_kernels.entropy(*self._arcs, np.zeros(len(self.labels))))
+
+    @property
+    def _arcs(self) -> tuple[int, np.ndarray, np.ndarray]:
+        return len(self.times), self.sources, self.targets
 
     def words(self) -> list[str]:
         """The words of the best path."""
-        return [self.symbols[label] for label in self.labels[self._best_words()]]
+        return [self.symbols[label] for label in self.labels[self.best_arcs].tolist()]
+
+    def words_under(self, lm_weights: np.ndarray, bonuses: np.ndarray) -> list[tuple[str, ...]]:
+        """The best path's words under each of many pairs of weights."""
+        scores = self.acoustic / lm_weights[:, None] + self.lm
+        scores += bonuses[:, None] * (self.labels > SILENCE_WORD)
+        found = lattice_kernels.best_labels(*self._arcs, self.labels, scores)
+        distinct = {row.tobytes(): row for row in found}
+        spelled = {
+            key: tuple(self.symbols[x] for x in row[row > 0].tolist())
+            for key, row in distinct.items()
+        }
+        return [spelled[row.tobytes()] for row in found]
 
     def best_path(self) -> list[Word]:
         """The best path's words with their times and confidences.
@@ -89,23 +107,10 @@ class Lattice:
         A confidence is the largest posterior, at any moment of the word, of all arcs with its
         label (Wessel and others, 2001).
         """
-        posteriors, starts, ends = (
-            self.posteriors(),
-            self.times[self.sources],
-            self.times[self.targets],
-        )
-        path = []
-        for arc in self._best_words():
-            rivals = (self.labels == self.labels[arc]) & (starts < ends[arc]) & (ends > starts[arc])
-            moments = np.unique(starts[rivals].clip(min=starts[arc]))[:, None]
-            mass = ((starts[rivals] <= moments) & (moments < ends[rivals])) @ posteriors[rivals]
-            confidence = min(1.0, float(mass.max(initial=posteriors[arc])))
-            path.append(
-                Word(
-                    self.symbols[self.labels[arc]], float(starts[arc]), float(ends[arc]), confidence
-                )
-            )
-        return path
+        arcs, starts, ends = self.best_arcs, self.times[self.sources], self.times[self.targets]
+        sure = lattice_kernels.confidences(arcs, self.labels, starts, ends, self.posteriors())
+        columns = (x.tolist() for x in (starts[arcs], ends[arcs], sure))
+        return list(map(Word, self.words(), *columns))
 
     def nbest(self, count: int) -> list[tuple[list[str], float]]:
         """The best distinct word sequences, each with the log posterior of its best path."""
@@ -128,9 +133,13 @@ class Lattice:
                 heapq.heappush(heap, (-reached - backward[targets[a]], targets[a], longer, reached))
         return found
 
+    def arcs_within(self, beam: float) -> np.ndarray:
+        """The arcs that `pruned` keeps."""
+        return np.flatnonzero(self._against_all(log_semiring=False) >= -beam - ROUNDING)
+
     def pruned(self, beam: float) -> "Lattice":
         """Only the arcs on a path within `beam` of the best."""
-        kept = np.flatnonzero(self._against_all(log_semiring=False) >= -beam - ROUNDING)
+        kept = self.arcs_within(beam)
         states, ends = np.unique([self.sources[kept], self.targets[kept]], return_inverse=True)
         sources, targets = ends.reshape(2, -1)
         return self._rebuilt(kept, sources, targets, states)
@@ -184,7 +193,9 @@ class Lattice:
             lines.append(f"{self.sources[a]}\t{self.targets[a]}\t{symbol}\t{cost}\n")
         return "".join(lines) + f"{len(self.times) - 1}\n"
 
-    def _best_words(self) -> np.ndarray:
+    @cached_property
+    def best_arcs(self) -> np.ndarray:
+        """The arcs of the best path's words."""
         path = self.engine.best_path(self._fsa)
         return path[self.labels[path] > SILENCE_WORD]
 
@@ -223,7 +234,7 @@ class Lattice:
                 log.warning(
                     "a lattice is too wide for %d-grams; pruning it to beam %g", order, beam
                 )
-                kept = np.flatnonzero(self._against_all(log_semiring=False) >= -beam - ROUNDING)
+                kept = self.arcs_within(beam)
                 lattice = self.pruned(beam)
 
 

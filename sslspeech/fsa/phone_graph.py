@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 SILENCE_COST, NOISE_COST = -3.0, -30.0
 SOURCE, TARGET, SYMBOL, WORD, HISTORY = range(5)
 LM, COST = range(2)
+PHONE_MARK = " "  # Starts a token that stands for a phone. No word holds a space.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,11 @@ PAUSE = Entry((context.symbol(context.SILENCE),), SILENCE_COST)
 NOISE = Entry((context.symbol(context.NOISE),), NOISE_COST)
 
 
+def in_any_place(phone: int) -> list[Entry]:
+    """The ways to say a phone whose place in its word is not known."""
+    return [Entry((context.PLACES * phone + place,), 0.0) for place in range(context.PLACES)]
+
+
 class Pronouncer:
     """A lexicon over a model's phones.
 
@@ -76,6 +82,8 @@ class Pronouncer:
 
     def entries(self, word: str) -> list[Entry]:
         """The ways to say `word`; none if it is unknown."""
+        if word.startswith(PHONE_MARK):
+            return in_any_place(self._ids[word[1:]])
         if word not in self._entries:
             spelling = self.lexicon.find(word) or word
             self._entries[word] = [
@@ -97,14 +105,6 @@ class Pronouncer:
             listed = name_some((f"{word} ({count})" for word, count in unknown.most_common()), 20)
             log.warning("%d unknown word(s) count as noise: %s", len(unknown), listed)
         return unknown
-
-    def phones_of(self, words: Sequence[str]) -> list[str]:
-        """The phones of the words' likeliest pronunciations, without silence or noise."""
-        entries = (
-            max(found, key=lambda e: e.cost) for word in words if (found := self.entries(word))
-        )
-        indices = (symbol // context.PLACES for entry in entries for symbol in entry.symbols)
-        return [self.phones[index] for index in indices if index > context.NOISE]
 
     def transcript_graph(self, words: Sequence[str], open_ended: bool = False) -> PhoneGraph:
         """`words` in order, with optional pauses. Word i is labelled i + 2; unknown ones are noise.

@@ -37,6 +37,12 @@ class AcousticModel:
         named = {"hmm": self.hmm, "unadapted": self.unadapted, "rescorer": self.rescorer}
         return {name: hmm for name, hmm in named.items() if hmm is not None}
 
+    def to(self, device: torch.device | str) -> "AcousticModel":
+        """Move its HMMs, in place."""
+        for hmm in self.hmms.values():
+            hmm.to(device)
+        return self
+
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As JSON values and tensors."""
         settings: dict[str, Any] = {"context": self.projection.context, "hmms": {}}

@@ -1,6 +1,7 @@
 """A context-dependent GMM-HMM."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 
 import numpy as np
 import torch
@@ -32,6 +33,10 @@ class HMM(nn.Module):
     def device(self) -> torch.device:
         """Where the parameters are."""
         return self.stay_logits.device
+
+    def copy(self) -> "HMM":
+        """Its own parameters on the same tree, so that graphs built for one serve both."""
+        return deepcopy(self, {id(self.tree): self.tree})
 
     def log_transitions(self) -> Tensor:
         """[P, 2]: the log-probability of staying, and that of leaving, which is paid on entry."""
@@ -67,14 +72,14 @@ class FrozenHMM:
         self.hmm, self.scorer = hmm, hmm.mixtures.scorer(torch.float32)
         self.gaussians = self.scorer.weights.T.contiguous()
         self.weights = hmm.mixtures.log_weights().exp().float().clamp(min=SMALLEST_WEIGHT)
-        self._transitions = hmm.log_transitions().float()
+        self.transitions = hmm.log_transitions().float()
 
     @torch.no_grad()
     def label_scores(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
         """`HMM.label_scores` without gradients. A CPU scores only what each graph uses."""
         if frames.device.type != "cpu":
             return self.hmm.label_scores(frames, graphs)
-        return self._compiled(frames, lengths, [graph.pdfs for graph in graphs], self._transitions)
+        return self._compiled(frames, lengths, [graph.pdfs for graph in graphs], self.transitions)
 
     @torch.no_grad()
     def emissions(self, frames: Tensor, lengths: Tensor) -> Tensor:
@@ -82,7 +87,7 @@ class FrozenHMM:
         if frames.device.type != "cpu":
             return self.hmm.mixtures(frames.flatten(0, 1)).view(*frames.shape[:2], -1)
         every = [np.arange(self.hmm.mixtures.pdfs)] * len(frames)
-        return self._compiled(frames, lengths, every, 0 * self._transitions)[..., ::2]
+        return self._compiled(frames, lengths, every, 0 * self.transitions)[..., ::2]
 
     def _compiled(
         self, frames: Tensor, lengths: Tensor, pdfs: list[np.ndarray], transitions: Tensor

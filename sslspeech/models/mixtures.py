@@ -1,5 +1,6 @@
 """The output distributions of an HMM's tied states."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -68,6 +69,25 @@ class TiedMixtures(nn.Module):
     def scorer(self, dtype: torch.dtype) -> Scorer:
         """Scores the Gaussians, without any weight."""
         return Scorer(self.gaussians, dtype, self.gaussians.means.new_zeros(self.gaussians.count))
+
+    def paired(self, features: Tensor, pdfs: Tensor) -> Tensor:
+        """The differentiable log-density of each row [N, D] under its own of `pdfs` [N]."""
+        scorer, (members, owned, absent) = self.scorer(features.dtype), self.padded(pdfs)
+        gaussians = scorer.weights.T.index_select(0, members.flatten()).view(*members.shape, -1)
+        scores = (gaussians * scorer.expand(features).unsqueeze(1)).sum(2)
+        weights = self.log_weights().to(features.dtype).index_select(0, owned.flatten())
+        return (scores + weights.view_as(scores)).masked_fill(absent, -math.inf).logsumexp(1)
+
+    def padded(self, pdfs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The Gaussians and the weights of `pdfs`, and which are padding: [N, most] each."""
+        table = torch.from_numpy(np.stack(self.layout, 1)).to(pdfs.device)
+        first, size, first_weight = table.index_select(0, pdfs).unsqueeze(2).unbind(1)
+        slots = torch.arange(max(self.sizes), device=pdfs.device)
+        return (
+            first + slots.minimum(size - 1),
+            first_weight + slots.minimum(size - 1),
+            slots >= size,
+        )
 
     def forward(self, features: Tensor) -> Tensor:
         """Each mixture's log-density, differentiable: [N, D] to [N, P]."""

@@ -26,11 +26,12 @@ FLAT_BAUM_WELCH = 0.25  # A flat model has no best path to speak of.
 
 
 class Stage(NamedTuple):
-    """A finished stage."""
+    """A finished stage, with each training speaker's transform if it is speaker-adapted."""
 
     name: str
     model: AcousticModel
     course: Course
+    transforms: Tensor | None = None
 
 
 def train_stages(
@@ -39,13 +40,21 @@ def train_stages(
     trainer: Mapping[str, Any],
     tolerance: float,
     seed: int,
+    start: AcousticModel | None = None,
 ) -> Iterator[Stage]:
-    """Train each of the design's stages in turn, and a last one for a context of five phones."""
+    """Train each of the design's stages in turn, and a last one for a context of five phones.
+
+    If `speech` is already aligned by `start`, only the stages that the last model needs are run.
+    """
     speech.drop_too_short(design.state_counts(len(speech.pronouncer.phones)))
     frames, summing = speech.features.seconds * 100, float(design.training == "baum_welch")
-    projection, model = hmm_design.first_projection(speech.features, design), None
+    names, model = design.stages, start
+    if start:
+        names, projection = names[-2 if names[-1] == "sat" else -1 :], start.projection
+    else:
+        projection = hmm_design.first_projection(speech.features, design)
     transforms: Tensor | None = None
-    for name in [*design.stages, *["quinphone"] * (design.context == 5)]:
+    for name in [*names, *["quinphone"] * (design.context == 5)]:
         schedule = Schedule(
             design.gaussians_for(frames, name == "mono"), summing, False, tolerance, seed
         )
@@ -53,6 +62,8 @@ def train_stages(
         if model is None:
             hmm = hmm_design.flat_start(speech, projection, design)
             schedule = replace(schedule, baum_welch=max(summing, FLAT_BAUM_WELCH), from_flat=True)
+        elif name == "mono":
+            hmm = (model.unadapted or model.hmm).copy()
         else:
             if name == "lda":
                 projection = hmm_design.discriminant_projection(speech, model.hmm.tree, design)
@@ -74,4 +85,4 @@ def train_stages(
             model = AcousticModel(projection, hmm, model.hmm if model and name == "sat" else None)
         sizes = f"{hmm.tree.pdfs} states, {hmm.mixtures.gaussians.count} Gaussians"
         log.info("%s: %s; %s", name, sizes, module.course.describe())
-        yield Stage(name, model, module.course)
+        yield Stage(name, model, module.course, transforms)

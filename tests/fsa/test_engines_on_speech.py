@@ -25,7 +25,10 @@ def test_the_engines_agree_on_real_speech(tmp_path, corpus_folder):
     subprocess.run([python, ROOT / "train.py", *settings, f"output_dir={tmp_path}"], check=True)
 
     def sounds(lattice):  # Not spellings: homophones such as O and OH tie exactly.
-        return [(model.pronouncer.phones_of([x.text]), x.start, x.end) for x in lattice.best_path()]
+        return [
+            (model.pronouncer.lexicon.phones_of([x.text]), x.start, x.end)
+            for x in lattice.best_path()
+        ]
 
     model, speaker = sslspeech.load(tmp_path), an4 / "wav" / "an4test_clstk" / "fcaw"
     ours, theirs = (model.to("cpu", name).lattices(speaker) for name in ("builtin", "k2"))

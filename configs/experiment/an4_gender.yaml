@@ -1,0 +1,23 @@
+# @package _global_
+defaults:
+  - self_train
+  - _self_
+  - override /data: an4
+
+name: an4_gender
+title: AN4, with one gender transcribed and the other not
+
+data:
+  labeled_gender: [m, f]
+  development: 0.15
+  folds: 3
+model:
+  stages: [mono, tri, lda]  # Speaker adaptation would hide the mismatch.
+selection:
+  rounds: 2
+study:
+  methods: []
+  systems:
+    i_smoothing: {method: none, objective: {name: i_smoothing, tau: auto}}
+    generative: {method: all, retrain: false, objective: {name: generative, alpha: auto}}
+    hybrid: {method: all, retrain: false, objective: {name: hybrid, alpha: auto, tau: 100}}

@@ -1,0 +1,81 @@
+"""The `selection` config, and the systems that a study of self-training compares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sslspeech.api.recognizer import UNITS
+from sslspeech.errors import InputError
+from sslspeech.estimation.recipe import AUTO, number, objective_of, whole_number
+from sslspeech.experiments.recognizer_setup import RecognizerSetup
+from sslspeech.selection.methods import RANKING_METHODS, Selector
+from sslspeech.training.learner import Learner
+from sslspeech.training.self_training import Lesson
+
+
+@dataclass(frozen=True)
+class System:
+    """A way of using the untranscribed speech. Its first round is a point on `curve`, if named."""
+
+    name: str
+    lesson: Lesson
+    rounds: int
+    curve: str | None = None
+
+    @classmethod
+    def of(
+        cls, selection: Mapping[str, Any], learner: Learner, name: str | None = None
+    ) -> "System":
+        """From the `selection` group. Without a name, it is named and plotted by its method."""
+        alpha, beta, overlap = (
+            number(f"selection.{x}", selection[x]) for x in ("alpha", "beta", "overlap")
+        )
+        selector = Selector(
+            selection["method"],
+            None if selection["share"] == AUTO else number("selection.share", selection["share"]),
+            *(alpha, beta, overlap),
+            bool(selection["veto"]),
+            learner.seed,
+        )
+        if selection["unit"] not in (AUTO, *UNITS):
+            raise InputError("selection.unit must be auto, words or phones")
+        unit = None if selection["unit"] == AUTO else selection["unit"]
+        lesson = Lesson(selector, learner, unit, bool(selection["retrain"]))
+        rounds, method = whole_number("selection.rounds", selection["rounds"]), selector.method
+        if name is not None:
+            return cls(name, lesson, rounds)
+        fixed = selector.share is not None and method in RANKING_METHODS
+        return cls(f"{method}, {selector.share:.0%}" if fixed else method, lesson, rounds, method)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The configured system first, and the other model sizes to try for the supervised start."""
+
+    systems: list[System]
+    sizes: list[float]
+
+    @classmethod
+    def of(cls, setup: RecognizerSetup) -> "Comparison":
+        """From the `study` group."""
+        study, selection, learner = setup.config["study"], setup.config["selection"], setup.learner
+        if not all(isinstance(study[key], list) for key in ("methods", "shares", "sizes")):
+            raise InputError("study.methods, study.shares and study.sizes must be lists")
+        variants = [
+            {"method": method, "share": share, "rounds": 1}
+            for method in study["methods"]
+            for share in [AUTO, *study["shares"] * (method in RANKING_METHODS)]
+        ]
+        systems: dict[str, System] = {}
+        for changes in ({}, *variants):
+            system = System.of({**selection, **changes}, learner)
+            systems.setdefault(system.name, system)
+        for name, changes in ((k, dict(v)) for k, v in study["systems"].items() if v):
+            objective, open_values = objective_of(
+                changes.pop("objective", setup.config["objective"])
+            )
+            if unknown := changes.keys() - (selection.keys() - {"unit", "overlap"}):
+                raise InputError(f"study.systems.{name} cannot set {min(unknown)}")
+            own = replace(learner, objective=objective, open_values=open_values)
+            systems[name] = System.of({**selection, "rounds": 1, **changes}, own, name)
+        return cls(list(systems.values()), [number("study.sizes", x) for x in study["sizes"]])

@@ -1,0 +1,1 @@
+"""Choosing which machine transcripts to train on."""

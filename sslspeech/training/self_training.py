@@ -1,0 +1,150 @@
+"""Incremental rounds: recognize the untranscribed speech, select from it, and train again."""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from lightning import LightningModule
+
+from sslspeech.api.recognizer import Recognizer
+from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE
+from sslspeech.estimation.passes import align_adapted
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.selection.hypotheses import Hypothesis
+from sslspeech.selection.methods import Choice, Selector
+from sslspeech.training.learner import Aligned, Learner
+from sslspeech.training.trainers import ClosedFormStep
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PartlyTranscribed:
+    """All the speech to train on, and the words of the utterances that have a transcript."""
+
+    features: FeatureSet
+    transcripts: Mapping[str, Sequence[str]]
+
+    @property
+    def untranscribed(self) -> FeatureSet:
+        """The rest."""
+        utterances = self.features.utterances
+        return self.features.subset([u for u in utterances if u.id not in self.transcripts])
+
+
+class Teacher(NamedTuple):
+    """What a recognizer makes of the untranscribed speech, and all the speech as it aligns it."""
+
+    hypotheses: list[Hypothesis]
+    aligned: Aligned
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """How one round goes.
+
+    Attributes:
+        unit: Of the lattices, and so of the machine transcripts; None is the recognizer's.
+        retrain: Grow new trees and mixtures to fit the selected speech, before the objective.
+    """
+
+    selector: Selector
+    learner: Learner
+    unit: str | None = None
+    retrain: bool = True
+
+    def hear(self, recognizer: Recognizer, features: FeatureSet) -> list[Hypothesis]:
+        """Recognize speech. A search that was cut short gives no hypothesis."""
+        found = recognizer.decoder(self.unit)(features) if features.utterances else ()
+        return [self.selector.summarize(u.id, x) for u, x in found if not x.partial]
+
+    def teacher(
+        self, recognizer: Recognizer, data: PartlyTranscribed, hypotheses: list[Hypothesis]
+    ) -> Teacher:
+        """Align the true transcripts and the recognized ones."""
+        grammar = recognizer.decoder(self.unit).grammar
+        words = {**data.transcripts, **{h.id: grammar.transcript(h.words) for h in hypotheses}}
+        speech = TranscribedSpeech(data.features, words, recognizer.pronouncer)
+        speech = speech.part(dict.fromkeys(words, 1.0))
+        transforms = align_adapted(recognizer.acoustic, speech)
+        return Teacher(hypotheses, Aligned(recognizer, speech, transforms))
+
+    def student(self, teacher: Teacher) -> tuple[Recognizer, list[Choice]]:
+        """Train on the true transcripts, and on those that the selector chooses."""
+        (recognizer, speech, transforms), learner = teacher.aligned, self.learner
+        choices, objective = self.selector(teacher.hypotheses), learner.objective
+        wanted = not objective.takes("alpha") or objective.alpha or "alpha" in learner.open_values
+        weights = {**speech.weights, **{x.id: x.weight * bool(wanted) for x in choices}}
+        machine = {x.id for x in choices if weights[x.id]}
+        speech, device = speech.part(weights), recognizer.acoustic.hmm.device
+        if not speech.alignments:
+            return recognizer, choices
+
+        retraining = self.retrain and bool(machine) and not learner.prior
+        if retraining:
+            *_, stage = learner.stages(speech, recognizer.acoustic)
+            recognizer = replace(recognizer, acoustic=stage.model.to(device))
+            transforms = stage.transforms
+        if learner.refines or (not retraining and (machine or learner.prior)):
+            stage = learner.refine(Aligned(recognizer, speech, transforms), machine)
+            recognizer = replace(recognizer, acoustic=stage.model)
+        return recognizer, choices
+
+
+class SelfTraining(LightningModule):
+    """A round per epoch: its batches are recognized, and its step trains the next recognizer.
+
+    Args:
+        review: Is given each round's recognizer and choices. It returns the recognizer to go on
+            with, or None to stop.
+        first: The teacher of the first round, if it is already known.
+    """
+
+    def __init__(
+        self,
+        recognizer: Recognizer,
+        data: PartlyTranscribed,
+        lesson: Lesson,
+        review: Callable[[Recognizer, list[Choice]], Recognizer | None],
+        first: Teacher | None = None,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.recognizer, self.data, self.lesson = recognizer, data, lesson
+        self.review, self._teacher, self._heard = review, first, list[Hypothesis]()
+
+    def configure_optimizers(self) -> ClosedFormStep:
+        return ClosedFormStep(self.recognizer.acoustic.hmm)
+
+    def train_dataloader(self) -> Iterable[FeatureSet]:
+        """Whole speakers, because decoding adapts to each."""
+        speech = self.data.untranscribed
+        return _Groups(list(speech.by_speakers(SPEAKERS_AT_ONCE)) or [speech])
+
+    def transfer_batch_to_device(
+        self, batch: FeatureSet, device: torch.device, _: int
+    ) -> FeatureSet:
+        return batch
+
+    def training_step(self, batch: FeatureSet, index: int) -> None:
+        if self._teacher is None:
+            self._heard += self.lesson.hear(self.recognizer, batch)
+        if index + 1 == self.trainer.num_training_batches:
+            self.optimizers().step(self._round)  # type: ignore[union-attr]
+
+    def _round(self) -> None:
+        teacher = self._teacher or self.lesson.teacher(self.recognizer, self.data, self._heard)
+        self._teacher, self._heard = None, []
+        student, choices = self.lesson.student(teacher)
+        self.log("selected", float(sum(choice.selected for choice in choices)), batch_size=1)
+        if following := self.review(student, choices):
+            self.recognizer = following
+        else:
+            self.trainer.should_stop = True
+
+
+class _Groups(list[FeatureSet]):
+    """Lightning would take a plain list for several loaders."""

@@ -1,0 +1,200 @@
+"""Objectives on HMMs, and learning from untranscribed speech."""
+
+import csv
+import io
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from running import command, run_experiment
+from scipy.signal import lfilter, resample_poly
+from test_recognizer import error_rate, listing
+
+import sslspeech
+from sslspeech import InputError
+from sslspeech.data.readers import read_speech
+from sslspeech.data.synthetic import synthetic_corpus
+from sslspeech.estimation.objectives import Objective
+from sslspeech.estimation.passes import align_adapted
+from sslspeech.estimation.sequences import DENOMINATOR, UNLABELED, SequenceData
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.models.hmm import FrozenHMM
+from sslspeech.models.storage import read_model
+from sslspeech.training.sequence import SequenceGradientAscent, SequenceReestimation
+from sslspeech.training.trainers import run_trainer
+
+QUICK = (
+    *("trainer.max_epochs=4", "model.stages=[mono,tri]", "study.sizes=[]", "study.methods=[]"),
+    *("selection.rounds=1", "decoding.lm_weight=14", "decoding.word_bonus=0"),
+)
+TRAINER = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False}
+
+
+@pytest.fixture(scope="module")
+def spoken():
+    return [u for u in read_speech(synthetic_corpus("en")).utterances if int(u.id[-2:]) < 10]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory, spoken):
+    folder = tmp_path_factory.mktemp("self_train")
+    corpus = listing(folder / "corpus.csv", spoken)
+    settings = f"data.path={corpus}", "data.labeled=0.25", "data.test=0.1", "selection.rounds=2"
+    others = "study.methods=[confidence,weighted]", "study.sizes=[0.5]"
+    return folder / "run", run_experiment(folder / "run", "self_train", *QUICK, *settings, *others)
+
+
+def sequence_data(model, corpus, unlabeled=()):
+    features = model.listener(corpus)
+    words = {u.id: model.pronouncer.lexicon.tokenize(u.text) for u in corpus.utterances}
+    speech = TranscribedSpeech(features, words, model.pronouncer)
+    transforms, decoder = align_adapted(model.acoustic, speech), model.decoder()
+    return SequenceData.of(speech, set(unlabeled), transforms, decoder, decoder)
+
+
+@pytest.fixture
+def small(run, spoken, tmp_path):
+    model, corpus = sslspeech.load(run[0]), read_speech(listing(tmp_path / "c.csv", spoken[::8]))
+    model.decoding = replace(model.decoding, lm_weight=60)  # For lattices with many paths.
+    return model, corpus, sequence_data(model, corpus, [u.id for u in corpus.utterances[::2]])
+
+
+def test_the_saved_model_is_the_best_on_development_speech(run):
+    folder, metrics = run
+    errors = {x["name"]: x["development_error"] for x in metrics["systems"]}
+    assert {"collective, round 2", "confidence, 30%", "weighted", "all transcripts"} < set(errors)
+    fair = [error for name, error in errors.items() if not name.startswith("all transcripts")]
+    assert errors[metrics["saved_system"]] == min(fair) < errors["supervised start"]
+    assert "Accuracy against the share selected" in (folder / "report.html").read_text("utf-8")
+
+
+def test_state_lattices_sum_to_what_word_lattices_do(small):
+    model, corpus, data = small
+    frozen, totals = FrozenHMM(model.acoustic.hmm), {DENOMINATOR: 0.0, UNLABELED: 0.0}
+    for batch in data:
+        for kind, (posteriors, total) in data.passes(frozen, data.on("cpu", batch)):
+            totals[kind] = totals.get(kind, 0) + total
+            per_frame = torch.bincount(posteriors.rows, posteriors.weights)
+            assert per_frame[per_frame > 0].tolist() == pytest.approx(
+                [1] * batch.speech.lengths.sum(), abs=1e-3
+            )
+    lattices = [
+        x for u, x in model.decode(model.listener(corpus)) if u.id in data.lattices[UNLABELED]
+    ]
+    assert max(lattice.entropy() for lattice in lattices) > 0.5
+    assert totals[UNLABELED] == pytest.approx(60 * sum(x.total() for x in lattices), rel=1e-6)
+
+
+def test_the_statistics_are_the_gradient_of_the_objective(small):
+    model, _, data = small
+    hmm, objective = model.acoustic.hmm, Objective("hybrid", alpha=0.3)
+    gaussians = hmm.mixtures.gaussians
+    objective.combine(data.measure(hmm)).expected_log_density(gaussians).backward()
+    slope, values = gaussians.means.grad.clone(), []
+    for step in (0.02, -0.04, 0.02):
+        gaussians.means.data += step * slope / slope.norm()
+        values.append(objective.combine(data.measure(hmm)).log_likelihood.item())
+    assert (values[0] - values[1]) / 0.04 == pytest.approx(slope.norm().item(), rel=0.02)
+
+    class OneStep(SequenceGradientAscent):
+        def on_train_epoch_end(self):
+            pass
+
+    run_trainer({**TRAINER, "max_epochs": 1}, OneStep(hmm, data, objective, learning_rate=0))
+    torch.testing.assert_close(-gaussians.means.grad, slope, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("objective", "rate"),
+    [
+        (Objective("i_smoothing", tau=50), None),
+        (Objective("h_criterion", h=0.8), None),
+        (Objective("generative", alpha=0.5), None),
+        (Objective("hybrid", alpha=0.1), None),
+        (Objective("hybrid", alpha=0.1), 0.01),
+    ],
+)
+def test_each_objective_is_climbed(small, objective, rate):
+    model, _, data = small
+    hmm = model.acoustic.hmm
+    before = data.measure(hmm)
+    regime = (
+        SequenceGradientAscent(hmm, data, objective, learning_rate=rate)
+        if rate
+        else SequenceReestimation(hmm, data, objective)
+    )
+    run_trainer({**TRAINER, "max_epochs": 2}, regime)
+    after = data.measure(hmm)
+    assert objective.combine(after).log_likelihood > objective.combine(before).log_likelihood
+    assert after.f_ml > before.f_ml if objective.name == "generative" else after.f_mmi > before.f_mmi
+
+
+def test_ebw_raises_the_mmi_objective_on_real_speech(corpus_folder, tmp_path):
+    an4 = corpus_folder("an4")
+    spoken = read_speech(an4).utterances[::8]
+    settings = f"data.path={listing(tmp_path / 'c.csv', spoken)}", f"data.lexicon={an4}/etc/an4.dic"
+    settings += ("objective=mmi", "model.stages=[mono]", "data.development=0", QUICK[0])
+    _, mmi = run_experiment(tmp_path / "run", "recognize", *settings)["stages"]
+    values = mmi["log_likelihoods"]
+    assert (mmi["stage"], len(values)) == ("mmi", 5)
+    assert (np.diff(values) > 0).all()
+    assert 0 > values[-1] > 0.9 * values[0]
+
+
+def test_hidden_transcripts_change_no_parameter(spoken, tmp_path):
+    settings = (*QUICK, "data.labeled_gender=m", "data.development=0", "objective=hybrid")
+    garbage = [replace(u, text="zq xj") if u.gender == "f" else u for u in spoken[::2]]
+    stored = []
+    for name, utterances in (("true", spoken[::2]), ("garbage", garbage)):
+        rows = "".join(f"{u.audio},{u.text},{u.speaker},{u.gender}\n" for u in utterances)
+        (tmp_path / "c.csv").write_text(f"audio,text,speaker,gender\n{rows}")
+        run_experiment(tmp_path / name, "self_train", *settings, f"data.path={tmp_path / 'c.csv'}")
+        stored.append(read_model(tmp_path / name))
+    assert stored[0].settings == stored[1].settings
+    torch.testing.assert_close(stored[0].tensors, stored[1].tensors, rtol=0, atol=0)
+
+
+def test_a_saved_model_adapts_to_untranscribed_speech(run, spoken, tmp_path):
+    changed = [replace(u, audio=tmp_path / u.audio.name) for u in spoken[::2]]
+    for before, after in zip(
+        spoken[::2], changed, strict=True
+    ):  # Longer vocal tracts, and an echo.
+        samples = resample_poly(soundfile.read(before.audio)[0], 9, 8)
+        soundfile.write(after.audio, lfilter([0.6, *[0] * 600, 0.25], 1, samples), 16000)
+    bare = listing(tmp_path / "bare.csv", [replace(u, text="") for u in changed])
+    settings = f"start={run[0]}", f"data.path={bare}", "objective=generative", "selection.rounds=2"
+    run_experiment(tmp_path / "run", "self_train", *QUICK, *settings)
+    before, after = (
+        error_rate(sslspeech.load(x), bare, changed) for x in (run[0], tmp_path / "run")
+    )
+    assert after < 0.8 * before
+
+
+def test_a_separate_long_recording_is_learned_from_as_phones(spoken, tmp_path):
+    samples = np.concatenate([soundfile.read(u.audio)[0] for u in spoken[60:90]])
+    soundfile.write(tmp_path / "long.wav", samples, 16000)
+    corpus = f"data.path={listing(tmp_path / 'c.csv', spoken[:30])}"
+    with pytest.raises(InputError, match=r"every utterance .* has a transcript"):
+        run_experiment(tmp_path / "run", "self_train", *QUICK, corpus)
+    settings = f"data.unlabeled={tmp_path / 'long.wav'}", "selection.unit=phones", "model=hlda39"
+    settings += ("model.stages=[mono,lda]", "selection.method=all")
+    start, trained, _ = run_experiment(tmp_path / "run", "self_train", *QUICK, corpus, *settings)[
+        "systems"
+    ]
+    assert trained["gaussians"] > 1.3 * start["gaussians"]
+    assert sslspeech.load(tmp_path / "run").acoustic.projection.dimension == 39
+
+
+def test_the_select_command(run, spoken, tmp_path):
+    table = listing(tmp_path / "c.csv", spoken[::3])
+    done = command("-m", "sslspeech", "select", run[0], table)
+    header, *rows = csv.reader(io.StringIO(done.stdout))
+    model = sslspeech.load(run[0])
+    assert header == ["id", "gain", "selected", "text"]
+    assert {row[0]: row[3] for row in rows} == {x.id: x.text for x in model.transcribe(table)}
+    assert [(row[0], row[2] == "1") for row in rows] == [
+        (x.id, x.selected) for x in model.select(table)
+    ]
+    assert sum(x.selected for x in model.select(table, "entropy", 0.5, "phones")) == 20
