@@ -8,8 +8,10 @@ from sslspeech.errors import InputError
 if TYPE_CHECKING:
     from sslspeech.api.classifier import Classifier
     from sslspeech.api.estimator import SemiSupervisedGMM
+    from sslspeech.api.index import Index
     from sslspeech.api.loading import load
     from sslspeech.api.recognizer import Recognizer
+    from sslspeech.api.topic_classifier import TopicClassifier
     from sslspeech.fsa.arpa import read_arpa
     from sslspeech.fsa.lattice import Lattice
     from sslspeech.models.gmm import GMMBank
@@ -18,10 +20,12 @@ __version__ = "0.1.0"
 __all__ = [
     "Classifier",
     "GMMBank",
+    "Index",
     "InputError",
     "Lattice",
     "Recognizer",
     "SemiSupervisedGMM",
+    "TopicClassifier",
     "load",
     "read_arpa",
 ]
@@ -30,9 +34,11 @@ __all__ = [
 _HOMES = {
     "Classifier": "api.classifier",
     "GMMBank": "models.gmm",
+    "Index": "api.index",
     "Lattice": "fsa.lattice",
     "Recognizer": "api.recognizer",
     "SemiSupervisedGMM": "api.estimator",
+    "TopicClassifier": "api.topic_classifier",
     "load": "api.loading",
     "read_arpa": "fsa.arpa",
 }

@@ -27,7 +27,13 @@ from sslspeech.training.trainers import run_trainer
 
 QUICK = (
     *("trainer.max_epochs=4", "model.stages=[mono,tri]", "study.sizes=[]", "study.methods=[]"),
-    *("selection.rounds=1", "decoding.lm_weight=14", "decoding.word_bonus=0"),
+    *(
+        "selection.rounds=1",
+        "decoding.lm_weight=14",
+        "decoding.word_bonus=0",
+        "objective=mle",
+        "study.start_epochs=4",
+    ),
 )
 TRAINER = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False}
 
@@ -128,7 +134,9 @@ def test_each_objective_is_climbed(small, objective, rate):
     run_trainer({**TRAINER, "max_epochs": 2}, regime)
     after = data.measure(hmm)
     assert objective.combine(after).log_likelihood > objective.combine(before).log_likelihood
-    assert after.f_ml > before.f_ml if objective.name == "generative" else after.f_mmi > before.f_mmi
+    assert (
+        after.f_ml > before.f_ml if objective.name == "generative" else after.f_mmi > before.f_mmi
+    )
 
 
 def test_ebw_raises_the_mmi_objective_on_real_speech(corpus_folder, tmp_path):

@@ -10,6 +10,7 @@ transcripts: words  # Or phones: the labels of the corpus's phone segmentation.
 # Shares to hold out, where the corpus has no such subset.
 development: 0.1
 test: 0
+labeled: null  # For experiments: only this share of the training speech keeps its transcripts.
 
 encoding: null
 tier: null

@@ -14,10 +14,10 @@ data:
 model:
   stages: [mono, tri, lda]  # Speaker adaptation would hide the mismatch.
 selection:
-  rounds: 2
+  rounds: 1
 study:
   methods: []
+  sizes: []
   systems:
     i_smoothing: {method: none, objective: {name: i_smoothing, tau: auto}}
-    generative: {method: all, retrain: false, objective: {name: generative, alpha: auto}}
     hybrid: {method: all, retrain: false, objective: {name: hybrid, alpha: auto, tau: 100}}

@@ -10,13 +10,15 @@ title: AN4, with a tenth of the speakers transcribed
 data:
   labeled: 0.11
   folds: 3
-model:
-  stages: [mono, tri, lda]  # As in the paper, nothing adapts to speakers.
+trainer:
+  max_epochs: 10
+selection:
+  rounds: 3
 study:
   methods: [collective, confidence, entropy, random, all, weighted]
-  shares: [0.1, 0.3, 0.6]
-  sizes: [0.25, 0.5, 2]
+  shares: [0.2, 0.6]
+  sizes: [0.5, 2]
   systems:
     i_smoothing: {method: none, objective: {name: i_smoothing, tau: auto}}
-    generative: {method: all, objective: {name: generative, alpha: auto}}
-    hybrid: {method: all, objective: {name: hybrid, alpha: auto, tau: 100}}
+    hybrid: {method: all, objective: {name: hybrid, alpha: 0.3, tau: 100}}
+    incremental: {rounds: 2, objective: {name: mle}}

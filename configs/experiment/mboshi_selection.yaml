@@ -10,8 +10,16 @@ title: Mboshi phones, with ten minutes transcribed
 data:
   labeled: 0.045
   unit: phones
+model:
+  stages: [mono, tri, lda]  # With three speakers, adapting to them gains nothing.
 decoding:
-  beam: 10
-  lattice_beam: 5
+  beam: 9
+  lattice_beam: 4
+trainer:
+  max_epochs: 8
+selection:
+  rounds: 2
 study:
-  shares: [0.1, 0.3]
+  shares: [0.4]
+  systems:
+    incremental: null  # The configured system has its own rounds.

@@ -3,6 +3,7 @@ defaults:
   - recognize
   - /selection: collective
   - _self_
+  - override /objective: generative
   - override /study: self_training
 
 name: self_train
@@ -11,9 +12,7 @@ start: null  # A saved recognizer to adapt, in place of training one.
 
 data:
   unlabeled: null  # A further corpus, whose transcripts are ignored.
-  # Hiding transcripts, to measure what the untranscribed speech brings.
-  labeled: null  # The share that keeps them. The synthetic corpus keeps a quarter.
-  labeled_gender: null
+  labeled_gender: null  # For experiments: only f, or only m, keeps its transcripts.
   folds: 1
 trainer:
   max_epochs: 12

@@ -7,5 +7,6 @@ bands: 23
 dither: 1.0
 
 # For HMMs.
-cmvn: mean  # Per speaker: mean, mean_variance or none.
+cmvn: mean  # Per speaker: mean, mean_variance, none, or speech (the louder frames' mean).
 vtln: false
+group_seconds: 0  # Group short recordings of unknown speakers into speakers of this length.

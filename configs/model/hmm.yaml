@@ -5,6 +5,7 @@ states: 3  # Per phone: 1, 3 or 5.
 silence_states: 5
 context: 3  # 5 adds a stage whose model rescores lattices.
 questions: null  # A file with a set of phones per line; by default, clustered from the data.
+places: true  # Trees may ask about a phone's place in its word.
 
 tying: untied  # Or stm, or sctm.
 tied_states: auto

@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.data.corpus import Segment, Utterance
-from sslspeech.data.textgrid_output import format_textgrid
+from sslspeech.data.corpus import Utterance
 from sslspeech.estimation import long_recordings
 from sslspeech.estimation.passes import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
@@ -82,22 +81,6 @@ def align_features(
             _extend(result, piece, speech, confidences[piece.id], rate)
         results[utterance.id] = result
     return results
-
-
-def textgrid_of(utterances: Sequence[Aligned], duration: float) -> str:
-    """One recording's tiers: words, phones, and their confidences; per speaker, if several."""
-    several, tiers = len({u.speaker for u in utterances}) > 1, dict[str, list[Segment]]()
-    for utterance in utterances:
-        prefix = f"{utterance.speaker} - " * several
-        levels = {"word": utterance.words, "phone": utterance.phones}
-        for name, items in levels.items():
-            tiers.setdefault(f"{prefix}{name}s", []).extend(
-                Segment(x.start, x.end, x.text) for x in items
-            )
-        for name, items in levels.items():
-            scores = (Segment(x.start, x.end, f"{x.confidence:.2f}") for x in items)
-            tiers.setdefault(f"{prefix}{name} confidence", []).extend(scores)
-    return format_textgrid(tiers, duration)
 
 
 @torch.no_grad()

@@ -1,13 +1,15 @@
 """How a speech model reads a corpus: its front end, normalization and frequency warps."""
 
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from sslspeech.data.corpus import Corpus
-from sslspeech.estimation import vtln
+from sslspeech.estimation import speakers, vtln
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.extraction import AnyFrontEnd, describe_front_end, rebuild_front_end
 from sslspeech.features.front_end import FrontEnd
@@ -22,18 +24,48 @@ class Listener:
     Attributes:
         width: Features per frame; 0 until some have been seen.
         warp_model: Chooses each speaker's frequency warp, if there is VTLN.
+        group_seconds: If not 0, short recordings of unknown speakers form groups of about this
+            length, which then count as speakers.
+        usual_mean: The training speakers' average mean, for speech too short to give its own.
     """
 
     front_end: AnyFrontEnd
     normalization: str = "mean"
     width: int = 0
     warp_model: GMMBank | None = None
+    group_seconds: float = 0.0
+    usual_mean: tuple[float, ...] = ()
+
+    def fitted(self, features: FeatureSet) -> "Listener":
+        """With what is to be remembered of the training speech."""
+        means = torch.stack([features.mean_of(u.speaker) for u in features.utterances])
+        return replace(self, width=features.width, usual_mean=tuple(means.mean(0).tolist()))
+
+    def with_speakers(self, corpus: Corpus) -> Corpus:
+        """The corpus, with groups in place of unknown speakers."""
+        uses = Counter(utterance.speaker for utterance in corpus.utterances)
+        if not self.group_seconds or list(uses.values()).count(1) < 2:
+            return corpus
+        features = FeatureSet(corpus, self.front_end, "speech", width=self.width)
+        groups = speakers.groups(features, self.group_seconds)
+        usable = (u for u in corpus.utterances if u.id in features.lengths)
+        return replace(
+            corpus, utterances=[replace(u, speaker=groups.get(u.id, u.speaker)) for u in usable]
+        )
 
     def __call__(self, corpus: Corpus) -> FeatureSet:
+        return self._features(self.with_speakers(corpus), ())
+
+    def apart(self, corpus: Corpus) -> FeatureSet:
+        """Features of each utterance that do not depend on any other."""
+        alone = [replace(utterance, speaker=utterance.id) for utterance in corpus.utterances]
+        return self._features(replace(corpus, utterances=alone), self.usual_mean)
+
+    def _features(self, corpus: Corpus, usual_mean: tuple[float, ...]) -> FeatureSet:
         warps = {}
         if self.warp_model and isinstance(self.front_end, FrontEnd):
             warps = vtln.choose_warps(self.warp_model, corpus.utterances, self.front_end)
-        return FeatureSet(corpus, self.front_end, self.normalization, warps, self.width)
+        return FeatureSet(corpus, self.front_end, self.normalization, warps, self.width, usual_mean)
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As JSON values and tensors."""
@@ -41,6 +73,8 @@ class Listener:
             "front_end": describe_front_end(self.front_end),
             "normalization": self.normalization,
             "width": self.width,
+            "group_seconds": self.group_seconds,
+            "usual_mean": list(self.usual_mean),
             "warp_model": self.warp_model and storage.describe_bank(self.warp_model),
         }
         return settings, self.warp_model.state_dict() if self.warp_model else {}
@@ -54,4 +88,6 @@ class Listener:
             settings["normalization"],
             settings["width"],
             bank,
+            settings.get("group_seconds", 0.0),
+            tuple(settings.get("usual_mean", ())),
         )

@@ -8,11 +8,17 @@ import sslspeech
 from sslspeech.errors import InputError
 from sslspeech.models.storage import read_model
 
-KINDS = {"classifier": "Classifier", "recognizer": "Recognizer"}
+KINDS = {
+    "classifier": "Classifier",
+    "recognizer": "Recognizer",
+    "topic classifier": "TopicClassifier",
+}
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Load a model folder, or the model of a run folder: a `Classifier` or a `Recognizer`."""
+    """Load a model folder, the model of a run folder, or an index."""
+    if (Path(path) / "index.json").is_file():
+        return sslspeech.Index.open(path)
     stored = read_model(Path(path))
     if stored.kind not in KINDS:
         raise InputError(f"{path} holds a {stored.kind!r} model, which needs a newer sslspeech")
@@ -26,5 +32,7 @@ def load_for(method: str, path: object) -> Any:
     """Load a model that has `method`."""
     model = load(Path(str(path)).expanduser())
     if not hasattr(model, method):
-        raise InputError(f"{path} is a {model.KIND}, which cannot {method}")
+        raise InputError(
+            f"{path} is a{'n' * (model.KIND[0] == 'i')} {model.KIND}, which cannot {method}"
+        )
     return model

@@ -5,18 +5,18 @@ import os
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
-from sslspeech.api.aligning import Aligned, align_features, textgrid_of
+from sslspeech.api.aligning import Aligned, align_features
 from sslspeech.api.listening import Listener
-from sslspeech.data.audio import audio_info
+from sslspeech.api.textgrids import write_textgrids
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.lexicon import Lexicon, Pronunciation
 from sslspeech.data.readers import read_speech
-from sslspeech.data.textgrid_output import path_inside
-from sslspeech.errors import InputError, name_some
+from sslspeech.data.words import SILENCE
+from sslspeech.errors import InputError
 from sslspeech.estimation.long_recordings import in_pieces
 from sslspeech.estimation.passes import Decoder, Decoding
 from sslspeech.features.batches import FeatureSet
@@ -27,9 +27,15 @@ from sslspeech.fsa.grammar import Grammar
 from sslspeech.fsa.lattice import Lattice, Word, concatenate
 from sslspeech.fsa.ngram import NgramLM
 from sslspeech.fsa.phone_graph import Pronouncer
+from sslspeech.fsa.triphone_loop import TriphoneLoop, Triphones
 from sslspeech.models import storage
-from sslspeech.models.acoustic import AcousticModel, with_prefix
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.models.storage import with_prefix
+from sslspeech.retrieval.surrogates import Members
 from sslspeech.selection.methods import Choice, Selector
+
+if TYPE_CHECKING:
+    from sslspeech.api.index import Index
 
 log = logging.getLogger(__name__)
 
@@ -53,7 +59,8 @@ class Transcript(NamedTuple):
 
 @dataclass
 class Recognizer:
-    """What `sslspeech.load` returns for a model from `+experiment=recognize`.
+    """What `sslspeech.load` returns for a model from `recognize`, `self_train`, `units` or
+    `multilingual`.
 
     The methods take any corpus, with these reading options: `encoding`, `tier`, `channel` and
     `allow_pipes`.
@@ -62,6 +69,9 @@ class Recognizer:
         lms: A language model for `words`, and one for `phones`.
         unit: Which of the two `transcribe` gives.
         noisy: The noise model was trained, so noise may come between words.
+        loop: The triphone unigram that phones are searched with, in place of their n-gram model.
+        members: The IPA phones that each phone stands for, where it is not named in IPA.
+        for_search: Another recognizer of the same phones, which indexes are made with.
     """
 
     KIND = "recognizer"
@@ -74,17 +84,22 @@ class Recognizer:
     decoding: Decoding = field(default_factory=Decoding)
     noisy: bool = False
     engine: Engine = field(default_factory=BuiltinEngine)
-    _grammars: dict[tuple[NgramLM, int | None], Grammar] = field(default_factory=dict, repr=False)
+    loop: Triphones | None = None
+    members: Members | None = None
+    for_search: "Recognizer | None" = None
+    _grammars: dict[tuple[object, ...], Grammar] = field(default_factory=dict, repr=False)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "Recognizer":
         """Move to a device, and choose the engine: `k2`, `builtin` or `auto`."""
         self.engine = choose_engine(engine, torch.device(device))
         self.acoustic.to(device)
+        if self.for_search:
+            self.for_search.to(device, engine)
         return self
 
     def with_lm(self, path: PathLike) -> "Recognizer":
         """The same recognizer with an ARPA file as the language model of its unit."""
-        return replace(self, lms={**self.lms, self.unit: read_arpa(path)})
+        return replace(self, lms={**self.lms, self.unit: read_arpa(path)}, loop=None)
 
     def save_lm(self, path: PathLike) -> None:
         """Write the language model as an ARPA file."""
@@ -92,12 +107,31 @@ class Recognizer:
 
     def transcribe(self, path: PathLike, **options: Any) -> list[Transcript]:
         """Recognize every utterance, in the corpus's order."""
-        corpus = read_speech(path, **options)
+        return self._best_paths(self.listener(read_speech(path, **options)), self.unit, False)
+
+    def tokenize(
+        self, path: PathLike, unit: str = "phones", out_dir: PathLike | None = None, **options: Any
+    ) -> list[Transcript]:
+        """Every utterance as discovered units or phones; `words` are pseudo-words or words.
+
+        Pauses are tokens too. With `out_dir`, write a TextGrid per recording as well.
+        """
+        features = self.listener(read_speech(path, **options))
+        found = self._best_paths(features, unit, True)
+        if out_dir is not None:
+            starts = {u.id: u.start for u in features.utterances}
+            spoken = {
+                x.id: [w.shifted(starts[x.id]) for w in x.words if w.text != SILENCE] for x in found
+            }
+            write_textgrids(Path(out_dir), features, {k: {"unit": x} for k, x in spoken.items()})
+        return found
+
+    def _best_paths(self, features: FeatureSet, unit: str, pauses: bool) -> list[Transcript]:
         found = {
-            utterance.id: Transcript(utterance.id, lattice.best_path(), lattice.partial)
-            for utterance, lattice in self.decode(self.listener(corpus))
+            utterance.id: Transcript(utterance.id, lattice.best_path(pauses), lattice.partial)
+            for utterance, lattice in self.decode(features, unit)
         }
-        return [found[u.id] for u in corpus.utterances if u.id in found]
+        return [found[u.id] for u in features.corpus.utterances if u.id in found]
 
     def lattices(
         self, path: PathLike, unit: str | None = None, **options: Any
@@ -125,6 +159,16 @@ class Recognizer:
         found = self.decode(self.listener(read_speech(path, **options)), unit)
         return selector([selector.summarize(u.id, lattice) for u, lattice in found])
 
+    def index(self, path: PathLike, index_dir: PathLike, **options: Any) -> "Index":
+        """Add a corpus to the index in `index_dir`, which is made if it is not there."""
+        from sslspeech.api.index import Index, IndexFolder
+
+        corpus, folder = read_speech(path, **options), IndexFolder(Path(index_dir))
+        folder.create(self.stored())
+        index = Index(self, folder)
+        log.info("indexed %d new utterance(s)", index.add_corpus(corpus))
+        return index
+
     def align(
         self, path: PathLike, out_dir: PathLike | None = None, **options: Any
     ) -> list[Aligned]:
@@ -135,7 +179,8 @@ class Recognizer:
         if not found:
             raise corpus.nothing_usable("transcribed speech")
         if out_dir is not None:
-            _write_textgrids(Path(out_dir), features, found)
+            levels = {name: {"word": x.words, "phone": x.phones} for name, x in found.items()}
+            write_textgrids(Path(out_dir), features, levels)
         return [found[u.id] for u in corpus.utterances if u.id in found]
 
     def align_features(self, features: FeatureSet) -> dict[str, Aligned]:
@@ -162,25 +207,33 @@ class Recognizer:
     def decoder(self, unit: str | None = None) -> Decoder:
         """What `decode` runs on each piece."""
         unit = unit or self.unit
-        if unit not in UNITS:
-            raise InputError(f"the unit must be words or phones, not {unit!r}")
-        lm, order, pronouncer = self.lms[unit], self.decoding.order, self.pronouncer
-        if (lm, order) not in self._grammars:
-            self._grammars[lm, order] = (
-                Grammar.of_phones(lm, pronouncer.phones, self.noisy, order)
-                if unit == "phones"
-                else Grammar.of_words(lm, pronouncer, self.noisy, order)
+        if unit not in self.lms:
+            raise InputError(
+                f"the unit must be {' or '.join(self.lms)} for this model, not {unit!r}"
             )
+        lm, order, phones = self.lms[unit], self.decoding.order, self.pronouncer.phones
+        if (key := (lm, order, self.loop)) not in self._grammars:
+            if unit == "words":
+                self._grammars[key] = Grammar.of_words(lm, self.pronouncer, self.noisy, order)
+            elif self.loop:
+                self._grammars[key] = TriphoneLoop(lm, phones, self.loop)
+            else:
+                self._grammars[key] = Grammar.of_phones(lm, phones, self.noisy, order)
         return Decoder(
-            self.acoustic, self._grammars[lm, order], pronouncer, self.decoding, self.engine
+            self.acoustic, self._grammars[key], self.pronouncer, self.decoding, self.engine
         )
 
     def save(self, path: PathLike) -> None:
         """Write a model folder that `sslspeech.load` and the commands read."""
+        storage.write_model(Path(path), self.stored())
+
+    def stored(self) -> storage.StoredModel:
+        """As JSON values and tensors."""
         lexicon, tensors = self.pronouncer.lexicon, dict[str, torch.Tensor]()
         settings: dict[str, Any] = {
             "unit": self.unit,
             "noisy": self.noisy,
+            "members": self.members,
             "decoding": asdict(self.decoding),
             "phones": self.pronouncer.phones,
             "spelled": lexicon.spelled,
@@ -194,7 +247,15 @@ class Recognizer:
             tensors |= {f"{name}.{key}": tensor.clone() for key, tensor in own.items()}
         for unit, lm in self.lms.items():
             tensors |= {f"{unit}.{key}": torch.tensor(getattr(lm, key)) for key in LM_ARRAYS}
-        storage.write_model(Path(path), storage.StoredModel(self.KIND, settings, tensors))
+        if self.for_search:
+            inner = self.for_search.stored()
+            settings["for_search"], tensors = (
+                inner.settings,
+                tensors | inner.tensors_under("for_search"),
+            )
+        if self.loop:
+            tensors |= {f"loop.{key}": torch.tensor(x) for key, x in vars(self.loop).items()}
+        return storage.StoredModel(self.KIND, settings, tensors)
 
     @classmethod
     def from_stored(cls, stored: storage.StoredModel) -> "Recognizer":
@@ -208,6 +269,7 @@ class Recognizer:
             unit: NgramLM(words, *(tensors[f"{unit}.{key}"].numpy() for key in LM_ARRAYS))
             for unit, words in settings["lms"].items()
         }
+        loop = {key: tensor.numpy() for key, tensor in with_prefix(tensors, "loop").items()}
         return cls(
             Listener.from_stored(settings["listener"], with_prefix(tensors, "listener")),
             AcousticModel.from_stored(settings["acoustic"], with_prefix(tensors, "acoustic")),
@@ -216,6 +278,11 @@ class Recognizer:
             settings["unit"],
             Decoding(**{**settings["decoding"], "beams": Beams(**settings["decoding"]["beams"])}),
             settings["noisy"],
+            loop=Triphones(**loop) if loop else None,
+            members=settings.get("members"),
+            for_search=cls.from_stored(stored.inner("for_search"))
+            if "for_search" in settings
+            else None,
         )
 
 
@@ -229,24 +296,3 @@ def transcribed_part(corpus: Corpus, pronouncer: Pronouncer) -> Corpus:
         raise corpus.nothing_usable("transcribed speech")
     pronouncer.warn_of_unknown(w for u in kept for w in pronouncer.lexicon.tokenize(u.text or ""))
     return replace(corpus, utterances=kept)
-
-
-def _write_textgrids(folder: Path, features: FeatureSet, found: dict[str, Aligned]) -> None:
-    recordings: dict[Path, list[Utterance]] = {}
-    for utterance in sorted(features.utterances, key=lambda u: (u.start, u.id)):
-        if utterance.id in found:
-            target = path_inside(folder, found[utterance.id].recording, ".TextGrid")
-            recordings.setdefault(target, []).append(utterance)
-    for target, (first, *others) in recordings.items():
-        if len({found[u.id].recording for u in (first, *others)}) > 1:
-            raise InputError(
-                f"recordings {name_some(u.id for u in (first, *others))} would share {target}"
-            )
-        if target.exists() and target.resolve().parent == first.audio.resolve().parent:
-            raise InputError(
-                f"{target} is part of the corpus; choose another folder for the output"
-            )
-    for target, own in recordings.items():
-        ends = (u.start + features.lengths[u.id] / features.front_end.frame_rate for u in own)
-        duration = max(ends) if own[0].is_precomputed else audio_info(own[0].audio)[1]
-        write_text(target, textgrid_of([found[u.id] for u in own], duration))

@@ -11,6 +11,7 @@ import torch
 from sslspeech.api.loading import load_for
 from sslspeech.data.csv_output import format_csv
 from sslspeech.errors import InputError
+from sslspeech.files import write_text
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,50 @@ def select(arguments: Namespace) -> None:
     rows = ((x.id, f"{x.gain:.6g}", int(x.selected), x.text) for x in choices)
     sys.stdout.write(format_csv(("id", "gain", "selected", "text"), rows))
     log.info("selected %d of %d", sum(x.selected for x in choices), len(choices))
+
+
+def tokenize(arguments: Namespace) -> None:
+    """`sslspeech tokenize`."""
+    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    found = model.tokenize(
+        arguments.input, arguments.unit, arguments.textgrids, **_reading(arguments)
+    )
+    for transcript in () if arguments.textgrids else found:
+        name = "_".join(transcript.id.split())
+        for token in transcript.words:
+            print(f"{name} 1 {token.start:.3f} {token.end - token.start:.3f} {token.text}")
+
+
+def topics(arguments: Namespace) -> None:
+    """`sslspeech topics`."""
+    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    found = model.topics(arguments.input, **_reading(arguments))
+    rows = ((x.id, x.label, *(f"{score:.4f}" for score in x.scores.values())) for x in found)
+    sys.stdout.write(format_csv(("id", "label", *model.labels), rows))
+
+
+def index(arguments: Namespace) -> None:
+    """`sslspeech index`."""
+    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    made = model.index(arguments.input, arguments.index_dir, **_reading(arguments))
+    log.info(
+        "%s holds %d utterance(s), %.1f min", arguments.index_dir, len(made.ids), made.seconds / 60
+    )
+
+
+def search(arguments: Namespace) -> None:
+    """`sslspeech search`."""
+    from sslspeech.api.index import Index
+
+    opened = Index.open(arguments.model).to(_device(arguments.device), arguments.engine)
+    query = arguments.audio, arguments.phones, arguments.top, arguments.combine
+    hits = opened.search(*query, width=arguments.width, rescore=not arguments.no_rescore)
+    rows = ((x.query, x.id, f"{x.start:.2f}", f"{x.end:.2f}", f"{x.score:.5f}") for x in hits)
+    sys.stdout.write(format_csv(("query", "id", "start", "end", "score"), rows))
+    if arguments.report:
+        from sslspeech.api.hit_report import hit_report
+
+        write_text(Path(arguments.report), hit_report(opened, hits).html())
 
 
 def validate(arguments: Namespace) -> None:

@@ -83,7 +83,46 @@ def _parser() -> argparse.ArgumentParser:
     )
     select.add_argument("--share", type=float, help="to select, up to 1; by default automatic")
     select.add_argument("--unit", choices=("words", "phones"), help="of the lattices")
-    for command in (transcribe, align, select):
+
+    tokenize = commands.add_parser(
+        "tokenize",
+        help="tell speech in discovered units, or in phones",
+        description="Print CTM lines `id 1 start duration unit`, pauses included.",
+    )
+    _add_model_and_input(tokenize, "INPUT", CORPUS)
+    tokenize.add_argument(
+        "--unit", choices=("phones", "words"), default="phones", help="words: the pseudo-words"
+    )
+    tokenize.add_argument("--textgrids", metavar="OUT_DIR", help="write these instead")
+
+    topics = commands.add_parser(
+        "topics",
+        help="classify recordings by topic",
+        description="Print CSV `id,label`, then a score column per topic.",
+    )
+    _add_model_and_input(topics, "INPUT", CORPUS)
+
+    index = commands.add_parser(
+        "index", help="make speech searchable", description="Run it again to add more audio."
+    )
+    _add_model_and_input(index, "INPUT", CORPUS)
+    index.add_argument("index_dir", metavar="INDEX_DIR")
+
+    search = commands.add_parser(
+        "search",
+        help="find a spoken or written query in an index",
+        description="Print CSV `query,id,start,end,score`, best first.",
+    )
+    search.add_argument("model", metavar="INDEX_DIR")
+    query = search.add_mutually_exclusive_group(required=True)
+    query.add_argument("--audio", metavar="PATH", help="a spoken query, or a folder of them")
+    query.add_argument("--phones", metavar="IPA", help="a written query")
+    search.add_argument("--top", type=int, default=10, metavar="N", help="hits per query")
+    search.add_argument("--combine", action="store_true", help="all are examples of one query")
+    search.add_argument("--width", type=float, help="how far to expand a query; 0 is not at all")
+    search.add_argument("--no-rescore", action="store_true", help="rank by the lattices alone")
+    search.add_argument("--report", metavar="HTML", help="write a page that plays the hits")
+    for command in (transcribe, align, select, tokenize, topics, index, search):
         command.add_argument(
             "--device", default="auto", help="cpu or cuda; by default cuda if there is one"
         )
@@ -97,7 +136,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     validate.add_argument("input", metavar="INPUT", help=CORPUS)
     validate.add_argument("--lexicon", metavar="FILE", help="also list the words that this lacks")
-    for command in (classify, transcribe, align, select, validate):
+    for command in (classify, transcribe, align, select, tokenize, topics, index, validate):
         reading = command.add_argument_group("reading")
         reading.add_argument(
             "--encoding", help="of text files that are not Unicode, such as cp1251"

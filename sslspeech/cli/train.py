@@ -23,6 +23,7 @@ TEXT_KEYS = (
     "data.labels",
     "start",
     "tokenizer",
+    "aligner",
     "data.label_column",
     "data.id_column",
     "data.tier",

@@ -42,8 +42,8 @@ def pronounce(word: str, language: str) -> list[str]:
     """A word's phones in IPA, without stress marks."""
     text = ctypes.c_char_p(word.encode())
     mode = IPA | ord(" ") << 8  # The high byte separates the phones.
-    ipa = _with_voice(language).espeak_TextToPhonemes(ctypes.byref(text), UTF8, mode).decode()
-    return re.sub(r"[ˈˌ]|\(\w+\)", "", ipa).split()
+    ipa = _with_voice(language).espeak_TextToPhonemes(ctypes.byref(text), UTF8, mode)
+    return re.sub(r"[ˈˌ]|\([\w-]+\)", "", (ipa or b"").decode()).split()
 
 
 def speak(text: str, voice: str, words_per_minute: int, pitch: int) -> tuple[np.ndarray, int]:

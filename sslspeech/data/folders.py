@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 from sslspeech.data import segments, timit
@@ -13,6 +14,7 @@ from sslspeech.data.corpus import Corpus, CorpusOptions, Segment, Utterance
 from sslspeech.data.text import read_text
 
 FileIndex = dict[tuple[Path, str], Path]
+MBOSHI_TIMES = "forced_alignments_supervised_spkr/align-kit-old"
 
 
 def read_folder(path: Path, options: CorpusOptions) -> Corpus:
@@ -86,12 +88,22 @@ def _annotated(
         return [_timit(bare, phn, beside(".wrd"), beside(".txt"), options)]
     if audio.parent.name == "wav" and (lab := beside(".lab", audio.parent.parent / "lab")):
         phones = segments.read_festival_lab(lab, encoding)
-        text = " ".join(phone.label or "" for phone in phones if phone.label != "pau")
+        prompts = index.get((audio.parent.parent / "etc", "txt.done.data"))
+        text = (
+            _prompts(prompts, prompts.stat().st_mtime_ns, encoding).get(audio.stem)
+            if prompts
+            else None
+        )
+        text = text or " ".join(phone.label or "" for phone in phones if phone.label != "pau")
         return [replace(bare, speaker=audio.parent.parent.name, phones=phones, text=text)]
     if cleaned := beside(".mb.cleaned"):
         subset = "test" if audio.parent.name == "dev" else None
         speaker, text = audio.stem.partition("_")[0], read_text(cleaned, encoding)
-        return [replace(bare, speaker=speaker, subset=subset, text=text.strip() or None)]
+        timed = audio.parent.parent.parent / MBOSHI_TIMES / audio.parent.name / f"{audio.stem}.txt"
+        phones = segments.read_timed_phones(timed, encoding) if timed.is_file() else ()
+        return [
+            replace(bare, speaker=speaker, subset=subset, text=text.strip() or None, phones=phones)
+        ]
 
     grid = beside(".textgrid")
     if grid and options.segmented:
@@ -105,6 +117,12 @@ def _annotated(
     if grid:
         return _intervals(bare, segments.read_textgrid_speech(grid, options.tier, encoding))
     return [bare]
+
+
+@lru_cache(maxsize=1)
+def _prompts(path: Path, modified: int, encoding: str | None) -> dict[str, str]:
+    """Festvox's lines of `( id "text" )`, without the `+` that marks stress."""
+    return dict(re.findall(r'\(\s*(\S+)\s+"(.*)"\s*\)', read_text(path, encoding).replace("+", "")))
 
 
 def _timit(

@@ -3,7 +3,6 @@
 import io
 import logging
 import os
-import shutil
 import subprocess
 import urllib.request
 import zipfile
@@ -12,6 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+from sslspeech.data import debian
 from sslspeech.errors import InputError
 from sslspeech.files import cache_folder, staged
 
@@ -73,17 +73,26 @@ def _on_github(name: str, repository: str, inside: str = "") -> NamedCorpus:
     return NamedCorpus((name,), page, partial(_unzip, f"{page}/archive/HEAD.zip"), inside)
 
 
-def _fetch_festvox_ru(folder: Path) -> None:
-    if not shutil.which("apt-get"):
-        raise OSError("this system has no apt-get")
-    subprocess.run(
-        ["apt-get", "download", "festvox-ru"], cwd=folder, check=True, capture_output=True
-    )
-    for package in folder.glob("*.deb"):
-        subprocess.run(["dpkg-deb", "-x", package, folder], check=True, capture_output=True)
-        package.unlink()
+def _in_debian(package: str, language: str, fetch: Callable[[str, Path], None]) -> NamedCorpus:
+    source = "Debian's packages, with scripts/prepare_debian_corpora.py on a Debian system"
+    return NamedCorpus((f"{package}-{language}",), source, partial(fetch, language), "corpus.csv")
 
 
+DEBIAN_CORPORA = {
+    "festvox_ru": NamedCorpus(
+        ("festvox-ru",),
+        "Debian's festvox-ru package (apt-get download festvox-ru; dpkg-deb -x FILE FOLDER)",
+        lambda folder: debian.unpack(folder, "festvox-ru"),
+    ),
+    **{
+        f"asterisk_{x}": _in_debian("asterisk", x, debian.fetch_asterisk)
+        for x in debian.ASTERISK_LANGUAGES
+    },
+    **{
+        f"fillets_{x}": _in_debian("fillets", x, debian.fetch_fillets)
+        for x in debian.FILLETS_LANGUAGES
+    },
+}
 CORPORA = {
     "waveform_uci": NamedCorpus(
         ("waveform",), f"{WAVEFORM_URL} (then uncompress it)", _fetch_waveform, WAVEFORM_FILE
@@ -97,19 +106,16 @@ CORPORA = {
     "mboshi": _on_github(
         "mboshi", "besacier/mboshi-french-parallel-corpus", "full_corpus_newsplit"
     ),
-    "festvox_ru": NamedCorpus(
-        ("festvox-ru",),
-        "Debian's festvox-ru package (apt-get download festvox-ru; dpkg-deb -x FILE FOLDER)",
-        _fetch_festvox_ru,
-    ),
+    "coffee": _on_github("coffee", "Picovoice/speech-to-intent-benchmark", "data/speech/clean"),
+    **DEBIAN_CORPORA,
 }
 
 
-def locate(name: str) -> Path:
-    """The path of a named corpus. A missing one is downloaded to the cache."""
+def locate(name: str, downloads: Path | None = None) -> Path:
+    """The path of a named corpus. A missing one is downloaded, by default to the cache."""
     if name not in CORPORA:
         raise InputError(f"no corpus is named {name!r}; choose from {', '.join(CORPORA)}")
-    corpus, downloads = CORPORA[name], cache_folder() / "data"
+    corpus, downloads = CORPORA[name], downloads or cache_folder() / "data"
     root = os.environ.get("SSLSPEECH_DATA")
     for base in [Path(root).expanduser(), downloads] if root else [downloads]:
         for folder in corpus.folders:

@@ -40,6 +40,16 @@ def read_phn(path: Path, encoding: str | None = None) -> tuple[Segment, ...]:
     return tuple(segments)
 
 
+def read_timed_phones(path: Path, encoding: str | None = None) -> tuple[Segment, ...]:
+    """Lines of `phone start end`, in seconds."""
+    segments = []
+    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
+        if fields := line.split():
+            start, end = (parse_number(x, ".") for x in [*fields, "", ""][1:3])
+            segments.append(_segment(path, number, start, end, fields[0]))
+    return tuple(segments)
+
+
 def read_festival_lab(path: Path, encoding: str | None = None) -> tuple[Segment, ...]:
     """A header that ends at a line `#`, then lines of `end-time colour phone`."""
     lines = [line.strip() for line in read_text(path, encoding).split("\n")]

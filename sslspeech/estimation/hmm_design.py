@@ -23,7 +23,7 @@ STAGES = ("mono", "tri", "lda", "sat")
 CHOICES = {
     "states": (1, 3, 5),
     "silence_states": (1, 3, 5),
-    "context": (3, 5),
+    "context": (1, 3, 5),
     "tying": ("untied", "stm", "sctm"),
     "projection": ("lda", "hlda"),
     "training": ("viterbi", "baum_welch"),
@@ -33,6 +33,7 @@ CHOICES = {
 WIDEST_STATIC = 60
 QUIET_SHARE = 0.15
 LDA_SILENCE_WEIGHT = 0.1
+OTHERS_LOGIT = -3.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Design:
 
     Attributes:
         questions: Sets of phones that trees may ask about; None clusters them from the data.
+        places: Trees may ask about a phone's place in its word.
         size: Multiplies the automatic number of Gaussians, and its root that of tied states.
         splice: Frames on each side for the `lda` stage; None projects the frame and its deltas.
     """
@@ -55,6 +57,7 @@ class Design:
     codebooks: int | None = None
     size: float = 1.0
     questions: Sequence[Sequence[str]] | None = None
+    places: bool = True
     deltas: int = 2
     projection: str = "lda"
     splice: int | None = 4
@@ -79,7 +82,9 @@ class Design:
 
     def state_counts(self, phones: int) -> np.ndarray:
         """The number of states of each phone."""
-        return np.array([self.silence_states] * 2 + [self.states] * (phones - 2))
+        return np.array(
+            [self.silence_states, max(3, self.silence_states)] + [self.states] * (phones - 2)
+        )
 
     def leaves_for(self, frames: float) -> int:
         """The number of tied states for so many frames of 10 ms."""
@@ -131,7 +136,7 @@ def tied_start(
     design: Design,
     width: int,
 ) -> HMM:
-    """A tree grown on the current alignments, with one Gaussian in each codebook."""
+    """A tree grown on the current alignments, with one Gaussian for each tied state."""
     phones, features = speech.pronouncer.phones, speech.features
     batches = (batch.projected(projection, transforms) for batch in features)
     statistics = tying.ContextStatistics.collect(batches, speech.alignments, width)
@@ -145,7 +150,7 @@ def tied_start(
         sets = [*named, *(frozenset([index]) for index in range(len(phones)))]
     leaves = design.leaves_for(features.seconds * 100)
     tree, moments, clusters = tying.grow_tree(
-        statistics, sizes, sets, leaves, design.codebooks or leaves // 3
+        statistics, sizes, sets, leaves, design.codebooks or leaves // 3, design.places
     )
     codebooks = {"untied": np.arange(tree.pdfs), "stm": tree.phone_of_pdfs, "sctm": clusters}[
         design.tying
@@ -182,17 +187,20 @@ def discriminant_projection(
 def _single_gaussians(
     tree: ContextTree, moments: np.ndarray, codebooks: np.ndarray, design: Design, anchor: Tensor
 ) -> HMM:
-    count, size = int(codebooks[-1]) + 1, len(anchor)
+    """Each tied state brings its own Gaussian to its codebook, and at first uses mostly that."""
     gaussians = Gaussians(
-        count, size, "diag", Constraints(design.variance_floor, shrinkage=design.shrinkage)
+        tree.pdfs,
+        len(anchor),
+        "diag",
+        Constraints(design.variance_floor, shrinkage=design.shrinkage),
     )
     gaussians.anchor.copy_(anchor.clamp(min=design.variance_floor))
-    pooled = torch.from_numpy(
-        np.add.reduceat(moments, np.searchsorted(codebooks, np.arange(count)))
-    )
-    sums, squares = pooled[:, 1:].chunk(2, 1)
+    table = torch.from_numpy(moments)
+    sums, squares = table[:, 1:].chunk(2, 1)
     estimate = updates.maximize(
-        gaussians, Statistics(pooled[:, 0], sums, squares, pooled.new_zeros(()))
+        gaussians, Statistics(table[:, 0], sums, squares, table.new_zeros(()))
     )
     gaussians.assign(estimate.means, estimate.covariances)
-    return HMM(tree, TiedMixtures(gaussians, [1] * count, codebooks))
+    mixtures = TiedMixtures(gaussians, np.bincount(codebooks).tolist(), codebooks)
+    mixtures.weight_logits.data.copy_(OTHERS_LOGIT * (mixtures.owners != mixtures.members))
+    return HMM(tree, mixtures)

@@ -107,7 +107,7 @@ class Decoder:
         # A speaker-adapted model needs its features transformed, whatever else is done.
         transforms = adapt_features(model, speech) if method != "mllr" or model.unadapted else None
         if method == "fmllr":
-            yield from self._pass(model.hmm, model.rescorer, features, transforms)
+            yield from self.adapted(features, transforms)
             return
         align_all(model, model.hmm, speech, transforms)
         for speaker in features.by_speakers(1):
@@ -116,6 +116,12 @@ class Decoder:
                 for hmm in (model.hmm, model.rescorer)
             )
             yield from self._pass(hmm or model.hmm, rescorer, speaker, transforms)
+
+    def adapted(
+        self, features: FeatureSet, transforms: Tensor | None
+    ) -> Iterator[tuple[Utterance, Lattice]]:
+        """One pass, for speakers whose transforms are already known."""
+        return self._pass(self.model.hmm, self.model.rescorer, features, transforms)
 
     def state_lattices(
         self, features: FeatureSet, transforms: Tensor | None

@@ -117,6 +117,7 @@ def grow_tree(
     phone_sets: Sequence[Iterable[int]],
     leaves: int,
     clusters: int,
+    places: bool = True,
 ) -> Tying:
     """Split the leaf that gains the most likelihood, until there are `leaves`.
 
@@ -128,9 +129,8 @@ def grow_tree(
     for row, members in zip(questions, [*phone_sets, *PLACE_QUESTIONS], strict=True):
         row[list(members)] = True
     about_phones, about_places = np.split(np.arange(len(questions)), [len(phone_sets)])
-    asked = {slot: about_phones for slot in range(width) if slot != width // 2} | {
-        width: about_places
-    }
+    asked = {slot: about_phones for slot in range(width) if slot != width // 2}
+    asked |= {width: about_places} if places else {}
 
     nodes, heap = base.nodes.tolist(), list[tuple[float, int, int, int]]()
     roots = base.roots[contexts[:, width // 2], contexts[:, -1]]

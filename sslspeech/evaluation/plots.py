@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
+from scipy.special import ndtri
 
 from sslspeech.evaluation.significance import Mean
 from sslspeech.fsa.lattice import Word
@@ -61,6 +62,26 @@ def shares(lines: Mapping[str, Curve], levels: Mapping[str, float], cutoff: floa
         if cutoff is not None:
             panel.axvline(cutoff, color="tab:blue", ls=":", lw=1, label="automatic cutoff")
         panel.set(xlabel="utterances selected (%)", ylabel="accuracy (%)", xlim=(-2, 102))
+        return _svg(figure, legend_of=panel)
+
+
+def det(lines: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> str:
+    """Rates of misses against false alarms, on axes of normal deviates."""
+    ticks = np.array([0.5, 1, 2, 5, 10, 20, 40, 60])
+    with _drawing(1, 6, 4.6) as (figure, (panel,)):
+        for index, (name, rates) in enumerate(lines.items()):
+            deviates = ndtri(np.clip(rates, 1e-4, 1 - 1e-4))
+            panel.plot(*deviates, label=name, lw=1.2, ls="-" if index < 10 else "--")
+        places, names = ndtri(ticks / 100), [f"{x:g}" for x in ticks]
+        panel.plot(places, places, color="0.7", ls=":", lw=1)
+        panel.set_xticks(places, names)
+        panel.set_yticks(places, names)
+        panel.set(
+            xlim=places[[0, -1]],
+            ylim=places[[0, -1]],
+            xlabel="false alarms (%)",
+            ylabel="misses (%)",
+        )
         return _svg(figure, legend_of=panel)
 
 

@@ -7,8 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 from sslspeech.api.recognizer import Recognizer, transcribed_part
+from sslspeech.data.speech_splits import choose_labeled
 from sslspeech.errors import InputError
 from sslspeech.estimation.passes import align_adapted
+from sslspeech.estimation.recipe import number
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.experiments import scoring
 from sslspeech.experiments.findings import Findings
@@ -32,13 +34,19 @@ def run(config: Mapping[str, Any]) -> Findings:
 
     source = load_speech(config["data"])
     split = setup.split(source, setup.learner.seed)
+    if (share := config["data"]["labeled"]) is not None:
+        kept = choose_labeled(split.train, number("data.labeled", share), None, setup.learner.seed)
+        split = split._replace(train=kept)
+        source.corpus.utterances = [utterance for part in split for utterance in part]
     pronouncer = pronouncer_for(source, split.train)
     source = replace(source, corpus=transcribed_part(source.corpus, pronouncer))
-    listener = new_listener(config["features"], split.train, setup.learner.seed)
+    listener = new_listener(
+        config["features"], replace(source.corpus, utterances=split.train), setup.learner.seed
+    )
     features = listener(source.corpus)
-    listener = replace(listener, width=features.width)
     train, development, test = map(features.subset, split)
     train = trainable(train)
+    listener = listener.fitted(train if train.utterances else features)
     words = {u.id: pronouncer.lexicon.tokenize(u.text or "") for u in source.corpus.utterances}
 
     speech, results = TranscribedSpeech(train, words, pronouncer), list[StageResult]()

@@ -14,7 +14,15 @@ from omegaconf import DictConfig, OmegaConf
 
 from sslspeech import __version__
 from sslspeech.errors import InputError
-from sslspeech.experiments import paper_studies, recognition, self_training, single
+from sslspeech.experiments import (
+    multilingual,
+    paper_studies,
+    recognition,
+    self_training,
+    single,
+    topics,
+    units,
+)
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.setup import Setup
 from sslspeech.files import write_text
@@ -38,6 +46,9 @@ STUDIES: dict[str, Study] = {
     "critical_alpha": _classification(paper_studies.critical_alpha_study),
     "recognition": recognition.run,
     "self_training": self_training.run,
+    "units": units.run,
+    "topics": topics.run,
+    "multilingual": multilingual.run,
 }
 PACKAGES = ("torch", "torchaudio", "lightning", "hydra-core", "numpy", "numba", "scikit-learn")
 

@@ -12,6 +12,8 @@ from sslspeech.selection.methods import RANKING_METHODS, Selector
 from sslspeech.training.learner import Learner
 from sslspeech.training.self_training import Lesson
 
+AT_THE_CUTOFF = ("collective", "confidence")  # The other rankings are tried at fixed shares.
+
 
 @dataclass(frozen=True)
 class System:
@@ -50,10 +52,11 @@ class System:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The configured system first, and the other model sizes to try for the supervised start."""
+    """The configured system first; then the supervised start's other sizes and its iterations."""
 
     systems: list[System]
     sizes: list[float]
+    start_epochs: int
 
     @classmethod
     def of(cls, setup: RecognizerSetup) -> "Comparison":
@@ -61,15 +64,19 @@ class Comparison:
         study, selection, learner = setup.config["study"], setup.config["selection"], setup.learner
         if not all(isinstance(study[key], list) for key in ("methods", "shares", "sizes")):
             raise InputError("study.methods, study.shares and study.sizes must be lists")
-        variants = [
-            {"method": method, "share": share, "rounds": 1}
-            for method in study["methods"]
-            for share in [AUTO, *study["shares"] * (method in RANKING_METHODS)]
-        ]
-        systems: dict[str, System] = {}
-        for changes in ({}, *variants):
-            system = System.of({**selection, **changes}, learner)
-            systems.setdefault(system.name, system)
+        name = f"{selection['method']} + {learner.objective.name}" if learner.refines else None
+        main, plain = (
+            System.of(selection, learner, name),
+            Learner(learner.design, learner.trainer, learner.tolerance, learner.seed),
+        )
+        systems = {main.name: main}
+        for method in study["methods"]:
+            shares = study["shares"] * (method in RANKING_METHODS)
+            for share in [AUTO] * (method in AT_THE_CUTOFF or not shares) + shares:
+                system = System.of(
+                    {**selection, "method": method, "share": share, "rounds": 1}, plain
+                )
+                systems.setdefault(system.name, system)
         for name, changes in ((k, dict(v)) for k, v in study["systems"].items() if v):
             objective, open_values = objective_of(
                 changes.pop("objective", setup.config["objective"])
@@ -78,4 +85,7 @@ class Comparison:
                 raise InputError(f"study.systems.{name} cannot set {min(unknown)}")
             own = replace(learner, objective=objective, open_values=open_values)
             systems[name] = System.of({**selection, "rounds": 1, **changes}, own, name)
-        return cls(list(systems.values()), [number("study.sizes", x) for x in study["sizes"]])
+        sizes = [number("study.sizes", x) for x in study["sizes"]]
+        return cls(
+            list(systems.values()), sizes, whole_number("study.start_epochs", study["start_epochs"])
+        )

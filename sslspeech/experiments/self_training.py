@@ -1,7 +1,7 @@
 """The study of what untranscribed speech adds to a recognizer, by each way of using it."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ from sslspeech.api.listening import Listener
 from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.errors import InputError
+from sslspeech.estimation.passes import align_adapted
 from sslspeech.estimation.recipe import whole_number
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.experiments import scoring
@@ -42,13 +43,9 @@ def run(config: Mapping[str, Any]) -> Findings:
     setup.log_engine()
     start = None if config["start"] is None else load_for("select", config["start"])
     source, seed = load_partly_transcribed(data), setup.learner.seed
-    listener = (
-        start.listener
-        if start
-        else new_listener(config["features"], source.corpus.utterances, seed)
-    )
+    listener = start.listener if start else new_listener(config["features"], source.corpus, seed)
     features = listener(source.corpus)
-    listener = replace(listener, width=features.width)
+    listener = listener.fitted(features)
 
     genders, share = data["labeled_gender"], data["labeled"]
     if (data["name"], data["path"], data["unlabeled"], genders, share) == (
@@ -107,22 +104,25 @@ class Trial:
             start = self.saved.to(self.setup.device, self.setup.config["engine"])
             start = self._record(Outcome(SUPERVISED, note="the saved model"), start)
         else:
-            start = self._supervised(comparison.sizes)
+            start = self._supervised(comparison)
         lesson = comparison.systems[0].lesson
         teacher = lesson.teacher(start, self.data, lesson.hear(start, self.fold.unlabeled))
         # Without development speech nothing can be compared, and the last round is saved.
         for system in comparison.systems[: None if self.fold.development.utterances else 1]:
-            self._rounds(system, teacher)
+            self._rounds(system, teacher, system is comparison.systems[0])
         if self.fold.hidden:
             self._bounds(start, self._fitted(lesson))
 
-    def _supervised(self, sizes: Sequence[float]) -> Recognizer:
+    def _supervised(self, comparison: Comparison) -> Recognizer:
         """The best stage at the usual size, or the last stage at another."""
         speech = TranscribedSpeech(self.fold.labeled, self.data.transcripts, self.pronouncer)
         learner, sentences = self.setup.learner, list(self.data.transcripts.values())
+        learner = replace(
+            learner, trainer={**learner.trainer, "max_epochs": comparison.start_epochs}
+        )
         stages = [(1.0, stage) for stage in learner.stages(speech)]
         last = stages[-1][1].model
-        for size in sizes if self.fold.development.utterances else ():
+        for size in comparison.sizes if self.fold.development.utterances else ():
             design = replace(learner.design, size=size * learner.design.size)
             again = speech.part(dict.fromkeys(speech.alignments, 1.0))
             stages += [(size, x) for x in replace(learner, design=design).stages(again, last)]
@@ -144,13 +144,13 @@ class Trial:
         )
         return replace(lesson, learner=learner)
 
-    def _rounds(self, system: System, teacher: Teacher) -> None:
+    def _rounds(self, system: System, teacher: Teacher, configured: bool) -> None:
         errors: list[float] = []
 
         def review(student: Recognizer, choices: list[Choice]) -> Recognizer | None:
             share = sum(choice.selected for choice in choices) / max(1, len(choices))
             name = f"{system.name}, round {len(errors) + 1}" if errors else system.name
-            outcome = Outcome(name, share, None if errors else system.curve)
+            outcome = Outcome(name, share, None if errors else system.curve, configured=configured)
             student = self._record(outcome, student)
             errors.append(outcome.development or 0)
             return student if errors[-1] <= STOP_MARGIN * min(errors) else None
@@ -160,7 +160,7 @@ class Trial:
         run_trainer(rounds, SelfTraining(start, self.data, lesson, review, teacher))
 
     def _bounds(self, start: Recognizer, lesson: Lesson) -> None:
-        """A round of maximum likelihood with the true transcripts in place of the recognized."""
+        """Maximum likelihood with the true transcripts in place of the recognized."""
         tokenize, learner = self.pronouncer.lexicon.tokenize, lesson.learner
         words = {
             **self.data.transcripts,
@@ -169,6 +169,8 @@ class Trial:
         teacher = lesson.teacher(start, replace(self.data, transcripts=words), [])
         speech, device = teacher.aligned.speech, self.setup.device
         *_, stage = learner.stages(speech, start.acoustic)
+        align_adapted(stage.model.to(device), speech)  # The start's alignments would hold it back.
+        *_, stage = learner.stages(speech, stage.model)
         bound = replace(start, acoustic=stage.model.to(device))
         self._record(Outcome(BOUND, 1.0), bound)
         if not self.source.lm:

@@ -1,7 +1,7 @@
 """The report and metrics of a study of self-training."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,7 @@ class Outcome:
     share: float = 0.0
     curve: str | None = None
     note: str = ""
+    configured: bool = False
     gaussians: int = 0
     development: float | None = None
     test: Recognized | None = None
@@ -103,7 +104,8 @@ def findings_of(
         if pairs := described[gender or "all"]["collective_against_confidence"]:
             tables.append(_pair_table(prefix, pairs))
 
-    start, chosen = (_rows(next(iter(conditions.values())))[name] for name in (SUPERVISED, CHOSEN))
+    first = next(iter(conditions.values()))
+    start, chosen = (_rows(first)[name] for name in (SUPERVISED, CHOSEN))
     facts = {
         "Data": source.description,
         "Utterances": describe_sets(fold.sets) + ", in the first fold" * (len(start.folds) > 1),
@@ -116,7 +118,9 @@ def findings_of(
     metrics: dict[str, Any] = {"accuracy": None, "saved_system": best.name}
     if best.error is not None:
         metrics |= {"error": chosen.error.value, "supervised_error": start.error.value}
-        metrics |= {"accuracy": 100 - chosen.error.value, "accuracy_error": chosen.error.error}
+        # A sweep compares the configured systems, whichever others are saved.
+        own = Row("", [_best(x for x in fold if x.configured) for fold in first]).error
+        metrics |= {"accuracy": 100 - own.value, "accuracy_error": own.error}
         metrics["scored_on"] = scored_on
     metrics |= described.get("all") or {"labeled_gender": described}
     metrics["skipped"] = source.corpus.skipped
@@ -131,11 +135,12 @@ def _rows(folds: Sequence[Sequence[Outcome]]) -> dict[str, Row]:
         for name in named[0]
         if all(name in x for x in named)
     }
-    best = [
-        min((x for x in reversed(fold) if not x.is_bound), key=lambda x: x.rank) for fold in folds
-    ]
-    rows[CHOSEN] = Row(CHOSEN, best)
+    rows[CHOSEN] = Row(CHOSEN, [_best(x for x in fold if not x.is_bound) for fold in folds])
     return dict(sorted(rows.items(), key=lambda item: item[1].folds[0].is_bound))
+
+
+def _best(outcomes: Iterable[Outcome]) -> Outcome:
+    return min(reversed(list(outcomes)), key=lambda outcome: outcome.rank)
 
 
 def _as_json(row: Row, rows: Mapping[str, Row]) -> dict[str, Any]:

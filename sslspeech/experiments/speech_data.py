@@ -94,18 +94,19 @@ def front_end_of(features: Mapping[str, Any], name: str) -> AnyFrontEnd:
     return front_end
 
 
-def new_listener(features: Mapping[str, Any], utterances: list[Utterance], seed: int) -> Listener:
+def new_listener(features: Mapping[str, Any], corpus: Corpus, seed: int) -> Listener:
     """The configured front end, or none if the corpus holds features; with VTLN, trained here."""
     front_end = front_end_of(
-        features, Precomputed.name if utterances[0].is_precomputed else features["name"]
+        features, Precomputed.name if corpus.utterances[0].is_precomputed else features["name"]
     )
+    seconds = number("features.group_seconds", features["group_seconds"])
+    listener = Listener(front_end, features["cmvn"], group_seconds=max(0.0, seconds))
     if not features["vtln"]:
-        return Listener(front_end, features["cmvn"])
+        return listener
     if not isinstance(front_end, FrontEnd):
         raise InputError("features.vtln needs audio, and this corpus holds features")
-    return Listener(
-        front_end, features["cmvn"], warp_model=train_warp_model(utterances, front_end, seed)
-    )
+    utterances = listener.with_speakers(corpus).utterances
+    return replace(listener, warp_model=train_warp_model(utterances, front_end, seed))
 
 
 def _with_phones_as_words(utterance: Utterance) -> Utterance:

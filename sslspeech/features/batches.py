@@ -12,7 +12,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.errors import InputError
+from sslspeech.features.activity import is_loud, local_speech_mean
 from sslspeech.features.extraction import AnyFrontEnd, static_features
+from sslspeech.features.front_end import Room
 from sslspeech.features.projection import Projection, apply_affine
 from sslspeech.progress import track
 from sslspeech.threads import map_threads
@@ -20,7 +22,9 @@ from sslspeech.threads import map_threads
 BATCH_FRAMES = 16384
 # Static features stay in memory up to this size. The rest are read from the cache each pass.
 RESIDENT_BYTES = 1 << 29
-NORMALIZATIONS = ("mean", "mean_variance", "none")
+PRIOR_SECONDS = 0.1
+SLIDING_SECONDS = 1.0
+NORMALIZATIONS = ("mean", "mean_variance", "speech", "sliding", "none")
 
 
 @dataclass(frozen=True)
@@ -70,9 +74,13 @@ class FeatureSet:
 
     Args:
         corpus: Unreadable utterances are skipped, and recorded there.
-        normalization: Per speaker: `mean`, `mean_variance` or `none`.
+        normalization: Per speaker: `mean`, `mean_variance`, `none`, or `speech`, which takes the
+            mean of the louder frames only, so that the amount of silence does not matter.
+            `sliding` takes that mean around each frame, which suits words cut from their context.
         warps: The frequency warp of each speaker that has one.
         width: If given, the number of features that each frame must have.
+        usual_mean: If given, each speaker's mean is drawn toward it by `PRIOR_SECONDS` of it.
+        rooms: The made-up reverberation of each speaker that has one.
     """
 
     corpus: Corpus
@@ -80,6 +88,8 @@ class FeatureSet:
     normalization: str = "mean"
     warps: Mapping[str, float] = field(default_factory=dict)
     width: int = 0
+    usual_mean: Sequence[float] = ()
+    rooms: Mapping[str, Room] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.normalization not in NORMALIZATIONS:
@@ -87,6 +97,7 @@ class FeatureSet:
         self._resident: dict[str, Tensor] = {}
         self.lengths: dict[str, int] = {}
         moments: dict[str, np.ndarray] = {}
+        column = self.front_end.loudness_column
         ordered, held = sorted(self.corpus.utterances, key=lambda u: u.id), 0
         for start in track(range(0, len(ordered), 64), "Features"):
             part = ordered[start : start + 64]
@@ -99,6 +110,8 @@ class FeatureSet:
                     self.corpus.skip(utterance.id, f"{frames.shape[1]} features, not {self.width}")
                     continue
                 values = frames.numpy().astype(np.float64)
+                if self.normalization == "speech" and column is not None:
+                    values = values[is_loud(values[:, column])]
                 sums = np.stack(
                     [np.full(self.width, len(values)), values.sum(0), (values**2).sum(0)]
                 )
@@ -110,14 +123,19 @@ class FeatureSet:
         if not self.lengths:
             raise self.corpus.nothing_usable("audio")
 
-        self.speakers = sorted(moments)
+        self.speakers, self._speaker_of = sorted(moments), {u.id: u.speaker for u in ordered}
         self.speaker_index = {name: index for index, name in enumerate(self.speakers)}
         count, total, squares = np.stack([moments[name] for name in self.speakers], 1)
         mean, deviation = (
             total / count,
             np.sqrt((squares / count - (total / count) ** 2).clip(1e-6)),
         )
-        self._mean = torch.from_numpy(mean * (self.normalization != "none")).float()
+        if self.usual_mean:
+            prior = PRIOR_SECONDS * self.front_end.frame_rate
+            mean = (total + prior * np.array(self.usual_mean)) / (count + prior)
+        self._mean = torch.from_numpy(
+            mean * (self.normalization not in ("none", "sliding"))
+        ).float()
         self._scale = torch.from_numpy(
             deviation ** -float(self.normalization == "mean_variance")
         ).float()
@@ -126,7 +144,8 @@ class FeatureSet:
     def subset(self, utterances: Sequence[Utterance]) -> "FeatureSet":
         """Those of these utterances that were usable. Speakers keep their normalization."""
         chosen = copy(self)
-        chosen._arrange([u for u in utterances if u.id in self.lengths])
+        usable = (u for u in utterances if u.id in self.lengths)
+        chosen._arrange([self._with_own_speaker(utterance) for utterance in usable])
         return chosen
 
     def by_speakers(self, most: int) -> Iterator["FeatureSet"]:
@@ -155,6 +174,24 @@ class FeatureSet:
                 pieces[name].append(piece)
         chosen._arrange([piece for listed in pieces.values() for piece in listed])
         return chosen, pieces
+
+    def cut_like(self, pieces: Mapping[str, Sequence[Utterance]]) -> "FeatureSet":
+        """Cut at the moments at which `cut` made these pieces of another set."""
+        rate = self.front_end.frame_rate
+        edges = {
+            name: [round((x.start - own[0].start) * rate) for x in own[1:]]
+            for name, own in pieces.items()
+        }
+        return self.cut({name: own for name, own in edges.items() if own})[0]
+
+    def mean_of(self, speaker: str) -> Tensor:
+        """What is subtracted from a speaker's frames, [F]."""
+        return self._mean[self.speaker_index[speaker]]
+
+    def _with_own_speaker(self, utterance: Utterance) -> Utterance:
+        """The listener may have given it another than the caller's copy has."""
+        own = self._speaker_of.get(utterance.id, utterance.speaker)
+        return utterance if own == utterance.speaker else replace(utterance, speaker=own)
 
     def _arrange(self, utterances: Sequence[Utterance]) -> None:
         self.utterances = sorted(utterances, key=lambda u: (self.lengths[u.id], u.id))
@@ -191,7 +228,11 @@ class FeatureSet:
         if utterance.id in self._resident:
             return self._resident[utterance.id]
         warp = self.warps.get(utterance.speaker, 1.0)
-        return static_features(utterance, self.front_end, warp)
+        frames = static_features(utterance, self.front_end, warp, self.rooms.get(utterance.speaker))
+        if self.normalization != "sliding":
+            return frames
+        column, window = self.front_end.loudness_column, SLIDING_SECONDS * self.front_end.frame_rate
+        return frames - torch.from_numpy(local_speech_mean(frames.numpy(), column, round(window)))
 
     def _try_reading(self, utterance: Utterance) -> Tensor | InputError:
         try:

@@ -15,7 +15,7 @@ from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.kaldi import read_matrix
 from sslspeech.errors import InputError
-from sslspeech.features.front_end import FrontEnd
+from sslspeech.features.front_end import FrontEnd, Room
 from sslspeech.features.mfcc import MFCC
 from sslspeech.features.plp import PLP
 from sslspeech.files import cache_folder, staged
@@ -55,7 +55,9 @@ def rebuild_front_end(description: Mapping[str, Any]) -> AnyFrontEnd:
     return front_end
 
 
-def static_features(utterance: Utterance, front_end: AnyFrontEnd, warp: float = 1.0) -> Tensor:
+def static_features(
+    utterance: Utterance, front_end: AnyFrontEnd, warp: float = 1.0, room: Room | None = None
+) -> Tensor:
     """Frames [T, F] in float32. The cache is keyed by the audio file, the span and the settings."""
     if isinstance(front_end, Precomputed) != utterance.is_precomputed:
         wanted = "precomputed features" if isinstance(front_end, Precomputed) else "audio"
@@ -69,11 +71,13 @@ def static_features(utterance: Utterance, front_end: AnyFrontEnd, warp: float = 
         raise InputError(f"cannot read {utterance.audio}: {error.strerror}") from None
     source = (str(utterance.audio), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     span = (utterance.start, utterance.end, utterance.channel)
-    key = hashlib.sha256(ascii((CACHE_VERSION, source, span, front_end, warp)).encode()).hexdigest()
+    key = hashlib.sha256(
+        ascii((CACHE_VERSION, source, span, front_end, warp, *(room or ()))).encode()
+    ).hexdigest()
     path = cache_folder() / "features" / key[:2] / f"{key[2:34]}.npy"
     with suppress(OSError, ValueError, EOFError):  # Absent or damaged: make it again.
         return torch.from_numpy(np.load(path))
-    frames = warped_features(utterance, front_end, [warp])[0]
+    frames = warped_features(utterance, front_end, [warp], room=room)[0]
     # A full or read-only cache only costs time.
     with suppress(OSError), staged(path, durable=False) as draft, draft.open("wb") as stream:
         np.save(stream, frames.numpy())
@@ -85,6 +89,7 @@ def warped_features(
     front_end: FrontEnd,
     warps: Sequence[float],
     most_seconds: float = math.inf,
+    room: Room | None = None,
 ) -> Tensor:
     """Frames [warps, T, F]. Long audio is read a block at a time, on the same grid of frames."""
     end = min(utterance.end_within(audio_info(utterance.audio)[1]), utterance.start + most_seconds)
@@ -98,7 +103,9 @@ def warped_features(
         samples = read_audio(
             utterance.audio, front_end.sample_rate, utterance.channel, start - lead, stop
         )
-        parts.append(front_end.warped(samples, warps)[:, round(lead * front_end.frame_rate) :])
+        parts.append(
+            front_end.warped(samples, warps, room)[:, round(lead * front_end.frame_rate) :]
+        )
     kept = round(block * front_end.frame_rate)
     return torch.cat([*(part[:, :kept] for part in parts[:-1]), parts[-1]], 1)
 

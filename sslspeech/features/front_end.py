@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,21 @@ from torch import Tensor
 from sslspeech.errors import InputError
 from sslspeech.features import spectrum
 from sslspeech.precision import exact_products
+
+
+class Room(NamedTuple):
+    """Made-up reverberation: the seconds in which it falls by 60 dB, and its relative power."""
+
+    seconds: float
+    power: float
+
+    def __call__(self, power: Tensor, frame_rate: float) -> Tensor:
+        """Add a decaying tail to band powers [..., T, bands]."""
+        from scipy.signal import lfilter
+
+        decay = 10 ** (-6 / (self.seconds * frame_rate))
+        tail = lfilter([0, self.power * (1 - decay)], [1, -decay], power.cpu().numpy(), -2)
+        return power + torch.from_numpy(tail).to(power)
 
 
 @dataclass(frozen=True)
@@ -55,7 +70,7 @@ class FrontEnd(ABC):
     def __call__(self, samples: Tensor, warp: float = 1.0) -> Tensor:
         return self.warped(samples, [warp])[0]
 
-    def warped(self, samples: Tensor, warps: Sequence[float]) -> Tensor:
+    def warped(self, samples: Tensor, warps: Sequence[float], room: Room | None = None) -> Tensor:
         """Frames [warps, T, order + 1] under each frequency warp, from one pass of FFTs."""
         window = round(self.window * self.sample_rate)
         banks = [spectrum.mel_filters(self.bands, window, self.sample_rate, w) for w in warps]
@@ -65,6 +80,7 @@ class FrontEnd(ABC):
         for frames in spectrum.frame_chunks(dithered, window, self.hop_samples):
             with exact_products(samples.device):
                 power = (spectrum.power_spectrum(frames) @ filters).clamp(min=spectrum.ENERGY_FLOOR)
+                power = room(power, self.frame_rate) if room else power
                 chunks.append(self._cepstra(power, centers[:, None], frames))
         return torch.cat(chunks, 1)
 

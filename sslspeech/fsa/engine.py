@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from sslspeech.errors import InputError
+from sslspeech.fsa import composition
 from sslspeech.fsa.beam_search import Links, near_paths
+from sslspeech.fsa.composition import Pattern, PushedLattices
 from sslspeech.fsa.forward_backward import log_add
 from sslspeech.fsa.graph import Fsa
 from sslspeech.threads import map_threads
@@ -44,6 +46,9 @@ class Engine(Protocol):
     def best_path(self, lattice: Fsa) -> np.ndarray:
         """The arcs of the best path, in order."""
 
+    def matches(self, lattices: PushedLattices, chosen: np.ndarray, pattern: Pattern) -> np.ndarray:
+        """[chosen, 3]: the pattern's expected count in each, and its best match's start and end."""
+
 
 class BuiltinEngine:
     """Compiled kernels on the CPU, an utterance per thread."""
@@ -65,6 +70,9 @@ class BuiltinEngine:
     def best_path(self, lattice: Fsa) -> np.ndarray:
         onward = lattice.scores + self.state_scores(lattice, False)[1][lattice.targets]
         return _follow_best(lattice.offsets, lattice.targets, onward)
+
+    def matches(self, lattices: PushedLattices, chosen: np.ndarray, pattern: Pattern) -> np.ndarray:
+        return composition.matches(lattices, chosen, pattern)
 
 
 def choose_engine(name: str, device: torch.device) -> Engine:

@@ -3,40 +3,30 @@
 import numba
 import numpy as np
 
-from sslspeech.errors import InputError
 from sslspeech.fsa.expansion import GraphTooLarge
 from sslspeech.fsa.graph import Fsa
+from sslspeech.fsa.ngram import BITS, START_ID
 
 MAX_ARCS = 3_000_000
 
 
 def split_states(
-    lattice: Fsa, ids: np.ndarray, order: int, bits: int, start: int
+    lattice: Fsa, ids: np.ndarray, order: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """An equivalent lattice in which all paths to a state end with the same `order - 1` words.
 
     Args:
         lattice: With its states in topological order.
-        ids: [A], each arc's word as a number of `bits` bits; 0 for an arc without a word.
+        ids: [A], each arc's word in a language model; 0 for an arc without a word.
         order: The length of the n-grams.
-        bits: Per word, in a packed n-gram.
-        start: The history before the first word.
 
     Returns:
         For each new arc its original, source and target; for each new state its original; and for
         each new arc the packed n-gram that it ends.
     """
-    if not 1 <= order <= 63 // bits:
-        raise InputError(f"the n-gram order must be from 1 to {63 // bits} here, not {order}")
-    mask = (1 << bits * (order - 1)) - 1
-    rows, originals = _split(
-        lattice.offsets,
-        lattice.targets.astype(np.int64),
-        ids.astype(np.int64),
-        bits,
-        mask,
-        start & mask,
-    )
+    mask = (1 << BITS * (order - 1)) - 1
+    arrays = lattice.offsets, lattice.targets.astype(np.int64), ids.astype(np.int64)
+    rows, originals = _split(*arrays, mask, START_ID & mask)
     if len(rows) > MAX_ARCS:
         raise GraphTooLarge(f"a lattice's {order}-grams need more than {MAX_ARCS:,} arcs")
     states = originals.argsort(kind="stable")
@@ -47,7 +37,7 @@ def split_states(
 
 @numba.njit(cache=True, nogil=True)
 def _split(
-    offsets: np.ndarray, targets: np.ndarray, ids: np.ndarray, bits: int, mask: int, start: int
+    offsets: np.ndarray, targets: np.ndarray, ids: np.ndarray, mask: int, start: int
 ) -> tuple[np.ndarray, np.ndarray]:
     final, zero = len(offsets) - 2, 0
     copies, states, arcs = {(zero, start): zero}, [(zero, start)], [(zero, zero, zero, zero)][:0]
@@ -55,7 +45,7 @@ def _split(
     while source < len(states) and len(arcs) <= MAX_ARCS:
         state, history = states[source]
         for a in range(offsets[state], offsets[state + 1]):
-            key = history << bits | ids[a] if ids[a] else history
+            key = history << BITS | ids[a] if ids[a] else history
             reached = (targets[a], zero if targets[a] == final else key & mask)
             if reached not in copies:
                 copies[reached] = len(states)

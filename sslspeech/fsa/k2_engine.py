@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from sslspeech.fsa.beam_search import Links
+from sslspeech.fsa.composition import Pattern, PushedLattices
 from sslspeech.fsa.engine import Beams, BuiltinEngine
-from sslspeech.fsa.graph import Fsa
+from sslspeech.fsa.factors import Pushed
+from sslspeech.fsa.graph import FINAL, SILENCE_WORD, Fsa
 
 MIN_ACTIVE = 30
 
@@ -70,6 +72,70 @@ class K2Engine:
 
     def best_path(self, lattice: Fsa) -> np.ndarray:
         return np.asarray(k2.shortest_path(to_k2(lattice), use_double_scores=True).arc_index.long())
+
+    def matches(self, lattices: PushedLattices, chosen: np.ndarray, pattern: Pattern) -> np.ndarray:
+        query, found = k2.arc_sort(to_k2(_query_fsa(pattern))), np.zeros((len(chosen), 3))
+        del query.arc_index
+        for row, index in zip(found, chosen, strict=True):
+            factors = _factor_fsa(lattices.one(index), len(pattern.offsets))
+            composed = k2.intersect(
+                k2.arc_sort(to_k2(factors)), query, treat_epsilons_specially=False
+            )
+            composed = k2.top_sort(k2.connect(composed))
+            if composed.num_arcs:
+                path = k2.shortest_path(composed, use_double_scores=True).arc_index.long().numpy()
+                states = np.array([factors.targets[path[0]], factors.sources[path[-1]]]) - 1
+                row[0] = composed.get_tot_scores(use_double_scores=True, log_semiring=True).exp()
+                row[1:] = lattices.times[lattices.firsts[index] + states]
+        return found
+
+
+def _factor_fsa(lattice: Pushed, entering: int) -> Fsa:
+    """A new start leads to every state with its forward weight, and every state to a new end."""
+    states = np.arange(1, len(lattice.masses) + 1)
+    return _sorted_fsa(
+        len(states) + 2,
+        (0, states, entering, lattice.masses),
+        (
+            states.repeat(np.diff(lattice.offsets)),
+            lattice.targets + 1,
+            lattice.labels.clip(min=SILENCE_WORD),
+            lattice.probabilities,
+        ),
+        (states, len(states) + 1, FINAL, 1.0),
+    )
+
+
+def _query_fsa(pattern: Pattern) -> Fsa:
+    """Each state has a twin for after a pause, which cannot end the match."""
+    count, labels = (
+        len(pattern.finals),
+        np.repeat(np.arange(len(pattern.offsets) - 1), np.diff(pattern.offsets)),
+    )
+    inner, later = np.arange(2, count + 1), pattern.sources > 0
+    return _sorted_fsa(
+        2 * count + 2,
+        (0, 1, len(pattern.offsets), 1.0),
+        (pattern.sources + 1, pattern.targets + 1, labels, pattern.weights),
+        (
+            pattern.sources[later] + 1 + count,
+            pattern.targets[later] + 1,
+            labels[later],
+            pattern.weights[later],
+        ),
+        (inner, inner + count, SILENCE_WORD, 1.0),
+        (inner + count, inner + count, SILENCE_WORD, 1.0),
+        (inner, 2 * count + 1, FINAL, pattern.finals[1:]),
+    )
+
+
+def _sorted_fsa(states: int, *groups: tuple[Any, Any, Any, Any]) -> Fsa:
+    """From groups of sources, targets, labels and probabilities, which broadcast."""
+    arcs = np.concatenate([np.column_stack(np.broadcast_arrays(*group)) for group in groups])
+    arcs = arcs[arcs[:, 3] > 0]
+    arcs = arcs[arcs[:, 0].argsort(kind="stable")]
+    sources, targets, labels = arcs[:, :3].T.astype(np.int32)
+    return Fsa(states, sources, targets, labels, np.log(arcs[:, 3]))
 
 
 def _in_time_order(

@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sslspeech.fsa import histories, lattice_kernels, ngram
+from sslspeech.data.words import SILENCE
+from sslspeech.errors import InputError
+from sslspeech.fsa import factors, histories, lattice_kernels, ngram
 from sslspeech.fsa.engine import BuiltinEngine, Engine
 from sslspeech.fsa.expansion import GraphTooLarge
 from sslspeech.fsa.graph import FINAL, SILENCE_WORD, Fsa
 
 log = logging.getLogger(__name__)
 
+LEAST_COUNT = 1e-9
 ROUNDING = 1e-3  # k2 keeps arc scores in float32.
 
 
@@ -26,6 +29,10 @@ class Word(NamedTuple):
     start: float
     end: float
     confidence: float
+
+    def shifted(self, seconds: float) -> "Word":
+        """So much later."""
+        return self._replace(start=self.start + seconds, end=self.end + seconds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +108,8 @@ class Lattice:
         }
         return [spelled[row.tobytes()] for row in found]
 
-    def best_path(self) -> list[Word]:
-        """The best path's words with their times and confidences.
+    def best_path(self, pauses: bool = False) -> list[Word]:
+        """The best path's words with their times and confidences; if asked, its pauses too.
 
         A confidence is the largest posterior, at any moment of the word, of all arcs with its
         label (Wessel and others, 2001).
@@ -110,7 +117,14 @@ class Lattice:
         arcs, starts, ends = self.best_arcs, self.times[self.sources], self.times[self.targets]
         sure = lattice_kernels.confidences(arcs, self.labels, starts, ends, self.posteriors())
         columns = (x.tolist() for x in (starts[arcs], ends[arcs], sure))
-        return list(map(Word, self.words(), *columns))
+        path = list(map(Word, self.words(), *columns))
+        if not pauses:
+            return path
+        edges = [0.0, *(t for word in path for t in word[1:3]), float(self.times[-1])]
+        gaps = [
+            Word(SILENCE, a, b, 1.0) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b
+        ]
+        return sorted(path + gaps, key=lambda word: word.start)
 
     def nbest(self, count: int) -> list[tuple[list[str], float]]:
         """The best distinct word sequences, each with the log posterior of its best path."""
@@ -146,25 +160,26 @@ class Lattice:
 
     def expected_counts(self, order: int) -> dict[tuple[str, ...], float]:
         """The expected number of times that each n-gram of up to `order` words occurs."""
-        used, labels = np.unique(self.labels.clip(min=SILENCE_WORD), return_inverse=True)
-        bits = int(len(used) + 1).bit_length()
-        expanded, keys = self._with_histories(
-            (labels + 1) * (self.labels > SILENCE_WORD), order, bits, 0
+        used, labels = np.unique([0, SILENCE_WORD, *self.labels.clip(min=0)], return_inverse=True)
+        bits = len(used).bit_length()
+        if not 1 <= order <= 63 // bits:
+            raise InputError(f"the n-gram order must be from 1 to {63 // bits} here, not {order}")
+        pushed = self.pushed()._replace(labels=labels[2:].astype(np.int32))
+        keys, counts = factors.expected_counts(pushed, order, bits, LEAST_COUNT)
+        spelled = (
+            tuple(self.symbols[used[x]] for x in factors.unpacked(k, bits)) for k in keys.tolist()
         )
-        spoken = expanded.labels > SILENCE_WORD
-        keys, posteriors = keys[spoken], expanded.posteriors()[spoken]
-        counts: dict[tuple[str, ...], float] = {}
-        for length in range(1, order + 1):
-            long_enough = keys >> bits * (length - 1) > 0
-            grams, index = np.unique(
-                keys[long_enough] & (1 << bits * length) - 1, return_inverse=True
+        return dict(zip(spelled, counts.tolist(), strict=True))
+
+    def pushed(self) -> factors.Pushed:
+        """Its weights as probabilities: pushed toward the start, in the log semiring."""
+        fsa, (forward, backward) = self._fsa, self.engine.state_scores(self._fsa, True)
+        with np.errstate(invalid="ignore"):  # A dead end has no probabilities.
+            choices = np.nan_to_num(
+                np.exp(fsa.scores + backward[fsa.targets] - backward[fsa.sources])
             )
-            spelled = used[(grams[:, None] >> bits * np.arange(length)[::-1] & (1 << bits) - 1) - 1]
-            names = (tuple(self.symbols[label] for label in gram) for gram in spelled.tolist())
-            counts.update(
-                zip(names, np.bincount(index, posteriors[long_enough]).tolist(), strict=True)
-            )
-        return counts
+        masses = np.exp(forward + backward - backward[0])
+        return factors.Pushed(fsa.offsets, fsa.targets, fsa.labels, choices, masses)
 
     def rescored(self, model: ngram.NgramLM) -> "Lattice":
         """With `model`'s scores in place of `lm`. A word that it lacks counts as its `<unk>`."""
@@ -174,7 +189,7 @@ class Lattice:
         ids = np.array(
             [special.get(x, model.ids.get(self.symbols[x], unknown)) for x in used.tolist()]
         )
-        expanded, keys = self._with_histories(ids[labels], model.order, ngram.BITS, ngram.START_ID)
+        expanded, keys = self._with_histories(ids[labels], model.order)
         return replace(
             expanded, lm=np.where(expanded.labels == SILENCE_WORD, 0.0, model.score(keys))
         )
@@ -218,14 +233,12 @@ class Lattice:
             times=self.times[states],
         )
 
-    def _with_histories(
-        self, ids: np.ndarray, order: int, bits: int, start: int
-    ) -> tuple["Lattice", np.ndarray]:
+    def _with_histories(self, ids: np.ndarray, order: int) -> tuple["Lattice", np.ndarray]:
         """Split states until each arc has one n-gram, and return those too. Prunes if it must."""
         kept, lattice, beam = np.arange(len(ids)), self, 16.0
         while True:
             try:
-                *parts, keys = histories.split_states(lattice._fsa, ids[kept], order, bits, start)
+                *parts, keys = histories.split_states(lattice._fsa, ids[kept], order)
                 return lattice._rebuilt(*parts), keys
             except GraphTooLarge:
                 beam /= 2

@@ -12,6 +12,7 @@ from sslspeech.fsa.context import ContextTree
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.hmm import HMM
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.models.storage import with_prefix
 
 TREE_ARRAYS = ("sizes", "roots", "nodes", "questions")
 
@@ -77,10 +78,3 @@ class AcousticModel:
             hmms[name] = HMM(tree, mixtures)
             hmms[name].load_state_dict(with_prefix(own, "state"))
         return cls(Projection(settings["context"], tensors["projection"]), **hmms)
-
-
-def with_prefix(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """The tensors whose names start with `prefix.`, without it."""
-    return {
-        name.partition(".")[2]: x for name, x in tensors.items() if name.startswith(f"{prefix}.")
-    }

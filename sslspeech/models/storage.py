@@ -29,6 +29,21 @@ class StoredModel:
     settings: dict[str, Any]
     tensors: dict[str, Tensor]
 
+    def tensors_under(self, name: str) -> dict[str, Tensor]:
+        """Its tensors, named for a model that has it as the setting `name`."""
+        return {f"{name}.{key}": tensor for key, tensor in self.tensors.items()}
+
+    def inner(self, name: str) -> "StoredModel":
+        """The model that it holds in that way."""
+        return StoredModel(name, self.settings[name], with_prefix(self.tensors, name))
+
+
+def with_prefix(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """The tensors whose names start with `prefix.`, without it."""
+    return {
+        name.partition(".")[2]: x for name, x in tensors.items() if name.startswith(f"{prefix}.")
+    }
+
 
 def write_model(folder: Path, model: StoredModel) -> None:
     """Write a model folder atomically. It may replace another model, but nothing else."""
@@ -61,13 +76,7 @@ def read_model(folder: Path) -> StoredModel:
         raise InputError(f"{folder} is not a model folder: {why}")
     try:
         description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
-        if not isinstance(description, dict) or description.get("format") != FORMAT:
-            raise InputError(f"{folder} is not an sslspeech model")
-        if description["format_version"] > FORMAT_VERSION:
-            raise InputError(
-                f"{folder} has format version {description['format_version']}, and this release "
-                f"reads up to {FORMAT_VERSION}; upgrade sslspeech"
-            )
+        check_format(description, folder, FORMAT, FORMAT_VERSION)
         content = (folder / TENSOR_FILE).read_bytes()
         if hashlib.sha256(content).hexdigest() != description["tensors_sha256"]:
             raise InputError(f"{folder} is damaged: {TENSOR_FILE} does not match its checksum")
@@ -77,6 +86,25 @@ def read_model(folder: Path) -> StoredModel:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder} is damaged: {error!r}") from None
+
+
+def check_format(description: Any, folder: Path, name: str, version: int) -> None:
+    """Refuse a folder whose JSON description is of another format, or of a newer version."""
+    if not isinstance(description, dict) or description.get("format") != name:
+        raise InputError(f"{folder} is not an {name.replace('-', ' ')}")
+    if description["format_version"] > version:
+        raise InputError(
+            f"{folder} has format version {description['format_version']}, and this release "
+            f"reads up to {version}; upgrade sslspeech"
+        )
+
+
+def fingerprint(model: StoredModel) -> str:
+    """Equal for equal models."""
+    digest = hashlib.sha256(json.dumps([model.kind, model.settings], sort_keys=True).encode())
+    for name, tensor in sorted(model.tensors.items()):
+        digest.update(name.encode() + tensor.detach().cpu().numpy().tobytes())
+    return digest.hexdigest()
 
 
 def describe_bank(bank: GMMBank) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from sslspeech.training.trainers import ClosedFormStep
 # Shares of a stage's iterations.
 GROWING = 0.7
 TRANSFORM_AT = (0.1, 0.2, 0.3, 0.6)
-REALIGN_AT = (0.25, 0.5, 0.75)
+REALIGN_AT = (0.25, 0.5, 0.75, 1.0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Schedule:
         gaussians: The number to reach by splitting.
         baum_welch: The share of the iterations, from the first, that sum over all paths.
         from_flat: Alignments start from nothing, so every iteration renews them.
+        realign_at: Shares of the iterations; 1 leaves the speech aligned by the result.
     """
 
     gaussians: int
@@ -37,6 +38,7 @@ class Schedule:
     from_flat: bool = False
     tolerance: float = DEFAULT_TOLERANCE
     seed: int = 0
+    realign_at: tuple[float, ...] = REALIGN_AT
 
 
 @dataclass
@@ -60,7 +62,7 @@ class Course:
 class HmmTraining(LightningModule):
     """Maximum likelihood by Baum-Welch or Viterbi training, with mixture splitting.
 
-    It changes `hmm` in place, and leaves `speech` aligned by the result.
+    It changes `hmm` in place, and the alignments of `speech`.
 
     Args:
         transforms: Each speaker's fMLLR transform, if the model is to be speaker-adapted.
@@ -99,7 +101,7 @@ class HmmTraining(LightningModule):
     def on_train_epoch_start(self) -> None:
         schedule, epoch = self.schedule, self.current_epoch
         self._summing = epoch < schedule.baum_welch * self._epochs
-        self._realigning = schedule.from_flat or self._is_at(REALIGN_AT)
+        self._realigning = schedule.from_flat or self._is_at(schedule.realign_at)
         if epoch and self._is_at(TRANSFORM_AT) and not schedule.from_flat:
             self.improve_features()
         self._accumulator, self._total = HmmAccumulator(FrozenHMM(self.hmm)), 0.0
@@ -122,7 +124,7 @@ class HmmTraining(LightningModule):
 
     def on_train_end(self) -> None:
         model = FrozenHMM(self.hmm)
-        for batch in self.speech.features:
+        for batch in self.speech.features if 1 in self.schedule.realign_at else ():
             self.speech.align(model, self.transfer_batch_to_device(batch, self.device, 0))
 
     @property
@@ -148,9 +150,9 @@ class HmmTraining(LightningModule):
         # From a flat start, single Gaussians first find the phones.
         first, last = 0.2 * self._epochs * schedule.from_flat, GROWING * self._epochs
         done = self.current_epoch + 1
-        if first < done < min(last + 1, self._epochs):
+        if schedule.gaussians > self._first_size and first < done < min(last + 1, self._epochs):
             progress = min(1.0, (done - first) / (last - first))
-            target = self._first_size * max(1.0, schedule.gaussians / self._first_size) ** progress
+            target = self._first_size * (schedule.gaussians / self._first_size) ** progress
             grow(self.hmm, statistics.gaussians.occupancy, round(target), self._generator)
         elif done > last + 2:
             gain = course.log_likelihoods[-1] - course.log_likelihoods[-2]

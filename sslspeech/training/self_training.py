@@ -1,7 +1,7 @@
 """Incremental rounds: recognize the untranscribed speech, select from it, and train again."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,14 +9,13 @@ import torch
 from lightning import LightningModule
 
 from sslspeech.api.recognizer import Recognizer
-from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE
 from sslspeech.estimation.passes import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
 from sslspeech.selection.hypotheses import Hypothesis
 from sslspeech.selection.methods import Choice, Selector
 from sslspeech.training.learner import Aligned, Learner
-from sslspeech.training.trainers import ClosedFormStep
+from sslspeech.training.trainers import ClosedFormStep, SpeakerGroups
 
 log = logging.getLogger(__name__)
 
@@ -119,10 +118,8 @@ class SelfTraining(LightningModule):
     def configure_optimizers(self) -> ClosedFormStep:
         return ClosedFormStep(self.recognizer.acoustic.hmm)
 
-    def train_dataloader(self) -> Iterable[FeatureSet]:
-        """Whole speakers, because decoding adapts to each."""
-        speech = self.data.untranscribed
-        return _Groups(list(speech.by_speakers(SPEAKERS_AT_ONCE)) or [speech])
+    def train_dataloader(self) -> SpeakerGroups:
+        return SpeakerGroups(self.data.untranscribed)
 
     def transfer_batch_to_device(
         self, batch: FeatureSet, device: torch.device, _: int
@@ -144,7 +141,3 @@ class SelfTraining(LightningModule):
             self.recognizer = following
         else:
             self.trainer.should_stop = True
-
-
-class _Groups(list[FeatureSet]):
-    """Lightning would take a plain list for several loaders."""

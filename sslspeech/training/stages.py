@@ -23,6 +23,7 @@ from sslspeech.training.trainers import run_trainer
 log = logging.getLogger(__name__)
 
 FLAT_BAUM_WELCH = 0.25  # A flat model has no best path to speak of.
+REALIGN_AGAIN_AT = (0.6,)  # Speech that starts out aligned gains little from more.
 
 
 class Stage(NamedTuple):
@@ -58,6 +59,8 @@ def train_stages(
         schedule = Schedule(
             design.gaussians_for(frames, name == "mono"), summing, False, tolerance, seed
         )
+        if start:
+            schedule = replace(schedule, realign_at=REALIGN_AGAIN_AT)
         regime: type[HmmTraining] = HmmTraining
         if model is None:
             hmm = hmm_design.flat_start(speech, projection, design)
@@ -73,7 +76,11 @@ def train_stages(
                 transforms = adaptation.estimate_fmllr(model.hmm, speech, projection, transforms)
                 regime = SpeakerAdaptiveTraining
             hmm = hmm_design.tied_start(
-                speech, projection, transforms, design, 5 if name == "quinphone" else 3
+                speech,
+                projection,
+                transforms,
+                design,
+                5 if name == "quinphone" else min(3, design.context),
             )
 
         module = regime(hmm, speech, projection, schedule, transforms)

@@ -11,7 +11,9 @@ from lightning import LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from sslspeech.errors import InputError
+from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE
 from sslspeech.estimation.ascent import DEFAULT_ITERATIONS
+from sslspeech.features.batches import FeatureSet
 
 
 class ClosedFormStep(torch.optim.Optimizer):
@@ -22,6 +24,19 @@ class ClosedFormStep(torch.optim.Optimizer):
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         return closure() if closure else None
+
+
+class SpeakerGroups:
+    """A loader of subsets that hold whole speakers, for steps that adapt to each. Never empty."""
+
+    def __init__(self, features: FeatureSet) -> None:
+        self._groups = list(features.by_speakers(SPEAKERS_AT_ONCE)) or [features]
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __iter__(self) -> Iterator[FeatureSet]:
+        return iter(self._groups)
 
 
 def new_trainer(settings: Mapping[str, Any]) -> Trainer:

@@ -105,7 +105,8 @@ def test_rescoring_gives_each_path_its_sentences_probability(engine, seed, order
 def test_a_lattice_over_budget_is_pruned_harder(engine, monkeypatch, caplog):
     monkeypatch.setattr(histories, "MAX_ARCS", 12)
     lattice = random_lattice(3, engine)
-    assert tuple(lattice.words()[:3]) in lattice.expected_counts(3)
+    model = train_ngram([list("abca"), list("bb"), list("cab")], 3)
+    assert lattice.words() in [words for words, _ in lattice.rescored(model).nbest(99)]
     assert "pruning" in caplog.text
 
 

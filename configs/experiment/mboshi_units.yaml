@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - units
+  - _self_
+
+name: mboshi_units
+title: Monophone units of Mboshi, against its forced alignments
+
+data:
+  name: mboshi
+model:
+  context: 1

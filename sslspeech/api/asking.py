@@ -1,0 +1,54 @@
+"""From what a user says or writes to a query."""
+
+import math
+
+from sslspeech.api.hearing import Heard
+from sslspeech.api.recognizer import Recognizer
+from sslspeech.data import ipa
+from sslspeech.errors import InputError, name_some
+from sslspeech.fsa.context import NOISE
+from sslspeech.fsa.phone_graph import PHONE_MARK
+from sslspeech.retrieval import queries
+from sslspeech.retrieval.queries import Query
+from sslspeech.retrieval.searching import SearchOptions
+from sslspeech.retrieval.surrogates import members_by_name
+
+SPOKEN_WIDTH, WRITTEN_WIDTH = 5.0, 0.5
+MOST_PHONES = 200
+
+
+def spoken_query(heard: Heard, options: SearchOptions) -> Query:
+    """The silence around it is left out."""
+    lattice, width = heard.lattice, SPOKEN_WIDTH if options.width is None else options.width
+    if not len(arcs := lattice.best_arcs):
+        raise InputError(f"no speech was recognized in {heard.whole.audio}")
+    if options.edits:
+        query = queries.of_slots(queries.slots_of_lattice(lattice, width), options.edits)
+    else:
+        query = queries.of_lattice(lattice, width)
+    span = lattice.times[[lattice.sources[arcs[0]], lattice.targets[arcs[-1]]]]
+    first, last = span * len(heard.frames) / lattice.times[-1]
+    return query._replace(frames=heard.frames[int(first) : math.ceil(last)])
+
+
+def written_query(recognizer: Recognizer, text: str, options: SearchOptions) -> Query:
+    """From IPA; or from names of the model's phones, if those are not IPA themselves."""
+    own = recognizer.pronouncer.phones[NOISE + 1 :]
+    members = members_by_name(own) if recognizer.members is None else recognizer.members
+    if len(text) > 10 * MOST_PHONES:
+        raise InputError(f"a query has from 1 to {MOST_PHONES} phones")
+    if all(token in own and token not in members.get(token, ()) for token in text.split()):
+        phones = [PHONE_MARK + token for token in text.split()]
+    elif 2 * sum(map(bool, members.values())) > len(own):
+        phones = ipa.phones_of(text)
+    else:
+        raise InputError(
+            f"this model's units are not IPA; search by audio, or by their names: {name_some(own)}"
+        )
+    if not 0 < len(phones) <= MOST_PHONES:
+        raise InputError(f"a query has from 1 to {MOST_PHONES} phones")
+    symbols = recognizer.decoder("phones").grammar.symbols
+    width = WRITTEN_WIDTH if options.width is None else options.width
+    return queries.of_slots(
+        queries.slots_of_phones(phones, symbols, members, width, options.sharpness), options.edits
+    )

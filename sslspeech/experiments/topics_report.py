@@ -1,0 +1,131 @@
+"""The report and metrics of topic classification and keyword discovery."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sslspeech.api.topic_classifier import TopicClassifier
+from sslspeech.data.corpus import Segment
+from sslspeech.data.csv_output import format_csv
+from sslspeech.evaluation import plots
+from sslspeech.evaluation.detection import det_curve
+from sslspeech.evaluation.report import Figure, Report, Table
+from sslspeech.experiments.findings import MOST_CLASSES_DRAWN, Findings
+from sslspeech.experiments.speech_data import SpeechSource, describe_sets
+from sslspeech.experiments.topic_validation import Tokenized, Validation
+from sslspeech.experiments.units_report import examples, unit_table
+from sslspeech.features.batches import FeatureSet
+from sslspeech.units.keywords import commonest_word, find
+
+KEYWORDS_PLAYED = 3
+MOST_CURVES = 20
+
+
+def findings_of(
+    title: str,
+    source: SpeechSource,
+    features: FeatureSet,
+    ladder: Mapping[str, Validation],
+    saved: str,
+    tokenized: Tokenized,
+    model: TopicClassifier,
+    words: Mapping[str, Sequence[Segment]],
+) -> Findings:
+    """Everything that a run of `topics` leaves. `saved` names the model's row of the ladder."""
+    found = ladder[saved]
+    facts = {
+        "Data": source.description,
+        "Utterances": describe_sets({"in all": features}),
+        "Labeled": f"{len(found.truth):,} documents of {len(found.topics)} topics",
+        "Saved model": f"{saved}; {len(model.svms.keys):,} n-grams, from all labeled documents",
+    }
+    rows = [
+        (name, f"{x.eer:.1f}", x.accuracy, f"{100 - x.accuracy.value:.2f}", x.topics_with_keyword)
+        for name, x in ladder.items()
+    ]
+    header = ("system", "mean EER", "accuracy", "closed-set error", "topics with a keyword")
+    caption = (
+        f"In percent, by {len(set(found.folds))}-fold cross-validation. A topic has a keyword if "
+        "most held-out occurrences of its top n-gram are in that topic."
+    )
+    keywords, occurrences = _keywords(model, tokenized, features, words)
+    details: list[Table | Figure] = [keywords, *_figures(found)]
+    if model.tokenizer.unit == "phones":
+        details.append(unit_table(tokenized.paths, features))
+    metrics = {
+        **_as_json(found),
+        "accuracy_error": found.accuracy.error,
+        "systems": [{"name": name, **_as_json(x)} for name, x in ladder.items()],
+        "topics": {
+            topic: {
+                "eer": eer,
+                "keyword_in_topic": found.in_topic[topic],
+                "keyword_occurrences": found.occurrences[topic],
+            }
+            for topic, eer in zip(found.topics, found.eers, strict=True)
+        },
+        "skipped": source.corpus.skipped,
+    }
+    report = Report(
+        title, facts, [Table("Systems", header, rows, caption), _topic_table(found)], details
+    )
+    return Findings(model, metrics, report, {"keywords.csv": occurrences})
+
+
+def _as_json(found: Validation) -> dict[str, Any]:
+    return {
+        "eer": found.eer,
+        "accuracy": found.accuracy.value,
+        "topics_with_keyword": found.topics_with_keyword,
+    }
+
+
+def _topic_table(found: Validation) -> Table:
+    rows = [
+        (
+            topic,
+            (found.truth == i).sum(),
+            f"{found.eers[i]:.1f}",
+            f"{found.in_topic[topic]} of {found.occurrences[topic]}",
+        )
+        for i, topic in enumerate(found.topics)
+    ]
+    return Table("Topics", ("topic", "documents", "EER", "top keyword in topic"), rows, "Held out.")
+
+
+def _figures(found: Validation) -> list[Figure]:
+    topics = list(enumerate(found.topics))[:MOST_CURVES]
+    curves = {topic: det_curve(found.scores[:, i], found.truth == i) for i, topic in topics}
+    figures = [Figure("Detection error trade-off", plots.det(curves), "Held out.")]
+    if len(found.topics) <= MOST_CLASSES_DRAWN:
+        counts = np.zeros((len(found.topics),) * 2, int)
+        np.add.at(counts, (found.truth, found.scores.argmax(1)), 1)
+        figures.append(Figure("Confusions", plots.confusions(counts, found.topics)))
+    return figures
+
+
+def _keywords(
+    model: TopicClassifier,
+    tokenized: Tokenized,
+    features: FeatureSet,
+    words: Mapping[str, Sequence[Segment]],
+) -> tuple[Table, str]:
+    """The best few of each topic, and CSV of every occurrence of all."""
+    found = find((x.tokens for x in model.keywords), tokenized.paths)
+    utterances, rows, listed = {u.id: u for u in features.utterances}, list[list[object]](), []
+    for topic in model.labels:
+        for rank, keyword in enumerate((x for x in model.keywords if x.topic == topic), 1):
+            own, text = found[keyword.tokens], " ".join(keyword.tokens)
+            listed += [
+                (topic, rank, text, name, f"{start:.2f}", f"{end:.2f}") for name, start, end in own
+            ]
+            if rank <= KEYWORDS_PLAYED:
+                rows.append([topic, text, examples(own, utterances), len(own)])
+                if words:
+                    word, share = commonest_word(own, words) or ("", 0)
+                    rows[-1] += [word, f"{100 * share:.0f}"]
+    header = ("topic", "units", "listen", "times", *("word", "precision (%)") * bool(words))
+    caption = "Of the saved model, in all the audio. keywords.csv has every occurrence's time."
+    table = format_csv(("topic", "rank", "keyword", "id", "start", "end"), listed)
+    return Table("Keywords", header, rows, caption), table

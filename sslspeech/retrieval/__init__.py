@@ -1,0 +1,1 @@
+"""Searching speech in a language that the model has never heard."""

@@ -1,0 +1,135 @@
+"""An index on disk: a copy of its model, its shards, and `index.json`, which lists them.
+
+A shard is written before the list that names it, and the list is replaced atomically. So an
+index that is killed while it grows opens as it was after its last whole shard.
+"""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import safetensors.numpy
+from filelock import FileLock
+
+from sslspeech import __version__
+from sslspeech.errors import InputError
+from sslspeech.files import staged, write_text
+from sslspeech.models.storage import StoredModel, check_format, fingerprint, read_model, write_model
+from sslspeech.retrieval.shards import Shard
+
+FORMAT, FORMAT_VERSION = "sslspeech-index", 1
+LISTING, MODEL, STARTED = "index.json", "model", ".started"
+WRITING = ".lock"
+
+
+class Entry(NamedTuple):
+    """Where a piece is.
+
+    Attributes:
+        id: Its utterance's.
+        start: Seconds into the recording at which the piece starts, and `origin` its utterance.
+        signature: Of the utterance's audio, to tell when the same is added again.
+    """
+
+    id: str
+    audio: str
+    channel: int | None
+    origin: float
+    start: float
+    seconds: float
+    signature: str
+
+
+class IndexFolder:
+    """Reads and extends one."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def model(self) -> StoredModel:
+        """The model that it was made with."""
+        expected, model = self._listing()["model"], read_model(self.path / MODEL)
+        if fingerprint(model) != expected:
+            raise InputError(
+                f"{self.path} is damaged: its model is not the one that it was made with"
+            )
+        return model
+
+    def create(self, model: StoredModel) -> None:
+        """Start an empty index, unless there is one of the same model."""
+        own = {MODEL, STARTED, LISTING}
+        if not (self.path / LISTING).exists() and self.path.exists():
+            strangers = self.path.is_file() or any(
+                x.name not in own and x.name[0] != "." for x in self.path.iterdir()
+            )
+            if strangers or ((self.path / MODEL).exists() and not (self.path / STARTED).exists()):
+                raise InputError(f"{self.path} exists and is not an index; choose another path")
+        with self.locked():
+            if not (self.path / LISTING).exists():
+                (self.path / STARTED).touch()  # A model in here is now ours, not the user's.
+                write_model(self.path / MODEL, model)
+                self._write({"model": fingerprint(model), "shards": []})
+            elif self._listing()["model"] != fingerprint(model):
+                raise InputError(
+                    f"{self.path} was made with a different model; "
+                    f"use {self.path / MODEL}, or another folder"
+                )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other writers out. A killed one's lock ends with it."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.path / WRITING):
+            yield
+
+    def shards(self, skipped: int = 0) -> Iterator[tuple[Shard, list[Entry]]]:
+        """Those after the first `skipped`."""
+        for listed in self._listing()["shards"][skipped:]:
+            try:
+                content = (self.path / listed["file"]).read_bytes()
+                if hashlib.sha256(content).hexdigest() != listed["sha256"]:
+                    raise ValueError(f"{listed['file']} does not match its checksum")
+                arrays = safetensors.numpy.load(content)
+                yield (
+                    Shard.from_arrays(arrays),
+                    [Entry(*x) for x in json.loads(arrays["entries"].tobytes())],
+                )
+            except (OSError, ValueError, KeyError, TypeError) as error:
+                raise InputError(f"{self.path} is damaged: {error}") from None
+
+    def append(self, shard: Shard, entries: Sequence[Entry]) -> None:
+        """Add a shard. Hold the lock."""
+        listing, described = self._listing(), np.frombuffer(json.dumps(entries).encode(), np.uint8)
+        content = safetensors.numpy.save({**shard.arrays(), "entries": described})
+        name = f"shard-{len(listing['shards']):05d}.safetensors"
+        for leftover in self.path.glob(".shard-*"):
+            leftover.unlink()
+        with staged(self.path / name) as draft:
+            draft.write_bytes(content)
+        listing["shards"].append({"file": name, "sha256": hashlib.sha256(content).hexdigest()})
+        self._write(listing)
+
+    def _write(self, listing: dict[str, Any]) -> None:
+        header = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "written_by": f"sslspeech {__version__}",
+        }
+        write_text(self.path / LISTING, json.dumps({**header, **listing}, indent=1) + "\n")
+
+    def _listing(self) -> dict[str, Any]:
+        if not (self.path / LISTING).is_file():
+            why = f"it has no {LISTING}" if self.path.exists() else "it does not exist"
+            raise InputError(f"{self.path} is not an index: {why}")
+        try:
+            listing = json.loads((self.path / LISTING).read_bytes())
+            check_format(listing, self.path, FORMAT, FORMAT_VERSION)
+            return {"model": listing["model"], "shards": list(listing["shards"])}
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self.path} is damaged: {error!r}") from None

@@ -1,0 +1,130 @@
+"""Searching shards: look up candidates, compose the query with them, and rescore by sound."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sslspeech.errors import InputError
+from sslspeech.fsa import factors
+from sslspeech.fsa.engine import Engine
+from sslspeech.retrieval import dtw
+from sslspeech.retrieval.queries import Query
+from sslspeech.retrieval.shards import BITS, ORDER, Shard
+from sslspeech.threads import map_threads
+
+LEAST_QUERY_COUNT = 0.003
+FACTOR_WEIGHTS = np.array([0, 0.02, 0.3, 1])  # By length.
+RESCORING_MARGIN = 3  # Query lengths on each side of a match.
+LATTICE_WEIGHT = 0.03  # Of its score, beside the acoustic one.
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """How to search. `edits=0, rescore=False, normalize=False, sharpness=1` is the paper's way.
+
+    Attributes:
+        width: How far a query is expanded: a spoken one's lattice beam, or the least similarity
+            of an IPA phone's alternatives, negated. None takes the default for its kind.
+        edits: The weight of a wrong, a missing or an added token in a match.
+        sharpness: An IPA phone's alternative weighs its similarity ratio to this power.
+        normalize: Divide the log of the expected count by the query's length.
+        rescore: Rank the hits of a spoken query by their sound too.
+        candidates: How many pieces the table passes on to be scored.
+    """
+
+    width: float | None = None
+    edits: float = 0.02
+    sharpness: float = 12.0
+    normalize: bool = True
+    rescore: bool = True
+    candidates: int = 300
+
+    def __post_init__(self) -> None:
+        if not (
+            (self.width or 0) >= 0
+            and 0 <= self.edits < 1
+            and self.sharpness >= 0
+            and self.candidates >= 1
+        ):
+            raise InputError(
+                "a search needs width and sharpness from 0, edits in [0, 1), and candidates from 1"
+            )
+
+
+class Match(NamedTuple):
+    """A piece, by its number over all shards, and times in seconds from its start."""
+
+    piece: int
+    start: float
+    end: float
+    score: float
+
+
+@dataclass(frozen=True)
+class Searcher:
+    """Shards, which are searched in parallel.
+
+    Attributes:
+        ranks: For each piece over all shards, its place when scores are equal; -1 leaves it out.
+        frame_rate: Of the shards' frames.
+    """
+
+    shards: Sequence[Shard]
+    ranks: np.ndarray
+    frame_rate: float
+    engine: Engine
+
+    def __call__(self, examples: Sequence[Query], options: SearchOptions) -> list[Match]:
+        """Best first. Several examples of a query give the mean score, and the best one's times."""
+        evidence = np.sum([self._evidence(query) for query in examples], 0)
+        order = np.lexsort((self.ranks, -evidence.round(9)))
+        chosen = np.sort(order[self.ranks[order] >= 0][: options.candidates])
+        firsts = np.cumsum([0, *map(len, self.shards)])
+        parts = np.split(chosen, np.searchsorted(chosen, firsts[1:-1]))
+
+        def score(index: int) -> np.ndarray:
+            own = parts[index] - firsts[index]
+            return np.stack([self._scored(self.shards[index], own, x, options) for x in examples])
+
+        found = np.concatenate(map_threads(score, range(len(self.shards))), 1)
+        best = found[found[:, :, 0].argmax(0), np.arange(len(chosen))]
+        # An example that does not match counts as its worst match does.
+        scores, matched = found[:, :, 0], np.isfinite(found[:, :, 0])
+        worst = np.where(matched, scores, np.inf).min(1, keepdims=True, initial=0.0)
+        scores = np.where(matched, scores, worst).mean(0)
+        ranked = (i for i in np.lexsort((self.ranks[chosen], -scores)) if matched[:, i].any())
+        return [
+            Match(int(chosen[i]), float(best[i, 1]), float(best[i, 2]), float(scores[i]))
+            for i in ranked
+        ]
+
+    def _evidence(self, query: Query) -> np.ndarray:
+        keys, counts = factors.expected_counts(query.outline, ORDER, BITS, LEAST_QUERY_COUNT)
+        weights = np.sqrt(counts.clip(max=1)) * FACTOR_WEIGHTS[factors.lengths_of(keys, BITS)]
+        return np.concatenate(map_threads(lambda shard: shard.evidence(keys, weights), self.shards))
+
+    def _scored(
+        self, shard: Shard, pieces: np.ndarray, query: Query, options: SearchOptions
+    ) -> np.ndarray:
+        """[pieces, 3]: the score, the start and the end."""
+        found = self.engine.matches(shard.lattices, pieces, query.pattern)
+        with np.errstate(divide="ignore"):
+            found[:, 0] = np.log(found[:, 0]) / (max(1, query.length) if options.normalize else 1)
+        if not options.rescore or query.frames is None:
+            return found
+        margin = RESCORING_MARGIN * len(query.frames)
+        for piece, row in zip(pieces.tolist(), found, strict=True):
+            if row[0] > -math.inf:
+                first = max(0, int(row[1] * self.frame_rate) - margin)
+                frames = shard.frames_of(piece, first, int(row[2] * self.frame_rate) + margin)
+                similarity, start, last = dtw.best_match(query.frames @ frames.T)
+                row[0] = similarity + LATTICE_WEIGHT * row[0]
+                if similarity > -1:
+                    row[1:] = (
+                        (first + start) / self.frame_rate,
+                        (first + last + 1) / self.frame_rate,
+                    )
+        return found

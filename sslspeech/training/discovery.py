@@ -1,0 +1,232 @@
+"""Self-organizing units: train on the labels, then decode new ones (Siu and others, section 2)."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from sslspeech.api.listening import Listener
+from sslspeech.api.recognizer import Recognizer
+from sslspeech.data.lexicon import NOISE_PHONE, SILENCE_PHONE, Lexicon, Pronunciation
+from sslspeech.estimation import adaptation, hmm_design
+from sslspeech.estimation.hmm_design import Design
+from sslspeech.estimation.passes import Decoding, align_all
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.projection import Projection
+from sslspeech.fsa.engine import Engine
+from sslspeech.fsa.lattice import Word
+from sslspeech.fsa.ngram import train_ngram
+from sslspeech.fsa.phone_graph import Pronouncer
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.models.hmm import HMM
+from sslspeech.training.acoustic import HmmTraining, MlltTraining, Schedule, SpeakerAdaptiveTraining
+from sslspeech.training.learner import Learner
+from sslspeech.training.trainers import ClosedFormStep, SpeakerGroups, run_trainer
+from sslspeech.units.inventory import merge_frequent, unit_classes
+
+log = logging.getLogger(__name__)
+
+Tokens = Mapping[str, Sequence[Word]]
+
+PROJECTED_FROM, ADAPTED_FROM = 1, 2  # Iterations, from 0.
+BEST_PATH_ONLY = 0.01  # A lattice beam.
+SEARCH_LM_WEIGHT = 6.0
+JOINER = "+"
+
+
+@dataclass(frozen=True)
+class UnitSpeech:
+    """Audio, and the units that it is to be told in."""
+
+    listener: Listener
+    features: FeatureSet
+    units: Sequence[str]
+    decoding: Decoding
+    engine: Engine
+    device: torch.device
+
+
+class UnitDiscovery(LightningModule):
+    """An iteration per epoch: its step is equation 4, and its batches are decoded by equation 5.
+
+    Each iteration trains new state-tied mixtures. The second brings in the projection of the `lda`
+    stage, and the third the transforms of `sat`, if the design has those stages.
+
+    Args:
+        tokens: The first labels. Their times are not used.
+        review: Is told each iteration's number, from 1, and its labels.
+    """
+
+    def __init__(
+        self,
+        speech: UnitSpeech,
+        tokens: Tokens,
+        learner: Learner,
+        review: Callable[[int, Tokens], None],
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.speech, self.tokens, self.learner, self.review = speech, dict(tokens), learner, review
+        phones = [SILENCE_PHONE, NOISE_PHONE, *speech.units]
+        self.pronouncer = Pronouncer(Lexicon.of_phones(speech.units), phones)
+        self.design = replace(learner.design, tying="stm")
+        self.transforms: Tensor | None = None
+        self.labeled = self._labeled()
+        projection = hmm_design.first_projection(speech.features, self.design)
+        self.model = AcousticModel(
+            projection, hmm_design.flat_start(self.labeled, projection, self.design)
+        )
+
+    def configure_optimizers(self) -> ClosedFormStep:
+        return ClosedFormStep(self.model.hmm)
+
+    def train_dataloader(self) -> SpeakerGroups:
+        return SpeakerGroups(self.speech.features)
+
+    def transfer_batch_to_device(
+        self, batch: FeatureSet, device: torch.device, _: int
+    ) -> FeatureSet:
+        return batch
+
+    def training_step(self, batch: FeatureSet, index: int) -> None:
+        if index == 0:
+            self.optimizers().step(self._train)  # type: ignore[union-attr]
+            options = self.speech.decoding
+            options = replace(options, beams=replace(options.beams, lattice=BEST_PATH_ONLY))
+            self._decoder = replace(self._recognizer(self.model, 2), decoding=options).decoder()
+        for utterance, lattice in self._decoder.adapted(batch, self.transforms):
+            self.tokens[utterance.id] = lattice.best_path()
+
+    def on_train_epoch_end(self) -> None:
+        self.labeled = self._labeled()
+        align_all(self.model, self.model.hmm, self.labeled, self.transforms)
+        self.log("tokens", float(sum(map(len, self.tokens.values()))))
+        self.review(self.current_epoch + 1, self.tokens)
+
+    def recognizers(self, classes: int, pseudo_words: int) -> dict[int, Recognizer]:
+        """From the last labels, with trigrams: one for each width of context up to the design's."""
+        design, projection = self.learner.design, self.model.projection
+        if design.questions is None:
+            questions = unit_classes(self.model.hmm, self.pronouncer.phones, classes)
+            design = replace(design, questions=[*questions, [SILENCE_PHONE, NOISE_PHONE]])
+        unadapted = (
+            None if self.transforms is None else self._fit(self.design, 1, projection, None).hmm
+        )
+        models = {1: replace(self.model, unadapted=unadapted)}
+        if design.context > 1:
+            hmm = self._fit(design, 3, projection, self.transforms).hmm
+            models[3] = replace(models[1], hmm=hmm.to(self.speech.device))
+        if design.context > 3:
+            models[5] = replace(
+                models[3], rescorer=self._fit(design, 5, projection, self.transforms).hmm
+            )
+        plain = self._with_pseudo_words(self._recognizer(self.model, 3), pseudo_words)
+        return {
+            width: replace(plain, acoustic=x.to(self.speech.device)) for width, x in models.items()
+        }
+
+    def for_search(self, listener: Listener, features: FeatureSet) -> Recognizer:
+        """A plain recognizer of the last labels, on other features of the same frames."""
+        speech = TranscribedSpeech(features, self.labeled.transcripts, self.pronouncer)
+        speech.alignments, design = self.labeled.alignments, replace(self.design, projection="lda")
+        projection = hmm_design.discriminant_projection(speech, self.model.hmm.tree, design)
+        hmm = hmm_design.tied_start(speech, projection, None, design, 1)
+        schedule = self._schedule(design.gaussians_for(100 * features.seconds, False))
+        module = self._run(MlltTraining(hmm, speech, projection, schedule))
+        recognizer = self._recognizer(
+            AcousticModel(module.projection, hmm.to(self.speech.device)), 2
+        )
+        return replace(
+            recognizer,
+            listener=listener,
+            decoding=replace(recognizer.decoding, lm_weight=SEARCH_LM_WEIGHT),
+        )
+
+    def _labeled(self) -> TranscribedSpeech:
+        words = {name: [token.text for token in tokens] for name, tokens in self.tokens.items()}
+        return TranscribedSpeech(self.speech.features, words, self.pronouncer)
+
+    def _train(self) -> None:
+        epoch, design, (projection, hmm) = (
+            self.current_epoch,
+            self.design,
+            (self.model.projection, self.model.hmm),
+        )
+        regime: type[HmmTraining] = HmmTraining
+        if epoch == 0:
+            self._run(
+                HmmTraining(hmm, self.labeled, projection, self._schedule(hmm.tree.pdfs, flat=True))
+            )
+        elif epoch == PROJECTED_FROM and "lda" in design.stages:
+            projection = hmm_design.discriminant_projection(self.labeled, hmm.tree, design)
+            regime = MlltTraining if design.mllt else HmmTraining
+        elif epoch >= ADAPTED_FROM and "sat" in design.stages:
+            if self.transforms is None:
+                self.transforms = adaptation.no_transforms(self.labeled.features, hmm)
+            self.transforms = adaptation.estimate_fmllr(
+                hmm, self.labeled, projection, self.transforms
+            )
+            regime = SpeakerAdaptiveTraining
+        module = self._fit(design, 1, projection, self.transforms, regime)
+        self.model = AcousticModel(module.projection, module.hmm).to(self.speech.device)
+        self.transforms = module.transforms
+
+    def _fit(
+        self,
+        design: Design,
+        width: int,
+        projection: Projection,
+        transforms: Tensor | None,
+        regime: type[HmmTraining] = HmmTraining,
+    ) -> HmmTraining:
+        hmm: HMM = hmm_design.tied_start(self.labeled, projection, transforms, design, width)
+        gaussians = design.gaussians_for(100 * self.speech.features.seconds, False)
+        return self._run(
+            regime(hmm, self.labeled, projection, self._schedule(gaussians), transforms)
+        )
+
+    def _schedule(self, gaussians: int, flat: bool = False) -> Schedule:
+        summing, realigning = (0.5, (1.0,)) if flat else (0.0, ())
+        return Schedule(
+            gaussians, summing, flat, self.learner.tolerance, self.learner.seed, realigning
+        )
+
+    def _run(self, module: HmmTraining) -> HmmTraining:
+        run_trainer(self.learner.trainer, module)
+        return module
+
+    def _recognizer(self, model: AcousticModel, order: int) -> Recognizer:
+        speech = self.speech
+        lm = train_ngram(list(self.labeled.transcripts.values()), order, speech.units)
+        return Recognizer(
+            speech.listener,
+            model,
+            self.pronouncer,
+            {"phones": lm},
+            "phones",
+            speech.decoding,
+            engine=speech.engine,
+        )
+
+    def _with_pseudo_words(self, recognizer: Recognizer, merges: int) -> Recognizer:
+        """Its words are runs of units that no pause divides."""
+        phrases, owners = list[list[str]](), list[str]()
+        for name, tokens in self.tokens.items():
+            for index, token in enumerate(tokens):
+                if not index or token.start > tokens[index - 1].end + 1e-6:
+                    phrases.append([])
+                    owners.append(name)
+                phrases[-1].append(token.text)
+        sentences: dict[str, list[str]] = {name: [] for name in self.tokens}
+        entries = dict(self.pronouncer.lexicon.entries)
+        for name, words in zip(owners, merge_frequent(phrases, merges), strict=True):
+            sentences[name] += map(JOINER.join, words)
+            entries |= {JOINER.join(word): [Pronunciation(word)] for word in words}
+        lms = {**recognizer.lms, "words": train_ngram(list(sentences.values()), 2, entries)}
+        return replace(
+            recognizer, lms=lms, pronouncer=Pronouncer(Lexicon(entries), self.pronouncer.phones)
+        )

@@ -1,0 +1,180 @@
+"""Training a recognizer of language-independent subwords (Zhuang and others, section 2)."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from sslspeech.api.listening import Listener
+from sslspeech.api.recognizer import Recognizer
+from sslspeech.data.lexicon import Lexicon, Pronunciation
+from sslspeech.estimation import hmm_design
+from sslspeech.estimation.augmentation import with_altered_copies
+from sslspeech.estimation.passes import Decoding
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.fsa import context
+from sslspeech.fsa.ngram import train_ngram
+from sslspeech.fsa.phone_graph import Pronouncer
+from sslspeech.fsa.triphone_loop import Triphones, with_lone_phones
+from sslspeech.models.hmm import HMM
+from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.retrieval.phone_clusters import exemplars, phone_distances
+from sslspeech.training.acoustic import HmmTraining, Schedule
+from sslspeech.training.learner import Learner
+from sslspeech.training.stages import Stage
+from sslspeech.training.trainers import run_trainer
+
+log = logging.getLogger(__name__)
+
+TAG = "/"  # Between a phone or a word and its language.
+UNKNOWN = "<unknown>"
+LEAST_COUNT = 15  # A rarer phone trains the model of unknown sounds.
+LONE_SHARE = 0.25  # Of the triphones' Gaussians, for the phones without context.
+
+
+class TaggedPhones:
+    """Trains a single-Gaussian HMM for each phone of each language.
+
+    Args:
+        lexicon: Its words and its IPA phones are tagged with their language.
+    """
+
+    def __init__(
+        self,
+        features: FeatureSet,
+        transcripts: Mapping[str, Sequence[str]],
+        lexicon: Lexicon,
+        learner: Learner,
+    ) -> None:
+        self.learner = learner
+        pronouncer = Pronouncer.for_training(
+            lexicon, {x for words in transcripts.values() for x in words}
+        )
+        self.speech = TranscribedSpeech(features, transcripts, pronouncer)
+        single = replace(learner.design, stages=["mono"], context=3, gaussians=1)
+        (self.stage,) = replace(learner, design=single).stages(self.speech)
+        self.phones = pronouncer.phones[context.NOISE + 1 :]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How often each phone was said."""
+        symbols = np.concatenate([x.symbols for x in self.speech.alignments.values()])
+        return np.bincount(symbols // context.PLACES, minlength=len(self.phones) + 2)[2:]
+
+    def by_ipa(self) -> dict[str, str]:
+        """The baseline's subword for each phone: its symbol, whatever the language."""
+        symbols = [phone.rpartition(TAG)[0] for phone in self.phones]
+        totals = Counter[str]()
+        for symbol, count in zip(symbols, self.counts.tolist(), strict=True):
+            totals[symbol] += count
+        return {
+            x: y if totals[y] >= LEAST_COUNT else UNKNOWN
+            for x, y in zip(self.phones, symbols, strict=True)
+        }
+
+    def by_sound(self, clusters: int | None) -> dict[str, str]:
+        """Each phone's exemplar. None makes as many as the richest language has phones."""
+        common = np.flatnonzero(self.counts >= min(LEAST_COUNT, self.counts.max()))
+        languages = [self.phones[index].rpartition(TAG)[2] for index in common]
+        distances = phone_distances(self.stage.model.hmm)[np.ix_(common, common)]
+        wanted = clusters or max(Counter(languages).values())
+        chosen = common[exemplars(distances, self.counts[common], languages, wanted)]
+        found = {self.phones[a]: self.phones[b] for a, b in zip(common, chosen, strict=True)}
+        return dict.fromkeys(self.phones, UNKNOWN) | found
+
+    def subwords(
+        self,
+        names: Mapping[str, str],
+        listener: Listener,
+        decoding: Decoding,
+        triphones: int,
+        augment: bool,
+    ) -> Recognizer:
+        """Train tied triphones over the subwords that `names` gives the phones.
+
+        With `triphones` of 0 the language model is a bigram, in place of the paper's unigram.
+        `augment` adds an altered copy of each utterance.
+        """
+        speech, learner = self._renamed(names), self.learner
+        if augment:
+            speech = with_altered_copies(speech, learner.seed)
+        phones = speech.pronouncer.phones
+        *_, stage = learner.stages(speech, self.stage.model)
+        sequences = [alignment.symbols for alignment in speech.alignments.values()]
+        sentences = [
+            [phones[x] for x in own // context.PLACES if x > context.NOISE] for own in sequences
+        ]
+        members: dict[str, dict[str, None]] = {}
+        for index in np.argsort(-self.counts, kind="stable"):
+            if names[self.phones[index]] != UNKNOWN:
+                members.setdefault(names[self.phones[index]], {})[
+                    self.phones[index].rpartition(TAG)[0]
+                ] = None
+        seen, model = Triphones.count(sequences), stage.model
+        if triphones:
+            hmms = {"hmm": self._with_lone_phones(model.hmm, speech, stage)}
+            if model.unadapted:
+                hmms["unadapted"] = self._with_lone_phones(
+                    model.unadapted, speech, stage._replace(transforms=None)
+                )
+            model = replace(model, **hmms)  # type: ignore[arg-type]
+        return Recognizer(
+            listener,
+            model,
+            Pronouncer(Lexicon.of_phones(phones[context.NOISE + 1 :]), phones),
+            {"phones": train_ngram(sentences, 2, phones[context.NOISE + 1 :])},
+            "phones",
+            decoding,
+            loop=seen.vocabulary(triphones) if triphones else None,
+            members={name: list(own) for name, own in members.items()},
+        )
+
+    def _renamed(self, names: Mapping[str, str]) -> TranscribedSpeech:
+        """The same speech and alignments, in subwords."""
+        old = self.speech.pronouncer
+        entries = {
+            word: [Pronunciation(tuple(names.get(x, x) for x in phones), p) for phones, p in found]
+            for word, found in old.lexicon.entries.items()
+        }
+        phones = [*old.phones[: context.NOISE + 1], *sorted(set(names.values()))]
+        renumbered = np.array([phones.index(names.get(phone, phone)) for phone in old.phones])
+        speech = TranscribedSpeech(
+            self.speech.features, self.speech.transcripts, Pronouncer(Lexicon(entries), phones)
+        )
+        for name, alignment in self.speech.alignments.items():
+            own, places = np.divmod(alignment.symbols, context.PLACES)
+            speech.alignments[name] = replace(
+                alignment, symbols=context.PLACES * renumbered[own] + places
+            )
+        return speech
+
+    def _with_lone_phones(self, hmm: HMM, speech: TranscribedSpeech, stage: Stage) -> HMM:
+        """`hmm`, and after its states those of context-free phones, trained on the same frames."""
+        learner, projection = self.learner, stage.model.projection
+        lone = hmm_design.tied_start(
+            speech, projection, stage.transforms, replace(learner.design, tying="untied"), 1
+        )
+        size = round(LONE_SHARE * hmm.mixtures.gaussians.count)
+        schedule = Schedule(size, tolerance=learner.tolerance, seed=learner.seed, realign_at=())
+        run_trainer(
+            learner.trainer, HmmTraining(lone, speech, projection, schedule, stage.transforms)
+        )
+        first, second = hmm.cpu().mixtures, lone.mixtures
+        gaussians = first.gaussians.select(
+            torch.zeros(first.gaussians.count + second.gaussians.count, dtype=torch.long)
+        )
+        codebooks = np.append(first.codebooks, second.codebooks + len(first.sizes))
+        joined = HMM(
+            with_lone_phones(hmm.tree),
+            TiedMixtures(gaussians, first.sizes + second.sizes, codebooks),
+        )
+        for whole, *parts in zip(
+            joined.parameters(), hmm.parameters(), lone.parameters(), strict=True
+        ):
+            whole.data.copy_(torch.cat([*parts]))
+        return joined

@@ -1,0 +1,1 @@
+"""Discovering sound units, topics and keywords in untranscribed speech."""

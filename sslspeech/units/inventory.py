@@ -1,0 +1,61 @@
+"""Larger things made of units: classes for the trees to ask about, and pseudo-words."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from sslspeech.estimation.kmeans import split_kmeans
+from sslspeech.fsa import context
+from sslspeech.groups import group_sum
+from sslspeech.models.hmm import HMM
+from sslspeech.models.trajectories import TERMS, Segments, area_between
+
+LEAST_OCCURRENCES = 5
+LONGEST_PSEUDO_WORD = 12
+
+
+@torch.no_grad()
+def unit_classes(hmm: HMM, phones: Sequence[str], count: int) -> list[list[str]]:
+    """Cluster context-free units by the trajectory through their states' means."""
+    mixtures, units = hmm.mixtures, phones[context.NOISE + 1 :]
+    weighted = mixtures.log_weights().exp()[:, None] * mixtures.gaussians.means[mixtures.members]
+    means = group_sum(weighted, mixtures.owners, mixtures.pdfs).cpu()
+    means = means[torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE)].repeat_interleave(
+        TERMS, 0
+    )
+    segments = Segments.of(means, torch.full((len(units),), len(means) // len(units)))
+    clusters = split_kmeans(segments.trajectories(), min(count, len(units)), area_between).numpy()
+    return [
+        [units[i] for i in np.flatnonzero(clusters == index).tolist()]
+        for index in np.unique(clusters)
+    ]
+
+
+def merge_frequent(phrases: Sequence[Sequence[str]], merges: int) -> list[list[tuple[str, ...]]]:
+    """Each phrase as pseudo-words. Each merge makes one of the commonest pair of neighbours."""
+    merged: list[list[tuple[str, ...]]] = [[(unit,) for unit in phrase] for phrase in phrases]
+    counts, places = Counter[tuple[tuple[str, ...], ...]](), dict[object, set[int]]()
+
+    def count(index: int, sign: int) -> None:
+        for pair in pairwise(merged[index]):
+            if len(pair[0]) + len(pair[1]) <= LONGEST_PSEUDO_WORD:
+                counts[pair] += sign
+                places.setdefault(pair, set()).add(index)
+
+    for index in range(len(merged)):
+        count(index, 1)
+    for _ in range(merges if counts else 0):
+        pair = max(counts, key=counts.__getitem__)
+        if counts[pair] < LEAST_OCCURRENCES:
+            break
+        for index in sorted(places.pop(pair)):
+            count(index, -1)
+            words: list[tuple[str, ...]] = []
+            for word in merged[index]:
+                words.append(words.pop() + word if words and (words[-1], word) == pair else word)
+            merged[index] = words
+            count(index, 1)
+    return merged

@@ -1,0 +1,145 @@
+"""The segmental tokenizer, which gives unit discovery its first labels (Siu and others, 3.1.1)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech.data.corpus import Utterance
+from sslspeech.errors import InputError
+from sslspeech.estimation.kmeans import split_kmeans
+from sslspeech.features.activity import speech_spans
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.projection import Projection
+from sslspeech.fsa.lattice import Word
+from sslspeech.models.trajectories import TERMS, Segments, TrajectoryMixture, area_between
+from sslspeech.progress import track
+from sslspeech.units.segmenter import LONGEST_SEGMENT, fit_penalty, segment
+
+EM_ITERATIONS = 3
+VARIANCE_FLOOR = 0.01
+PENALTY_UTTERANCES = 200
+MOST_CLUSTERED, MOST_TRAINED_ON = 8000, 100_000  # Segments.
+LEAST_SEGMENTS_PER_UNIT = 3
+BLOCK = 16384
+
+
+@torch.no_grad()
+def maximize(mixture: TrajectoryMixture, occupancy: Tensor, sums: Tensor) -> None:
+    """The M step, from posteriors summed [M] and times `Segments.flat` [M, K]. In place."""
+    size = mixture.log_variances.shape[1]
+    grams, crosses, squares = sums.split([TERMS**2, TERMS * size, size], 1)
+    grams, crosses = grams.view(-1, TERMS, TERMS), crosses.view(-1, TERMS, size)
+    seen = (occupancy > 1e-6)[:, None]
+    trajectories = torch.linalg.solve_ex(grams, crosses)[0]
+    variances = (squares - (trajectories * crosses).sum(1)) / grams[:, 0, :1]
+    mixture.trajectories.copy_(torch.where(seen[:, None], trajectories, mixture.trajectories))
+    logs = variances.clamp(min=VARIANCE_FLOOR).log()
+    mixture.log_variances.copy_(torch.where(seen, logs, mixture.log_variances))
+    mixture.weight_logits.copy_(occupancy.clamp(min=1e-30).log())
+
+
+@torch.no_grad()
+def em_step(mixture: TrajectoryMixture, segments: Segments) -> Tensor:
+    """One iteration, in place. Returns the log-likelihood before it."""
+    totals = []
+    for block in map(Segments, *(part.split(BLOCK) for part in segments)):
+        joint = mixture(block)
+        posteriors = joint.softmax(1)
+        totals.append(
+            (joint.logsumexp(1).sum(), posteriors.sum(0), posteriors.T @ block.flat().double())
+        )
+    total, occupancy, sums = (torch.stack(part).sum(0) for part in zip(*totals, strict=True))
+    maximize(mixture, occupancy, sums)
+    return total
+
+
+def train_mixture(
+    segments: Segments, count: int, iterations: int = EM_ITERATIONS
+) -> TrajectoryMixture:
+    """Cluster evenly spaced segments by the area between them, then refine on all by EM."""
+    sample = Segments(*(part[:: 1 + len(part) // MOST_CLUSTERED] for part in segments))
+    clusters = split_kmeans(sample.trajectories(), count, area_between)
+    members = torch.nn.functional.one_hot(clusters, count).double()
+    mixture = TrajectoryMixture(count, segments.squares.shape[1]).to(members.device)
+    maximize(mixture, members.sum(0), members.T @ sample.flat().double())
+    for _ in range(iterations):
+        em_step(mixture, segments)
+    return mixture
+
+
+@dataclass(frozen=True)
+class SegmentalTokenizer:
+    """Labels speech by its segments' trajectories. Pauses are left out.
+
+    Attributes:
+        spectra: What the segmenter sees of each utterance of `features`.
+        shortest: The fewest frames in a segment.
+    """
+
+    features: FeatureSet
+    spectra: FeatureSet
+    projection: Projection
+    shortest: int
+
+    def __call__(
+        self, names: Sequence[str], mean_seconds: float, device: torch.device
+    ) -> dict[str, list[Word]]:
+        """Train a component for each of `names`, and give each segment its likeliest."""
+        rate, utterances = self.features.front_end.frame_rate, self.features.utterances
+        sample = utterances[:: 1 + len(utterances) // PENALTY_UTTERANCES]
+        stretches = [frames for u in sample for _, frames in self._stretches(u)]
+        penalty = fit_penalty(stretches, mean_seconds * rate, self.shortest)
+        step = 1 + int(self.features.seconds / mean_seconds) // MOST_TRAINED_ON
+        parts = [x for *_, x in self._segmented(list(islice(utterances, 0, None, step)), penalty)]
+        found = sum(len(part.grams) for part in parts)
+        if found < LEAST_SEGMENTS_PER_UNIT * len(names):
+            raise InputError(
+                f"{self.features.corpus.path} has only {found} segments of speech, too few for "
+                f"{len(names)} units; add audio, or lower units.count"
+            )
+        mixture = train_mixture(
+            Segments(*(x.to(device) for x in Segments.joined(parts))), len(names)
+        )
+
+        tokens: dict[str, list[Word]] = {u.id: [] for u in utterances}
+        with torch.no_grad():
+            for utterance, spans, segments in self._segmented(utterances, penalty):
+                sure, best = mixture(Segments(*(x.to(device) for x in segments))).softmax(1).max(1)
+                found_here = zip(best.tolist(), (spans / rate).tolist(), sure.tolist(), strict=True)
+                tokens[utterance.id] = [Word(names[i], a, b, p) for i, (a, b), p in found_here]
+        return tokens
+
+    def _stretches(self, utterance: Utterance) -> list[tuple[int, np.ndarray]]:
+        """The first frame of each stretch of speech, and its spectra."""
+        frames, front_end = (
+            self.spectra.batch([utterance]).frames[0].numpy(),
+            self.features.front_end,
+        )
+        spans = [(0, len(frames))]
+        if front_end.loudness_column is not None:
+            spans = speech_spans(frames.mean(1), front_end.frame_rate)
+        return [(start, frames[start:end]) for start, end in spans if end - start >= self.shortest]
+
+    def _segmented(
+        self, utterances: Sequence[Utterance], penalty: float
+    ) -> Iterator[tuple[Utterance, np.ndarray, Segments]]:
+        for utterance in track(utterances, "Segmenting"):
+            spans = [
+                span
+                for start, frames in self._stretches(utterance)
+                for span in pairwise(
+                    start + segment(frames, penalty, self.shortest, LONGEST_SEGMENT)
+                )
+            ]
+            if spans:
+                frames = self.features.batch([utterance]).projected(self.projection).frames[0]
+                rows, table = np.concatenate([np.arange(*span) for span in spans]), np.array(spans)
+                yield (
+                    utterance,
+                    table,
+                    Segments.of(frames[rows], torch.tensor(np.diff(table)[:, 0])),
+                )

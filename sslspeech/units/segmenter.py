@@ -1,0 +1,49 @@
+"""Cutting speech where its spectrum changes, by dynamic programming."""
+
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+
+LONGEST_SEGMENT = 50  # Frames.
+BISECTIONS = 16
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def segment(frames: np.ndarray, penalty: float, shortest: int, longest: int) -> np.ndarray:
+    """The edges, from 0 to T, with the least squared deviation from the means plus `penalty` each.
+
+    `longest` must be at least twice `shortest`. Fewer frames than `shortest` are one segment.
+    """
+    count, width = frames.shape
+    sums = np.zeros((count + 1, width))
+    for t in range(count):
+        sums[t + 1] = sums[t] + frames[t]
+    # The sum of squares is the same however the frames are cut, so only the means' part counts.
+    costs, starts = np.full(count + 1, 1e300), np.zeros(count + 1, np.int64)
+    costs[0] = 0.0
+    for end in range(shortest, count + 1):
+        for start in range(max(0, end - longest), end - shortest + 1):
+            explained = 0.0
+            for d in range(width):
+                explained += (sums[end, d] - sums[start, d]) ** 2
+            cost = costs[start] + penalty - explained / (end - start)
+            if cost < costs[end]:
+                costs[end], starts[end] = cost, start
+    edges = [count]
+    while edges[-1]:
+        edges.append(starts[edges[-1]])
+    return np.array(edges[::-1])
+
+
+def fit_penalty(stretches: Sequence[np.ndarray], mean_length: float, shortest: int) -> float:
+    """The penalty under which the segments of `stretches` have about `mean_length` frames."""
+    wanted, low, high = sum(map(len, stretches)) / mean_length, math.log(1e-3), math.log(1e7)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        found = sum(
+            len(segment(x, math.exp(middle), shortest, LONGEST_SEGMENT)) - 1 for x in stretches
+        )
+        low, high = (middle, high) if found > wanted else (low, middle)
+    return math.exp((low + high) / 2)
