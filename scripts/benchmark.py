@@ -12,7 +12,7 @@ import json
 import torch
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ("em", "baum_welch", "selection", "topics")
+BENCHMARKS = ("em", "baum_welch", "selection", "topics", "search")
 
 
 def main() -> None:

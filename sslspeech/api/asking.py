@@ -14,6 +14,7 @@ from sslspeech.retrieval.searching import SearchOptions
 from sslspeech.retrieval.surrogates import members_by_name
 
 SPOKEN_WIDTH, WRITTEN_WIDTH = 5.0, 0.5
+SHORT_PAUSE = 0.25  # Seconds.
 MOST_PHONES = 200
 
 
@@ -26,9 +27,11 @@ def spoken_query(heard: Heard, options: SearchOptions) -> Query:
         query = queries.of_slots(queries.slots_of_lattice(lattice, width), options.edits)
     else:
         query = queries.of_lattice(lattice, width)
-    span = lattice.times[[lattice.sources[arcs[0]], lattice.targets[arcs[-1]]]]
-    first, last = span * len(heard.frames) / lattice.times[-1]
-    return query._replace(frames=heard.frames[int(first) : math.ceil(last)])
+    # A short pause at either end may be a sound that the model has no token for.
+    start, end, whole = lattice.times[[lattice.sources[arcs[0]], lattice.targets[arcs[-1]], -1]]
+    start, end = start * (start > SHORT_PAUSE), end if whole - end > SHORT_PAUSE else whole
+    rate = len(heard.frames) / whole
+    return query._replace(frames=heard.frames[int(start * rate) : math.ceil(end * rate)])
 
 
 def written_query(recognizer: Recognizer, text: str, options: SearchOptions) -> Query:

@@ -16,6 +16,7 @@ from sslspeech.fsa.lattice import Lattice
 from sslspeech.models.hmm import HMM, FrozenHMM
 from sslspeech.retrieval.dtw import unit_rows
 
+LONGEST_PIECE = 15.0  # Seconds. A piece gives at most one hit, and a query is one piece.
 FRAME_STEP = 2  # A frame for rescoring is the mean of so many.
 POSTERIOR_SCALE = 0.3
 BASIS_FRAMES, BASIS_SIZE = 8192, 56
@@ -63,7 +64,7 @@ class Ear:
 
     def __call__(self, corpus: Corpus) -> Iterator[Heard]:
         whole = self._listener.apart(corpus)
-        features, pieces = in_pieces(whole)
+        features, pieces = in_pieces(whole, LONGEST_PIECE)
         owners = {piece.id: u for u in whole.utterances for piece in pieces[u.id]}
         for piece, lattice in self._decoder(features):
             yield Heard(owners[piece.id], piece, lattice, self._frames(features, piece))

@@ -13,13 +13,12 @@ import numpy as np
 import torch
 
 from sslspeech.api.asking import spoken_query, written_query
-from sslspeech.api.hearing import FRAME_STEP, Ear, Heard, posterior_basis
+from sslspeech.api.hearing import FRAME_STEP, LONGEST_PIECE, Ear, Heard, posterior_basis
 from sslspeech.api.recognizer import PathLike, Recognizer
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError
-from sslspeech.estimation.long_recordings import LONGEST_PIECE
 from sslspeech.progress import track
 from sslspeech.retrieval.index_folder import Entry, IndexFolder
 from sslspeech.retrieval.queries import Query
@@ -48,7 +47,7 @@ class Index:
     KIND = "index"
 
     def __init__(self, recognizer: Recognizer, folder: IndexFolder | None = None) -> None:
-        self.recognizer, self._folder = recognizer.for_search or recognizer, folder
+        self.recognizer, self.folder = recognizer.for_search or recognizer, folder
         self._shards, self._entries = list[Shard](), list[Entry]()
         self._latest, self._ranks = dict[str, Entry](), np.zeros(0, np.int64)
         self._read_new_shards()
@@ -92,7 +91,7 @@ class Index:
 
     def add_corpus(self, corpus: Corpus) -> int:
         """`add`, for a corpus that has been read."""
-        with self._folder.locked() if self._folder else nullcontext():
+        with self.folder.locked() if self.folder else nullcontext():
             self._read_new_shards()
             return self._add(corpus)
 
@@ -110,9 +109,9 @@ class Index:
                 self.ear.basis,
             )
             entries = [_entry(x, signatures[x.whole.id]) for x in heard]
-            if self._folder:
-                self._folder.append(shard, entries)
-            self._take(shard, entries)
+            if self.folder:
+                self.folder.append(shard, entries)
+            self.take(shard, entries)
         if len(self._entries) == before and all(u.id in corpus.skipped for u in corpus.utterances):
             raise corpus.nothing_usable("audio")
         return len({entry.id for entry in self._entries[before:]})
@@ -218,11 +217,11 @@ class Index:
         return name
 
     def _read_new_shards(self) -> None:
-        for shard, entries in self._folder.shards(len(self._shards)) if self._folder else ():
-            self._take(shard, entries)
+        for shard, entries in self.folder.shards(len(self._shards)) if self.folder else ():
+            self.take(shard, entries)
 
-    def _take(self, shard: Shard, entries: list[Entry]) -> None:
-        """An utterance that is indexed again replaces its earlier pieces."""
+    def take(self, shard: Shard, entries: list[Entry]) -> None:
+        """Search this shard too. An utterance that is indexed again replaces its earlier pieces."""
         newer = {entry.id: entry for entry in entries}
         live = [
             rank >= 0 and x.id not in newer

@@ -58,8 +58,7 @@ class Listener:
 
     def apart(self, corpus: Corpus) -> FeatureSet:
         """Features of each utterance that do not depend on any other."""
-        alone = [replace(utterance, speaker=utterance.id) for utterance in corpus.utterances]
-        return self._features(replace(corpus, utterances=alone), self.usual_mean)
+        return self._features(corpus.apart(), self.usual_mean)
 
     def _features(self, corpus: Corpus, usual_mean: tuple[float, ...]) -> FeatureSet:
         warps = {}

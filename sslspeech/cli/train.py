@@ -11,10 +11,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from sslspeech.cli.guard import plain_errors
 from sslspeech.errors import InputError
+from sslspeech.experiments.composing import CONFIGS
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package once it is installed; beside it in a checkout.
-CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 TEXT_KEYS = (
     "data.path",
     "data.lexicon",
@@ -24,6 +22,7 @@ TEXT_KEYS = (
     "start",
     "tokenizer",
     "aligner",
+    "data.target",
     "data.label_column",
     "data.id_column",
     "data.tier",

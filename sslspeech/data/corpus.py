@@ -117,6 +117,10 @@ class Corpus:
     lexicon: Path | None = None
     lm: Path | None = None
 
+    def apart(self) -> "Corpus":
+        """With each utterance as a speaker of its own."""
+        return replace(self, utterances=[replace(u, speaker=u.id) for u in self.utterances])
+
     @contextmanager
     def skipping(self, utterance_id: str) -> Iterator[None]:
         """Skip the utterance if the block raises an `InputError`."""

@@ -5,7 +5,7 @@ import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -90,6 +90,13 @@ class Lexicon:
             return [Pronunciation((NOISE_PHONE,))]
         letters = words.graphemes(word) if self.spelled else []
         return [Pronunciation(tuple(letters))] if letters else []
+
+    def renamed(self, rename: Callable[[str], str]) -> "Lexicon":
+        """The same words, with each phone under another name."""
+        entries = self.entries.items()
+        return Lexicon(
+            {w: [Pronunciation(tuple(map(rename, x)), p) for x, p in own] for w, own in entries}
+        )
 
     def phones_of(self, tokens: Sequence[str]) -> list[str]:
         """The phones of the tokens' likeliest pronunciations, without silence or noise."""

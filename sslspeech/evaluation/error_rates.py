@@ -1,7 +1,7 @@
 """Word and phone error rates, and how close an alignment's boundaries are."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import kaldialign
@@ -50,6 +50,15 @@ def count_mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> int:
     """As many as `Errors` finds in one utterance."""
     aligned = kaldialign.align(list(reference), list(hypothesis), NOTHING, sclite_mode=True)
     return sum(said != heard for said, heard in aligned)
+
+
+def aligned_pairs(
+    reference: Sequence[str], tokens: Sequence[str], labels: Mapping[str, str]
+) -> list[tuple[str, str]]:
+    """The pairs that meet when `tokens` are aligned to the reference by their `labels`."""
+    aligned = kaldialign.align(list(reference), [labels.get(x, x) for x in tokens], NOTHING)
+    met = [said for said, heard in aligned if heard != NOTHING]
+    return [(said, token) for said, token in zip(met, tokens, strict=True) if said != NOTHING]
 
 
 def boundary_errors(reference: Sequence[Segment], found: Sequence[Word]) -> np.ndarray:

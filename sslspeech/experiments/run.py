@@ -18,6 +18,7 @@ from sslspeech.experiments import (
     multilingual,
     paper_studies,
     recognition,
+    retrieval,
     self_training,
     single,
     topics,
@@ -49,6 +50,7 @@ STUDIES: dict[str, Study] = {
     "units": units.run,
     "topics": topics.run,
     "multilingual": multilingual.run,
+    "retrieval": retrieval.run,
 }
 PACKAGES = ("torch", "torchaudio", "lightning", "hydra-core", "numpy", "numba", "scikit-learn")
 

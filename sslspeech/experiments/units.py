@@ -82,7 +82,10 @@ def run(config: Mapping[str, Any]) -> Findings:
 
 
 def discover(
-    setup: RecognizerSetup, corpus: Corpus, review: Callable[[str, Tokens], None]
+    setup: RecognizerSetup,
+    corpus: Corpus,
+    review: Callable[[str, Tokens], None],
+    start: Recognizer | None = None,
 ) -> tuple[FeatureSet, dict[int, Recognizer]]:
     """The corpus's features, and a tokenizer for each width of context. Only audio is used.
 
@@ -91,7 +94,8 @@ def discover(
     config, learner, settings = setup.config, setup.learner, UnitSettings.of(setup.config["units"])
     if learner.refines:
         raise InputError("units are trained by maximum likelihood: use objective=mle and update=em")
-    start = None if config["start"] is None else load_for("tokenize", config["start"])
+    if config["start"] is not None:
+        start = load_for("tokenize", config["start"])
     corpus = replace(corpus, utterances=[u.unlabeled() for u in corpus.utterances])
     listener = new_listener(config["features"], corpus, learner.seed)
     whole = listener(corpus)

@@ -65,7 +65,8 @@ class Triphones:
             or [ANY, b, ANY]
             for a, b, c in np.append(surrogates, ANY)[self.windows].tolist()
         ]
-        return self.summed(np.array(windows), self.counts)
+        spoken = np.array(windows)[:, 1] > context.NOISE
+        return self.summed(np.array(windows)[spoken], self.counts[spoken])
 
 
 def with_lone_phones(tree: ContextTree) -> ContextTree:

@@ -3,6 +3,8 @@
 import numba
 import numpy as np
 
+SKETCH_COLUMNS = 16
+
 
 def unit_rows(frames: np.ndarray) -> np.ndarray:
     """Scaled to unit length, so that their products are cosines."""
@@ -36,3 +38,18 @@ def best_match(similarities: np.ndarray) -> tuple[float, int, int]:
         starts[(count - 1) % 3, last + 2],
         last,
     )
+
+
+@numba.njit(cache=True, nogil=True)
+def best_in_each(similarities: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """`best_match`'s score in each stretch of the audio between consecutive `offsets`."""
+    scores = np.empty(len(offsets) - 1)
+    for n in range(len(scores)):
+        scores[n] = best_match(similarities[:, offsets[n] : offsets[n + 1]].copy())[0]
+    return scores
+
+
+def sketch(frames: np.ndarray) -> np.ndarray:
+    """Half as many rows, and only the first and the last columns, which say the most."""
+    narrow = np.hstack([frames[:, :SKETCH_COLUMNS], frames[:, -SKETCH_COLUMNS:]])
+    return unit_rows(np.add.reduceat(narrow, np.arange(0, len(frames), 2)))

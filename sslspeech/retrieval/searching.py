@@ -1,6 +1,5 @@
 """Searching shards: look up candidates, compose the query with them, and rescore by sound."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,8 +16,8 @@ from sslspeech.threads import map_threads
 
 LEAST_QUERY_COUNT = 0.003
 FACTOR_WEIGHTS = np.array([0, 0.02, 0.3, 1])  # By length.
-RESCORING_MARGIN = 3  # Query lengths on each side of a match.
-LATTICE_WEIGHT = 0.03  # Of its score, beside the acoustic one.
+LATTICE_WEIGHT = 0.01  # Of its score, beside the acoustic one.
+LEAST_LATTICE_SCORE = -10.0
 
 
 @dataclass(frozen=True)
@@ -32,15 +31,15 @@ class SearchOptions:
         sharpness: An IPA phone's alternative weighs its similarity ratio to this power.
         normalize: Divide the log of the expected count by the query's length.
         rescore: Rank the hits of a spoken query by their sound too.
-        candidates: How many pieces the table passes on to be scored.
+        candidates: How many pieces the table, and with `rescore` the sketch, pass on to be scored.
     """
 
     width: float | None = None
-    edits: float = 0.02
-    sharpness: float = 12.0
+    edits: float = 0.005
+    sharpness: float = 20.0
     normalize: bool = True
     rescore: bool = True
-    candidates: int = 300
+    candidates: int = 200
 
     def __post_init__(self) -> None:
         if not (
@@ -79,9 +78,13 @@ class Searcher:
 
     def __call__(self, examples: Sequence[Query], options: SearchOptions) -> list[Match]:
         """Best first. Several examples of a query give the mean score, and the best one's times."""
-        evidence = np.sum([self._evidence(query) for query in examples], 0)
-        order = np.lexsort((self.ranks, -evidence.round(9)))
-        chosen = np.sort(order[self.ranks[order] >= 0][: options.candidates])
+        clues = [np.sum([self._evidence(query) for query in examples], 0)]
+        if options.rescore and examples[0].frames is not None:
+            clues.append(np.sum([self._likeness(query) for query in examples], 0))
+        # Each clue's best, in turn. Rounding keeps the order from depending on the shards.
+        orders = np.stack([np.lexsort((self.ranks, -clue.round(5))) for clue in clues], 1).ravel()
+        orders = orders[self.ranks[orders] >= 0][: len(clues) * options.candidates]
+        chosen = np.sort(list(dict.fromkeys(orders.tolist()))[: options.candidates])
         firsts = np.cumsum([0, *map(len, self.shards)])
         parts = np.split(chosen, np.searchsorted(chosen, firsts[1:-1]))
 
@@ -106,6 +109,9 @@ class Searcher:
         weights = np.sqrt(counts.clip(max=1)) * FACTOR_WEIGHTS[factors.lengths_of(keys, BITS)]
         return np.concatenate(map_threads(lambda shard: shard.evidence(keys, weights), self.shards))
 
+    def _likeness(self, query: Query) -> np.ndarray:
+        return np.concatenate(map_threads(lambda shard: shard.likeness(query.frames), self.shards))  # type: ignore[arg-type]
+
     def _scored(
         self, shard: Shard, pieces: np.ndarray, query: Query, options: SearchOptions
     ) -> np.ndarray:
@@ -115,16 +121,11 @@ class Searcher:
             found[:, 0] = np.log(found[:, 0]) / (max(1, query.length) if options.normalize else 1)
         if not options.rescore or query.frames is None:
             return found
-        margin = RESCORING_MARGIN * len(query.frames)
         for piece, row in zip(pieces.tolist(), found, strict=True):
-            if row[0] > -math.inf:
-                first = max(0, int(row[1] * self.frame_rate) - margin)
-                frames = shard.frames_of(piece, first, int(row[2] * self.frame_rate) + margin)
-                similarity, start, last = dtw.best_match(query.frames @ frames.T)
-                row[0] = similarity + LATTICE_WEIGHT * row[0]
-                if similarity > -1:
-                    row[1:] = (
-                        (first + start) / self.frame_rate,
-                        (first + last + 1) / self.frame_rate,
-                    )
+            similarity, first, last = dtw.best_match(
+                shard.frames.cosines(query.frames, piece, piece + 1)
+            )
+            row[0] = similarity + LATTICE_WEIGHT * max(row[0], LEAST_LATTICE_SCORE)
+            if similarity > -1:
+                row[1:] = first / self.frame_rate, (last + 1) / self.frame_rate
         return found

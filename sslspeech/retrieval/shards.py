@@ -8,7 +8,7 @@ which are composed with a query when the table has made them candidates.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -17,6 +17,7 @@ from sslspeech.fsa import factors
 from sslspeech.fsa.composition import PushedLattices
 from sslspeech.fsa.factors import Pushed
 from sslspeech.fsa.graph import arc_offsets
+from sslspeech.retrieval import dtw
 
 ORDER, BITS = 3, 10
 LEAST_COUNT = 0.02  # The table leaves out less.
@@ -40,17 +41,35 @@ class Table(NamedTuple):
     counts: np.ndarray
 
 
+class Rows(NamedTuple):
+    """Unit rows in int8, piece after piece."""
+
+    values: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def of(cls, parts: Sequence[np.ndarray]) -> "Rows":
+        """From each piece's."""
+        values = np.concatenate([np.rint(FRAME_SCALE * part).astype(np.int8) for part in parts])
+        return cls(values, np.cumsum([0, *map(len, parts)]))
+
+    def cosines(self, query: np.ndarray, first: int, last: int) -> np.ndarray:
+        """[query, rows], with the rows of pieces `first` up to `last`."""
+        rows = self.values[self.offsets[first] : self.offsets[last]].astype(np.float32)
+        return np.asarray(query / np.float32(FRAME_SCALE) @ rows.T)
+
+
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """The table, the lattices, and for rescoring the frames: unit rows in int8, piece by piece.
+    """The table and the lattices; and for matching by sound, the frames and their sketch.
 
     `basis` made those frames. It is kept so that no other machine has to arrive at the same one.
     """
 
     table: Table
     lattices: PushedLattices
-    frames: np.ndarray
-    frame_offsets: np.ndarray
+    frames: Rows
+    sketch: Rows
     basis: np.ndarray
 
     @classmethod
@@ -69,18 +88,19 @@ class Shard:
                 counts[order].astype(np.float32),
             ),
             PushedLattices.of([x.lattice for x in pieces], [x.times for x in pieces]),
-            np.concatenate([np.rint(FRAME_SCALE * x.frames).astype(np.int8) for x in pieces]),
-            np.cumsum([0, *(len(x.frames) for x in pieces)]),
+            Rows.of([x.frames for x in pieces]),
+            Rows.of([dtw.sketch(x.frames) for x in pieces]),
             basis,
         )
 
     def __len__(self) -> int:
-        return len(self.frame_offsets) - 1
+        return len(self.frames.offsets) - 1
 
-    def frames_of(self, piece: int, first: int, last: int) -> np.ndarray:
-        """A stretch of a piece's frames, as unit rows."""
-        own = self.frames[self.frame_offsets[piece] : self.frame_offsets[piece + 1]]
-        return own[first:last] * np.float32(1 / FRAME_SCALE)
+    def likeness(self, frames: np.ndarray) -> np.ndarray:
+        """For each piece, how well its sketch matches that of a spoken query."""
+        return dtw.best_in_each(
+            self.sketch.cosines(dtw.sketch(frames), 0, len(self)), self.sketch.offsets
+        )
 
     def evidence(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each piece, the sum of each factor's weight times the root of its count up to 1."""
@@ -88,25 +108,37 @@ class Shard:
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All of it, by name."""
-        named = {f"table.{key}": value for key, value in self.table._asdict().items()}
-        named |= {f"arcs.{key}": value for key, value in self.lattices.arcs._asdict().items()}
-        named |= {"firsts": self.lattices.firsts, "times": self.lattices.times}
+        groups: dict[str, Any] = {
+            "table": self.table,
+            "arcs": self.lattices.arcs,
+            "frames": self.frames,
+            "sketch": self.sketch,
+        }
+        named = {
+            f"{name}.{key}": x
+            for name, group in groups.items()
+            for key, x in group._asdict().items()
+        }
         return {
             **named,
-            "frames": self.frames,
-            "frame_offsets": self.frame_offsets,
+            "firsts": self.lattices.firsts,
+            "times": self.lattices.times,
             "basis": self.basis,
         }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Shard":
         """The inverse of `arrays`."""
-        arcs = Pushed(*(arrays[f"arcs.{key}"] for key in Pushed._fields))
+
+        def group(kind: Any, name: str) -> Any:
+            return kind(*(arrays[f"{name}.{key}"] for key in kind._fields))
+
+        lattices = PushedLattices(group(Pushed, "arcs"), arrays["firsts"], arrays["times"])
         return cls(
-            Table(*(arrays[f"table.{key}"] for key in Table._fields)),
-            PushedLattices(arcs, arrays["firsts"], arrays["times"]),
-            arrays["frames"],
-            arrays["frame_offsets"],
+            group(Table, "table"),
+            lattices,
+            group(Rows, "frames"),
+            group(Rows, "sketch"),
             arrays["basis"],
         )
 

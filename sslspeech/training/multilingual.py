@@ -11,7 +11,7 @@ import torch
 
 from sslspeech.api.listening import Listener
 from sslspeech.api.recognizer import Recognizer
-from sslspeech.data.lexicon import Lexicon, Pronunciation
+from sslspeech.data.lexicon import Lexicon
 from sslspeech.estimation import hmm_design
 from sslspeech.estimation.augmentation import with_altered_copies
 from sslspeech.estimation.passes import Decoding
@@ -137,14 +137,11 @@ class TaggedPhones:
     def _renamed(self, names: Mapping[str, str]) -> TranscribedSpeech:
         """The same speech and alignments, in subwords."""
         old = self.speech.pronouncer
-        entries = {
-            word: [Pronunciation(tuple(names.get(x, x) for x in phones), p) for phones, p in found]
-            for word, found in old.lexicon.entries.items()
-        }
+        lexicon = old.lexicon.renamed(lambda phone: names.get(phone, phone))
         phones = [*old.phones[: context.NOISE + 1], *sorted(set(names.values()))]
         renumbered = np.array([phones.index(names.get(phone, phone)) for phone in old.phones])
         speech = TranscribedSpeech(
-            self.speech.features, self.speech.transcripts, Pronouncer(Lexicon(entries), phones)
+            self.speech.features, self.speech.transcripts, Pronouncer(lexicon, phones)
         )
         for name, alignment in self.speech.alignments.items():
             own, places = np.divmod(alignment.symbols, context.PLACES)

@@ -1,0 +1,170 @@
+"""A transcribed corpus as a test of search: what is searched, the queries, and the scoring."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sslspeech.api.aligning import align_features
+from sslspeech.api.asking import spoken_query, written_query
+from sslspeech.api.index import Index
+from sslspeech.api.recognizer import Recognizer
+from sslspeech.data.corpus import Corpus
+from sslspeech.data.lexicon import Lexicon
+from sslspeech.errors import InputError
+from sslspeech.estimation.recipe import whole_number
+from sslspeech.evaluation.error_rates import Errors, aligned_pairs
+from sslspeech.evaluation.ranking import average_precision, chance_precision
+from sslspeech.experiments.languages import Language, Languages, load_named_or_path
+from sslspeech.experiments.multilingual import Pool
+from sslspeech.experiments.query_sets import Term, draw_terms
+from sslspeech.experiments.recognizer_setup import RecognizerSetup
+from sslspeech.fsa.phone_graph import Pronouncer
+from sslspeech.retrieval.scan import Scan, scan_frames
+from sslspeech.retrieval.searching import SearchOptions
+from sslspeech.training.multilingual import TAG, UNKNOWN
+
+LABELING_ROUNDS = 3
+ACCURACY_UTTERANCES = 200
+
+
+class Precision(NamedTuple):
+    """Mean average precision in percent: in all the speech, and in that of other speakers only."""
+
+    overall: float
+    across_speakers: float | None
+
+
+@dataclass(frozen=True)
+class SearchTask:
+    """Audio to search, and terms to find in it.
+
+    Attributes:
+        target: A recognizer trained on other utterances. It times the spoken queries.
+        phones: Of each searched utterance, in IPA.
+    """
+
+    searched: Corpus
+    target: Recognizer
+    phones: Mapping[str, Sequence[str]]
+    test: Sequence[Term]
+    development: Sequence[Term]
+
+    @classmethod
+    def of(cls, setup: RecognizerSetup) -> "SearchTask":
+        """From `data.target`, divided at random."""
+        data, study, seed = setup.config["data"], setup.config["study"], setup.learner.seed
+        sizes = {
+            key: whole_number(f"study.{key}", study[key])
+            for key in ("searched", "trained_on", "queries", "least_phones")
+        }
+        language = Language.of(data["language"], data)
+        corpus = load_named_or_path(data["target"], language.name, data)[0]
+        ordered = sorted((u for u in corpus.utterances if u.text), key=lambda u: u.id)
+        ordered = [ordered[i] for i in np.random.default_rng(seed).permutation(len(ordered))]
+        count = min(sizes["searched"], 2 * len(ordered) // 3)
+        searched, training = (Languages(replace(corpus, utterances=[])) for _ in range(2))
+        searched.add(language, ordered[:count])
+        training.add(language, ordered[count:][: sizes["trained_on"]])
+
+        pool, lexicon = Pool.of(setup, training), Lexicon(searched.entries)
+        names = pool.names("ipa")
+        target = pool.train(names)
+        pronouncer = Pronouncer(
+            lexicon.renamed(lambda x: names.get(x, UNKNOWN)), target.pronouncer.phones
+        )
+        aligned = align_features(
+            target.acoustic, target.listener(searched.corpus), searched.transcripts, pronouncer
+        )
+        kept = [u for u in searched.corpus.utterances if u.id in aligned]
+        terms = draw_terms(kept, aligned, lexicon, sizes["least_phones"], sizes["queries"], seed)
+        phones = {
+            u.id: [x.rpartition(TAG)[0] for x in lexicon.phones_of(searched.transcripts[u.id])]
+            for u in kept
+        }
+        return cls(
+            replace(corpus, utterances=[u.unlabeled() for u in kept]), target, phones, *terms
+        )
+
+    @cached_property
+    def _speakers(self) -> dict[str, str]:
+        return {u.id: u.speaker for u in self.searched.utterances}
+
+    @property
+    def examples(self) -> Corpus:
+        """The spoken queries."""
+        return Corpus(self.searched.path, [x.example for x in (*self.test, *self.development)])
+
+    def precision(
+        self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
+    ) -> Precision:
+        """A spoken query's own utterance is left out."""
+        overall, across = [], []
+        for term in terms:
+            own, speaker = {term.source} if spoken else set(), self._speakers[term.source]
+            ranked = [name for name in search(term) if name not in own]
+            overall.append(average_precision(ranked, term.relevant - own))
+            if spoken and (others := {x for x in term.relevant if self._speakers[x] != speaker}):
+                across.append(
+                    average_precision([x for x in ranked if self._speakers[x] != speaker], others)
+                )
+        return Precision(float(np.mean(overall)), float(np.mean(across)) if across else None)
+
+    def chance(self) -> float:
+        """For the test terms, written."""
+        return float(
+            np.mean([chance_precision(len(self.phones), len(x.relevant)) for x in self.test])
+        )
+
+    def dtw(self) -> Precision:
+        """Of the baseline."""
+        scan, queries = Scan(scan_frames(self.searched).items()), scan_frames(self.examples)
+        return self.precision(self.test, lambda term: scan(queries[term.example.id]), True)
+
+
+class Trial:
+    """One recognizer's index of a task."""
+
+    def __init__(self, task: SearchTask, recognizer: Recognizer) -> None:
+        self.task, self.index = task, Index(recognizer)
+        self.index.add_corpus(task.searched)
+        self._heard = {heard.whole.id: heard for heard in self.index.ear(task.examples)}
+
+    def precision(self, terms: Sequence[Term], spoken: bool, **settings: Any) -> Precision:
+        """With these `SearchOptions`. A query in which nothing is recognized finds nothing."""
+        options = SearchOptions(**settings)
+
+        def search(term: Term) -> list[str]:
+            with suppress(InputError):
+                query = (
+                    spoken_query(self._heard[term.example.id], options)
+                    if spoken
+                    else written_query(self.index.recognizer, " ".join(term.phones), options)
+                )
+                return [hit.id for hit in self.index.ranked(term.word, [query], options)]
+            return []
+
+        return self.task.precision(terms, search, spoken)
+
+    def accuracy(self) -> float:
+        """The paper's REC-ACC, with each subword labeled by the target phone that it meets most."""
+        corpus, members = self.task.searched, self.index.recognizer.members or {}
+        heard: dict[str, list[str]] = {}
+        for x in self.index.ear(
+            replace(corpus, utterances=corpus.utterances[:ACCURACY_UTTERANCES])
+        ):
+            heard.setdefault(x.whole.id, []).extend(x.lattice.words())
+        labels = {name: own[0] for name, own in members.items() if own}
+        for _ in range(LABELING_ROUNDS):
+            met = Counter[tuple[str, str]]()
+            for name, tokens in heard.items():
+                met.update(aligned_pairs(self.task.phones[name], tokens, labels))
+            labels = {token: phone for (phone, token), _ in reversed(met.most_common())}
+        pairs = (
+            (self.task.phones[name], [labels.get(x, x) for x in own]) for name, own in heard.items()
+        )
+        return 100 - Errors.count(pairs).rate
