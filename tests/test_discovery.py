@@ -60,6 +60,7 @@ def test_every_model_of_the_ladder_is_saved_and_each_unit_can_be_heard(units):
         "unadapted": 1,
         "rescorer": 5,
     }
+    assert {0, 1, 3, 4} <= set(model.acoustic.rescorer.tree.nodes[:, 0])  # It asks about each.
     assert [x["step"] for x in units[1]["steps"]][::2] == [
         "segmental model",
         "iteration 2",

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from builders import assert_same_bank, write_textgrid, write_tones
+from omegaconf import OmegaConf
 from running import CONFIGS, config, run_experiment
 
 import sslspeech
@@ -12,6 +13,9 @@ from sslspeech.data.splits import Dataset, SplitPlan, make_splits
 from sslspeech.data.waveform import generate_waveform
 from sslspeech.estimation.hmm_design import Design
 from sslspeech.estimation.recipe import Recipe
+from sslspeech.experiments.recognizer_setup import RecognizerSetup
+from sslspeech.experiments.run import STUDIES
+from sslspeech.experiments.selection_settings import Comparison
 from sslspeech.experiments.speech_settings import design_of
 
 QUICK = ("data.folds=2", "trainer.max_epochs=3")
@@ -135,5 +139,12 @@ def test_tables_without_usable_labels(tmp_path, table, message):
 
 
 @pytest.mark.parametrize("experiment", [x for x in names("experiment") if "decoding" in config(x)])
-def test_a_recognizers_config_has_the_designs_defaults(experiment):
-    assert replace(design_of(config(experiment).model), stages=Design.stages) == Design()
+def test_every_speech_experiment_has_usable_settings(experiment):
+    settings = config(experiment, "trainer.accelerator=cpu", "++start=null")
+    setup = RecognizerSetup.from_config(OmegaConf.to_container(settings, resolve=True))
+    assert settings.study.name in STUDIES
+    assert "selection" not in settings or Comparison.of(setup).systems
+
+
+def test_a_recognizers_config_has_the_designs_defaults():
+    assert replace(design_of(config("recognize").model), stages=Design.stages) == Design()

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from test_recognizer import error_rate, listing
 import sslspeech
 from sslspeech import InputError
 from sslspeech.data.readers import read_speech
-from sslspeech.data.synthetic import synthetic_corpus
+from sslspeech.data.synthetic import TOPICS, WORDS, synthetic_corpus
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.passes import align_adapted
 from sslspeech.estimation.sequences import DENOMINATOR, UNLABELED, SequenceData
@@ -206,3 +207,17 @@ def test_the_select_command(run, spoken, tmp_path):
         (x.id, x.selected) for x in model.select(table)
     ]
     assert sum(x.selected for x in model.select(table, "entropy", 0.5, "phones")) == 20
+
+
+def test_a_recognizer_serves_as_tokenizer_and_aligner_for_keywords(run, spoken, tmp_path):
+    rows = "".join(f"{u.audio},{u.text},{u.speaker},{u.label}\n" for u in spoken)
+    (tmp_path / "c.csv").write_text(f"audio,text,speaker,label\n{rows}")
+    settings = f"data.path={tmp_path / 'c.csv'}", f"tokenizer={run[0]}", f"aligner={run[0]}"
+    run_experiment(tmp_path / "run", "topics", *settings, "data.folds=2")
+    page = (tmp_path / "run" / "report.html").read_text("utf-8")
+    for topic, words in zip(TOPICS, WORDS["en"][1:], strict=True):
+        found = re.search(
+            rf"<td>{topic}</td>.*</audio></td><td>\d+</td><td>(\w+)</td><td>(\d+)", page
+        )
+        assert found[1] in words.split()
+        assert int(found[2]) > 80

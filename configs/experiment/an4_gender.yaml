@@ -13,11 +13,14 @@ data:
   folds: 3
 model:
   stages: [mono, tri, lda]  # Speaker adaptation would hide the mismatch.
+trainer:
+  max_epochs: 8
 selection:
   rounds: 1
 study:
   methods: []
   sizes: []
+  start_epochs: 12
   systems:
     i_smoothing: {method: none, objective: {name: i_smoothing, tau: auto}}
     hybrid: {method: all, retrain: false, objective: {name: hybrid, alpha: auto, tau: 100}}

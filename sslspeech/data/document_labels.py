@@ -29,11 +29,11 @@ def read_document_labels(
             strangers.append(given)
         elif label not in ("", *UNLABELED_MARKS) and labels.setdefault(name, label) != label:
             raise InputError(f"{where}: {given} is labeled both {labels[name]!r} and {label!r}")
+    if not labels and strangers:
+        named = f"it names {name_some(strangers)}, and the ids are {name_some(sorted(ids))}"
+        raise InputError(f"{path} labels none of the audio: {named}")
     if not labels:
-        raise InputError(
-            f"{path} labels none of the audio: it names {name_some(strangers) or 'no others'},"
-            f" and they are {name_some(ids)}"
-        )
+        raise InputError(f"{path} has no row with both an id and a label")
     if strangers:
         log.warning(
             "%s: %d id(s) have no usable audio: %s", path, len(strangers), name_some(strangers)

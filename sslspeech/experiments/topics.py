@@ -29,7 +29,7 @@ from sslspeech.units.topics import TopicOptions
 log = logging.getLogger(__name__)
 
 CONTEXT_ROWS = {3: "SCTM and trigram", 5: "context rescoring"}
-COFFEE_LABELS = Path("..", "..", "label", "label.json")
+COFFEE_LABELS = "data/label/label.json"
 
 
 def run(config: Mapping[str, Any]) -> Findings:
@@ -160,11 +160,11 @@ def _labels_of(corpus: Corpus, data: Mapping[str, Any]) -> tuple[dict[str, str],
         if labels := {u.id: u.label for u in corpus.utterances if u.label}:
             return labels, False
         raise InputError(f"{corpus.path} has no labels; give a table `id,label` as data.labels")
+    places = (folder / COFFEE_LABELS for folder in (corpus.path, *corpus.path.parents))
+    path = path or next(filter(Path.exists, places), corpus.path / COFFEE_LABELS)
     ids = {u.id for u in corpus.utterances}
     recordings = {u.recording for u in corpus.utterances if u.recording}
-    labels = read_document_labels(
-        path or corpus.path / COFFEE_LABELS, ids | recordings, data["encoding"], slot
-    )
+    labels = read_document_labels(path, ids | recordings, data["encoding"], slot)
     return labels, not labels.keys() <= ids
 
 

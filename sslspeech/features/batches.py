@@ -164,9 +164,9 @@ class FeatureSet:
         for name, bounds in edges.items():
             (whole,), pieces[name] = pieces[name], []
             frames = self._statics(whole)
-            for first, last in pairwise([0, *bounds, len(frames)]):
+            for number, (first, last) in enumerate(pairwise([0, *bounds, len(frames)]), 1):
                 start, end = (whole.start + x / self.front_end.frame_rate for x in (first, last))
-                piece = replace(whole, id=f"{name} at {start:.2f} s", start=start, end=end)
+                piece = replace(whole, id=f"{name}, part {number}", start=start, end=end)
                 chosen._resident[piece.id], chosen.lengths[piece.id] = (
                     frames[first:last],
                     last - first,

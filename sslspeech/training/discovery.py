@@ -35,6 +35,7 @@ Tokens = Mapping[str, Sequence[Word]]
 PROJECTED_FROM, ADAPTED_FROM = 1, 2  # Iterations, from 0.
 BEST_PATH_ONLY = 0.01  # A lattice beam.
 SEARCH_LM_WEIGHT = 6.0
+CONTEXT_SIZE = 3.0  # Of the models with context, against those of the iterations.
 JOINER = "+"
 
 
@@ -110,6 +111,10 @@ class UnitDiscovery(LightningModule):
     def recognizers(self, classes: int, pseudo_words: int) -> dict[int, Recognizer]:
         """From the last labels, with trigrams: one for each width of context up to the design's."""
         design, projection = self.learner.design, self.model.projection
+        design = replace(design, size=CONTEXT_SIZE * design.size)
+        if design.tied_states is None:  # Five-state units have many states before any is split.
+            splits = design.leaves_for(100 * self.speech.features.seconds)
+            design = replace(design, tied_states=self.model.hmm.tree.pdfs + splits)
         if design.questions is None:
             questions = unit_classes(self.model.hmm, self.pronouncer.phones, classes)
             design = replace(design, questions=[*questions, [SILENCE_PHONE, NOISE_PHONE]])
