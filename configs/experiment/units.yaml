@@ -18,9 +18,8 @@ features:
   group_seconds: 60
 decoding:
   lm_weight: 16
-  word_bonus: 0
+  word_bonus: auto  # Here: steered so that units last a little longer than segments.
   beam: 10
   lattice_beam: 5
-  adaptation: auto
 trainer:
   max_epochs: 8

@@ -35,6 +35,7 @@ from sslspeech.units.segmental import SegmentalTokenizer
 log = logging.getLogger(__name__)
 
 SEGMENTER_BANDS = 14
+UNIT_SEGMENTS = 1.2  # A unit's mean length in segments, which is where clean speech settles.
 SEGMENTAL, OTHER_RECOGNIZER = "segmental model", "the starting recognizer"
 
 
@@ -123,7 +124,10 @@ def discover(
     review_whole(OTHER_RECOGNIZER if start else SEGMENTAL, tokens)
 
     engine = choose_engine(config["engine"], setup.device)
-    speech = UnitSpeech(listener, features, units, setup.decoding.options, engine, setup.device)
+    duration = UNIT_SEGMENTS * settings.segment_seconds if len(setup.decoding.bonuses) > 1 else None
+    speech = UnitSpeech(
+        listener, features, units, setup.decoding.options, engine, setup.device, duration
+    )
     module = UnitDiscovery(speech, tokens, learner, lambda n, x: review_whole(f"iteration {n}", x))
     run_trainer({**learner.trainer, "max_epochs": settings.iterations}, module)
     made = module.recognizers(settings.classes, settings.pseudo_words)

@@ -1,8 +1,10 @@
 """Self-organizing units: train on the labels, then decode new ones (Siu and others, section 2)."""
 
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import torch
 from lightning import LightningModule
@@ -36,12 +38,16 @@ PROJECTED_FROM, ADAPTED_FROM = 1, 2  # Iterations, from 0.
 BEST_PATH_ONLY = 0.01  # A lattice beam.
 SEARCH_LM_WEIGHT = 6.0
 CONTEXT_SIZE = 3.0  # Of the models with context, against those of the iterations.
+BONUS_PER_LOG_DURATION, MOST_BONUS = 5.0, 3.0
 JOINER = "+"
 
 
 @dataclass(frozen=True)
 class UnitSpeech:
-    """Audio, and the units that it is to be told in."""
+    """Audio, and the units that it is to be told in.
+
+    With a `mean_duration` in seconds, each iteration moves the word bonus toward it.
+    """
 
     listener: Listener
     features: FeatureSet
@@ -49,6 +55,7 @@ class UnitSpeech:
     decoding: Decoding
     engine: Engine
     device: torch.device
+    mean_duration: float | None = None
 
 
 class UnitDiscovery(LightningModule):
@@ -107,6 +114,14 @@ class UnitDiscovery(LightningModule):
         align_all(self.model, self.model.hmm, self.labeled, self.transforms)
         self.log("tokens", float(sum(map(len, self.tokens.values()))))
         self.review(self.current_epoch + 1, self.tokens)
+        durations = [x.end - x.start for tokens in self.tokens.values() for x in tokens]
+        if self.speech.mean_duration and durations:
+            # Where the models fit badly, the language model would make units ever longer.
+            step = BONUS_PER_LOG_DURATION * math.log(fmean(durations) / self.speech.mean_duration)
+            bonus = max(-MOST_BONUS, min(MOST_BONUS, self.speech.decoding.word_bonus + step))
+            self.speech = replace(
+                self.speech, decoding=replace(self.speech.decoding, word_bonus=bonus)
+            )
 
     def recognizers(self, classes: int, pseudo_words: int) -> dict[int, Recognizer]:
         """From the last labels, with trigrams: one for each width of context up to the design's."""
