@@ -195,6 +195,7 @@ def test_format_version_1_keeps_its_names(run):
     assert stored.settings.keys() == {
         *(
             "unit",
+            "members",
             "noisy",
             "decoding",
             "phones",

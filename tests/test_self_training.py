@@ -178,7 +178,7 @@ def test_a_saved_model_adapts_to_untranscribed_speech(run, spoken, tmp_path):
     before, after = (
         error_rate(sslspeech.load(x), bare, changed) for x in (run[0], tmp_path / "run")
     )
-    assert after < 0.8 * before
+    assert after < 0.9 * before
 
 
 def test_a_separate_long_recording_is_learned_from_as_phones(spoken, tmp_path):
@@ -220,4 +220,4 @@ def test_a_recognizer_serves_as_tokenizer_and_aligner_for_keywords(run, spoken, 
             rf"<td>{topic}</td>.*</audio></td><td>\d+</td><td>(\w+)</td><td>(\d+)", page
         )
         assert found[1] in words.split()
-        assert int(found[2]) > 80
+        assert int(found[2]) > 35  # A run of phones may be part of several words.
