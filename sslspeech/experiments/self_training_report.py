@@ -145,6 +145,7 @@ def _best(outcomes: Iterable[Outcome]) -> Outcome:
 
 def _as_json(row: Row, rows: Mapping[str, Row]) -> dict[str, Any]:
     start, first = rows[SUPERVISED], row.folds[0]
+    rival = rows.get("i_smoothing")
     gap = start.error.value - rows[BOUND].error.value if BOUND in rows else 0
     return {
         "name": row.name,
@@ -158,6 +159,7 @@ def _as_json(row: Row, rows: Mapping[str, Row]) -> dict[str, Any]:
         "folds": [outcome.error for outcome in row.folds],
         "gap_recovered": 100 * (start.error.value - row.error.value) / gap if gap > 0 else None,
         "p_against_start": None if row is start else row.p_against(start),
+        "p_against_i_smoothing": row.p_against(rival) if rival and rival is not row else None,
     }
 
 
@@ -197,7 +199,8 @@ def _system_table(title: str, systems: Sequence[Mapping[str, Any]]) -> Table:
             "test": shown("test_error", "")
             and str(Mean(x["test_error"], x["test_standard_error"])),
             "gap recovered (%)": shown("gap_recovered", ".0f"),
-            "p against the start": shown("p_against_start", "") and format_p(x["p_against_start"]),
+            "p against i_smoothing": shown("p_against_i_smoothing", ".2g"),
+            "p against the start": shown("p_against_start", ".2g"),
         }
 
     rows = [cells(system) for system in systems]
