@@ -56,6 +56,8 @@ def speak(text: str, voice: str, words_per_minute: int, pitch: int) -> tuple[np.
             blocks.append(np.ctypeslib.as_array(samples, (count,)).copy())
         return 0
 
+    if hasattr(library, "espeak_ng_SetRandSeed"):  # Its noise is otherwise seeded by the clock.
+        library.espeak_ng_SetRandSeed(1)
     library.espeak_SetSynthCallback(collect)
     library.espeak_SetParameter(RATE_PARAMETER, words_per_minute, 0)
     library.espeak_SetParameter(PITCH_PARAMETER, pitch, 0)
