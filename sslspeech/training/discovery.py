@@ -1,13 +1,11 @@
 """Self-organizing units: train on the labels, then decode new ones (Siu and others, section 2)."""
 
-import logging
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
 import torch
-from lightning import LightningModule
 from torch import Tensor
 
 from sslspeech.api.listening import Listener
@@ -27,10 +25,8 @@ from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM
 from sslspeech.training.acoustic import HmmTraining, MlltTraining, Schedule, SpeakerAdaptiveTraining
 from sslspeech.training.learner import Learner
-from sslspeech.training.trainers import ClosedFormStep, SpeakerGroups, run_trainer
+from sslspeech.training.trainers import ClosedFormStep, Rounds, SpeakerGroups, run_trainer
 from sslspeech.units.inventory import merge_frequent, unit_classes
-
-log = logging.getLogger(__name__)
 
 Tokens = Mapping[str, Sequence[Word]]
 
@@ -58,7 +54,7 @@ class UnitSpeech:
     mean_duration: float | None = None
 
 
-class UnitDiscovery(LightningModule):
+class UnitDiscovery(Rounds):
     """An iteration per epoch: its step is equation 4, and its batches are decoded by equation 5.
 
     Each iteration trains new state-tied mixtures. The second brings in the projection of the `lda`
@@ -77,7 +73,6 @@ class UnitDiscovery(LightningModule):
         review: Callable[[int, Tokens], None],
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
         self.speech, self.tokens, self.learner, self.review = speech, dict(tokens), learner, review
         phones = [SILENCE_PHONE, NOISE_PHONE, *speech.units]
         self.pronouncer = Pronouncer(Lexicon.of_phones(speech.units), phones)
@@ -94,11 +89,6 @@ class UnitDiscovery(LightningModule):
 
     def train_dataloader(self) -> SpeakerGroups:
         return SpeakerGroups(self.speech.features)
-
-    def transfer_batch_to_device(
-        self, batch: FeatureSet, device: torch.device, _: int
-    ) -> FeatureSet:
-        return batch
 
     def training_step(self, batch: FeatureSet, index: int) -> None:
         if index == 0:

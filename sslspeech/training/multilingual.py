@@ -1,6 +1,5 @@
 """Training a recognizer of language-independent subwords (Zhuang and others, section 2)."""
 
-import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -28,8 +27,6 @@ from sslspeech.training.acoustic import HmmTraining, Schedule
 from sslspeech.training.learner import Learner
 from sslspeech.training.stages import Stage
 from sslspeech.training.trainers import run_trainer
-
-log = logging.getLogger(__name__)
 
 TAG = "/"  # Between a phone or a word and its language.
 UNKNOWN = "<unknown>"

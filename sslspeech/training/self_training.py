@@ -1,12 +1,8 @@
 """Incremental rounds: recognize the untranscribed speech, select from it, and train again."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
-
-import torch
-from lightning import LightningModule
 
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.estimation.passes import align_adapted
@@ -15,9 +11,7 @@ from sslspeech.features.batches import FeatureSet
 from sslspeech.selection.hypotheses import Hypothesis
 from sslspeech.selection.methods import Choice, Selector
 from sslspeech.training.learner import Aligned, Learner
-from sslspeech.training.trainers import ClosedFormStep, SpeakerGroups
-
-log = logging.getLogger(__name__)
+from sslspeech.training.trainers import ClosedFormStep, Rounds, SpeakerGroups
 
 
 @dataclass(frozen=True)
@@ -93,7 +87,7 @@ class Lesson:
         return recognizer, choices
 
 
-class SelfTraining(LightningModule):
+class SelfTraining(Rounds):
     """A round per epoch: its batches are recognized, and its step trains the next recognizer.
 
     Args:
@@ -111,7 +105,6 @@ class SelfTraining(LightningModule):
         first: Teacher | None = None,
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
         self.recognizer, self.data, self.lesson = recognizer, data, lesson
         self.review, self._teacher, self._heard = review, first, list[Hypothesis]()
 
@@ -120,11 +113,6 @@ class SelfTraining(LightningModule):
 
     def train_dataloader(self) -> SpeakerGroups:
         return SpeakerGroups(self.data.untranscribed)
-
-    def transfer_batch_to_device(
-        self, batch: FeatureSet, device: torch.device, _: int
-    ) -> FeatureSet:
-        return batch
 
     def training_step(self, batch: FeatureSet, index: int) -> None:
         if self._teacher is None:

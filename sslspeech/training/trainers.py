@@ -39,6 +39,19 @@ class SpeakerGroups:
         return iter(self._groups)
 
 
+class Rounds(LightningModule):
+    """A regime whose batches are `SpeakerGroups` to decode, and whose step trains a whole model."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+
+    def transfer_batch_to_device(
+        self, batch: FeatureSet, device: torch.device, _: int
+    ) -> FeatureSet:
+        return batch
+
+
 def new_trainer(settings: Mapping[str, Any]) -> Trainer:
     """A trainer with these arguments, or an error that says why they cannot be used."""
     arguments = {"max_epochs": DEFAULT_ITERATIONS, **settings}
