@@ -34,7 +34,7 @@ PROJECTED_FROM, ADAPTED_FROM = 1, 2  # Iterations, from 0.
 BEST_PATH_ONLY = 0.01  # A lattice beam.
 SEARCH_LM_WEIGHT = 6.0
 CONTEXT_SIZE = 3.0  # Of the models with context, against those of the iterations.
-BONUS_PER_LOG_DURATION, MOST_BONUS = 5.0, 3.0
+BONUS_PER_LOG_DURATION, MOST_BONUS = 10.0, 3.0
 JOINER = "+"
 
 
@@ -42,7 +42,7 @@ JOINER = "+"
 class UnitSpeech:
     """Audio, and the units that it is to be told in.
 
-    With a `mean_duration` in seconds, each iteration moves the word bonus toward it.
+    With a `mean_duration` in seconds, the word bonus follows how far the units are from it.
     """
 
     listener: Listener
@@ -106,9 +106,10 @@ class UnitDiscovery(Rounds):
         self.review(self.current_epoch + 1, self.tokens)
         durations = [x.end - x.start for tokens in self.tokens.values() for x in tokens]
         if self.speech.mean_duration and durations:
-            # Where the models fit badly, the language model would make units ever longer.
-            step = BONUS_PER_LOG_DURATION * math.log(fmean(durations) / self.speech.mean_duration)
-            bonus = max(-MOST_BONUS, min(MOST_BONUS, self.speech.decoding.word_bonus + step))
+            # Where the models fit badly, the language model would make units ever longer. The labels
+            # carry each bonus forward, so bonuses that added up too would overshoot.
+            excess = math.log(fmean(durations) / self.speech.mean_duration)
+            bonus = max(-MOST_BONUS, min(MOST_BONUS, BONUS_PER_LOG_DURATION * excess))
             self.speech = replace(
                 self.speech, decoding=replace(self.speech.decoding, word_bonus=bonus)
             )
