@@ -162,3 +162,10 @@ def test_a_named_corpus_is_found_fetched_or_explained(tmp_path, monkeypatch):
     for folder in ("timit-sample", "timit"):
         (tmp_path / "data" / folder).mkdir(parents=True)
         assert named.locate("timit").name == folder
+
+
+@pytest.mark.parametrize("rate", [7919, 44100, 44101])
+def test_any_rate_is_resampled_and_only_upsampling_is_warned_of(tmp_path, rate, caplog):
+    soundfile.write(tmp_path / "a.wav", np.sin(2 * np.pi * 440 * np.arange(rate) / rate) / 2, rate)
+    np.testing.assert_allclose(read_audio(tmp_path / "a.wav", 16000)[50:8000], SINE[50:], atol=1e-2)
+    assert ("upsampling" in caplog.text) == (rate < 16000)

@@ -19,6 +19,7 @@ from sslspeech.data.speech_splits import split_utterances
 from sslspeech.data.textgrid_output import format_textgrid, path_inside
 from sslspeech.features.extraction import Precomputed, static_features
 from sslspeech.features.mfcc import MFCC
+from sslspeech.fsa.phone_graph import Pronouncer
 
 ROWS = [("one", "ann", "Été, 2; b"), ("two", "bo", "c")]
 
@@ -191,6 +192,7 @@ LEXICONS = {
     "probabilities": "GÉ 1 g e\nGÉ 1.0 g 1\nMA 1 1 a\n",
     "MFA": "GÉ\t0.5\t0.1\t1.0\t1.0\tg e\nGÉ\t0.5\t0.1\t1.0\t1.0\tg 1\nMA\t1.0\t1 a\n",
     "CSV": "GÉ;g e\n;\nGÉ;g 1\nMA;1 a\n",
+    "a header": "Word\tPronunciation\nGÉ\tg e\nGÉ\tg 1\nMA\t1 a\n",
     "quoted": '"GÉ"\t"g e"\n"GÉ"\t"g 1"\n"MA"\t"1 a"\n',
     "decomposed": unicodedata.normalize("NFD", "GÉ g e\nGÉ g 1\nMA 1 a\n<s> SIL\n"),
 }
@@ -273,3 +275,23 @@ def test_held_out_speakers_are_disjoint(tmp_path):
     utterances = [Utterance(str(i), tmp_path, str(i % 20)) for i in range(200)]
     speakers = [{u.speaker for u in part} for part in split_utterances(utterances, 0.1, 0.2, 0)]
     assert ([len(x) for x in speakers], len(set.union(*speakers))) == ([14, 2, 4], 20)
+
+
+def test_kaldi_paths_may_be_relative_to_the_folder_or_to_the_working_directory(audio, monkeypatch):
+    assert len(read_speech(kaldi_folder(audio, "../audio/{1}/{0}.wav")).utterances) == 2
+    monkeypatch.chdir(audio / "audio")
+    assert len(read_speech(kaldi_folder(audio, "{1}/{0}.wav")).utterances) == 2
+
+
+def test_unknown_words_are_counted_and_listed(caplog):
+    pronouncer = Pronouncer.for_training(Lexicon.of_phones("ab"), {"a", "b"})
+    assert pronouncer.warn_of_unknown("axyx") == {"x": 2, "y": 1}
+    assert "x (2), y (1)" in caplog.text
+
+
+def test_the_order_of_files_changes_no_dither(audio, tmp_path, monkeypatch):
+    utterances, found = read_speech(audio / "audio").utterances, []
+    for order in (1, -1):
+        monkeypatch.setenv("SSLSPEECH_CACHE", str(tmp_path / f"cache{order}"))
+        found.append({u.id: static_features(u, MFCC()).tolist() for u in utterances[::order]})
+    assert found[0] == found[1]

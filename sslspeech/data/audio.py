@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import struct
 from functools import cache
 from pathlib import Path
@@ -18,6 +19,7 @@ log = logging.getLogger(__name__)
 AUDIO_SUFFIXES = {".wav", ".flac", ".sph", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au"}
 MAX_HOURS = 6
 BLOCK_SAMPLES = 1 << 20
+LARGEST_FILTER = 1 << 20  # torchaudio's would take gigabytes for an odd rate, such as 44,101 Hz.
 UNKNOWN_LENGTH = 1 << 62  # A stream without a length claims at least this many samples.
 
 
@@ -66,6 +68,11 @@ def read_audio(
         return samples
     if rate < sample_rate:
         _warn_of_upsampling(rate, sample_rate)
+
+    if rate * sample_rate > LARGEST_FILTER * math.gcd(rate, sample_rate) ** 2:
+        from scipy.signal import resample_poly
+
+        return torch.from_numpy(resample_poly(samples.numpy(), sample_rate, rate)).float()
 
     import torchaudio
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sslspeech.data.numbers import is_number
-from sslspeech.data.text import read_text
+from sslspeech.data.text import read_text, require_small_enough
 from sslspeech.errors import InputError
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -121,6 +121,7 @@ def _sheet_rows(path: Path) -> Iterator[Row]:
     """The rows of the first sheet that has any."""
     import openpyxl
 
+    require_small_enough(path)
     with path.open("rb") as stream:
         try:
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)

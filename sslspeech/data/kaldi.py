@@ -125,7 +125,7 @@ def _source(entry: Entry, listing: Path, options: CorpusOptions) -> Utterance:
     if entry.value.endswith("|"):
         audio = piped_file(entry.value[:-1], options.allow_pipes, entry.where)
         return Utterance("", audio, "", channel=options.channel)
-    if archived := re.fullmatch(r"(.+):(\d+)", entry.value):
+    if archived := re.fullmatch(r"(.+):(\d{1,18})", entry.value):
         return Utterance(
             "", find_file(archived[1], listing, entry.where), "", offset=int(archived[2])
         )

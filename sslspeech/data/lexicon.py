@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 # The two phones that every model has, and what lexicons commonly call them.
 SILENCE_PHONE, NOISE_PHONE = "<sil>", "<noise>"
 SPECIAL_PHONES = {"sil": SILENCE_PHONE, "spn": NOISE_PHONE, "nsn": NOISE_PHONE}
+WORD_HEADS = {"word", "words", "headword", "orthography", "spelling"}
+PHONE_HEADS = {"phones", "phonemes", "pronunciation", "transcription", "ipa", "probability"}
 
 
 class Pronunciation(NamedTuple):
@@ -106,7 +108,7 @@ class Lexicon:
 
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
-    lines = []
+    lines: list[tuple[int, str, list[str]]] = []
     for number, line in enumerate(_with_tabs(words.normalize(read_text(path, encoding))), 1):
         line = re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", line).strip()
         word, _, rest = line.partition("\t") if "\t" in line else line.partition(" ")
@@ -114,7 +116,14 @@ def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
             word, rest = word.partition("~")[0], re.sub(r"(?<=[a-z])[12]\b", "", slashed[1])
         if line and not rest.split():
             raise InputError(f"{path}, line {number}: {line!r} has no pronunciation")
-        if line:
+        if (
+            word.strip().lower() in WORD_HEADS
+            and {*rest.lower().split()} <= PHONE_HEADS
+            and rest
+            and len(lines) < 3
+        ):
+            lines = []  # This is a header, and any lines above it were a title.
+        elif line:
             lines.append((number, re.sub(r"(?<=.)\(\d+\)$", "", word.strip()), rest.split()))
     if not lines:
         raise InputError(f"{path} holds no pronunciation")

@@ -117,6 +117,8 @@ def _json_records(path: Path, encoding: str | None) -> Iterator[Record]:
                 )
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {line + error.lineno}: not JSON: {error.msg}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path}, line {line + 1}: a value is too long or too deep") from None
     for where, item in items:
         if not isinstance(item, dict):
             raise InputError(f"{where}: expected an object")

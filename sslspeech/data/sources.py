@@ -4,6 +4,7 @@ import hashlib
 import subprocess
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from sslspeech.errors import InputError
@@ -19,8 +20,9 @@ def find_file(name: str, listing: Path, where: str) -> Path:
     )
     for spelling in spellings:
         for base in (listing.parent, listing.parent.parent, Path.cwd()):
-            if (found := base / Path(spelling).expanduser()).is_file():
-                return found
+            with suppress(OSError, RuntimeError):  # Too long for a name, or no such user's home.
+                if (found := base / Path(spelling).expanduser()).is_file():
+                    return found
     raise InputError(f"{where}: there is no file {name!r}")
 
 

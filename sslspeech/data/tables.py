@@ -19,6 +19,7 @@ from sslspeech.data.table_layout import (
     prediction_columns,
     training_columns,
 )
+from sslspeech.data.text import require_small_enough
 from sslspeech.errors import InputError, name_some
 
 log = logging.getLogger(__name__)
@@ -198,6 +199,7 @@ def _read_arrays(path: Path, options: TableOptions, trained: Columns | None) -> 
 
 def _load_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
     """The array of rows and, if the file keeps them apart, the labels."""
+    require_small_enough(path)
     try:
         loaded = np.load(path, allow_pickle=False)
         if isinstance(loaded, np.ndarray):

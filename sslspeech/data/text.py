@@ -5,7 +5,9 @@ import gzip
 import logging
 import re
 import unicodedata
+import zipfile
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 from sslspeech.errors import InputError
@@ -13,6 +15,8 @@ from sslspeech.errors import InputError
 log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 1 << 31
+GZIP_MARK = b"\x1f\x8b"
+DAMAGE = (OSError, EOFError, ValueError, NotImplementedError, zlib.error, zipfile.BadZipFile)
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,21 +57,26 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def require_small_enough(path: Path) -> None:
+    """Refuse a text or a table that is too large, as it stands or unpacked, without holding it."""
+    size = path.stat().st_size
+    with path.open("rb") as stream, suppress(*DAMAGE):  # Reading it will say what is wrong.
+        if size <= MAX_TEXT_BYTES and zipfile.is_zipfile(stream):
+            size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
+        elif stream.seek(0) == 0 and stream.peek(2).startswith(GZIP_MARK):
+            with gzip.open(stream) as unpacked:
+                while size <= MAX_TEXT_BYTES and unpacked.read(1 << 20):
+                    size = unpacked.tell()
+    if size > MAX_TEXT_BYTES:
+        limit = f"{MAX_TEXT_BYTES >> 30} GiB"
+        raise InputError(f"{path} is over the limit of {limit} for a text file or a table")
+
+
 def _read_bytes(path: Path) -> bytes:
-    too_large = InputError(f"{path} is over the limit of {MAX_TEXT_BYTES >> 30} GiB for text files")
     try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise too_large
+        require_small_enough(path)
         raw = path.read_bytes()
-        if not raw.startswith(b"\x1f\x8b"):
-            return raw
-        inflated = bytearray()
-        with gzip.open(path) as stream:
-            while block := stream.read(1 << 24):
-                inflated += block
-                if len(inflated) > MAX_TEXT_BYTES:
-                    raise too_large
-        return bytes(inflated)
+        return gzip.decompress(raw) if raw.startswith(GZIP_MARK) else raw
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(
             f"cannot read {path}: {getattr(error, 'strerror', None) or error}"
