@@ -12,7 +12,11 @@ import json
 import torch
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ("em", "baum_welch", "selection", "topics", "search")
+from sslspeech import InputError
+from sslspeech.devices import choose_device
+
+CPU_ONLY = ("selection", "topics")
+BENCHMARKS = ("em", "baum_welch", "selection", "topics", "search", "memory")
 
 
 def main() -> None:
@@ -20,13 +24,20 @@ def main() -> None:
     parser.add_argument("name", choices=BENCHMARKS)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--repeats", type=int, default=7, help="timings to take the median of")
+    parser.add_argument("--device", default="cpu", help="of sslspeech; its peers use the CPU")
     arguments = parser.parse_args()
+    try:
+        device = choose_device(arguments.device)
+    except InputError as error:
+        parser.error(str(error))
+    if device.type != "cpu" and arguments.name in CPU_ONLY:
+        parser.error(f"{arguments.name} does no work on a GPU")
 
     benchmark = importlib.import_module(f"benchmarks.{arguments.name}")
     torch.set_num_threads(arguments.threads)
     with threadpool_limits(arguments.threads):
-        result = benchmark.run(arguments.repeats)
-    print(json.dumps({**result, "threads": arguments.threads}))
+        result = benchmark.run(arguments.repeats, device)
+    print(json.dumps({**result, "threads": arguments.threads, "device": str(device)}))
 
 
 if __name__ == "__main__":

@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from sslspeech.fsa.arpa import read_arpa
     from sslspeech.fsa.lattice import Lattice
     from sslspeech.models.gmm import GMMBank
+    from sslspeech.models.hmm import HMM
 
 __version__ = "0.1.0"
 __all__ = [
+    "HMM",
     "Classifier",
     "GMMBank",
     "Index",
@@ -34,6 +36,7 @@ __all__ = [
 _HOMES = {
     "Classifier": "api.classifier",
     "GMMBank": "models.gmm",
+    "HMM": "models.hmm",
     "Index": "api.index",
     "Lattice": "fsa.lattice",
     "Recognizer": "api.recognizer",

@@ -9,10 +9,11 @@ from pathlib import Path
 
 
 @contextmanager
-def staged(path: Path, durable: bool = True) -> Iterator[Path]:
+def staged(path: Path, durable: bool = True, replacing: bool = True) -> Iterator[Path]:
     """Yield a path to create, as a file or a folder; on success it replaces `path`.
 
-    `durable` also waits for the disk, so that the result survives a power cut.
+    `durable` also waits for the disk, so that the result survives a power cut. Without `replacing`,
+    a folder that another process has made meanwhile stands, since it may be in use.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name[:64]}.{uuid.uuid4().hex[:8]}")
@@ -21,7 +22,13 @@ def staged(path: Path, durable: bool = True) -> Iterator[Path]:
         for file in filter(Path.is_file, [draft, *draft.glob("*")] if durable else []):
             with file.open("rb+") as stream:
                 os.fsync(stream.fileno())
-        if path.is_dir():
+        if not replacing:
+            try:
+                draft.rename(path)
+            except OSError:
+                if not path.is_dir():
+                    raise
+        elif path.is_dir():
             old = path.rename(draft.with_name(f"{draft.name}.old"))
             draft.rename(path)
             shutil.rmtree(old)

@@ -1,5 +1,6 @@
-"""Keeps reduced-precision arithmetic away from the Gaussian kernels."""
+"""Keeps arithmetic exact enough for the Gaussian kernels, and the same in every run."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
@@ -35,6 +36,20 @@ def exact_products(device: torch.device) -> Iterator[None]:
             torch.set_float32_matmul_precision(overall)
         for backend, value in switches if reduced else ():
             backend.fp32_precision = value
+
+
+@contextmanager
+def repeatable() -> Iterator[None]:
+    """Sum in a fixed order on CUDA too. Otherwise ranks would drift apart, as would two runs."""
+    changing = torch.cuda.is_available() and not torch.are_deterministic_algorithms_enabled()
+    if changing:
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+        torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        if changing:
+            torch.use_deterministic_algorithms(False)
 
 
 def _has_switch(backend: object) -> bool:

@@ -49,3 +49,14 @@ def show_log() -> None:
     logger = logging.getLogger("sslspeech")
     logger.setLevel(logging.INFO)
     logger.handlers, logger.propagate = [_AboveTheBars()], False
+
+
+def log_is_shown() -> bool:
+    """Whether `show_log` has been called."""
+    return any(isinstance(x, _AboveTheBars) for x in logging.getLogger("sslspeech").handlers)
+
+
+def keep_quiet() -> None:
+    """Show neither bars nor the log, in a process that would only repeat another's."""
+    _console.quiet = True
+    logging.getLogger("sslspeech").setLevel(logging.CRITICAL)

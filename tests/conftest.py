@@ -1,5 +1,6 @@
 import logging
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -55,3 +56,25 @@ def engine(request):
     if request.param == "k2":
         pytest.importorskip("k2", reason="needs k2: make test-k2")
     return choose_engine(request.param, torch.device("cpu"))
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    from small_runs import small_corpus
+
+    return small_corpus(tmp_path_factory.mktemp("small"))
+
+
+@pytest.fixture(scope="session")
+def plain_run(tmp_path_factory, corpus):
+    """The folder of one of `small_runs`, unbroken and in one process. Batches are small too."""
+    from small_runs import run_small, small_batches
+
+    @cache
+    def folder_of(name):
+        folder = tmp_path_factory.mktemp("plain")
+        with small_batches():
+            run_small(name, corpus, folder)
+        return folder
+
+    return folder_of

@@ -11,6 +11,7 @@ from scipy.stats import norm
 from test_fake_cuda import to_fake_cuda
 from torch._subclasses.fake_tensor import FakeTensorMode
 
+import sslspeech
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.estimation import hmm_statistics, tying
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, grow, reestimate
@@ -220,3 +221,24 @@ def test_a_tree_finds_a_planted_class_of_contexts(width, slot):
     )
     assert moments[:, 0].tolist() == np.bincount(pdfs, minlength=8).tolist()
     assert clusters.tolist() == tree.phone_of_pdfs.tolist() == [0, 1, 2, 3, 4, 5, 6, 6]
+
+
+def test_the_public_module_learns_planted_phones_by_gradient():
+    said, lengths = torch.tensor([[0, 1, 2], [2, 0, 0]]), torch.tensor([30, 20])
+    truth = said.repeat_interleave(10, 1)
+    frames = 4 * torch.eye(3)[truth] + FRAMES[:, :30, :3] / 4
+    hmm = sslspeech.HMM.random(phones=3, dimension=3, states=1)
+    hmm.mixtures.gaussians.means.data.zero_()
+    graphs, optimizer = (
+        [hmm.graph([0, 1, 2]), hmm.graph([2, 0])],
+        torch.optim.Adam(hmm.parameters(), 0.1),
+    )
+    for _ in range(60):
+        optimizer.zero_grad()
+        (-hmm(frames, lengths, graphs).sum()).backward()
+        optimizer.step()
+    truth[1, 20:] = -1
+    assert hmm.align(frames, lengths, [hmm.graph()] * 2).tolist() == truth.tolist()
+    assert hmm.align(frames[:1, :2], torch.tensor([2]), graphs[:1]).tolist() == [[-1, -1]]
+    with pytest.raises(sslspeech.InputError, match="0 to 2"):
+        hmm.graph([3])

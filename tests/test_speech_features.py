@@ -71,7 +71,7 @@ def test_the_cache_is_keyed_by_audio_and_settings_and_mends_itself(tmp_path, mon
 @pytest.mark.parametrize("resident", [0, 1 << 20])
 def test_batches_are_by_length_and_normalized_per_speaker(tmp_path, monkeypatch, resident):
     monkeypatch.setattr(batches, "BATCH_FRAMES", 300)
-    monkeypatch.setattr(batches, "RESIDENT_BYTES", resident)
+    monkeypatch.setattr("sslspeech.shelf.RESIDENT_BYTES", resident)
     for index in range(8):
         write_tones(tmp_path / "ab"[index % 2] / f"{index}.wav", index, count=3 + 2 * index)
     (tmp_path / "a" / "bad.wav").write_text("no")

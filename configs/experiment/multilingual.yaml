@@ -19,6 +19,7 @@ data:
 features:
   hop: 0.01
   cmvn: sliding
+  dereverb: 0.6
 model:
   stages: [mono, tri, lda]  # Leave out lda for the 39 PLP features of the paper.
   silence_states: 1

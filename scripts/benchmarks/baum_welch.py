@@ -16,19 +16,17 @@ from hmmlearn.hmm import GaussianHMM
 from benchmarks.measuring import median_seconds
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, reestimate
 from sslspeech.fsa import trellis
-from sslspeech.fsa.context import PLACES, ContextTree
+from sslspeech.fsa.context import PLACES
 from sslspeech.fsa.expansion import expand
 from sslspeech.fsa.phone_graph import PhoneGraph
-from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.hmm import HMM, FrozenHMM
-from sslspeech.models.mixtures import TiedMixtures
 
 UTTERANCES, FRAMES, DIMENSION, PHONES, STATES = 100, 500, 39, 48, 3
 PDFS, BATCH, STAY = PHONES * STATES, 25, 0.65
 K2_PYTHON = Path(__file__).parents[2] / ".venv-k2" / "bin" / "python"
 
 
-def run(repeats: int) -> dict[str, Any]:
+def run(repeats: int, device: torch.device) -> dict[str, Any]:
     random = np.random.default_rng(0)
     bigram = random.dirichlet(np.ones(PHONES), PHONES + 1)  # Row 0 is the start.
     peer = GaussianHMM(
@@ -42,11 +40,10 @@ def run(repeats: int) -> dict[str, Any]:
         torch.full((BATCH,), FRAMES),
     )
 
-    tree = ContextTree.independent(np.full(PHONES, STATES))
-    start = HMM(tree, TiedMixtures(Gaussians(PDFS, DIMENSION), [1] * PDFS, np.arange(PDFS)))
+    start, frames = HMM.random(PHONES, DIMENSION, STATES).to(device), frames.to(device)
     start.mixtures.gaussians.means.data.copy_(torch.tensor(peer.means_))
     start.stay_logits.data.fill_(np.log(STAY / (1 - STAY)))
-    graphs = [expand(_phone_loop(bigram), tree)] * BATCH
+    graphs = [expand(_phone_loop(bigram), start.tree)] * BATCH
 
     def ours() -> torch.Tensor:
         hmm = deepcopy(start)
@@ -58,7 +55,7 @@ def run(repeats: int) -> dict[str, Any]:
                 [graph.fsa for graph in graphs], scores, lengths
             )
             accumulator.add(batch, Posteriors.of_occupancy(occupancy, graphs))
-        return reestimate(hmm, accumulator.statistics()).means
+        return reestimate(hmm, accumulator.statistics()).means.cpu()
 
     def hmmlearn() -> torch.Tensor:
         return torch.tensor(deepcopy(peer).fit(samples, [FRAMES] * UTTERANCES).means_)

@@ -31,7 +31,7 @@ def synthetic_rows(count: int) -> Tensor:
     return rows.add_(torch.randn(count, DIMENSION, generator=generator))
 
 
-def run(repeats: int) -> dict[str, Any]:
+def run(repeats: int, device: torch.device) -> dict[str, Any]:
     many = synthetic_rows(10 * ROWS)
     rows = many[:ROWS]
     peer = GaussianMixture(
@@ -44,10 +44,12 @@ def run(repeats: int) -> dict[str, Any]:
     start.gaussians.assign(torch.tensor(peer.means_), torch.tensor(peer.covariances_))
     start.weight_logits.data.copy_(torch.tensor(peer.weights_).log())
 
-    def ours(features: Tensor = rows) -> Tensor:
+    start, many = start.to(device), many.to(device)
+
+    def ours(features: Tensor = many[:ROWS]) -> Tensor:
         bank = deepcopy(start)
         Objective("generative", alpha=1).update(bank, accumulation.accumulate(bank, features))
-        return bank.gaussians.means.detach()
+        return bank.gaussians.means.detach().cpu()  # Waits for a GPU.
 
     def tensor_form() -> Tensor:
         with patch.object(accumulation, "weighted_sums", posterior_kernel.tensor_weighted_sums):
@@ -59,12 +61,12 @@ def run(repeats: int) -> dict[str, Any]:
         mixture._m_step(rows.numpy(), mixture._e_step(rows.numpy())[1])
         return torch.tensor(mixture.means_)
 
-    square, product = torch.randn(GEMM_SIZE, GEMM_SIZE), torch.empty(GEMM_SIZE, GEMM_SIZE)
+    square, product = torch.randn(2, GEMM_SIZE, GEMM_SIZE, device=device)
     calls = {
         "sslspeech": ours,
         "sslspeech, tensor form only": tensor_form,
         "scikit-learn": scikit_learn,
-        "torch GEMM": lambda: torch.mm(square, square, out=product),
+        "torch GEMM": lambda: torch.mm(square, square, out=product)[0, 0].item(),
     }
     seconds = median_seconds(calls, repeats)
     for name, value in seconds.items():
@@ -74,7 +76,7 @@ def run(repeats: int) -> dict[str, Any]:
     flops = 4 * ROWS * (2 * DIMENSION + 1) * GAUSSIANS
     gemm_rate = 2 * GEMM_SIZE**3 / seconds["torch GEMM"]
     with torch.no_grad():
-        _, scores = next(start.scorer(rows.dtype).blocks(rows))
+        _, scores = next(start.scorer(rows.dtype).blocks(many[:ROWS]))
     likely = scores > scores.amax(1, keepdim=True) + posterior_kernel.cutoff(rows.dtype)
     return {
         "seconds": round(seconds["sslspeech"], 4),
@@ -85,8 +87,10 @@ def run(repeats: int) -> dict[str, Any]:
             flops / seconds["sslspeech, tensor form only"] / gemm_rate, 2
         ),
         "time_ratio_at_10x_rows": round(median_ratio(lambda: ours(many), ours, repeats), 2),
-        "working_megabytes": round(peak_tensor_bytes(ours) / 1e6, 2),
-        "working_megabytes_at_10x_rows": round(peak_tensor_bytes(lambda: ours(many)) / 1e6, 2),
+        "working_megabytes": round(peak_tensor_bytes(ours, device) / 1e6, 2),
+        "working_megabytes_at_10x_rows": round(
+            peak_tensor_bytes(lambda: ours(many), device) / 1e6, 2
+        ),
         "likely_gaussians_per_row": round(float(likely.sum(1).double().mean()), 1),
         "largest_difference_in_means": float((ours() - scikit_learn()).abs().max()),
     }

@@ -6,6 +6,7 @@ import timeit
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch.profiler import ProfilerActivity, profile
 
 
@@ -26,8 +27,13 @@ def median_ratio(long: Callable[[], object], short: Callable[[], object], repeat
     )
 
 
-def peak_tensor_bytes(call: Callable[[], object]) -> int:
-    """The most CPU tensor memory that `call` holds at once, beyond what existed before."""
+def peak_tensor_bytes(call: Callable[[], object], device: torch.device) -> int:
+    """The most tensor memory that `call` holds at once, beyond what existed before."""
+    if device.type == "cuda":
+        before = torch.cuda.memory_allocated(device)
+        torch.cuda.reset_peak_memory_stats(device)
+        call()
+        return torch.cuda.max_memory_allocated(device) - before
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         call()
     recorded: Any = profiler.profiler

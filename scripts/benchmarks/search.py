@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import soundfile
+import torch
 
 import sslspeech
 from sslspeech.data.audio import audio_info, read_audio
@@ -27,13 +28,13 @@ QUERY_SECONDS, RATE = 0.7, 16000
 TRAINING_SHARE = 10  # One in so many utterances.
 
 
-def run(repeats: int) -> dict[str, Any]:
+def run(repeats: int, device: torch.device) -> dict[str, Any]:
     corpus = read_speech(locate("mboshi"))
     with tempfile.TemporaryDirectory() as scratch:
         folder, queries = Path(scratch), list[Path]()
         model = sslspeech.load(os.environ.get("SSLSPEECH_MODEL") or _train(corpus, folder))
         started = time.perf_counter()
-        index = model.index(corpus.path, folder / "index")
+        index = model.to(device).index(corpus.path, folder / "index")
         indexing, hours = time.perf_counter() - started, index.seconds / 3600
         size = sum(path.stat().st_size for path in (folder / "index").glob("shard-*"))
         for utterance in corpus.utterances[:: len(corpus.utterances) // (3 * repeats)]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 
 from sslspeech.fsa.graph import FINAL
 from sslspeech.fsa.lattice import Lattice
@@ -33,7 +34,7 @@ def synthetic_lattices(count: int, vocabulary: int, length: int) -> Iterator[Lat
         yield Lattice(symbols, sources, sources + 1, labels, acoustic, 0 * acoustic, times)
 
 
-def run(repeats: int) -> dict[str, Any]:
+def run(repeats: int, device: torch.device) -> dict[str, Any]:
     selector, tasks = Selector(), dict[str, Any]()
     selector([selector.summarize("warm-up", x) for x in synthetic_lattices(9, 9, 9)])
     for name, shape in TASKS.items():

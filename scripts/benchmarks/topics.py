@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 import numpy as np
+import torch
 
 from sslspeech.fsa.graph import FINAL
 from sslspeech.fsa.lattice import Lattice
@@ -15,7 +16,7 @@ DOCUMENTS, TOKENS, UNITS, TOPICS, RIVALS = 10_000, 300, 63, 10, 3
 WORDS, WORD_LENGTH = 3000, 5
 
 
-def run(repeats: int) -> dict[str, Any]:
+def run(repeats: int, device: torch.device) -> dict[str, Any]:
     """Each document is about half a minute of random words, three of which belong to its topic."""
     random, symbols = np.random.default_rng(0), [str(unit) for unit in range(UNITS + 2)]
     lexicon, counter = random.integers(UNITS, size=(WORDS, WORD_LENGTH)), NgramCounter(symbols, 6)

@@ -2,8 +2,7 @@
 
 import math
 
-from sslspeech.api.hearing import Heard
-from sslspeech.api.recognizer import Recognizer
+from sslspeech.api.hearing import Ear, Heard
 from sslspeech.data import ipa
 from sslspeech.errors import InputError, name_some
 from sslspeech.fsa.context import NOISE
@@ -14,6 +13,7 @@ from sslspeech.retrieval.searching import SearchOptions
 from sslspeech.retrieval.surrogates import members_by_name
 
 SPOKEN_WIDTH, WRITTEN_WIDTH = 5.0, 0.5
+WRITTEN_WEIGHT = 0.1  # Of the lattice's score: more than for speech, since these phones are right.
 SHORT_PAUSE = 0.25  # Seconds.
 MOST_PHONES = 200
 
@@ -34,8 +34,9 @@ def spoken_query(heard: Heard, options: SearchOptions) -> Query:
     return query._replace(frames=heard.frames[int(start * rate) : math.ceil(end * rate)])
 
 
-def written_query(recognizer: Recognizer, text: str, options: SearchOptions) -> Query:
+def written_query(ear: Ear, text: str, options: SearchOptions) -> Query:
     """From IPA; or from names of the model's phones, if those are not IPA themselves."""
+    recognizer = ear.recognizer
     own = recognizer.pronouncer.phones[NOISE + 1 :]
     members = members_by_name(own) if recognizer.members is None else recognizer.members
     if len(text) > 10 * MOST_PHONES:
@@ -52,6 +53,9 @@ def written_query(recognizer: Recognizer, text: str, options: SearchOptions) -> 
         raise InputError(f"a query has from 1 to {MOST_PHONES} phones")
     symbols = recognizer.decoder("phones").grammar.symbols
     width = WRITTEN_WIDTH if options.width is None else options.width
-    return queries.of_slots(
-        queries.slots_of_phones(phones, symbols, members, width, options.sharpness), options.edits
+    slots = queries.slots_of_phones(phones, symbols, members, width, options.sharpness)
+    likeliest = [recognizer.pronouncer.phones.index(symbols[x]) for x in slots.argmax(1)]
+    frames = ear.imagine(likeliest) if options.rescore else None
+    return queries.of_slots(slots, options.edits)._replace(
+        frames=frames, lattice_weight=WRITTEN_WEIGHT
     )

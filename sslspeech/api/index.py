@@ -137,9 +137,7 @@ class Index:
         settings = SearchOptions(**options)
         settings = replace(settings, candidates=max(top, settings.candidates))
         if phones is not None:
-            return self.ranked(
-                phones, [written_query(self.recognizer, phones, settings)], settings
-            )[:top]
+            return self.ranked(phones, [written_query(self.ear, phones, settings)], settings)[:top]
         queries = dict(self._spoken(read_speech(str(audio)), settings))
         groups = {name: [query] for name, query in queries.items()}
         groups = {Path(str(audio)).stem: list(queries.values())} if combine else groups

@@ -6,11 +6,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from sslspeech.api.loading import load_for
 from sslspeech.data.csv_output import format_csv
-from sslspeech.errors import InputError
+from sslspeech.devices import choose_device
 from sslspeech.files import write_text
 
 log = logging.getLogger(__name__)
@@ -27,7 +25,7 @@ def classify(arguments: Namespace) -> None:
 
 def transcribe(arguments: Namespace) -> None:
     """`sslspeech transcribe`."""
-    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     log.info("engine: %s", model.engine.name)
     model = model.with_lm(arguments.lm) if arguments.lm else model
     for transcript in model.transcribe(arguments.input, **_reading(arguments)):
@@ -41,14 +39,14 @@ def transcribe(arguments: Namespace) -> None:
 
 def align(arguments: Namespace) -> None:
     """`sslspeech align`."""
-    model = _model(arguments).to(_device(arguments.device), "builtin")
+    model = _model(arguments).to(choose_device(arguments.device), "builtin")
     aligned = model.align(arguments.input, arguments.out_dir, **_reading(arguments))
     log.info("wrote %d TextGrid(s) to %s", len({x.recording for x in aligned}), arguments.out_dir)
 
 
 def select(arguments: Namespace) -> None:
     """`sslspeech select`."""
-    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     settings = arguments.method, arguments.share, arguments.unit
     choices = model.select(arguments.input, *settings, **_reading(arguments))
     rows = ((x.id, f"{x.gain:.6g}", int(x.selected), x.text) for x in choices)
@@ -58,7 +56,7 @@ def select(arguments: Namespace) -> None:
 
 def tokenize(arguments: Namespace) -> None:
     """`sslspeech tokenize`."""
-    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     found = model.tokenize(
         arguments.input, arguments.unit, arguments.textgrids, **_reading(arguments)
     )
@@ -70,7 +68,7 @@ def tokenize(arguments: Namespace) -> None:
 
 def topics(arguments: Namespace) -> None:
     """`sslspeech topics`."""
-    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     found = model.topics(arguments.input, **_reading(arguments))
     rows = ((x.id, x.label, *(f"{score:.4f}" for score in x.scores.values())) for x in found)
     sys.stdout.write(format_csv(("id", "label", *model.labels), rows))
@@ -78,7 +76,7 @@ def topics(arguments: Namespace) -> None:
 
 def index(arguments: Namespace) -> None:
     """`sslspeech index`."""
-    model = _model(arguments).to(_device(arguments.device), arguments.engine)
+    model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     made = model.index(arguments.input, arguments.index_dir, **_reading(arguments))
     log.info(
         "%s holds %d utterance(s), %.1f min", arguments.index_dir, len(made.ids), made.seconds / 60
@@ -89,7 +87,7 @@ def search(arguments: Namespace) -> None:
     """`sslspeech search`."""
     from sslspeech.api.index import Index
 
-    opened = Index.open(arguments.model).to(_device(arguments.device), arguments.engine)
+    opened = Index.open(arguments.model).to(choose_device(arguments.device), arguments.engine)
     query = arguments.audio, arguments.phones, arguments.top, arguments.combine
     hits = opened.search(*query, width=arguments.width, rescore=not arguments.no_rescore)
     rows = ((x.query, x.id, f"{x.start:.2f}", f"{x.end:.2f}", f"{x.score:.5f}") for x in hits)
@@ -120,6 +118,14 @@ def validate(arguments: Namespace) -> None:
         sys.exit(1)
 
 
+def doctor(arguments: Namespace) -> None:
+    """`sslspeech doctor`."""
+    from sslspeech.cli.doctor import examine
+
+    if not examine(choose_device(arguments.device)):
+        sys.exit(1)
+
+
 def _model(arguments: Namespace) -> Any:
     return load_for(arguments.command, arguments.model)
 
@@ -128,14 +134,3 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
     return {
         name: value for name in READING if (value := getattr(arguments, name, None)) is not None
     }
-
-
-def _device(name: str) -> torch.device:
-    if name.startswith("cuda") and not torch.cuda.is_available():
-        raise InputError("torch finds no CUDA device")
-    try:
-        return torch.device(
-            ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
-        )
-    except RuntimeError:
-        raise InputError(f"--device must be cpu or cuda, not {name!r}") from None

@@ -122,11 +122,16 @@ def _parser() -> argparse.ArgumentParser:
     search.add_argument("--width", type=float, help="how far to expand a query; 0 is not at all")
     search.add_argument("--no-rescore", action="store_true", help="rank by the lattices alone")
     search.add_argument("--report", metavar="HTML", help="write a page that plays the hits")
-    for command in (transcribe, align, select, tokenize, topics, index, search):
+    doctor = commands.add_parser(
+        "doctor",
+        help="report torch, CUDA and k2, and check a GPU against the CPU",
+        description="The exit status is 1 if a kernel or an engine disagrees.",
+    )
+    for command in (transcribe, align, select, tokenize, topics, index, search, doctor):
         command.add_argument(
             "--device", default="auto", help="cpu or cuda; by default cuda if there is one"
         )
-        if command is not align:
+        if command not in (align, doctor):
             command.add_argument("--engine", choices=("auto", "k2", "builtin"), default="auto")
 
     validate = commands.add_parser(

@@ -1,5 +1,6 @@
 """`python train.py` and `sslspeech train`: the Hydra application."""
 
+import os
 import re
 import sys
 from pathlib import Path
@@ -35,6 +36,11 @@ def main() -> None:
     sweeping = {"-m", "--multirun"} & set(sys.argv)
     sys.argv[1:] = [_quoted(argument, bool(sweeping)) for argument in sys.argv[1:]]
     with plain_errors():
+        if sweeping and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            raise InputError(
+                "torchrun cannot run a sweep; leave it out and set trainer.devices, "
+                "or start one torchrun for each job"
+            )
         _train()
 
 

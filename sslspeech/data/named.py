@@ -125,7 +125,7 @@ def locate(name: str, downloads: Path | None = None) -> Path:
     target = downloads / corpus.folders[-1]
     log.info("downloading %s to %s", name, target)
     try:
-        with staged(target) as draft:
+        with staged(target, replacing=target.exists()) as draft:
             draft.mkdir()
             corpus.fetch(draft)
     except (OSError, ValueError, zipfile.BadZipFile, subprocess.CalledProcessError) as error:

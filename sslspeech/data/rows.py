@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 UNLABELED = -1
@@ -14,6 +15,12 @@ class Batch(NamedTuple):
 
     features: Tensor
     labels: Tensor | None
+
+    def to(self, device: torch.device) -> "Batch":
+        """The same rows on `device`."""
+        return Batch(
+            self.features.to(device), None if self.labels is None else self.labels.to(device)
+        )
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,7 @@ def synthetic_corpus(language: str) -> Path:
         raise InputError(f"data.language must be one of {', '.join(WORDS)}, not {language!r}")
     folder = cache_folder() / "data" / f"synthetic-{VERSION}-{language}"
     if not folder.exists():
-        with staged(folder) as draft:
+        with staged(folder, replacing=False) as draft:
             draft.mkdir()
             _speak_corpus(draft, language)
     return folder / "corpus.csv"

@@ -1,10 +1,9 @@
 """Fitting a model to speakers, from their aligned speech."""
 
-from itertools import islice
-
 import torch
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.estimation import transforms
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.transcribed import TranscribedSpeech
@@ -40,17 +39,15 @@ def estimate_fmllr(
     prior = transforms.model_statistics(gaussians, spread * (PRIOR_FRAMES / spread.sum()))
     for group in speech.features.by_speakers(SPEAKERS_AT_ONCE):
         speakers = torch.tensor(sorted({group.speaker_index[u.speaker] for u in group.utterances}))
-        total = prior
-        for batch in group:
+        total = transforms.RowStatistics.zeros(len(speakers), gaussians)
+        for batch in group.share():
             batch = batch.to(hmm.device).projected(projection)
             own = current[batch.speakers.to(current.device)]
             rows = _frame_statistics(
                 HmmAccumulator(model), speech, batch, apply_affine(own, batch.frames)
             )
-            owners = torch.searchsorted(speakers, batch.speakers).to(hmm.device)
-            total += transforms.RowStatistics(
-                *(group_sum(x, owners, len(speakers)) for x in vars(rows).values())
-            )
+            total.add_to(torch.searchsorted(speakers, batch.speakers).to(hmm.device), rows)
+        total = prior + ranks.total(total)
         improved[speakers] = transforms.maximize_rows(total, current[speakers].to(hmm.device)).to(
             current
         )
@@ -60,17 +57,13 @@ def estimate_fmllr(
 @torch.no_grad()
 def estimate_mllt(hmm: HMM, speech: TranscribedSpeech, projection: Projection) -> Tensor:
     """Rotate the model's means in place, and return the rotation [D, D + 1] for the features."""
-    accumulator, parts = HmmAccumulator(FrozenHMM(hmm)), []
-    for batch in islice(speech.features, 0, None, 1 + len(speech.features) // MOST_MLLT_BATCHES):
+    accumulator, gaussians = HmmAccumulator(FrozenHMM(hmm)), hmm.mixtures.gaussians
+    total = transforms.RowStatistics.zeros(1, gaussians)
+    for batch in speech.features.share(1 + len(speech.features) // MOST_MLLT_BATCHES):
         batch = batch.to(hmm.device).projected(projection)
         rows = _frame_statistics(accumulator, speech, batch, batch.frames)
-        parts.append(
-            transforms.RowStatistics(*(x.sum(0, keepdim=True) for x in vars(rows).values()))
-        )
-    gaussians = hmm.mixtures.gaussians
-    rotation = transforms.mllt(
-        gaussians, accumulator.statistics().gaussians, sum(parts[1:], parts[0])
-    )
+        total.add_to(torch.zeros_like(rows.counts, dtype=torch.long), rows)
+    rotation = transforms.mllt(gaussians, *ranks.total((accumulator.statistics().gaussians, total)))
     gaussians.means.copy_(apply_affine(rotation, gaussians.means))
     return rotation
 
@@ -85,7 +78,7 @@ def adapt_means(
 ) -> HMM:
     """A copy of `hmm` with its means moved to one speaker by MLLR, in two classes."""
     accumulator, mixtures = HmmAccumulator(FrozenHMM(hmm)), hmm.mixtures
-    for batch in speaker:
+    for batch in speaker.share():
         frames = batch.to(hmm.device).projected(projection, current).frames
         accumulator.add(frames, speech.aligned(batch, hmm.tree))
     is_speech = torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE).to(hmm.device)[
@@ -93,7 +86,7 @@ def adapt_means(
     ]
     classes = group_sum(is_speech.long(), mixtures.members, mixtures.gaussians.count).sign()
     adapted = hmm.copy()
-    statistics = accumulator.statistics().gaussians
+    statistics = ranks.total(accumulator.statistics().gaussians)
     adapted.mixtures.gaussians.means.copy_(
         transforms.mllr_means(mixtures.gaussians, statistics, classes, PRIOR_FRAMES)
     )

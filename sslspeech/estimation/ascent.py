@@ -4,17 +4,19 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.data.rows import LabeledRows, TrainingSet
 from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.gmm import GMMBank
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.nested import map_tensors
 
 Bank = TypeVar("Bank", GMMBank, TiedMixtures)
 
@@ -73,7 +75,7 @@ Fitter = Callable[[GMMBank, Objective, TrainingSet], Fit]
 
 
 @dataclass(frozen=True)
-class _Foothold:
+class Foothold:
     """The best model so far, with what was measured on it."""
 
     parameters: dict[str, Tensor]
@@ -105,7 +107,7 @@ class Ascent(Generic[Bank]):
         self.fit: Fit[Bank] = Fit(bank, objective)
         self.tolerance, self.monitored = tolerance, monitored
         self.damping = 1.0
-        self._foothold: _Foothold | None = None
+        self._foothold: Foothold | None = None
         self._floored = self._starved = 0
 
     @property
@@ -114,7 +116,7 @@ class Ascent(Generic[Bank]):
         return self.fit.ending is not Ending.ITERATION_LIMIT
 
     @property
-    def foothold(self) -> _Foothold:
+    def foothold(self) -> Foothold:
         """The last model that `review` accepted."""
         if self._foothold is None:
             raise RuntimeError("review the starting model before taking a step")
@@ -141,7 +143,7 @@ class Ascent(Generic[Bank]):
         smoothing = objective.smoothing(bank.gaussians, accumulators.numerator)
         value = float(fit_to_data + objective.log_prior(bank.gaussians, smoothing))
         parameters = {name: tensor.clone() for name, tensor in bank.state_dict().items()}
-        self._foothold = _Foothold(parameters, accumulators, smoothing, value)
+        self._foothold = Foothold(parameters, accumulators, smoothing, value)
         self.fit.history.append(
             Iteration(
                 objective=value,
@@ -161,6 +163,25 @@ class Ascent(Generic[Bank]):
         update = self.fit.objective.update(self.fit.bank, self.foothold.accumulators, self.damping)
         self._floored, self._starved = int(update.floored), int(update.starved)
 
+    def state(self) -> dict[str, Any]:
+        """All that climbing changes."""
+        fit, counts = self.fit, (self.damping, self._floored, self._starved)
+        course = fit.history, fit.ending, fit.steps
+        return {
+            "bank": fit.bank.state_dict(),
+            "course": course,
+            "counts": counts,
+            "foothold": self._foothold,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go back to a `state`."""
+        fit, device = self.fit, self.fit.bank.weight_logits.device
+        fit.bank.load_state_dict(state["bank"])
+        fit.history, fit.ending, fit.steps = state["course"]
+        self.damping, self._floored, self._starved = state["counts"]
+        self._foothold = map_tensors(lambda tensor: tensor.to(device), state["foothold"])
+
     def _undo(self) -> None:
         self.fit.bank.load_state_dict(self.foothold.parameters)
         self.damping *= 2
@@ -179,11 +200,9 @@ def measure(
     """One pass over the data, moving a batch at a time to the bank's device."""
     device = bank.owners.device
     total = Accumulators.zeros(bank.gaussians)
-    for features, labels in data.batches(batch_size, objective.transductive):
-        total += accumulate(
-            bank, features.to(device), None if labels is None else labels.to(device)
-        )
-    return total
+    for batch in ranks.share(list(data.batches(batch_size, objective.transductive))):
+        total += accumulate(bank, *batch.to(device))
+    return ranks.total(total)
 
 
 def fit(

@@ -12,8 +12,10 @@ ROOM_SECONDS = (0.2, 1.5)
 ROOM_DECIBELS = (-12.0, 0.0)
 
 
-def with_altered_copies(speech: TranscribedSpeech, seed: int) -> TranscribedSpeech:
-    """The speech, and each utterance again under a random frequency warp and reverberation.
+def with_altered_copies(
+    speech: TranscribedSpeech, seed: int, in_rooms: bool = True
+) -> TranscribedSpeech:
+    """The speech, and each utterance again under a random frequency warp, and in a random room.
 
     A copy starts from its original's alignment.
     """
@@ -31,7 +33,9 @@ def with_altered_copies(speech: TranscribedSpeech, seed: int) -> TranscribedSpee
     corpus = replace(features.corpus, utterances=[*features.utterances, *copies.values()])
     words = {**speech.transcripts, **{x.id: speech.transcripts[name] for name, x in copies.items()}}
     both = TranscribedSpeech(
-        replace(features, corpus=corpus, warps=warps, rooms=rooms), words, speech.pronouncer
+        replace(features, corpus=corpus, warps=warps, rooms=rooms if in_rooms else {}),
+        words,
+        speech.pronouncer,
     )
     both.alignments = speech.alignments | {
         copies[name].id: x for name, x in speech.alignments.items()

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.estimation.transforms import RowStatistics, maximize_rows
 from sslspeech.groups import group_sum
 from sslspeech.precision import exact_products
@@ -39,6 +40,10 @@ class ClassMoments:
                 for x in (weighted, frames)
             )
             self.squares.index_add_(0, torch.repeat_interleave(runs), (left.mT @ right).double())
+
+    def pool(self) -> None:
+        """Add what the other ranks have added."""
+        self.counts, self.sums, self.squares = ranks.total((self.counts, self.sums, self.squares))
 
     def covariances(self) -> tuple[Tensor, Tensor, Tensor]:
         """The overall mean, the total covariance, and the pooled covariance within classes."""

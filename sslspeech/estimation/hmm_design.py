@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.errors import InputError, name_some
 from sslspeech.estimation import discriminants, tying, updates
 from sslspeech.estimation.statistics import Statistics
@@ -101,9 +102,10 @@ def first_projection(features: FeatureSet, design: Design) -> Projection:
     wide = features.width > WIDEST_STATIC
     projection = Projection.deltas(features.width, 0 if wide else design.deltas)
     moments = discriminants.ClassMoments(1, projection.dimension, False, torch.device("cpu"))
-    for batch in features:
+    for batch in features.share():
         frames = batch.projected(projection).valid_frames()
         moments.add(frames, torch.zeros(len(frames), dtype=torch.long), torch.ones(len(frames)))
+    moments.pool()
     mean, covariance, _ = moments.covariances()
     matrix = torch.diag(covariance.diagonal().rsqrt())
     if wide:
@@ -117,7 +119,7 @@ def flat_start(speech: TranscribedSpeech, projection: Projection, design: Design
     tree = ContextTree.independent(design.state_counts(len(speech.pronouncer.phones)))
     size, column = projection.dimension, speech.features.front_end.loudness_column
     moments = np.zeros((tree.pdfs, 1 + 2 * size))
-    for batch in speech.features if column is not None else ():
+    for batch in speech.features.share() if column is not None else ():
         loudness = batch.valid_frames()[:, column]
         quiet = loudness <= loudness.kthvalue(1 + int(QUIET_SHARE * len(loudness))).values
         frames = batch.projected(projection).valid_frames()[quiet].double().numpy()
@@ -126,6 +128,7 @@ def flat_start(speech: TranscribedSpeech, projection: Projection, design: Design
             *frames.sum(0),
             *(frames**2).sum(0),
         ]
+    moments = ranks.total(torch.from_numpy(moments)).numpy()
     return _single_gaussians(tree, moments, np.arange(tree.pdfs), design, torch.ones(size))
 
 
@@ -138,7 +141,7 @@ def tied_start(
 ) -> HMM:
     """A tree grown on the current alignments, with one Gaussian for each tied state."""
     phones, features = speech.pronouncer.phones, speech.features
-    batches = (batch.projected(projection, transforms) for batch in features)
+    batches = (batch.projected(projection, transforms) for batch in features.share())
     statistics = tying.ContextStatistics.collect(batches, speech.alignments, width)
     sizes = design.state_counts(len(phones))
     if design.questions is None:
@@ -177,9 +180,10 @@ def discriminant_projection(
     moments = discriminants.ClassMoments(
         tree.pdfs, splicing.dimension, is_hlda, torch.device("cpu")
     )
-    for batch in speech.features:
+    for batch in speech.features.share():
         rows, labels, weights = speech.aligned(batch, tree, LDA_SILENCE_WEIGHT)
         moments.add(batch.projected(splicing).frames.flatten(0, 1)[rows], labels // 2, weights)
+    moments.pool()
     estimate = discriminants.hlda if is_hlda else discriminants.lda
     return splicing.then(estimate(moments, min(design.dimension, splicing.dimension)))
 

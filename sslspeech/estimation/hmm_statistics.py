@@ -149,22 +149,22 @@ def tensor_share(
 def compiled_share(
     model: FrozenHMM, expanded: Tensor, posteriors: Posteriors, with_pulls: bool
 ) -> Shared:
-    """Each thread takes a run of the posteriors."""
-    count, threads = len(posteriors.rows), torch.get_num_threads()
-    sums, counts = (torch.zeros(threads, *x.shape) for x in (model.gaussians, model.weights))
-    totals, pulls = torch.zeros(count), torch.zeros(count * with_pulls, expanded.shape[1])
-    inputs = [
+    """Each thread takes its own codebooks, so the number of threads changes no sum."""
+    count, threads, mixtures = len(posteriors.rows), torch.get_num_threads(), model.hmm.mixtures
+    sums, counts = torch.zeros_like(model.gaussians), torch.zeros_like(model.weights)
+    shared = Shared(
+        sums, counts, torch.zeros(count), torch.zeros(count * with_pulls, sums.shape[1])
+    )
+    arrays = [
         x.contiguous().view(-1).numpy()
-        for x in (expanded, model.gaussians, model.weights, *posteriors)
+        for x in (expanded, model.gaussians, model.weights, *posteriors, *shared)
     ]
-
-    def run(thread: int) -> None:
-        outputs = (x.view(-1).numpy() for x in (sums[thread], counts[thread], totals, pulls))
-        span = thread * count // threads, (thread + 1) * count // threads
-        _share(*inputs, *model.hmm.mixtures.layout, expanded.shape[1], *span, *outputs)
-
-    map_threads(run, range(threads))
-    return Shared(sums.sum(0), counts.sum(0), totals, pulls)
+    takers = mixtures.codebooks % threads
+    map_threads(
+        lambda thread: _share(*arrays, *mixtures.layout, sums.shape[1], takers == thread),
+        range(threads),
+    )
+    return shared
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
@@ -175,19 +175,18 @@ def _share(
     rows: np.ndarray,
     labels: np.ndarray,
     weights: np.ndarray,
-    first_gaussians: np.ndarray,
-    sizes: np.ndarray,
-    first_weights: np.ndarray,
-    width: int,
-    start: int,
-    stop: int,
     sums: np.ndarray,
     counts: np.ndarray,
     totals: np.ndarray,
     pulls: np.ndarray,
+    first_gaussians: np.ndarray,
+    sizes: np.ndarray,
+    first_weights: np.ndarray,
+    width: int,
+    taken: np.ndarray,
 ) -> None:
     scores = np.empty(sizes.max(), np.float32)
-    for e in range(start, stop):
+    for e in np.flatnonzero(taken[labels >> 1]):
         pdf, row = labels[e] >> 1, rows[e] * width
         first, owned, peak, total = first_gaussians[pdf], first_weights[pdf], -np.inf, 0.0
         for m in range(sizes[pdf]):

@@ -1,10 +1,12 @@
 """Decoding in passes: recognize, adapt to each speaker, recognize again, rescore."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
 from sslspeech.estimation import adaptation
@@ -20,6 +22,8 @@ from sslspeech.fsa.state_lattice import StateLattice
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM, FrozenHMM
 from sslspeech.progress import track
+
+T = TypeVar("T")
 
 ADAPTATIONS = ("auto", "none", "fmllr", "mllr", "both")
 FMLLR_ROUNDS = 3
@@ -55,7 +59,8 @@ def adapt_features(model: AcousticModel, speech: TranscribedSpeech) -> Tensor:
     """Each speaker's fMLLR transform for `model.hmm`, which leaves `speech` aligned."""
     transforms = adaptation.no_transforms(speech.features, model.hmm)
     for round_ in range(FMLLR_ROUNDS):
-        align_all(model, model.hmm if round_ else model.unadapted or model.hmm, speech, transforms)
+        hmm = model.hmm if round_ else model.unadapted or model.hmm
+        speech.align_all(hmm, model.projection, transforms)
         transforms = adaptation.estimate_fmllr(model.hmm, speech, model.projection, transforms)
     return transforms
 
@@ -63,17 +68,8 @@ def adapt_features(model: AcousticModel, speech: TranscribedSpeech) -> Tensor:
 def align_adapted(model: AcousticModel, speech: TranscribedSpeech) -> Tensor | None:
     """Align with `model.hmm`, and return the speakers' transforms if it needs them."""
     transforms = adapt_features(model, speech) if model.unadapted else None
-    align_all(model, model.hmm, speech, transforms)
+    speech.align_all(model.hmm, model.projection, transforms)
     return transforms
-
-
-def align_all(
-    model: AcousticModel, hmm: HMM, speech: TranscribedSpeech, transforms: Tensor | None
-) -> None:
-    """Align every utterance with one of the model's HMMs."""
-    frozen = FrozenHMM(hmm)
-    for batch in track(speech.features, "Aligning"):
-        speech.align(frozen, batch.to(hmm.device).projected(model.projection, transforms))
 
 
 @dataclass(frozen=True)
@@ -109,7 +105,7 @@ class Decoder:
         if method == "fmllr":
             yield from self.adapted(features, transforms)
             return
-        align_all(model, model.hmm, speech, transforms)
+        speech.align_all(model.hmm, model.projection, transforms)
         for speaker in features.by_speakers(1):
             hmm, rescorer = (
                 hmm and adaptation.adapt_means(hmm, speech, speaker, model.projection, transforms)
@@ -125,32 +121,46 @@ class Decoder:
 
     def state_lattices(
         self, features: FeatureSet, transforms: Tensor | None
-    ) -> dict[str, StateLattice]:
-        """By id, from one search with the model's main HMM, and no rescoring."""
-        hmm, found = self.model.hmm, dict[str, StateLattice]()
-        search = self._search(self.grammar.graph(hmm.tree))
-        for batch, scores in self._scored(hmm, search, features, transforms):
-            names = (utterance.id for utterance in batch.utterances)
-            found.update(zip(names, search.state_lattices(scores, batch.lengths), strict=True))
-        return found
+    ) -> Iterator[tuple[Utterance, StateLattice]]:
+        """From one search with the model's main HMM, and no rescoring."""
+        return self._searched(
+            self.model.hmm,
+            features,
+            transforms,
+            lambda search, batch, scores: search.state_lattices(scores, batch.lengths),
+        )
 
-    def _scored(
-        self, hmm: HMM, search: Search, features: FeatureSet, transforms: Tensor | None
-    ) -> Iterator[tuple[SpeechBatch, Tensor]]:
-        frozen = FrozenHMM(hmm)
-        for whole in track(features, "Decoding"):
-            whole = whole.to(hmm.device).projected(self.model.projection, transforms)
+    def _searched(
+        self,
+        hmm: HMM,
+        features: FeatureSet,
+        transforms: Tensor | None,
+        find: Callable[[Search, SpeechBatch, Tensor], Iterable[T]],
+    ) -> Iterator[tuple[Utterance, T]]:
+        """What `find` makes of each utterance's scores. The ranks take batches in turn."""
+        frozen, search = FrozenHMM(hmm), self._search(self.grammar.graph(hmm.tree))
+
+        def of_group(group: Sequence[Utterance]) -> list[T]:
+            whole = features.batch(group).to(hmm.device)
+            whole, found = whole.projected(self.model.projection, transforms), list[T]()
             per_utterance = 2 * len(search.graph.pdfs) * whole.frames.shape[1]
             for batch in whole.split(MOST_SCORES // per_utterance):
                 graphs = [search.graph] * len(batch.lengths)
-                yield batch, frozen.label_scores(batch.frames, batch.lengths, graphs)
+                found += find(
+                    search, batch, frozen.label_scores(batch.frames, batch.lengths, graphs)
+                )
+            return found
+
+        results = ranks.each(of_group, features.groups)
+        for group, found in zip(track(features.groups, "Decoding"), results, strict=True):
+            yield from zip(group, found, strict=True)
 
     def _pass(
         self, hmm: HMM, rescorer: HMM | None, features: FeatureSet, transforms: Tensor | None
     ) -> Iterator[tuple[Utterance, Lattice]]:
-        second = rescorer and FrozenHMM(rescorer)
-        search, rate = self._search(self.grammar.graph(hmm.tree)), features.front_end.frame_rate
-        for batch, scores in self._scored(hmm, search, features, transforms):
+        second, rate = rescorer and FrozenHMM(rescorer), features.front_end.frame_rate
+
+        def find(search: Search, batch: SpeechBatch, scores: Tensor) -> Iterator[Lattice]:
             lattices = search(scores, batch.lengths, rate)
             for alone, lattice in zip(batch.split(1), lattices, strict=True):
                 if self.grammar.order < self.grammar.lm.order:
@@ -160,7 +170,9 @@ class Decoder:
                     own = second.label_scores(alone.frames, alone.lengths, [graph])
                     (better,) = self._search(graph)(own, alone.lengths, rate)
                     lattice = lattice if better.partial else better
-                yield alone.utterances[0], lattice
+                yield lattice
+
+        return self._searched(hmm, features, transforms, find)
 
     def _search(self, graph: HmmGraph) -> Search:
         options = self.options

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech import ranks
+from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.hmm_statistics import (
     LEAST_POSTERIOR,
     HmmAccumulator,
@@ -28,6 +30,7 @@ from sslspeech.fsa.phone_graph import SILENCE_COST
 from sslspeech.fsa.state_lattice import StateLattice
 from sslspeech.groups import group_sum
 from sslspeech.models.hmm import HMM, FrozenHMM
+from sslspeech.shelf import Shelf
 
 NUMERATOR, DENOMINATOR, UNLABELED = range(3)
 # A weak language model leaves mistakes to learn from. Its order, by whether it is of phones:
@@ -44,7 +47,7 @@ class SequenceBatch(NamedTuple):
 
 @dataclass(frozen=True)
 class SequenceData:
-    """Speech to climb an objective on.
+    """Speech to climb an objective on. Iterate for this rank's batches.
 
     Attributes:
         lattices: For each accumulator, by utterance id. A numerator's has one path.
@@ -80,12 +83,16 @@ class SequenceData:
             u for u in features.utterances if u.id in speech.alignments and u.id not in unlabeled
         ]
         free = [u for u in features.utterances if u.id in unlabeled]
-        paths = {u.id: _reference(speech, u.id, rivals or decoder) for u in labeled}
-        competing = rivals.state_lattices(features.subset(labeled), transforms) if rivals else {}
+
+        def path(utterance: Utterance) -> tuple[np.ndarray, float]:
+            return _reference(speech, utterance.id, rivals or decoder)
+
+        competing = rivals.state_lattices(features.subset(labeled), transforms) if rivals else ()
+        unsure = decoder.state_lattices(features.subset(free), transforms) if free else ()
         lattices = (
-            {name: StateLattice.of_path(*path) for name, path in paths.items()},
-            {name: lattice.including(*paths[name]) for name, lattice in competing.items()},
-            decoder.state_lattices(features.subset(free), transforms) if free else {},
+            Shelf((u.id, StateLattice.of_path(*path(u))) for u in labeled),
+            Shelf((u.id, lattice.including(*path(u))) for u, lattice in competing),
+            Shelf((u.id, lattice) for u, lattice in unsure),
         )
         features, lm_weight = features.subset(labeled + free), decoder.options.lm_weight
         return cls(features, model.projection, transforms, lm_weight, lattices, speech.weights)
@@ -103,7 +110,15 @@ class SequenceData:
         for kinds in ([NUMERATOR, DENOMINATOR], [UNLABELED]):
             named = self.lattices[kinds[0]]
             part = self.features.subset([u for u in self.features.utterances if u.id in named])
-            yield part, [kind for kind in kinds if self.lattices[kind]]
+            yield part.share(), [kind for kind in kinds if self.lattices[kind]]
+
+    def signature(self) -> list[object]:
+        """Differs whenever a pass would."""
+        totals = [
+            [x.fsa.scores.sum() + x.labels.sum() for x in own.values()] for own in self.lattices
+        ]
+        speech = [self.features.signature(), self.projection, self.transforms, self.weights]
+        return [*speech, self.lm_weight, totals, self.prior and self.prior.state_dict()]
 
     def on(self, device: torch.device, batch: SequenceBatch) -> SequenceBatch:
         """A batch as the model takes it."""
@@ -171,11 +186,12 @@ class SequenceAccumulator:
 
     @torch.no_grad()
     def total(self) -> Accumulators:
-        """Everything added so far. The prior's frames are part of the numerator."""
+        """Everything that the ranks have added. The prior's frames are part of the numerator."""
         parts = [accumulator.statistics() for accumulator in self._sums]
+        parts, totals = ranks.total((parts, parts[0].weights.new_tensor(self._totals)))
         numerator, denominator, unlabeled = (
-            replace(part.gaussians, log_likelihood=part.weights.new_tensor(total))
-            for part, total in zip(parts, self._totals, strict=True)
+            replace(part.gaussians, log_likelihood=total)
+            for part, total in zip(parts, totals.unbind(), strict=True)
         )
         imagined, counts = self._data.imagined(self._model.hmm)
         weights = torch.stack([parts[0].weights + counts, parts[1].weights, parts[2].weights])

@@ -6,19 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from sslspeech import ranks
 from sslspeech.estimation.hmm_statistics import Posteriors
 from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.features.projection import Projection
 from sslspeech.fsa import context, trellis
 from sslspeech.fsa.alignment import Alignment
 from sslspeech.fsa.context import ContextTree
 from sslspeech.fsa.expansion import expand
 from sslspeech.fsa.graph import HmmGraph
 from sslspeech.fsa.phone_graph import NOISE, Pronouncer
-from sslspeech.models.hmm import FrozenHMM
+from sslspeech.models.hmm import HMM, FrozenHMM
+from sslspeech.progress import track
 from sslspeech.threads import map_threads
 
 ALIGNMENT_BEAM = 300.0  # In log-likelihood. An alignment that fails is retried with wider ones.
-CACHED_ARCS = 6_000_000
+CACHED_ARCS, CACHED_FRAMES = 6_000_000, 2_000_000
 
 
 class Pass(NamedTuple):
@@ -45,7 +48,8 @@ class TranscribedSpeech:
         self._tree: ContextTree | None = None
         self._graphs: dict[str, HmmGraph] = {}
         self._labels: dict[str, tuple[Alignment, ContextTree, np.ndarray]] = {}
-        self._cached_arcs = 0
+        self._unshared: dict[str, Alignment | None] = {}
+        self._cached_arcs = self._cached_frames = 0
 
     def part(self, weights: Mapping[str, float]) -> "TranscribedSpeech":
         """The utterances with a positive weight, by id, starting from their current alignments."""
@@ -92,7 +96,7 @@ class TranscribedSpeech:
         return [built.get(u.id) or self._graphs[u.id] for u in batch.utterances]
 
     def align(self, model: FrozenHMM, batch: SpeechBatch) -> None:
-        """Replace the alignments of a projected batch by its best paths."""
+        """Replace the alignments of a projected batch by its best paths. Then call `pool`."""
         tree = model.hmm.tree
         graphs = self.graphs(batch, tree)
         scores = model.label_scores(batch.frames, batch.lengths, graphs)
@@ -103,12 +107,33 @@ class TranscribedSpeech:
             batch.utterances, graphs, paths.cpu().numpy(), batch.lengths.tolist(), strict=True
         )
         for (utterance, graph, path, length), total in zip(found, totals.tolist(), strict=True):
+            self._unshared[utterance.id] = None
+            self.alignments.pop(utterance.id, None)
             if total > -np.inf:
-                self.alignments[utterance.id] = Alignment.of_path(
-                    graph, path[:length], tree.roots.shape[1]
-                )
-            else:
-                self.alignments.pop(utterance.id, None)
+                best = Alignment.of_path(graph, path[:length], tree.roots.shape[1])
+                self.alignments[utterance.id] = self._unshared[utterance.id] = best
+
+    def align_all(self, hmm: HMM, projection: Projection, transforms: torch.Tensor | None) -> None:
+        """Align every utterance."""
+        model = FrozenHMM(hmm)
+        for batch in track(self.features.share(), "Aligning"):
+            self.align(model, batch.to(hmm.device).projected(projection, transforms))
+        self.pool()
+
+    def pool(self) -> None:
+        """Give every rank the alignments that the others have made."""
+        latest: dict[str, Alignment | None] = dict(self.alignments)
+        for own in ranks.gathered(self._unshared):
+            latest |= own
+        self.alignments = {name: x for name in sorted(latest) if (x := latest[name])}
+        self._unshared = {}
+
+    def signature(self) -> list[object]:
+        """Differs whenever the features, the transcripts or their weights would."""
+        names = [utterance.id for utterance in self.features.utterances]
+        words = sorted({word for name in names for word in self.transcripts[name]})
+        said = [f"{' '.join(self.transcripts[x])} {self.weights.get(x, 1)}" for x in names]
+        return [self.features.signature(), said, [self.pronouncer.entries(x) for x in words]]
 
     def aligned(
         self, batch: SpeechBatch, tree: ContextTree, silence_weight: float = 1.0
@@ -117,13 +142,7 @@ class TranscribedSpeech:
         labels = np.full(batch.frames.shape[:2], -1, np.int64)
         for row, utterance in zip(labels, batch.utterances, strict=True):
             if alignment := self.alignments.get(utterance.id):
-                if self._labels.get(utterance.id, ())[:2] != (alignment, tree):
-                    self._labels[utterance.id] = (
-                        alignment,
-                        tree,
-                        alignment.labels(tree).astype(np.int32),
-                    )
-                own = self._labels[utterance.id][2]
+                own = self._labels_of(utterance.id, alignment, tree)
                 row[: len(own)] = own
         rows = np.flatnonzero(labels >= 0)
         chosen = labels.ravel()[rows]
@@ -140,6 +159,16 @@ class TranscribedSpeech:
         weights, totals = self._weights_of(batch), totals.cpu().nan_to_num(neginf=0.0)
         posteriors = Posteriors.of_occupancy(occupancy, graphs).scaled(weights, scores.shape[1])
         return Pass(posteriors, float(totals @ weights.double()))
+
+    def _labels_of(self, name: str, alignment: Alignment, tree: ContextTree) -> np.ndarray:
+        cached = self._labels.get(name)
+        if cached and cached[:2] == (alignment, tree):
+            return cached[2]
+        labels = alignment.labels(tree).astype(np.int32)
+        if cached or self._cached_frames < CACHED_FRAMES:
+            self._labels[name] = alignment, tree, labels
+            self._cached_frames += 0 if cached else len(labels)
+        return labels
 
     def _weights_of(self, batch: SpeechBatch) -> torch.Tensor:
         return torch.tensor([self.weights.get(u.id, 1.0) for u in batch.utterances])

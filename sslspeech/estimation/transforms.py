@@ -32,6 +32,17 @@ class RowStatistics:
     linear: Tensor
     quadratic: Tensor
 
+    @classmethod
+    def zeros(cls, count: int, gaussians: Gaussians) -> "RowStatistics":
+        """Those of no frames, for `count` transforms with an offset."""
+        size, new = gaussians.dimension, gaussians.means.new_zeros
+        return cls(new(count), new(count, size, size + 1), new(count, size, size + 1, size + 1))
+
+    def add_to(self, problems: Tensor, other: "RowStatistics") -> None:
+        """Add each of `other`'s to its own of these `problems`, in place."""
+        for own, more in zip(vars(self).values(), vars(other).values(), strict=True):
+            own.index_add_(0, problems, more)
+
     def __add__(self, other: "RowStatistics") -> "RowStatistics":
         return RowStatistics(
             self.counts + other.counts, self.linear + other.linear, self.quadratic + other.quadratic
@@ -81,13 +92,15 @@ def maximize_rows(statistics: RowStatistics, start: Tensor, sweeps: int = SWEEPS
     """Improve transforms [S, D, E] a row at a time, each to its exact optimum given the others."""
     transforms, size = start.clone(), start.shape[1]
     ridge = RIDGE * torch.eye(start.shape[2], dtype=start.dtype, device=start.device)
-    inverses = torch.linalg.inv(statistics.quadratic + ridge)
+    inverses = torch.linalg.inv_ex(statistics.quadratic + ridge).inverse
     anchors, counts = (
         (inverses @ statistics.linear.unsqueeze(3)).squeeze(3),
         statistics.counts[:, None],
     )
     for _ in range(sweeps):
-        inverse = torch.linalg.inv(transforms[:, :, :size])
+        inverse = torch.linalg.inv_ex(
+            transforms[:, :, :size]
+        ).inverse  # `inv` would wait for a GPU.
         for i in range(size):
             cofactor = inverse[:, :, i].clone()
             direction = (inverses[:, i, :, :size] @ cofactor.unsqueeze(2)).squeeze(2)

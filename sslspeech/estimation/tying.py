@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sslspeech import ranks
 from sslspeech.features.batches import SpeechBatch
 from sslspeech.fsa import context
 from sslspeech.fsa.alignment import Alignment
@@ -14,6 +15,7 @@ from sslspeech.fsa.context import ContextTree
 
 LEAST_FRAMES_PER_LEAF = 50
 VARIANCE_FLOOR = 0.01
+EQUAL_GAINS = 1e-4
 MERGE_EVERY = 200_000
 PLACE_QUESTIONS = (
     *((context.BEGIN, context.ALONE), (context.END, context.ALONE)),
@@ -37,7 +39,7 @@ class ContextStatistics:
     def collect(
         cls, batches: Iterable[SpeechBatch], alignments: dict[str, Alignment], width: int
     ) -> "ContextStatistics":
-        """From projected batches and their alignments."""
+        """From each rank's projected batches, and their alignments."""
         parts, held = [], 0
         for batch in batches:
             for frames, utterance in zip(batch.frames.cpu().numpy(), batch.utterances, strict=True):
@@ -46,7 +48,8 @@ class ContextStatistics:
                     held += len(parts[-1].moments)
             if held > MERGE_EVERY:
                 parts, held = [cls._merged(parts)], 0
-        return cls._merged(parts)
+        own = [cls._merged(parts)] if parts else []
+        return cls._merged([part for parts in ranks.gathered(own) for part in parts])
 
     @classmethod
     def _of_utterance(
@@ -144,7 +147,9 @@ def grow_tree(
             yes = questions[listed] @ _sums(contexts[own, slot], moments[own], questions.shape[1])
             gains = log_likelihood(yes) + log_likelihood(total - yes) - log_likelihood(total)
             gains[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < LEAST_FRAMES_PER_LEAF] = 0
-            options.append((-gains.max(), node, slot, int(listed[gains.argmax()])))
+            # Questions that divide the frames alike differ only by rounding. The first one wins.
+            best = (gains > gains.max() - EQUAL_GAINS).argmax()
+            options.append((-round(gains[best] / EQUAL_GAINS), node, slot, int(listed[best])))
         if options and min(options)[0] < 0:
             heapq.heappush(heap, min(options))
 

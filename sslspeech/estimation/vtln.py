@@ -4,13 +4,15 @@ Warps are scored by a small mixture that needs no transcript (Wegmann and others
 same procedure serves in training and in use.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 
 import torch
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.rows import LabeledRows, TrainingSet
 from sslspeech.errors import InputError
@@ -30,7 +32,8 @@ STRUCTURE = Structure(components=64, init="split")
 
 def train_warp_model(utterances: Sequence[Utterance], front_end: FrontEnd, seed: int) -> GMMBank:
     """Alternate between fitting the mixture to warped speech and choosing the warps."""
-    samples = [x for _, x in islice(_samples(utterances, front_end), MOST_TRAINING_SPEAKERS)]
+    found = ranks.each(partial(_sample, front_end), list(_by_speaker(utterances).values()))
+    samples = list(islice((x for x in found if x is not None), MOST_TRAINING_SPEAKERS))
     if not samples:
         raise InputError("no speaker has enough speech to estimate a frequency warp")
     chosen = torch.full((len(samples),), WARPS.index(1.0))
@@ -50,9 +53,14 @@ def choose_warps(
     model: GMMBank, utterances: Sequence[Utterance], front_end: FrontEnd
 ) -> dict[str, float]:
     """The warp of each speaker who has enough speech."""
-    return {
-        speaker: WARPS[_best(model, sample)] for speaker, sample in _samples(utterances, front_end)
-    }
+
+    def warp_of(own: Sequence[Utterance]) -> float | None:
+        sample = _sample(front_end, own)
+        return None if sample is None else WARPS[_best(model, sample)]
+
+    speakers = _by_speaker(utterances)
+    warps = ranks.each(warp_of, list(speakers.values()))
+    return {name: x for name, x in zip(track(speakers, "Frequency warps"), warps, strict=True) if x}
 
 
 @torch.no_grad()
@@ -60,27 +68,27 @@ def _best(model: GMMBank, sample: Tensor) -> int:
     return int(model(sample.flatten(0, 1)).view(len(WARPS), -1).sum(1).argmax())
 
 
-def _samples(utterances: Sequence[Utterance], front_end: FrontEnd) -> Iterator[tuple[str, Tensor]]:
-    """Each speaker's louder frames under every warp, [warps, N, F].
-
-    Each warp's frames are scaled to unit variance, which stands in for the warp's Jacobian.
-    """
+def _by_speaker(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]]:
     speakers: dict[str, list[Utterance]] = {}
     for utterance in sorted(utterances, key=lambda u: u.id):
         speakers.setdefault(utterance.speaker, []).append(utterance)
-    for speaker, own in track(speakers.items(), "Frequency warps"):
-        parts, left = [], SECONDS_PER_SPEAKER * front_end.frame_rate
-        for utterance in own:
-            if left > 0:
-                with suppress(InputError):  # Reading the features themselves will report it.
-                    parts.append(warped_features(utterance, front_end, WARPS, SECONDS_PER_SPEAKER))
-                    left -= parts[-1].shape[1]
-        if sum(part.shape[1] for part in parts) >= 2 * LEAST_FRAMES:
-            frames = torch.cat(parts, 1)
-            loudness = frames[WARPS.index(1.0), :, front_end.loudness_column]
-            frames = frames[:, loudness >= loudness.median()]
-            yield (
-                speaker,
-                (frames - frames.mean(1, keepdim=True))
-                / frames.std(1, keepdim=True).clamp(min=1e-3),
-            )
+    return speakers
+
+
+def _sample(front_end: FrontEnd, utterances: Sequence[Utterance]) -> Tensor | None:
+    """One speaker's louder frames under every warp, [warps, N, F]; None if there are too few.
+
+    Each warp's frames are scaled to unit variance, which stands in for the warp's Jacobian.
+    """
+    parts, left = [], SECONDS_PER_SPEAKER * front_end.frame_rate
+    for utterance in utterances:
+        if left > 0:
+            with suppress(InputError):  # Reading the features themselves will report it.
+                parts.append(warped_features(utterance, front_end, WARPS, SECONDS_PER_SPEAKER))
+                left -= parts[-1].shape[1]
+    if sum(part.shape[1] for part in parts) < 2 * LEAST_FRAMES:
+        return None
+    frames = torch.cat(parts, 1)
+    loudness = frames[WARPS.index(1.0), :, front_end.loudness_column]
+    frames = frames[:, loudness >= loudness.median()]
+    return (frames - frames.mean(1, keepdim=True)) / frames.std(1, keepdim=True).clamp(min=1e-3)

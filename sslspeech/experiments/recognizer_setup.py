@@ -22,7 +22,7 @@ from sslspeech.experiments.speech_data import SpeechSource
 from sslspeech.experiments.speech_settings import OpenDecoding, decoding_of, design_of
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.engine import choose_engine
-from sslspeech.fsa.ngram import NgramLM, train_ngram
+from sslspeech.fsa.ngram import MAX_ORDER, NgramLM, train_ngram
 from sslspeech.fsa.phone_graph import Pronouncer
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.training.learner import Learner
@@ -49,6 +49,8 @@ class RecognizerSetup:
         """Check the settings. No data is read."""
         if config["data"]["unit"] not in UNITS:
             raise InputError("a recognizer needs data.unit=words or phones")
+        if whole_number("decoding.lm_order", config["decoding"]["lm_order"]) > MAX_ORDER:
+            raise InputError(f"decoding.lm_order can be up to {MAX_ORDER}")
         trainer = hydra.utils.instantiate(dict(config["trainer"]), _convert_="all")
         learner = Learner(
             design_of(config["model"]),
@@ -94,8 +96,7 @@ class RecognizerSetup:
     ) -> Recognizer:
         """With language models of `sentences`, except where the source has one."""
         unit, config = self.config["data"]["unit"], self.config
-        order = whole_number("decoding.lm_order", config["decoding"]["lm_order"])
-        lms = _language_models(sentences, pronouncer, order) | (
+        lms = _language_models(sentences, pronouncer, config["decoding"]["lm_order"]) | (
             {unit: source.lm} if source.lm else {}
         )
         noisy = any(TAG.fullmatch(word) for words in sentences for word in words)

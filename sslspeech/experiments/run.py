@@ -2,17 +2,16 @@
 
 import json
 import logging
-import platform
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from importlib import metadata
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from sslspeech import __version__
+from sslspeech import ranks
 from sslspeech.errors import InputError
 from sslspeech.experiments import (
     multilingual,
@@ -25,8 +24,11 @@ from sslspeech.experiments import (
     units,
 )
 from sslspeech.experiments.findings import Findings
+from sslspeech.experiments.run_folder import RunFolder
 from sslspeech.experiments.setup import Setup
-from sslspeech.files import write_text
+from sslspeech.precision import repeatable
+from sslspeech.training.checkpoints import keeping
+from sslspeech.training.processes import in_processes, under_torchrun
 
 Study = Callable[[Mapping[str, Any]], Findings]
 
@@ -52,63 +54,38 @@ STUDIES: dict[str, Study] = {
     "multilingual": multilingual.run,
     "retrieval": retrieval.run,
 }
-PACKAGES = ("torch", "torchaudio", "lightning", "hydra-core", "numpy", "numba", "scikit-learn")
 
 
 def run(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """Run the configured study into `folder`, print its results, and return its metrics.
 
-    `metrics.json` is written last, so it marks a finished run.
+    Under torchrun nothing is returned, since only one node may see the folder.
     """
     settings: Any = OmegaConf.to_container(config, resolve=True)
-    if (folder / "metrics.json").exists():
-        if not settings["resume"]:
-            raise InputError(f"{folder} holds a finished run; remove it, or set another output_dir")
-        _require_same_config(settings, folder)
-        print(f"This run is finished.\nReport: {folder / 'report.html'}")
-        return dict(json.loads((folder / "metrics.json").read_bytes()))
     if settings["study"]["name"] not in STUDIES:
         raise InputError(f"study.name must be one of {', '.join(STUDIES)}")
-
-    started, yaml = time.perf_counter(), OmegaConf.to_yaml(settings)
-    with _collecting_warnings() as warnings:
-        findings = STUDIES[settings["study"]["name"]](settings)
-
-    for name, text in {
-        "config.yaml": yaml,
-        "versions.json": _json(_versions()),
-        **findings.files,
-    }.items():
-        write_text(folder / name, text)
-    findings.model.save(folder / "model")
-    findings.report.notes, findings.report.config = warnings, yaml
-    write_text(folder / "report.html", findings.report.html())
-    metrics = {
-        "experiment": settings["name"],
-        "overrides": list(overrides),
-        "seconds": round(time.perf_counter() - started, 2),
-        **findings.metrics,
-    }
-    write_text(folder / "metrics.json", _json(metrics))
-    findings.report.print()
-    print(f"\nModel: {folder / 'model'}\nReport: {folder / 'report.html'}")
-    return metrics
+    in_processes(settings["trainer"], partial(_run, settings, folder, list(overrides)))
+    return {} if under_torchrun() else dict(json.loads((folder / "metrics.json").read_bytes()))
 
 
-def _require_same_config(settings: dict[str, Any], folder: Path) -> None:
-    before: Any = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
-    compared = before.keys() - {"resume", "output_dir"}
-    if changed := sorted(key for key in compared if before[key] != settings.get(key)):
-        raise InputError(f"cannot resume {folder}: it was run with another {', '.join(changed)}")
+def _run(settings: dict[str, Any], path: Path, overrides: list[str]) -> None:
+    started, folder = time.perf_counter(), RunFolder(path, settings)
 
+    def finish() -> None:
+        seconds = round(time.perf_counter() - started, 2)
+        about = {"experiment": settings["name"], "overrides": overrides, "seconds": seconds}
+        findings.report.notes = warnings
+        folder.finish(findings, about | findings.metrics)
+        findings.report.print()
+        print(f"\nModel: {path / 'model'}\nReport: {path / 'report.html'}")
 
-def _json(value: object) -> str:
-    return json.dumps(value, indent=1, ensure_ascii=False) + "\n"
-
-
-def _versions() -> dict[str, str]:
-    packages = {name: metadata.version(name) for name in PACKAGES}
-    return {"sslspeech": __version__, "python": platform.python_version(), **packages}
+    try:
+        if ranks.from_first(folder.begin):
+            with _collecting_warnings() as warnings, keeping(folder.checkpoints), repeatable():
+                findings = STUDIES[settings["study"]["name"]](settings)
+            ranks.from_first(finish)
+    finally:
+        folder.release()
 
 
 @contextmanager

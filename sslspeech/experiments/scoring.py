@@ -13,6 +13,8 @@ from sslspeech.data.words import TAG
 from sslspeech.evaluation.error_rates import Errors, count_mistakes
 from sslspeech.experiments.speech_settings import OpenDecoding
 from sslspeech.features.batches import FeatureSet
+from sslspeech.fsa.lattice import Lattice
+from sslspeech.training.checkpoints import decoded
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,11 @@ def references_of(recognizer: Recognizer, features: FeatureSet) -> dict[str, lis
 
 def recognize(recognizer: Recognizer, features: FeatureSet) -> Recognized:
     """Decode transcribed speech."""
-    found = {
-        utterance.id: _tokens(recognizer, lattice.words())
-        for utterance, lattice in recognizer.decode(features)
-    }
+
+    def decode() -> dict[str, list[str]]:
+        return {u.id: _tokens(recognizer, x.words()) for u, x in recognizer.decode(features)}
+
+    found = decoded(recognizer, features, "words", decode)
     return Recognized(references_of(recognizer, features), found)
 
 
@@ -64,23 +67,30 @@ def tuned(
     A small set has chance dips. So errors are smoothed over neighbouring weights, and weights far
     from the usual ones must win by more than the count's standard deviation.
     """
-    lattices = {utterance.id: lattice for utterance, lattice in recognizer.decode(features)}
-    references, grid = (
-        references_of(recognizer, features),
-        list(product(choices.lm_weights, choices.bonuses)),
-    )
+    references = references_of(recognizer, features)
+    grid = list(product(choices.lm_weights, choices.bonuses))
     mistakes, (weights, bonuses) = np.zeros(len(grid)), np.array(grid).T
-    for name, lattice in lattices.items():
+
+    def under_grid(lattice: Lattice) -> tuple[list[list[str]], np.ndarray]:
+        """Its distinct best paths, and which of them each point of the grid gives."""
         paths = lattice.words_under(weights, bonuses)
-        counted = {x: count_mistakes(references[name], _tokens(recognizer, x)) for x in set(paths)}
-        mistakes += [counted[path] for path in paths]
+        numbers = {path: number for number, path in enumerate(dict.fromkeys(paths))}
+        return [_tokens(recognizer, x) for x in numbers], np.array(
+            [numbers[x] for x in paths], "u2"
+        )
+
+    heard = decoded(
+        recognizer,
+        features,
+        grid,
+        lambda: {u.id: under_grid(x) for u, x in recognizer.decode(features)},
+    )
+    for name, (paths, chosen) in heard.items():
+        mistakes += np.array([count_mistakes(references[name], path) for path in paths])[chosen]
     smoothed = gaussian_filter(mistakes.reshape(len(choices.lm_weights), -1), 0.8).ravel()
     distances = np.log(weights / choices.options.lm_weight) ** 2 + (bonuses / 2) ** 2
-    weight, bonus = grid[(smoothed + np.sqrt(1 + smoothed.min()) * distances).argmin()]
-    found = {
-        name: _tokens(recognizer, lattice.weighted(weight, bonus).words())
-        for name, lattice in lattices.items()
-    }
+    best = (smoothed + np.sqrt(1 + smoothed.min()) * distances).argmin()
+    (weight, bonus), found = grid[best], {name: x[at[best]] for name, (x, at) in heard.items()}
     decoding = replace(recognizer.decoding, lm_weight=weight, word_bonus=bonus)
     return replace(recognizer, decoding=decoding), Recognized(references, found)
 

@@ -143,7 +143,7 @@ class Trial:
                 query = (
                     spoken_query(self._heard[term.example.id], options)
                     if spoken
-                    else written_query(self.index.recognizer, " ".join(term.phones), options)
+                    else written_query(self.index.ear, " ".join(term.phones), options)
                 )
                 return [hit.id for hit in self.index.ranked(term.word, [query], options)]
             return []

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sslspeech.api.listening import Listener
 from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.data.corpus import Corpus, Utterance
@@ -131,10 +130,7 @@ def discover(
     module = UnitDiscovery(speech, tokens, learner, lambda n, x: review_whole(f"iteration {n}", x))
     run_trainer({**learner.trainer, "max_epochs": settings.iterations}, module)
     made = module.recognizers(settings.classes, settings.pseudo_words)
-    # A query is one word from an unknown speaker, so search cannot normalize or adapt as above.
-    local = Listener(listener.front_end, "sliding", listener.width)
-    plain = module.for_search(local, local(corpus).subset(whole.utterances).cut_like(pieces))
-    plain = replace(plain, members=members)
+    plain = replace(module.for_search(), members=members)
     return whole, {
         width: replace(x, members=members, for_search=plain) for width, x in made.items()
     }

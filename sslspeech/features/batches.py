@@ -1,5 +1,6 @@
 """A corpus's features, normalized per speaker and streamed in batches of similar length."""
 
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from sslspeech import ranks
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.errors import InputError
 from sslspeech.features.activity import is_loud, local_speech_mean
@@ -17,11 +19,11 @@ from sslspeech.features.extraction import AnyFrontEnd, static_features
 from sslspeech.features.front_end import Room
 from sslspeech.features.projection import Projection, apply_affine
 from sslspeech.progress import track
+from sslspeech.shelf import Shelf
 from sslspeech.threads import map_threads
 
 BATCH_FRAMES = 16384
-# Static features stay in memory up to this size. The rest are read from the cache each pass.
-RESIDENT_BYTES = 1 << 29
+READ_AT_ONCE = 64
 PRIOR_SECONDS = 0.1
 SLIDING_SECONDS = 1.0
 NORMALIZATIONS = ("mean", "mean_variance", "speech", "sliding", "none")
@@ -94,14 +96,13 @@ class FeatureSet:
     def __post_init__(self) -> None:
         if self.normalization not in NORMALIZATIONS:
             raise InputError(f"features.cmvn must be one of {', '.join(NORMALIZATIONS)}")
-        self._resident: dict[str, Tensor] = {}
-        self.lengths: dict[str, int] = {}
+        ordered, shelf = sorted(self.corpus.utterances, key=lambda u: u.id), Shelf[np.ndarray]()
+        self._shelves, self.lengths, self._checksum = [shelf], dict[str, int](), 0
         moments: dict[str, np.ndarray] = {}
-        column = self.front_end.loudness_column
-        ordered, held = sorted(self.corpus.utterances, key=lambda u: u.id), 0
-        for start in track(range(0, len(ordered), 64), "Features"):
-            part = ordered[start : start + 64]
-            for utterance, frames in zip(part, map_threads(self._try_reading, part), strict=True):
+        parts = [ordered[i : i + READ_AT_ONCE] for i in range(0, len(ordered), READ_AT_ONCE)]
+        read = ranks.each(lambda part: map_threads(self._read, part), parts)
+        for part, found in zip(track(parts, "Features"), read, strict=True):
+            for utterance, frames in zip(part, found, strict=True):
                 if isinstance(frames, InputError):
                     self.corpus.skip(utterance.id, frames)
                     continue
@@ -109,17 +110,9 @@ class FeatureSet:
                 if frames.shape[1] != self.width:
                     self.corpus.skip(utterance.id, f"{frames.shape[1]} features, not {self.width}")
                     continue
-                values = frames.numpy().astype(np.float64)
-                if self.normalization == "speech" and column is not None:
-                    values = values[is_loud(values[:, column])]
-                sums = np.stack(
-                    [np.full(self.width, len(values)), values.sum(0), (values**2).sum(0)]
-                )
-                moments[utterance.speaker] = moments.get(utterance.speaker, 0) + sums
-                self.lengths[utterance.id] = len(frames)
-                held += 4 * frames.numel()
-                if held <= RESIDENT_BYTES:
-                    self._resident[utterance.id] = frames
+                moments[utterance.speaker] = moments.get(utterance.speaker, 0) + self._sums(frames)
+                shelf[utterance.id], self.lengths[utterance.id] = frames, len(frames)
+                self._checksum = zlib.crc32(frames.tobytes(), self._checksum)
         if not self.lengths:
             raise self.corpus.nothing_usable("audio")
 
@@ -148,6 +141,20 @@ class FeatureSet:
         chosen._arrange([self._with_own_speaker(utterance) for utterance in usable])
         return chosen
 
+    def share(self, step: int = 1) -> "FeatureSet":
+        """This rank's batches, from every `step`th."""
+        chosen = copy(self)
+        chosen.groups = list(ranks.share(self.groups[::step]))
+        chosen.utterances = [utterance for group in chosen.groups for utterance in group]
+        return chosen
+
+    def signature(self) -> list[object]:
+        """Differs whenever the batches would."""
+        listed = [
+            f"{u.id} {self.speaker_index[u.speaker]} {self.lengths[u.id]}" for u in self.utterances
+        ]
+        return [self._checksum, self._mean, self._scale, "\n".join(listed)]
+
     def by_speakers(self, most: int) -> Iterator["FeatureSet"]:
         """Subsets that each hold all the speech of up to `most` consecutive speakers."""
         groups: dict[int, list[Utterance]] = {}
@@ -160,14 +167,17 @@ class FeatureSet:
     ) -> tuple["FeatureSet", dict[str, list[Utterance]]]:
         """Cut the utterances named in `edges` at those frames. Also returns each one's pieces."""
         chosen, pieces = copy(self), {u.id: [u] for u in self.utterances}
-        chosen._resident, chosen.lengths = dict(self._resident), dict(self.lengths)
+        chosen._shelves, chosen.lengths = (
+            [shelf := Shelf[np.ndarray](), *self._shelves],
+            dict(self.lengths),
+        )
         for name, bounds in edges.items():
             (whole,), pieces[name] = pieces[name], []
             frames = self._statics(whole)
             for number, (first, last) in enumerate(pairwise([0, *bounds, len(frames)]), 1):
                 start, end = (whole.start + x / self.front_end.frame_rate for x in (first, last))
                 piece = replace(whole, id=f"{name}, part {number}", start=start, end=end)
-                chosen._resident[piece.id], chosen.lengths[piece.id] = (
+                shelf[piece.id], chosen.lengths[piece.id] = (
                     frames[first:last],
                     last - first,
                 )
@@ -195,14 +205,14 @@ class FeatureSet:
 
     def _arrange(self, utterances: Sequence[Utterance]) -> None:
         self.utterances = sorted(utterances, key=lambda u: (self.lengths[u.id], u.id))
-        self._groups: list[list[Utterance]] = []
+        self.groups: list[list[Utterance]] = []
         for utterance in self.utterances:
             if (
-                not self._groups
-                or (len(self._groups[-1]) + 1) * self.lengths[utterance.id] > BATCH_FRAMES
+                not self.groups
+                or (len(self.groups[-1]) + 1) * self.lengths[utterance.id] > BATCH_FRAMES
             ):
-                self._groups.append([])
-            self._groups[-1].append(utterance)
+                self.groups.append([])
+            self.groups[-1].append(utterance)
 
     @property
     def seconds(self) -> float:
@@ -210,32 +220,37 @@ class FeatureSet:
         return sum(self.lengths[u.id] for u in self.utterances) / self.front_end.frame_rate
 
     def __len__(self) -> int:
-        return len(self._groups)
+        return len(self.groups)
 
     def __iter__(self) -> Iterator[SpeechBatch]:
-        return map(self.batch, self._groups)
+        return map(self.batch, self.groups)
 
     def batch(self, utterances: Sequence[Utterance]) -> SpeechBatch:
         """Any of the utterances, as one batch."""
-        statics = [self._statics(utterance) for utterance in utterances]
+        statics = [torch.from_numpy(self._statics(utterance)) for utterance in utterances]
         speakers = torch.tensor([self.speaker_index[u.speaker] for u in utterances])
         frames = (pad_sequence(statics, True) - self._mean[speakers, None]) * self._scale[
             speakers, None
         ]
         return SpeechBatch(utterances, frames, torch.tensor([len(x) for x in statics]), speakers)
 
-    def _statics(self, utterance: Utterance) -> Tensor:
-        if utterance.id in self._resident:
-            return self._resident[utterance.id]
-        warp = self.warps.get(utterance.speaker, 1.0)
-        frames = static_features(utterance, self.front_end, warp, self.rooms.get(utterance.speaker))
+    def _statics(self, utterance: Utterance) -> np.ndarray:
+        return next(shelf[utterance.id] for shelf in self._shelves if utterance.id in shelf)
+
+    def _read(self, utterance: Utterance) -> np.ndarray | InputError:
+        warp, room = self.warps.get(utterance.speaker, 1.0), self.rooms.get(utterance.speaker)
+        try:
+            frames = static_features(utterance, self.front_end, warp, room).numpy()
+        except InputError as error:
+            return error
         if self.normalization != "sliding":
             return frames
         column, window = self.front_end.loudness_column, SLIDING_SECONDS * self.front_end.frame_rate
-        return frames - torch.from_numpy(local_speech_mean(frames.numpy(), column, round(window)))
+        return np.asarray(frames - local_speech_mean(frames, column, round(window)))
 
-    def _try_reading(self, utterance: Utterance) -> Tensor | InputError:
-        try:
-            return self._statics(utterance)
-        except InputError as error:
-            return error
+    def _sums(self, frames: np.ndarray) -> np.ndarray:
+        """[3, F]: the count, the sum and the sum of squares of the frames that normalize."""
+        values, column = frames.astype(np.float64), self.front_end.loudness_column
+        if self.normalization == "speech" and column is not None:
+            values = values[is_loud(values[:, column])]
+        return np.stack([np.full(self.width, len(values)), values.sum(0), (values**2).sum(0)])

@@ -12,6 +12,10 @@ from sslspeech.errors import InputError
 from sslspeech.features import spectrum
 from sslspeech.precision import exact_products
 
+# Late reverberation, as `dereverb` imagines it: its delay and its length in seconds.
+LATE_DELAY, LATE_SECONDS = 0.04, 0.85
+LEAST_KEPT = 0.1  # Of a band's power.
+
 
 class Room(NamedTuple):
     """Made-up reverberation: the seconds in which it falls by 60 dB, and its relative power."""
@@ -21,11 +25,16 @@ class Room(NamedTuple):
 
     def __call__(self, power: Tensor, frame_rate: float) -> Tensor:
         """Add a decaying tail to band powers [..., T, bands]."""
-        from scipy.signal import lfilter
+        return power + self.power * _tail(power, self.seconds, frame_rate, 1)
 
-        decay = 10 ** (-6 / (self.seconds * frame_rate))
-        tail = lfilter([0, self.power * (1 - decay)], [1, -decay], power.cpu().numpy(), -2)
-        return power + torch.from_numpy(tail).to(power)
+
+def _tail(power: Tensor, seconds: float, frame_rate: float, delay: int) -> Tensor:
+    """The mean of the frames from `delay` back, with weights that fall by 60 dB in `seconds`."""
+    from scipy.signal import lfilter
+
+    decay = 10 ** (-6 / (seconds * frame_rate))
+    tail = lfilter([0] * delay + [1 - decay], [1, -decay], power.cpu().numpy(), -2)
+    return torch.from_numpy(tail).to(power)
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,7 @@ class FrontEnd(ABC):
         order: Cepstra per frame, besides the one that measures loudness.
         bands: Mel filters.
         dither: Noise added to the samples, in 16-bit steps.
+        dereverb: The share of each band's recent power that is taken off as late reverberation.
     """
 
     name: ClassVar[str]
@@ -50,12 +60,15 @@ class FrontEnd(ABC):
     order: int = 12
     bands: int = 23
     dither: float = 1.0
+    dereverb: float = 0.0
 
     def __post_init__(self) -> None:
         if not (1000 <= self.sample_rate <= 192000 and 0.001 <= self.hop <= self.window <= 1):
             raise InputError(f"the sample rate, window or hop is out of range in {self}")
         if not 1 <= self.order < self.bands <= 256:
             raise InputError(f"order must be from 1 and below bands, at most 256, in {self}")
+        if not 0 <= self.dereverb <= 2:
+            raise InputError(f"dereverb must be from 0 to 2, not {self.dereverb}")
 
     @property
     def hop_samples(self) -> int:
@@ -80,9 +93,19 @@ class FrontEnd(ABC):
         for frames in spectrum.frame_chunks(dithered, window, self.hop_samples):
             with exact_products(samples.device):
                 power = (spectrum.power_spectrum(frames) @ filters).clamp(min=spectrum.ENERGY_FLOOR)
-                power = room(power, self.frame_rate) if room else power
+                if room or self.dereverb:
+                    plain, power = (
+                        power,
+                        self._drier(room(power, self.frame_rate) if room else power),
+                    )
+                    frames = frames * (power[0].sum(1, True) / plain[0].sum(1, True)).sqrt()
                 chunks.append(self._cepstra(power, centers[:, None], frames))
         return torch.cat(chunks, 1)
+
+    def _drier(self, power: Tensor) -> Tensor:
+        """Spectral subtraction of late reverberation (Lebart and others, 2001)."""
+        late = _tail(power, LATE_SECONDS, self.frame_rate, round(LATE_DELAY * self.frame_rate))
+        return torch.maximum(power - self.dereverb * late, LEAST_KEPT * power)
 
     @abstractmethod
     def _cepstra(self, power: Tensor, centers: Tensor, frames: Tensor) -> Tensor:

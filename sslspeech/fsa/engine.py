@@ -85,11 +85,11 @@ def choose_engine(name: str, device: torch.device) -> Engine:
             from sslspeech.fsa.k2_engine import K2Engine
 
             engine = K2Engine()
-        except ImportError as error:
+        except (ImportError, OSError) as error:
             if name == "k2":
                 raise InputError(
-                    f"k2 does not import ({error}); install the build that matches torch "
-                    f"{torch.__version__}, or use the builtin engine"
+                    f"k2 does not import ({error}); `sslspeech doctor` says which build to "
+                    "install, and the builtin engine needs none"
                 ) from None
     return engine
 

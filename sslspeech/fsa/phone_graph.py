@@ -38,6 +38,20 @@ class PhoneGraph:
     weights: np.ndarray
     finals: np.ndarray
 
+    @classmethod
+    def of_sequence(cls, phones: Sequence[int]) -> "PhoneGraph":
+        """Just these phones. Phone i of them is word i + 2."""
+        steps, symbols = np.arange(len(phones)), context.PLACES * np.array(phones, np.int64)
+        arcs = np.stack([steps, steps + 1, symbols, steps + 2, steps], 1)
+        return cls(arcs, np.zeros((len(steps), 2)), np.append(np.full(len(steps), -np.inf), 0))
+
+    @classmethod
+    def of_any(cls, count: int) -> "PhoneGraph":
+        """Any sequence of `count` equally likely phones."""
+        phones, zeros = np.arange(count), np.zeros(count, np.int64)
+        arcs = np.stack([zeros, zeros, context.PLACES * phones, phones + 2, zeros], 1)
+        return cls(arcs, np.tile([-math.log(count), 0], (count, 1)), np.zeros(1))
+
 
 class Entry(NamedTuple):
     """One way to say a word: its symbols, and the log-probability of saying it so."""

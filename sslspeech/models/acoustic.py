@@ -9,9 +9,8 @@ from torch import Tensor
 
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.context import ContextTree
-from sslspeech.models.gaussians import Constraints, Gaussians
+from sslspeech.models.gaussians import Constraints
 from sslspeech.models.hmm import HMM
-from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.storage import with_prefix
 
 TREE_ARRAYS = ("sizes", "roots", "nodes", "questions")
@@ -51,10 +50,8 @@ class AcousticModel:
         for name, hmm in self.hmms.items():
             constraints = asdict(hmm.mixtures.gaussians.constraints)
             settings["hmms"][name] = {"width": hmm.tree.width, "constraints": constraints}
-            arrays = {f"tree.{key}": getattr(hmm.tree, key) for key in TREE_ARRAYS}
-            arrays |= {"codebook_sizes": hmm.mixtures.sizes, "codebooks": hmm.mixtures.codebooks}
-            tensors |= {f"{name}.{key}": torch.tensor(value) for key, value in arrays.items()}
-            tensors |= {f"{name}.state.{key}": value for key, value in hmm.state_dict().items()}
+            arrays = {f"tree.{key}": torch.tensor(getattr(hmm.tree, key)) for key in TREE_ARRAYS}
+            tensors |= {f"{name}.{key}": value for key, value in (arrays | hmm.arrays()).items()}
         return settings, tensors
 
     @classmethod
@@ -68,13 +65,5 @@ class AcousticModel:
             tree = ContextTree(
                 description["width"], *(own[f"tree.{key}"].numpy() for key in TREE_ARRAYS)
             )
-            count, dimension = own["state.mixtures.gaussians.means"].shape
-            gaussians = Gaussians(
-                count, dimension, "diag", Constraints(**description["constraints"])
-            )
-            mixtures = TiedMixtures(
-                gaussians, own["codebook_sizes"].tolist(), own["codebooks"].numpy()
-            )
-            hmms[name] = HMM(tree, mixtures)
-            hmms[name].load_state_dict(with_prefix(own, "state"))
+            hmms[name] = HMM.from_arrays(tree, Constraints(**description["constraints"]), own)
         return cls(Projection(settings["context"], tensors["projection"]), **hmms)

@@ -1,17 +1,22 @@
 """A context-dependent GMM-HMM."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from sslspeech.errors import InputError
 from sslspeech.fsa import trellis
-from sslspeech.fsa.context import ContextTree
+from sslspeech.fsa.context import MAX_PHONES, PLACES, ContextTree
+from sslspeech.fsa.expansion import expand
 from sslspeech.fsa.graph import HmmGraph
+from sslspeech.fsa.phone_graph import PhoneGraph
+from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.mixture_kernel import score_pdfs
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.models.storage import with_prefix
 from sslspeech.threads import map_threads
 
 SMALLEST_WEIGHT = 1e-30
@@ -29,6 +34,27 @@ class HMM(nn.Module):
         self.tree, self.mixtures = tree, mixtures
         self.stay_logits = nn.Parameter(mixtures.weight_logits.new_ones(mixtures.pdfs))
 
+    @classmethod
+    def random(
+        cls, phones: int, dimension: int, states: int = 3, components: int = 1, seed: int = 0
+    ) -> "HMM":
+        """Phones without context, with unit variances and standard normal means."""
+        if min(phones, dimension, states, components) < 1 or phones > MAX_PHONES:
+            raise InputError(f"an HMM's sizes must be from 1, with up to {MAX_PHONES} phones")
+        tree = ContextTree.independent(np.full(phones, states))
+        gaussians = Gaussians(tree.pdfs * components, dimension)
+        gaussians.means.data.normal_(generator=torch.Generator().manual_seed(seed))
+        return cls(tree, TiedMixtures(gaussians, [components] * tree.pdfs, np.arange(tree.pdfs)))
+
+    def graph(self, phones: Sequence[int] | None = None) -> HmmGraph:
+        """The paths through these phones in order; by default, through any, each as likely."""
+        count = len(self.tree.sizes)
+        if phones is None:
+            return expand(PhoneGraph.of_any(count), self.tree)
+        if not len(phones) or not all(0 <= phone < count for phone in phones):
+            raise InputError(f"a graph needs at least one phone, each from 0 to {count - 1}")
+        return expand(PhoneGraph.of_sequence(phones), self.tree)
+
     @property
     def device(self) -> torch.device:
         """Where the parameters are."""
@@ -38,6 +64,26 @@ class HMM(nn.Module):
         """Its own parameters on the same tree, so that graphs built for one serve both."""
         return deepcopy(self, {id(self.tree): self.tree})
 
+    def arrays(self) -> dict[str, Tensor]:
+        """All but its tree and its constraints."""
+        layout = {"codebook_sizes": self.mixtures.sizes, "codebooks": self.mixtures.codebooks}
+        state = {f"state.{key}": value for key, value in self.state_dict().items()}
+        return {key: torch.tensor(value) for key, value in layout.items()} | state
+
+    @classmethod
+    def from_arrays(
+        cls, tree: ContextTree, constraints: Constraints, arrays: Mapping[str, Tensor]
+    ) -> "HMM":
+        """The inverse of `arrays`."""
+        count, dimension = arrays["state.mixtures.gaussians.means"].shape
+        gaussians, sizes = (
+            Gaussians(count, dimension, "diag", constraints),
+            arrays["codebook_sizes"],
+        )
+        hmm = cls(tree, TiedMixtures(gaussians, sizes.tolist(), arrays["codebooks"].numpy()))
+        hmm.load_state_dict(with_prefix(arrays, "state"))
+        return hmm
+
     def log_transitions(self) -> Tensor:
         """[P, 2]: the log-probability of staying, and that of leaving, which is paid on entry."""
         return nn.functional.logsigmoid(torch.stack([self.stay_logits, -self.stay_logits], 1))
@@ -46,6 +92,16 @@ class HMM(nn.Module):
         """The log-likelihood [B] of padded utterances [B, T, D], summed over each graph's paths."""
         scores = self.label_scores(frames, graphs)
         return trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)
+
+    @torch.no_grad()
+    def align(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
+        """Each frame's phone on the best path, [B, T] on the CPU; -1 where there is none."""
+        scores = self.label_scores(frames, graphs)
+        totals, paths = trellis.viterbi([graph.fsa for graph in graphs], scores, lengths.cpu())
+        symbols = [x.symbols[path] for x, path in zip(graphs, paths.cpu().numpy(), strict=True)]
+        inside = torch.arange(frames.shape[1]) < lengths.cpu()[:, None]
+        phones = torch.from_numpy(np.stack(symbols) // PLACES).long()
+        return phones.where(inside & totals.cpu().isfinite()[:, None], -1)
 
     def label_scores(self, frames: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
         """Emission plus transition scores for each graph's labels, [B, T, C], as tensor code."""

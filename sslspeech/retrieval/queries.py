@@ -22,13 +22,15 @@ class Query(NamedTuple):
     Attributes:
         outline: Its likely paths, whose short factors are looked up to find candidates.
         length: The number of tokens on its best path.
-        frames: Those of a spoken query, for rescoring.
+        frames: Its sound, heard or imagined, for rescoring.
+        lattice_weight: Of the lattice's score, beside that of the sound.
     """
 
     pattern: Pattern
     outline: Pushed
     length: int
     frames: np.ndarray | None = None
+    lattice_weight: float = 0.01
 
 
 def of_lattice(lattice: Lattice, width: float) -> Query:

@@ -16,7 +16,6 @@ from sslspeech.threads import map_threads
 
 LEAST_QUERY_COUNT = 0.003
 FACTOR_WEIGHTS = np.array([0, 0.02, 0.3, 1])  # By length.
-LATTICE_WEIGHT = 0.01  # Of its score, beside the acoustic one.
 LEAST_LATTICE_SCORE = -10.0
 
 
@@ -30,7 +29,7 @@ class SearchOptions:
         edits: The weight of a wrong, a missing or an added token in a match.
         sharpness: An IPA phone's alternative weighs its similarity ratio to this power.
         normalize: Divide the log of the expected count by the query's length.
-        rescore: Rank the hits of a spoken query by their sound too.
+        rescore: Rank the hits by their sound too.
         candidates: How many pieces the table, and with `rescore` the sketch, pass on to be scored.
     """
 
@@ -125,7 +124,7 @@ class Searcher:
             similarity, first, last = dtw.best_match(
                 shard.frames.cosines(query.frames, piece, piece + 1)
             )
-            row[0] = similarity + LATTICE_WEIGHT * max(row[0], LEAST_LATTICE_SCORE)
+            row[0] = similarity + query.lattice_weight * max(row[0], LEAST_LATTICE_SCORE)
             if similarity > -1:
                 row[1:] = first / self.frame_rate, (last + 1) / self.frame_rate
         return found

@@ -1,11 +1,12 @@
 """The regimes that train an HMM on transcribed speech, one iteration per epoch."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
+from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.estimation import adaptation
 from sslspeech.estimation.ascent import DEFAULT_TOLERANCE, Ending
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, grow, reestimate
@@ -14,7 +15,7 @@ from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.context import NOISE
 from sslspeech.models.hmm import HMM, FrozenHMM
-from sslspeech.training.trainers import ClosedFormStep
+from sslspeech.training.passes import PassRegime
 
 # Shares of a stage's iterations.
 GROWING = 0.7
@@ -59,7 +60,7 @@ class Course:
         return f"{self.ending.value} after {len(self.log_likelihoods)} iterations{notes}"
 
 
-class HmmTraining(LightningModule):
+class HmmTraining(PassRegime):
     """Maximum likelihood by Baum-Welch or Viterbi training, with mixture splitting.
 
     It changes `hmm` in place, and the alignments of `speech`.
@@ -77,7 +78,6 @@ class HmmTraining(LightningModule):
         transforms: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
         self.hmm, self.speech, self.schedule = hmm, speech, schedule
         self.projection, self.transforms, self.course = projection, transforms, Course()
         self._generator = torch.Generator().manual_seed(schedule.seed)
@@ -87,16 +87,28 @@ class HmmTraining(LightningModule):
     def improve_features(self) -> None:
         """Called at a few early iterations, for subclasses that also estimate a transform."""
 
-    def configure_optimizers(self) -> ClosedFormStep:
-        return ClosedFormStep(self.hmm)
+    def batches(self) -> FeatureSet:
+        return self.speech.features.share()
 
-    def train_dataloader(self) -> FeatureSet:
-        return self.speech.features
+    def inputs(self) -> object:
+        return [self.speech.signature(), self.schedule, self.hmm.tree]
 
-    def transfer_batch_to_device(
-        self, batch: SpeechBatch, device: torch.device, _: int
-    ) -> SpeechBatch:
-        return batch.to(device).projected(self.projection, self.transforms)
+    def state(self) -> dict[str, Any]:
+        return {
+            "hmm": self.hmm.arrays(),
+            "features": (self.projection.matrix, self.transforms, self._log_determinant),
+            "alignments": self.speech.alignments,
+            "course": astuple(self.course),
+            "generator": self._generator.get_state(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        hmm, (matrix, self.transforms, self._log_determinant) = self.hmm, state["features"]
+        saved = HMM.from_arrays(hmm.tree, hmm.mixtures.gaussians.constraints, state["hmm"])
+        hmm.mixtures, hmm.stay_logits = saved.to(hmm.device).mixtures, saved.stay_logits
+        self.projection = Projection(self.projection.context, matrix)
+        self.speech.alignments, self.course = state["alignments"], Course(*state["course"])
+        self._generator.set_state(state["generator"])
 
     def on_train_epoch_start(self) -> None:
         schedule, epoch = self.schedule, self.current_epoch
@@ -106,8 +118,9 @@ class HmmTraining(LightningModule):
             self.improve_features()
         self._accumulator, self._total = HmmAccumulator(FrozenHMM(self.hmm)), 0.0
 
-    def training_step(self, batch: SpeechBatch, index: int) -> None:
+    def add(self, batch: SpeechBatch) -> None:
         model = self._accumulator.model
+        batch = batch.to(self.device).projected(self.projection, self.transforms)
         if self._summing:
             posteriors, total = self.speech.expected(model, batch)
             self._total += total
@@ -116,16 +129,13 @@ class HmmTraining(LightningModule):
                 self.speech.align(model, batch)
             posteriors = self.speech.aligned(batch, self.hmm.tree)
         self._accumulator.add(batch.frames, posteriors)
-        if index + 1 == self.trainer.num_training_batches:
-            self.optimizers().step(self._update)  # type: ignore[union-attr]
 
     def on_train_epoch_end(self) -> None:
         self.log("log_likelihood", self.course.log_likelihoods[-1], prog_bar=True)
 
     def on_train_end(self) -> None:
-        model = FrozenHMM(self.hmm)
-        for batch in self.speech.features if 1 in self.schedule.realign_at else ():
-            self.speech.align(model, self.transfer_batch_to_device(batch, self.device, 0))
+        if 1 in self.schedule.realign_at:
+            self.speech.align_all(self.hmm, self.projection, self.transforms)
 
     @property
     def _epochs(self) -> int:
@@ -135,10 +145,13 @@ class HmmTraining(LightningModule):
         return self.current_epoch in {round(share * self._epochs) for share in shares}
 
     @torch.no_grad()
-    def _update(self) -> None:
-        statistics, course, schedule = self._accumulator.statistics(), self.course, self.schedule
+    def step(self) -> None:
+        if self._realigning and not self._summing:
+            self.speech.pool()
+        own, course, schedule = self._accumulator.statistics(), self.course, self.schedule
+        statistics, summed = ranks.total((own, own.weights.new_tensor(self._total)))
         along_paths = (statistics.transitions * self.hmm.log_transitions()).sum()
-        total = self._total if self._summing else statistics.gaussians.log_likelihood + along_paths
+        total = summed if self._summing else statistics.gaussians.log_likelihood + along_paths
         course.log_likelihoods.append(
             float(total / statistics.transitions.sum()) + self._log_determinant
         )

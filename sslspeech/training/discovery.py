@@ -12,10 +12,12 @@ from sslspeech.api.listening import Listener
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.data.lexicon import NOISE_PHONE, SILENCE_PHONE, Lexicon, Pronunciation
 from sslspeech.estimation import adaptation, hmm_design
+from sslspeech.estimation.augmentation import with_altered_copies
 from sslspeech.estimation.hmm_design import Design
-from sslspeech.estimation.passes import Decoding, align_all
+from sslspeech.estimation.passes import Decoding
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
+from sslspeech.features.front_end import FrontEnd
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.engine import Engine
 from sslspeech.fsa.lattice import Word
@@ -24,15 +26,17 @@ from sslspeech.fsa.phone_graph import Pronouncer
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM
 from sslspeech.training.acoustic import HmmTraining, MlltTraining, Schedule, SpeakerAdaptiveTraining
+from sslspeech.training.checkpoints import decoded
 from sslspeech.training.learner import Learner
-from sslspeech.training.trainers import ClosedFormStep, Rounds, SpeakerGroups, run_trainer
+from sslspeech.training.passes import PassRegime
+from sslspeech.training.trainers import run_trainer
 from sslspeech.units.inventory import merge_frequent, unit_classes
 
 Tokens = Mapping[str, Sequence[Word]]
 
 PROJECTED_FROM, ADAPTED_FROM = 1, 2  # Iterations, from 0.
 BEST_PATH_ONLY = 0.01  # A lattice beam.
-SEARCH_LM_WEIGHT = 6.0
+SEARCH_LM_WEIGHT, SEARCH_DEREVERB, SEARCH_SECONDS = 6.0, 0.6, 3600.0
 CONTEXT_SIZE = 3.0  # Of the models with context, against those of the iterations.
 BONUS_PER_LOG_DURATION, MOST_BONUS = 10.0, 3.0
 JOINER = "+"
@@ -54,8 +58,8 @@ class UnitSpeech:
     mean_duration: float | None = None
 
 
-class UnitDiscovery(Rounds):
-    """An iteration per epoch: its step is equation 4, and its batches are decoded by equation 5.
+class UnitDiscovery(PassRegime):
+    """An iteration per epoch: train by equation 4, then decode by equation 5.
 
     Each iteration trains new state-tied mixtures. The second brings in the projection of the `lda`
     stage, and the third the transforms of `sat`, if the design has those stages.
@@ -84,30 +88,34 @@ class UnitDiscovery(Rounds):
             projection, hmm_design.flat_start(self.labeled, projection, self.design)
         )
 
-    def configure_optimizers(self) -> ClosedFormStep:
-        return ClosedFormStep(self.model.hmm)
+    def batches(self) -> list[FeatureSet]:
+        """Every rank has them all, and the decoder divides each."""
+        return list(self.speech.features.by_speakers(adaptation.SPEAKERS_AT_ONCE))
 
-    def train_dataloader(self) -> SpeakerGroups:
-        return SpeakerGroups(self.speech.features)
+    def on_train_epoch_start(self) -> None:
+        self._train()
+        options = self.speech.decoding
+        options = replace(options, beams=replace(options.beams, lattice=BEST_PATH_ONLY))
+        self._current = replace(self._recognizer(self.model, 2), decoding=options)
 
-    def training_step(self, batch: FeatureSet, index: int) -> None:
-        if index == 0:
-            self.optimizers().step(self._train)  # type: ignore[union-attr]
-            options = self.speech.decoding
-            options = replace(options, beams=replace(options.beams, lattice=BEST_PATH_ONLY))
-            self._decoder = replace(self._recognizer(self.model, 2), decoding=options).decoder()
-        for utterance, lattice in self._decoder.adapted(batch, self.transforms):
-            self.tokens[utterance.id] = lattice.best_path()
+    def add(self, batch: FeatureSet) -> None:
+        def decode() -> dict[str, list[Word]]:
+            found = self._current.decoder().adapted(batch, self.transforms)
+            return {utterance.id: lattice.best_path() for utterance, lattice in found}
+
+        self.tokens |= decoded(self._current, batch, self.transforms, decode)
+
+    def step(self) -> None:
+        self.labeled = self._labeled()
+        self.labeled.align_all(self.model.hmm, self.model.projection, self.transforms)
 
     def on_train_epoch_end(self) -> None:
-        self.labeled = self._labeled()
-        align_all(self.model, self.model.hmm, self.labeled, self.transforms)
         self.log("tokens", float(sum(map(len, self.tokens.values()))))
         self.review(self.current_epoch + 1, self.tokens)
         durations = [x.end - x.start for tokens in self.tokens.values() for x in tokens]
         if self.speech.mean_duration and durations:
-            # Where the models fit badly, the language model would make units ever longer. The labels
-            # carry each bonus forward, so bonuses that added up too would overshoot.
+            # Where the models fit badly, the language model would make units ever longer. The
+            # labels carry each bonus forward, so bonuses that added up too would overshoot.
             excess = math.log(fmean(durations) / self.speech.mean_duration)
             bonus = max(-MOST_BONUS, min(MOST_BONUS, BONUS_PER_LOG_DURATION * excess))
             self.speech = replace(
@@ -140,10 +148,31 @@ class UnitDiscovery(Rounds):
             width: replace(plain, acoustic=x.to(self.speech.device)) for width, x in models.items()
         }
 
-    def for_search(self, listener: Listener, features: FeatureSet) -> Recognizer:
-        """A plain recognizer of the last labels, on other features of the same frames."""
+    def for_search(self) -> Recognizer:
+        """A plain recognizer of the last labels, from up to an hour of the speech.
+
+        A query is one word from an unknown speaker and room, so nothing is adapted or normalized
+        by speaker. Copies in other voices teach it to do without.
+        """
+        heard, front_end = self.speech.features, self.speech.listener.front_end
+        step = math.ceil(heard.seconds / SEARCH_SECONDS)
+        utterances = heard.utterances[::step]
+        if isinstance(front_end, FrontEnd):
+            front_end = replace(front_end, dereverb=max(front_end.dereverb, SEARCH_DEREVERB))
+        listener = Listener(front_end, "sliding", heard.width)
+        features = listener(replace(heard.corpus, utterances=utterances))
         speech = TranscribedSpeech(features, self.labeled.transcripts, self.pronouncer)
-        speech.alignments, design = self.labeled.alignments, replace(self.design, projection="lda")
+        design, aligned = replace(self.design, projection="lda"), self.labeled.alignments
+        speech.alignments = {
+            name: aligned[name]
+            for name, length in features.lengths.items()
+            if name in aligned and length == heard.lengths[name]
+        }
+        speech = (
+            with_altered_copies(speech, self.learner.seed, False)
+            if isinstance(front_end, FrontEnd)
+            else speech
+        )
         projection = hmm_design.discriminant_projection(speech, self.model.hmm.tree, design)
         hmm = hmm_design.tied_start(speech, projection, None, design, 1)
         schedule = self._schedule(design.gaussians_for(100 * features.seconds, False))

@@ -35,7 +35,6 @@ AUTO_VALUES: dict[str, dict[str, tuple[float, ...]]] = {
     "hybrid": {"alpha": (0.03, 0.3), "tau": (25, 100)},
     "generative": {"alpha": (0.3, 1)},
 }
-JUDGED_STEPS = (2, 4, 8, 16, 32, 64)
 
 # A recognizer's error on development speech.
 Judge = Callable[[Recognizer], float]
@@ -127,28 +126,26 @@ class Learner:
         self, recognizer: Recognizer, data: SequenceData, objective: Objective
     ) -> tuple[float, Stage]:
         hmm, device = recognizer.acoustic.hmm.copy(), recognizer.acoustic.hmm.device
-        judged: dict[int, tuple[float, AcousticModel]] = {}
 
-        def judge(steps: int) -> None:
-            model = replace(recognizer.acoustic, hmm=hmm.copy().to(device))
-            error = self.judge(replace(recognizer, acoustic=model)) if self.judge else 0.0
-            judged[steps] = error, model
+        def with_hmm(hmm: HMM) -> Recognizer:
+            return replace(recognizer, acoustic=replace(recognizer.acoustic, hmm=hmm.to(device)))
 
-        def watch(steps: int) -> None:
-            if self.judge and objective.denominator_weight and steps in JUDGED_STEPS:
-                judge(steps)
-
-        arguments = hmm, data, objective, self.tolerance, watch
+        judge = self.judge
+        arguments = (
+            hmm,
+            data,
+            objective,
+            self.tolerance,
+            (lambda x: judge(with_hmm(x))) if judge else None,
+        )
         regime: SequenceRegime = (
             SequenceReestimation(*arguments)
             if self.learning_rate is None
             else SequenceGradientAscent(*arguments, learning_rate=self.learning_rate)
         )
         run_trainer(self.trainer, regime)
-        fit = regime.ascent.fit
-        if len(fit.history) - 1 not in judged:
-            judge(len(fit.history) - 1)
-        steps = min(reversed(judged), key=lambda steps: judged[steps][0])
+        fit, (error, steps, parameters) = regime.result, regime.best
+        hmm.load_state_dict(parameters)
         log.info("%s: %s; kept step %d", objective.describe(), fit.describe(), steps)
         frames, last = (
             sum(data.features.lengths[u.id] for u in data.features.utterances),
@@ -157,4 +154,4 @@ class Learner:
         course = Course(
             [x.objective / frames for x in fit.history], fit.ending, last.floored, last.starved
         )
-        return judged[steps][0], Stage(objective.describe(), judged[steps][1], course)
+        return error, Stage(objective.describe(), with_hmm(hmm).acoustic, course)

@@ -1,9 +1,9 @@
 """The regimes with a closed-form step: accumulate over an epoch, then update by EM or EBW."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from torch.utils.data import DataLoader
-
+from sslspeech import ranks
 from sslspeech.data.rows import Batch, LabeledRows, TrainingSet
 from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.ascent import DEFAULT_BATCH_SIZE, DEFAULT_TOLERANCE, measure
@@ -11,7 +11,6 @@ from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.statistics import Accumulators
 from sslspeech.models.gmm import GMMBank
 from sslspeech.training.regime import Regime
-from sslspeech.training.trainers import ClosedFormStep
 
 
 class Reestimation(Regime):
@@ -37,22 +36,20 @@ class Reestimation(Regime):
         super().__init__(bank, data, objective, tolerance, monitored)
         self.batch_size = batch_size
 
-    def configure_optimizers(self) -> ClosedFormStep:
-        return ClosedFormStep(self.bank)
-
-    def train_dataloader(self) -> DataLoader[Batch]:
-        batches: Any = list(self.data.batches(self.batch_size, self.transductive))
-        return DataLoader(batches, batch_size=None)
+    def batches(self) -> Sequence[Batch]:
+        return ranks.share(list(self.data.batches(self.batch_size, self.transductive)))
 
     def on_train_epoch_start(self) -> None:
         self._accumulators = Accumulators.zeros(self.bank.gaussians)
 
-    def training_step(self, batch: Batch, index: int) -> None:
-        self._accumulators += accumulate(self.bank, *batch)
-        if index + 1 == self.trainer.num_training_batches and not self.ascent.finished:
-            self.ascent.review(self._accumulators)
-            if not self.ascent.finished:
-                self.optimizers().step(self.ascent.reestimate)  # type: ignore[union-attr]
+    def add(self, batch: Batch) -> None:
+        self._accumulators += accumulate(self.bank, *batch.to(self.device))
+
+    def step(self) -> None:
+        if not self.ascent.finished:
+            self.ascent.review(ranks.total(self._accumulators))
+        if not self.ascent.finished:
+            self.ascent.reestimate()
 
     def on_train_epoch_end(self) -> None:
         self.report()

@@ -1,17 +1,23 @@
 """Incremental rounds: recognize the untranscribed speech, select from it, and train again."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from sslspeech.api.recognizer import Recognizer
+from sslspeech.errors import name_some
+from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE
 from sslspeech.estimation.passes import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
 from sslspeech.selection.hypotheses import Hypothesis
 from sslspeech.selection.methods import Choice, Selector
+from sslspeech.training.checkpoints import decoded
 from sslspeech.training.learner import Aligned, Learner
-from sslspeech.training.trainers import ClosedFormStep, Rounds, SpeakerGroups
+from sslspeech.training.passes import PassRegime
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -51,8 +57,15 @@ class Lesson:
 
     def hear(self, recognizer: Recognizer, features: FeatureSet) -> list[Hypothesis]:
         """Recognize speech. A search that was cut short gives no hypothesis."""
-        found = recognizer.decoder(self.unit)(features) if features.utterances else ()
-        return [self.selector.summarize(u.id, x) for u, x in found if not x.partial]
+
+        def decode() -> list[Hypothesis]:
+            found = recognizer.decoder(self.unit)(features) if features.utterances else ()
+            return [self.selector.summarize(u.id, x) for u, x in found if not x.partial]
+
+        heard = decoded(recognizer, features, [self.selector, self.unit], decode)
+        if lost := sorted({u.id for u in features.utterances} - {x.id for x in heard}):
+            log.warning("not learned from, as the search reached no end: %s", name_some(lost))
+        return heard
 
     def teacher(
         self, recognizer: Recognizer, data: PartlyTranscribed, hypotheses: list[Hypothesis]
@@ -87,7 +100,7 @@ class Lesson:
         return recognizer, choices
 
 
-class SelfTraining(Rounds):
+class SelfTraining(PassRegime):
     """A round per epoch: its batches are recognized, and its step trains the next recognizer.
 
     Args:
@@ -108,19 +121,15 @@ class SelfTraining(Rounds):
         self.recognizer, self.data, self.lesson = recognizer, data, lesson
         self.review, self._teacher, self._heard = review, first, list[Hypothesis]()
 
-    def configure_optimizers(self) -> ClosedFormStep:
-        return ClosedFormStep(self.recognizer.acoustic.hmm)
+    def batches(self) -> list[FeatureSet]:
+        """Whole speakers, to adapt to. Every rank has them all, and the decoder divides each."""
+        return list(self.data.untranscribed.by_speakers(SPEAKERS_AT_ONCE))
 
-    def train_dataloader(self) -> SpeakerGroups:
-        return SpeakerGroups(self.data.untranscribed)
-
-    def training_step(self, batch: FeatureSet, index: int) -> None:
+    def add(self, batch: FeatureSet) -> None:
         if self._teacher is None:
             self._heard += self.lesson.hear(self.recognizer, batch)
-        if index + 1 == self.trainer.num_training_batches:
-            self.optimizers().step(self._round)  # type: ignore[union-attr]
 
-    def _round(self) -> None:
+    def step(self) -> None:
         teacher = self._teacher or self.lesson.teacher(self.recognizer, self.data, self._heard)
         self._teacher, self._heard = None, []
         student, choices = self.lesson.student(teacher)

@@ -1,10 +1,11 @@
 """The regimes that climb any objective with an HMM, an iteration per epoch."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from lightning import LightningModule
+from torch import Tensor
 
 from sslspeech.estimation.ascent import DEFAULT_TOLERANCE, Ascent
 from sslspeech.estimation.objectives import Objective
@@ -12,14 +13,20 @@ from sslspeech.estimation.sequences import SequenceAccumulator, SequenceBatch, S
 from sslspeech.estimation.updates import constrain
 from sslspeech.models.hmm import HMM, FrozenHMM
 from sslspeech.precision import exact_products
-from sslspeech.training.trainers import ClosedFormStep
+from sslspeech.training.gradient import pool_gradients, review_steps
+from sslspeech.training.regime import Climbing
+
+JUDGED_STEPS = (2, 4, 8, 16, 32, 64)
 
 
-class SequenceRegime(LightningModule):
+class SequenceRegime(Climbing):
     """Trains the mixtures of `hmm` in place. Its transitions stay as they are.
 
     Args:
-        watch: Is told the number of steps, each time that one has been measured and kept.
+        judge: Gives a model's error. It is asked after some steps, and after the last.
+
+    Attributes:
+        best: The least error so far, the later of equals; its steps; and the HMM's parameters then.
     """
 
     def __init__(
@@ -28,47 +35,64 @@ class SequenceRegime(LightningModule):
         data: SequenceData,
         objective: Objective,
         tolerance: float = DEFAULT_TOLERANCE,
-        watch: Callable[[int], None] = lambda steps: None,
+        judge: Callable[[HMM], float] | None = None,
     ) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.hmm, self.data, self.objective, self.watch = hmm, data, objective, watch
-        self.ascent = Ascent(hmm.mixtures, objective, tolerance)
+        super().__init__(Ascent(hmm.mixtures, objective, tolerance))
+        self.hmm, self.data, self.judge = hmm, data, judge
+        self.best: tuple[float, int, dict[str, Tensor]] = math.inf, 0, {}
 
-    def train_dataloader(self) -> SequenceData:
+    def batches(self) -> SequenceData:
         return self.data
 
-    def transfer_batch_to_device(
-        self, batch: SequenceBatch, device: torch.device, _: int
-    ) -> SequenceBatch:
-        return self.data.on(device, batch)
+    def inputs(self) -> object:
+        return [self.data.signature(), self.objective, self.ascent.tolerance, bool(self.judge)]
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "best": self.best}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.best = state["best"]
 
     def on_train_start(self) -> None:
-        self.ascent.review(self.data.measure(self.hmm))
+        if not self.result.history:
+            self.ascent.review(self.data.measure(self.hmm))
 
-    def report(self, kept: bool) -> None:
-        """Log the last accepted model, and stop the trainer if the ascent is over."""
-        last = self.ascent.fit.history[-1]
-        self.log_dict({"F_MMI": last.f_mmi, "F_ML": last.f_ml, "objective": last.objective})
-        if kept:
-            self.watch(len(self.ascent.fit.history) - 1)
-        self.trainer.should_stop |= self.ascent.finished
+    def on_train_end(self) -> None:
+        if not self._is_judged():
+            self._judge()
+
+    def end_epoch(self, kept: bool) -> None:
+        """Judge the model if it is new and its turn has come, and report."""
+        if kept and self._is_judged():
+            self._judge()
+        self.report()
+
+    def _is_judged(self) -> bool:
+        steps = len(self.result.history) - 1
+        return bool(self.judge and self.objective.denominator_weight and steps in JUDGED_STEPS)
+
+    def _judge(self) -> None:
+        hmm = self.hmm.copy()
+        if (error := self.judge(hmm) if self.judge else 0.0) <= self.best[0]:
+            self.best = error, len(self.result.history) - 1, hmm.state_dict()
 
 
 class SequenceReestimation(SequenceRegime):
     """An epoch takes an EM or EBW step, and measures where it led."""
 
-    def configure_optimizers(self) -> ClosedFormStep:
-        return ClosedFormStep(self.hmm)
+    def on_train_epoch_start(self) -> None:
+        self.ascent.reestimate()
+        self._accumulator = SequenceAccumulator(self.hmm, self.data)
 
-    def training_step(self, batch: SequenceBatch, index: int) -> None:
-        if index == 0:
-            self.optimizers().step(self.ascent.reestimate)  # type: ignore[union-attr]
-            self._accumulator = SequenceAccumulator(self.hmm, self.data)
-        self._accumulator.add(batch)
+    def add(self, batch: SequenceBatch) -> None:
+        self._accumulator.add(self.data.on(self.device, batch))
+
+    def step(self) -> None:
+        self._kept = self.ascent.review(self._accumulator.total())
 
     def on_train_epoch_end(self) -> None:
-        self.report(self.ascent.review(self._accumulator.total()))
+        self.end_epoch(self._kept)
 
 
 class SequenceGradientAscent(SequenceRegime):
@@ -86,12 +110,11 @@ class SequenceGradientAscent(SequenceRegime):
         return torch.optim.Adam(self.hmm.mixtures.parameters(), self.learning_rate)
 
     def on_train_epoch_start(self) -> None:
-        self._frozen, foothold = FrozenHMM(self.hmm), self.ascent.foothold
+        self._frozen = FrozenHMM(self.hmm)
         self.hmm.zero_grad()
-        prior = self.objective.log_prior(self.hmm.mixtures.gaussians, foothold.smoothing)
-        (-prior - self.data.imagined(self.hmm)[0].log_likelihood).backward()
 
-    def training_step(self, batch: SequenceBatch, index: int) -> None:
+    def add(self, batch: SequenceBatch) -> None:
+        batch = self.data.on(self.device, batch)
         signs = (1.0, -self.objective.denominator_weight, self.objective.alpha)
         frames = batch.speech.frames.flatten(0, 1)
         with exact_products(self.device):
@@ -99,15 +122,15 @@ class SequenceGradientAscent(SequenceRegime):
                 for rows, labels, weights in posteriors.to(self.device).blocks(self.hmm):
                     scores = self.hmm.mixtures.paired(frames[rows], labels // 2)
                     self.manual_backward(-signs[kind] * (scores @ weights))
-        if index + 1 == self.trainer.num_training_batches:
-            self.optimizers().step()  # type: ignore[union-attr]
+
+    def step(self) -> None:
+        """Complete the gradient, which Adam then follows."""
+        pool_gradients(self.hmm.mixtures)
+        smoothing = self.ascent.foothold.smoothing
+        prior = self.objective.log_prior(self.hmm.mixtures.gaussians, smoothing)
+        (-prior - self.data.imagined(self.hmm)[0].log_likelihood).backward()
 
     def on_train_epoch_end(self) -> None:
         occupancy = self.ascent.foothold.accumulators.numerator.occupancy
         constrain(self.hmm.mixtures.gaussians, occupancy)
-        kept = self.ascent.review(self.data.measure(self.hmm))
-        if not kept:
-            optimizer = self.trainer.optimizers[0]
-            optimizer.state.clear()
-            optimizer.param_groups[0]["lr"] = self.learning_rate / self.ascent.damping
-        self.report(kept)
+        self.end_epoch(review_steps(self, self.data.measure(self.hmm), self.learning_rate))

@@ -2,83 +2,85 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import torch
-from lightning import LightningModule, Trainer
+from lightning import Trainer
+from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
+from sslspeech import ranks
+from sslspeech.devices import choose_device
 from sslspeech.errors import InputError
-from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE
 from sslspeech.estimation.ascent import DEFAULT_ITERATIONS
-from sslspeech.features.batches import FeatureSet
+from sslspeech.training import checkpoints
+from sslspeech.training.passes import PassRegime
+
+SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
 
-class ClosedFormStep(torch.optim.Optimizer):
-    """Runs an update as an optimizer step, which Lightning needs to count and to checkpoint."""
-
-    def __init__(self, module: torch.nn.Module) -> None:
-        super().__init__(module.parameters(), {})
-
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        return closure() if closure else None
-
-
-class SpeakerGroups:
-    """A loader of subsets that hold whole speakers, for steps that adapt to each. Never empty."""
-
-    def __init__(self, features: FeatureSet) -> None:
-        self._groups = list(features.by_speakers(SPEAKERS_AT_ONCE)) or [features]
-
-    def __len__(self) -> int:
-        return len(self._groups)
-
-    def __iter__(self) -> Iterator[FeatureSet]:
-        return iter(self._groups)
-
-
-class Rounds(LightningModule):
-    """A regime whose batches are `SpeakerGroups` to decode, and whose step trains a whole model."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-
-    def transfer_batch_to_device(
-        self, batch: FeatureSet, device: torch.device, _: int
-    ) -> FeatureSet:
-        return batch
+def accelerator_of(settings: Mapping[str, Any]) -> str:
+    """Its name, with `auto` decided."""
+    name = str(settings.get("accelerator", "auto"))
+    try:
+        return choose_device("cuda" if name == "gpu" else name).type
+    except InputError as error:
+        raise InputError(f"trainer.accelerator: {error}") from None
 
 
 def new_trainer(settings: Mapping[str, Any]) -> Trainer:
-    """A trainer with these arguments, or an error that says why they cannot be used."""
-    arguments = {"max_epochs": DEFAULT_ITERATIONS, **settings}
-    if arguments.get("accelerator", "auto") == "auto":  # Not Apple's MPS: it has no float64.
-        arguments["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    """A trainer on this process's own device, or an error that says why there can be none.
+
+    A run has hundreds of fits, some inside others, so `processes` starts the ranks once for all.
+    """
+    arguments = {"max_epochs": DEFAULT_ITERATIONS, "plugins": [LightningEnvironment()], **settings}
+    arguments |= {"accelerator": accelerator_of(settings), "strategy": "auto"}
+    if device := ranks.team().device:
+        arguments |= {"strategy": SingleDeviceStrategy(device), "devices": 1, "num_nodes": 1}
+        arguments |= SILENT if ranks.team().rank else {}
     try:
-        with _quiet_lightning():
+        with quiet_lightning():
             trainer = Trainer(**arguments)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer: {error}") from None
     if trainer.world_size > 1:
-        raise InputError("training uses one device; set trainer.devices=1")
+        raise InputError(
+            "a trainer has one device; for more, train inside `processes.in_processes`"
+        )
     if not trainer.max_epochs or trainer.max_epochs < 1:
         raise InputError("trainer.max_epochs, the number of iterations, must be at least 1")
     if trainer.precision != "32-true" and "mixed" not in trainer.precision:
         raise InputError("the models choose their own precision; leave trainer.precision unset")
+    if trainer.limit_train_batches != 1.0 or not isinstance(trainer.limit_train_batches, float):
+        raise InputError("a step needs its whole pass; leave trainer.limit_train_batches unset")
     return trainer
 
 
-def run_trainer(settings: Mapping[str, Any], module: LightningModule) -> None:
-    """Fit `module` with a new trainer."""
-    with _quiet_lightning():
-        new_trainer(settings).fit(module)
+def run_trainer(settings: Mapping[str, Any], module: PassRegime) -> None:
+    """Fit `module` with a new trainer, from where a checkpoint has it."""
+    trainer, kept = new_trainer(settings), checkpoints.active()
+    if not kept or (inputs := module.inputs()) is None:
+        _fit(trainer, module)
+        return
+    path = kept.path_of([type(module).__name__, trainer.max_epochs, inputs, module.state()])
+    saved = kept.load(path)
+    if saved and "epoch" not in saved:
+        module.cpu().restore(saved["state"])
+        return
+    trainer.callbacks.append(checkpoints.EveryFewEpochs(kept, path, saved))  # type: ignore[attr-defined]
+    _fit(trainer, module)
+    kept.save(path, {"state": module.state()})
+
+
+def _fit(trainer: Trainer, module: PassRegime) -> None:
+    with quiet_lightning():
+        trainer.fit(module)
 
 
 @contextmanager
-def _quiet_lightning() -> Iterator[None]:
+def quiet_lightning() -> Iterator[None]:
     """Hide the banner and advice that Lightning would print for each of hundreds of fits."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
 from sslspeech.estimation.kmeans import split_kmeans
@@ -17,6 +18,7 @@ from sslspeech.features.projection import Projection
 from sslspeech.fsa.lattice import Word
 from sslspeech.models.trajectories import TERMS, Segments, TrajectoryMixture, area_between
 from sslspeech.progress import track
+from sslspeech.threads import map_threads
 from sslspeech.units.segmenter import LONGEST_SEGMENT, fit_penalty, segment
 
 EM_ITERATIONS = 3
@@ -25,6 +27,7 @@ PENALTY_UTTERANCES = 200
 MOST_CLUSTERED, MOST_TRAINED_ON = 8000, 100_000  # Segments.
 LEAST_SEGMENTS_PER_UNIT = 3
 BLOCK = 16384
+AT_ONCE = 64  # Utterances.
 
 
 @torch.no_grad()
@@ -127,19 +130,24 @@ class SegmentalTokenizer:
     def _segmented(
         self, utterances: Sequence[Utterance], penalty: float
     ) -> Iterator[tuple[Utterance, np.ndarray, Segments]]:
-        for utterance in track(utterances, "Segmenting"):
-            spans = [
-                span
-                for start, frames in self._stretches(utterance)
-                for span in pairwise(
-                    start + segment(frames, penalty, self.shortest, LONGEST_SEGMENT)
-                )
-            ]
-            if spans:
+        def spans_of(part: Sequence[Utterance]) -> list[np.ndarray]:
+            return map_threads(lambda utterance: self._spans(utterance, penalty), part)
+
+        parts = [utterances[i : i + AT_ONCE] for i in range(0, len(utterances), AT_ONCE)]
+        found = chain.from_iterable(ranks.each(spans_of, parts))
+        for utterance, spans in zip(track(utterances, "Segmenting"), found, strict=True):
+            if len(spans):
                 frames = self.features.batch([utterance]).projected(self.projection).frames[0]
-                rows, table = np.concatenate([np.arange(*span) for span in spans]), np.array(spans)
+                rows = np.concatenate([np.arange(*span) for span in spans])
                 yield (
                     utterance,
-                    table,
-                    Segments.of(frames[rows], torch.tensor(np.diff(table)[:, 0])),
+                    spans,
+                    Segments.of(frames[rows], torch.tensor(np.diff(spans)[:, 0])),
                 )
+
+    def _spans(self, utterance: Utterance, penalty: float) -> np.ndarray:
+        edges = (
+            start + segment(frames, penalty, self.shortest, LONGEST_SEGMENT)
+            for start, frames in self._stretches(utterance)
+        )
+        return np.array([span for own in edges for span in pairwise(own)])

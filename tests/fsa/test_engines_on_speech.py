@@ -6,8 +6,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+import torch
 
 import sslspeech
+from sslspeech.evaluation.agreement import compare
 
 pytest.importorskip("k2", reason="needs k2: make test-k2")
 ROOT = Path(__file__).parents[2]
@@ -40,3 +42,7 @@ def test_the_engines_agree_on_real_speech(tmp_path, corpus_folder):
         assert other.nbest(1)[0][1] == pytest.approx(lattice.nbest(1)[0][1], abs=0.05)
         assert other.total() == pytest.approx(lattice.total(), abs=0.05)
         assert other.entropy() == pytest.approx(lattice.entropy(), abs=0.1)
+
+
+def test_the_doctor_finds_each_engine_sound(engine, device):
+    assert all(found.agrees for found in compare(torch.device(device), [engine]))

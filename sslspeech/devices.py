@@ -1,0 +1,17 @@
+"""Choosing the device to compute on."""
+
+import torch
+
+from sslspeech.errors import InputError
+
+
+def choose_device(name: str) -> torch.device:
+    """`cpu`, `cuda`, `cuda:N`, or `auto`, which never takes Apple's MPS: that has no float64."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    kind, _, index = name.partition(":")
+    if kind not in ("cpu", "cuda") or not (index or "0").isdecimal():
+        raise InputError(f"the device must be cpu, cuda or auto, not {name!r}")
+    if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
+        raise InputError(f"torch finds no CUDA device {index}".strip() + "; see `sslspeech doctor`")
+    return torch.device(name)

@@ -1,0 +1,146 @@
+"""What a run keeps, so that it can be taken up again after a kill.
+
+A resumed run goes through the whole experiment again, and passes over each training and each
+decoding whose result it finds. A checkpoint is named by a digest of all that went into its step.
+So one from other data, or from a release that computes something else, is simply never asked for.
+"""
+
+import logging
+import shutil
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from lightning import Callback, Trainer
+
+from sslspeech import ranks
+from sslspeech.api.recognizer import Recognizer
+from sslspeech.errors import InputError
+from sslspeech.estimation.ascent import Ending, Foothold, Iteration
+from sslspeech.estimation.statistics import Accumulators, Statistics
+from sslspeech.features.batches import FeatureSet
+from sslspeech.fsa.alignment import Alignment
+from sslspeech.fsa.lattice import Word
+from sslspeech.models.storage import StoredModel, read_model, write_model
+from sslspeech.selection.hypotheses import Hypothesis
+from sslspeech.training.packing import digest, pack, unpack
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+KIND, PREFIX = "checkpoint", "step-"
+RECORDS = (Accumulators, Alignment, Ending, Foothold, Hypothesis, Iteration, Statistics, Word)
+
+
+@dataclass
+class Checkpoints:
+    """A folder of them. Each is in the format of a model.
+
+    Attributes:
+        settings: A digest of the run's, which is part of every name.
+        resuming: Use those that are there.
+        seconds: Between checkpoints within one training.
+    """
+
+    folder: Path
+    settings: str
+    resuming: bool
+    seconds: float
+    _warned: bool = False
+
+    def path_of(self, inputs: object) -> Path:
+        """Where the step with these inputs is kept."""
+        return self.folder / f"{PREFIX}{digest([self.settings, inputs])}"
+
+    def stored(self) -> list[Path]:
+        """All that it holds."""
+        return sorted(self.folder.glob(f"{PREFIX}*"))
+
+    def load(self, path: Path) -> Any:
+        """What was saved there, on every rank; or None."""
+        return (self.resuming and ranks.from_first(lambda: path.exists() and read(path))) or None
+
+    def save(self, path: Path, value: object) -> None:
+        """A full disk does not stop the run."""
+        try:
+            if ranks.team().rank == 0:
+                write_model(path, StoredModel(KIND, {}, pack(value)))
+        except OSError as error:
+            if not self._warned:
+                log.warning("cannot write a checkpoint in %s: %s", self.folder, error.strerror)
+            self._warned = True
+
+    def clear(self) -> None:
+        """Remove them, and any that a kill left half written."""
+        for path in (*self.stored(), *self.folder.glob(f".{PREFIX}*")):
+            shutil.rmtree(path, ignore_errors=True)
+
+
+def read(path: Path) -> Any:
+    """The value in a checkpoint. Nothing in it is executed."""
+    try:
+        stored = read_model(path)
+        if stored.kind != KIND:
+            raise InputError(f"{path} holds a {stored.kind}")
+        return unpack(stored.tensors, {record.__name__: record for record in RECORDS})
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        why = error if isinstance(error, InputError) else f"{path} is damaged: {error!r}"
+        raise InputError(f"cannot resume: {why}. Remove it to do that step again") from None
+
+
+_active: list[Checkpoints] = []
+
+
+@contextmanager
+def keeping(checkpoints: Checkpoints) -> Iterator[None]:
+    """Use these for every step within."""
+    _active.append(checkpoints)
+    try:
+        yield
+    finally:
+        _active.pop()
+
+
+def active() -> Checkpoints | None:
+    """Those of the run in progress."""
+    return _active[-1] if _active else None
+
+
+def decoded(
+    recognizer: Recognizer, features: FeatureSet, purpose: object, decode: Callable[[], T]
+) -> T:
+    """What `decode` makes of that speech with that recognizer, unless it is already known."""
+    if not (checkpoints := active()):
+        return decode()
+    path = checkpoints.path_of([purpose, recognizer.stored(), features.signature()])
+    found: list[T] = checkpoints.load(path)
+    if not found:
+        checkpoints.save(path, found := [decode()])
+    return found[0]
+
+
+class EveryFewEpochs(Callback):
+    """Continues a regime's training from `saved`, and saves it whenever enough time has passed."""
+
+    def __init__(self, checkpoints: Checkpoints, path: Path, saved: Any) -> None:
+        self.checkpoints, self.path, self.saved = checkpoints, path, saved
+        self._last = time.monotonic()
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if self.saved:
+            module.restore(self.saved["state"])
+            trainer.optimizers[0].load_state_dict(self.saved["optimizer"])
+            epochs: Any = trainer.fit_loop.epoch_progress.current
+            epochs.processed = epochs.completed = self.saved["epoch"]
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        if trainer.current_epoch and time.monotonic() - self._last >= self.checkpoints.seconds:
+            progress = {"epoch": trainer.current_epoch, "state": module.state()}
+            self.checkpoints.save(
+                self.path, {**progress, "optimizer": trainer.optimizers[0].state_dict()}
+            )
+            self._last = time.monotonic()

@@ -1,0 +1,79 @@
+"""What every regime shares: an epoch is a pass over the data, and ends in one step."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from lightning import LightningModule
+
+END_OF_PASS = "end of pass"
+
+
+class ClosedFormStep(torch.optim.Optimizer):
+    """Runs an update as an optimizer step, which Lightning needs to count and to checkpoint."""
+
+    def __init__(self) -> None:
+        super().__init__([torch.zeros(0)], {})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        return closure() if closure else None
+
+
+class _Ended:
+    """Batches and then `END_OF_PASS`, so that a rank without any still takes the step."""
+
+    def __init__(self, batches: Any) -> None:
+        self._batches = batches
+
+    def __len__(self) -> int:
+        return len(self._batches) + 1
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from self._batches
+        yield END_OF_PASS
+
+
+class PassRegime(LightningModule):
+    """Each rank calls `add` on its own batches, and then all take the same `step`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+
+    def batches(self) -> Any:
+        """This rank's, as anything that has a length and can be iterated again and again."""
+        raise NotImplementedError
+
+    def add(self, batch: Any) -> None:
+        """Take in a batch, which is still on the CPU."""
+        raise NotImplementedError
+
+    def step(self) -> None:
+        """Combine what the ranks have taken in, and act on it."""
+        raise NotImplementedError
+
+    def inputs(self) -> object:
+        """All that decides the result besides the first `state`. None keeps no checkpoint."""
+        return None
+
+    def state(self) -> dict[str, Any]:
+        """All that training changes, as it stands between two epochs."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go back to a `state`."""
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return ClosedFormStep()
+
+    def train_dataloader(self) -> Any:
+        return _Ended(self.batches())
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, _: int) -> Any:
+        return batch
+
+    def training_step(self, batch: Any, index: int) -> None:
+        if batch is END_OF_PASS:
+            self.optimizers().step(self.step)  # type: ignore[union-attr]
+        else:
+            self.add(batch)
