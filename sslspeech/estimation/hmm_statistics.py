@@ -44,11 +44,14 @@ class Posteriors(NamedTuple):
     @classmethod
     def of_occupancy(cls, occupancy: Tensor, graphs: Sequence[HmmGraph]) -> "Posteriors":
         """From forward-backward's [B, T, C]."""
-        b, t, column = torch.nonzero(occupancy > LEAST_POSTERIOR, as_tuple=True)
-        pdfs = pdf_table(graphs).to(occupancy.device)[b, column // 2]
-        return cls(
-            b * occupancy.shape[1] + t, 2 * pdfs + column % 2, occupancy[b, t, column].float()
-        )
+        values, (_, frames, width) = occupancy.flatten(), occupancy.shape
+        if values.device.type == "cpu":  # NumPy's search is several times as fast.
+            cells = torch.from_numpy(np.flatnonzero(values.numpy() > LEAST_POSTERIOR))
+        else:
+            cells = torch.nonzero(values > LEAST_POSTERIOR).squeeze(1)
+        rows, columns = cells // width, cells % width
+        pdfs = pdf_table(graphs).to(values.device)[rows // frames, columns // 2]
+        return cls(rows, 2 * pdfs + columns % 2, values[cells].float())
 
     def scaled(self, weights: Tensor, frames: int) -> "Posteriors":
         """Each utterance's times its own of `weights` [B], in a batch padded to `frames`."""

@@ -14,7 +14,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
 from sslspeech.precision import exact_products
-from sslspeech.simd import LANES, add_scaled, at_least
+from sslspeech.simd import LANES, add_scaled, at_least, fast_exp, wide_exp
 from sslspeech.threads import kernel_threads
 
 MIN_ROWS_PER_THREAD = 256
@@ -89,6 +89,14 @@ def _find_at_least(
     return count
 
 
+@numba.njit(cache=True, fastmath={"contract"}, error_model="numpy", _nrt=False)
+def _exp_in_place(values: np.ndarray, count: int) -> None:
+    """Of the first `count`, which should fill whole vectors."""
+    for i in range(count):
+        x = values[i] if values[i] < 0 else values.dtype.type(0)
+        values[i] = fast_exp(np.float32(x)) if values.itemsize == 4 else wide_exp(x)
+
+
 @numba.njit(cache=True, parallel=True, error_model="numpy")
 def _add_likely_rows(
     scores: np.ndarray, rows: np.ndarray, bounds: np.ndarray, peaks: np.ndarray, sums: np.ndarray
@@ -103,12 +111,14 @@ def _add_likely_rows(
     for thread in numba.prange(threads):
         target = sums[thread]
         likely = np.empty(gaussians, np.uint32)
-        weights = np.empty(gaussians, scores.dtype)
+        weights = np.zeros(gaussians + LANES, scores.dtype)
         for n in range(np.int64(thread) * size // threads, np.int64(thread + 1) * size // threads):
             count = _find_at_least(scores, n * gaussians, gaussians, bounds[n], likely)
             total = scores.dtype.type(0)
             for i in range(count):
-                weights[i] = np.exp(scores[n * gaussians + likely[i]] - peaks[n])
+                weights[i] = scores[n * gaussians + likely[i]] - peaks[n]
+            _exp_in_place(weights, -(-count // LANES) * LANES)
+            for i in range(count):
                 total += weights[i]
             peaks[n] += np.log(total)
             for i in range(count):

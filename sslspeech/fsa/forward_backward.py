@@ -7,27 +7,52 @@ falls far behind, as in every forced alignment. The fast form then hands over to
 import math
 import threading
 from functools import lru_cache
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
-from sslspeech.fsa.graph import FINAL, Fsa, arc_offsets
+from sslspeech.fsa.graph import FINAL, Fsa
 from sslspeech.simd import wide_exp
 
 SMALLEST_SAFE = 1e-250
 LOWEST_WEIGHT = -100.0  # So that a safe probability times a weight is still a normal number.
 DENSE_ENOUGH = 3  # Arcs per state, from which the fast form is worth trying.
+HUB_ARCS = 8  # States and slots with so many arcs are joined by a matrix, if it is a quarter full.
 
 _thread = threading.local()
+
+
+class _Flow(NamedTuple):
+    """A linear map: a matrix from the elements `rows` to `columns`, and a list of other arcs."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    matrix: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+
+class _Slots(NamedTuple):
+    """Arcs in groups that share a target and a label, and so a frame's score.
+
+    `forward` leads from states to slots, `backward` the other way, and `finals` to the end.
+    """
+
+    targets: np.ndarray
+    labels: np.ndarray
+    finals: np.ndarray
+    forward: _Flow
+    backward: _Flow
 
 
 def forward_backward(fsa: Fsa, scores: np.ndarray, occupancy: np.ndarray, beam: float) -> float:
     """The log of the sum over paths. Adds each column's posterior to `occupancy` [T, C]."""
     if len(fsa.labels) >= DENSE_ENOUGH * fsa.states and np.abs(fsa.scores).max() < -LOWEST_WEIGHT:
         slots = _by_slot(fsa)
-        total = _with_probabilities(
-            *slots, scores, occupancy, _workspace(len(scores), len(slots[0]))
-        )
+        workspace = _workspace(len(scores), len(slots.targets))
+        total = _with_probabilities(slots, scores, occupancy, workspace)
         if not math.isnan(total):
             return float(total)
     return float(_with_logs(*fsa.arrays, scores, occupancy, beam))
@@ -41,31 +66,42 @@ def _workspace(frames: int, slots: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=2)
-def _by_slot(fsa: Fsa) -> tuple[np.ndarray, ...]:
-    """Group arcs into slots that share a target and a label, and so a frame's score."""
+def _by_slot(fsa: Fsa) -> _Slots:
     spoken = fsa.labels != FINAL
     finals = np.bincount(fsa.sources[~spoken], np.exp(fsa.scores[~spoken]), fsa.states)
     keys = fsa.targets[spoken].astype(np.int64) << 32 | fsa.labels[spoken]
     slots, slot = np.unique(keys, return_inverse=True)
-    sources, weights, order = (
-        fsa.sources[spoken],
-        np.exp(fsa.scores[spoken]),
-        slot.argsort(kind="stable"),
+    sources, weights = fsa.sources[spoken], np.exp(fsa.scores[spoken])
+    return _Slots(
+        (slots >> 32).astype(np.uint32),
+        slots.astype(np.uint32),
+        finals.astype(float),
+        _flow_of(sources, slot, weights),
+        _flow_of(slot, sources, weights),
     )
-    indices = (
-        *(slots >> 32, slots & 0xFFFFFFFF),
-        *(arc_offsets(slot[order], len(slots)), sources[order]),
-        *(arc_offsets(sources, fsa.states), slot),
+
+
+def _flow_of(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> _Flow:
+    hubs = np.minimum(np.bincount(sources)[sources], np.bincount(targets)[targets]) >= HUB_ARCS
+    hubs &= 4 * hubs.sum() >= len(np.unique(sources[hubs])) * len(np.unique(targets[hubs]))
+    (rows, row), (columns, column) = (
+        np.unique(x[hubs], return_inverse=True) for x in (sources, targets)
     )
-    return (*(x.astype(np.uint32) for x in indices), weights[order], weights, finals.astype(float))
+    matrix = np.zeros((len(rows), len(columns)))
+    np.add.at(matrix, (row, column), weights[hubs])
+    # By source, so that neighbours seldom add to the same target and wait for each other.
+    rest = np.flatnonzero(~hubs)[sources[~hubs].argsort(kind="stable")]
+    ends = (x.astype(np.uint32) for x in (rows, columns, sources[rest], targets[rest]))
+    return _Flow(next(ends), next(ends), matrix, next(ends), next(ends), weights[rest])
 
 
 @numba.njit(cache=True, fastmath={"contract"})
 def _relative_to_peak(scores: np.ndarray, out: np.ndarray) -> float:
     """Write exp(scores - peak) to `out`, and return the peak."""
-    peak = -np.inf
-    for score in scores:
-        peak = score if score > peak else peak
+    peak = other = scores[-1]  # Two maxima, which do not wait for each other.
+    for i in range(1, len(scores), 2):
+        peak, other = max(peak, scores[i - 1]), max(other, scores[i])
+    peak = np.float64(max(peak, other))
     for i in range(len(scores)):
         out[i] = wide_exp(scores[i] - peak)
     return peak
@@ -73,77 +109,64 @@ def _relative_to_peak(scores: np.ndarray, out: np.ndarray) -> float:
 
 # Without numba's runtime: counting references to the arrays would cost more than the sum.
 @numba.njit(cache=True, fastmath={"contract"}, _nrt=False, forceinline=True)
-def _weighted(
-    values: np.ndarray, index: np.ndarray, weights: np.ndarray, first: int, last: int
-) -> float:
-    """Σ values[index[a]] · weights[a], as four running sums that do not wait for each other."""
-    a, end, one = np.uint64(first), np.uint64(last), np.uint64(1)
-    two, three, four = one + one, np.uint64(3), np.uint64(4)
-    w = x = y = z = 0.0
-    while a + four <= end:
-        w += values[index[a]] * weights[a]
-        x += values[index[a + one]] * weights[a + one]
-        y += values[index[a + two]] * weights[a + two]
-        z += values[index[a + three]] * weights[a + three]
-        a += four
-    while a < end:
-        w += values[index[a]] * weights[a]
-        a += one
-    return w + x + (y + z)
+def _spread(flow: _Flow, values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+    """Write the map of `values` to `out`."""
+    rows, columns, matrix, sources, targets, weights = flow
+    for j in range(len(out)):
+        out[j] = 0.0
+    for j in range(len(columns)):
+        scratch[j] = 0.0
+    for i in range(len(rows)):
+        value = values[rows[i]]
+        for j in range(len(columns)):
+            scratch[j] += value * matrix[i, j]
+    for j in range(len(columns)):
+        out[columns[j]] = scratch[j]
+    for a in range(len(weights)):
+        out[targets[a]] += values[sources[a]] * weights[a]
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+@numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 def _with_probabilities(
-    slot_targets: np.ndarray,
-    slot_labels: np.ndarray,
-    slot_offsets: np.ndarray,
-    sources_in: np.ndarray,
-    state_offsets: np.ndarray,
-    slots_out: np.ndarray,
-    weights_in: np.ndarray,
-    weights_out: np.ndarray,
-    finals: np.ndarray,
-    scores: np.ndarray,
-    occupancy: np.ndarray,
-    workspace: np.ndarray,
+    slots: _Slots, scores: np.ndarray, occupancy: np.ndarray, workspace: np.ndarray
 ) -> float:
     """Scaled forward-backward. Returns NaN, and adds nothing, if any probability underflows."""
-    frames, slots = len(scores), len(slot_targets)
-    arrived, gains = workspace[0], workspace[1]
+    (targets, labels, finals, forward, backward), frames = slots, len(scores)
     alpha, emitted, total = np.zeros(len(finals)), np.empty(scores.shape[1]), 0.0
+    flowing, scratch = np.empty(len(targets)), np.empty(len(targets) + len(finals))
     alpha[0] = 1.0
     for t in range(frames):
-        peak, mass = _relative_to_peak(scores[t], emitted), 0.0
-        for s in range(slots):
-            incoming = _weighted(
-                alpha, sources_in, weights_in, slot_offsets[s], slot_offsets[s + 1]
-            )
-            arrived[t, s] = incoming * emitted[slot_labels[s]]
-            mass += arrived[t, s]
-            if incoming > 0 and not arrived[t, s] > SMALLEST_SAFE:
-                return math.nan
-        if not 0 < mass < 1e20:
+        peak, mass, lost = _relative_to_peak(scores[t], emitted), 0.0, 0
+        arrived, gains = workspace[0, t], workspace[1, t]
+        _spread(forward, alpha, flowing, scratch)
+        for s in range(len(targets)):
+            gains[s] = emitted[labels[s]]
+        for s in range(len(targets)):
+            arrived[s] = flowing[s] * gains[s]
+            mass += arrived[s]
+            lost += (flowing[s] > 0) & (not arrived[s] > SMALLEST_SAFE)
+        if lost or not 0 < mass < 1e20:
             return math.nan
         alpha[:], scale = 0.0, 1 / mass
-        for s in range(slots):
-            arrived[t, s] *= scale
-            alpha[slot_targets[s]] += arrived[t, s]
-            gains[t, s] = emitted[slot_labels[s]] * scale if arrived[t, s] > 0 else 0.0
+        for s in range(len(targets)):
+            arrived[s] *= scale
+            gains[s] = gains[s] * scale if arrived[s] > 0 else 0.0
+        for s in range(len(targets)):
+            alpha[targets[s]] += arrived[s]
         total += peak + math.log(mass)
 
     ending = (alpha * finals).sum()
     if ending == 0:
         return -math.inf
-    beta, onward = finals / ending, np.empty(slots)
+    beta = finals / ending
     for t in range(frames - 1, -1, -1):
-        for s in range(slots):
-            after = beta[slot_targets[s]] if arrived[t, s] > 0 else 0.0
-            if arrived[t, s] * after > 1e-20:  # Less would only make denormals.
-                occupancy[t, slot_labels[s]] += arrived[t, s] * after
-            onward[s] = gains[t, s] * after
-        for state in range(len(beta)):
-            first, last = state_offsets[state], state_offsets[state + 1]
-            beta[state] = _weighted(onward, slots_out, weights_out, first, last)
+        arrived, gains, posteriors = workspace[0, t], workspace[1, t], occupancy[t]
+        for s in range(len(targets)):
+            after = beta[targets[s]] if arrived[s] > 0 else 0.0
+            if arrived[s] * after > 1e-20:  # Less would only make denormals.
+                posteriors[labels[s]] += arrived[s] * after
+            flowing[s] = gains[s] * after
+        _spread(backward, flowing, beta, scratch)
     return total + math.log(ending)
 
 
