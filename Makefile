@@ -7,7 +7,7 @@ run: .venv/installed
 	$(BIN)/python train.py +experiment=waveform_hybrid
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 # The tests of engines, against real k2. They train their model of real speech with .venv.
 test-k2: .venv/installed .venv-k2/installed

@@ -24,6 +24,12 @@ RUNS = {
     "stages": ("recognize", *SPEECH, "decoding.adaptation=both", "model.context=5"),
     "self-training": STUDENT,
     "sequence gradient": (*STUDENT, "update=gradient"),
+    "multilingual": (
+        "multilingual",
+        "trainer.max_epochs=2",
+        "model.dimension=16",
+        "model.splice=1",
+    ),
     "units": (
         *("units", *SPEECH, "units.count=10", "units.iterations=3", "model.context=1"),
         *("trainer.max_epochs=2", "units.pseudo_words=5", "decoding.lattice_beam=2"),
@@ -38,6 +44,8 @@ def small_corpus(folder, each=8):
 
 
 def arguments(name, corpus):
+    if name == "multilingual":
+        return (*RUNS[name], f"data.corpora={{en:'{corpus}'}}")
     return RUNS[name] + (() if RUNS[name][0] == ROWS[0] else (f"data.path={corpus}",))
 
 

@@ -146,7 +146,6 @@ def run(tmp_path_factory, czech):
         "data.corpora=null",
         f"data.path={folder}",
         "trainer.max_epochs=5",
-        "subwords.augment=false",
     )
     target = listing(tmp_path_factory.mktemp("target") / "cs.csv", czech)
     study = (
@@ -155,7 +154,8 @@ def run(tmp_path_factory, czech):
         "study.systems=[AM0LM0,AMtLM0]",
         f"data.target={target}",
     )
-    return folder / "run", run_experiment(folder / "run", "retrieval_czech", *settings, *study)
+    output = tmp_path_factory.mktemp("run")
+    return output, run_experiment(output, "retrieval_czech", *settings, *study)
 
 
 @pytest.fixture(scope="module")
@@ -283,3 +283,25 @@ def test_several_examples_give_their_mean_score(index, query, czech, tmp_path):
     apart, together = (index.search(tmp_path, top=40, combine=x) for x in (False, True))
     for hit in together:
         assert hit.score == pytest.approx(np.mean([x.score for x in apart if x.id == hit.id]))
+
+
+def test_a_written_word_is_found_by_its_imagined_sound(index, czech, monkeypatch):
+    monkeypatch.setattr("sslspeech.api.asking.WRITTEN_WEIGHT", 0)
+    texts, found, chance = {u.id: u.text.split() for u in czech[:40]}, [], []
+    for word, phones in {"jablko": "jablko", "silnice": "silɲitse", "oblak": "oblak"}.items():
+        relevant = {name for name, words in texts.items() if word in words}
+        found.append(
+            average_precision([x.id for x in index.search(phones=phones, top=40)], relevant)
+        )
+        chance.append(chance_precision(40, len(relevant)))
+    assert np.mean(found) > 2 * np.mean(chance)
+
+
+def test_an_accommodated_model_has_new_units_and_still_takes_ipa(run, audio, czech, tmp_path):
+    quick = ("units.iterations=1", "units.added=2", "trainer.max_epochs=3", "model.context=1")
+    places = (f"start={run[0]}", f"data.path={audio}", "features.vtln=false")
+    run_experiment(tmp_path / "run", "accommodate", *quick, *places)
+    start, model = sslspeech.load(run[0]), sslspeech.load(tmp_path / "run")
+    assert model.pronouncer.phones[:-2] == start.pronouncer.phones
+    hits = model.index(audio, tmp_path / "index").search(phones="jablko", top=3)
+    assert any("jablko" in u.text for u in czech if u.id in {hit.id for hit in hits})

@@ -2,7 +2,6 @@
 
 import pytest
 import torch
-from running import run_experiment
 from simulated_cuda import CUDA, simulated_cuda
 from small_runs import RUNS, run_small, small_corpus
 
@@ -24,18 +23,6 @@ def test_each_regime_trains(name, tmp_path):
         run_small(name, corpus, tmp_path / "run", "trainer.max_epochs=2", "checkpoint_seconds=0")
     assert device.reads
     assert sslspeech.load(tmp_path / "run")
-
-
-def test_a_multilingual_model_trains(tmp_path):
-    corpus = small_corpus(tmp_path, 3)
-    with simulated_cuda():
-        metrics = run_experiment(
-            tmp_path / "run",
-            "multilingual",
-            f"data.corpora={{en:'{corpus}'}}",
-            "trainer.max_epochs=2",
-        )
-    assert metrics["subwords"]
 
 
 def test_a_model_gives_what_it_does_on_the_cpu(plain_run, tmp_path):

@@ -15,6 +15,7 @@ from sslspeech.estimation import vtln
 from sslspeech.features import batches, extraction
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.mfcc import MFCC
+from sslspeech.features.plp import PLP
 from sslspeech.features.projection import Projection
 
 
@@ -107,3 +108,12 @@ def test_vtln_recovers_a_planted_change_of_vocal_tract(tmp_path):
     assert [warps["100"] / warps[name] for name in ("92", "108")] == pytest.approx(
         [0.92, 1.08], abs=0.03
     )
+
+
+def test_dereverberation_takes_a_tail_off_and_leaves_an_onset():
+    times = torch.arange(16000) / 16000
+    decay = torch.where(times < 0.3, 0, 10 ** (-3 * (times - 0.3) / 0.85))
+    samples = 0.1 * decay * torch.randn(16000, generator=torch.Generator().manual_seed(0))
+    change = (PLP(hop=0.01, dereverb=0.6)(samples) - PLP(hop=0.01)(samples))[:, -1]
+    assert change[31].abs() < 0.01
+    assert change[55:75].mean() == pytest.approx(np.log(0.1), abs=0.2)

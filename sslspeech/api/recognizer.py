@@ -16,7 +16,7 @@ from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.lexicon import Lexicon, Pronunciation
 from sslspeech.data.readers import read_speech
 from sslspeech.data.words import SILENCE
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
 from sslspeech.estimation.long_recordings import in_pieces
 from sslspeech.estimation.passes import Decoder, Decoding
 from sslspeech.features.batches import FeatureSet
@@ -194,15 +194,15 @@ class Recognizer:
         """`lattices`, from the listener's features. Long utterances are cut and rejoined."""
         short, pieces = in_pieces(features)
         owners = {piece.id: u for u in features.utterances for piece in pieces[u.id]}
-        waiting: dict[str, Lattice] = {}
+        waiting, partial = dict[str, Lattice](), list[str]()
         for piece, lattice in self.decoder(unit)(short):
             whole, waiting[piece.id] = owners[piece.id], lattice
-            if lattice.partial:
-                log.warning(
-                    "%s: the search reached no sentence end, so its result is partial", piece.id
-                )
+            partial += [piece.id] * lattice.partial
             if all(other.id in waiting for other in pieces[whole.id]):
                 yield whole, concatenate([waiting.pop(other.id) for other in pieces[whole.id]])
+        if partial:
+            names = name_some(partial, 50)
+            log.warning("the search reached no sentence end, so these are partial: %s", names)
 
     def decoder(self, unit: str | None = None) -> Decoder:
         """What `decode` runs on each piece."""

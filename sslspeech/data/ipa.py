@@ -54,6 +54,7 @@ def features_of(phone: str) -> np.ndarray:
     return np.array(_table().word_to_vector_list(spelled, numeric=True)[0])
 
 
+@cache
 def similarity(first: str, second: str) -> float:
     """Equation 4 of Zhuang and others: the log share of `first`'s features that `second` has."""
     ours, theirs = features_of(first), features_of(second)

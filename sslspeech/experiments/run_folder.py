@@ -112,9 +112,9 @@ class RunFolder:
 
 
 def _agrees(before: object, now: object) -> bool:
-    """A later release may have more keys."""
+    """A later release may have more keys in a group."""
     if isinstance(before, dict) and isinstance(now, dict):
-        return all(_agrees(value, now.get(key)) for key, value in before.items())
+        return all(value == now.get(key) for key, value in before.items())
     return before == now
 
 

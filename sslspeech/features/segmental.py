@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 REGION_EDGES = (0.0, 0.3, 0.7, 1.0)
 # Annotations may overshoot the audio by this many seconds before they count as wrong.
-OVERSHOOT = 0.1
+PHONE_OVERSHOOT = 0.1
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def _utterance_vectors(utterance: Utterance, phones: list[Segment], front_end: F
         raise InputError(f"{utterance.audio} has no phone segments (TextGrid, .phn or .lab)")
     samples = read_audio(utterance.audio, front_end.sample_rate, utterance.channel)
     duration, last = len(samples) / front_end.sample_rate, max(phone.end for phone in phones)
-    if last > duration + OVERSHOOT:
+    if last > duration + PHONE_OVERSHOOT:
         raise InputError(f"{utterance.audio} lasts {duration:.2f} s, its phones {last:.2f} s")
     times = torch.tensor([(phone.start, phone.end) for phone in phones], dtype=torch.float64)
     return segmental_vectors(front_end(samples), times, front_end.frame_rate)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice, pairwise
+from functools import partial
+from itertools import chain, pairwise
 
 import numpy as np
 import torch
@@ -28,6 +29,8 @@ MOST_CLUSTERED, MOST_TRAINED_ON = 8000, 100_000  # Segments.
 LEAST_SEGMENTS_PER_UNIT = 3
 BLOCK = 16384
 AT_ONCE = 64  # Utterances.
+
+Span = tuple[str, int, int]  # An utterance, a segment's first frame, and the one after its last.
 
 
 @torch.no_grad()
@@ -97,7 +100,7 @@ class SegmentalTokenizer:
         stretches = [frames for u in sample for _, frames in self._stretches(u)]
         penalty = fit_penalty(stretches, mean_seconds * rate, self.shortest)
         step = 1 + int(self.features.seconds / mean_seconds) // MOST_TRAINED_ON
-        parts = [x for *_, x in self._segmented(list(islice(utterances, 0, None, step)), penalty)]
+        parts = [x for _, x in self._segmented(utterances[::step], penalty)]
         found = sum(len(part.grams) for part in parts)
         if found < LEAST_SEGMENTS_PER_UNIT * len(names):
             raise InputError(
@@ -110,10 +113,10 @@ class SegmentalTokenizer:
 
         tokens: dict[str, list[Word]] = {u.id: [] for u in utterances}
         with torch.no_grad():
-            for utterance, spans, segments in self._segmented(utterances, penalty):
+            for spans, segments in self._segmented(utterances, penalty):
                 sure, best = mixture(Segments(*(x.to(device) for x in segments))).softmax(1).max(1)
-                found_here = zip(best.tolist(), (spans / rate).tolist(), sure.tolist(), strict=True)
-                tokens[utterance.id] = [Word(names[i], a, b, p) for i, (a, b), p in found_here]
+                for (name, a, b), i, p in zip(spans, best.tolist(), sure.tolist(), strict=True):
+                    tokens[name].append(Word(names[i], a / rate, b / rate, p))
         return tokens
 
     def _stretches(self, utterance: Utterance) -> list[tuple[int, np.ndarray]]:
@@ -129,25 +132,22 @@ class SegmentalTokenizer:
 
     def _segmented(
         self, utterances: Sequence[Utterance], penalty: float
-    ) -> Iterator[tuple[Utterance, np.ndarray, Segments]]:
-        def spans_of(part: Sequence[Utterance]) -> list[np.ndarray]:
-            return map_threads(lambda utterance: self._spans(utterance, penalty), part)
-
+    ) -> Iterator[tuple[list[Span], Segments]]:
+        """Of a few utterances at a time."""
         parts = [utterances[i : i + AT_ONCE] for i in range(0, len(utterances), AT_ONCE)]
-        found = chain.from_iterable(ranks.each(spans_of, parts))
-        for utterance, spans in zip(track(utterances, "Segmenting"), found, strict=True):
-            if len(spans):
+        found = ranks.each(partial(map_threads, partial(self._spans, penalty)), parts)
+        for part, spans in zip(track(parts, "Segmenting"), found, strict=True):
+            rows = []
+            for utterance, own in zip(part, spans, strict=True):
                 frames = self.features.batch([utterance]).projected(self.projection).frames[0]
-                rows = np.concatenate([np.arange(*span) for span in spans])
-                yield (
-                    utterance,
-                    spans,
-                    Segments.of(frames[rows], torch.tensor(np.diff(spans)[:, 0])),
-                )
+                rows += [frames[first:last] for _, first, last in own]
+            if rows:
+                lengths = torch.tensor([len(x) for x in rows])
+                yield list(chain(*spans)), Segments.of(torch.cat(rows), lengths)
 
-    def _spans(self, utterance: Utterance, penalty: float) -> np.ndarray:
+    def _spans(self, penalty: float, utterance: Utterance) -> list[Span]:
         edges = (
             start + segment(frames, penalty, self.shortest, LONGEST_SEGMENT)
             for start, frames in self._stretches(utterance)
         )
-        return np.array([span for own in edges for span in pairwise(own)])
+        return [(utterance.id, *span) for own in edges for span in pairwise(own.tolist())]
