@@ -4,9 +4,9 @@ import pickle
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import IO, TypeVar
+from typing import IO, Any, TypeVar
 
 from sslspeech.files import cache_folder
 
@@ -62,3 +62,17 @@ class Shelf(Mapping[str, T]):
             weakref.finalize(self, self._file.close)
         self._file.seek(position)
         return self._file
+
+
+class Chosen(Sequence[T]):
+    """The values of these names, each looked up only when it is reached."""
+
+    def __init__(self, values: Mapping[str, T], names: Iterable[str]) -> None:
+        self._values, self._names = values, list(names)
+
+    def __getitem__(self, index: Any) -> Any:
+        names = self._names[index]
+        return Chosen(self._values, names) if isinstance(index, slice) else self._values[names]
+
+    def __len__(self) -> int:
+        return len(self._names)

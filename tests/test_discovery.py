@@ -123,13 +123,12 @@ def test_another_recognizer_can_be_the_start_for_a_long_recording(units, spoken,
         f"data.path={tmp_path / 'long.wav'}",
         f"start={units[0]}",
         "units.iterations=1",
-        "units.added=2",
     )
     metrics = run_experiment(tmp_path / "run", "units", *QUICK, *settings, "model.context=1")
     assert metrics["steps"][0]["step"] == "the starting recognizer"
     (found,) = sslspeech.load(tmp_path / "run").tokenize(tmp_path / "long.wav")
     assert found.words[-1].end == pytest.approx(len(samples) / 16000, abs=0.02)
-    assert {"new23", "new24"} < set(found.text.split())
+    assert len(set(found.text.split())) > 10
 
 
 def test_what_cannot_be_done_is_said(audio, spoken, tmp_path):

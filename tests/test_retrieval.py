@@ -285,21 +285,16 @@ def test_several_examples_give_their_mean_score(index, query, czech, tmp_path):
         assert hit.score == pytest.approx(np.mean([x.score for x in apart if x.id == hit.id]))
 
 
-def test_a_written_word_is_found_by_its_imagined_sound(index, czech, monkeypatch):
-    monkeypatch.setattr("sslspeech.api.asking.WRITTEN_WEIGHT", 0)
-    texts, found, chance = {u.id: u.text.split() for u in czech[:40]}, [], []
-    for word, phones in {"jablko": "jablko", "silnice": "silɲitse", "oblak": "oblak"}.items():
-        relevant = {name for name, words in texts.items() if word in words}
-        found.append(
-            average_precision([x.id for x in index.search(phones=phones, top=40)], relevant)
-        )
-        chance.append(chance_precision(40, len(relevant)))
-    assert np.mean(found) > 2 * np.mean(chance)
+def test_the_imagined_sound_of_recognized_phones_is_nearest_to_their_recording(index, audio):
+    heard, phones = list(index.ear(read_speech(audio))), index.recognizer.pronouncer.phones
+    for number in range(0, 40, 5):
+        imagined = index.ear.imagine([*map(phones.index, heard[number].lattice.words()[:12])])
+        assert np.argmax([dtw.best_match(imagined @ x.frames.T)[0] for x in heard]) == number
 
 
 def test_an_accommodated_model_has_new_units_and_still_takes_ipa(run, audio, czech, tmp_path):
-    quick = ("units.iterations=1", "units.added=2", "trainer.max_epochs=3", "model.context=1")
-    places = (f"start={run[0]}", f"data.path={audio}", "features.vtln=false")
+    quick = ("study.rounds=2", "study.added=2")
+    places = (f"start={run[0]}", f"data.path={audio}")
     run_experiment(tmp_path / "run", "accommodate", *quick, *places)
     start, model = sslspeech.load(run[0]), sslspeech.load(tmp_path / "run")
     assert model.pronouncer.phones[:-2] == start.pronouncer.phones

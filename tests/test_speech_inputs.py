@@ -193,6 +193,7 @@ LEXICONS = {
     "MFA": "GÉ\t0.5\t0.1\t1.0\t1.0\tg e\nGÉ\t0.5\t0.1\t1.0\t1.0\tg 1\nMA\t1.0\t1 a\n",
     "CSV": "GÉ;g e\n;\nGÉ;g 1\nMA;1 a\n",
     "a header": "Word\tPronunciation\nGÉ\tg e\nGÉ\tg 1\nMA\t1 a\n",
+    "named columns": "My words\n,\nIPA, word ,gloss\ng e,GÉ,x y\ng 1, GÉ ,\n1 a,MA,z\n",
     "quoted": '"GÉ"\t"g e"\n"GÉ"\t"g 1"\n"MA"\t"1 a"\n',
     "decomposed": unicodedata.normalize("NFD", "GÉ g e\nGÉ g 1\nMA 1 a\n<s> SIL\n"),
 }
@@ -207,6 +208,8 @@ def test_every_form_of_lexicon_reads_the_same(tmp_path, form):
 def test_a_word_without_phones_is_named(tmp_path):
     with pytest.raises(InputError, match="line 2: 'b' has no"):
         read_lexicon(write(tmp_path / "lexicon", ["a x", "b"]))
+    with pytest.raises(InputError, match="line 3: the word is missing"):
+        read_lexicon(write(tmp_path / "lexicon", ["word,phones", "a,x", ",y z"]))
 
 
 def test_the_tokenizer(tmp_path, caplog):

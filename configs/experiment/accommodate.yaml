@@ -1,14 +1,14 @@
 # @package _global_
 defaults:
-  - units
+  - recognize
   - _self_
+  - override /study: accommodation
 
 name: accommodate
 title: A multilingual model, accommodated to untranscribed speech
 start: ???
 
-model:
-  states: 3
-units:
-  iterations: 3
-  added: 6
+data:
+  unlabeled: null  # Further audio.
+trainer:
+  max_epochs: 2  # Of each round.

@@ -3,4 +3,3 @@ iterations: 5
 segment_seconds: 0.08  # The segmenter's mean duration.
 classes: 16  # Of units, for the trees to ask about.
 pseudo_words: 300  # Merges of frequent neighbours.
-added: 0  # With a start: new units, for the sounds that it is least sure of.

@@ -9,7 +9,8 @@ import torch
 
 from sslspeech.fsa.graph import FINAL
 from sslspeech.fsa.lattice import Lattice
-from sslspeech.units.ngram_counts import NgramCounter
+from sslspeech.shelf import Chosen, Shelf
+from sslspeech.units.ngram_counts import Counts, NgramCounter
 from sslspeech.units.topics import TopicOptions, train_svms
 
 DOCUMENTS, TOKENS, UNITS, TOPICS, RIVALS = 10_000, 300, 63, 10, 3
@@ -21,7 +22,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     random, symbols = np.random.default_rng(0), [str(unit) for unit in range(UNITS + 2)]
     lexicon, counter = random.integers(UNITS, size=(WORDS, WORD_LENGTH)), NgramCounter(symbols, 6)
     sources = np.arange(TOKENS * RIVALS + 1, dtype=np.int32) // RIVALS
-    documents, started = [], time.perf_counter()
+    shelf, started = Shelf[Counts](), time.perf_counter()
     for index in range(DOCUMENTS):
         words = random.integers(TOPICS, WORDS, TOKENS // WORD_LENGTH)
         words[random.choice(len(words), 3)] = index % TOPICS
@@ -31,7 +32,8 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         lattice = Lattice(
             symbols, sources, sources + 1, labels, scores, 0 * scores, np.arange(TOKENS + 2)
         )
-        documents.append(counter.of_lattice(lattice))
+        shelf[str(index)] = counter.of_lattice(lattice)
+    documents = Chosen(shelf, shelf)
     topics = [str(index % TOPICS) for index in range(DOCUMENTS)]
     svms = train_svms(documents, topics, counter, TopicOptions())
     return {

@@ -1,6 +1,6 @@
 """A trained topic classifier, with the tokenizer that it listens through."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.data.readers import read_speech
 from sslspeech.fsa.lattice import Lattice
 from sslspeech.models import storage
+from sslspeech.shelf import Chosen, Shelf
 from sslspeech.units.keywords import Keyword
 from sslspeech.units.ngram_counts import Counts, NgramCounter
 from sslspeech.units.topics import TopicSvms
@@ -52,14 +53,15 @@ class Reading:
             else self.counter.of_path(lattice.best_path())
         )
 
-    def documents(self, counted: Iterable[tuple[Utterance, Counts]]) -> dict[str, Counts]:
+    def documents(self, counted: Iterable[tuple[Utterance, Counts]]) -> Mapping[str, Counts]:
         """Utterances' counts, summed by document."""
-        parts: dict[str, list[Counts]] = {}
+        shelf, parts = Shelf[Counts](), dict[str, list[str]]()
         for utterance, counts in counted:
-            parts.setdefault(self.name_of(utterance), []).append(counts)
-        return {
-            name: own[0] if len(own) == 1 else Counts.summed(own) for name, own in parts.items()
-        }
+            shelf[utterance.id] = counts
+            parts.setdefault(self.name_of(utterance), []).append(utterance.id)
+        if not self.whole_recordings:
+            return shelf
+        return Shelf((name, Counts.summed(Chosen(shelf, own))) for name, own in parts.items())
 
 
 @dataclass
@@ -99,9 +101,7 @@ class TopicClassifier:
             TopicScores(
                 name, self.labels[row.argmax()], dict(zip(self.labels, row.tolist(), strict=True))
             )
-            for name, row in zip(
-                names, self.svms.scores([documents[x] for x in names]), strict=True
-            )
+            for name, row in zip(names, self.svms.scores(Chosen(documents, names)), strict=True)
         ]
 
     def save(self, path: PathLike) -> None:

@@ -22,7 +22,8 @@ log = logging.getLogger(__name__)
 SILENCE_PHONE, NOISE_PHONE = "<sil>", "<noise>"
 SPECIAL_PHONES = {"sil": SILENCE_PHONE, "spn": NOISE_PHONE, "nsn": NOISE_PHONE}
 WORD_HEADS = {"word", "words", "headword", "orthography", "spelling"}
-PHONE_HEADS = {"phones", "phonemes", "pronunciation", "transcription", "ipa", "probability"}
+PHONE_HEADS = {"phones", "phonemes", "pronunciation", "transcription", "ipa"}
+HEADER_WITHIN = 20  # Lines.
 
 
 class Pronunciation(NamedTuple):
@@ -109,21 +110,14 @@ class Lexicon:
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
     lines: list[tuple[int, str, list[str]]] = []
-    for number, line in enumerate(_with_tabs(words.normalize(read_text(path, encoding))), 1):
+    for number, line in enumerate(_with_tabs(path, words.normalize(read_text(path, encoding))), 1):
         line = re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", line).strip()
         word, _, rest = line.partition("\t") if "\t" in line else line.partition(" ")
         if slashed := re.fullmatch(r"\s*/(.+)/", rest):  # TIMIT: senses after ~, stress digits.
             word, rest = word.partition("~")[0], re.sub(r"(?<=[a-z])[12]\b", "", slashed[1])
         if line and not rest.split():
             raise InputError(f"{path}, line {number}: {line!r} has no pronunciation")
-        if (
-            word.strip().lower() in WORD_HEADS
-            and {*rest.lower().split()} <= PHONE_HEADS
-            and rest
-            and len(lines) < 3
-        ):
-            lines = []  # This is a header, and any lines above it were a title.
-        elif line:
+        if line:
             lines.append((number, re.sub(r"(?<=.)\(\d+\)$", "", word.strip()), rest.split()))
     if not lines:
         raise InputError(f"{path} holds no pronunciation")
@@ -154,14 +148,38 @@ def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     )
 
 
-def _with_tabs(text: str) -> list[str]:
+def _with_tabs(path: Path, text: str) -> list[str]:
     """The lines; if a spreadsheet saved them as CSV, with tabs between their cells instead."""
     lines = text.split("\n")
     for mark in ",;\t":
+        if found := _under_a_header(path, lines, mark):
+            return found
+    for mark in ",;\t":
         saved = rf'"[^"]+"{mark}' if mark == "\t" else rf'("[^"]+"|[^\s{mark}]+){mark}'
         if all(re.match(saved, line) for line in lines if line.strip(f" {mark}")):
-            return ["\t".join(next(csv.reader([line], delimiter=mark), [])) for line in lines]
+            return ["\t".join(_cells(line, mark)) for line in lines]
     return lines
+
+
+def _under_a_header(path: Path, lines: list[str], mark: str) -> list[str] | None:
+    """If a header names the columns: just those of the word, its probability and its phones."""
+    for number, line in enumerate(lines[:HEADER_WITHIN], 1):
+        names = [cell.strip(' "').lower() for cell in line.split(mark)]
+        word, probability, phones = (
+            [index for index, name in enumerate(names) if name in heads][:1]
+            for heads in (WORD_HEADS, {"probability"}, PHONE_HEADS)
+        )
+        if word and phones:
+            rows = (_cells(x, mark) + [""] * len(names) for x in lines[number:])
+            chosen = [[cells[i].strip() for i in word + probability + phones] for cells in rows]
+            if blank := [n for n, x in enumerate(chosen, number + 1) if any(x) and not x[0]]:
+                raise InputError(f"{path}, line {blank[0]}: the word is missing")
+            return [""] * number + ["\t".join(cells) for cells in chosen]
+    return None
+
+
+def _cells(line: str, mark: str) -> list[str]:
+    return next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
 
 
 def _number(field: str) -> float:

@@ -14,6 +14,7 @@ from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean
 from sslspeech.experiments import units
+from sslspeech.experiments.accommodation import accommodate
 from sslspeech.experiments.composing import experiment_config
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.languages import load_languages
@@ -77,13 +78,12 @@ def _recognizers(
     for name in wanted:
         if name == "IPA" and pool:
             yield name, pool.train(pool.names("ipa"))
-        elif name in ("accommodated", "units"):
-            config = experiment_config("units" if name == "units" else "accommodate", setup.config)
-            start = None if name == "units" else source
-            found = units.discover(
-                RecognizerSetup.from_config(config), task.searched, lambda *_: None, start
-            )
-            yield name, found[1][1]
+        elif name == "units":
+            own = RecognizerSetup.from_config(experiment_config("units", setup.config))
+            yield name, units.discover(own, task.searched, lambda *_: None)[1][1]
+        elif name == "accommodated":
+            own = RecognizerSetup.from_config(experiment_config("accommodate", setup.config))
+            yield name, accommodate(own, task.searched, source)[1]
         elif name != "IPA":
             acoustic, language = (task.target if x == "t" else source for x in (name[2], name[5]))
             yield name, acoustic if acoustic is language else _with_lm_of(acoustic, language)

@@ -14,6 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 from sslspeech import ranks
 from sslspeech.errors import InputError
 from sslspeech.experiments import (
+    accommodation,
     multilingual,
     paper_studies,
     recognition,
@@ -52,6 +53,7 @@ STUDIES: dict[str, Study] = {
     "units": units.run,
     "topics": topics.run,
     "multilingual": multilingual.run,
+    "accommodation": accommodation.run,
     "retrieval": retrieval.run,
 }
 

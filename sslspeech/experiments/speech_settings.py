@@ -42,8 +42,12 @@ def design_of(model: Mapping[str, Any]) -> Design:
     if model["questions"] is not None:
         lines = normalize(read_text(Path(str(model["questions"])).expanduser())).split("\n")
         values["questions"] = [
-            [SPECIAL_PHONES.get(x.lower(), x) for x in line.split()] for line in lines
+            [SPECIAL_PHONES.get(x.lower(), x) for x in line.split()]
+            for line in lines
+            if line.strip()
         ]
+        if not values["questions"]:
+            raise InputError(f"{model['questions']} holds no set of phones")
     return Design(**values)
 
 

@@ -11,6 +11,7 @@ from sslspeech.api.topic_classifier import Reading
 from sslspeech.errors import InputError, name_some
 from sslspeech.evaluation.detection import equal_error_rate
 from sslspeech.evaluation.significance import Mean, mean_over_folds
+from sslspeech.shelf import Chosen
 from sslspeech.training.discovery import Tokens
 from sslspeech.units.keywords import Keyword, find, top_keywords
 from sslspeech.units.ngram_counts import Counts
@@ -90,7 +91,7 @@ class Labeled:
         """On these documents."""
         labels = {name: self.labels[name] for name in sorted(names) if name in tokenized.documents}
         documents, counter = (
-            [tokenized.documents[name] for name in labels],
+            Chosen(tokenized.documents, labels),
             tokenized.reading.counter,
         )
         svms = train_svms(documents, list(labels.values()), counter, self.options)
@@ -111,7 +112,7 @@ class Labeled:
             held = [name for name, own in zip(names, folds, strict=True) if own == fold]
             svms, keywords = self.train(tokenized, list(set(names).difference(held)))
             cells = np.ix_(folds == fold, np.searchsorted(topics, svms.topics))
-            scores[cells] = svms.scores([tokenized.documents[name] for name in held])
+            scores[cells] = svms.scores(Chosen(tokenized.documents, held))
             top, unseen = {x.topic: x.tokens for x in reversed(keywords)}, set(held)
             found = find(
                 top.values(),

@@ -22,8 +22,9 @@ from sslspeech.experiments.recognizer_setup import RecognizerSetup
 from sslspeech.experiments.topic_validation import Labeled, Tokenized, Validation
 from sslspeech.experiments.topics_report import findings_of
 from sslspeech.features.batches import FeatureSet
+from sslspeech.shelf import Shelf
 from sslspeech.training.discovery import Tokens
-from sslspeech.units.ngram_counts import SHORT, NgramCounter
+from sslspeech.units.ngram_counts import SHORT, Counts, NgramCounter
 from sslspeech.units.topics import TopicOptions
 
 log = logging.getLogger(__name__)
@@ -120,14 +121,15 @@ class TopicStudy:
         """Decode once, and count in each of these ways."""
         counter = NgramCounter(recognizer.decoder().grammar.symbols, self.longest)
         readings = [Reading(counter, x, self.whole_recordings) for x in lattices]
-        paths, counted = {}, []
+        paths, counted = {}, Shelf[list[Counts]]()
         for utterance, lattice in recognizer.decode(features):
             paths[utterance.id] = lattice.best_path()
-            counted.append((utterance, [reading.counts(lattice) for reading in readings]))
-        owners = {u.id: readings[0].name_of(u) for u, _ in counted}
+            counted[utterance.id] = [reading.counts(lattice) for reading in readings]
+        heard = features.utterances
+        owners = {u.id: readings[0].name_of(u) for u in heard}
         return [
-            Tokenized(reading, reading.documents((u, own[i]) for u, own in counted), paths, owners)
-            for i, reading in enumerate(readings)
+            Tokenized(x, x.documents((u, counted[u.id][i]) for u in heard), paths, owners)
+            for i, x in enumerate(readings)
         ]
 
     def _validate(self, name: str, tokenized: Tokenized) -> None:

@@ -25,8 +25,6 @@ from sslspeech.fsa.context import MAX_PHONES, NOISE
 from sslspeech.fsa.engine import choose_engine
 from sslspeech.fsa.lattice import Word
 from sslspeech.models.trajectories import TERMS
-from sslspeech.retrieval.accommodation import add_units
-from sslspeech.retrieval.surrogates import Members, members_by_name
 from sslspeech.training.discovery import Tokens, UnitDiscovery, UnitSpeech
 from sslspeech.training.trainers import run_trainer
 from sslspeech.units.segmental import SegmentalTokenizer
@@ -46,13 +44,12 @@ class UnitSettings:
     iterations: int
     classes: int
     pseudo_words: int
-    added: int
     segment_seconds: float
 
     @classmethod
     def of(cls, units: Mapping[str, Any]) -> "UnitSettings":
         """Check them."""
-        least = {"count": 3, "iterations": 1, "classes": 1, "pseudo_words": 0, "added": 0}
+        least = {"count": 3, "iterations": 1, "classes": 1, "pseudo_words": 0}
         whole = {key: whole_number(f"units.{key}", units[key], x) for key, x in least.items()}
         seconds = number("units.segment_seconds", units["segment_seconds"])
         if whole["count"] > MAX_PHONES or not seconds > 0:
@@ -85,7 +82,6 @@ def discover(
     setup: RecognizerSetup,
     corpus: Corpus,
     review: Callable[[str, Tokens], None],
-    start: Recognizer | None = None,
 ) -> tuple[FeatureSet, dict[int, Recognizer]]:
     """The corpus's features, and a tokenizer for each width of context. Only audio is used.
 
@@ -94,8 +90,7 @@ def discover(
     config, learner, settings = setup.config, setup.learner, UnitSettings.of(setup.config["units"])
     if learner.refines:
         raise InputError("units are trained by maximum likelihood: use objective=mle and update=em")
-    if config["start"] is not None:
-        start = load_for("tokenize", config["start"])
+    start = None if config["start"] is None else load_for("tokenize", config["start"])
     corpus = replace(corpus, utterances=[u.unlabeled() for u in corpus.utterances])
     listener = new_listener(config["features"], corpus, learner.seed)
     whole = listener(corpus)
@@ -104,20 +99,15 @@ def discover(
     def review_whole(name: str, tokens: Tokens) -> None:
         review(name, {key: _joined(tokens, own) for key, own in pieces.items()})
 
-    projection = hmm_design.first_projection(features, replace(learner.design, deltas=1))
-    members: Members = {}
     if start:
         units = start.pronouncer.phones[NOISE + 1 :]
-        members = members_by_name(units) if start.members is None else start.members
         heard = start.to(setup.device, config["engine"]).listener(corpus).subset(whole.utterances)
         found = start.decoder("phones")(heard.cut_like(pieces))
         tokens: Tokens = {u.id: lattice.best_path() for u, lattice in found}
-        if new := [f"new{index}" for index in range(len(units), len(units) + settings.added)]:
-            share, units = len(new) / (len(new) + len(units)), units + new
-            tokens, members = add_units(tokens, features, projection, new, share, members)
     else:
         units = [f"u{index:02d}" for index in range(1, settings.count)]
         spectra, shortest = _spectra(whole).cut_like(pieces), max(TERMS, learner.design.states)
+        projection = hmm_design.first_projection(features, replace(learner.design, deltas=1))
         segmental = SegmentalTokenizer(features, spectra, projection, shortest)
         tokens = segmental(units, settings.segment_seconds, setup.device)
     review_whole(OTHER_RECOGNIZER if start else SEGMENTAL, tokens)
@@ -130,10 +120,9 @@ def discover(
     module = UnitDiscovery(speech, tokens, learner, lambda n, x: review_whole(f"iteration {n}", x))
     run_trainer({**learner.trainer, "max_epochs": settings.iterations}, module)
     made = module.recognizers(settings.classes, settings.pseudo_words)
-    plain = replace(module.for_search(), members=members)
-    return whole, {
-        width: replace(x, members=members, for_search=plain) for width, x in made.items()
-    }
+    # No unit stands for an IPA phone: even those of a start drift from their names.
+    plain = replace(module.for_search(), members={})
+    return whole, {width: replace(x, members={}, for_search=plain) for width, x in made.items()}
 
 
 def _spectra(features: FeatureSet) -> FeatureSet:

@@ -1,5 +1,6 @@
 """Phones in context: how many HMM states each has, and which tied state each of those is."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,6 +45,19 @@ class ContextTree:
         nodes = np.zeros((sizes.sum(), 4), np.int64)
         nodes[:, 0], nodes[:, 1] = -1, np.arange(len(nodes))
         return cls(1, sizes, roots, nodes, np.zeros((0, max(len(sizes), PLACES)), bool))
+
+    def with_phones(self, like: Sequence[int], states: int) -> "ContextTree":
+        """With further phones that ignore context. As a context, each is as its own of `like`."""
+        added, count = self.independent(np.full(len(like), states)), len(self.sizes)
+        roots = np.full((len(like), self.roots.shape[1]), -1)
+        roots[:, :states] = added.roots + len(self.nodes)
+        return ContextTree(
+            self.width,
+            np.append(self.sizes, added.sizes),
+            np.vstack([self.roots, roots]),
+            np.vstack([self.nodes, added.nodes + np.array([0, self.pdfs, 0, 0])]),
+            np.insert(self.questions, [count] * len(like), self.questions[:, like], 1),
+        )
 
     @property
     def pdfs(self) -> int:

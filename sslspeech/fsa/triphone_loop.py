@@ -15,9 +15,8 @@ from sslspeech.fsa.grammar import Grammar
 from sslspeech.fsa.graph import SILENCE_WORD, HmmGraph
 from sslspeech.fsa.ngram import NgramLM
 
-ANY = (
-    -1
-)  # As a context. It selects the last column of the questions, which `with_lone_phones` adds.
+# As a context, it selects the last column of the questions, which `with_lone_phones` adds.
+ANY = -1
 MOST_TRIPHONES = 4000
 
 
@@ -48,6 +47,12 @@ class Triphones:
         windows = self.windows.copy()
         windows[min(size, MOST_TRIPHONES) :, ::2] = ANY
         return self.summed(windows, self.counts)
+
+    def with_phones(self, first: int, shares: Sequence[float]) -> "Triphones":
+        """With lone phones numbered from `first`, each with its share of the counts."""
+        windows = [[ANY, first + index, ANY] for index in range(len(shares))]
+        counts = np.append(self.counts, self.counts.sum() * np.array(shares))
+        return self.summed(np.vstack([self.windows, windows]), counts)
 
     def mapped(self, surrogates: np.ndarray, modeled: "Triphones") -> "Triphones":
         """In another model's phones: the triphone if it has that, else a diphone, else the phone.

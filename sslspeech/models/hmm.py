@@ -64,6 +64,17 @@ class HMM(nn.Module):
         """Its own parameters on the same tree, so that graphs built for one serve both."""
         return deepcopy(self, {id(self.tree): self.tree})
 
+    def followed_by(self, other: "HMM", tree: ContextTree) -> "HMM":
+        """A model of `tree`, whose tied states are these and then `other`'s."""
+        first, second = self.mixtures, other.mixtures
+        sizes = first.sizes + second.sizes
+        gaussians = first.gaussians.select(first.members.new_zeros(sum(sizes)))
+        codebooks = np.append(first.codebooks, second.codebooks + len(first.sizes))
+        joined = HMM(tree, TiedMixtures(gaussians, sizes, codebooks))
+        for whole, *parts in zip(*(x.parameters() for x in (joined, self, other)), strict=True):
+            whole.data.copy_(torch.cat([part.to(self.device) for part in parts]))
+        return joined
+
     def arrays(self) -> dict[str, Tensor]:
         """All but its tree and its constraints."""
         layout = {"codebook_sizes": self.mixtures.sizes, "codebooks": self.mixtures.codebooks}

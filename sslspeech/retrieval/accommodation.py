@@ -1,58 +1,91 @@
 """New units for the sounds that a recognizer of other languages has no good model of."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from sslspeech.estimation.kmeans import split_kmeans
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.projection import Projection
+from sslspeech.fsa.context import ContextTree
 from sslspeech.fsa.lattice import Word
+from sslspeech.groups import group_sum
+from sslspeech.models.gaussians import Gaussians
+from sslspeech.models.hmm import HMM
+from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.trajectories import TERMS, Segments, area_between
-from sslspeech.retrieval.surrogates import Members
 
 MOST_CLUSTERED = 8000
+LEAST_TOKENS = 5
+FRAMES_PER_GAUSSIAN, MOST_GAUSSIANS = 100, 8  # Of a new state.
 
 
-def add_units(
+class NewUnit(NamedTuple):
+    """Its tokens, by utterance id and index, and each one's projected frames."""
+
+    places: list[tuple[str, int]]
+    frames: list[Tensor]
+
+
+def new_units(
     tokens: Mapping[str, Sequence[Word]],
     features: FeatureSet,
     projection: Projection,
-    names: Sequence[str],
+    count: int,
     share: float,
-    members: Members,
-) -> tuple[dict[str, list[Word]], dict[str, Sequence[str]]]:
-    """Cluster the least confident `share` of the tokens by their trajectories, and rename them.
-
-    Also returns the members of all units. A new one has those of the unit that it most replaced.
-    """
-    rate, changed = features.front_end.frame_rate, {name: list(own) for name, own in tokens.items()}
+) -> list[NewUnit]:
+    """Up to `count` clusters of the least confident `share` of the tokens, by trajectory."""
+    rate, places, parts = features.front_end.frame_rate, [], []
     confidences = [token.confidence for own in tokens.values() for token in own]
     bound = np.quantile(confidences or [0], min(share, MOST_CLUSTERED / max(1, len(confidences))))
-    places, parts = [], []
-    for utterance in features.utterances:
-        spans = {
-            i: np.arange(round(x.start * rate), round(x.end * rate))
-            for i, x in enumerate(tokens[utterance.id])
-            if x.confidence <= bound
-        }
-        if spans := {index: rows for index, rows in spans.items() if len(rows) >= TERMS}:
-            frames = features.batch([utterance]).projected(projection).frames[0]
-            rows = np.concatenate(list(spans.values())).clip(max=len(frames) - 1)
-            parts.append(Segments.of(frames[rows], torch.tensor([len(x) for x in spans.values()])))
-            places += [(utterance.id, index) for index in spans]
-    replaced: dict[str, Counter[str]] = {}
-    clusters = (
-        split_kmeans(Segments.joined(parts).trajectories(), len(names), area_between).tolist()
-        if parts
-        else []
+    for batch in features:
+        for utterance, frames in zip(
+            batch.utterances, batch.projected(projection).frames, strict=True
+        ):
+            for index, token in enumerate(tokens[utterance.id]):
+                own = frames[round(token.start * rate) : round(token.end * rate)]
+                if token.confidence <= bound and len(own) >= TERMS:
+                    places.append((utterance.id, index))
+                    parts.append(own.clone())
+    if len(parts) < LEAST_TOKENS:
+        return []
+    segments = Segments.of(torch.cat(parts), torch.tensor([len(x) for x in parts]))
+    clusters = split_kmeans(segments.trajectories(), min(count, len(parts)), area_between).numpy()
+    chosen = (np.flatnonzero(clusters == cluster) for cluster in range(count))
+    return [
+        NewUnit([places[i] for i in own], [parts[i] for i in own])
+        for own in chosen
+        if len(own) >= LEAST_TOKENS
+    ]
+
+
+def with_units(hmm: HMM, units: Sequence[NewUnit], like: Sequence[int]) -> HMM:
+    """`hmm`, and after its phones the units. As a context, each counts as its own of `like`.
+
+    A state starts from its equal share of each token's frames.
+    """
+    states, means, variances = int(hmm.tree.sizes[-1]), [], []
+    for unit in units:
+        for state in range(states):
+            shares = (x.tensor_split(states)[state] for x in unit.frames)
+            frames = torch.cat([*shares, *(x[len(x) * state // states][None] for x in unit.frames)])
+            frames, count = (
+                frames.double(),
+                min(MOST_GAUSSIANS, 1 + len(frames) // FRAMES_PER_GAUSSIAN),
+            )
+            _, nearest, sizes = split_kmeans(frames, count).unique(True, True, True)
+            means.append(group_sum(frames, nearest, len(sizes)) / sizes[:, None])
+            variances.append((frames - means[-1][nearest]).square().mean(0).expand_as(means[-1]))
+    old = hmm.mixtures.gaussians
+    gaussians = Gaussians(sum(map(len, means)), old.dimension, "diag", old.constraints)
+    gaussians.assign(
+        torch.cat(means), torch.cat(variances).clamp(min=old.constraints.variance_floor)
     )
-    for (name, index), cluster in zip(places, clusters, strict=True):
-        replaced.setdefault(names[cluster], Counter())[tokens[name][index].text] += 1
-        changed[name][index] = tokens[name][index]._replace(text=names[cluster])
-    inherited = {
-        name: members.get(max(old, key=old.__getitem__), ()) for name, old in replaced.items()
-    }
-    return changed, {**members, **inherited}
+    added = HMM(
+        ContextTree.independent(np.full(len(units), states)),
+        TiedMixtures(gaussians, [len(x) for x in means], np.arange(len(means))),
+    )
+    return hmm.followed_by(added, hmm.tree.with_phones(like, states))

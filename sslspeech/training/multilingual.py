@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from sslspeech.api.listening import Listener
 from sslspeech.api.recognizer import Recognizer
@@ -21,7 +20,6 @@ from sslspeech.fsa.ngram import train_ngram
 from sslspeech.fsa.phone_graph import Pronouncer
 from sslspeech.fsa.triphone_loop import Triphones, with_lone_phones
 from sslspeech.models.hmm import HMM
-from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.retrieval.phone_clusters import exemplars, phone_distances
 from sslspeech.training.acoustic import HmmTraining, Schedule
 from sslspeech.training.learner import Learner
@@ -158,17 +156,4 @@ class TaggedPhones:
         run_trainer(
             learner.trainer, HmmTraining(lone, speech, projection, schedule, stage.transforms)
         )
-        first, second = hmm.cpu().mixtures, lone.mixtures
-        gaussians = first.gaussians.select(
-            torch.zeros(first.gaussians.count + second.gaussians.count, dtype=torch.long)
-        )
-        codebooks = np.append(first.codebooks, second.codebooks + len(first.sizes))
-        joined = HMM(
-            with_lone_phones(hmm.tree),
-            TiedMixtures(gaussians, first.sizes + second.sizes, codebooks),
-        )
-        for whole, *parts in zip(
-            joined.parameters(), hmm.parameters(), lone.parameters(), strict=True
-        ):
-            whole.data.copy_(torch.cat([*parts]))
-        return joined
+        return hmm.followed_by(lone, with_lone_phones(hmm.tree))

@@ -68,13 +68,15 @@ class NgramCounter:
 
 def count_matrix(documents: Sequence[Counts], keys: np.ndarray) -> csr_matrix:
     """[documents, keys]: the counts of the n-grams `keys`, which are in rising order."""
-    columns, values = [], []
-    for document in documents:
+
+    def known(document: Counts) -> tuple[np.ndarray, np.ndarray]:
         places = np.searchsorted(keys, document.keys).clip(max=len(keys) - 1)
-        known = keys[places] == document.keys
-        columns.append(places[known].astype(np.int32))
-        values.append(document.values[known])
-    offsets = np.cumsum([0, *map(len, columns)])
-    return csr_matrix(
-        (np.concatenate(values), np.concatenate(columns), offsets), (len(documents), len(keys))
-    )
+        found = keys[places] == document.keys
+        return places[found], document.values[found]
+
+    # Sized first, and in the types that the SVM takes, so that no second copy is ever held.
+    offsets = np.cumsum([0, *(len(known(document)[0]) for document in documents)])
+    columns, values = np.empty(offsets[-1], np.int32), np.empty(offsets[-1])
+    for document, first, last in zip(documents, offsets, offsets[1:], strict=False):
+        columns[first:last], values[first:last] = known(document)
+    return csr_matrix((values, columns, offsets), (len(documents), len(keys)))
