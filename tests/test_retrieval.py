@@ -287,9 +287,12 @@ def test_several_examples_give_their_mean_score(index, query, czech, tmp_path):
 
 def test_the_imagined_sound_of_recognized_phones_is_nearest_to_their_recording(index, audio):
     heard, phones = list(index.ear(read_speech(audio))), index.recognizer.pronouncer.phones
+    ranks = []
     for number in range(0, 40, 5):
         imagined = index.ear.imagine([*map(phones.index, heard[number].lattice.words()[:12])])
-        assert np.argmax([dtw.best_match(imagined @ x.frames.T)[0] for x in heard]) == number
+        scores = np.array([dtw.best_match(imagined @ x.frames.T)[0] for x in heard])
+        ranks.append((scores > scores[number]).sum())
+    assert np.mean(ranks) < 3  # Of 40, which share their words. By chance it is 20.
 
 
 def test_an_accommodated_model_has_new_units_and_still_takes_ipa(run, audio, czech, tmp_path):

@@ -22,7 +22,7 @@ features:
   dereverb: 0.6
 model:
   stages: [mono, tri, lda]  # Leave out lda for the 39 PLP features of the paper.
-  silence_states: 1
+  silence_states: 3  # With the paper's 1, phones take up the noise in pauses.
   places: false
   size: 0.5
 decoding:

@@ -15,5 +15,7 @@ data:
     ru: [asterisk_ru, festvox_ru]
   target: fillets_cs
   language: cs
+subwords:
+  merge: sound  # The paper's. The system named IPA has the default.
 features:
   sample_rate: 8000  # That of the telephone prompts.

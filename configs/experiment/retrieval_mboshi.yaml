@@ -11,3 +11,5 @@ data:
   language: mdw
   spellings:
     mdw: {ω: ɔ, ώ: ɔ, ε: ɛ, έ: ɛ, y: j, gh: ɣ, bh: β, ng: ŋg, ny: ɲ}
+study:
+  searched: 1600  # Fewer hold too few repeated long words for the queries.

@@ -13,12 +13,13 @@ from sslspeech.retrieval.searching import SearchOptions
 from sslspeech.retrieval.surrogates import members_by_name
 
 SPOKEN_WIDTH, WRITTEN_WIDTH = 5.0, 0.5
-WRITTEN_WEIGHT = 0.1  # Of the lattice's score: more than for speech, since these phones are right.
+# A lattice's score counts for more where the query's phones are likely to be right.
+TRUST, FOREIGN_TRUST = 0.1, 0.01
 SHORT_PAUSE = 0.25  # Seconds.
 MOST_PHONES = 200
 
 
-def spoken_query(heard: Heard, options: SearchOptions) -> Query:
+def spoken_query(ear: Ear, heard: Heard, options: SearchOptions) -> Query:
     """The silence around it is left out."""
     lattice, width = heard.lattice, SPOKEN_WIDTH if options.width is None else options.width
     if not len(arcs := lattice.best_arcs):
@@ -31,7 +32,11 @@ def spoken_query(heard: Heard, options: SearchOptions) -> Query:
     start, end, whole = lattice.times[[lattice.sources[arcs[0]], lattice.targets[arcs[-1]], -1]]
     start, end = start * (start > SHORT_PAUSE), end if whole - end > SHORT_PAUSE else whole
     rate = len(heard.frames) / whole
-    return query._replace(frames=heard.frames[int(start * rate) : math.ceil(end * rate)])
+    frames = heard.frames[int(start * rate) : math.ceil(end * rate)]
+    # Only models of units and of subwords have members.
+    return query._replace(
+        frames=frames, trust=TRUST if ear.recognizer.members is None else FOREIGN_TRUST
+    )
 
 
 def written_query(ear: Ear, text: str, options: SearchOptions) -> Query:
@@ -56,6 +61,4 @@ def written_query(ear: Ear, text: str, options: SearchOptions) -> Query:
     slots = queries.slots_of_phones(phones, symbols, members, width, options.sharpness)
     likeliest = [recognizer.pronouncer.phones.index(symbols[x]) for x in slots.argmax(1)]
     frames = ear.imagine(likeliest) if options.rescore else None
-    return queries.of_slots(slots, options.edits)._replace(
-        frames=frames, lattice_weight=WRITTEN_WEIGHT
-    )
+    return queries.of_slots(slots, options.edits)._replace(frames=frames, trust=TRUST)

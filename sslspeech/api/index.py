@@ -130,7 +130,7 @@ class Index:
             audio: A spoken query, or a folder or any corpus of them.
             phones: A query in IPA, or in the model's own phones with spaces between.
             combine: The spoken queries are all examples of one.
-            options: `width`, `edits`, `sharpness`, `normalize`, `rescore` and `candidates`.
+            options: `width`, `edits`, `sharpness`, `normalize`, `rescore`, `trust` and `candidates`.
         """
         if (audio is None) == (phones is None) or top < 1:
             raise InputError("a search takes either audio or phones, and a top from 1")
@@ -176,7 +176,7 @@ class Index:
         queries = {}
         for heard in self.ear(replace(corpus, utterances=usable)):
             with corpus.skipping(heard.whole.id):
-                queries[heard.whole.id] = spoken_query(heard, options)
+                queries[heard.whole.id] = spoken_query(self.ear, heard, options)
         if not queries:
             raise corpus.nothing_usable("query")
         return ((u.id, queries[u.id]) for u in usable if u.id in queries)

@@ -201,7 +201,7 @@ class Recognizer:
             if all(other.id in waiting for other in pieces[whole.id]):
                 yield whole, concatenate([waiting.pop(other.id) for other in pieces[whole.id]])
         if partial:
-            names = name_some(partial, 50)
+            names = name_some(partial, 10)
             log.warning("the search reached no sentence end, so these are partial: %s", names)
 
     def decoder(self, unit: str | None = None) -> Decoder:

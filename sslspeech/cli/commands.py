@@ -89,7 +89,8 @@ def search(arguments: Namespace) -> None:
 
     opened = Index.open(arguments.model).to(choose_device(arguments.device), arguments.engine)
     query = arguments.audio, arguments.phones, arguments.top, arguments.combine
-    hits = opened.search(*query, width=arguments.width, rescore=not arguments.no_rescore)
+    options = {"width": arguments.width, "trust": arguments.trust}
+    hits = opened.search(*query, **options, rescore=not arguments.no_rescore)
     rows = ((x.query, x.id, f"{x.start:.2f}", f"{x.end:.2f}", f"{x.score:.5f}") for x in hits)
     sys.stdout.write(format_csv(("query", "id", "start", "end", "score"), rows))
     if arguments.report:

@@ -120,6 +120,7 @@ def _parser() -> argparse.ArgumentParser:
     search.add_argument("--top", type=int, default=10, metavar="N", help="hits per query")
     search.add_argument("--combine", action="store_true", help="all are examples of one query")
     search.add_argument("--width", type=float, help="how far to expand a query; 0 is not at all")
+    search.add_argument("--trust", type=float, help="the weight of the lattices beside the sound")
     search.add_argument("--no-rescore", action="store_true", help="rank by the lattices alone")
     search.add_argument("--report", metavar="HTML", help="write a page that plays the hits")
     doctor = commands.add_parser(

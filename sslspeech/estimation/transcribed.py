@@ -18,10 +18,11 @@ from sslspeech.fsa.graph import HmmGraph
 from sslspeech.fsa.phone_graph import NOISE, Pronouncer
 from sslspeech.models.hmm import HMM, FrozenHMM
 from sslspeech.progress import track
+from sslspeech.shelf import Shelf
 from sslspeech.threads import map_threads
 
 ALIGNMENT_BEAM = 300.0  # In log-likelihood. An alignment that fails is retried with wider ones.
-CACHED_ARCS, CACHED_FRAMES = 6_000_000, 2_000_000
+CACHED_FRAMES = 2_000_000
 
 
 class Pass(NamedTuple):
@@ -46,10 +47,10 @@ class TranscribedSpeech:
         self.alignments: dict[str, Alignment] = {}
         self.weights: Mapping[str, float] = {}
         self._tree: ContextTree | None = None
-        self._graphs: dict[str, HmmGraph] = {}
+        self._graphs = Shelf[HmmGraph]()
         self._labels: dict[str, tuple[Alignment, ContextTree, np.ndarray]] = {}
         self._unshared: dict[str, Alignment | None] = {}
-        self._cached_arcs = self._cached_frames = 0
+        self._cached_frames = 0
 
     def part(self, weights: Mapping[str, float]) -> "TranscribedSpeech":
         """The utterances with a positive weight, by id, starting from their current alignments."""
@@ -84,16 +85,13 @@ class TranscribedSpeech:
     def graphs(self, batch: SpeechBatch, tree: ContextTree) -> list[HmmGraph]:
         """The graph of each utterance's transcript."""
         if tree is not self._tree:
-            self._tree, self._graphs, self._cached_arcs = tree, {}, 0
+            self._tree, self._graphs = tree, Shelf()
         names = [u.id for u in batch.utterances if u.id not in self._graphs]
         phones = [self.pronouncer.transcript_graph(self.transcripts[name]) for name in names]
-        built = dict(
-            zip(names, map_threads(lambda graph: expand(graph, tree), phones), strict=True)
-        )
-        if self._cached_arcs < CACHED_ARCS:
-            self._graphs |= built
-            self._cached_arcs += sum(len(graph.words) for graph in built.values())
-        return [built.get(u.id) or self._graphs[u.id] for u in batch.utterances]
+        built = map_threads(lambda graph: expand(graph, tree), phones)
+        for name, graph in zip(names, built, strict=True):
+            self._graphs[name] = graph
+        return [self._graphs[u.id] for u in batch.utterances]
 
     def align(self, model: FrozenHMM, batch: SpeechBatch) -> None:
         """Replace the alignments of a projected batch by its best paths. Then call `pool`."""

@@ -16,7 +16,7 @@ from sslspeech.fsa.context import ContextTree
 LEAST_FRAMES_PER_LEAF = 50
 VARIANCE_FLOOR = 0.01
 EQUAL_GAINS = 1e-4
-MERGE_EVERY = 200_000
+MERGE_EVERY = 20_000  # Rows, or as many as are merged already.
 PLACE_QUESTIONS = (
     *((context.BEGIN, context.ALONE), (context.END, context.ALONE)),
     *((place,) for place in range(context.PLACES)),
@@ -46,7 +46,7 @@ class ContextStatistics:
                 if alignment := alignments.get(utterance.id):
                     parts.append(cls._of_utterance(frames, alignment, width))
                     held += len(parts[-1].moments)
-            if held > MERGE_EVERY:
+            if held > MERGE_EVERY and held > len(parts[0].moments):
                 parts, held = [cls._merged(parts)], 0
         own = [cls._merged(parts)] if parts else []
         return cls._merged([part for parts in ranks.gathered(own) for part in parts])

@@ -27,7 +27,7 @@ class Pool:
 
     @classmethod
     def of(cls, setup: RecognizerSetup, languages: Languages) -> "Pool":
-        """Train the single Gaussians."""
+        """Train each language's phones."""
         listener = new_listener(setup.config["features"], languages.corpus, setup.learner.seed)
         features = trainable(listener(languages.corpus))
         tagged = TaggedPhones(

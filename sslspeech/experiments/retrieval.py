@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sslspeech.api.asking import TRUST
 from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.errors import InputError
@@ -45,7 +46,7 @@ def run(config: Mapping[str, Any]) -> Findings:
 
     systems = {}
     for name, recognizer in _recognizers(wanted, setup, task, source, pool):
-        systems[name] = _scores(Trial(task, recognizer))
+        systems[name] = _scores(Trial(task, recognizer), TRUST if "AMt" in name else None)
         log.info("%s: spoken MAP %.1f", name, systems[name]["spoken"]["default"])
     dtw, relevant = task.dtw(), [len(term.relevant) for term in task.test]
     facts = {
@@ -103,7 +104,7 @@ def _with_lm_of(acoustic: Recognizer, other: Recognizer) -> Recognizer:
     return replace(acoustic, loop=other.loop.mapped(np.array(surrogates), acoustic.loop))
 
 
-def _scores(trial: Trial) -> dict[str, Any]:
+def _scores(trial: Trial, trust: float | None) -> dict[str, Any]:
     """The paper's search at each width and at the one that development queries choose; ours."""
     task, scores = trial.task, dict[str, Any]()
     for kind in WIDTHS if trial.index.recognizer.members else ("spoken",):
@@ -112,13 +113,15 @@ def _scores(trial: Trial) -> dict[str, Any]:
             {x: trial.precision(terms, spoken, width=x, **PAPER).overall for x in WIDTHS[kind]}
             for terms in (task.test, task.development)
         )
-        default, across = trial.precision(task.test, spoken)
+        default, across = trial.precision(task.test, spoken, trust=trust)
         scores[kind] = {
             "paper": curve[max(development, key=development.__getitem__)],
             "by_width": curve,
         }
         scores[kind] |= {"default": default, "across_speakers": across}
-        scores[kind]["default_on_development"] = trial.precision(task.development, spoken).overall
+        scores[kind]["default_on_development"] = trial.precision(
+            task.development, spoken, trust=trust
+        ).overall
     return {"recognition_accuracy": trial.accuracy() if "written" in scores else None, **scores}
 
 

@@ -1,5 +1,6 @@
 """A transcribed corpus as a test of search: what is searched, the queries, and the scoring."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -27,6 +28,8 @@ from sslspeech.fsa.phone_graph import Pronouncer
 from sslspeech.retrieval.scan import Scan, scan_frames
 from sslspeech.retrieval.searching import SearchOptions
 from sslspeech.training.multilingual import TAG, UNKNOWN
+
+log = logging.getLogger(__name__)
 
 LABELING_ROUNDS = 3
 ACCURACY_UTTERANCES = 200
@@ -82,6 +85,8 @@ class SearchTask:
         )
         kept = [u for u in searched.corpus.utterances if u.id in aligned]
         terms = draw_terms(kept, aligned, lexicon, sizes["least_phones"], sizes["queries"], seed)
+        if len(terms[0]) < sizes["queries"]:
+            log.warning("words for only %d queries occur often enough", len(terms[0]))
         phones = {
             u.id: [x.rpartition(TAG)[0] for x in lexicon.phones_of(searched.transcripts[u.id])]
             for u in kept
@@ -141,7 +146,7 @@ class Trial:
         def search(term: Term) -> list[str]:
             with suppress(InputError):
                 query = (
-                    spoken_query(self._heard[term.example.id], options)
+                    spoken_query(self.index.ear, self._heard[term.example.id], options)
                     if spoken
                     else written_query(self.index.ear, " ".join(term.phones), options)
                 )

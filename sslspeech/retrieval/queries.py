@@ -23,14 +23,14 @@ class Query(NamedTuple):
         outline: Its likely paths, whose short factors are looked up to find candidates.
         length: The number of tokens on its best path.
         frames: Its sound, heard or imagined, for rescoring.
-        lattice_weight: Of the lattice's score, beside that of the sound.
+        trust: The weight of the lattice's score beside that of the sound, unless one is given.
     """
 
     pattern: Pattern
     outline: Pushed
     length: int
     frames: np.ndarray | None = None
-    lattice_weight: float = 0.01
+    trust: float = 0.0
 
 
 def of_lattice(lattice: Lattice, width: float) -> Query:

@@ -30,6 +30,8 @@ class SearchOptions:
         sharpness: An IPA phone's alternative weighs its similarity ratio to this power.
         normalize: Divide the log of the expected count by the query's length.
         rescore: Rank the hits by their sound too.
+        trust: With `rescore`, the weight of the lattice's score beside that of the sound. None
+            takes the default for the query and the model.
         candidates: How many pieces the table, and with `rescore` the sketch, pass on to be scored.
     """
 
@@ -38,6 +40,7 @@ class SearchOptions:
     sharpness: float = 20.0
     normalize: bool = True
     rescore: bool = True
+    trust: float | None = None
     candidates: int = 200
 
     def __post_init__(self) -> None:
@@ -45,10 +48,12 @@ class SearchOptions:
             (self.width or 0) >= 0
             and 0 <= self.edits < 1
             and self.sharpness >= 0
+            and 0 <= (self.trust or 0) < np.inf
             and self.candidates >= 1
         ):
             raise InputError(
-                "a search needs width and sharpness from 0, edits in [0, 1), and candidates from 1"
+                "a search needs width, sharpness and trust from 0, edits in [0, 1), "
+                "and candidates from 1"
             )
 
 
@@ -120,11 +125,12 @@ class Searcher:
             found[:, 0] = np.log(found[:, 0]) / (max(1, query.length) if options.normalize else 1)
         if not options.rescore or query.frames is None:
             return found
+        trust = query.trust if options.trust is None else options.trust
         for piece, row in zip(pieces.tolist(), found, strict=True):
             similarity, first, last = dtw.best_match(
                 shard.frames.cosines(query.frames, piece, piece + 1)
             )
-            row[0] = similarity + query.lattice_weight * max(row[0], LEAST_LATTICE_SCORE)
+            row[0] = similarity + trust * max(row[0], LEAST_LATTICE_SCORE)
             if similarity > -1:
                 row[1:] = first / self.frame_rate, (last + 1) / self.frame_rate
         return found

@@ -29,11 +29,12 @@ from sslspeech.training.trainers import run_trainer
 TAG = "/"  # Between a phone or a word and its language.
 UNKNOWN = "<unknown>"
 LEAST_COUNT = 15  # A rarer phone trains the model of unknown sounds.
+ALIGNING_SIZE = 0.3  # Of `Design.size`, for the phones that first align the speech.
 LONE_SHARE = 0.25  # Of the triphones' Gaussians, for the phones without context.
 
 
 class TaggedPhones:
-    """Trains a single-Gaussian HMM for each phone of each language.
+    """Trains an HMM for each phone of each language.
 
     Args:
         lexicon: Its words and its IPA phones are tagged with their language.
@@ -51,8 +52,9 @@ class TaggedPhones:
             lexicon, {x for words in transcripts.values() for x in words}
         )
         self.speech = TranscribedSpeech(features, transcripts, pronouncer)
-        single = replace(learner.design, stages=["mono"], context=3, gaussians=1)
-        (self.stage,) = replace(learner, design=single).stages(self.speech)
+        # Single Gaussians would align badly: their phones take up the noise in pauses.
+        mono = replace(learner.design, stages=["mono"], size=ALIGNING_SIZE * learner.design.size)
+        (self.stage,) = replace(learner, design=mono).stages(self.speech)
         self.phones = pronouncer.phones[context.NOISE + 1 :]
 
     @cached_property
@@ -60,6 +62,13 @@ class TaggedPhones:
         """How often each phone was said."""
         symbols = np.concatenate([x.symbols for x in self.speech.alignments.values()])
         return np.bincount(symbols // context.PLACES, minlength=len(self.phones) + 2)[2:]
+
+    @cached_property
+    def _single_gaussians(self) -> HMM:
+        design, projection = self.learner.design, self.stage.model.projection
+        hmm = hmm_design.tied_start(self.speech, projection, None, design, 1)
+        hmm.stay_logits.data.copy_(self.stage.model.hmm.stay_logits)
+        return hmm
 
     def by_ipa(self) -> dict[str, str]:
         """The baseline's subword for each phone: its symbol, whatever the language."""
@@ -76,7 +85,7 @@ class TaggedPhones:
         """Each phone's exemplar. None makes as many as the richest language has phones."""
         common = np.flatnonzero(self.counts >= min(LEAST_COUNT, self.counts.max()))
         languages = [self.phones[index].rpartition(TAG)[2] for index in common]
-        distances = phone_distances(self.stage.model.hmm)[np.ix_(common, common)]
+        distances = phone_distances(self._single_gaussians)[np.ix_(common, common)]
         wanted = clusters or max(Counter(languages).values())
         chosen = common[exemplars(distances, self.counts[common], languages, wanted)]
         found = {self.phones[a]: self.phones[b] for a, b in zip(common, chosen, strict=True)}
