@@ -285,6 +285,18 @@ def test_several_examples_give_their_mean_score(index, query, czech, tmp_path):
         assert hit.score == pytest.approx(np.mean([x.score for x in apart if x.id == hit.id]))
 
 
+def test_trust_weighs_the_lattices_score_beside_the_sounds(index, query):
+    lattice, sound, both = (
+        {hit.id: hit.score for hit in index.search(query, top=40, **options)}
+        for options in ({"rescore": False}, {"trust": 0}, {"trust": 0.5})
+    )
+    matched = [name for name, score in lattice.items() if score > -10]
+    assert len(matched) > 5
+    assert [both[x] for x in matched] == pytest.approx(
+        [sound[x] + 0.5 * lattice[x] for x in matched]
+    )
+
+
 def test_the_imagined_sound_of_recognized_phones_is_nearest_to_their_recording(index, audio):
     heard, phones = list(index.ear(read_speech(audio))), index.recognizer.pronouncer.phones
     ranks = []

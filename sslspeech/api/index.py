@@ -130,7 +130,7 @@ class Index:
             audio: A spoken query, or a folder or any corpus of them.
             phones: A query in IPA, or in the model's own phones with spaces between.
             combine: The spoken queries are all examples of one.
-            options: `width`, `edits`, `sharpness`, `normalize`, `rescore`, `trust` and `candidates`.
+            options: `width`, `edits`, `sharpness`, `normalize`, `rescore`, `trust`, `candidates`.
         """
         if (audio is None) == (phones is None) or top < 1:
             raise InputError("a search takes either audio or phones, and a top from 1")
