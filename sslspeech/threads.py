@@ -1,25 +1,49 @@
 """One thread count for torch and for the compiled kernels."""
 
+import importlib
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import TypeVar
 
 import numba
 import torch
+from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+_LIMITING = threading.Lock()
+
 
 def map_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Apply a function that spends its time outside the GIL, on torch's number of threads."""
-    threads = torch.get_num_threads()
-    return list(
-        _pool(threads, os.getpid()).map(function, items) if threads > 1 else map(function, items)
-    )
+    if (threads := torch.get_num_threads()) == 1:
+        return list(map(function, items))
+    with one_blas_thread():
+        return list(_pool(threads, os.getpid()).map(function, items))
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS's own threads would spin against the pool's. Only the outermost caller limits them."""
+    if not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _LIMITING.release()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # It brings the BLAS that compiled kernels call.
+    return ThreadpoolController().select(internal_api="openblas")
 
 
 @cache

@@ -10,11 +10,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import soundfile
 import torch
 
@@ -51,12 +50,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         shards = list(sslspeech.Index.open(folder / "index").folder.shards())  # type: ignore[union-attr]
         for copy in range(1, 10):
             for shard, entries in shards:
-                index.take(
-                    replace(
-                        shard, sketch=shard.sketch._replace(values=np.copy(shard.sketch.values))
-                    ),
-                    [x._replace(id=f"{x.id} {copy}") for x in entries],
-                )
+                index.take(deepcopy(shard), [x._replace(id=f"{x.id} {copy}") for x in entries])
         tenfold = _median(index.search, queries)
     return {
         "seconds": round(ours, 4),

@@ -24,6 +24,7 @@ from sslspeech.retrieval.index_folder import Entry, IndexFolder
 from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.searching import Searcher, SearchOptions
 from sslspeech.retrieval.shards import Piece, Shard
+from sslspeech.threads import one_blas_thread
 
 log = logging.getLogger(__name__)
 
@@ -116,6 +117,7 @@ class Index:
             raise corpus.nothing_usable("audio")
         return len({entry.id for entry in self._entries[before:]})
 
+    @one_blas_thread()
     def search(
         self,
         audio: PathLike | None = None,

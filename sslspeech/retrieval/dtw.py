@@ -3,8 +3,6 @@
 import numba
 import numpy as np
 
-SKETCH_COLUMNS = 16
-
 
 def unit_rows(frames: np.ndarray) -> np.ndarray:
     """Scaled to unit length, so that their products are cosines."""
@@ -47,9 +45,3 @@ def best_in_each(similarities: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     for n in range(len(scores)):
         scores[n] = best_match(similarities[:, offsets[n] : offsets[n + 1]].copy())[0]
     return scores
-
-
-def sketch(frames: np.ndarray) -> np.ndarray:
-    """Half as many rows, and only the first and the last columns, which say the most."""
-    narrow = np.hstack([frames[:, :SKETCH_COLUMNS], frames[:, -SKETCH_COLUMNS:]])
-    return unit_rows(np.add.reduceat(narrow, np.arange(0, len(frames), 2)))

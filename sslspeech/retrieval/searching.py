@@ -9,9 +9,9 @@ import numpy as np
 from sslspeech.errors import InputError
 from sslspeech.fsa import factors
 from sslspeech.fsa.engine import Engine
-from sslspeech.retrieval import dtw
 from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.shards import BITS, ORDER, Shard
+from sslspeech.retrieval.sketch import sketch
 from sslspeech.threads import map_threads
 
 LEAST_QUERY_COUNT = 0.003
@@ -83,8 +83,8 @@ class Searcher:
     def __call__(self, examples: Sequence[Query], options: SearchOptions) -> list[Match]:
         """Best first. Several examples of a query give the mean score, and the best one's times."""
         clues = [np.sum([self._evidence(query) for query in examples], 0)]
-        if options.rescore and examples[0].frames is not None:
-            clues.append(np.sum([self._likeness(query) for query in examples], 0))
+        if options.rescore and (sounds := [x.frames for x in examples if x.frames is not None]):
+            clues.append(np.sum([self._likeness(frames) for frames in sounds], 0))
         # Each clue's best, in turn. Rounding keeps the order from depending on the shards.
         orders = np.stack([np.lexsort((self.ranks, -clue.round(5))) for clue in clues], 1).ravel()
         orders = orders[self.ranks[orders] >= 0][: len(clues) * options.candidates]
@@ -113,8 +113,9 @@ class Searcher:
         weights = np.sqrt(counts.clip(max=1)) * FACTOR_WEIGHTS[factors.lengths_of(keys, BITS)]
         return np.concatenate(map_threads(lambda shard: shard.evidence(keys, weights), self.shards))
 
-    def _likeness(self, query: Query) -> np.ndarray:
-        return np.concatenate(map_threads(lambda shard: shard.likeness(query.frames), self.shards))  # type: ignore[arg-type]
+    def _likeness(self, frames: np.ndarray) -> np.ndarray:
+        coarse = sketch(frames)
+        return np.concatenate(map_threads(lambda shard: shard.likeness(coarse), self.shards))
 
     def _scored(
         self, shard: Shard, pieces: np.ndarray, query: Query, options: SearchOptions
@@ -126,11 +127,8 @@ class Searcher:
         if not options.rescore or query.frames is None:
             return found
         trust = query.trust if options.trust is None else options.trust
-        for piece, row in zip(pieces.tolist(), found, strict=True):
-            similarity, first, last = dtw.best_match(
-                shard.frames.cosines(query.frames, piece, piece + 1)
-            )
-            row[0] = similarity + trust * max(row[0], LEAST_LATTICE_SCORE)
-            if similarity > -1:
-                row[1:] = first / self.frame_rate, (last + 1) / self.frame_rate
+        similarity, first, last = shard.frames.best_matches(query.frames, pieces).T
+        found[:, 0] = similarity + trust * found[:, 0].clip(min=LEAST_LATTICE_SCORE)
+        times = np.stack([first, last + 1], 1) / self.frame_rate
+        found[similarity > -1, 1:] = times[similarity > -1]
         return found

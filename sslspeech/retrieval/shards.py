@@ -8,6 +8,7 @@ which are composed with a query when the table has made them candidates.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numba
@@ -18,6 +19,7 @@ from sslspeech.fsa.composition import PushedLattices
 from sslspeech.fsa.factors import Pushed
 from sslspeech.fsa.graph import arc_offsets
 from sslspeech.retrieval import dtw
+from sslspeech.retrieval.sketch import likeness, sketch
 
 ORDER, BITS = 3, 10
 LEAST_COUNT = 0.02  # The table leaves out less.
@@ -53,10 +55,9 @@ class Rows(NamedTuple):
         values = np.concatenate([np.rint(FRAME_SCALE * part).astype(np.int8) for part in parts])
         return cls(values, np.cumsum([0, *map(len, parts)]))
 
-    def cosines(self, query: np.ndarray, first: int, last: int) -> np.ndarray:
-        """[query, rows], with the rows of pieces `first` up to `last`."""
-        rows = self.values[self.offsets[first] : self.offsets[last]].astype(np.float32)
-        return np.asarray(query / np.float32(FRAME_SCALE) @ rows.T)
+    def best_matches(self, query: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+        """[pieces, 3]: `dtw.best_match` of the query's cosines with each one's rows."""
+        return _best_matches(self, np.ascontiguousarray(query.T / FRAME_SCALE, np.float32), pieces)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +90,20 @@ class Shard:
             ),
             PushedLattices.of([x.lattice for x in pieces], [x.times for x in pieces]),
             Rows.of([x.frames for x in pieces]),
-            Rows.of([dtw.sketch(x.frames) for x in pieces]),
+            Rows.of([sketch(x.frames) for x in pieces]),
             basis,
         )
 
     def __len__(self) -> int:
         return len(self.frames.offsets) - 1
 
-    def likeness(self, frames: np.ndarray) -> np.ndarray:
-        """For each piece, how well its sketch matches that of a spoken query."""
-        return dtw.best_in_each(
-            self.sketch.cosines(dtw.sketch(frames), 0, len(self)), self.sketch.offsets
-        )
+    def likeness(self, query: np.ndarray) -> np.ndarray:
+        """For each piece, how well its sketch matches that of a query."""
+        return likeness(query / FRAME_SCALE, self._sketch_columns, self.sketch.offsets)
+
+    @cached_property
+    def _sketch_columns(self) -> np.ndarray:
+        return self.sketch.values.T.copy()
 
     def evidence(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each piece, the sum of each factor's weight times the root of its count up to 1."""
@@ -151,3 +154,13 @@ def _evidence(table: Table, keys: np.ndarray, weights: np.ndarray, pieces: int) 
             for p in range(table.offsets[k], table.offsets[k + 1]):
                 totals[table.pieces[p]] += weights[n] * np.sqrt(min(1.0, table.counts[p]))
     return totals
+
+
+@numba.njit(cache=True, nogil=True)
+def _best_matches(rows: Rows, columns: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    found = np.empty((len(pieces), 3))
+    for n, piece in enumerate(pieces):
+        own = rows.values[rows.offsets[piece] : rows.offsets[piece + 1]].astype(np.float32)
+        # BLAS is about twice as fast on small matrices when neither is transposed.
+        found[n, 0], found[n, 1], found[n, 2] = dtw.best_match((own @ columns).T.copy())
+    return found
