@@ -1,17 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-k2 lint
+.PHONY: run test test-k2 test-wheel lint
 
 run: .venv/installed
 	$(BIN)/python train.py +experiment=waveform_hybrid
 
+# A thread per process: more would spin against each other.
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 # The tests of engines, against real k2. They train their model of real speech with .venv.
 test-k2: .venv/installed .venv-k2/installed
 	.venv-k2/bin/python -m pytest tests/fsa
+
+test-wheel: .venv/installed
+	.ci/check-wheel
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

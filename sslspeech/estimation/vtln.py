@@ -39,6 +39,7 @@ def train_warp_model(utterances: Sequence[Utterance], front_end: FrontEnd, seed:
     chosen = torch.full((len(samples),), WARPS.index(1.0))
     for _ in range(ROUNDS):
         frames = torch.cat([sample[index] for sample, index in zip(samples, chosen, strict=True)])
+        frames = frames.double()  # EM on few frames magnifies the rounding of float32.
         rows = LabeledRows(frames, torch.zeros(len(frames), dtype=torch.long))
         model = initialize(TrainingSet(1, rows, frames[:0]), STRUCTURE, seed)
         chosen = torch.tensor([_best(model, sample) for sample in samples])
