@@ -9,6 +9,7 @@ from sslspeech.groups import group_sum
 from sslspeech.precision import exact_products
 
 RIDGE = 1e-5
+KEPT_BITS = 30
 HLDA_ITERATIONS = 10
 HLDA_SMOOTHING = 100.0  # Frames that pull each class's covariance toward the pooled one.
 
@@ -42,8 +43,12 @@ class ClassMoments:
             self.squares.index_add_(0, torch.repeat_interleave(runs), (left.mT @ right).double())
 
     def pool(self) -> None:
-        """Add what the other ranks have added."""
-        self.counts, self.sums, self.squares = ranks.total((self.counts, self.sums, self.squares))
+        """Add what the other ranks have added, and drop the bits that depend on the order.
+
+        An eigenproblem magnifies those, and training would turn them into other splits and trees.
+        """
+        totals = ranks.total((self.counts, self.sums, self.squares))
+        self.counts, self.sums, self.squares = map(_rounded, totals)
 
     def covariances(self) -> tuple[Tensor, Tensor, Tensor]:
         """The overall mean, the total covariance, and the pooled covariance within classes."""
@@ -84,6 +89,11 @@ def hlda(moments: ClassMoments, dimension: int) -> Tensor:
         matrix = maximize_rows(rows, matrix[None], sweeps=3)[0]
     kept = matrix[:dimension]
     return _centered(kept / ((kept @ within) * kept).sum(1, keepdim=True).sqrt(), mean)
+
+
+def _rounded(values: Tensor) -> Tensor:
+    step = torch.exp2(torch.frexp(values).exponent.double() - KEPT_BITS)
+    return (values / step).round() * step
 
 
 def _all_directions(total: Tensor, within: Tensor) -> Tensor:
