@@ -27,7 +27,7 @@ from sslspeech.data.readers import read_speech
 from sslspeech.data.synthetic import synthetic_corpus
 from sslspeech.evaluation.ranking import average_precision, chance_precision
 from sslspeech.fsa.triphone_loop import ANY, Triphones
-from sslspeech.retrieval import dtw, index_folder, sketch
+from sslspeech.retrieval import dtw, index_folder
 from sslspeech.retrieval.phone_clusters import divergences, exemplars
 
 WORD_IPA = "zima"
@@ -125,12 +125,12 @@ def test_dtw_equals_enumeration(seed):
     length=st.integers(1, 12),
     sizes=st.lists(st.integers(1, 5) | st.integers(250, 600), min_size=1, max_size=8),
 )
-def test_warping_all_sketches_at_once_equals_warping_each(seed, length, sizes):
+def test_warping_all_pieces_at_once_equals_warping_each(seed, length, sizes):
     random, offsets = np.random.default_rng(seed), np.cumsum([0, *sizes])
     rows = random.integers(-127, 128, (offsets[-1], 7), dtype=np.int8)
     query = random.uniform(-0.001, 0.001, (length, 7)).astype(np.float32)
     alone = [dtw.best_match(query @ x.T)[0] for x in np.split(rows, offsets[1:-1])]
-    assert sketch.likeness(query, rows.T.copy(), offsets) == pytest.approx(alone, abs=1e-5)
+    assert dtw.best_in_each(query, rows.T.copy(), offsets) == pytest.approx(alone, abs=1e-5)
 
 
 def test_a_games_scripts_are_read_as_text(tmp_path):

@@ -3,6 +3,10 @@
 import numba
 import numpy as np
 
+SKETCH_COLUMNS = 16
+TILE = 256  # Rows at a time: they stay in the first-level cache.
+BARRED = np.float32(-1e9)
+
 
 def unit_rows(frames: np.ndarray) -> np.ndarray:
     """Scaled to unit length, so that their products are cosines."""
@@ -19,7 +23,7 @@ def best_match(similarities: np.ndarray) -> tuple[float, int, int]:
     so a match is from half to twice as long as the query. Audio too short for one scores -1.
     """
     count, frames = similarities.shape
-    totals, starts = np.full((3, frames + 2), -1e9, np.float32), np.zeros((3, frames + 2), np.int32)
+    totals, starts = np.full((3, frames + 2), BARRED), np.zeros((3, frames + 2), np.int32)
     totals[0, 2:], starts[0, 2:] = similarities[0], np.arange(frames)
     for i in range(1, count):
         now, before, earlier = totals[i % 3], totals[(i + 2) % 3], totals[(i + 1) % 3]
@@ -38,10 +42,50 @@ def best_match(similarities: np.ndarray) -> tuple[float, int, int]:
     )
 
 
-@numba.njit(cache=True, nogil=True)
-def best_in_each(similarities: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """`best_match`'s score in each stretch of the audio between consecutive `offsets`."""
-    scores = np.empty(len(offsets) - 1)
-    for n in range(len(scores)):
-        scores[n] = best_match(similarities[:, offsets[n] : offsets[n + 1]].copy())[0]
-    return scores
+def best_in_each(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """`best_match`'s score for `query` against each piece's rows, which come transposed."""
+    totals = _totals(np.ascontiguousarray(query, np.float32), columns, offsets)
+    best = np.maximum.reduceat(totals, offsets[:-1]).astype(float)
+    return np.asarray((best / len(query)).clip(min=-1))
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _totals(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """The best sum along a path that ends at each row.
+
+    All pieces are warped as one, so that the loops are long enough for vector instructions.
+    """
+    width, count = columns.shape
+    ends, walls = np.empty(count + TILE, np.float32), np.zeros(count + TILE + 1, np.float32)
+    walls[offsets + 1] = BARRED  # walls[r + 1] is the cost of stepping into row r.
+    tile, products = np.zeros((width, TILE), np.float32), np.empty((len(query), TILE), np.float32)
+    # Row i + 1 is query frame i's. The first two columns carry over from the tile before.
+    totals = np.full((len(query) + 1, TILE + 2), BARRED)
+    for first in range(0, count, TILE):
+        for d in range(width):
+            values, floats = columns[d, first : first + TILE], tile[d]
+            for j in range(len(values)):
+                floats[j] = values[j]
+        np.dot(query, tile, products)
+        wall = walls[first:]
+        for i in range(len(query)):
+            now, before, earlier = totals[i + 1], totals[i], totals[i - 1]
+            own, previous = products[i], products[i - 1]
+            now[0], now[1] = now[TILE], now[TILE + 1]
+            if i == 0:
+                for j in range(TILE):
+                    now[j + 2] = own[j]
+                continue
+            for j in range(TILE):
+                best = max(before[j + 1], before[j] + wall[j], earlier[j + 1] + previous[j])
+                now[j + 2] = own[j] + wall[j + 1] + best
+        end, last = ends[first:], totals[-1]
+        for j in range(TILE):
+            end[j] = last[j + 2]
+    return ends[:count]
+
+
+def sketch(frames: np.ndarray) -> np.ndarray:
+    """Half as many rows, and only the first and the last columns, which say the most."""
+    narrow = np.hstack([frames[:, :SKETCH_COLUMNS], frames[:, -SKETCH_COLUMNS:]])
+    return unit_rows(np.add.reduceat(narrow, np.arange(0, len(frames), 2)))

@@ -32,9 +32,9 @@ class Scan:
         groups = [
             frames[i : i + UTTERANCES_AT_ONCE] for i in range(0, len(frames), UTTERANCES_AT_ONCE)
         ]
-        self._groups = [(np.concatenate(x), np.cumsum([0, *map(len, x)])) for x in groups]
+        self._groups = [(np.concatenate(x).T.copy(), np.cumsum([0, *map(len, x)])) for x in groups]
 
     def __call__(self, query: np.ndarray) -> list[str]:
         """All ids, best first."""
-        scores = map_threads(lambda x: dtw.best_in_each(query @ x[0].T, x[1]), self._groups)
+        scores = map_threads(lambda x: dtw.best_in_each(query, *x), self._groups)
         return [self.ids[i] for i in np.argsort(-np.concatenate(scores), kind="stable")]

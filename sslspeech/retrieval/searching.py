@@ -9,9 +9,9 @@ import numpy as np
 from sslspeech.errors import InputError
 from sslspeech.fsa import factors
 from sslspeech.fsa.engine import Engine
+from sslspeech.retrieval import dtw
 from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.shards import BITS, ORDER, Shard
-from sslspeech.retrieval.sketch import sketch
 from sslspeech.threads import map_threads
 
 LEAST_QUERY_COUNT = 0.003
@@ -114,7 +114,7 @@ class Searcher:
         return np.concatenate(map_threads(lambda shard: shard.evidence(keys, weights), self.shards))
 
     def _likeness(self, frames: np.ndarray) -> np.ndarray:
-        coarse = sketch(frames)
+        coarse = dtw.sketch(frames)
         return np.concatenate(map_threads(lambda shard: shard.likeness(coarse), self.shards))
 
     def _scored(

@@ -19,7 +19,6 @@ from sslspeech.fsa.composition import PushedLattices
 from sslspeech.fsa.factors import Pushed
 from sslspeech.fsa.graph import arc_offsets
 from sslspeech.retrieval import dtw
-from sslspeech.retrieval.sketch import likeness, sketch
 
 ORDER, BITS = 3, 10
 LEAST_COUNT = 0.02  # The table leaves out less.
@@ -90,7 +89,7 @@ class Shard:
             ),
             PushedLattices.of([x.lattice for x in pieces], [x.times for x in pieces]),
             Rows.of([x.frames for x in pieces]),
-            Rows.of([sketch(x.frames) for x in pieces]),
+            Rows.of([dtw.sketch(x.frames) for x in pieces]),
             basis,
         )
 
@@ -99,7 +98,7 @@ class Shard:
 
     def likeness(self, query: np.ndarray) -> np.ndarray:
         """For each piece, how well its sketch matches that of a query."""
-        return likeness(query / FRAME_SCALE, self._sketch_columns, self.sketch.offsets)
+        return dtw.best_in_each(query / FRAME_SCALE, self._sketch_columns, self.sketch.offsets)
 
     @cached_property
     def _sketch_columns(self) -> np.ndarray:
