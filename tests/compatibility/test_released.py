@@ -1,0 +1,161 @@
+"""What was written against a release still runs, and what was stored with it still opens.
+
+The release is unpacked from the project's history. It stores each kind of model, two indexes and
+the checkpoints of each run. One program then uses them under that release, and under today's code.
+"""
+
+import io
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+from unittest.mock import patch
+
+import pytest
+import released_program
+import safetensors.torch
+import soundfile
+import torch
+from running import ROOT
+
+from sslspeech.data.readers import read_speech
+from sslspeech.data.synthetic import synthetic_corpus
+
+RELEASE = "4a402f1"
+NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
+
+
+@pytest.fixture(scope="module")
+def release(request):
+    """Its source. That stays in pytest's cache, so that its kernels are compiled only once."""
+    folder = request.config.cache.mkdir(f"release-{RELEASE}")
+    if not (folder / "train.py").exists():
+        if not shutil.which("git"):
+            pytest.skip("needs git")
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+        if archive.returncode:
+            pytest.skip(f"needs commit {RELEASE} in the project's history")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def run_program(source, folder, *arguments):
+    done = subprocess.run(
+        [sys.executable, released_program.__file__, *map(str, arguments)],
+        cwd=folder,
+        env={**os.environ, "PYTHONPATH": str(source)},
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+
+
+def write_user_files(folder):
+    table = synthetic_corpus("en")
+    spoken = [u for u in read_speech(table).utterances if u.speaker in ("m1", "m2", "f1")]
+    training = [u for u in spoken if int(u.id[-2:]) < 8]
+    places = {u: f"corpus/{u.speaker}/{u.id}" for u in training}
+    places |= {u: f"archive/{u.id}" for u in spoken[8:14]}
+    places |= {u: f"more_recordings/{u.id}" for u in spoken[14:16]}
+    places |= {spoken[16]: "recordings/an_id", spoken[17]: "recordings/another"}
+    for utterance, place in places.items():
+        (folder / place).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(utterance.audio, folder / f"{place}.wav")
+    for utterance in training:
+        (folder / f"{places[utterance]}.txt").write_text(utterance.text)
+    (folder / "labels.csv").write_text("".join(f"{u.id},{u.label}\n" for u in training))
+    shutil.copy(table.with_name("lexicon.txt"), folder)
+    soundfile.write(folder / "word.wav", *soundfile.read(spoken[8].audio, start=3000, stop=15000))
+
+    rows, labels = released_program.rows_and_labels()
+    cells = [",".join(f"{x:.4f}" for x in row) for row in rows]
+    lines = (f"{row},{['a', 'i', 'u', ''][y]}\n" for row, y in zip(cells, labels, strict=True))
+    (folder / "vowels.csv").write_text("f1,f2,f3,f4,label\n" + "".join(lines))
+    lines = (f"r{number},{row}\n" for number, row in enumerate(cells))
+    (folder / "new.csv").write_text("id,f1,f2,f3,f4\n" + "".join(lines))
+
+
+@pytest.fixture(scope="module")
+def stored(release, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("stored")
+    write_user_files(folder)
+    run_program(release, folder, "store")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def results(release, stored, tmp_path_factory):
+    """Those of the release, and today's."""
+    found = []
+    for source in (release, ROOT):
+        folder = shutil.copytree(stored, tmp_path_factory.mktemp("used") / "files")
+        run_program(source, folder, "use", release / "docs" / "python.md")
+        found.append(json.loads((folder / "used.json").read_text()))
+        assert Path(found[-1]["package"]).parents[1] == source
+    return found
+
+
+def assert_kept(then, now, where):
+    """A mapping may have gained keys. Numbers, in text too, may differ by rounding."""
+    if isinstance(then, dict):
+        for key in then:
+            assert key in now, f"{where} has lost {key}"
+            assert_kept(then[key], now[key], f"{where} / {key}")
+    elif isinstance(then, list):
+        assert len(now) == len(then), where
+        for old, new in zip(then, now, strict=True):
+            assert_kept(old, new, where)
+    elif isinstance(then, str) and NUMBER.search(then):
+        parts = (
+            [float(x) if i % 2 else x for i, x in enumerate(NUMBER.split(text))]
+            for text in (then, now)
+        )
+        assert_kept(*parts, where)
+    else:
+        assert now == (pytest.approx(then, 1e-4, 2e-3) if isinstance(then, float) else then), where
+
+
+@pytest.mark.parametrize(
+    "part", ["manual", "commands", "files", "stored estimator", "flags", "configs"]
+)
+def test_todays_code_gives_the_results_of_the_release(results, part):
+    then, now = results
+    assert then[part]
+    assert_kept(then[part], now[part], part)
+
+
+def test_parameters_keep_their_names_places_and_defaults(results):
+    then, now = (found["signatures"] for found in results)
+    assert "Recognizer.transcribe" in then
+    for name, parameters in then.items():
+        positional = [x for x in parameters if x[1].startswith("POSITIONAL")]
+        assert now[name][: len(positional)] == positional, name
+        assert all(parameter in now[name] for parameter in parameters), name
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        *(f"unfinished/{name}" for name in ("vowels", "asr", "better", "units", "multi")),
+        *("interrupted/asr", "interrupted/vowels"),
+    ],
+)
+def test_a_run_of_the_release_resumes_to_the_same_model(stored, run, monkeypatch):
+    monkeypatch.chdir(stored)
+    monkeypatch.setattr(sys, "argv", [])
+    state, name = run.split("/")
+    assert list(Path(run).glob("checkpoints/step-*"))
+    with patch("safetensors.torch.save", wraps=safetensors.torch.save) as saves:
+        released_program.train(name, run, "resume=true")
+    if state == "unfinished":  # It had taken every step, so it stores the model and nothing else.
+        assert saves.call_count == 1
+    resumed, unbroken = (
+        safetensors.torch.load_file(f"{folder}/model/tensors.safetensors")
+        for folder in (run, f"runs/{name}")
+    )
+    torch.testing.assert_close(resumed, unbroken, atol=1e-6, rtol=1e-6)
