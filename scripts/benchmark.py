@@ -16,7 +16,7 @@ from sslspeech import InputError
 from sslspeech.devices import choose_device
 
 CPU_ONLY = ("selection", "topics")
-BENCHMARKS = ("em", "baum_welch", "selection", "topics", "search", "memory")
+BENCHMARKS = ("em", "baum_welch", "encoder", "selection", "topics", "search", "memory")
 
 
 def main() -> None:

@@ -16,8 +16,8 @@ from sslspeech.data.readers import read_corpus
 from sslspeech.data.table_layout import Columns, TableOptions, prediction_columns
 from sslspeech.data.tables import read_table
 from sslspeech.errors import InputError
-from sslspeech.features.extraction import describe_front_end, rebuild_front_end
-from sslspeech.features.front_end import FrontEnd
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.features.extraction import AudioFrontEnd, rebuild_front_end, store_front_end
 from sslspeech.features.segmental import extract_tokens
 from sslspeech.models import storage
 from sslspeech.models.gmm import GMMBank
@@ -50,7 +50,7 @@ class Classifier:
     classes: Sequence[str]
     columns: Columns
     temperature: float = 1.0
-    front_end: FrontEnd | None = None
+    front_end: AudioFrontEnd | None = None
     tier: str | None = None
 
     def predict_proba(self, features: ArrayLike) -> np.ndarray:
@@ -84,6 +84,8 @@ class Classifier:
         elif self.front_end is None:
             raise InputError(f"this model was trained on a table, and {path} is not one")
         else:
+            if isinstance(self.front_end, EncoderFrontEnd):
+                self.front_end.encoder.device = self.bank.owners.device
             reading = CorpusOptions(**{"tier": self.tier, **options})
             tokens = extract_tokens(read_corpus(path, reading), self.front_end)
             spans = zip(tokens.utterances, tokens.segments, strict=True)
@@ -95,22 +97,25 @@ class Classifier:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model folder that `sslspeech.load` and the commands read."""
+        front_end, tensors, files = (
+            store_front_end(self.front_end) if self.front_end else (None, {}, {})
+        )
         settings = {
             "bank": storage.describe_bank(self.bank),
             "classes": list(self.classes),
             "columns": asdict(self.columns),
             "temperature": self.temperature,
-            "front_end": self.front_end and describe_front_end(self.front_end),
+            "front_end": front_end,
             "tier": self.tier,
         }
-        stored = storage.StoredModel(self.KIND, settings, self.bank.state_dict())
+        stored = storage.StoredModel(self.KIND, settings, self.bank.state_dict() | tensors, files)
         storage.write_model(Path(path), stored)
 
     @classmethod
     def from_stored(cls, stored: storage.StoredModel) -> "Classifier":
         """The inverse of `save`."""
-        settings = stored.settings
-        front_end: Any = settings["front_end"] and rebuild_front_end(settings["front_end"])
+        settings, described = stored.settings, stored.settings["front_end"]
+        front_end: Any = described and rebuild_front_end(described, stored.tensors, stored.files)
         return cls(
             storage.rebuild_bank(settings["bank"], stored.tensors),
             settings["classes"],

@@ -11,7 +11,8 @@ from torch import Tensor
 from sslspeech.data.corpus import Corpus
 from sslspeech.estimation import speakers, vtln
 from sslspeech.features.batches import FeatureSet
-from sslspeech.features.extraction import AnyFrontEnd, describe_front_end, rebuild_front_end
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.features.extraction import AnyFrontEnd, rebuild_front_end, store_front_end
 from sslspeech.features.front_end import FrontEnd
 from sslspeech.models import storage
 from sslspeech.models.gmm import GMMBank
@@ -66,24 +67,32 @@ class Listener:
             warps = vtln.choose_warps(self.warp_model, corpus.utterances, self.front_end)
         return FeatureSet(corpus, self.front_end, self.normalization, warps, self.width, usual_mean)
 
-    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """As JSON values and tensors."""
+    def to(self, device: torch.device | str) -> None:
+        """Run its encoder there, if it has one."""
+        if isinstance(self.front_end, EncoderFrontEnd):
+            self.front_end.encoder.device = torch.device(device)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, bytes]]:
+        """As JSON values, tensors and files."""
+        front_end, tensors, files = store_front_end(self.front_end)
         settings = {
-            "front_end": describe_front_end(self.front_end),
+            "front_end": front_end,
             "normalization": self.normalization,
             "width": self.width,
             "group_seconds": self.group_seconds,
             "usual_mean": list(self.usual_mean),
             "warp_model": self.warp_model and storage.describe_bank(self.warp_model),
         }
-        return settings, self.warp_model.state_dict() if self.warp_model else {}
+        return settings, self.warp_model.state_dict() if self.warp_model else tensors, files
 
     @classmethod
-    def from_stored(cls, settings: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "Listener":
+    def from_stored(
+        cls, settings: Mapping[str, Any], tensors: Mapping[str, Tensor], files: Mapping[str, bytes]
+    ) -> "Listener":
         """The inverse of `stored`."""
         bank = settings["warp_model"] and storage.rebuild_bank(settings["warp_model"], tensors)
         return cls(
-            rebuild_front_end(settings["front_end"]),
+            rebuild_front_end(settings["front_end"], tensors, files),
             settings["normalization"],
             settings["width"],
             bank,

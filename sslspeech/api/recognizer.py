@@ -93,6 +93,7 @@ class Recognizer:
         """Move to a device, and choose the engine: `k2`, `builtin` or `auto`."""
         self.engine = choose_engine(engine, torch.device(device))
         self.acoustic.to(device)
+        self.listener.to(device)
         if self.for_search:
             self.for_search.to(device, engine)
         return self
@@ -242,20 +243,20 @@ class Recognizer:
             },
             "lms": {unit: lm.words for unit, lm in self.lms.items()},
         }
-        for name in ("listener", "acoustic"):
-            settings[name], own = getattr(self, name).stored()
+        settings["listener"], listening, files = self.listener.stored()
+        settings["acoustic"], acoustic = self.acoustic.stored()
+        for name, own in (("listener", listening), ("acoustic", acoustic)):
             tensors |= {f"{name}.{key}": tensor.clone() for key, tensor in own.items()}
         for unit, lm in self.lms.items():
             tensors |= {f"{unit}.{key}": torch.tensor(getattr(lm, key)) for key in LM_ARRAYS}
         if self.for_search:
             inner = self.for_search.stored()
-            settings["for_search"], tensors = (
-                inner.settings,
-                tensors | inner.tensors_under("for_search"),
-            )
+            settings["for_search"] = inner.settings
+            tensors |= inner.tensors_under("for_search")
+            files |= inner.files
         if self.loop:
             tensors |= {f"loop.{key}": torch.tensor(x) for key, x in vars(self.loop).items()}
-        return storage.StoredModel(self.KIND, settings, tensors)
+        return storage.StoredModel(self.KIND, settings, tensors, files)
 
     @classmethod
     def from_stored(cls, stored: storage.StoredModel) -> "Recognizer":
@@ -271,7 +272,9 @@ class Recognizer:
         }
         loop = {key: tensor.numpy() for key, tensor in with_prefix(tensors, "loop").items()}
         return cls(
-            Listener.from_stored(settings["listener"], with_prefix(tensors, "listener")),
+            Listener.from_stored(
+                settings["listener"], with_prefix(tensors, "listener"), stored.files
+            ),
             AcousticModel.from_stored(settings["acoustic"], with_prefix(tensors, "acoustic")),
             Pronouncer(Lexicon(entries, settings["spelled"]), settings["phones"]),
             lms,

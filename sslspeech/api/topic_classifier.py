@@ -118,7 +118,9 @@ class TopicClassifier:
         }
         tensors = inner.tensors_under("tokenizer")
         tensors |= {key: torch.tensor(getattr(self.svms, key)) for key in ARRAYS}
-        storage.write_model(Path(path), storage.StoredModel(self.KIND, settings, tensors))
+        storage.write_model(
+            Path(path), storage.StoredModel(self.KIND, settings, tensors, inner.files)
+        )
 
     @classmethod
     def from_stored(cls, stored: storage.StoredModel) -> "TopicClassifier":

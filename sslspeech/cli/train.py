@@ -27,6 +27,7 @@ TEXT_KEYS = (
     "data.label_column",
     "data.id_column",
     "data.tier",
+    "features.model",
     "output_dir",
 )
 

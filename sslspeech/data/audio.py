@@ -64,11 +64,15 @@ def read_audio(
     samples = torch.from_numpy(np.concatenate(blocks))
     if not samples.isfinite().all():
         raise InputError(f"{path} holds samples that are not finite")
-    if rate == sample_rate:
-        return samples
     if rate < sample_rate:
         _warn_of_upsampling(rate, sample_rate)
+    return resample(samples, rate, sample_rate)
 
+
+def resample(samples: Tensor, rate: int, sample_rate: int) -> Tensor:
+    """From `rate` to `sample_rate`."""
+    if rate == sample_rate:
+        return samples
     if rate * sample_rate > LARGEST_FILTER * math.gcd(rate, sample_rate) ** 2:
         from scipy.signal import resample_poly
 

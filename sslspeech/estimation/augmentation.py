@@ -1,11 +1,14 @@
 """Made-up voices and rooms, for a model that has few real ones to learn from."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
 from sslspeech.estimation.transcribed import TranscribedSpeech
-from sslspeech.features.front_end import Room
+from sslspeech.features.front_end import FrontEnd, Room
+
+log = logging.getLogger(__name__)
 
 WARPS = (0.86, 1.14)
 ROOM_SECONDS = (0.2, 1.5)
@@ -17,8 +20,11 @@ def with_altered_copies(
 ) -> TranscribedSpeech:
     """The speech, and each utterance again under a random frequency warp, and in a random room.
 
-    A copy starts from its original's alignment.
+    A copy starts from its original's alignment. Only cepstra can be altered in this way.
     """
+    if not isinstance(speech.features.front_end, FrontEnd):
+        log.info("altered copies of the speech are left out: they are made of cepstra")
+        return speech
     features, random = speech.features, np.random.default_rng(seed)
     copies = {
         u.id: replace(u, id=f"{u.id}, altered", speaker=f"{u.id}, altered")

@@ -1,5 +1,6 @@
 """The shape and size of a recognizer, and the models that each stage of training starts from."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,8 @@ from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.hmm import HMM
 from sslspeech.models.mixtures import TiedMixtures
 
+log = logging.getLogger(__name__)
+
 STAGES = ("mono", "tri", "lda", "sat")
 CHOICES = {
     "states": (1, 3, 5),
@@ -32,6 +35,7 @@ CHOICES = {
 }
 # Wider frames, such as a neural encoder's, already hold their context, and start with PCA.
 WIDEST_STATIC = 60
+WIDEST_HLDA = 200
 QUIET_SHARE = 0.15
 LDA_SILENCE_WEIGHT = 0.1
 OTHERS_LOGIT = -3.0
@@ -173,9 +177,12 @@ def discriminant_projection(
         splicing = Projection.deltas(width, design.deltas)
     else:
         splicing = Projection.splicing(width, 0 if width > WIDEST_STATIC else design.splice or 0)
-    if is_hlda and splicing.dimension > 200:
+    if is_hlda and width > WIDEST_HLDA:
+        log.info("HLDA is left out for frames of %d values; LDA takes its place", width)
+        is_hlda = False
+    if is_hlda and splicing.dimension > WIDEST_HLDA:
         raise InputError(
-            f"HLDA takes up to 200 spliced features, not {splicing.dimension}; use lda"
+            f"HLDA takes up to {WIDEST_HLDA} spliced features, not {splicing.dimension}; use lda"
         )
     moments = discriminants.ClassMoments(
         tree.pdfs, splicing.dimension, is_hlda, torch.device("cpu")

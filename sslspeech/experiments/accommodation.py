@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.data.corpus import Corpus
 from sslspeech.data.lexicon import Lexicon
@@ -37,7 +36,8 @@ log = logging.getLogger(__name__)
 
 def run(config: Mapping[str, Any]) -> Findings:
     """Accommodate `start`, and report its units as they now sound."""
-    setup, start = RecognizerSetup.from_config(config), load_for("tokenize", config["start"])
+    setup = RecognizerSetup.from_config(config)
+    start = setup.saved_model("start", "tokenize")
     setup.log_engine()
     source = load_partly_transcribed(config["data"])
     features, model = accommodate(setup, source.corpus, start)

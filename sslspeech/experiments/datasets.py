@@ -18,8 +18,8 @@ from sslspeech.data.tables import read_table
 from sslspeech.data.waveform import generate_waveform
 from sslspeech.errors import InputError
 from sslspeech.estimation.recipe import number, whole_number
-from sslspeech.experiments.speech_data import front_end_of
-from sslspeech.features.front_end import FrontEnd
+from sslspeech.experiments.feature_settings import FOR_SEGMENTS, new_front_end
+from sslspeech.features.extraction import AudioFrontEnd, Precomputed
 from sslspeech.features.segmental import extract_tokens
 
 T = TypeVar("T", TableOptions, CorpusOptions)
@@ -37,11 +37,13 @@ class Source:
     dataset: Dataset
     description: str
     columns: Columns
-    front_end: FrontEnd | None = None
+    front_end: AudioFrontEnd | None = None
     skipped: Mapping[str, str] = field(default_factory=dict)
 
 
-def load_source(data: Mapping[str, Any], features: Mapping[str, Any], seed: int) -> Source:
+def load_source(
+    data: Mapping[str, Any], features: Mapping[str, Any], seed: int, device: torch.device
+) -> Source:
     """Read `data.path`, or else the named corpus, or else draw from the Waveform generator."""
     if data["path"] is not None:
         path = Path(str(data["path"])).expanduser()
@@ -56,8 +58,10 @@ def load_source(data: Mapping[str, Any], features: Mapping[str, Any], seed: int)
         path = locate(data["name"])
 
     if path.is_dir() or is_audio(path):
-        front_end, options = _front_end(features), _options(CorpusOptions, data)
-        corpus = read_corpus(path, options)
+        corpus = read_corpus(path, _options(CorpusOptions, data))
+        front_end = new_front_end(features, corpus, device, FOR_SEGMENTS)
+        if isinstance(front_end, Precomputed):
+            raise InputError("a phone classifier needs audio, not precomputed features")
         tokens = extract_tokens(corpus, front_end)
         classes, labels = index_labels([segment.label for segment in tokens.segments])
         dataset = Dataset(tokens.features, labels, classes, tokens.utterances)
@@ -103,13 +107,6 @@ def _options(kind: type[T], data: Mapping[str, Any]) -> T:
         if values.get(key) is not None:
             values[key] = str(values[key])
     return kind(**values)
-
-
-def _front_end(features: Mapping[str, Any]) -> FrontEnd:
-    front_end = front_end_of(features, features["name"])
-    if not isinstance(front_end, FrontEnd):
-        raise InputError("a phone classifier needs features=plp or features=mfcc")
-    return front_end
 
 
 def _check_labels(path: Path, dataset: Dataset, columns: Columns) -> None:

@@ -10,10 +10,11 @@ from sslspeech.data.lexicon import Lexicon
 from sslspeech.errors import InputError
 from sslspeech.estimation.recipe import AUTO, whole_number
 from sslspeech.evaluation.report import Report, Table
+from sslspeech.experiments.feature_settings import new_listener
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.languages import Languages, load_languages
 from sslspeech.experiments.recognizer_setup import RecognizerSetup, trainable
-from sslspeech.experiments.speech_data import describe_sets, new_listener
+from sslspeech.experiments.speech_data import describe_sets
 from sslspeech.training.multilingual import TaggedPhones
 
 
@@ -28,7 +29,9 @@ class Pool:
     @classmethod
     def of(cls, setup: RecognizerSetup, languages: Languages) -> "Pool":
         """Train each language's phones."""
-        listener = new_listener(setup.config["features"], languages.corpus, setup.learner.seed)
+        listener = new_listener(
+            setup.config["features"], languages.corpus, setup.learner.seed, setup.device
+        )
         features = trainable(listener(languages.corpus))
         tagged = TaggedPhones(
             features, languages.transcripts, Lexicon(languages.entries), setup.learner

@@ -13,10 +13,11 @@ from sslspeech.estimation.passes import align_adapted
 from sslspeech.estimation.recipe import number
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.experiments import scoring
+from sslspeech.experiments.feature_settings import new_listener
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.recognition_report import StageResult, findings_of
 from sslspeech.experiments.recognizer_setup import RecognizerSetup, pronouncer_for, trainable
-from sslspeech.experiments.speech_data import load_speech, new_listener
+from sslspeech.experiments.speech_data import load_speech
 from sslspeech.training.learner import Aligned, Learner
 from sslspeech.training.stages import Stage
 
@@ -41,7 +42,10 @@ def run(config: Mapping[str, Any]) -> Findings:
     pronouncer = pronouncer_for(source, split.train)
     source = replace(source, corpus=transcribed_part(source.corpus, pronouncer))
     listener = new_listener(
-        config["features"], replace(source.corpus, utterances=split.train), setup.learner.seed
+        config["features"],
+        replace(source.corpus, utterances=split.train),
+        setup.learner.seed,
+        setup.device,
     )
     features = listener(source.corpus)
     train, development, test = map(features.subset, split)

@@ -16,7 +16,7 @@ from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.scoring import Recognized
 from sslspeech.experiments.speech_data import SpeechSource, describe_sets
 from sslspeech.features.batches import FeatureSet
-from sslspeech.features.front_end import FrontEnd
+from sslspeech.features.extraction import Precomputed
 from sslspeech.training.stages import Stage
 
 MOST_CONFUSIONS = 15
@@ -171,7 +171,7 @@ def _boundary_table(timed: Mapping[str, np.ndarray]) -> Table:
 def _example(recognizer: Recognizer, features: FeatureSet) -> list[Figure]:
     front_end, target = features.front_end, EXAMPLE_SECONDS * features.front_end.frame_rate
     utterance = min(features.utterances, key=lambda u: abs(features.lengths[u.id] - target))
-    if not isinstance(front_end, FrontEnd):
+    if isinstance(front_end, Precomputed):
         return []
     aligned: Aligned | None = recognizer.align_features(features.subset([utterance])).get(
         utterance.id

@@ -9,6 +9,7 @@ import hydra.utils
 import torch
 
 from sslspeech.api.listening import Listener
+from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import UNITS, Recognizer
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.lexicon import Lexicon
@@ -21,6 +22,7 @@ from sslspeech.experiments.setup import learning_rate_of
 from sslspeech.experiments.speech_data import SpeechSource
 from sslspeech.experiments.speech_settings import OpenDecoding, decoding_of, design_of
 from sslspeech.features.batches import FeatureSet
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.fsa.engine import choose_engine
 from sslspeech.fsa.ngram import MAX_ORDER, NgramLM, train_ngram
 from sslspeech.fsa.phone_graph import Pronouncer
@@ -71,6 +73,22 @@ class RecognizerSetup:
         log.info(
             "engine: %s, on %s", choose_engine(self.config["engine"], self.device).name, self.device
         )
+
+    def load(self, key: str, method: str) -> Recognizer:
+        """The recognizer that the config names under `key`, on the run's device."""
+        model: Recognizer = load_for(method, self.config[key])
+        return model.to(self.device, self.config["engine"])
+
+    def saved_model(self, key: str, method: str) -> Recognizer:
+        """`load`, for a model whose front end takes the place of the configured one."""
+        model = self.load(key, method)
+        if self.config["features"]["name"] == EncoderFrontEnd.name:
+            own = model.listener.front_end
+            level = logging.INFO if isinstance(own, EncoderFrontEnd) else logging.WARNING
+            log.log(
+                level, "%s brings its own front end (%s), so features is not used", key, own.name
+            )
+        return model
 
     def split(self, source: SpeechSource, seed: int) -> SpeechSplit:
         """The transcribed utterances, divided."""

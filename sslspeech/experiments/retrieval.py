@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from sslspeech.api.asking import TRUST
-from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.errors import InputError
 from sslspeech.evaluation import plots
@@ -42,7 +41,7 @@ def run(config: Mapping[str, Any]) -> Findings:
         pool = Pool.of(setup, load_languages(config["data"]))
         source = pool.train(pool.names(config["subwords"]["merge"]))
     else:
-        source = load_for("index", config["tokenizer"]).to(setup.device, config["engine"])
+        source = setup.saved_model("tokenizer", "index")
 
     systems = {}
     for name, recognizer in _recognizers(wanted, setup, task, source, pool):

@@ -22,7 +22,16 @@ from sslspeech.training.packing import digest
 
 log = logging.getLogger(__name__)
 
-PACKAGES = ("torch", "torchaudio", "lightning", "hydra-core", "numpy", "numba", "scikit-learn")
+PACKAGES = (
+    "torch",
+    "torchaudio",
+    "lightning",
+    "hydra-core",
+    "numpy",
+    "numba",
+    "scikit-learn",
+    "transformers",
+)
 # These may change when a run is resumed.
 FREE_KEYS = ("resume", "output_dir", "checkpoint_seconds")
 FREE_TRAINER_KEYS = ("devices", "num_nodes", "strategy")
@@ -35,7 +44,7 @@ class RunFolder:
         self.path, self.settings = path, settings
         self.checkpoints = checkpoints.Checkpoints(
             path / "checkpoints",
-            digest(json.dumps(_fixed(settings), sort_keys=True)),
+            _digest(settings),
             bool(settings["resume"]),
             number("checkpoint_seconds", settings["checkpoint_seconds"]),
         )
@@ -53,15 +62,17 @@ class RunFolder:
             raise InputError(f"another run is using {self.path}") from None
         stored = self.checkpoints.stored()
         if stored and self.checkpoints.resuming:
-            self._require_same_settings(self._started)
+            # Those name the checkpoints, and may lack keys that a later release has added.
+            self.checkpoints.settings = _digest(self._require_same_settings(self._started))
             for path in stored:
                 checkpoints.read(path)
             log.info("resuming from %d checkpoint(s)", len(stored))
-        elif stored:
-            log.warning("%s holds an unfinished run; resume=true would continue it", self.path)
-        elif self.checkpoints.resuming:
-            log.info("%s holds no run to resume, so this one starts anew", self.path)
-        write_text(self._started, OmegaConf.to_yaml(self.settings))
+        else:
+            if stored:
+                log.warning("%s holds an unfinished run; resume=true would continue it", self.path)
+            elif self.checkpoints.resuming:
+                log.info("%s holds no run to resume, so this one starts anew", self.path)
+            write_text(self._started, OmegaConf.to_yaml(self.settings))
         return not self._is_finished()  # Another may have finished just before the lock.
 
     def finish(self, findings: Findings, metrics: Mapping[str, Any]) -> None:
@@ -98,7 +109,8 @@ class RunFolder:
         print(f"This run is finished.\nReport: {self.path / 'report.html'}")
         return True
 
-    def _require_same_settings(self, path: Path) -> None:
+    def _require_same_settings(self, path: Path) -> dict[str, Any]:
+        """Returns the settings in that file."""
         try:
             stored: Any = OmegaConf.to_container(OmegaConf.load(path))
             before = _fixed(stored)
@@ -109,6 +121,7 @@ class RunFolder:
             raise InputError(
                 f"cannot resume {self.path}: it was run with another {', '.join(changed)}"
             )
+        return before
 
 
 def _agrees(before: object, now: object) -> bool:
@@ -121,6 +134,10 @@ def _agrees(before: object, now: object) -> bool:
 def _fixed(settings: Mapping[str, Any]) -> dict[str, Any]:
     trainer = {key: x for key, x in settings["trainer"].items() if key not in FREE_TRAINER_KEYS}
     return {key: x for key, x in settings.items() if key not in FREE_KEYS} | {"trainer": trainer}
+
+
+def _digest(settings: Mapping[str, Any]) -> str:
+    return digest(json.dumps(_fixed(settings), sort_keys=True))
 
 
 def _json(value: object) -> str:

@@ -6,13 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 from sslspeech.api.listening import Listener
-from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.errors import InputError
 from sslspeech.estimation.passes import align_adapted
 from sslspeech.estimation.recipe import whole_number
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.experiments import scoring
+from sslspeech.experiments.feature_settings import new_listener
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.partial_corpus import Fold, load_partly_transcribed
 from sslspeech.experiments.recognizer_setup import RecognizerSetup, pronouncer_for
@@ -24,7 +24,7 @@ from sslspeech.experiments.self_training_report import (
     Outcome,
     findings_of,
 )
-from sslspeech.experiments.speech_data import SpeechSource, new_listener
+from sslspeech.experiments.speech_data import SpeechSource
 from sslspeech.fsa.phone_graph import Pronouncer
 from sslspeech.selection.methods import Choice
 from sslspeech.training.self_training import Lesson, PartlyTranscribed, SelfTraining, Teacher
@@ -41,9 +41,13 @@ def run(config: Mapping[str, Any]) -> Findings:
     setup, data = RecognizerSetup.from_config(config), config["data"]
     comparison, folds = Comparison.of(setup), whole_number("data.folds", data["folds"])
     setup.log_engine()
-    start = None if config["start"] is None else load_for("select", config["start"])
+    start = None if config["start"] is None else setup.saved_model("start", "select")
     source, seed = load_partly_transcribed(data), setup.learner.seed
-    listener = start.listener if start else new_listener(config["features"], source.corpus, seed)
+    listener = (
+        start.listener
+        if start
+        else new_listener(config["features"], source.corpus, seed, setup.device)
+    )
     features = listener(source.corpus)
     listener = listener.fitted(features)
 
@@ -101,8 +105,7 @@ class Trial:
     def run(self, comparison: Comparison) -> None:
         """Fill `outcomes`."""
         if self.saved:
-            start = self.saved.to(self.setup.device, self.setup.config["engine"])
-            start = self._record(Outcome(SUPERVISED, note="the saved model"), start)
+            start = self._record(Outcome(SUPERVISED, note="the saved model"), self.saved)
         else:
             start = self._supervised(comparison)
         lesson = comparison.systems[0].lesson

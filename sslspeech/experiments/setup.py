@@ -38,7 +38,8 @@ class Setup:
         split_plan(config["data"])
         recipe = Recipe.from_settings(config["model"], config["objective"])
         fitter = _fitter(config["update"], config["trainer"], seed)
-        return cls(config, load_source(config["data"], config["features"], seed), recipe, fitter)
+        source = load_source(config["data"], config["features"], seed, fitter.device)
+        return cls(config, source, recipe, fitter)
 
     @cached_property
     def splits(self) -> list[Split]:

@@ -1,22 +1,18 @@
 """The `data` and `features` configs of a speech experiment, turned into a corpus and features."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from sslspeech.api.listening import Listener
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.lexicon import Lexicon, read_lexicon
 from sslspeech.data.named import locate
 from sslspeech.data.readers import read_corpus
 from sslspeech.data.synthetic import synthetic_corpus
 from sslspeech.errors import InputError
-from sslspeech.estimation.recipe import number, whole_number
-from sslspeech.estimation.vtln import train_warp_model
+from sslspeech.estimation.recipe import whole_number
 from sslspeech.features.batches import FeatureSet
-from sslspeech.features.extraction import FRONT_ENDS, AnyFrontEnd, Precomputed
-from sslspeech.features.front_end import FrontEnd
 from sslspeech.fsa.arpa import read_arpa
 from sslspeech.fsa.ngram import NgramLM
 
@@ -81,32 +77,6 @@ def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
     return ", ".join(
         f"{count:,} {name} ({minutes:.1f} min)" for name, count, minutes in sizes if count
     )
-
-
-def front_end_of(features: Mapping[str, Any], name: str) -> AnyFrontEnd:
-    """The front end called `name`, with the config's settings."""
-    if name not in FRONT_ENDS:
-        raise InputError(f"features.name must be one of {', '.join(FRONT_ENDS)}, not {name!r}")
-    checks = {x.name: whole_number if x.type is int else number for x in fields(FRONT_ENDS[name])}
-    front_end: AnyFrontEnd = FRONT_ENDS[name](
-        **{key: check(f"features.{key}", features[key]) for key, check in checks.items()}
-    )
-    return front_end
-
-
-def new_listener(features: Mapping[str, Any], corpus: Corpus, seed: int) -> Listener:
-    """The configured front end, or none if the corpus holds features; with VTLN, trained here."""
-    front_end = front_end_of(
-        features, Precomputed.name if corpus.utterances[0].is_precomputed else features["name"]
-    )
-    seconds = number("features.group_seconds", features["group_seconds"])
-    listener = Listener(front_end, features["cmvn"], group_seconds=max(0.0, seconds))
-    if not features["vtln"]:
-        return listener
-    if not isinstance(front_end, FrontEnd):
-        raise InputError("features.vtln needs audio, and this corpus holds features")
-    utterances = listener.with_speakers(corpus).utterances
-    return replace(listener, warp_model=train_warp_model(utterances, front_end, seed))
 
 
 def _with_phones_as_words(utterance: Utterance) -> Utterance:

@@ -1,27 +1,47 @@
 """The summary of a Hydra multirun: one table and one plot across its jobs."""
 
+import filecmp
 import json
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from sslspeech.data.csv_output import format_csv
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean
-from sslspeech.files import write_text
+from sslspeech.files import staged, write_text
+from sslspeech.models.storage import ENCODER_FILES
 
 ALPHA = "objective.alpha"
 
 
 class SweepSummary(Callback):
-    """Writes `summary.csv` and `report.html` beside the jobs' folders."""
+    """Writes `summary.csv` and `report.html` beside the jobs' folders, and links their encoders."""
+
+    def on_job_end(self, config: DictConfig, job_return: Any, **kwargs: Any) -> None:
+        if config.hydra.mode == RunMode.MULTIRUN:
+            link_encoders(Path(config.hydra.sweep.dir))
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        link_encoders(Path(config.hydra.sweep.dir))
         summarize(Path(config.hydra.sweep.dir))
+
+
+def link_encoders(folder: Path) -> None:
+    """Make the jobs' copies of an encoder hard links to one file, where the disk allows it."""
+    firsts: dict[str, Path] = {}
+    for path in sorted(folder.glob(f"*/model/{ENCODER_FILES}")):
+        first = firsts.setdefault(path.name, path)
+        with suppress(OSError):
+            if not path.samefile(first) and filecmp.cmp(path, first, shallow=False):
+                with staged(path, durable=False) as draft:
+                    draft.hardlink_to(first)
 
 
 def summarize(folder: Path) -> None:

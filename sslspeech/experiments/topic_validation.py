@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 
 import numpy as np
 
@@ -16,6 +18,8 @@ from sslspeech.training.discovery import Tokens
 from sslspeech.units.keywords import Keyword, find, top_keywords
 from sslspeech.units.ngram_counts import Counts
 from sslspeech.units.topics import TopicOptions, TopicSvms, train_svms
+
+FEW_LABELS, DRAWS, MOST_SCORED = (2, 5, 10), 10, 1000
 
 
 @dataclass(frozen=True)
@@ -87,14 +91,16 @@ class Labeled:
             listed = name_some(f"{topic} ({size})" for topic, size in sizes.items())
             raise InputError(f"topics need two labels with two documents each; these have {listed}")
 
+    def svms(self, tokenized: Tokenized, names: Sequence[str]) -> TopicSvms:
+        """Trained on these documents."""
+        names = sorted(name for name in names if name in tokenized.documents)
+        documents, labels = Chosen(tokenized.documents, names), [self.labels[x] for x in names]
+        return train_svms(documents, labels, tokenized.reading.counter, self.options)
+
     def train(self, tokenized: Tokenized, names: Sequence[str]) -> tuple[TopicSvms, list[Keyword]]:
-        """On these documents."""
-        labels = {name: self.labels[name] for name in sorted(names) if name in tokenized.documents}
-        documents, counter = (
-            Chosen(tokenized.documents, labels),
-            tokenized.reading.counter,
-        )
-        svms = train_svms(documents, list(labels.values()), counter, self.options)
+        """`svms`, with their keywords."""
+        labels = {name: self.labels[name] for name in names if name in tokenized.documents}
+        svms, counter = self.svms(tokenized, names), tokenized.reading.counter
         spoken = {name: labels[x] for name, x in tokenized.owners.items() if x in labels}
         return svms, top_keywords(svms, counter, tokenized.paths, spoken, self.keywords)
 
@@ -124,3 +130,28 @@ class Labeled:
                     self.labels[tokenized.owners[x.id]] == topic for x in found[ngram]
                 )
         return Validation(topics.tolist(), scores, truth, folds, in_topic, occurrences)
+
+    def learning_curve(self, tokenized: Tokenized) -> dict[int, Mean]:
+        """Accuracy on the other documents, when only a few of each topic keep their labels.
+
+        Each size that every topic can spare is drawn several times.
+        """
+        names = sorted(name for name in self.labels if name in tokenized.documents)
+        random, curve = np.random.default_rng(self.seed), {}
+        smallest = min(Counter(self.labels[name] for name in names).values())
+
+        def accuracy(size: int) -> float:
+            seen, kept, held = Counter[str](), list[str](), list[str]()
+            for name in random.permutation(names).tolist():
+                seen[self.labels[name]] += 1
+                (kept if seen[self.labels[name]] <= size else held).append(name)
+            svms, held = self.svms(tokenized, kept), held[:MOST_SCORED]
+            best = svms.scores(Chosen(tokenized.documents, held)).argmax(1)
+            return 100 * fmean(
+                svms.topics[i] == self.labels[x] for i, x in zip(best, held, strict=True)
+            )
+
+        for size in (size for size in FEW_LABELS if size < smallest):
+            with suppress(InputError):  # So few documents may share no n-gram.
+                curve[size] = mean_over_folds(accuracy(size) for _ in range(DRAWS))
+        return curve

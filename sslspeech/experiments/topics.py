@@ -8,7 +8,6 @@ from typing import Any
 
 from omegaconf import OmegaConf
 
-from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import UNITS, Recognizer
 from sslspeech.api.topic_classifier import Reading, TopicClassifier
 from sslspeech.data.corpus import Corpus, Segment
@@ -20,7 +19,7 @@ from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.partial_corpus import load_partly_transcribed
 from sslspeech.experiments.recognizer_setup import RecognizerSetup
 from sslspeech.experiments.topic_validation import Labeled, Tokenized, Validation
-from sslspeech.experiments.topics_report import findings_of
+from sslspeech.experiments.topics_report import add_learning_curve, findings_of
 from sslspeech.features.batches import FeatureSet
 from sslspeech.shelf import Shelf
 from sslspeech.training.discovery import Tokens
@@ -66,7 +65,7 @@ class TopicStudy:
     def run(self) -> Findings:
         """Everything."""
         config, corpus, climbing = self.config, self.source.corpus, self.config["study"]["ladder"]
-        aligner = None if config["aligner"] is None else load_for("align", config["aligner"])
+        aligner = None if config["aligner"] is None else self.setup.load("aligner", "align")
         if config["tokenizer"] is None:
             features, recognizers = units.discover(self.setup, corpus, self._review)
             *simpler, (_, tokenizer) = recognizers.items()
@@ -76,8 +75,8 @@ class TopicStudy:
                         CONTEXT_ROWS[width], *self._tokenize(recognizer, features, [False])
                     )
         else:
-            tokenizer = load_for("tokenize", config["tokenizer"])
-            features = tokenizer.to(self.setup.device, config["engine"]).listener(corpus)
+            tokenizer = self.setup.saved_model("tokenizer", "tokenize")
+            features = tokenizer.listener(corpus)
         tokenizer, lattices = (
             replace(tokenizer, unit=config["topics"]["unit"]),
             config["topics"]["counts"] == "lattice",
@@ -95,9 +94,11 @@ class TopicStudy:
         svms, keywords = self.labeled.train(tokenized, list(self.labeled.labels))
         model = TopicClassifier(tokenizer, tokenized.reading, svms, keywords)
         words = _timed_words(corpus, aligner)
-        return findings_of(
+        findings = findings_of(
             config["title"], self.source, features, self.ladder, name, tokenized, model, words
         )
+        add_learning_curve(findings, self.labeled.learning_curve(tokenized))
+        return findings
 
     def _review(self, name: str, tokens: Tokens) -> None:
         log.info("units: %s", name)

@@ -11,6 +11,7 @@ from sslspeech.data.csv_output import format_csv
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.detection import det_curve
 from sslspeech.evaluation.report import Figure, Report, Table
+from sslspeech.evaluation.significance import Mean
 from sslspeech.experiments.findings import MOST_CLASSES_DRAWN, Findings
 from sslspeech.experiments.speech_data import SpeechSource, describe_sets
 from sslspeech.experiments.topic_validation import Tokenized, Validation
@@ -71,6 +72,16 @@ def findings_of(
         title, facts, [Table("Systems", header, rows, caption), _topic_table(found)], details
     )
     return Findings(model, metrics, report, {"keywords.csv": occurrences})
+
+
+def add_learning_curve(findings: Findings, curve: Mapping[int, Mean]) -> None:
+    """Show what fewer labels would have given."""
+    findings.metrics["accuracy_by_labels_per_topic"] = {str(n): x.value for n, x in curve.items()}
+    if curve:
+        caption = "In percent, on the other documents, over random choices of the labeled ones."
+        header = ("labeled documents per topic", "accuracy")
+        table = Table("Few labels", header, list(curve.items()), caption)
+        findings.report.results = [*findings.report.results, table]
 
 
 def _as_json(found: Validation) -> dict[str, Any]:

@@ -6,17 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sslspeech.api.loading import load_for
 from sslspeech.api.recognizer import Recognizer
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.errors import InputError
 from sslspeech.estimation import hmm_design
 from sslspeech.estimation.long_recordings import in_pieces
 from sslspeech.estimation.recipe import number, whole_number
+from sslspeech.experiments.feature_settings import FOR_DISCOVERY, new_listener
 from sslspeech.experiments.findings import Findings
 from sslspeech.experiments.partial_corpus import load_partly_transcribed
 from sslspeech.experiments.recognizer_setup import RecognizerSetup
-from sslspeech.experiments.speech_data import new_listener
 from sslspeech.experiments.units_report import Step, findings_of
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.filterbank import Filterbank
@@ -90,9 +89,9 @@ def discover(
     config, learner, settings = setup.config, setup.learner, UnitSettings.of(setup.config["units"])
     if learner.refines:
         raise InputError("units are trained by maximum likelihood: use objective=mle and update=em")
-    start = None if config["start"] is None else load_for("tokenize", config["start"])
+    start = None if config["start"] is None else setup.load("start", "tokenize")
     corpus = replace(corpus, utterances=[u.unlabeled() for u in corpus.utterances])
-    listener = new_listener(config["features"], corpus, learner.seed)
+    listener = new_listener(config["features"], corpus, learner.seed, setup.device, FOR_DISCOVERY)
     whole = listener(corpus)
     listener, (features, pieces) = listener.fitted(whole), in_pieces(whole)
 
@@ -101,7 +100,7 @@ def discover(
 
     if start:
         units = start.pronouncer.phones[NOISE + 1 :]
-        heard = start.to(setup.device, config["engine"]).listener(corpus).subset(whole.utterances)
+        heard = start.listener(corpus).subset(whole.utterances)
         found = start.decoder("phones")(heard.cut_like(pieces))
         tokens: Tokens = {u.id: lattice.best_path() for u, lattice in found}
     else:
@@ -126,7 +125,7 @@ def discover(
 
 
 def _spectra(features: FeatureSet) -> FeatureSet:
-    """Band powers on the same frames; precomputed features stand for themselves."""
+    """Band powers on the same frames; other features than cepstra stand for themselves."""
     front_end = features.front_end
     if not isinstance(front_end, FrontEnd):
         return features

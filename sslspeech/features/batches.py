@@ -15,15 +15,12 @@ from sslspeech import ranks
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.errors import InputError
 from sslspeech.features.activity import is_loud, local_speech_mean
-from sslspeech.features.extraction import AnyFrontEnd, static_features
+from sslspeech.features.extraction import AnyFrontEnd, extract
 from sslspeech.features.front_end import Room
 from sslspeech.features.projection import Projection, apply_affine
-from sslspeech.progress import track
 from sslspeech.shelf import Shelf
-from sslspeech.threads import map_threads
 
 BATCH_FRAMES = 16384
-READ_AT_ONCE = 64
 PRIOR_SECONDS = 0.1
 SLIDING_SECONDS = 1.0
 NORMALIZATIONS = ("mean", "mean_variance", "speech", "sliding", "none")
@@ -99,20 +96,21 @@ class FeatureSet:
         ordered, shelf = sorted(self.corpus.utterances, key=lambda u: u.id), Shelf[np.ndarray]()
         self._shelves, self.lengths, self._checksum = [shelf], dict[str, int](), 0
         moments: dict[str, np.ndarray] = {}
-        parts = [ordered[i : i + READ_AT_ONCE] for i in range(0, len(ordered), READ_AT_ONCE)]
-        read = ranks.each(lambda part: map_threads(self._read, part), parts)
-        for part, found in zip(track(parts, "Features"), read, strict=True):
-            for utterance, frames in zip(part, found, strict=True):
-                if isinstance(frames, InputError):
-                    self.corpus.skip(utterance.id, frames)
-                    continue
-                self.width = self.width or frames.shape[1]
-                if frames.shape[1] != self.width:
-                    self.corpus.skip(utterance.id, f"{frames.shape[1]} features, not {self.width}")
-                    continue
-                moments[utterance.speaker] = moments.get(utterance.speaker, 0) + self._sums(frames)
-                shelf[utterance.id], self.lengths[utterance.id] = frames, len(frames)
-                self._checksum = zlib.crc32(frames.tobytes(), self._checksum)
+        extracted = extract(ordered, self.front_end, self.warps, self.rooms)
+        for utterance, frames in zip(ordered, extracted, strict=True):
+            if isinstance(frames, InputError):
+                self.corpus.skip(utterance.id, frames)
+                continue
+            self.width = self.width or frames.shape[1]
+            if frames.shape[1] != self.width:
+                self.corpus.skip(utterance.id, f"{frames.shape[1]} features, not {self.width}")
+                continue
+            if self.normalization == "sliding":
+                window = round(SLIDING_SECONDS * self.front_end.frame_rate)
+                frames = frames - local_speech_mean(frames, self.front_end.loudness_column, window)
+            moments[utterance.speaker] = moments.get(utterance.speaker, 0) + self._sums(frames)
+            shelf[utterance.id], self.lengths[utterance.id] = frames, len(frames)
+            self._checksum = zlib.crc32(np.ascontiguousarray(frames).data, self._checksum)
         if not self.lengths:
             raise self.corpus.nothing_usable("audio")
 
@@ -236,17 +234,6 @@ class FeatureSet:
 
     def _statics(self, utterance: Utterance) -> np.ndarray:
         return next(shelf[utterance.id] for shelf in self._shelves if utterance.id in shelf)
-
-    def _read(self, utterance: Utterance) -> np.ndarray | InputError:
-        warp, room = self.warps.get(utterance.speaker, 1.0), self.rooms.get(utterance.speaker)
-        try:
-            frames = static_features(utterance, self.front_end, warp, room).numpy()
-        except InputError as error:
-            return error
-        if self.normalization != "sliding":
-            return frames
-        column, window = self.front_end.loudness_column, SLIDING_SECONDS * self.front_end.frame_rate
-        return np.asarray(frames - local_speech_mean(frames, column, round(window)))
 
     def _sums(self, frames: np.ndarray) -> np.ndarray:
         """[3, F]: the count, the sum and the sum of squares of the frames that normalize."""

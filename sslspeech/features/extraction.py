@@ -1,26 +1,29 @@
 """An utterance's static features: computed once, then read from a cache on disk."""
 
-import hashlib
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech import ranks
 from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.kaldi import read_matrix
 from sslspeech.errors import InputError
+from sslspeech.features import cache
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.front_end import FrontEnd, Room
 from sslspeech.features.mfcc import MFCC
 from sslspeech.features.plp import PLP
-from sslspeech.files import cache_folder, staged
+from sslspeech.progress import track
+from sslspeech.threads import map_threads
 
-CACHE_VERSION = 1  # Raise it when the same settings come to give other features.
+READ_AT_ONCE = 64
 BLOCK_SECONDS = 120
 
 
@@ -39,24 +42,61 @@ class Precomputed:
         return 1 / self.hop
 
 
-AnyFrontEnd = FrontEnd | Precomputed
+AudioFrontEnd = FrontEnd | EncoderFrontEnd
+AnyFrontEnd = AudioFrontEnd | Precomputed
 FRONT_ENDS: dict[str, Any] = {kind.name: kind for kind in (MFCC, PLP, Precomputed)}
 
 
-def describe_front_end(front_end: AnyFrontEnd) -> dict[str, Any]:
-    """A front end as JSON values."""
-    return {"name": front_end.name, **asdict(front_end)}
+def store_front_end(
+    front_end: AnyFrontEnd,
+) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, bytes]]:
+    """A front end as JSON values, tensors and files."""
+    if isinstance(front_end, EncoderFrontEnd):
+        return front_end.stored()
+    return {"name": front_end.name, **asdict(front_end)}, {}, {}
 
 
-def rebuild_front_end(description: Mapping[str, Any]) -> AnyFrontEnd:
-    """The inverse of `describe_front_end`."""
+def rebuild_front_end(
+    description: Mapping[str, Any], tensors: Mapping[str, Tensor], files: Mapping[str, bytes]
+) -> AnyFrontEnd:
+    """The inverse of `store_front_end`."""
     settings = dict(description)
-    front_end: AnyFrontEnd = FRONT_ENDS[settings.pop("name")](**settings)
+    if (name := settings.pop("name")) == EncoderFrontEnd.name:
+        return EncoderFrontEnd.from_stored(settings, tensors, files)
+    front_end: AnyFrontEnd = FRONT_ENDS[name](**settings)
     return front_end
 
 
+def extract(
+    utterances: Sequence[Utterance],
+    front_end: AnyFrontEnd,
+    warps: Mapping[str, float],
+    rooms: Mapping[str, Room],
+) -> Iterator[np.ndarray | InputError]:
+    """Each utterance's frames [T, F], or why it has none. The ranks divide the work.
+
+    `warps` and `rooms` are by speaker, and apply to cepstra.
+    """
+    if isinstance(front_end, EncoderFrontEnd):
+        return front_end(utterances)
+
+    def read(utterance: Utterance) -> np.ndarray | InputError:
+        warp, room = warps.get(utterance.speaker, 1.0), rooms.get(utterance.speaker)
+        try:
+            return static_features(utterance, front_end, warp, room).numpy()
+        except InputError as error:
+            return error
+
+    parts = [utterances[i : i + READ_AT_ONCE] for i in range(0, len(utterances), READ_AT_ONCE)]
+    found = chain.from_iterable(ranks.each(lambda part: map_threads(read, part), parts))
+    return (frames for _, frames in zip(track(utterances, "Features"), found, strict=True))
+
+
 def static_features(
-    utterance: Utterance, front_end: AnyFrontEnd, warp: float = 1.0, room: Room | None = None
+    utterance: Utterance,
+    front_end: FrontEnd | Precomputed,
+    warp: float = 1.0,
+    room: Room | None = None,
 ) -> Tensor:
     """Frames [T, F] in float32. The cache is keyed by the audio file, the span and the settings."""
     if isinstance(front_end, Precomputed) != utterance.is_precomputed:
@@ -65,22 +105,11 @@ def static_features(
     if isinstance(front_end, Precomputed):
         return _read_precomputed(utterance, front_end)
 
-    try:
-        status = utterance.audio.stat()
-    except OSError as error:
-        raise InputError(f"cannot read {utterance.audio}: {error.strerror}") from None
-    source = (str(utterance.audio), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    span = (utterance.start, utterance.end, utterance.channel)
-    key = hashlib.sha256(
-        ascii((CACHE_VERSION, source, span, front_end, warp, *(room or ()))).encode()
-    ).hexdigest()
-    path = cache_folder() / "features" / key[:2] / f"{key[2:34]}.npy"
-    with suppress(OSError, ValueError, EOFError):  # Absent or damaged: make it again.
-        return torch.from_numpy(np.load(path))
+    path = cache.path_of(utterance, (front_end, warp, *(room or ())), ".npy")
+    if (cached := cache.read(path)) is not None:
+        return torch.from_numpy(cached)
     frames = warped_features(utterance, front_end, [warp], room=room)[0]
-    # A full or read-only cache only costs time.
-    with suppress(OSError), staged(path, durable=False) as draft, draft.open("wb") as stream:
-        np.save(stream, frames.numpy())
+    cache.write(path, frames.numpy())
     return frames
 
 

@@ -1,7 +1,8 @@
 """One fixed-length vector per phone (Halberstadt, 1998)."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from torch import Tensor
 from sslspeech.data.audio import read_audio
 from sslspeech.data.corpus import Corpus, Segment, Utterance
 from sslspeech.errors import InputError
-from sslspeech.features.front_end import FrontEnd
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.features.extraction import AudioFrontEnd
 from sslspeech.progress import track
 
 log = logging.getLogger(__name__)
@@ -45,31 +47,47 @@ def segmental_vectors(frames: Tensor, times: Tensor, frame_rate: float) -> Tenso
     return torch.cat([averages.flatten(1), durations.log()], 1).to(frames.dtype)
 
 
-def extract_tokens(corpus: Corpus, front_end: FrontEnd) -> Tokens:
+def extract_tokens(corpus: Corpus, front_end: AudioFrontEnd) -> Tokens:
     """Vectors for every phone in `corpus`. Utterances that give none are skipped and listed."""
     features, segments, utterances = [], [], []
-    for utterance in track(corpus.utterances, "Features"):
+    found = _recordings(corpus.utterances, front_end)
+    for utterance, frames in zip(corpus.utterances, found, strict=True):
         phones = [phone for phone in utterance.phones if phone.end > phone.start]
         if instants := len(utterance.phones) - len(phones):
             log.warning("%s: leaving out %d phone(s) of no duration", utterance.id, instants)
-        try:
-            features.append(_utterance_vectors(utterance, phones, front_end))
-        except InputError as error:
-            corpus.skip(utterance.id, error)
-            continue
-        segments += phones
-        utterances += [utterance] * len(phones)
+        with corpus.skipping(utterance.id):
+            features.append(_utterance_vectors(utterance, phones, frames, front_end.frame_rate))
+            segments += phones
+            utterances += [utterance] * len(phones)
     if not features:
         raise corpus.nothing_usable("phone segments")
     return Tokens(torch.cat(features), segments, utterances)
 
 
-def _utterance_vectors(utterance: Utterance, phones: list[Segment], front_end: FrontEnd) -> Tensor:
+def _recordings(
+    utterances: Sequence[Utterance], front_end: AudioFrontEnd
+) -> Iterator[Tensor | InputError]:
+    """The frames of each one's whole recording, from which its phones are timed."""
+    if isinstance(front_end, EncoderFrontEnd):
+        for frames in front_end([replace(u, start=0.0, end=None) for u in utterances]):
+            yield frames if isinstance(frames, InputError) else torch.from_numpy(frames)
+        return
+    for utterance in track(utterances, "Features"):
+        try:
+            yield front_end(read_audio(utterance.audio, front_end.sample_rate, utterance.channel))
+        except InputError as error:
+            yield error
+
+
+def _utterance_vectors(
+    utterance: Utterance, phones: list[Segment], frames: Tensor | InputError, frame_rate: float
+) -> Tensor:
     if not phones:
         raise InputError(f"{utterance.audio} has no phone segments (TextGrid, .phn or .lab)")
-    samples = read_audio(utterance.audio, front_end.sample_rate, utterance.channel)
-    duration, last = len(samples) / front_end.sample_rate, max(phone.end for phone in phones)
+    if isinstance(frames, InputError):
+        raise frames
+    duration, last = len(frames) / frame_rate, max(phone.end for phone in phones)
     if last > duration + PHONE_OVERSHOOT:
         raise InputError(f"{utterance.audio} lasts {duration:.2f} s, its phones {last:.2f} s")
     times = torch.tensor([(phone.start, phone.end) for phone in phones], dtype=torch.float64)
-    return segmental_vectors(front_end(samples), times, front_end.frame_rate)
+    return segmental_vectors(frames, times, frame_rate)

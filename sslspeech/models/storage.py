@@ -1,9 +1,13 @@
-"""The model folder: `model.json` describes it, and `tensors.safetensors` holds its numbers."""
+"""The model folder: `model.json` describes it, and `tensors.safetensors` holds its numbers.
+
+Version 2 adds a file for the weights of a pretrained encoder. A model without one is still written
+as version 1, so that earlier releases can read it.
+"""
 
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +21,23 @@ from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.gmm import GMMBank
 
 FORMAT = "sslspeech-model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DESCRIPTION_FILE, TENSOR_FILE = "model.json", "tensors.safetensors"
+ENCODER_FILES = "encoder-*.safetensors"
 
 
 @dataclass(frozen=True)
 class StoredModel:
-    """A model of some `kind`, as JSON values and named tensors."""
+    """A model of some `kind`, as JSON values and named tensors.
+
+    `files` holds encoders' weights. The settings name each by its checksum, so two models can be
+    compared, and a checkpoint named, without them.
+    """
 
     kind: str
     settings: dict[str, Any]
     tensors: dict[str, Tensor]
+    files: Mapping[str, bytes] = field(default_factory=dict, compare=False, repr=False)
 
     def tensors_under(self, name: str) -> dict[str, Tensor]:
         """Its tensors, named for a model that has it as the setting `name`."""
@@ -35,7 +45,7 @@ class StoredModel:
 
     def inner(self, name: str) -> "StoredModel":
         """The model that it holds in that way."""
-        return StoredModel(name, self.settings[name], with_prefix(self.tensors, name))
+        return StoredModel(name, self.settings[name], with_prefix(self.tensors, name), self.files)
 
 
 def with_prefix(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]:
@@ -47,22 +57,25 @@ def with_prefix(tensors: Mapping[str, Tensor], prefix: str) -> dict[str, Tensor]
 
 def write_model(folder: Path, model: StoredModel) -> None:
     """Write a model folder atomically. It may replace another model, but nothing else."""
-    own_files = {DESCRIPTION_FILE, TENSOR_FILE}
+    own_files = {DESCRIPTION_FILE, TENSOR_FILE, *(x.name for x in folder.glob(ENCODER_FILES))}
     if folder.is_file() or (folder.is_dir() and {x.name for x in folder.iterdir()} - own_files):
         raise InputError(f"{folder} exists and is not just a model; choose another path")
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in model.tensors.items()}
     content = safetensors.torch.save(tensors)
     description = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if model.files else 1,
         "written_by": f"sslspeech {__version__}",
         "kind": model.kind,
         "tensors_sha256": hashlib.sha256(content).hexdigest(),
         "settings": model.settings,
     }
+    if model.files:
+        description["files"] = {k: hashlib.sha256(x).hexdigest() for k, x in model.files.items()}
     with staged(folder.resolve()) as draft:
         draft.mkdir()
-        (draft / TENSOR_FILE).write_bytes(content)
+        for name, own in {TENSOR_FILE: content, **model.files}.items():
+            (draft / name).write_bytes(own)
         text = json.dumps(description, indent=1, ensure_ascii=False)
         (draft / DESCRIPTION_FILE).write_text(text + "\n", encoding="utf-8")
 
@@ -77,15 +90,25 @@ def read_model(folder: Path) -> StoredModel:
     try:
         description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
         check_format(description, folder, FORMAT, FORMAT_VERSION)
-        content = (folder / TENSOR_FILE).read_bytes()
-        if hashlib.sha256(content).hexdigest() != description["tensors_sha256"]:
-            raise InputError(f"{folder} is damaged: {TENSOR_FILE} does not match its checksum")
-        tensors = safetensors.torch.load(content)
-        return StoredModel(description["kind"], description["settings"], tensors)
+        tensors = _read_checked(folder, TENSOR_FILE, description["tensors_sha256"])
+        listed = dict(description.get("files", {}))
+        files = {name: _read_checked(folder, name, sha256) for name, sha256 in listed.items()}
+        return StoredModel(
+            description["kind"], description["settings"], safetensors.torch.load(tensors), files
+        )
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{folder} is damaged: {error!r}") from None
+
+
+def _read_checked(folder: Path, name: str, sha256: str) -> bytes:
+    if Path(name).name != name or not (folder / name).is_file():
+        raise InputError(f"{folder} is damaged: it has no {name}")
+    content = (folder / name).read_bytes()
+    if hashlib.sha256(content).hexdigest() != sha256:
+        raise InputError(f"{folder} is damaged: {name} does not match its checksum")
+    return content
 
 
 def check_format(description: Any, folder: Path, name: str, version: int) -> None:
@@ -122,5 +145,5 @@ def rebuild_bank(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) 
     constraints = Constraints(**description["constraints"])
     gaussians = Gaussians(count, dimension, description["covariance"], constraints)
     bank = GMMBank(gaussians, description["components"])
-    bank.load_state_dict(tensors)
+    bank.load_state_dict({name: tensors[name] for name in bank.state_dict()})
     return bank

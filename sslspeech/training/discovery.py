@@ -5,18 +5,22 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sslspeech.api.listening import Listener
 from sslspeech.api.recognizer import Recognizer
+from sslspeech.data.corpus import Utterance
 from sslspeech.data.lexicon import NOISE_PHONE, SILENCE_PHONE, Lexicon, Pronunciation
 from sslspeech.estimation import adaptation, hmm_design
 from sslspeech.estimation.augmentation import with_altered_copies
 from sslspeech.estimation.hmm_design import Design
 from sslspeech.estimation.passes import Decoding
 from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.activity import speech_spans
 from sslspeech.features.batches import FeatureSet
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.front_end import FrontEnd
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.engine import Engine
@@ -40,6 +44,7 @@ SEARCH_LM_WEIGHT, SEARCH_DEREVERB, SEARCH_SECONDS = 6.0, 0.6, 3600.0
 CONTEXT_SIZE = 3.0  # Of the models with context, against those of the iterations.
 BONUS_PER_LOG_DURATION, MOST_BONUS = 10.0, 3.0
 JOINER = "+"
+LEAST_SPEECH_SHARE = 0.4  # Of a token's frames.
 
 
 @dataclass(frozen=True)
@@ -168,11 +173,7 @@ class UnitDiscovery(PassRegime):
             for name, length in features.lengths.items()
             if name in aligned and length == heard.lengths[name]
         }
-        speech = (
-            with_altered_copies(speech, self.learner.seed, False)
-            if isinstance(front_end, FrontEnd)
-            else speech
-        )
+        speech = with_altered_copies(speech, self.learner.seed, False)
         projection = hmm_design.discriminant_projection(speech, self.model.hmm.tree, design)
         hmm = hmm_design.tied_start(speech, projection, None, design, 1)
         schedule = self._schedule(design.gaussians_for(100 * features.seconds, False))
@@ -187,8 +188,11 @@ class UnitDiscovery(PassRegime):
         )
 
     def _labeled(self) -> TranscribedSpeech:
-        words = {name: [token.text for token in tokens] for name, tokens in self.tokens.items()}
-        return TranscribedSpeech(self.speech.features, words, self.pronouncer)
+        features, tokens = self.speech.features, self.tokens
+        if isinstance(features.front_end, EncoderFrontEnd):
+            tokens = {u.id: _outside_pauses(features, u, tokens[u.id]) for u in features.utterances}
+        words = {name: [token.text for token in own] for name, own in tokens.items()}
+        return TranscribedSpeech(features, words, self.pronouncer)
 
     def _train(self) -> None:
         epoch, design, (projection, hmm) = (
@@ -270,3 +274,19 @@ class UnitDiscovery(PassRegime):
         return replace(
             recognizer, lms=lms, pronouncer=Pronouncer(Lexicon(entries), self.pronouncer.phones)
         )
+
+
+def _outside_pauses(
+    features: FeatureSet, utterance: Utterance, tokens: Sequence[Word]
+) -> list[Word]:
+    """An encoder's states in a pause vary with what is around it, and would draw units there."""
+    loudness = features.batch([utterance]).frames[0, :, EncoderFrontEnd.loudness_column].numpy()
+    rate, is_speech = features.front_end.frame_rate, np.zeros(len(loudness))
+    for first, last in speech_spans(loudness, rate):
+        is_speech[first:last] = 1
+    spans = (is_speech[round(x.start * rate) : round(x.end * rate)] for x in tokens)
+    return [
+        x
+        for x, own in zip(tokens, spans, strict=True)
+        if own.sum() >= LEAST_SPEECH_SHARE * len(own)
+    ]

@@ -32,7 +32,7 @@ class LightningFitter:
 
     def __post_init__(self) -> None:
         trainer = new_trainer(self.trainer)
-        self._iterations, self._device = trainer.max_epochs or 1, trainer.strategy.root_device
+        self._iterations, self.device = trainer.max_epochs or 1, trainer.strategy.root_device
 
     def __call__(
         self,
@@ -49,7 +49,7 @@ class LightningFitter:
         """The same training, without a trainer's overhead or log where none is needed."""
         if self.learning_rate is not None:
             return self(start, objective, data)
-        return ascent.fit(start, objective, data, self._iterations, self.tolerance, self._device)
+        return ascent.fit(start, objective, data, self._iterations, self.tolerance, self.device)
 
     def _new_regime(
         self, bank: GMMBank, objective: Objective, data: TrainingSet, monitored: LabeledRows | None

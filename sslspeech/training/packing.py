@@ -30,7 +30,7 @@ def pack(value: Any) -> dict[str, Tensor]:
             return {"array": [x.dtype.str, x.shape, len(content) - x.nbytes]}
         if isinstance(x, Mapping):
             return {"dict": [[encode(key), encode(part)] for key, part in x.items()]}
-        parts = [getattr(x, field.name) for field in fields(x)] if is_dataclass(x) else x
+        parts = [getattr(x, f.name) for f in fields(x) if f.compare] if is_dataclass(x) else x
         return (
             list(map(encode, x)) if type(x) is list else {type(x).__name__: [*map(encode, parts)]}
         )

@@ -15,6 +15,7 @@ from sslspeech.errors import InputError
 from sslspeech.estimation.kmeans import split_kmeans
 from sslspeech.features.activity import speech_spans
 from sslspeech.features.batches import FeatureSet
+from sslspeech.features.front_end import FrontEnd
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.lattice import Word
 from sslspeech.models.trajectories import TERMS, Segments, TrajectoryMixture, area_between
@@ -126,8 +127,9 @@ class SegmentalTokenizer:
             self.features.front_end,
         )
         spans = [(0, len(frames))]
-        if front_end.loudness_column is not None:
-            spans = speech_spans(frames.mean(1), front_end.frame_rate)
+        if (column := front_end.loudness_column) is not None:
+            loudness = frames.mean(1) if isinstance(front_end, FrontEnd) else frames[:, column]
+            spans = speech_spans(loudness, front_end.frame_rate)
         return [(start, frames[start:end]) for start, end in spans if end - start >= self.shortest]
 
     def _segmented(

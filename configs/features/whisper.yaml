@@ -1,0 +1,5 @@
+defaults:
+  - encoder
+  - _self_
+
+model: openai/whisper-base

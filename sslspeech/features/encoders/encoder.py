@@ -1,0 +1,87 @@
+"""A pretrained encoder, cut off above the layer that is used, in the form that a model stores."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from sslspeech.features.encoders.wav2vec2 import Wav2Vec2
+from sslspeech.features.encoders.whisper import Whisper
+from sslspeech.precision import exact_products
+from sslspeech.threads import map_threads
+
+SAMPLE_RATE = 16000
+LEAST_SAMPLES = 800  # Shorter audio is filled up with silence.
+# Of one batch, padding included. A CPU is fastest while its activations stay in cache.
+CPU_BATCH_SECONDS, ACCELERATOR_BATCH_SECONDS = 20, 240
+
+
+@dataclass(eq=False)
+class Encoder:
+    """Gives the hidden states of `layers`, side by side. Set `device` to compute there.
+
+    Attributes:
+        model: The name or folder that it came from. Nothing is read from there again.
+        config: Its architecture, as JSON values.
+        weights: The content of a safetensors file.
+    """
+
+    model: str
+    layers: list[int]
+    config: Mapping[str, Any]
+    weights: bytes = field(repr=False)
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+
+    @cached_property
+    def file_name(self) -> str:
+        """For its weights in a model folder. Any other encoder gets another."""
+        digest = hashlib.sha256(json.dumps(self.config, sort_keys=True).encode())
+        digest.update(self.weights)
+        return f"encoder-{digest.hexdigest()[:16]}.safetensors"
+
+    @cached_property
+    def network(self) -> Whisper | Wav2Vec2:
+        """Built on first use, since features may all be in the cache."""
+        tensors = {name: x.float() for name, x in safetensors.torch.load(self.weights).items()}
+        return self._family(self.config, tensors, self.layers).eval()
+
+    @property
+    def _family(self) -> type[Whisper] | type[Wav2Vec2]:
+        return Whisper if self.config["model_type"] == "whisper" else Wav2Vec2
+
+    def positions_of(self, samples: Tensor) -> Tensor:
+        """Where these moments of a signal lie among its states."""
+        first, stride = self._family.timing(self.config)
+        return (samples - first) / stride
+
+    def __call__(self, signals: Sequence[Tensor]) -> list[Tensor]:
+        """The states [T, width] of each signal [N] at 16 kHz. Both are on the CPU."""
+        network, on_cpu = self.network.to(self.device), self.device.type == "cpu"
+        signals = [torch.nn.functional.pad(x, (0, max(0, LEAST_SAMPLES - len(x)))) for x in signals]
+        room = (CPU_BATCH_SECONDS if on_cpu else ACCELERATOR_BATCH_SECONDS) * SAMPLE_RATE
+        order = sorted(range(len(signals)), key=lambda index: -len(signals[index]))
+        batches: list[list[Tensor]] = []
+        for index in order:
+            if not batches or (len(batches[-1]) + 1) * len(batches[-1][0]) > room:
+                batches.append([])
+            batches[-1].append(signals[index])
+
+        @torch.no_grad()
+        def encode(batch: list[Tensor]) -> Sequence[Tensor]:
+            found = network(batch)
+            return torch.cat(found).cpu().split([len(own) for own in found])
+
+        with exact_products(self.device), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Support for mismatched")  # From within WavLM.
+            # Threads that take a batch each never wait for one another.
+            found = map_threads(encode, batches) if on_cpu else map(encode, batches)
+            states = dict(zip(order, chain.from_iterable(found), strict=True))
+        return [states[index] for index in range(len(signals))]

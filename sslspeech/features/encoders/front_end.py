@@ -1,0 +1,176 @@
+"""Frames for Gaussians, from the hidden states of a pretrained encoder."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech import ranks
+from sslspeech.data.audio import read_audio, resample
+from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.errors import InputError
+from sslspeech.features import cache, spectrum
+from sslspeech.features.encoders.chunks import Chunk, chunks_of
+from sslspeech.features.encoders.components import StateMoments, normalized
+from sslspeech.features.encoders.encoder import SAMPLE_RATE, Encoder
+from sslspeech.features.projection import apply_affine
+from sslspeech.progress import track
+from sslspeech.threads import map_threads
+
+CHUNKS_AT_ONCE = 64
+PROJECTION_CHUNKS = 400  # Spread over the corpus.
+LOUDNESS_WINDOW = 0.025
+LARGEST_HALF = 65504.0
+
+# A chunk as it is cached: `states` [S, width] in float16, and each frame's `loudness` [T].
+Encoded = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class EncoderFrontEnd:
+    """A frame is its log energy, then the main components of the encoder's states.
+
+    The encoders give 50 states a second. These are interpolated to one frame per `hop`, so that
+    three HMM states fit into a short phone.
+
+    Attributes:
+        sample_rate: Audio is resampled to this before it is to the encoder's 16 kHz. A lower rate
+            makes full-band recordings sound like telephone speech.
+        chunk_seconds: The most that the encoder takes at once.
+        components: [dimension, width + 1], the affine map that `fitted` learns. Without it the
+            states stay as they are.
+    """
+
+    name: ClassVar[str] = "encoder"
+    loudness_column: ClassVar[int] = 0
+
+    encoder: Encoder
+    sample_rate: int = SAMPLE_RATE
+    hop: float = 0.01
+    chunk_seconds: float = 8.0
+    components: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if not (1000 <= self.sample_rate <= 192000 and 0.001 <= self.hop <= LOUDNESS_WINDOW):
+            raise InputError("an encoder needs a sample rate from 1000, and a hop up to 0.025")
+        if not 1 <= self.chunk_seconds <= 30:
+            raise InputError(f"features.chunk_seconds must be 1 to 30, not {self.chunk_seconds}")
+
+    @property
+    def frame_rate(self) -> float:
+        """Frames per second."""
+        return SAMPLE_RATE / round(self.hop * SAMPLE_RATE)
+
+    def fitted(self, corpus: Corpus, dimension: int, slow: bool = False) -> "EncoderFrontEnd":
+        """With `StateMoments.components` of this audio. No label is used."""
+        layers = len(self.encoder.layers)
+        plans = map(self._plan, sorted(corpus.utterances, key=lambda u: u.id))
+        chunks = [chunk for plan in plans if isinstance(plan, list) for chunk in plan]
+        sample, moments = chunks[:: 1 + len(chunks) // PROJECTION_CHUNKS], StateMoments()
+        for encoded in self._stream(sample, "Choosing a projection"):
+            if not isinstance(encoded, InputError):
+                moments.add(normalized(torch.from_numpy(encoded["states"]), layers))
+        if not moments.count:
+            for utterance, error in zip(corpus.utterances, self(corpus.utterances), strict=True):
+                corpus.skip(utterance.id, error)
+            raise corpus.nothing_usable("audio")
+        return replace(self, components=moments.components(dimension, slow))
+
+    def __call__(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray | InputError]:
+        """Each utterance's frames [T, 1 + dimension], or why it has none."""
+        plans = [self._plan(utterance) for utterance in utterances]
+        chunks = [chunk for plan in plans if isinstance(plan, list) for chunk in plan]
+        frames = map(self._frames, chunks, self._stream(chunks, "Encoding"))
+        for plan in plans:
+            parts = list(islice(frames, len(plan))) if isinstance(plan, list) else [plan]
+            errors = [part for part in parts if isinstance(part, InputError)]
+            yield errors[0] if errors else np.concatenate(parts)  # type: ignore[arg-type]
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, bytes]]:
+        """As JSON values, tensors and files."""
+        encoder = self.encoder
+        settings = {key: getattr(self, key) for key in ("sample_rate", "hop", "chunk_seconds")}
+        settings["encoder"] = {key: getattr(encoder, key) for key in ("model", "layers", "config")}
+        tensors = {} if self.components is None else {"components": self.components}
+        files = {encoder.file_name: encoder.weights}
+        return {"name": self.name, "weights": encoder.file_name, **settings}, tensors, files
+
+    @classmethod
+    def from_stored(
+        cls, settings: Mapping[str, Any], tensors: Mapping[str, Tensor], files: Mapping[str, bytes]
+    ) -> "EncoderFrontEnd":
+        """The inverse of `stored`."""
+        return cls(
+            Encoder(**settings["encoder"], weights=files[settings["weights"]]),
+            settings["sample_rate"],
+            settings["hop"],
+            settings["chunk_seconds"],
+            tensors.get("components"),
+        )
+
+    def _plan(self, utterance: Utterance) -> list[Chunk] | InputError:
+        if utterance.is_precomputed:
+            return InputError(f"{utterance.audio} is not audio, which the model takes")
+        try:
+            return chunks_of(utterance, self.chunk_seconds, self.frame_rate)
+        except InputError as error:
+            return error
+
+    def _stream(self, chunks: Sequence[Chunk], task: str) -> Iterator[Encoded | InputError]:
+        """The ranks take a few chunks each in turn, so they share even a single recording."""
+        parts = [chunks[i : i + CHUNKS_AT_ONCE] for i in range(0, len(chunks), CHUNKS_AT_ONCE)]
+        found = chain.from_iterable(ranks.each(self._encode, parts))
+        return (encoded for _, encoded in zip(track(chunks, task), found, strict=True))
+
+    def _encode(self, chunks: Sequence[Chunk]) -> list[Encoded | InputError]:
+        encoder = self.encoder
+        settings = encoder.file_name, self.sample_rate, self.hop, *encoder.layers[:-1]
+
+        def cached_or_audio(chunk: Chunk) -> Any:
+            try:
+                path = cache.path_of(chunk.audio, settings, ".npz")
+                return cache.read(path) or (path, self._read(chunk.audio))
+            except InputError as error:
+                return error
+
+        found = map_threads(cached_or_audio, chunks)
+        new = [index for index, item in enumerate(found) if isinstance(item, tuple)]
+        states = encoder([found[index][1] for index in new]) if new else []
+        for index, own in zip(new, states, strict=True):
+            path, samples = found[index]
+            found[index] = self._on_frames(samples, own)
+            cache.write(path, found[index])
+        return found
+
+    def _read(self, audio: Utterance) -> Tensor:
+        samples = read_audio(audio.audio, self.sample_rate, audio.channel, audio.start, audio.end)
+        longest = round(self.chunk_seconds * SAMPLE_RATE)  # Resampling rounds up.
+        return resample(samples, self.sample_rate, SAMPLE_RATE)[:longest]
+
+    def _on_frames(self, samples: Tensor, states: Tensor) -> Encoded:
+        window, hop = (round(x * SAMPLE_RATE) for x in (LOUDNESS_WINDOW, self.hop))
+        powers = [frames.square().mean(1) for frames in spectrum.frame_chunks(samples, window, hop)]
+        return {
+            "states": states.clamp(-LARGEST_HALF, LARGEST_HALF).half().numpy(),
+            "loudness": torch.cat(powers).log1p().numpy(),
+        }
+
+    def _frames(self, chunk: Chunk, encoded: Encoded | InputError) -> np.ndarray | InputError:
+        if isinstance(encoded, InputError):
+            return encoded
+        states = torch.from_numpy(encoded["states"]).float()
+        if self.components is not None:
+            states = apply_affine(self.components, normalized(states, len(self.encoder.layers)))
+        loudness = torch.from_numpy(encoded["loudness"])[:, None]
+        centers = (torch.arange(len(loudness))[:, None] + 0.5) * SAMPLE_RATE / self.frame_rate
+        positions = self.encoder.positions_of(centers).clamp(0, len(states) - 1)
+        loudness, positions = loudness[chunk.kept], positions[chunk.kept]
+        before, after = (states[x[:, 0].long()] for x in (positions.floor(), positions.ceil()))
+        frames = torch.cat([loudness, torch.lerp(before, after, positions.frac())], 1).numpy()
+        if not np.isfinite(frames).all():
+            return InputError(f"the encoder gives values that are not finite for {chunk.audio.id}")
+        return frames

@@ -1,0 +1,85 @@
+"""Every call into transformers, which takes seconds to import and so is imported only here.
+
+Classes are named outright, never through `Auto*` or by a config, so no remote code can run.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sslspeech.errors import InputError, name_some
+
+MODEL_CLASSES = {
+    "whisper": "WhisperModel",
+    "wav2vec2": "Wav2Vec2Model",
+    "hubert": "HubertModel",
+    "wavlm": "WavLMModel",
+}
+# These keys of a config could have transformers fetch kernels or load other libraries.
+UNSAFE_KEYS = ("auto_map", "quantization_config", "attn_implementation", "experts_implementation")
+
+
+@contextmanager
+def _transformers() -> Iterator[Any]:
+    """The library, without its report on the layers that are left out on purpose."""
+    import transformers
+
+    logging = transformers.logging
+    verbosity, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity_error()
+    if not sys.stderr.isatty():
+        logging.disable_progress_bar()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield transformers
+    finally:
+        logging.set_verbosity(verbosity)
+        if had_bars:
+            logging.enable_progress_bar()
+
+
+def read_config(name: str) -> dict[str, Any]:
+    """The `config.json` of a model on the hub or in a folder."""
+    with _transformers() as transformers:
+        return dict(transformers.PretrainedConfig.get_config_dict(name)[0])
+
+
+def normalizes_audio(name: str) -> bool:
+    """Whether a model takes audio of unit variance, as most do that lack the file that says so."""
+    with _transformers() as transformers:
+        try:
+            return bool(transformers.Wav2Vec2FeatureExtractor.from_pretrained(name).do_normalize)
+        except OSError:
+            return True
+
+
+def whisper_mel_filters(bands: int) -> Tensor:
+    """[frequencies, bands]."""
+    with _transformers() as transformers:
+        return torch.tensor(transformers.WhisperFeatureExtractor(bands).mel_filters).float()
+
+
+def load_model(
+    name: str | None, config: Mapping[str, Any], tensors: Mapping[str, Tensor] | None = None
+) -> Any:
+    """The model that `config` describes, with the weights of `name` or else with `tensors`."""
+    safe = {key: x for key, x in config.items() if key[0] != "_" and key not in UNSAFE_KEYS}
+    with _transformers() as transformers:
+        kind = getattr(transformers, MODEL_CLASSES[config["model_type"]])
+        model, report = kind.from_pretrained(
+            name,
+            config=kind.config_class.from_dict(safe),
+            state_dict=None if tensors is None else dict(tensors),
+            dtype=torch.float32,
+            output_loading_info=True,
+        )
+    unused = ("decoder.", "masked_spec_embed")
+    if missing := sorted(key for key in report["missing_keys"] if not key.startswith(unused)):
+        raise InputError(f"{name or 'the encoder'} has no weights for {name_some(missing, 3)}")
+    return model.eval()
