@@ -29,7 +29,7 @@ hydra:
     chdir: false
   callbacks:
     summary:
-      _target_: sslspeech.experiments.sweep.SweepSummary
+      _target_: sslspeech.training.sweep.SweepSummary
   help:
     app_name: sslspeech train
     header: |

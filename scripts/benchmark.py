@@ -13,7 +13,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from sslspeech import InputError
-from sslspeech.devices import choose_device
+from sslspeech.runtime.devices import choose_device
 
 CPU_ONLY = ("selection", "topics")
 BENCHMARKS = ("em", "baum_welch", "encoder", "selection", "topics", "search", "memory")

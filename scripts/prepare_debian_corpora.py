@@ -9,8 +9,8 @@ there. Each corpus has its terms under usr/share/doc.
 import argparse
 from pathlib import Path
 
-from sslspeech.cli.guard import plain_errors
-from sslspeech.data.named import DEBIAN_CORPORA, locate
+from sslspeech.data.corpora.named import DEBIAN_CORPORA, locate
+from sslspeech.errors import plain_errors
 
 
 def main() -> None:

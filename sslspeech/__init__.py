@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from sslspeech.errors import InputError
 
 if TYPE_CHECKING:
-    from sslspeech.api.classifier import Classifier
-    from sslspeech.api.estimator import SemiSupervisedGMM
-    from sslspeech.api.index import Index
     from sslspeech.api.loading import load
     from sslspeech.api.recognizer import Recognizer
-    from sslspeech.api.topic_classifier import TopicClassifier
-    from sslspeech.fsa.arpa import read_arpa
-    from sslspeech.fsa.lattice import Lattice
+    from sslspeech.classification.estimator import SemiSupervisedGMM
+    from sslspeech.classification.model import Classifier
+    from sslspeech.fsa.lattice.word_lattice import Lattice
+    from sslspeech.fsa.lm.arpa import read_arpa
     from sslspeech.models.gmm import GMMBank
     from sslspeech.models.hmm import HMM
+    from sslspeech.retrieval.model import Index
+    from sslspeech.topics.model import TopicClassifier
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,16 +34,16 @@ __all__ = [
 
 # Imported on first use, so that the command starts without torch.
 _HOMES = {
-    "Classifier": "api.classifier",
+    "Classifier": "classification.model",
     "GMMBank": "models.gmm",
     "HMM": "models.hmm",
-    "Index": "api.index",
-    "Lattice": "fsa.lattice",
+    "Index": "retrieval.model",
+    "Lattice": "fsa.lattice.word_lattice",
     "Recognizer": "api.recognizer",
-    "SemiSupervisedGMM": "api.estimator",
-    "TopicClassifier": "api.topic_classifier",
+    "SemiSupervisedGMM": "classification.estimator",
+    "TopicClassifier": "topics.model",
     "load": "api.loading",
-    "read_arpa": "fsa.arpa",
+    "read_arpa": "fsa.lm.arpa",
 }
 
 

@@ -51,7 +51,7 @@ def _log_reaches_caplog():
 
 @pytest.fixture(params=["builtin", "k2"], scope="session")
 def engine(request):
-    from sslspeech.fsa.engine import choose_engine
+    from sslspeech.fsa.engines.choice import choose_engine
 
     if request.param == "k2":
         pytest.importorskip("k2", reason="needs k2: make test-k2")

@@ -16,10 +16,10 @@ from hmmlearn.hmm import GaussianHMM
 from benchmarks.measuring import median_seconds
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, reestimate
 from sslspeech.fsa import trellis
-from sslspeech.fsa.context import PLACES
-from sslspeech.fsa.expansion import expand
-from sslspeech.fsa.phone_graph import PhoneGraph
-from sslspeech.models.hmm import HMM, FrozenHMM
+from sslspeech.fsa.graphs.context import PLACES
+from sslspeech.fsa.graphs.expansion import expand
+from sslspeech.fsa.graphs.phone_graph import PhoneGraph
+from sslspeech.models.hmm import HMM, HmmScorer
 
 UTTERANCES, FRAMES, DIMENSION, PHONES, STATES = 100, 500, 39, 48, 3
 PDFS, BATCH, STAY = PHONES * STATES, 25, 0.65
@@ -47,7 +47,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
 
     def ours() -> torch.Tensor:
         hmm = deepcopy(start)
-        model = FrozenHMM(hmm)
+        model = HmmScorer(hmm)
         accumulator = HmmAccumulator(model)
         for batch in frames.split(BATCH):
             scores = model.label_scores(batch, lengths, graphs)

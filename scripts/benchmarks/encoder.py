@@ -10,12 +10,12 @@ from omegaconf import OmegaConf
 
 from benchmarks.measuring import median_seconds
 from sslspeech.data.audio import read_audio
-from sslspeech.data.named import locate
+from sslspeech.data.corpora.named import locate
 from sslspeech.data.readers import read_corpus
-from sslspeech.experiments.composing import CONFIGS
 from sslspeech.features.encoders.encoder import SAMPLE_RATE
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
+from sslspeech.training.configs import CONFIGS
 
 UTTERANCES, PEER_UTTERANCES = 128, 8
 

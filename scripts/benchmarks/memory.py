@@ -15,9 +15,9 @@ from typing import Any
 import torch
 
 from sslspeech.data.audio import audio_info
-from sslspeech.data.csv_output import format_csv
+from sslspeech.data.corpora.synthetic import synthetic_corpus
+from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.data.readers import read_speech
-from sslspeech.data.synthetic import synthetic_corpus
 
 HOURS = (4, 40)
 SPEAKER_UTTERANCES = 500

@@ -19,9 +19,9 @@ import torch
 
 import sslspeech
 from sslspeech.data.audio import audio_info, read_audio
-from sslspeech.data.named import locate
+from sslspeech.data.corpora.named import locate
 from sslspeech.data.readers import read_speech
-from sslspeech.retrieval.scan import Scan, scan_frames
+from sslspeech.retrieval.paper.scan import Scan, scan_frames
 
 QUERY_SECONDS, RATE = 0.7, 16000
 TRAINING_SHARE = 10  # One in so many utterances.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from sslspeech.fsa.graph import FINAL
-from sslspeech.fsa.lattice import Lattice
-from sslspeech.selection.methods import Selector
+from sslspeech.fsa.graphs.arcs import FINAL
+from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.self_training.selection import Selector
 
 LATTICES = 30_000
 # The vocabulary, and the tokens in an utterance: as in the paper, in AN4, and in Mboshi's phones.

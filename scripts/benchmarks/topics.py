@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from sslspeech.fsa.graph import FINAL
-from sslspeech.fsa.lattice import Lattice
-from sslspeech.shelf import Chosen, Shelf
-from sslspeech.units.ngram_counts import Counts, NgramCounter
-from sslspeech.units.topics import TopicOptions, train_svms
+from sslspeech.fsa.graphs.arcs import FINAL
+from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.runtime.spilling import LazyValues, SpillingDict
+from sslspeech.topics.ngram_counts import Counts, NgramCounter
+from sslspeech.topics.svm import TopicOptions, train_svms
 
 DOCUMENTS, TOKENS, UNITS, TOPICS, RIVALS = 10_000, 300, 63, 10, 3
 WORDS, WORD_LENGTH = 3000, 5
@@ -22,7 +22,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     random, symbols = np.random.default_rng(0), [str(unit) for unit in range(UNITS + 2)]
     lexicon, counter = random.integers(UNITS, size=(WORDS, WORD_LENGTH)), NgramCounter(symbols, 6)
     sources = np.arange(TOKENS * RIVALS + 1, dtype=np.int32) // RIVALS
-    shelf, started = Shelf[Counts](), time.perf_counter()
+    store, started = SpillingDict[Counts](), time.perf_counter()
     for index in range(DOCUMENTS):
         words = random.integers(TOPICS, WORDS, TOKENS // WORD_LENGTH)
         words[random.choice(len(words), 3)] = index % TOPICS
@@ -32,8 +32,8 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         lattice = Lattice(
             symbols, sources, sources + 1, labels, scores, 0 * scores, np.arange(TOKENS + 2)
         )
-        shelf[str(index)] = counter.of_lattice(lattice)
-    documents = Chosen(shelf, shelf)
+        store[str(index)] = counter.of_lattice(lattice)
+    documents = LazyValues(store, store)
     topics = [str(index % TOPICS) for index in range(DOCUMENTS)]
     svms = train_svms(documents, topics, counter, TopicOptions())
     return {

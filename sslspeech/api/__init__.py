@@ -1,1 +1,1 @@
-"""Trained models as users hold them."""
+"""The two public names that span several tasks: `load` and `Recognizer`."""

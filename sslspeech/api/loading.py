@@ -6,7 +6,7 @@ from typing import Any
 
 import sslspeech
 from sslspeech.errors import InputError
-from sslspeech.models.storage import read_model
+from sslspeech.models import storage
 
 KINDS = {
     "classifier": "Classifier",
@@ -19,13 +19,14 @@ def load(path: str | os.PathLike[str]) -> Any:
     """Load a model folder, the model of a run folder, or an index."""
     if (Path(path) / "index.json").is_file():
         return sslspeech.Index.open(path)
-    stored = read_model(Path(path))
+    stored = storage.read_model(Path(path))
     if stored.kind not in KINDS:
         raise InputError(f"{path} holds a {stored.kind!r} model, which needs a newer sslspeech")
-    try:
-        return getattr(sslspeech, KINDS[stored.kind]).from_stored(stored)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged: {error!r}") from None
+    with storage.reading(Path(path)):
+        model = getattr(sslspeech, KINDS[stored.kind]).from_stored(stored)
+    if KINDS[stored.kind] == "TopicClassifier":
+        model.tokenizer = sslspeech.Recognizer(**vars(model.tokenizer))
+    return model
 
 
 def load_for(method: str, path: object) -> Any:

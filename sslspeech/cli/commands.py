@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from sslspeech.api.loading import load_for
-from sslspeech.data.csv_output import format_csv
-from sslspeech.devices import choose_device
-from sslspeech.files import write_text
+from sslspeech.data.formats.csv_output import format_csv
+from sslspeech.runtime.devices import choose_device
+from sslspeech.runtime.files import write_text
 
 log = logging.getLogger(__name__)
 
@@ -85,7 +85,7 @@ def index(arguments: Namespace) -> None:
 
 def search(arguments: Namespace) -> None:
     """`sslspeech search`."""
-    from sslspeech.api.index import Index
+    from sslspeech.retrieval.model import Index
 
     opened = Index.open(arguments.model).to(choose_device(arguments.device), arguments.engine)
     query = arguments.audio, arguments.phones, arguments.top, arguments.combine
@@ -94,16 +94,16 @@ def search(arguments: Namespace) -> None:
     rows = ((x.query, x.id, f"{x.start:.2f}", f"{x.end:.2f}", f"{x.score:.5f}") for x in hits)
     sys.stdout.write(format_csv(("query", "id", "start", "end", "score"), rows))
     if arguments.report:
-        from sslspeech.api.hit_report import hit_report
+        from sslspeech.retrieval.report import hit_report
 
         write_text(Path(arguments.report), hit_report(opened, hits).html())
 
 
 def validate(arguments: Namespace) -> None:
     """`sslspeech validate`."""
-    from sslspeech.data.checks import check_corpus
     from sslspeech.data.lexicon import Lexicon, read_lexicon
     from sslspeech.data.readers import read_speech
+    from sslspeech.data.validation import check_corpus
 
     logging.getLogger("sslspeech.data.corpus").setLevel(logging.ERROR)  # They are listed below.
     corpus = read_speech(arguments.input, **_reading(arguments))
@@ -121,9 +121,9 @@ def validate(arguments: Namespace) -> None:
 
 def doctor(arguments: Namespace) -> None:
     """`sslspeech doctor`."""
-    from sslspeech.cli.doctor import examine
+    from sslspeech.cli.doctor import diagnose
 
-    if not examine(choose_device(arguments.device)):
+    if not diagnose(choose_device(arguments.device)):
         sys.exit(1)
 
 

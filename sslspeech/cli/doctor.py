@@ -6,14 +6,15 @@ from importlib import metadata
 import torch
 
 from sslspeech import __version__
-from sslspeech.evaluation.agreement import compare
-from sslspeech.files import cache_folder
-from sslspeech.fsa.engine import BuiltinEngine, Engine
+from sslspeech.cli.kernel_checks import compare
+from sslspeech.fsa.engines.builtin import BuiltinEngine
+from sslspeech.fsa.engines.interface import Engine
+from sslspeech.runtime.files import cache_folder
 
 K2_BUILDS = "https://k2-fsa.github.io/k2/installation/from_wheels.html"
 
 
-def examine(device: torch.device) -> bool:
+def diagnose(device: torch.device) -> bool:
     """Print the findings. Returns whether all is well."""
     k2, about_k2 = _k2()
     facts = {
@@ -47,7 +48,7 @@ def _cuda() -> str:
 
 def _k2() -> tuple[Engine | None, str]:
     try:
-        from sslspeech.fsa.k2_engine import K2Engine
+        from sslspeech.fsa.engines.k2_engine import K2Engine
     except (ImportError, OSError) as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "k2"
         state = "not installed" if absent else f"does not import ({error})"

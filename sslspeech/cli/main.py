@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from sslspeech import __version__
-from sslspeech.cli.guard import plain_errors
+from sslspeech.errors import plain_errors
 
 CORPUS = "a recording, a folder of them, a table of utterances, or a Kaldi or Lhotse corpus"
 
@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     parsed = _parser().parse_args(arguments)
     from sslspeech.cli import commands
-    from sslspeech.progress import show_log
+    from sslspeech.runtime.progress import show_log
 
     show_log()
     with plain_errors():

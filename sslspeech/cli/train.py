@@ -10,9 +10,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from sslspeech.cli.guard import plain_errors
-from sslspeech.errors import InputError
-from sslspeech.experiments.composing import CONFIGS
+from sslspeech.errors import InputError, plain_errors
+from sslspeech.training.configs import CONFIGS
 
 TEXT_KEYS = (
     "data.path",
@@ -60,8 +59,8 @@ def _escape(match: re.Match[str]) -> str:
 
 @hydra.main(str(CONFIGS), "config", version_base="1.3")
 def _train(config: DictConfig) -> None:
-    from sslspeech.experiments.run import run
-    from sslspeech.progress import show_log
+    from sslspeech.cli.experiments import run
+    from sslspeech.runtime.progress import show_log
 
     show_log()
     job = HydraConfig.get()

@@ -1,1 +1,1 @@
-"""Reading audio, tables and corpora, and dividing them into sets."""
+"""Corpora, audio, text and lexicons. `readers.py` recognizes a path and returns a `Corpus`."""

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from sslspeech.data.labels import UNLABELED_MARKS
+from sslspeech.data.tables.labels import UNLABELED_MARKS
 from sslspeech.errors import InputError, name_some
 
 log = logging.getLogger(__name__)
 
-OVERSHOOT = 0.5  # Seconds.
+OVERSHOOT = 0.5  # Seconds by which annotations may outlast their audio.
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Corpus:
     lexicon: Path | None = None
     lm: Path | None = None
 
-    def apart(self) -> "Corpus":
+    def per_utterance(self) -> "Corpus":
         """With each utterance as a speaker of its own."""
         return replace(self, utterances=[replace(u, speaker=u.id) for u in self.utterances])
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sslspeech.data.words import normalize
+from sslspeech.data.tokenizer import normalize
 from sslspeech.errors import InputError
 
 # Stress, syllable and tone marks, and the brackets around a transcription.

@@ -11,8 +11,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from sslspeech.data import words
-from sslspeech.data.numbers import parse_number
+from sslspeech.data import tokenizer
+from sslspeech.data.tables.numbers import parse_number
 from sslspeech.data.text import read_text
 from sslspeech.errors import InputError, name_some
 
@@ -49,7 +49,7 @@ class Lexicon:
         """The lexicon that spells out every word of `texts`."""
         empty = cls({}, spelled=True)
         found = sorted({word for text in texts for word in empty.tokenize(text)})
-        return cls({w: empty.pronounce(w) for w in found if not words.TAG.fullmatch(w)}, True)
+        return cls({w: empty.pronounce(w) for w in found if not tokenizer.TAG.fullmatch(w)}, True)
 
     @classmethod
     def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
@@ -72,10 +72,10 @@ class Lexicon:
         then quotation marks, then hyphens. Marks of silence are dropped.
         """
         tokens = []
-        for chunk in words.chunks(text):
-            if chunk.lower() in words.SILENCE_TAGS:
+        for chunk in tokenizer.chunks(text):
+            if chunk.lower() in tokenizer.SILENCE_TAGS:
                 continue
-            for word in [chunk] if self.find(chunk) else words.without_punctuation(chunk):
+            for word in [chunk] if self.find(chunk) else tokenizer.without_punctuation(chunk):
                 forms = [[word], [word.strip("'")], word.split("-")]
                 known = next((f for f in forms if all(map(self.find, f))), None)
                 if known and not (self.spelled and known is forms[2]):
@@ -89,9 +89,9 @@ class Lexicon:
         """A token's pronunciations; none if it is unknown. A tag is a noise."""
         if word in self.entries:
             return self.entries[word]
-        if words.TAG.fullmatch(word):
+        if tokenizer.TAG.fullmatch(word):
             return [Pronunciation((NOISE_PHONE,))]
-        letters = words.graphemes(word) if self.spelled else []
+        letters = tokenizer.graphemes(word) if self.spelled else []
         return [Pronunciation(tuple(letters))] if letters else []
 
     def renamed(self, rename: Callable[[str], str]) -> "Lexicon":
@@ -110,7 +110,9 @@ class Lexicon:
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
     lines: list[tuple[int, str, list[str]]] = []
-    for number, line in enumerate(_with_tabs(path, words.normalize(read_text(path, encoding))), 1):
+    for number, line in enumerate(
+        _with_tabs(path, tokenizer.normalize(read_text(path, encoding))), 1
+    ):
         line = re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", line).strip()
         word, _, rest = line.partition("\t") if "\t" in line else line.partition(" ")
         if slashed := re.fullmatch(r"\s*/(.+)/", rest):  # TIMIT: senses after ~, stress digits.
@@ -134,7 +136,7 @@ def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
         if not fields or not 0 < probability < math.inf:
             raise InputError(f"{path}, line {number}: expected `word [probability] phones`")
         phones = tuple(SPECIAL_PHONES.get(phone.lower(), phone) for phone in fields)
-        if word.lower() not in words.SILENCE_TAGS:
+        if word.lower() not in tokenizer.SILENCE_TAGS:
             entries.setdefault(word.replace(" ", "_"), {})[phones] = probability
 
     folded = Counter(word.casefold() for word in entries)

@@ -5,10 +5,10 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from sslspeech.data import kaldi, manifests, sphinx
 from sslspeech.data.audio import is_audio
 from sslspeech.data.corpus import Corpus, CorpusOptions
-from sslspeech.data.folders import read_folder
+from sslspeech.data.formats import kaldi, manifests, sphinx
+from sslspeech.data.formats.folders import read_folder
 from sslspeech.errors import InputError
 
 

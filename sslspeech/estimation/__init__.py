@@ -1,1 +1,1 @@
-"""Statistics, objectives and updates, as plain tensor functions."""
+"""What the tasks share of training: statistics, objectives, updates, trees and transforms."""

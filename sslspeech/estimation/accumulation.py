@@ -9,7 +9,7 @@ from sslspeech.estimation.posterior_kernel import weighted_sums
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.gmm import GMMBank
 from sslspeech.models.scoring import Scorer
-from sslspeech.precision import exact_products
+from sslspeech.runtime.precision import exact_products
 
 
 class RunningSums:

@@ -3,22 +3,24 @@
 import torch
 from torch import Tensor
 
-from sslspeech import ranks
-from sslspeech.estimation import transforms
+from sslspeech.estimation import adaptation, transforms
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection, apply_affine
-from sslspeech.fsa import context
-from sslspeech.groups import group_sum
-from sslspeech.models.hmm import HMM, FrozenHMM
+from sslspeech.fsa.graphs import context
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.runtime import ranks
+from sslspeech.runtime.ragged import group_sum
 
 # Silence says little about a speaker, and there can be a lot of it.
 SILENCE_WEIGHT = 0.1
-# Imaginary frames from the model itself, so that a few seconds of speech change little.
+# Pseudo-observations from the model itself, so that a few seconds of speech change little.
 PRIOR_FRAMES = 300.0
 SPEAKERS_AT_ONCE = 64
 MOST_MLLT_BATCHES = 12
+FMLLR_ROUNDS = 3
 
 
 def no_transforms(features: FeatureSet, hmm: HMM) -> Tensor:
@@ -34,7 +36,7 @@ def estimate_fmllr(
     hmm: HMM, speech: TranscribedSpeech, projection: Projection, current: Tensor
 ) -> Tensor:
     """One EM step for each speaker's feature transform, from the `current` ones [S, D, D + 1]."""
-    model, gaussians, improved = FrozenHMM(hmm), hmm.mixtures.gaussians, current.clone()
+    model, gaussians, improved = HmmScorer(hmm), hmm.mixtures.gaussians, current.clone()
     spread = group_sum(model.weights.double(), hmm.mixtures.members, gaussians.count)
     prior = transforms.model_statistics(gaussians, spread * (PRIOR_FRAMES / spread.sum()))
     for group in speech.features.by_speakers(SPEAKERS_AT_ONCE):
@@ -47,7 +49,7 @@ def estimate_fmllr(
                 HmmAccumulator(model), speech, batch, apply_affine(own, batch.frames)
             )
             total.add_to(torch.searchsorted(speakers, batch.speakers).to(hmm.device), rows)
-        total = prior + ranks.total(total)
+        total = prior + ranks.all_reduce(total)
         improved[speakers] = transforms.maximize_rows(total, current[speakers].to(hmm.device)).to(
             current
         )
@@ -57,13 +59,15 @@ def estimate_fmllr(
 @torch.no_grad()
 def estimate_mllt(hmm: HMM, speech: TranscribedSpeech, projection: Projection) -> Tensor:
     """Rotate the model's means in place, and return the rotation [D, D + 1] for the features."""
-    accumulator, gaussians = HmmAccumulator(FrozenHMM(hmm)), hmm.mixtures.gaussians
+    accumulator, gaussians = HmmAccumulator(HmmScorer(hmm)), hmm.mixtures.gaussians
     total = transforms.RowStatistics.zeros(1, gaussians)
     for batch in speech.features.share(1 + len(speech.features) // MOST_MLLT_BATCHES):
         batch = batch.to(hmm.device).projected(projection)
         rows = _frame_statistics(accumulator, speech, batch, batch.frames)
         total.add_to(torch.zeros_like(rows.counts, dtype=torch.long), rows)
-    rotation = transforms.mllt(gaussians, *ranks.total((accumulator.statistics().gaussians, total)))
+    rotation = transforms.mllt(
+        gaussians, *ranks.all_reduce((accumulator.statistics().gaussians, total))
+    )
     gaussians.means.copy_(apply_affine(rotation, gaussians.means))
     return rotation
 
@@ -77,7 +81,7 @@ def adapt_means(
     current: Tensor | None,
 ) -> HMM:
     """A copy of `hmm` with its means moved to one speaker by MLLR, in two classes."""
-    accumulator, mixtures = HmmAccumulator(FrozenHMM(hmm)), hmm.mixtures
+    accumulator, mixtures = HmmAccumulator(HmmScorer(hmm)), hmm.mixtures
     for batch in speaker.share():
         frames = batch.to(hmm.device).projected(projection, current).frames
         accumulator.add(frames, speech.aligned(batch, hmm.tree))
@@ -86,7 +90,7 @@ def adapt_means(
     ]
     classes = group_sum(is_speech.long(), mixtures.members, mixtures.gaussians.count).sign()
     adapted = hmm.copy()
-    statistics = ranks.total(accumulator.statistics().gaussians)
+    statistics = ranks.all_reduce(accumulator.statistics().gaussians)
     adapted.mixtures.gaussians.means.copy_(
         transforms.mllr_means(mixtures.gaussians, statistics, classes, PRIOR_FRAMES)
     )
@@ -98,6 +102,23 @@ def _frame_statistics(
 ) -> transforms.RowStatistics:
     """Those of the batch's own frames, with Gaussian posteriors from their `scored` version."""
     posteriors = speech.aligned(batch, accumulator.model.hmm.tree, SILENCE_WEIGHT).to(scored.device)
-    pulls = accumulator.add(scored, posteriors, with_pulls=True)
+    natural_sums = accumulator.add(scored, posteriors, with_natural_sums=True)
     counts = group_sum(posteriors.weights.double(), posteriors.rows // scored.shape[1], len(scored))
-    return transforms.frame_statistics(batch.frames, pulls, counts)
+    return transforms.frame_statistics(batch.frames, natural_sums, counts)
+
+
+def adapt_features(model: AcousticModel, speech: TranscribedSpeech) -> Tensor:
+    """Each speaker's fMLLR transform for `model.hmm`, which leaves `speech` aligned."""
+    transforms = adaptation.no_transforms(speech.features, model.hmm)
+    for round_ in range(FMLLR_ROUNDS):
+        hmm = model.hmm if round_ else model.unadapted or model.hmm
+        speech.align_all(hmm, model.projection, transforms)
+        transforms = adaptation.estimate_fmllr(model.hmm, speech, model.projection, transforms)
+    return transforms
+
+
+def align_adapted(model: AcousticModel, speech: TranscribedSpeech) -> Tensor | None:
+    """Align with `model.hmm`, and return the speakers' transforms if it needs them."""
+    transforms = adapt_features(model, speech) if model.unadapted else None
+    speech.align_all(model.hmm, model.projection, transforms)
+    return transforms

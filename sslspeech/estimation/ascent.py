@@ -9,14 +9,15 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
-from sslspeech import ranks
-from sslspeech.data.rows import LabeledRows, TrainingSet
+from sslspeech.data.tables.rows import LabeledRows, TrainingSet
 from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.gmm import GMMBank
 from sslspeech.models.mixtures import TiedMixtures
-from sslspeech.nested import map_tensors
+from sslspeech.runtime import ranks
+from sslspeech.runtime.nested import map_tensors
+from sslspeech.runtime.packing import record
 
 Bank = TypeVar("Bank", GMMBank, TiedMixtures)
 
@@ -26,7 +27,8 @@ DEFAULT_BATCH_SIZE = 65536
 MAX_DAMPING = 64.0
 
 
-class Ending(str, Enum):
+@record("Ending")
+class StopReason(str, Enum):
     """Why training stopped."""
 
     CONVERGED = "converged"
@@ -34,6 +36,7 @@ class Ending(str, Enum):
     ITERATION_LIMIT = "iteration limit"
 
 
+@record("Iteration")
 @dataclass(frozen=True)
 class Iteration:
     """The model after some number of steps. Log-probabilities are totals; accuracy is in %."""
@@ -56,7 +59,7 @@ class Fit(Generic[Bank]):
     bank: Bank
     objective: Objective
     history: list[Iteration] = field(default_factory=list)
-    ending: Ending = Ending.ITERATION_LIMIT
+    ending: StopReason = StopReason.ITERATION_LIMIT
     steps: int = 0
 
     def describe(self) -> str:
@@ -74,8 +77,9 @@ class Fit(Generic[Bank]):
 Fitter = Callable[[GMMBank, Objective, TrainingSet], Fit]
 
 
+@record("Foothold")
 @dataclass(frozen=True)
-class Foothold:
+class AcceptedModel:
     """The best model so far, with what was measured on it."""
 
     parameters: dict[str, Tensor]
@@ -85,14 +89,14 @@ class Foothold:
 
 
 class Ascent(Generic[Bank]):
-    """Climbs an objective: call `review` on each new model's statistics, then take a step.
+    """Maximizes an objective: give each new model's statistics to `accept_or_undo`, then step.
 
     A step that lowers the objective is undone, and `damping` doubles so that the next is
     shorter. The bank therefore never ends below a point that it has reached.
 
     Args:
         bank: Changed in place.
-        objective: What to climb.
+        objective: What to maximize.
         tolerance: Converged once a step changes the objective by less than this per row.
         monitored: Rows whose accuracy goes into the history. It never steers training.
     """
@@ -107,35 +111,35 @@ class Ascent(Generic[Bank]):
         self.fit: Fit[Bank] = Fit(bank, objective)
         self.tolerance, self.monitored = tolerance, monitored
         self.damping = 1.0
-        self._foothold: Foothold | None = None
+        self._accepted: AcceptedModel | None = None
         self._floored = self._starved = 0
 
     @property
     def finished(self) -> bool:
         """Whether further steps are pointless."""
-        return self.fit.ending is not Ending.ITERATION_LIMIT
+        return self.fit.ending is not StopReason.ITERATION_LIMIT
 
     @property
-    def foothold(self) -> Foothold:
-        """The last model that `review` accepted."""
-        if self._foothold is None:
-            raise RuntimeError("review the starting model before taking a step")
-        return self._foothold
+    def accepted(self) -> AcceptedModel:
+        """The last model that `accept_or_undo` accepted."""
+        if self._accepted is None:
+            raise RuntimeError("accept the starting model before taking a step")
+        return self._accepted
 
     @torch.no_grad()
-    def review(self, accumulators: Accumulators) -> bool:
+    def accept_or_undo(self, accumulators: Accumulators) -> bool:
         """Keep or undo the last step, given the bank's statistics. Returns whether it was kept."""
         bank, objective = self.fit.bank, self.fit.objective
         fit_to_data = objective.combine(accumulators).log_likelihood
-        if self._foothold is not None:
+        if self._accepted is not None:
             self.fit.steps += 1
             # I-smoothing's prior moves with the model, so judge a step by the prior it climbed.
-            reached = fit_to_data + objective.log_prior(bank.gaussians, self._foothold.smoothing)
+            reached = fit_to_data + objective.log_prior(bank.gaussians, self._accepted.smoothing)
             rows = accumulators.numerator.occupancy.sum()
             rows = rows + objective.alpha * accumulators.unlabeled.occupancy.sum()
-            gain = float((reached - self._foothold.value) / rows)
+            gain = float((reached - self._accepted.value) / rows)
             if abs(gain) < self.tolerance:
-                self.fit.ending = Ending.CONVERGED
+                self.fit.ending = StopReason.CONVERGED
             if not gain >= 0:  # Also true of NaN.
                 self._undo()
                 return False
@@ -143,7 +147,7 @@ class Ascent(Generic[Bank]):
         smoothing = objective.smoothing(bank.gaussians, accumulators.numerator)
         value = float(fit_to_data + objective.log_prior(bank.gaussians, smoothing))
         parameters = {name: tensor.clone() for name, tensor in bank.state_dict().items()}
-        self._foothold = Foothold(parameters, accumulators, smoothing, value)
+        self._accepted = AcceptedModel(parameters, accumulators, smoothing, value)
         self.fit.history.append(
             Iteration(
                 objective=value,
@@ -160,18 +164,18 @@ class Ascent(Generic[Bank]):
 
     def reestimate(self) -> None:
         """Take the objective's EM or EBW step from the last accepted model."""
-        update = self.fit.objective.update(self.fit.bank, self.foothold.accumulators, self.damping)
+        update = self.fit.objective.update(self.fit.bank, self.accepted.accumulators, self.damping)
         self._floored, self._starved = int(update.floored), int(update.starved)
 
     def state(self) -> dict[str, Any]:
-        """All that climbing changes."""
+        """All that training changes."""
         fit, counts = self.fit, (self.damping, self._floored, self._starved)
-        course = fit.history, fit.ending, fit.steps
+        history = fit.history, fit.ending, fit.steps
         return {
             "bank": fit.bank.state_dict(),
-            "course": course,
+            "course": history,
             "counts": counts,
-            "foothold": self._foothold,
+            "foothold": self._accepted,
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -180,13 +184,13 @@ class Ascent(Generic[Bank]):
         fit.bank.load_state_dict(state["bank"])
         fit.history, fit.ending, fit.steps = state["course"]
         self.damping, self._floored, self._starved = state["counts"]
-        self._foothold = map_tensors(lambda tensor: tensor.to(device), state["foothold"])
+        self._accepted = map_tensors(lambda tensor: tensor.to(device), state["foothold"])
 
     def _undo(self) -> None:
-        self.fit.bank.load_state_dict(self.foothold.parameters)
+        self.fit.bank.load_state_dict(self.accepted.parameters)
         self.damping *= 2
         if self.damping > MAX_DAMPING and not self.finished:
-            self.fit.ending = Ending.OBJECTIVE_FELL
+            self.fit.ending = StopReason.OBJECTIVE_FELL
 
 
 def accuracy(bank: GMMBank, rows: LabeledRows) -> float:
@@ -202,7 +206,7 @@ def measure(
     total = Accumulators.zeros(bank.gaussians)
     for batch in ranks.share(list(data.batches(batch_size, objective.transductive))):
         total += accumulate(bank, *batch.to(device))
-    return ranks.total(total)
+    return ranks.all_reduce(total)
 
 
 def fit(
@@ -216,10 +220,10 @@ def fit(
     """Train a copy of `start` by EM or EBW, without Lightning, on `device` if one is given."""
     bank = deepcopy(start).to(device)
     ascent = Ascent(bank, objective, tolerance)
-    ascent.review(measure(bank, objective, data))
+    ascent.accept_or_undo(measure(bank, objective, data))
     for _ in range(iterations):
         ascent.reestimate()
-        ascent.review(measure(bank, objective, data))
+        ascent.accept_or_undo(measure(bank, objective, data))
         if ascent.finished:
             break
     return ascent.fit

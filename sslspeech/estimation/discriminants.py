@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from sslspeech import ranks
 from sslspeech.estimation.transforms import RowStatistics, maximize_rows
-from sslspeech.groups import group_sum
-from sslspeech.precision import exact_products
+from sslspeech.runtime import ranks
+from sslspeech.runtime.precision import exact_products
+from sslspeech.runtime.ragged import group_sum
 
 RIDGE = 1e-5
 KEPT_BITS = 30
@@ -47,7 +47,7 @@ class ClassMoments:
 
         An eigenproblem magnifies those, and training would turn them into other splits and trees.
         """
-        totals = ranks.total((self.counts, self.sums, self.squares))
+        totals = ranks.all_reduce((self.counts, self.sums, self.squares))
         self.counts, self.sums, self.squares = map(_rounded, totals)
 
     def covariances(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,12 +14,12 @@ from sslspeech.estimation import updates
 from sslspeech.estimation.accumulation import RunningSums
 from sslspeech.estimation.splitting import split_gaussians
 from sslspeech.estimation.statistics import Statistics
-from sslspeech.fsa.graph import HmmGraph
-from sslspeech.groups import group_sum
-from sslspeech.models.hmm import HMM, FrozenHMM, pdf_table
+from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.models.hmm import HMM, HmmScorer, pdf_table
 from sslspeech.models.mixtures import TiedMixtures
-from sslspeech.simd import LANES, add_scaled, dot
-from sslspeech.threads import map_threads
+from sslspeech.runtime.ragged import group_sum
+from sslspeech.runtime.simd import LANES, add_scaled, dot
+from sslspeech.runtime.threads import map_threads
 
 LEAST_POSTERIOR = 1e-5
 LEAST_WEIGHT_COUNT = 1e-3
@@ -67,20 +67,20 @@ class Posteriors(NamedTuple):
         return Posteriors(*(tensor.to(device) for tensor in self))
 
 
-class Shared(NamedTuple):
+class GaussianPosteriors(NamedTuple):
     """The result of sharing each posterior among its state's Gaussians.
 
     Attributes:
         sums: [G, K], weighted sums of expanded rows.
         counts: [W], the occupancy of each mixture weight.
         log_likelihoods: [E], each weighted by its posterior.
-        pulls: [E, K], weighted sums of the Gaussians' scoring weights; [0, K] unless asked for.
+        natural_sums: [E, K], weighted sums of natural parameters for fMLLR; [0, K] unless asked.
     """
 
     sums: Tensor
     counts: Tensor
     log_likelihoods: Tensor
-    pulls: Tensor
+    natural_sums: Tensor
 
 
 @dataclass(frozen=True)
@@ -95,43 +95,53 @@ class HmmStatistics:
 class HmmAccumulator:
     """Sums the statistics of batches under one fixed model."""
 
-    def __init__(self, model: FrozenHMM) -> None:
+    def __init__(self, model: HmmScorer) -> None:
         self.model, self._sums = model, RunningSums(model.scorer)
         self._weights = torch.zeros_like(model.hmm.mixtures.weight_logits)
         self._transitions = self._weights.new_zeros(2 * model.hmm.mixtures.pdfs)
 
-    def add(self, frames: Tensor, posteriors: Posteriors, with_pulls: bool = False) -> Tensor:
-        """Add frames [B, T, D]. Returns each frame's sum of `Shared.pulls`, if asked: [B, T, K]."""
+    def add(
+        self, frames: Tensor, posteriors: Posteriors, with_natural_sums: bool = False
+    ) -> Tensor:
+        """Add frames [B, T, D]. Returns each frame's `natural_sums` [B, T, K], if asked."""
         expanded, posteriors = (
             self.model.scorer.expand(frames.flatten(0, 1)),
             posteriors.to(frames.device),
         )
-        shared = share(self.model, expanded, posteriors, with_pulls)
+        shared = gaussian_posteriors(self.model, expanded, posteriors, with_natural_sums)
         self._sums.add_sums(shared.sums, shared.log_likelihoods)
         self._weights += shared.counts
         self._transitions.index_add_(0, posteriors.labels, posteriors.weights.double())
-        if not with_pulls:
-            return shared.pulls
-        return group_sum(shared.pulls, posteriors.rows, len(expanded)).view(*frames.shape[:2], -1)
+        if not with_natural_sums:
+            return shared.natural_sums
+        return group_sum(shared.natural_sums, posteriors.rows, len(expanded)).view(
+            *frames.shape[:2], -1
+        )
 
     def statistics(self) -> HmmStatistics:
         """Everything added so far."""
         return HmmStatistics(self._sums.statistics(), self._weights, self._transitions.view(-1, 2))
 
 
-def share(model: FrozenHMM, expanded: Tensor, posteriors: Posteriors, with_pulls: bool) -> Shared:
+def gaussian_posteriors(
+    model: HmmScorer, expanded: Tensor, posteriors: Posteriors, with_natural_sums: bool
+) -> GaussianPosteriors:
     """Divide each posterior among its state's Gaussians, in the form that suits the device."""
-    form = compiled_share if expanded.device.type == "cpu" else tensor_share
-    return form(model, expanded, posteriors, with_pulls)
+    form = (
+        compiled_gaussian_posteriors
+        if expanded.device.type == "cpu"
+        else tensor_gaussian_posteriors
+    )
+    return form(model, expanded, posteriors, with_natural_sums)
 
 
-def tensor_share(
-    model: FrozenHMM, expanded: Tensor, posteriors: Posteriors, with_pulls: bool
-) -> Shared:
+def tensor_gaussian_posteriors(
+    model: HmmScorer, expanded: Tensor, posteriors: Posteriors, with_natural_sums: bool
+) -> GaussianPosteriors:
     """Each posterior's Gaussians are gathered into a padded block."""
     mixtures, width = model.hmm.mixtures, expanded.shape[1]
     sums, counts = torch.zeros_like(model.gaussians), torch.zeros_like(model.weights)
-    totals, pulls = [], [expanded.new_zeros(0, width)]
+    totals, natural_sums = [], [expanded.new_zeros(0, width)]
     for rows, labels, weights in posteriors.blocks(model.hmm):
         *padded, absent = mixtures.padded(labels // 2)
         members, owned = (x.flatten() for x in padded)
@@ -145,18 +155,18 @@ def tensor_share(
         sums.index_add_(0, members, (shares * frames).flatten(0, 1))
         counts.index_add_(0, owned, shares.flatten())
         totals.append(weights * scores.logsumexp(1))
-        pulls += [(shares * gaussians).sum(1)] if with_pulls else []
-    return Shared(sums, counts, torch.cat(totals), torch.cat(pulls))
+        natural_sums += [(shares * gaussians).sum(1)] if with_natural_sums else []
+    return GaussianPosteriors(sums, counts, torch.cat(totals), torch.cat(natural_sums))
 
 
-def compiled_share(
-    model: FrozenHMM, expanded: Tensor, posteriors: Posteriors, with_pulls: bool
-) -> Shared:
+def compiled_gaussian_posteriors(
+    model: HmmScorer, expanded: Tensor, posteriors: Posteriors, with_natural_sums: bool
+) -> GaussianPosteriors:
     """Each thread takes its own codebooks, so the number of threads changes no sum."""
     count, threads, mixtures = len(posteriors.rows), torch.get_num_threads(), model.hmm.mixtures
     sums, counts = torch.zeros_like(model.gaussians), torch.zeros_like(model.weights)
-    shared = Shared(
-        sums, counts, torch.zeros(count), torch.zeros(count * with_pulls, sums.shape[1])
+    shared = GaussianPosteriors(
+        sums, counts, torch.zeros(count), torch.zeros(count * with_natural_sums, sums.shape[1])
     )
     arrays = [
         x.contiguous().view(-1).numpy()
@@ -181,7 +191,7 @@ def _share(
     sums: np.ndarray,
     counts: np.ndarray,
     totals: np.ndarray,
-    pulls: np.ndarray,
+    natural_sums: np.ndarray,
     first_gaussians: np.ndarray,
     sizes: np.ndarray,
     first_weights: np.ndarray,
@@ -206,8 +216,8 @@ def _share(
                 counts[owned + m] += part
                 for k in range(0, width, LANES):
                     add_scaled(sums, at + k, expanded, row + k, part)
-                for k in range(0, width if len(pulls) else 0, LANES):
-                    add_scaled(pulls, e * width + k, gaussians, at + k, part)
+                for k in range(0, width if len(natural_sums) else 0, LANES):
+                    add_scaled(natural_sums, e * width + k, gaussians, at + k, part)
 
 
 @torch.no_grad()

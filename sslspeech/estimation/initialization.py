@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from sslspeech.data.rows import LabeledRows, TrainingSet
+from sslspeech.data.tables.rows import LabeledRows, TrainingSet
 from sslspeech.errors import InputError, name_some
 from sslspeech.estimation import updates
 from sslspeech.estimation.accumulation import accumulate
@@ -181,7 +181,7 @@ def _from_clusters(template: Gaussians, clusters: LabeledRows, sizes: list[int])
     residuals = rows - means[clusters.labels]
     pooling = Covariance.TIED if kind.is_matrix else Covariance.TIED_DIAG
     freedom = len(rows) - occupancy.count_nonzero()
-    # One imaginary row of the data's own variance serves when every cluster is a single row.
+    # One pseudo-observation of the data's own variance serves when every cluster is a single row.
     pooled = (pooling.outer(residuals, residuals) + gaussians.anchor) / (freedom + 1)
     # Correlations need many rows per dimension before they can be believed.
     trust = 0.0 if kind.is_tied else freedom / (freedom + gaussians.dimension)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from sslspeech.groups import group_sum
+from sslspeech.runtime.ragged import group_sum
 
 ITERATIONS = 5
 BLOCK_VALUES = 1 << 18

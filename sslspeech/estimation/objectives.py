@@ -30,7 +30,7 @@ class Objective:
     Attributes:
         name: A key of `SETTINGS`. Settings that it does not take must keep their default.
         alpha: Weight of the unlabeled rows.
-        tau: I-smoothing: imaginary rows per Gaussian at its maximum-likelihood estimate.
+        tau: I-smoothing: pseudo-observations per Gaussian at its maximum-likelihood estimate.
         h: Weight of the denominator in the H-criterion; 0 is MLE and 1 is MMI.
         unlabeled_weights: Let unlabeled rows move the hybrid objective's mixture weights.
         transductive: The rows to be classified join the unlabeled rows.
@@ -98,12 +98,12 @@ class Objective:
         return numerator - self.denominator_weight * marginal
 
     def smoothing(self, gaussians: Gaussians, numerator: Statistics) -> Statistics:
-        """I-smoothing's imaginary rows (equations 9 to 11 of the 2008 paper)."""
+        """I-smoothing's pseudo-observations (equations 9 to 11 of the 2008 paper)."""
         if not self.tau:
             return Statistics.zeros(gaussians)
         likeliest = updates.maximize(gaussians, numerator)
         counts = torch.full_like(numerator.occupancy, self.tau)
-        return Statistics.imagined(
+        return Statistics.pseudo_counts(
             gaussians.covariance, counts, likeliest.means, likeliest.covariances
         )
 

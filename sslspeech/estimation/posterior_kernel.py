@@ -13,9 +13,9 @@ import torch
 from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
-from sslspeech.precision import exact_products
-from sslspeech.simd import LANES, add_scaled, at_least, fast_exp, wide_exp
-from sslspeech.threads import kernel_threads
+from sslspeech.runtime.precision import exact_products
+from sslspeech.runtime.simd import LANES, add_scaled, at_least, fast_exp, wide_exp
+from sslspeech.runtime.threads import kernel_threads
 
 MIN_ROWS_PER_THREAD = 256
 

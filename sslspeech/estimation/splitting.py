@@ -9,7 +9,7 @@ from torch import Tensor
 from sslspeech.models.gaussians import Gaussians
 
 
-class Split(NamedTuple):
+class SplitGaussians(NamedTuple):
     """More Gaussians, the size of each group, and each one's source and log share of its weight."""
 
     gaussians: Gaussians
@@ -25,7 +25,7 @@ def split_gaussians(
     sizes: Sequence[int],
     wanted: Sequence[int],
     generator: torch.Generator,
-) -> Split:
+) -> SplitGaussians:
     """Grow consecutive groups from `sizes` toward `wanted`, splitting a Gaussian at most once."""
     counts, device = torch.tensor(sizes), gaussians.means.device
     extra = (torch.tensor(wanted) - counts).clamp(min=0).minimum(counts)
@@ -41,7 +41,7 @@ def split_gaussians(
 
     larger = gaussians.select(sources)
     larger.means.add_(signs[:, None] * _split_offsets(gaussians, generator)[sources])
-    return Split(larger, (counts + extra).tolist(), sources, -signs.abs().log1p())
+    return SplitGaussians(larger, (counts + extra).tolist(), sources, -signs.abs().log1p())
 
 
 def _split_offsets(gaussians: Gaussians, generator: torch.Generator) -> Tensor:

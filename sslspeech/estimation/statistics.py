@@ -7,8 +7,10 @@ from torch import Tensor
 
 from sslspeech.models.covariance import Covariance
 from sslspeech.models.gaussians import Gaussians
+from sslspeech.runtime.packing import record
 
 
+@record("Statistics")
 @dataclass(frozen=True)
 class Statistics:
     """Posterior-weighted moments of standardized rows, in float64.
@@ -37,10 +39,10 @@ class Statistics:
         )
 
     @classmethod
-    def imagined(
+    def pseudo_counts(
         cls, kind: Covariance, counts: Tensor, means: Tensor, covariances: Tensor
     ) -> "Statistics":
-        """The statistics of `counts` [G] imaginary rows with the given moments."""
+        """The statistics of `counts` [G] pseudo-observations with the given moments."""
         sums = counts[:, None] * means
         squares = kind.pool(counts) * covariances + kind.outer(sums, means)
         return cls(counts, sums, squares, counts.new_zeros(()))
@@ -70,6 +72,7 @@ class Statistics:
         return peak - 0.5 * (gaussians.precisions() * scatter).sum()
 
 
+@record("Accumulators")
 @dataclass(frozen=True)
 class Accumulators:
     """The three sets of statistics that every objective weights.

@@ -6,26 +6,27 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from sslspeech import ranks
 from sslspeech.estimation.hmm_statistics import Posteriors
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
-from sslspeech.fsa import context, trellis
-from sslspeech.fsa.alignment import Alignment
-from sslspeech.fsa.context import ContextTree
-from sslspeech.fsa.expansion import expand
-from sslspeech.fsa.graph import HmmGraph
-from sslspeech.fsa.phone_graph import NOISE, Pronouncer
-from sslspeech.models.hmm import HMM, FrozenHMM
-from sslspeech.progress import track
-from sslspeech.shelf import Shelf
-from sslspeech.threads import map_threads
+from sslspeech.fsa import trellis
+from sslspeech.fsa.graphs import context
+from sslspeech.fsa.graphs.alignment import Alignment
+from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.fsa.graphs.context import ContextTree
+from sslspeech.fsa.graphs.expansion import expand
+from sslspeech.fsa.graphs.phone_graph import NOISE, Lang
+from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.runtime import ranks
+from sslspeech.runtime.progress import track
+from sslspeech.runtime.spilling import SpillingDict
+from sslspeech.runtime.threads import map_threads
 
 ALIGNMENT_BEAM = 300.0  # In log-likelihood. An alignment that fails is retried with wider ones.
 CACHED_FRAMES = 2_000_000
 
 
-class Pass(NamedTuple):
+class Expectation(NamedTuple):
     """A batch's posteriors, and the log-likelihood of the paths that gave them."""
 
     posteriors: Posteriors
@@ -41,13 +42,13 @@ class TranscribedSpeech:
     """
 
     def __init__(
-        self, features: FeatureSet, transcripts: Mapping[str, Sequence[str]], pronouncer: Pronouncer
+        self, features: FeatureSet, transcripts: Mapping[str, Sequence[str]], lang: Lang
     ) -> None:
-        self.features, self.transcripts, self.pronouncer = features, transcripts, pronouncer
+        self.features, self.transcripts, self.lang = features, transcripts, lang
         self.alignments: dict[str, Alignment] = {}
         self.weights: Mapping[str, float] = {}
         self._tree: ContextTree | None = None
-        self._graphs = Shelf[HmmGraph]()
+        self._graphs = SpillingDict[HmmGraph]()
         self._labels: dict[str, tuple[Alignment, ContextTree, np.ndarray]] = {}
         self._unshared: dict[str, Alignment | None] = {}
         self._cached_frames = 0
@@ -55,7 +56,7 @@ class TranscribedSpeech:
     def part(self, weights: Mapping[str, float]) -> "TranscribedSpeech":
         """The utterances with a positive weight, by id, starting from their current alignments."""
         kept = [u for u in self.features.utterances if weights.get(u.id, 0) > 0]
-        part = TranscribedSpeech(self.features.subset(kept), self.transcripts, self.pronouncer)
+        part = TranscribedSpeech(self.features.subset(kept), self.transcripts, self.lang)
         part.alignments = {u.id: self.alignments[u.id] for u in kept if u.id in self.alignments}
         part.weights = weights
         return part
@@ -70,7 +71,7 @@ class TranscribedSpeech:
                     int(sizes[np.array(e.symbols) // context.PLACES].sum())
                     for e in entries or [NOISE]
                 )
-                for entries in map(self.pronouncer.entries, words)
+                for entries in map(self.lang.entries, words)
             )
             if frames < max(needed, sizes[context.SILENCE]):
                 corpus.skip(
@@ -85,15 +86,15 @@ class TranscribedSpeech:
     def graphs(self, batch: SpeechBatch, tree: ContextTree) -> list[HmmGraph]:
         """The graph of each utterance's transcript."""
         if tree is not self._tree:
-            self._tree, self._graphs = tree, Shelf()
+            self._tree, self._graphs = tree, SpillingDict()
         names = [u.id for u in batch.utterances if u.id not in self._graphs]
-        phones = [self.pronouncer.transcript_graph(self.transcripts[name]) for name in names]
+        phones = [self.lang.transcript_graph(self.transcripts[name]) for name in names]
         built = map_threads(lambda graph: expand(graph, tree), phones)
         for name, graph in zip(names, built, strict=True):
             self._graphs[name] = graph
         return [self._graphs[u.id] for u in batch.utterances]
 
-    def align(self, model: FrozenHMM, batch: SpeechBatch) -> None:
+    def align(self, model: HmmScorer, batch: SpeechBatch) -> None:
         """Replace the alignments of a projected batch by its best paths. Then call `pool`."""
         tree = model.hmm.tree
         graphs = self.graphs(batch, tree)
@@ -113,7 +114,7 @@ class TranscribedSpeech:
 
     def align_all(self, hmm: HMM, projection: Projection, transforms: torch.Tensor | None) -> None:
         """Align every utterance."""
-        model = FrozenHMM(hmm)
+        model = HmmScorer(hmm)
         for batch in track(self.features.share(), "Aligning"):
             self.align(model, batch.to(hmm.device).projected(projection, transforms))
         self.pool()
@@ -121,7 +122,7 @@ class TranscribedSpeech:
     def pool(self) -> None:
         """Give every rank the alignments that the others have made."""
         latest: dict[str, Alignment | None] = dict(self.alignments)
-        for own in ranks.gathered(self._unshared):
+        for own in ranks.all_gather(self._unshared):
             latest |= own
         self.alignments = {name: x for name in sorted(latest) if (x := latest[name])}
         self._unshared = {}
@@ -131,7 +132,7 @@ class TranscribedSpeech:
         names = [utterance.id for utterance in self.features.utterances]
         words = sorted({word for name in names for word in self.transcripts[name]})
         said = [f"{' '.join(self.transcripts[x])} {self.weights.get(x, 1)}" for x in names]
-        return [self.features.signature(), said, [self.pronouncer.entries(x) for x in words]]
+        return [self.features.signature(), said, [self.lang.entries(x) for x in words]]
 
     def aligned(
         self, batch: SpeechBatch, tree: ContextTree, silence_weight: float = 1.0
@@ -148,7 +149,7 @@ class TranscribedSpeech:
         found = Posteriors(*map(torch.from_numpy, (rows, chosen, weights.astype(np.float32))))
         return found.scaled(self._weights_of(batch), labels.shape[1])
 
-    def expected(self, model: FrozenHMM, batch: SpeechBatch) -> Pass:
+    def expected(self, model: HmmScorer, batch: SpeechBatch) -> Expectation:
         """Posteriors over all paths through the transcripts of a projected batch."""
         graphs = self.graphs(batch, model.hmm.tree)
         scores = model.label_scores(batch.frames, batch.lengths, graphs)
@@ -156,7 +157,7 @@ class TranscribedSpeech:
         totals, occupancy = trellis.forward_backward(fsas, scores, batch.lengths, ALIGNMENT_BEAM)
         weights, totals = self._weights_of(batch), totals.cpu().nan_to_num(neginf=0.0)
         posteriors = Posteriors.of_occupancy(occupancy, graphs).scaled(weights, scores.shape[1])
-        return Pass(posteriors, float(totals @ weights.double()))
+        return Expectation(posteriors, float(totals @ weights.double()))
 
     def _labels_of(self, name: str, alignment: Alignment, tree: ContextTree) -> np.ndarray:
         cached = self._labels.get(name)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from sslspeech.estimation.statistics import Statistics
 from sslspeech.models.gaussians import Gaussians
-from sslspeech.precision import exact_products
+from sslspeech.runtime.precision import exact_products
 
 SWEEPS = 10
 OUTER_BLOCK_VALUES = 1 << 22
@@ -58,16 +58,16 @@ def _with_one(rows: Tensor) -> Tensor:
     return torch.cat([rows, torch.ones_like(rows[..., :1])], -1)
 
 
-def frame_statistics(frames: Tensor, pulls: Tensor, counts: Tensor) -> RowStatistics:
+def frame_statistics(frames: Tensor, natural_sums: Tensor, counts: Tensor) -> RowStatistics:
     """Each utterance's fMLLR statistics, from frames [B, T, D] and `HmmAccumulator`'s pulls."""
     size, rows = frames.shape[2], _with_one(frames)
-    precisions = -2 * pulls[..., size + 1 : 2 * size + 1]
+    precisions = -2 * natural_sums[..., size + 1 : 2 * size + 1]
     quadratic = rows.new_zeros(len(rows), size * (size + 1), size + 1)
     step = max(1, OUTER_BLOCK_VALUES // quadratic[0].numel() * (size + 1) // len(rows))
     with exact_products(frames.device):
         for block, weights in zip(rows.split(step, 1), precisions.split(step, 1), strict=True):
             quadratic.baddbmm_((weights.unsqueeze(3) * block.unsqueeze(2)).flatten(2).mT, block)
-        linear = pulls[..., :size].mT @ rows
+        linear = natural_sums[..., :size].mT @ rows
     return RowStatistics(
         counts, linear.double(), quadratic.view(len(rows), size, size + 1, -1).double()
     )
@@ -75,7 +75,7 @@ def frame_statistics(frames: Tensor, pulls: Tensor, counts: Tensor) -> RowStatis
 
 @torch.no_grad()
 def model_statistics(gaussians: Gaussians, occupancy: Tensor, spread: bool = True) -> RowStatistics:
-    """The statistics of imaginary frames from the model itself, whose best transform is none.
+    """The statistics of pseudo-observations from the model itself, whose best transform is none.
 
     Without `spread` the frames lie on the means, as MLLR's regressors do.
     """

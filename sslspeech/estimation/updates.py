@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from sslspeech.estimation.statistics import Statistics
-from sslspeech.groups import group_sum
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.gmm import GMMBank
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.runtime.ragged import group_sum
 
 # Both hold their mixture weights in one flat list, whose `owners` give the mixture of each.
 Mixtures = GMMBank | TiedMixtures
@@ -104,7 +104,7 @@ def smoothing_constants(
     dimension that is the larger root of a quadratic.
     """
     kind, occupancy, whiteners = gaussians.covariance, statistics.occupancy, gaussians.whiteners()
-    pull = kind.multiply(whiteners, statistics.sums - occupancy[:, None] * gaussians.means)
+    offset = kind.multiply(whiteners, statistics.sums - occupancy[:, None] * gaussians.means)
     scatter = statistics.scatter(kind, gaussians.means)
     scatter = whiteners @ scatter @ whiteners.mT if kind.is_matrix else scatter * whiteners.square()
 
@@ -113,17 +113,17 @@ def smoothing_constants(
         # whatever the common covariance lacks of the margin that doubling would give it.
         base = denominator + (-occupancy).clamp(min=0)
         left = scatter - kind.outer(
-            pull / (occupancy + base).clamp(min=NO_OCCUPANCY)[:, None], pull
+            offset / (occupancy + base).clamp(min=NO_OCCUPANCY)[:, None], offset
         )
         smallest = (torch.linalg.eigvalsh(left) if kind.is_matrix else left).amin()
         return base + 2 * (-smallest - base.sum() / 2).clamp(min=0) / gaussians.count
     if kind.is_matrix:
-        first_row = torch.cat([occupancy[:, None], pull], 1)[:, None]
-        moments = torch.cat([first_row, torch.cat([pull[:, :, None], scatter], 2)], 1)
+        first_row = torch.cat([occupancy[:, None], offset], 1)[:, None]
+        moments = torch.cat([first_row, torch.cat([offset[:, :, None], scatter], 2)], 1)
         least = -torch.linalg.eigvalsh(moments)[:, 0]
     else:
         counts = occupancy[:, None]
-        least = 0.5 * (torch.hypot(scatter - counts, 2 * pull) - scatter - counts).amax(1)
+        least = 0.5 * (torch.hypot(scatter - counts, 2 * offset) - scatter - counts).amax(1)
     return torch.maximum(2 * least, denominator)
 
 
@@ -140,7 +140,7 @@ def extended_baum_welch(
         damping: Multiplies D. Above 1, the step is shorter.
     """
     smoothing = damping * smoothing_constants(gaussians, statistics, denominator)
-    current = Statistics.imagined(
+    current = Statistics.pseudo_counts(
         gaussians.covariance, smoothing, gaussians.means, gaussians.covariances()
     )
     return maximize(gaussians, statistics + current)

@@ -8,7 +8,7 @@ import kaldialign
 import numpy as np
 
 from sslspeech.data.corpus import Segment
-from sslspeech.fsa.lattice import Word
+from sslspeech.fsa.lattice.word_lattice import Word
 
 NOTHING = ""
 TOLERANCE = 0.020
@@ -49,7 +49,7 @@ class Errors:
 def count_mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> int:
     """As many as `Errors` finds in one utterance."""
     aligned = kaldialign.align(list(reference), list(hypothesis), NOTHING, sclite_mode=True)
-    return sum(said != heard for said, heard in aligned)
+    return sum(said != decoded for said, decoded in aligned)
 
 
 def aligned_pairs(
@@ -57,7 +57,7 @@ def aligned_pairs(
 ) -> list[tuple[str, str]]:
     """The pairs that meet when `tokens` are aligned to the reference by their `labels`."""
     aligned = kaldialign.align(list(reference), [labels.get(x, x) for x in tokens], NOTHING)
-    met = [said for said, heard in aligned if heard != NOTHING]
+    met = [said for said, decoded in aligned if decoded != NOTHING]
     return [(said, token) for said, token in zip(met, tokens, strict=True) if said != NOTHING]
 
 

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.special import ndtri
 
 from sslspeech.evaluation.significance import Mean
-from sslspeech.fsa.lattice import Word
+from sslspeech.fsa.lattice.word_lattice import Word
 
 # Text stays text, so that the browser's fonts draw any script and `$` is just a character.
 STYLE = {
@@ -27,6 +27,7 @@ STYLE = {
 }
 
 Curve = Mapping[float, Mean]
+MOST_CLASSES_DRAWN = 70
 
 
 def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) -> str:

@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from sslspeech import ranks
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.errors import InputError
 from sslspeech.features.activity import is_loud, local_speech_mean
 from sslspeech.features.extraction import AnyFrontEnd, extract
-from sslspeech.features.front_end import Room
+from sslspeech.features.front_end import Reverberation
 from sslspeech.features.projection import Projection, apply_affine
-from sslspeech.shelf import Shelf
+from sslspeech.runtime import ranks
+from sslspeech.runtime.spilling import SpillingDict
 
 BATCH_FRAMES = 16384
 PRIOR_SECONDS = 0.1
@@ -88,13 +88,16 @@ class FeatureSet:
     warps: Mapping[str, float] = field(default_factory=dict)
     width: int = 0
     usual_mean: Sequence[float] = ()
-    rooms: Mapping[str, Room] = field(default_factory=dict)
+    rooms: Mapping[str, Reverberation] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.normalization not in NORMALIZATIONS:
             raise InputError(f"features.cmvn must be one of {', '.join(NORMALIZATIONS)}")
-        ordered, shelf = sorted(self.corpus.utterances, key=lambda u: u.id), Shelf[np.ndarray]()
-        self._shelves, self.lengths, self._checksum = [shelf], dict[str, int](), 0
+        ordered, store = (
+            sorted(self.corpus.utterances, key=lambda u: u.id),
+            SpillingDict[np.ndarray](),
+        )
+        self._stores, self.lengths, self._checksum = [store], dict[str, int](), 0
         moments: dict[str, np.ndarray] = {}
         extracted = extract(ordered, self.front_end, self.warps, self.rooms)
         for utterance, frames in zip(ordered, extracted, strict=True):
@@ -109,7 +112,7 @@ class FeatureSet:
                 window = round(SLIDING_SECONDS * self.front_end.frame_rate)
                 frames = frames - local_speech_mean(frames, self.front_end.loudness_column, window)
             moments[utterance.speaker] = moments.get(utterance.speaker, 0) + self._sums(frames)
-            shelf[utterance.id], self.lengths[utterance.id] = frames, len(frames)
+            store[utterance.id], self.lengths[utterance.id] = frames, len(frames)
             self._checksum = zlib.crc32(np.ascontiguousarray(frames).data, self._checksum)
         if not self.lengths:
             raise self.corpus.nothing_usable("audio")
@@ -165,8 +168,8 @@ class FeatureSet:
     ) -> tuple["FeatureSet", dict[str, list[Utterance]]]:
         """Cut the utterances named in `edges` at those frames. Also returns each one's pieces."""
         chosen, pieces = copy(self), {u.id: [u] for u in self.utterances}
-        chosen._shelves, chosen.lengths = (
-            [shelf := Shelf[np.ndarray](), *self._shelves],
+        chosen._stores, chosen.lengths = (
+            [store := SpillingDict[np.ndarray](), *self._stores],
             dict(self.lengths),
         )
         for name, bounds in edges.items():
@@ -175,7 +178,7 @@ class FeatureSet:
             for number, (first, last) in enumerate(pairwise([0, *bounds, len(frames)]), 1):
                 start, end = (whole.start + x / self.front_end.frame_rate for x in (first, last))
                 piece = replace(whole, id=f"{name}, part {number}", start=start, end=end)
-                shelf[piece.id], chosen.lengths[piece.id] = (
+                store[piece.id], chosen.lengths[piece.id] = (
                     frames[first:last],
                     last - first,
                 )
@@ -197,7 +200,7 @@ class FeatureSet:
         return self._mean[self.speaker_index[speaker]]
 
     def _with_own_speaker(self, utterance: Utterance) -> Utterance:
-        """The listener may have given it another than the caller's copy has."""
+        """The pipeline may have given it another than the caller's copy has."""
         own = self._speaker_of.get(utterance.id, utterance.speaker)
         return utterance if own == utterance.speaker else replace(utterance, speaker=own)
 
@@ -233,7 +236,7 @@ class FeatureSet:
         return SpeechBatch(utterances, frames, torch.tensor([len(x) for x in statics]), speakers)
 
     def _statics(self, utterance: Utterance) -> np.ndarray:
-        return next(shelf[utterance.id] for shelf in self._shelves if utterance.id in shelf)
+        return next(store[utterance.id] for store in self._stores if utterance.id in store)
 
     def _sums(self, frames: np.ndarray) -> np.ndarray:
         """[3, F]: the count, the sum and the sum of squares of the frames that normalize."""

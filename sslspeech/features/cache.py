@@ -11,7 +11,7 @@ import numpy as np
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
-from sslspeech.files import cache_folder, staged
+from sslspeech.runtime.files import cache_folder, staged
 
 VERSION = 1  # Raise it when the same settings come to give other features.
 

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech import ranks
 from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import Utterance
-from sslspeech.data.kaldi import read_matrix
+from sslspeech.data.formats.kaldi import read_matrix
 from sslspeech.errors import InputError
 from sslspeech.features import cache
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
-from sslspeech.features.front_end import FrontEnd, Room
+from sslspeech.features.front_end import CepstralFrontEnd, Reverberation
 from sslspeech.features.mfcc import MFCC
 from sslspeech.features.plp import PLP
-from sslspeech.progress import track
-from sslspeech.threads import map_threads
+from sslspeech.runtime import ranks
+from sslspeech.runtime.progress import track
+from sslspeech.runtime.threads import map_threads
 
 READ_AT_ONCE = 64
 BLOCK_SECONDS = 120
@@ -42,7 +42,7 @@ class Precomputed:
         return 1 / self.hop
 
 
-AudioFrontEnd = FrontEnd | EncoderFrontEnd
+AudioFrontEnd = CepstralFrontEnd | EncoderFrontEnd
 AnyFrontEnd = AudioFrontEnd | Precomputed
 FRONT_ENDS: dict[str, Any] = {kind.name: kind for kind in (MFCC, PLP, Precomputed)}
 
@@ -71,7 +71,7 @@ def extract(
     utterances: Sequence[Utterance],
     front_end: AnyFrontEnd,
     warps: Mapping[str, float],
-    rooms: Mapping[str, Room],
+    rooms: Mapping[str, Reverberation],
 ) -> Iterator[np.ndarray | InputError]:
     """Each utterance's frames [T, F], or why it has none. The ranks divide the work.
 
@@ -88,15 +88,15 @@ def extract(
             return error
 
     parts = [utterances[i : i + READ_AT_ONCE] for i in range(0, len(utterances), READ_AT_ONCE)]
-    found = chain.from_iterable(ranks.each(lambda part: map_threads(read, part), parts))
+    found = chain.from_iterable(ranks.map_over_ranks(lambda part: map_threads(read, part), parts))
     return (frames for _, frames in zip(track(utterances, "Features"), found, strict=True))
 
 
 def static_features(
     utterance: Utterance,
-    front_end: FrontEnd | Precomputed,
+    front_end: CepstralFrontEnd | Precomputed,
     warp: float = 1.0,
-    room: Room | None = None,
+    room: Reverberation | None = None,
 ) -> Tensor:
     """Frames [T, F] in float32. The cache is keyed by the audio file, the span and the settings."""
     if isinstance(front_end, Precomputed) != utterance.is_precomputed:
@@ -115,10 +115,10 @@ def static_features(
 
 def warped_features(
     utterance: Utterance,
-    front_end: FrontEnd,
+    front_end: CepstralFrontEnd,
     warps: Sequence[float],
     most_seconds: float = math.inf,
-    room: Room | None = None,
+    room: Reverberation | None = None,
 ) -> Tensor:
     """Frames [warps, T, F]. Long audio is read a block at a time, on the same grid of frames."""
     end = min(utterance.end_within(audio_info(utterance.audio)[1]), utterance.start + most_seconds)

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from sslspeech.errors import InputError
 from sslspeech.features import spectrum
-from sslspeech.precision import exact_products
+from sslspeech.runtime.precision import exact_products
 
 # Late reverberation, as `dereverb` imagines it: its delay and its length in seconds.
 LATE_DELAY, LATE_SECONDS = 0.04, 0.85
 LEAST_KEPT = 0.1  # Of a band's power.
 
 
-class Room(NamedTuple):
+class Reverberation(NamedTuple):
     """Made-up reverberation: the seconds in which it falls by 60 dB, and its relative power."""
 
     seconds: float
@@ -38,7 +38,7 @@ def _tail(power: Tensor, seconds: float, frame_rate: float, delay: int) -> Tenso
 
 
 @dataclass(frozen=True)
-class FrontEnd(ABC):
+class CepstralFrontEnd(ABC):
     """Settings of a front end. Call it on samples [N] to get frames [T, order + 1].
 
     Attributes:
@@ -83,7 +83,9 @@ class FrontEnd(ABC):
     def __call__(self, samples: Tensor, warp: float = 1.0) -> Tensor:
         return self.warped(samples, [warp])[0]
 
-    def warped(self, samples: Tensor, warps: Sequence[float], room: Room | None = None) -> Tensor:
+    def warped(
+        self, samples: Tensor, warps: Sequence[float], room: Reverberation | None = None
+    ) -> Tensor:
         """Frames [warps, T, order + 1] under each frequency warp, from one pass of FFTs."""
         window = round(self.window * self.sample_rate)
         banks = [spectrum.mel_filters(self.bands, window, self.sample_rate, w) for w in warps]

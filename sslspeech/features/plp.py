@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from sslspeech.features import spectrum
-from sslspeech.features.front_end import FrontEnd
+from sslspeech.features.front_end import CepstralFrontEnd
 
 
 @dataclass(frozen=True)
-class PLP(FrontEnd):
+class PLP(CepstralFrontEnd):
     """Cepstra 1 to `order` of an all-pole model of that order, then log energy."""
 
     name = "plp"

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.precision import exact_products
+from sslspeech.runtime.precision import exact_products
 
 DELTA_WINDOW = 2
 

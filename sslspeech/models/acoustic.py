@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sslspeech.features.projection import Projection
-from sslspeech.fsa.context import ContextTree
+from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.gaussians import Constraints
 from sslspeech.models.hmm import HMM
 from sslspeech.models.storage import with_prefix

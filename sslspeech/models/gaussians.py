@@ -17,7 +17,7 @@ class Constraints:
     Attributes:
         variance_floor: Least variance in any direction, as a share of the data's variance.
         min_occupancy: A Gaussian with fewer rows than this keeps its covariance.
-        shrinkage: Rows of imaginary data that pull each covariance toward `Gaussians.anchor`.
+        shrinkage: Pseudo-observations that pull each covariance toward `Gaussians.anchor`.
         rank: The means lie in an affine subspace of this dimension. Needs tied covariances.
     """
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from sslspeech.errors import InputError
-from sslspeech.groups import group_logsumexp
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.scoring import Scorer
+from sslspeech.runtime.ragged import group_logsumexp
 
 
 class GMMBank(nn.Module):

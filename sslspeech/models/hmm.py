@@ -9,15 +9,15 @@ from torch import Tensor, nn
 
 from sslspeech.errors import InputError
 from sslspeech.fsa import trellis
-from sslspeech.fsa.context import MAX_PHONES, PLACES, ContextTree
-from sslspeech.fsa.expansion import expand
-from sslspeech.fsa.graph import HmmGraph
-from sslspeech.fsa.phone_graph import PhoneGraph
+from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.fsa.graphs.context import MAX_PHONES, PLACES, ContextTree
+from sslspeech.fsa.graphs.expansion import expand
+from sslspeech.fsa.graphs.phone_graph import PhoneGraph
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.mixture_kernel import score_pdfs
 from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.storage import with_prefix
-from sslspeech.threads import map_threads
+from sslspeech.runtime.threads import map_threads
 
 SMALLEST_WEIGHT = 1e-30
 
@@ -131,7 +131,7 @@ def pdf_table(graphs: Sequence[HmmGraph]) -> Tensor:
     return torch.from_numpy(table)
 
 
-class FrozenHMM:
+class HmmScorer:
     """An HMM's current parameters, laid out once for a pass over float32 frames."""
 
     @torch.no_grad()

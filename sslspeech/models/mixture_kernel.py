@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from sslspeech.simd import PANEL, combine_rows, fast_exp, fast_log
+from sslspeech.runtime.simd import PANEL, combine_rows, fast_exp, fast_log
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")

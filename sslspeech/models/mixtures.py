@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from sslspeech.fsa.graph import arcs_leaving
-from sslspeech.groups import group_logsumexp
+from sslspeech.fsa.graphs.arcs import arcs_leaving
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.scoring import Scorer
+from sslspeech.runtime.ragged import group_logsumexp
 
 # Bounds the [weights, frames] block of the tensor form.
 BLOCK_VALUES = 1 << 24

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sslspeech.models.covariance import Covariance
 from sslspeech.models.gaussians import Gaussians
-from sslspeech.precision import exact_products
+from sslspeech.runtime.precision import exact_products
 
 # Values in one block's scores and expanded rows: cache-sized on a CPU, and large enough to
 # amortize kernel launches elsewhere.

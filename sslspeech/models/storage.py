@@ -6,7 +6,8 @@ as version 1, so that earlier releases can read it.
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,9 @@ from torch import Tensor
 
 from sslspeech import __version__
 from sslspeech.errors import InputError
-from sslspeech.files import staged
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.gmm import GMMBank
+from sslspeech.runtime.files import staged
 
 FORMAT = "sslspeech-model"
 FORMAT_VERSION = 2
@@ -87,7 +88,7 @@ def read_model(folder: Path) -> StoredModel:
     if not (folder / DESCRIPTION_FILE).is_file():
         why = f"it has no {DESCRIPTION_FILE}" if folder.exists() else "it does not exist"
         raise InputError(f"{folder} is not a model folder: {why}")
-    try:
+    with reading(folder):
         description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
         check_format(description, folder, FORMAT, FORMAT_VERSION)
         tensors = _read_checked(folder, TENSOR_FILE, description["tensors_sha256"])
@@ -96,9 +97,16 @@ def read_model(folder: Path) -> StoredModel:
         return StoredModel(
             description["kind"], description["settings"], safetensors.torch.load(tensors), files
         )
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Report whatever goes wrong within as damage to that folder."""
+    try:
+        yield
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError) as error:
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(f"{folder} is damaged: {error!r}") from None
 
 

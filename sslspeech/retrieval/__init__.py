@@ -1,1 +1,5 @@
-"""Searching speech in a language that the model has never heard."""
+"""Searching speech in an unknown language (Zhuang, Huang and Hasegawa-Johnson, 2009).
+
+`multilingual/` trains the recognizer. Read `shards.py` for the index, `queries.py` and `search.py`
+for the search, and then `model.py`.
+"""

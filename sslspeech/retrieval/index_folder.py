@@ -17,16 +17,23 @@ from filelock import FileLock
 
 from sslspeech import __version__
 from sslspeech.errors import InputError
-from sslspeech.files import staged, write_text
-from sslspeech.models.storage import StoredModel, check_format, fingerprint, read_model, write_model
+from sslspeech.models.storage import (
+    StoredModel,
+    check_format,
+    fingerprint,
+    read_model,
+    reading,
+    write_model,
+)
 from sslspeech.retrieval.shards import Shard
+from sslspeech.runtime.files import staged, write_text
 
 FORMAT, FORMAT_VERSION = "sslspeech-index", 1
 LISTING, MODEL, STARTED = "index.json", "model", ".started"
 WRITING = ".lock"
 
 
-class Entry(NamedTuple):
+class PieceLocation(NamedTuple):
     """Where a piece is.
 
     Attributes:
@@ -86,7 +93,7 @@ class IndexFolder:
         with FileLock(self.path / WRITING):
             yield
 
-    def shards(self, skipped: int = 0) -> Iterator[tuple[Shard, list[Entry]]]:
+    def shards(self, skipped: int = 0) -> Iterator[tuple[Shard, list[PieceLocation]]]:
         """Those after the first `skipped`."""
         for listed in self._listing()["shards"][skipped:]:
             try:
@@ -96,12 +103,12 @@ class IndexFolder:
                 arrays = safetensors.numpy.load(content)
                 yield (
                     Shard.from_arrays(arrays),
-                    [Entry(*x) for x in json.loads(arrays["entries"].tobytes())],
+                    [PieceLocation(*x) for x in json.loads(arrays["entries"].tobytes())],
                 )
             except (OSError, ValueError, KeyError, TypeError) as error:
                 raise InputError(f"{self.path} is damaged: {error}") from None
 
-    def append(self, shard: Shard, entries: Sequence[Entry]) -> None:
+    def append(self, shard: Shard, entries: Sequence[PieceLocation]) -> None:
         """Add a shard. Hold the lock."""
         listing, described = self._listing(), np.frombuffer(json.dumps(entries).encode(), np.uint8)
         content = safetensors.numpy.save({**shard.arrays(), "entries": described})
@@ -125,11 +132,7 @@ class IndexFolder:
         if not (self.path / LISTING).is_file():
             why = f"it has no {LISTING}" if self.path.exists() else "it does not exist"
             raise InputError(f"{self.path} is not an index: {why}")
-        try:
+        with reading(self.path):
             listing = json.loads((self.path / LISTING).read_bytes())
             check_format(listing, self.path, FORMAT, FORMAT_VERSION)
             return {"model": listing["model"], "shards": list(listing["shards"])}
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{self.path} is damaged: {error!r}") from None

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from sslspeech.fsa.composition import Pattern
-from sslspeech.fsa.factors import Pushed
-from sslspeech.fsa.graph import FINAL, SILENCE_WORD, arc_offsets
-from sslspeech.fsa.lattice import Lattice
-from sslspeech.fsa.phone_graph import PHONE_MARK
-from sslspeech.retrieval.surrogates import Members, similarities, surrogate
+from sslspeech.fsa.graphs.arcs import FINAL, SILENCE_WORD, arc_offsets
+from sslspeech.fsa.graphs.phone_graph import PHONE_MARK
+from sslspeech.fsa.lattice.composition import QueryFsa
+from sslspeech.fsa.lattice.factors import PushedLattice
+from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.recognition.model import Members
+from sslspeech.retrieval.surrogates import similarities, surrogate
 
 MOST_STATES = 300
 
@@ -22,12 +23,12 @@ class Query(NamedTuple):
     Attributes:
         outline: Its likely paths, whose short factors are looked up to find candidates.
         length: The number of tokens on its best path.
-        frames: Its sound, heard or imagined, for rescoring.
+        frames: Its sound, spoken or sampled from the model, for rescoring.
         trust: The weight of the lattice's score beside that of the sound, unless one is given.
     """
 
-    pattern: Pattern
-    outline: Pushed
+    pattern: QueryFsa
+    outline: PushedLattice
     length: int
     frames: np.ndarray | None = None
     trust: float = 0.0
@@ -106,7 +107,7 @@ def of_slots(slots: np.ndarray, edits: float) -> Query:
     rows, labels = np.nonzero(slots)
     shares = (slots / slots.sum(1, keepdims=True))[rows, labels]
     rows, labels = np.append(rows, count), np.append(labels, FINAL).astype(np.int32)
-    outline = Pushed(
+    outline = PushedLattice(
         arc_offsets(rows, count + 2),
         (rows + 1).astype(np.int32),
         labels,
@@ -123,9 +124,9 @@ def _pattern(
     weights: np.ndarray,
     finals: np.ndarray,
     symbols: int,
-) -> Pattern:
+) -> QueryFsa:
     order = labels.argsort(kind="stable")
     ends = (x[order].astype(np.int32) for x in (sources, targets))
-    return Pattern(
+    return QueryFsa(
         arc_offsets(labels[order], symbols), *(*ends, weights[order], np.append(0, finals[1:]))
     )

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from sslspeech.fsa import factors
-from sslspeech.fsa.composition import PushedLattices
-from sslspeech.fsa.factors import Pushed
-from sslspeech.fsa.graph import arc_offsets
+from sslspeech.fsa.graphs.arcs import arc_offsets
+from sslspeech.fsa.lattice import factors
+from sslspeech.fsa.lattice.composition import PushedLattices
+from sslspeech.fsa.lattice.factors import PushedLattice
 from sslspeech.retrieval import dtw
 
 ORDER, BITS = 3, 10
@@ -28,12 +28,12 @@ FRAME_SCALE = 127
 class Piece(NamedTuple):
     """An utterance, or a part of a long one, ready to be indexed."""
 
-    lattice: Pushed
+    lattice: PushedLattice
     times: np.ndarray
     frames: np.ndarray
 
 
-class Table(NamedTuple):
+class FactorTable(NamedTuple):
     """Factor `keys[k]` has the postings from `offsets[k]` up to `offsets[k + 1]`."""
 
     keys: np.ndarray
@@ -42,14 +42,14 @@ class Table(NamedTuple):
     counts: np.ndarray
 
 
-class Rows(NamedTuple):
+class QuantizedFrames(NamedTuple):
     """Unit rows in int8, piece after piece."""
 
     values: np.ndarray
     offsets: np.ndarray
 
     @classmethod
-    def of(cls, parts: Sequence[np.ndarray]) -> "Rows":
+    def of(cls, parts: Sequence[np.ndarray]) -> "QuantizedFrames":
         """From each piece's."""
         values = np.concatenate([np.rint(FRAME_SCALE * part).astype(np.int8) for part in parts])
         return cls(values, np.cumsum([0, *map(len, parts)]))
@@ -66,10 +66,10 @@ class Shard:
     `basis` made those frames. It is kept so that no other machine has to arrive at the same one.
     """
 
-    table: Table
+    table: FactorTable
     lattices: PushedLattices
-    frames: Rows
-    sketch: Rows
+    frames: QuantizedFrames
+    sketch: QuantizedFrames
     basis: np.ndarray
 
     @classmethod
@@ -81,22 +81,22 @@ class Shard:
         distinct, index = np.unique(keys, return_inverse=True)
         order = index.argsort(kind="stable")
         return cls(
-            Table(
+            FactorTable(
                 distinct,
                 arc_offsets(index[order], len(distinct)),
                 owners[order],
                 counts[order].astype(np.float32),
             ),
             PushedLattices.of([x.lattice for x in pieces], [x.times for x in pieces]),
-            Rows.of([x.frames for x in pieces]),
-            Rows.of([dtw.sketch(x.frames) for x in pieces]),
+            QuantizedFrames.of([x.frames for x in pieces]),
+            QuantizedFrames.of([dtw.sketch(x.frames) for x in pieces]),
             basis,
         )
 
     def __len__(self) -> int:
         return len(self.frames.offsets) - 1
 
-    def likeness(self, query: np.ndarray) -> np.ndarray:
+    def sketch_scores(self, query: np.ndarray) -> np.ndarray:
         """For each piece, how well its sketch matches that of a query."""
         return dtw.best_in_each(query / FRAME_SCALE, self._sketch_columns, self.sketch.offsets)
 
@@ -104,9 +104,9 @@ class Shard:
     def _sketch_columns(self) -> np.ndarray:
         return self.sketch.values.T.copy()
 
-    def evidence(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def factor_scores(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each piece, the sum of each factor's weight times the root of its count up to 1."""
-        return _evidence(self.table, keys, weights, len(self))
+        return _factor_scores(self.table, keys, weights, len(self))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """All of it, by name."""
@@ -135,18 +135,20 @@ class Shard:
         def group(kind: Any, name: str) -> Any:
             return kind(*(arrays[f"{name}.{key}"] for key in kind._fields))
 
-        lattices = PushedLattices(group(Pushed, "arcs"), arrays["firsts"], arrays["times"])
+        lattices = PushedLattices(group(PushedLattice, "arcs"), arrays["firsts"], arrays["times"])
         return cls(
-            group(Table, "table"),
+            group(FactorTable, "table"),
             lattices,
-            group(Rows, "frames"),
-            group(Rows, "sketch"),
+            group(QuantizedFrames, "frames"),
+            group(QuantizedFrames, "sketch"),
             arrays["basis"],
         )
 
 
 @numba.njit(cache=True, nogil=True)
-def _evidence(table: Table, keys: np.ndarray, weights: np.ndarray, pieces: int) -> np.ndarray:
+def _factor_scores(
+    table: FactorTable, keys: np.ndarray, weights: np.ndarray, pieces: int
+) -> np.ndarray:
     totals = np.zeros(pieces)
     for n, k in enumerate(np.searchsorted(table.keys, keys)):
         if k < len(table.keys) and table.keys[k] == keys[n]:
@@ -156,7 +158,7 @@ def _evidence(table: Table, keys: np.ndarray, weights: np.ndarray, pieces: int) 
 
 
 @numba.njit(cache=True, nogil=True)
-def _best_matches(rows: Rows, columns: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+def _best_matches(rows: QuantizedFrames, columns: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     found = np.empty((len(pieces), 3))
     for n, piece in enumerate(pieces):
         own = rows.values[rows.offsets[piece] : rows.offsets[piece + 1]].astype(np.float32)

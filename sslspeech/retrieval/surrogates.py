@@ -1,15 +1,13 @@
 """Which of a model's phones stand for a phone of another language (Zhuang and others, 3.2)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from sslspeech.data import ipa
 from sslspeech.errors import InputError
-
-# For each of a model's phones: the IPA phones that it was trained on, the commonest first.
-Members = Mapping[str, Sequence[str]]
+from sslspeech.recognition.model import Members
 
 
 def members_by_name(phones: Sequence[str]) -> dict[str, list[str]]:

@@ -1,4 +1,4 @@
-"""One Lightning module per training regime."""
+"""What all regimes share: the base modules, trainers, processes, checkpoints and the run folder."""
 
 from sslspeech.training.startup import import_torchmetrics
 

@@ -10,30 +10,23 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
 from lightning import Callback, Trainer
 
-from sslspeech import ranks
-from sslspeech.api.recognizer import Recognizer
 from sslspeech.errors import InputError
-from sslspeech.estimation.ascent import Ending, Foothold, Iteration
-from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.features.batches import FeatureSet
-from sslspeech.fsa.alignment import Alignment
-from sslspeech.fsa.lattice import Word
 from sslspeech.models.storage import StoredModel, read_model, write_model
-from sslspeech.selection.hypotheses import Hypothesis
-from sslspeech.training.packing import digest, pack, unpack
+from sslspeech.runtime import ranks
+from sslspeech.runtime.packing import digest, pack, unpack
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
 KIND, PREFIX = "checkpoint", "step-"
-RECORDS = (Accumulators, Alignment, Ending, Foothold, Hypothesis, Iteration, Statistics, Word)
 
 
 @dataclass
@@ -42,7 +35,7 @@ class Checkpoints:
 
     Attributes:
         settings: A digest of the run's, which is part of every name.
-        resuming: Use those that are there.
+        resuming: Use those of an earlier run too.
         seconds: Between checkpoints within one training.
     """
 
@@ -51,6 +44,7 @@ class Checkpoints:
     resuming: bool
     seconds: float
     _warned: bool = False
+    _written: set[Path] = field(default_factory=set)
 
     def path_of(self, inputs: object) -> Path:
         """Where the step with these inputs is kept."""
@@ -61,13 +55,15 @@ class Checkpoints:
         return sorted(self.folder.glob(f"{PREFIX}*"))
 
     def load(self, path: Path) -> Any:
-        """What was saved there, on every rank; or None."""
-        return (self.resuming and ranks.from_first(lambda: path.exists() and read(path))) or None
+        """What was saved there, on every rank; or None. So no run takes the same step twice."""
+        usable = self.resuming or path in self._written
+        return (usable and ranks.on_rank_zero(lambda: path.exists() and read(path))) or None
 
     def save(self, path: Path, value: object) -> None:
         """A full disk does not stop the run."""
+        self._written.add(path)
         try:
-            if ranks.team().rank == 0:
+            if ranks.world().rank == 0:
                 write_model(path, StoredModel(KIND, {}, pack(value)))
         except OSError as error:
             if not self._warned:
@@ -86,7 +82,7 @@ def read(path: Path) -> Any:
         stored = read_model(path)
         if stored.kind != KIND:
             raise InputError(f"{path} holds a {stored.kind}")
-        return unpack(stored.tensors, {record.__name__: record for record in RECORDS})
+        return unpack(stored.tensors)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         why = error if isinstance(error, InputError) else f"{path} is damaged: {error!r}"
         raise InputError(f"cannot resume: {why}. Remove it to do that step again") from None
@@ -110,10 +106,10 @@ def active() -> Checkpoints | None:
     return _active[-1] if _active else None
 
 
-def decoded(
-    recognizer: Recognizer, features: FeatureSet, purpose: object, decode: Callable[[], T]
+def cached_decoding(
+    recognizer: Any, features: FeatureSet, purpose: object, decode: Callable[[], T]
 ) -> T:
-    """What `decode` makes of that speech with that recognizer, unless it is already known."""
+    """What `decode` returns, unless a checkpoint of that speech and recognizer holds it."""
     if not (checkpoints := active()):
         return decode()
     path = checkpoints.path_of([purpose, recognizer.stored(), features.signature()])

@@ -13,8 +13,8 @@ from lightning.fabric.plugins.environments import LightningEnvironment, TorchEla
 from lightning.fabric.strategies import DDPStrategy
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
-from sslspeech import progress, ranks
 from sslspeech.errors import InputError
+from sslspeech.runtime import progress, ranks
 from sslspeech.training.trainers import accelerator_of, quiet_lightning
 
 log = logging.getLogger(__name__)
@@ -105,5 +105,5 @@ def _as_a_rank(fabric: Fabric, work: Callable[[], None]) -> None:
     if not fabric.is_global_zero:
         progress.keep_quiet()
     log.info("%d processes", fabric.world_size)
-    with ranks.together(fabric.device):
+    with ranks.process_group(fabric.device):
         work()

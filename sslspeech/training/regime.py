@@ -1,65 +1,84 @@
-"""What the regimes that climb an objective share: the ascent, its log, and when to stop."""
+"""The base classes of every training regime."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import Any
 
-from sslspeech.data.rows import LabeledRows, TrainingSet
-from sslspeech.estimation.ascent import DEFAULT_TOLERANCE, Ascent, Fit
-from sslspeech.estimation.objectives import Objective
-from sslspeech.models.gmm import GMMBank
-from sslspeech.training.passes import PassRegime
+import torch
+from lightning import LightningModule
+
+END_OF_PASS = "end of pass"
 
 
-class Climbing(PassRegime):
-    """An iteration of `ascent` per epoch."""
+class ClosedFormStep(torch.optim.Optimizer):
+    """Runs an update as an optimizer step, which Lightning needs to count and to checkpoint."""
 
-    def __init__(self, ascent: Ascent[Any]) -> None:
+    def __init__(self) -> None:
+        super().__init__([torch.zeros(0)], {})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        return closure() if closure else None
+
+
+class _Ended:
+    """Batches and then `END_OF_PASS`, so that a rank without any still takes the step."""
+
+    def __init__(self, batches: Any) -> None:
+        self._batches = batches
+
+    def __len__(self) -> int:
+        return len(self._batches) + 1
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from self._batches
+        yield END_OF_PASS
+
+
+class Regime(LightningModule):
+    """Takes its own optimizer steps, and tells `run_trainer` what a checkpoint must hold."""
+
+    def __init__(self) -> None:
         super().__init__()
-        self.ascent, self.objective = ascent, ascent.fit.objective
-
-    @property
-    def result(self) -> Fit:
-        """The model, its history, and why training ended."""
-        return self.ascent.fit
-
-    def state(self) -> dict[str, Any]:
-        return self.ascent.state()
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.ascent.restore(state)
-
-    def report(self) -> None:
-        """Log the last accepted model's figures, and stop the trainer if the ascent is over."""
-        last = self.result.history[-1]
-        figures = {"F_MMI": last.f_mmi, "F_ML": last.f_ml, "objective": last.objective}
-        figures |= {} if last.accuracy is None else {"accuracy": last.accuracy}
-        self.log_dict(figures, prog_bar=True)
-        self.trainer.should_stop |= self.ascent.finished
-
-
-class Regime(Climbing):
-    """Trains `bank` in place, one iteration per epoch. Run it with `Trainer.fit(regime)`.
-
-    Args:
-        bank: The starting model.
-        data: The rows to train on.
-        objective: What to climb.
-        tolerance: Converged once an iteration gains less than this per row.
-        monitored: The rows whose accuracy is logged; by default the development rows, or
-            else the labeled ones.
-    """
-
-    def __init__(
-        self,
-        bank: GMMBank,
-        data: TrainingSet,
-        objective: Objective,
-        tolerance: float = DEFAULT_TOLERANCE,
-        monitored: LabeledRows | None = None,
-    ) -> None:
-        monitored = monitored or data.development or data.labeled
-        super().__init__(Ascent(bank, objective, tolerance, monitored))
-        self.bank, self.data = bank, data
+        self.automatic_optimization = False
 
     def inputs(self) -> object:
-        constraints, ascent = self.bank.gaussians.constraints, self.ascent
-        return [self.data, self.objective, constraints, ascent.tolerance, ascent.monitored]
+        """All that decides the result besides the first `state`. None keeps no checkpoint."""
+        return None
+
+    def state(self) -> dict[str, Any]:
+        """All that training changes, as it stands between two epochs."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Go back to a `state`."""
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, _: int) -> Any:
+        return batch
+
+
+class PassRegime(Regime, ABC):
+    """An epoch is one pass: each rank calls `add` on its batches, then all take the same `step`."""
+
+    @abstractmethod
+    def batches(self) -> Any:
+        """This rank's, as anything that has a length and can be iterated again and again."""
+
+    @abstractmethod
+    def add(self, batch: Any) -> None:
+        """Take in a batch, which is still on the CPU."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """Combine what the ranks have taken in, and act on it."""
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return ClosedFormStep()
+
+    def train_dataloader(self) -> Any:
+        return _Ended(self.batches())
+
+    def training_step(self, batch: Any, index: int) -> None:
+        if batch is END_OF_PASS:
+            self.optimizers().step(self.step)  # type: ignore[union-attr]
+        else:
+            self.add(batch)

@@ -11,12 +11,12 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from sslspeech import ranks
-from sslspeech.devices import choose_device
 from sslspeech.errors import InputError
 from sslspeech.estimation.ascent import DEFAULT_ITERATIONS
+from sslspeech.runtime import ranks
+from sslspeech.runtime.devices import choose_device
 from sslspeech.training import checkpoints
-from sslspeech.training.passes import PassRegime
+from sslspeech.training.regime import Regime
 
 SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
@@ -37,9 +37,9 @@ def new_trainer(settings: Mapping[str, Any]) -> Trainer:
     """
     arguments = {"max_epochs": DEFAULT_ITERATIONS, "plugins": [LightningEnvironment()], **settings}
     arguments |= {"accelerator": accelerator_of(settings), "strategy": "auto"}
-    if device := ranks.team().device:
+    if device := ranks.world().device:
         arguments |= {"strategy": SingleDeviceStrategy(device), "devices": 1, "num_nodes": 1}
-        arguments |= SILENT if ranks.team().rank else {}
+        arguments |= SILENT if ranks.world().rank else {}
     try:
         with quiet_lightning():
             trainer = Trainer(**arguments)
@@ -58,7 +58,7 @@ def new_trainer(settings: Mapping[str, Any]) -> Trainer:
     return trainer
 
 
-def run_trainer(settings: Mapping[str, Any], module: PassRegime) -> None:
+def run_trainer(settings: Mapping[str, Any], module: Regime) -> None:
     """Fit `module` with a new trainer, from where a checkpoint has it."""
     trainer, kept = new_trainer(settings), checkpoints.active()
     if not kept or (inputs := module.inputs()) is None:
@@ -74,7 +74,7 @@ def run_trainer(settings: Mapping[str, Any], module: PassRegime) -> None:
     kept.save(path, {"state": module.state()})
 
 
-def _fit(trainer: Trainer, module: PassRegime) -> None:
+def _fit(trainer: Trainer, module: Regime) -> None:
     with quiet_lightning():
         trainer.fit(module)
 

@@ -1,1 +1,5 @@
-"""Discovering sound units, topics and keywords in untranscribed speech."""
+"""Self-organizing units from audio alone (Siu, Gish and others).
+
+Read `segmenter.py`, `trajectories.py` and `segmental.py` for the first labels, then `regime.py`
+for the iterations, and `experiment.py`. The model is a recognizer.
+"""

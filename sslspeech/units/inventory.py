@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from sslspeech.estimation.kmeans import split_kmeans
-from sslspeech.fsa import context
-from sslspeech.groups import group_sum
+from sslspeech.fsa.graphs import context
 from sslspeech.models.hmm import HMM
-from sslspeech.models.trajectories import TERMS, Segments, area_between
+from sslspeech.runtime.ragged import group_sum
+from sslspeech.units.trajectories import TERMS, Segments, area_between
 
 LEAST_OCCURRENCES = 5
 LONGEST_PSEUDO_WORD = 12

@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech import ranks
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
 from sslspeech.estimation.kmeans import split_kmeans
 from sslspeech.features.activity import speech_spans
 from sslspeech.features.batches import FeatureSet
-from sslspeech.features.front_end import FrontEnd
+from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.features.projection import Projection
-from sslspeech.fsa.lattice import Word
-from sslspeech.models.trajectories import TERMS, Segments, TrajectoryMixture, area_between
-from sslspeech.progress import track
-from sslspeech.threads import map_threads
+from sslspeech.fsa.lattice.word_lattice import Word
+from sslspeech.runtime import ranks
+from sslspeech.runtime.progress import track
+from sslspeech.runtime.threads import map_threads
 from sslspeech.units.segmenter import LONGEST_SEGMENT, fit_penalty, segment
+from sslspeech.units.trajectories import TERMS, Segments, TrajectoryMixture, area_between
 
 EM_ITERATIONS = 3
 VARIANCE_FLOOR = 0.01
@@ -124,11 +124,14 @@ class SegmentalTokenizer:
         """The first frame of each stretch of speech, and its spectra."""
         frames, front_end = (
             self.spectra.batch([utterance]).frames[0].numpy(),
-            self.features.front_end,
+            self.spectra.front_end,
         )
+        frames = frames[: self.features.lengths[utterance.id]]
         spans = [(0, len(frames))]
         if (column := front_end.loudness_column) is not None:
-            loudness = frames.mean(1) if isinstance(front_end, FrontEnd) else frames[:, column]
+            loudness = (
+                frames.mean(1) if isinstance(front_end, CepstralFrontEnd) else frames[:, column]
+            )
             spans = speech_spans(loudness, front_end.frame_rate)
         return [(start, frames[start:end]) for start, end in spans if end - start >= self.shortest]
 
@@ -137,7 +140,7 @@ class SegmentalTokenizer:
     ) -> Iterator[tuple[list[Span], Segments]]:
         """Of a few utterances at a time."""
         parts = [utterances[i : i + AT_ONCE] for i in range(0, len(utterances), AT_ONCE)]
-        found = ranks.each(partial(map_threads, partial(self._spans, penalty)), parts)
+        found = ranks.map_over_ranks(partial(map_threads, partial(self._spans, penalty)), parts)
         for part, spans in zip(track(parts, "Segmenting"), found, strict=True):
             rows = []
             for utterance, own in zip(part, spans, strict=True):

@@ -77,6 +77,7 @@ def train(name, folder, more=""):
 def store():
     """Only the release runs this, so it may reach inside to stop a run where a kill could."""
     from sslspeech.experiments.run_folder import RunFolder
+
     from sslspeech.training.checkpoints import Checkpoints
 
     finish, save = RunFolder.finish, Checkpoints.save
@@ -161,7 +162,8 @@ def signatures(manual):
     words, found = set(re.findall(r"\w+", Path(manual).read_text("utf-8"))), {}
     for name in sslspeech.__all__:
         owner = getattr(sslspeech, name)
-        members = {x: getattr(owner, x) for x in words if x in vars(owner)}
+        bases = [x for x in getattr(owner, "__mro__", ()) if x.__module__.startswith("sslspeech")]
+        members = {x: getattr(owner, x) for x in words if any(x in vars(base) for base in bases)}
         if not inspect.isclass(owner) or name == "SemiSupervisedGMM":
             members[""] = owner
         for key, member in members.items():

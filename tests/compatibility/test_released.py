@@ -22,8 +22,8 @@ import soundfile
 import torch
 from running import ROOT
 
+from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
-from sslspeech.data.synthetic import synthetic_corpus
 
 RELEASE = "4a402f1"
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import softmax
 
-from sslspeech.fsa.factors import unpacked
+from sslspeech.fsa.lattice.factors import unpacked
 from sslspeech.retrieval import queries, shards
 from sslspeech.retrieval.shards import Piece, Shard
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import sslspeech
-from sslspeech.evaluation.agreement import compare
+from sslspeech.cli.kernel_checks import compare
 
 pytest.importorskip("k2", reason="needs k2: make test-k2")
 ROOT = Path(__file__).parents[2]
@@ -28,8 +28,7 @@ def test_the_engines_agree_on_real_speech(tmp_path, corpus_folder):
 
     def sounds(lattice):  # Not spellings: homophones such as O and OH tie exactly.
         return [
-            (model.pronouncer.lexicon.phones_of([x.text]), x.start, x.end)
-            for x in lattice.best_path()
+            (model.lang.lexicon.phones_of([x.text]), x.start, x.end) for x in lattice.best_path()
         ]
 
     model, speaker = sslspeech.load(tmp_path), an4 / "wav" / "an4test_clstk" / "fcaw"

@@ -9,19 +9,20 @@ from enumeration import columns_of, lattice_paths, random_tree, sequence_score
 from scipy.special import logsumexp
 
 from sslspeech.data.lexicon import Lexicon, Pronunciation
-from sslspeech.fsa import compilation, trellis
-from sslspeech.fsa.alignment import Alignment
-from sslspeech.fsa.decoding import Search
-from sslspeech.fsa.engine import Beams
-from sslspeech.fsa.expansion import GraphTooLarge, expand
-from sslspeech.fsa.grammar import Grammar
-from sslspeech.fsa.ngram import train_ngram
-from sslspeech.fsa.phone_graph import PAUSE, Pronouncer
+from sslspeech.fsa import trellis
+from sslspeech.fsa.engines.interface import Beams
+from sslspeech.fsa.graphs import compilation
+from sslspeech.fsa.graphs.alignment import Alignment
+from sslspeech.fsa.graphs.expansion import GraphTooLarge, expand
+from sslspeech.fsa.graphs.grammar import Grammar
+from sslspeech.fsa.graphs.phone_graph import PAUSE, Lang
+from sslspeech.fsa.lattice_generation import LatticeGenerator
+from sslspeech.fsa.lm.ngram import train_ngram
 
 PHONES, SIZES = ["<sil>", "<noise>", "x", "y", "z"], [3, 3, 1, 3, 2]
 # A prefix of another word, homophones, and a word with two pronunciations.
 SAYINGS = {"a": [("xz", 1.0)], "b": [("xzy", 1.0), ("y", 0.3)], "c": [("xz", 1.0)]}
-PRONOUNCER = Pronouncer(
+PRONOUNCER = Lang(
     Lexicon({w: [Pronunciation(tuple(x), p) for x, p in v] for w, v in SAYINGS.items()}), PHONES
 )
 SENTENCES = [list("ab"), list("abc"), list("cab"), list("bb"), list("ab")]
@@ -57,7 +58,7 @@ def setting(width, seed):
 
 
 def search(graph, grammar, scores, engine):
-    decoder = Search(graph, grammar.symbols, 2.0, 0.5, Beams(1000.0, 30.0, 10000), engine)
+    decoder = LatticeGenerator(graph, grammar.symbols, 2.0, 0.5, Beams(1000.0, 30.0, 10000), engine)
     return decoder(torch.tensor(columns_of(graph, scores))[None], LENGTHS, 100)[0]
 
 

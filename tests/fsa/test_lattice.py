@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
-from sslspeech.fsa import histories
-from sslspeech.fsa.lattice import concatenate
-from sslspeech.fsa.ngram import train_ngram
+from sslspeech.fsa.lattice import histories
+from sslspeech.fsa.lattice.word_lattice import concatenate
+from sslspeech.fsa.lm.ngram import train_ngram
 
 SEEDS = given(seed=st.integers(0, 9999))
 CLOSE = {"abs": 1e-4}

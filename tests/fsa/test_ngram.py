@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sslspeech import InputError
-from sslspeech.fsa.arpa import format_arpa, read_arpa
-from sslspeech.fsa.ngram import BITS, train_ngram
+from sslspeech.fsa.lm.arpa import format_arpa, read_arpa
+from sslspeech.fsa.lm.ngram import BITS, train_ngram
 
 TEXTS = st.lists(st.lists(st.sampled_from("abc"), max_size=6), min_size=1, max_size=30)
 ARPA = """Made by a tool. The data starts at \\data\\ and stops at

@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 
-from sslspeech.fsa import tensor_trellis, trellis
-from sslspeech.fsa.engine import Beams
-from sslspeech.fsa.graph import Fsa
+from sslspeech.fsa import trellis
+from sslspeech.fsa.engines.interface import Beams
+from sslspeech.fsa.graphs.arcs import Fsa
+from sslspeech.fsa.trellis import tensor_form
 
-FORMS = pytest.mark.parametrize("form", [trellis, tensor_trellis], ids=["compiled", "tensor"])
+FORMS = pytest.mark.parametrize("form", [trellis, tensor_form], ids=["compiled", "tensor"])
 LENGTHS = torch.tensor([4, 1, 3])
 
 
@@ -53,13 +54,13 @@ def test_the_two_forms_agree_on_long_utterances_with_extreme_scores(spread, arcs
     graphs, lengths = [random_fsa(seed, 12, arcs, 5) for seed in (1, 2)], torch.tensor([2000, 1500])
     scores = spread * (torch.randn(2, 2000, 5, generator=torch.Generator().manual_seed(0)) - 50)
     totals, occupancy = trellis.forward_backward(graphs, scores, lengths)
-    others = tensor_trellis.forward_backward(graphs, scores.to(device), lengths)
+    others = tensor_form.forward_backward(graphs, scores.to(device), lengths)
     assert totals.isfinite().all()
     torch.testing.assert_close(totals, others[0].cpu(), rtol=1e-10, atol=0)
     torch.testing.assert_close(occupancy, others[1].cpu(), rtol=0, atol=1e-3)
     best = (
         form.viterbi(graphs, x, lengths)[0].cpu()
-        for form, x in ((trellis, scores), (tensor_trellis, scores.to(device)))
+        for form, x in ((trellis, scores), (tensor_form, scores.to(device)))
     )
     torch.testing.assert_close(*best, rtol=1e-10, atol=0)
 

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from sslspeech.features.encoders.wav2vec2 import Wav2Vec2
 from sslspeech.features.encoders.whisper import Whisper
-from sslspeech.precision import exact_products
-from sslspeech.threads import map_threads
+from sslspeech.runtime.precision import exact_products
+from sslspeech.runtime.threads import map_threads
 
 SAMPLE_RATE = 16000
 LEAST_SAMPLES = 800  # Shorter audio is filled up with silence.

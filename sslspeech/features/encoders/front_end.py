@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech import ranks
 from sslspeech.data.audio import read_audio, resample
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.errors import InputError
@@ -18,8 +17,9 @@ from sslspeech.features.encoders.chunks import Chunk, chunks_of
 from sslspeech.features.encoders.components import StateMoments, normalized
 from sslspeech.features.encoders.encoder import SAMPLE_RATE, Encoder
 from sslspeech.features.projection import apply_affine
-from sslspeech.progress import track
-from sslspeech.threads import map_threads
+from sslspeech.runtime import ranks
+from sslspeech.runtime.progress import track
+from sslspeech.runtime.threads import map_threads
 
 CHUNKS_AT_ONCE = 64
 PROJECTION_CHUNKS = 400  # Spread over the corpus.
@@ -123,7 +123,7 @@ class EncoderFrontEnd:
     def _stream(self, chunks: Sequence[Chunk], task: str) -> Iterator[Encoded | InputError]:
         """The ranks take a few chunks each in turn, so they share even a single recording."""
         parts = [chunks[i : i + CHUNKS_AT_ONCE] for i in range(0, len(chunks), CHUNKS_AT_ONCE)]
-        found = chain.from_iterable(ranks.each(self._encode, parts))
+        found = chain.from_iterable(ranks.map_over_ranks(self._encode, parts))
         return (encoded for _, encoded in zip(track(chunks, task), found, strict=True))
 
     def _encode(self, chunks: Sequence[Chunk]) -> list[Encoded | InputError]:

@@ -1,0 +1,153 @@
+"""The study of one system: what it gains over its supervised start, and how that depends on α."""
+
+from collections.abc import Sequence
+
+import torch
+
+from sslspeech.classification.cross_validation import Validator
+from sslspeech.classification.report import (
+    FoldPredictions,
+    confusion_parts,
+    describe_model,
+    history_figure,
+)
+from sslspeech.classification.setup import ClassifierSetup
+from sslspeech.classification.tuning import TunedModel
+from sslspeech.estimation.ascent import Fit
+from sslspeech.estimation.objectives import Objective
+from sslspeech.evaluation import plots
+from sslspeech.evaluation.report import Figure, Report, Table
+from sslspeech.evaluation.significance import Mean, format_p
+from sslspeech.models.gmm import GMMBank
+from sslspeech.runtime.progress import track
+from sslspeech.runtime.settings import number
+from sslspeech.training.results import RunResults
+
+START = "MLE on the labeled rows"
+MOST_TRIALS_LISTED = 15
+
+
+def run(setup: ClassifierSetup) -> RunResults:
+    """Train on each fold. The saved model is the first fold's."""
+    trained = [setup.train(fold) for fold in track(range(len(setup.splits)), "Folds")]
+    outcome, validator = trained[0]
+    line, metrics = describe_model(outcome)
+    report = Report(setup.config["title"], {**setup.facts(), "Saved model": line})
+    if outcome.critical_alpha:
+        report.facts = {**report.facts, "Critical α": f"about {outcome.critical_alpha.value:.2g}"}
+
+    if setup.splits[0].test:
+        name, systems, curve, fits = _on_test_rows(setup, [outcome for outcome, _ in trained])
+        scored_on = "test"
+        caption = f"Mean ± standard error over {len(setup.splits)} fold(s), on the test rows."
+    elif validator.is_possible:
+        name, systems, curve, fits = _by_cross_validation(setup, outcome, validator)
+        scored_on = "cross-validation"
+        caption = "By cross-validation on the labeled rows."
+        if outcome.chosen:
+            caption += " The same rows chose the settings, so the figure is somewhat optimistic."
+    else:
+        report.details = [history_figure([outcome.fit], "labeled")]
+        return RunResults(setup.classifier(outcome), {"accuracy": None, **metrics}, report)
+
+    rows = [
+        (system, scored.accuracy, *_gain(scored, systems[START]))
+        for system, scored in systems.items()
+    ]
+    header = ("system", "accuracy (%)", "gain", "p")
+    report.results = [Table("Accuracy", header, rows, f"{caption} p: McNemar's test against MLE.")]
+    details: list[Table | Figure] = []
+    if len(curve) > 1:
+        lines = {START: dict.fromkeys(curve, Mean(systems[START].accuracy.value))}
+        lines[outcome.fit.objective.name] = curve
+        details.append(Figure("Accuracy against α", plots.curves({"": lines}, "α", "accuracy (%)")))
+    details.append(history_figure(fits, "test" if scored_on == "test" else "labeled"))
+    details += confusion_parts(systems[name], setup.source.dataset.classes)
+    report.details = details + ([_trials_table(validator)] if outcome.chosen else [])
+    metrics = {
+        **systems[name].as_json(),
+        "scored_on": scored_on,
+        "systems": {system: scored.as_json() for system, scored in systems.items()},
+        **metrics,
+    }
+    return RunResults(setup.classifier(outcome), metrics, report)
+
+
+# The main system's name; all systems; accuracy by α; the first fold's fits, for their histories.
+Comparison = tuple[str, dict[str, FoldPredictions], dict[float, Mean], list[Fit]]
+
+
+def _on_test_rows(setup: ClassifierSetup, outcomes: Sequence[TunedModel]) -> Comparison:
+    objective, open_values = setup.recipe.objective, setup.recipe.open_values
+    alphas = []
+    if objective.takes("alpha"):
+        listed = open_values.get("alpha", [objective.alpha])
+        listed = setup.config["study"]["alphas"] if listed == "auto" else listed
+        alphas = sorted({0.0, *(number("study.alphas", alpha) for alpha in listed)})
+
+    def scored(banks: Sequence[GMMBank]) -> FoldPredictions:
+        tests = [split.test.features for split in setup.splits if split.test]
+        pairs = zip(banks, tests, strict=True)
+        return FoldPredictions.on_test([bank.predict(rows) for bank, rows in pairs], setup.splits)
+
+    systems, curve, first_fits = {START: scored([o.start for o in outcomes])}, {}, []
+    for alpha in track(alphas, "α"):
+        fits = [
+            setup.fitter(o.start, o.fit.objective.with_alpha(alpha), split.training, split.test)
+            for o, split in zip(outcomes, setup.splits, strict=True)
+        ]
+        system = systems[f"{objective.name}, α = {alpha:g}"] = scored([fit.bank for fit in fits])
+        curve[alpha] = system.accuracy
+        first_fits.append(fits[0])
+    if not alphas:
+        first, split = outcomes[0], setup.splits[0]
+        first_fits = [setup.fitter(first.start, first.fit.objective, split.training, split.test)]
+
+    if open_values or setup.recipe.open_structure:
+        name = f"{objective.name}, chosen on held-out labels"
+    else:
+        name = f"{objective.name}, α = {objective.alpha:g}" if alphas else objective.describe()
+    systems[name] = scored([outcome.fit.bank for outcome in outcomes])
+    return name, systems, curve, first_fits
+
+
+def _by_cross_validation(
+    setup: ClassifierSetup, outcome: TunedModel, validator: Validator
+) -> Comparison:
+    objective, labels = outcome.fit.objective, validator.held_out_labels
+
+    def scored(tried: Objective) -> FoldPredictions:
+        predictions = validator.run(outcome.structure, tried).predictions
+        return FoldPredictions([predictions], [labels], [torch.arange(len(labels))])
+
+    supervised = objective.with_alpha(0.0)
+    systems = {START: scored(Objective("mle"))}
+    systems |= {tried.describe(): scored(tried) for tried in (supervised, objective)}
+    curve = {
+        tried.alpha: Mean(trial.accuracy)
+        for (structure, tried), trial in validator.trials.items()
+        if structure == outcome.structure and tried.with_alpha(0.0) == supervised
+    }
+    fits = [outcome.fit]
+    if objective.alpha:
+        fits.insert(0, setup.fitter(outcome.start, supervised, validator.data))
+    return objective.describe(), systems, curve, fits
+
+
+def _gain(scored: FoldPredictions, start: FoldPredictions) -> tuple[str, str]:
+    if scored is start:
+        return "", ""
+    return f"{scored.accuracy.value - start.accuracy.value:+.2f}", format_p(scored.p_against(start))
+
+
+def _trials_table(validator: Validator) -> Table:
+    trials = sorted(validator.trials.values(), key=lambda trial: trial.brier)
+    rows = [
+        (t.structure.describe(), t.objective.describe(), f"{t.accuracy:.2f}", f"{t.brier:.4f}")
+        for t in trials[:MOST_TRIALS_LISTED]
+    ]
+    caption = (
+        f"The best of {len(trials)} trials on held-out labeled rows. They are ranked by Brier "
+        "score (lower is better), which is less noisy than accuracy."
+    )
+    return Table("Settings tried", ("model", "objective", "accuracy (%)", "Brier"), rows, caption)

@@ -1,0 +1,1 @@
+"""A Lightning module for each way of training a classifier."""

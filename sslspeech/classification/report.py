@@ -1,0 +1,109 @@
+"""The parts of a classifier's report."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from sslspeech.classification.tuning import TunedModel
+from sslspeech.data.tables.splits import Split
+from sslspeech.estimation.ascent import Fit
+from sslspeech.evaluation import plots
+from sslspeech.evaluation.plots import MOST_CLASSES_DRAWN
+from sslspeech.evaluation.report import Figure, Table
+from sslspeech.evaluation.significance import Mean, mcnemar, mean_over_folds, once_each
+
+MOST_CONFUSIONS_LISTED = 10
+
+
+@dataclass(frozen=True)
+class FoldPredictions:
+    """One system's predictions on each fold's held-out rows."""
+
+    predictions: Sequence[Tensor]
+    labels: Sequence[Tensor]
+    rows: Sequence[Any]
+
+    @classmethod
+    def on_test(cls, predictions: Sequence[Tensor], splits: Sequence[Split]) -> "FoldPredictions":
+        """Predictions of the splits' test rows."""
+        labels = [split.test.labels for split in splits if split.test]
+        return cls(predictions, labels, [split.test_rows for split in splits])
+
+    @property
+    def correct(self) -> list[np.ndarray]:
+        """For each fold, which rows are right."""
+        return [(p == y).numpy() for p, y in zip(self.predictions, self.labels, strict=True)]
+
+    @property
+    def accuracy(self) -> Mean:
+        """In percent, over the folds."""
+        return mean_over_folds(100 * float(fold.mean()) for fold in self.correct)
+
+    def p_against(self, other: "FoldPredictions") -> float:
+        """McNemar's p-value, with each row counted once."""
+        return mcnemar(once_each(self.rows, self.correct), once_each(other.rows, other.correct))
+
+    def as_json(self) -> dict[str, Any]:
+        """The accuracy, its standard error, and each fold's."""
+        folds = [100 * float(fold.mean()) for fold in self.correct]
+        return {
+            "accuracy": self.accuracy.value,
+            "accuracy_error": self.accuracy.error,
+            "folds": folds,
+        }
+
+
+def describe_model(outcome: TunedModel) -> tuple[str, dict[str, Any]]:
+    """The saved model, as a line for the report and as JSON."""
+    fit, critical = outcome.fit, outcome.critical_alpha
+    line = f"{outcome.structure.describe()}; {fit.objective.describe()}; {fit.describe()}"
+    return line, {
+        "structure": asdict(outcome.structure),
+        "objective": asdict(fit.objective),
+        "alpha": fit.objective.alpha,
+        "critical_alpha": critical and critical.value,
+        "gaussians": fit.bank.gaussians.count,
+        "ending": fit.ending.value,
+        "history": [asdict(iteration) for iteration in fit.history],
+    }
+
+
+def history_figure(fits: Sequence[Fit], accuracy_of: str) -> Figure:
+    """The 2009 paper's Figure 3."""
+    quantities = {"accuracy (%)": "accuracy", "F_MMI": "f_mmi", "F_ML": "f_ml"}
+    panels: Mapping[str, Mapping[str, list[float]]] = {
+        title: {
+            fit.objective.describe(): [getattr(step, name) for step in fit.history] for fit in fits
+        }
+        for title, name in quantities.items()
+        if any(getattr(step, name) for fit in fits for step in fit.history) or name != "f_ml"
+    }
+    caption = (
+        f"First fold. Accuracy is on the {accuracy_of} rows. F_MMI is the log posterior of the "
+        "labels, and F_ML the log-likelihood of the unlabeled rows."
+    )
+    return Figure("Training, by iteration", plots.histories(panels), caption)
+
+
+def confusion_parts(scored: FoldPredictions, classes: Sequence[str]) -> list[Table | Figure]:
+    """A confusion matrix and the commonest errors, with each held-out row counted once."""
+    pairs = np.stack([once_each(scored.rows, x) for x in (scored.labels, scored.predictions)], 1)
+    kinds, counts = np.unique(pairs, axis=0, return_counts=True)
+    totals = np.bincount(pairs[:, 0], minlength=len(classes))
+    parts: list[Table | Figure] = []
+    if len(classes) <= MOST_CLASSES_DRAWN:
+        matrix = np.zeros((len(classes), len(classes)), dtype=int)
+        matrix[kinds[:, 0], kinds[:, 1]] = counts
+        parts.append(Figure("Confusions", plots.confusions(matrix, classes)))
+    errors = [
+        (classes[true], classes[given], count, f"{100 * count / totals[true]:.1f}")
+        for (true, given), count in sorted(zip(kinds, counts, strict=True), key=lambda x: -x[1])
+        if true != given
+    ]
+    if errors:
+        header = ("true", "predicted", "rows", "% of the true class")
+        parts.append(Table("Commonest errors", header, errors[:MOST_CONFUSIONS_LISTED]))
+    return parts

@@ -1,0 +1,92 @@
+"""Choosing a bank's covariance type, size, rank and shrinkage on held-out rows."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+from sslspeech.classification.cross_validation import Validator
+from sslspeech.estimation.initialization import Structure
+from sslspeech.estimation.objectives import Objective
+from sslspeech.models.covariance import Covariance
+from sslspeech.runtime.progress import track
+
+COMPONENT_COUNTS = (1, 2, 3, 5, 8, 12, 20, 32)
+LEAST_ROWS_PER_COMPONENT = 4
+RANKS = (1, 2, 3, 5, 8, 12, 20, 32)
+WIDEST = {Covariance.FULL: 100, Covariance.TIED: 1024}
+
+
+class StructureSearch:
+    """For each covariance type, a greedy walk over components, rank and shrinkage.
+
+    Args:
+        base: Where the walk starts, and the value of every field that is not open.
+        open_fields: Any of `covariance`, `components`, `shrinkage` and `rank`.
+        validator: Runs the trials.
+        probes: A structure is as good as its best trial under these objectives.
+    """
+
+    def __init__(
+        self,
+        base: Structure,
+        open_fields: Collection[str],
+        validator: Validator,
+        probes: list[Objective],
+    ) -> None:
+        self.base, self.open, self.validator, self.probes = base, open_fields, validator, probes
+        labeled = validator.data.labeled
+        self.dimension, self.classes = labeled.features.shape[1], validator.data.classes
+        self.largest_class = int(labeled.labels.bincount().max())
+
+    def run(self) -> Structure:
+        """The best structure found."""
+        kinds = [self.base.covariance]
+        if "covariance" in self.open:
+            kinds = [k for k in Covariance if self.dimension <= WIDEST.get(k, self.dimension)]
+            kinds = [k for k in kinds if k.is_tied or self.base.constraints.rank is None]
+        return min((self._walk(kind) for kind in track(kinds, "Choosing a model")), key=self._brier)
+
+    def _brier(self, structure: Structure) -> float:
+        return min(self.validator.run(structure, probe).brier for probe in self.probes)
+
+    def _walk(self, kind: Covariance) -> Structure:
+        current = replace(self.base, covariance=kind)
+        rows = float(self.dimension if kind.is_matrix else 10)
+        if "shrinkage" in self.open and kind is not Covariance.TIED_DIAG:
+            current = _constrained(current, shrinkage=rows)
+        current = self._grow(current)
+        if "rank" in self.open and kind.is_tied:
+            # A low rank makes components cheap, so there may be room for more than before.
+            roomy = current
+            if "components" in self.open and self.largest_class >= 3 * LEAST_ROWS_PER_COMPONENT:
+                roomy = replace(current, components=max(current.components, 3))
+            most = min(self.dimension, self.classes * roomy.wanted(self.largest_class) - 1)
+            ranks = [_constrained(roomy, rank=rank) for rank in RANKS if rank < most]
+            current = min(current, self._grow(self._maximize(ranks or [current])), key=self._brier)
+        if "shrinkage" in self.open and kind is not Covariance.TIED_DIAG:
+            for step in (4.0, 0.25):
+                ladder = [_constrained(current, shrinkage=rows * step**n) for n in range(1, 4)]
+                current = self._maximize([current, *ladder], patience=1)
+        return current
+
+    def _grow(self, structure: Structure) -> Structure:
+        if "components" not in self.open:
+            return structure
+        most = max(1, self.largest_class // LEAST_ROWS_PER_COMPONENT)
+        counts = [count for count in COMPONENT_COUNTS if structure.components < count <= most]
+        ladder = [structure, *(replace(structure, components=count) for count in counts)]
+        return self._maximize(ladder, patience=1 if structure.covariance is Covariance.FULL else 2)
+
+    def _maximize(self, ladder: list[Structure], patience: int = 2) -> Structure:
+        """The best of `ladder`, giving up after `patience` rungs that are no better."""
+        best = 0
+        for rung in range(1, len(ladder)):
+            if rung - best > patience:
+                break
+            if self._brier(ladder[rung]) < self._brier(ladder[best]):
+                best = rung
+        return ladder[best]
+
+
+def _constrained(structure: Structure, **changes: Any) -> Structure:
+    return replace(structure, constraints=replace(structure.constraints, **changes))

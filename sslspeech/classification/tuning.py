@@ -1,0 +1,116 @@
+"""Choosing the settings that were left open: structure, α, τ and h."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from sslspeech.classification.critical_alpha import MOST_WEIGHT, CriticalAlpha, find_critical_alpha
+from sslspeech.classification.cross_validation import Trial, Validator
+from sslspeech.classification.recipe import ClassifierRecipe
+from sslspeech.classification.structure_search import StructureSearch
+from sslspeech.estimation.ascent import Fit, Fitter
+from sslspeech.estimation.initialization import Structure, initialize
+from sslspeech.estimation.objectives import Objective
+from sslspeech.estimation.settings import Values
+from sslspeech.models.gmm import GMMBank
+from sslspeech.runtime.progress import track
+
+log = logging.getLogger(__name__)
+
+AUTO_VALUES = {"tau": (25.0, 0.0, 5.0, 100.0, 400.0), "h": (0.9, 0.5, 0.7, 0.97)}
+# While the structure is chosen, the unlabeled rows weigh this much in units of the labeled rows.
+PROBE_WEIGHT = 0.5
+ALPHA_STEP = 2.5
+LEAST_USEFUL_WEIGHT = 0.02
+CLEARLY_WORSE = 1.01
+
+
+@dataclass(frozen=True)
+class TunedModel:
+    """A trained model, and how its settings were reached.
+
+    Attributes:
+        start: The supervised model that training began from.
+        chosen: The winning trial; None if nothing was open, or no row could be held out.
+    """
+
+    structure: Structure
+    start: GMMBank
+    fit: Fit
+    chosen: Trial | None = None
+    critical_alpha: CriticalAlpha | None = None
+
+    @property
+    def temperature(self) -> float:
+        """Calibrates the model's probabilities; 1 if no rows were held out."""
+        return self.chosen.temperature if self.chosen else 1.0
+
+
+def train(recipe: ClassifierRecipe, validator: Validator, fitter: Fitter) -> TunedModel:
+    """Settle the recipe's open settings on held-out rows, then train on all the data."""
+    data, values = validator.data, dict(recipe.open_values)
+    structure, objective = recipe.structure, recipe.objective
+    unlabeled = sum(len(source.features) for source in data.sources(objective.transductive)[1:])
+    if not unlabeled:
+        values.pop("alpha", None)
+    unit = len(data.labeled) / max(1, unlabeled)
+    probes = _probes(objective, values, unit)
+
+    chosen = critical = None
+    if (recipe.open_structure or values) and not validator.is_possible:
+        log.warning("no class has a labeled row to hold out, so settings keep their defaults")
+        objective = probes[0]
+    elif recipe.open_structure or values:
+        if recipe.open_structure:
+            structure = StructureSearch(structure, recipe.open_structure, validator, probes).run()
+        chosen = _best(validator.run(structure, probe) for probe in probes)
+        for name in sorted(values, key=lambda name: name == "alpha"):
+            if name == "alpha" and values[name] == "auto":
+                start = initialize(data, structure, validator.seed)
+                critical = find_critical_alpha(start, data, validator.fitter)
+                trials = _upward(validator, chosen, critical.value, unit)
+            else:
+                base = chosen.objective
+                trials = (
+                    validator.run(structure, base.with_settings(**{name: value}))
+                    for value in _listed(name, values[name])
+                )
+            chosen = _best([chosen, *track(trials, f"Choosing {name}")])
+        objective = chosen.objective
+
+    start = initialize(data, structure, validator.seed)
+    return TunedModel(structure, start, fitter(start, objective, data), chosen, critical)
+
+
+def _listed(name: str, values: Values) -> Sequence[float]:
+    return AUTO_VALUES[name] if isinstance(values, str) else values
+
+
+def _best(trials: Iterable[Trial]) -> Trial:
+    return min(trials, key=lambda trial: trial.brier)
+
+
+def _probes(objective: Objective, values: Mapping[str, Values], unit: float) -> list[Objective]:
+    """The objectives under which structures are compared: with and without unlabeled rows."""
+    first = {name: _listed(name, values[name])[0] for name in values if name != "alpha"}
+    objective, alphas = objective.with_settings(**first), values.get("alpha")
+    if alphas is None:
+        return [objective]
+    if isinstance(alphas, str):
+        return [objective.with_alpha(0.0), objective.with_alpha(_round(PROBE_WEIGHT * unit))]
+    return [objective.with_alpha(min(alphas, key=lambda a: abs(a - PROBE_WEIGHT * unit)))]
+
+
+def _round(alpha: float) -> float:
+    return float(f"{alpha:.2g}")
+
+
+def _upward(validator: Validator, best: Trial, critical: float, unit: float) -> Iterator[Trial]:
+    """Trials at rising α from just below the critical one, until two are clearly past the peak."""
+    alpha, least, past = max(critical / ALPHA_STEP, LEAST_USEFUL_WEIGHT * unit), math.inf, 0
+    while past < 2 and alpha <= MOST_WEIGHT * unit:
+        trial = validator.run(best.structure, best.objective.with_alpha(_round(alpha)))
+        past = past + 1 if trial.brier > CLEARLY_WORSE * least else 0
+        alpha, least = alpha * ALPHA_STEP, min(least, trial.brier)
+        yield trial

@@ -1,0 +1,1 @@
+"""Readers and writers, with a module for each format or family of formats."""

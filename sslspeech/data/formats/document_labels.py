@@ -1,0 +1,87 @@
+"""Labels of whole documents: a table `id,label`, or the coffee corpus's JSON."""
+
+import json
+import logging
+from collections.abc import Collection
+from pathlib import Path
+
+from sslspeech.data.audio import is_audio
+from sslspeech.data.tables.cells import filled_width, read_grid
+from sslspeech.data.tables.labels import UNLABELED_MARKS, clean_name
+from sslspeech.data.text import read_text
+from sslspeech.errors import InputError, name_some
+
+log = logging.getLogger(__name__)
+
+ID_NAMES = ("id", "audio", "file", "filename", "file_name", "path", "recording", "utterance")
+LABEL_NAMES = ("label", "topic", "class", "category", "target")
+
+
+def read_document_labels(
+    path: Path, ids: Collection[str], encoding: str | None = None, slot: str | None = None
+) -> dict[str, str]:
+    """The label of each of `ids` that has one. A row may name its document by its audio file."""
+    rows = _slot_rows(path, slot, encoding) if slot else _table_rows(path, ids, encoding)
+    labels, strangers = dict[str, str](), []
+    for where, given, label in rows:
+        name = _known_as(given, ids)
+        if name is None:
+            strangers.append(given)
+        elif label not in ("", *UNLABELED_MARKS) and labels.setdefault(name, label) != label:
+            raise InputError(f"{where}: {given} is labeled both {labels[name]!r} and {label!r}")
+    if not labels and strangers:
+        named = f"it names {name_some(strangers)}, and the ids are {name_some(sorted(ids))}"
+        raise InputError(f"{path} labels none of the audio: {named}")
+    if not labels:
+        raise InputError(f"{path} has no row with both an id and a label")
+    if strangers:
+        log.warning(
+            "%s: %d id(s) have no usable audio: %s", path, len(strangers), name_some(strangers)
+        )
+    return labels
+
+
+def _known_as(given: str, ids: Collection[str]) -> str | None:
+    path = Path(given.replace("\\", "/") or "?")
+    bare = path.with_suffix("") if is_audio(path) else path
+    return next(
+        (x for x in (given, given.removeprefix("'"), bare.as_posix(), bare.name) if x in ids), None
+    )
+
+
+def _table_rows(
+    path: Path, ids: Collection[str], encoding: str | None
+) -> list[tuple[str, str, str]]:
+    rows = [
+        (line, list(map(clean_name, cells)))
+        for line, cells in read_grid(path, encoding, ID_NAMES).rows
+    ]
+    columns, width = (0, 1), 2
+    for index, (_, cells) in enumerate(rows):
+        if any(_known_as(cell, ids) for cell in cells):
+            break
+        names = [cell.lower() for cell in cells]
+        found = [
+            next((names.index(x) for x in known if x in names), -1)
+            for known in (ID_NAMES, LABEL_NAMES)
+        ]
+        if min(found) >= 0 or (max(found) >= 0 and filled_width(cells) == 2):
+            first, second = found
+            columns = (1 - second if first < 0 else first, 1 - first if second < 0 else second)
+            rows, width = rows[index + 1 :], filled_width(cells)
+            break
+    for line, cells in rows:
+        if filled_width(cells) > width:
+            raise InputError(
+                f"{path}, line {line}: expected the columns `id,label`; is a delimiter unquoted?"
+            )
+        cells += [""] * width
+    return [(f"{path}, line {line}", cells[columns[0]], cells[columns[1]]) for line, cells in rows]
+
+
+def _slot_rows(path: Path, slot: str, encoding: str | None) -> list[tuple[str, str, str]]:
+    try:
+        orders = json.loads(read_text(path, encoding)).items()
+        return [(str(path), name, clean_name(x["slots"].get(slot, ""))) for name, x in orders]
+    except (ValueError, KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} does not hold JSON with `slots` for each recording") from None

@@ -1,0 +1,1 @@
+"""Tables of features and labels. Start at `reader.py`."""

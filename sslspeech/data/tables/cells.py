@@ -1,0 +1,168 @@
+"""Delimited text, ARFF and xlsx files, as rows of text cells."""
+
+import csv
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from sslspeech.data.tables.numbers import is_number
+from sslspeech.data.text import read_text, require_small_enough
+from sslspeech.errors import InputError
+
+DELIMITERS = ("\t", ";", ",", "|", " ")
+SNIFFED_LINES = 200
+
+
+class Row(NamedTuple):
+    """A row's cells, and the line (or sheet row) on which it stands, from 1."""
+
+    line: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class CellGrid:
+    """The non-empty rows of a file, with what its format says about them.
+
+    Attributes:
+        rows: Consumed once. Cells may have stray spaces.
+        delimiter: None where the format has no delimiter to choose.
+        names: Column names, where the format declares them apart from the rows.
+    """
+
+    rows: Iterator[Row]
+    delimiter: str | None = None
+    names: list[str] | None = None
+
+
+def filled_width(cells: Sequence[str]) -> int:
+    """The number of cells up to the last that is not blank."""
+    return next((i + 1 for i in reversed(range(len(cells))) if cells[i].strip()), 0)
+
+
+def read_grid(path: Path, encoding: str | None = None, known: Collection[str] = ()) -> CellGrid:
+    """Open a table, recognizing its format by content. `known` are column names to expect."""
+    if zipfile.is_zipfile(path):
+        return CellGrid(_without_margin(_sheet_rows(path)))
+    if path.suffix.lower() == ".xls" and path.read_bytes()[:4] == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{path} is an Excel 97 file; save it as xlsx or CSV")
+    lines = read_text(path, encoding).split("\n")
+    first = next((line for line in lines if line.strip() and not line.startswith("%")), "")
+    if first.lstrip().lower().startswith("@relation"):
+        return _arff_grid(path, lines)
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own marker.
+        lines[0], delimiter = "", declared[1]
+    else:
+        delimiter = _delimiter_of_header(lines, known) or _sniff_delimiter(path, lines)
+    return CellGrid(_without_margin(_split(path, lines, delimiter)), delimiter)
+
+
+def _without_margin(rows: Iterator[Row]) -> Iterator[Row]:
+    """Drop columns to the left of the table, which are blank in every row."""
+    seen, margin = [], 1 << 30
+    for row in rows:
+        seen.append(row)
+        margin = min(margin, next(i for i, cell in enumerate(row.cells) if cell.strip()))
+        if margin == 0:
+            break
+    yield from (Row(line, cells[margin:]) for line, cells in seen)
+    yield from rows
+
+
+def _split(path: Path, lines: list[str], delimiter: str, quote: str = '"') -> Iterator[Row]:
+    spaced = delimiter == " "
+    ended = ((line.replace("\t", " ").strip() if spaced else line) + "\n" for line in lines)
+    reader = csv.reader(ended, delimiter=delimiter, quotechar=quote, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if reader.line_num == len(lines) > line and cells and cells[-1].count("\n") > 1:
+                raise csv.Error("a quotation mark is never closed")
+            if any(map(str.strip, cells)):
+                yield Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line}: {error}") from None
+
+
+def _delimiter_of_header(lines: list[str], known: Collection[str]) -> str | None:
+    """The delimiter beside a known column name. Prose in the cells would mislead a count."""
+    for line in lines[:SNIFFED_LINES] if known else ():
+        for mark in DELIMITERS[:-1]:
+            if any(cell.strip(' "').lower() in known for cell in line.split(mark)):
+                return mark if mark in line else ","
+    return None
+
+
+def _sniff_delimiter(path: Path, lines: list[str]) -> str:
+    """Of the delimiters that give a regular table, the one whose cells are most often numbers."""
+    head = list(islice(filter(str.strip, lines), SNIFFED_LINES))
+    regular, numeric = {}, {}
+    for delimiter in DELIMITERS:
+        try:
+            rows = [row.cells for row in _split(path, head, delimiter)]
+        except InputError:
+            rows = [line.split(delimiter) for line in head]
+        # Rows that leave out a blank last cell are one narrower.
+        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+        regular[delimiter] = max((widths[w] + widths[w - 1] for w in list(widths)), default=0)
+        filled = [cell for cells in rows[len(rows) // 2 :][-20:] for cell in cells if cell.strip()]
+        numeric[delimiter] = sum(map(is_number, filled)) / max(1, len(filled))
+    candidates = [mark for mark in DELIMITERS if regular[mark] >= 0.6 * max(regular.values())]
+    return max(candidates, key=lambda mark: numeric[mark])
+
+
+def _sheet_rows(path: Path) -> Iterator[Row]:
+    """The rows of the first sheet that has any."""
+    import openpyxl
+
+    require_small_enough(path)
+    with path.open("rb") as stream:
+        try:
+            book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        except Exception as error:  # openpyxl has no common base for its errors.
+            raise InputError(f"{path} is not an xlsx workbook: {error}") from None
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()
+            found = False
+            for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+                cells = ["" if value is None else str(value) for value in values]
+                if any(map(str.strip, cells)):
+                    found = True
+                    yield Row(line, cells)
+            if found:
+                return
+
+
+def _arff_grid(path: Path, lines: list[str]) -> CellGrid:
+    names, defaults = [], []
+    for number, line in enumerate(lines, 1):
+        attribute = re.match(r"""\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(.*)""", line, re.I)
+        if attribute:
+            names.append(attribute[1].strip("'\""))
+            # A sparse row leaves out zeros, and the first value of a nominal attribute.
+            nominal = re.match(r"\{([^,}]*)", attribute[2])
+            defaults.append(nominal[1].strip(" '\"") if nominal else "0")
+        elif line.strip().lower().startswith("@data"):
+            body = [""] * number + ["" if x.lstrip().startswith("%") else x for x in lines[number:]]
+            delimiter = "," if any("," in x for x in body[: number + SNIFFED_LINES]) else "\t"
+            rows = _split(path, body, delimiter, quote="'")
+            return CellGrid((_dense(path, row, defaults) for row in rows), ",", names)
+    raise InputError(f"{path} is an ARFF file without a @data line")
+
+
+def _dense(path: Path, row: Row, defaults: list[str]) -> Row:
+    if not row.cells[0].lstrip().startswith("{"):
+        return Row(row.line, [cell.strip().strip('"') for cell in row.cells])
+    cells = list(defaults)
+    for entry in filter(None, (cell.strip("{} ") for cell in row.cells)):
+        index, _, value = entry.partition(" ")
+        if not index.isdecimal() or int(index) >= len(cells):
+            raise InputError(f"{path}, line {row.line}: {entry!r} is not an index and a value")
+        cells[int(index)] = value.strip(" '\"")
+    return Row(row.line, cells)

@@ -1,0 +1,1 @@
+"""Two implementations of `interface.Engine`: the builtin one, and k2."""

@@ -1,0 +1,1 @@
+"""From a lexicon, a language model or a transcript to a graph of HMM states."""

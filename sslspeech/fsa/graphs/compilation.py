@@ -1,0 +1,181 @@
+"""Compiling a grammar and a lexicon into a graph of phones, with OpenFst."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import kaldifst
+import numpy as np
+
+from sslspeech.errors import InputError
+from sslspeech.fsa.graphs.arcs import NO_WORD, SILENCE_WORD, arc_offsets, arcs_leaving
+from sslspeech.fsa.graphs.context import MAX_PHONES, PLACES
+from sslspeech.fsa.graphs.expansion import GraphTooLarge
+from sslspeech.fsa.graphs.phone_graph import Entry, PhoneGraph
+from sslspeech.fsa.lm import ngram
+
+# Input labels of the lexicon: 0, then symbols + 1, then this, then a marker for each entry.
+BACKOFF = PLACES * (MAX_PHONES + 2) + 1
+MAX_STATES = 4_000_000
+PRECISION = 1e-5
+
+
+class Acceptor(NamedTuple):
+    """Arcs [A] with log-weights, and each state's final log-weight. It starts at `start`."""
+
+    sources: np.ndarray
+    targets: np.ndarray
+    labels: np.ndarray
+    weights: np.ndarray
+    finals: np.ndarray
+    start: int = 0
+
+
+def grammar_of(model: ngram.NgramLM, word_ids: np.ndarray) -> Acceptor:
+    """An n-gram model with a state per history. Arcs that back off are labelled `NO_WORD`.
+
+    `word_ids` gives the label of each of the model's words; 0 leaves a word out.
+    """
+    histories = np.union1d(model.keys >> ngram.BITS, model.keys[model.backoffs != 0])
+    histories = histories[histories & ngram.MASK != ngram.END_ID]
+
+    def state_of(keys: np.ndarray) -> np.ndarray:
+        """That of the longest suffix that is a history."""
+        for length in (2, 1, 0):
+            keys = np.where(np.isin(keys, histories), keys, keys & (1 << ngram.BITS * length) - 1)
+        return np.searchsorted(histories, keys)
+
+    usable = (model.log_probs > ngram.IMPOSSIBLE) & np.isin(model.keys >> ngram.BITS, histories)
+    keys, log_probs = model.keys[usable], model.log_probs[usable]
+    sources, last = state_of(keys >> ngram.BITS), keys & ngram.MASK
+    finals = np.full(len(histories), -np.inf)
+    finals[sources[last == ngram.END_ID]] = log_probs[last == ngram.END_ID]
+
+    spoken, backoffs = word_ids[last] > 0, model.backoffs[model.find(histories)]
+    backing = np.flatnonzero((histories > 0) & (backoffs > ngram.IMPOSSIBLE))
+    shorter = np.where(histories[backing] > ngram.MASK, histories[backing] & ngram.MASK, 0)
+    return Acceptor(
+        np.concatenate([sources[spoken], backing]),
+        state_of(np.concatenate([keys[spoken], shorter])),
+        np.concatenate([word_ids[last[spoken]], np.full(len(backing), NO_WORD)]),
+        np.concatenate([log_probs[spoken], backoffs[backing]]),
+        finals,
+        int(state_of(np.array([ngram.START_ID]))[0]),
+    )
+
+
+def determinized(grammar: Acceptor, max_states: int) -> Acceptor:
+    """The same word sequences, each once with its best weight. `NO_WORD` is an epsilon here."""
+    fst = _to_openfst(grammar, grammar.labels, grammar.labels)
+    _determinize(fst, max_states, use_log=False)
+    return _from_openfst(fst)
+
+
+def compile_graph(grammar: Acceptor, entries: Sequence[Sequence[Entry]]) -> PhoneGraph:
+    """Compose, determinize and minimize. `entries[w]` are the ways to say word w.
+
+    Those of `SILENCE_WORD` may come between any words. The result is a tree of shared prefixes
+    for each history, with the language model's weights pushed toward the roots.
+    """
+    used = np.unique(grammar.labels[grammar.labels != NO_WORD]).tolist()
+    listed = [(word, entry) for word in (SILENCE_WORD, *used) for entry in entries[word]]
+    lexicon = _lexicon(listed)
+    # Words move up by one, so that backing off has a label for the lexicon to match.
+    fst = _to_openfst(grammar, grammar.labels + 1, 0 * grammar.labels)
+    kaldifst.arcsort(lexicon, sort_type="olabel")
+    kaldifst.arcsort(fst, sort_type="ilabel")
+    fst = kaldifst.compose(lexicon, fst)
+    if not fst.num_states:
+        raise InputError("the language model and the lexicon have no sentence in common")
+    _determinize(fst, MAX_STATES, use_log=True)
+
+    words = np.array([NO_WORD, *(word for word, _ in listed)])
+    return _without_epsilons(_from_openfst(fst), words, np.array([0, *(e.cost for _, e in listed)]))
+
+
+def _lexicon(listed: Sequence[tuple[int, Entry]]) -> Any:
+    """Phones in, words out. Each entry ends with a marker of its own, which says where it ends."""
+    # Pauses loop on state 0, and backing off on state 1, so that the two come in only one order.
+    lines, states = ["0 1 0 0", f"1 1 {BACKOFF} {NO_WORD + 1}", "1"], 2
+    for marker, (word, entry) in enumerate(listed, BACKOFF + 1):
+        state, output = (0, 0) if word == SILENCE_WORD else (1, word + 1)
+        for symbol in entry.symbols:
+            lines.append(f"{state} {states} {symbol + 1} {output}")
+            state, output, states = states, 0, states + 1
+        lines.append(f"{state} 0 {marker} 0")
+    return kaldifst.compile("\n".join(lines))
+
+
+def _determinize(fst: Any, max_states: int, use_log: bool) -> None:
+    too_large = GraphTooLarge(
+        f"the graph passes {max_states:,} states; use a smaller language model"
+    )
+    try:
+        if kaldifst.determinize_star(fst, PRECISION, max_states, use_log):
+            raise too_large
+    except RuntimeError:
+        raise too_large from None
+    kaldifst.minimize_encoded(fst, PRECISION)
+
+
+def _to_openfst(acceptor: Acceptor, inputs: np.ndarray, outputs: np.ndarray) -> Any:
+    columns = (acceptor.sources, acceptor.targets, inputs, outputs, -acceptor.weights)
+    lines = [
+        f"{a} {b} {i} {o} {w}" for a, b, i, o, w in zip(*(c.tolist() for c in columns), strict=True)
+    ]
+    finals = [f"{state} {-w}" for state, w in enumerate(acceptor.finals.tolist()) if w > -np.inf]
+    # The first line names the start.
+    return kaldifst.compile("\n".join([f"{acceptor.start} Infinity", *lines, *finals]))
+
+
+def _from_openfst(fst: Any) -> Acceptor:
+    rows = [line.split() for line in fst.to_str(show_weight_one=True).splitlines()]
+    arcs = np.array([row for row in rows if len(row) == 5], float).reshape(-1, 5)
+    states, weights = np.array([row for row in rows if len(row) == 2], float).reshape(-1, 2).T
+    finals = np.full(fst.num_states, -np.inf)
+    finals[states.astype(int)] = -weights
+    arcs = arcs[arcs[:, 0].argsort(kind="stable")]
+    sources, targets, labels = arcs[:, :3].astype(np.int64).T
+    return Acceptor(sources, targets, labels, -arcs[:, 4], finals, fst.start)
+
+
+def _without_epsilons(graph: Acceptor, words: np.ndarray, costs: np.ndarray) -> PhoneGraph:
+    """Fold markers and back-offs into the phone arcs before them.
+
+    A phone arc gains a copy for each state that it could go on to. Folding them into the arcs
+    after them, as OpenFst would, copies every word of the unigram state into every history.
+    """
+    states, silent = len(graph.finals), graph.labels >= BACKOFF
+    skips, spoken = np.flatnonzero(silent), np.flatnonzero(~silent)
+    skip_offsets = arc_offsets(graph.sources[skips], states)
+    phone_offsets = arc_offsets(graph.sources[spoken], states)
+    useful = (np.diff(phone_offsets) > 0) | (graph.finals > -np.inf)
+
+    def closure(reached: np.ndarray) -> list[np.ndarray]:
+        """Each index into `reached`, a state it leads to, and the weight, entry and history."""
+        count = len(reached)
+        parts = [[np.arange(count), reached, np.zeros(count), 0 * reached, 0 * reached]]
+        while len(parts[-1][0]):
+            owners, arcs = arcs_leaving(skip_offsets, parts[-1][1])
+            index, _, weight, entry, history = (column[owners] for column in parts[-1])
+            marker, target = graph.labels[skips[arcs]] - BACKOFF, graph.targets[skips[arcs]]
+            weight = weight + graph.weights[skips[arcs]]
+            parts.append([index, target, weight, entry + marker, np.where(marker, target, history)])
+        columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+        return [column[useful[columns[1]]] for column in columns]
+
+    # Nothing comes before the start, so a new state 0 takes copies of the arcs that it leads to.
+    _, starts, lead, _, _ = closure(np.array([graph.start]))
+    owners, copied = arcs_leaving(phone_offsets, starts)
+    origins = np.concatenate([spoken[copied], spoken])
+    sources = np.concatenate([0 * copied, graph.sources[spoken] + 1])
+    weights = graph.weights[origins] + np.concatenate([lead[owners], np.zeros(len(spoken))])
+
+    index, targets, extra, entry, history = closure(graph.targets[origins])
+    arcs = np.stack(
+        [sources[index], targets + 1, graph.labels[origins[index]] - 1, words[entry], history], 1
+    )
+    order = arcs[:, 0].argsort(kind="stable")
+    finals = np.concatenate([[np.max(lead + graph.finals[starts])], graph.finals])
+    return PhoneGraph(
+        arcs[order], np.stack([weights[index] + extra, costs[entry]], 1)[order], finals
+    )

@@ -1,0 +1,125 @@
+"""A language model with its lexicon: everything about a search but the acoustics."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from sslspeech.data.tokenizer import SILENCE, TAG
+from sslspeech.errors import InputError, name_some
+from sslspeech.fsa.graphs import compilation, context, phone_graph
+from sslspeech.fsa.graphs.arcs import FINAL, NO_WORD, SILENCE_WORD, HmmGraph
+from sslspeech.fsa.graphs.context import ContextTree
+from sslspeech.fsa.graphs.expansion import GraphTooLarge, expand
+from sslspeech.fsa.graphs.phone_graph import Entry, Lang
+from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.fsa.lm.ngram import END_ID, NgramLM
+
+log = logging.getLogger(__name__)
+
+# With more n-grams than this the search uses bigrams, and its lattices are rescored.
+MOST_SEARCHED_NGRAMS = 15_000
+MOST_LATTICE_STATES = 2000
+
+
+class Grammar:
+    """The words that can be recognized, how they sound, and how likely their sequences are.
+
+    Args:
+        lm: Its words without an entry are never recognized.
+        entries: The ways to say each word.
+        noisy: Noise, and not only silence, may come between words.
+        order: The n-gram order to search with; None chooses by size.
+    """
+
+    def __init__(
+        self,
+        lm: NgramLM,
+        entries: Mapping[str, Sequence[Entry]],
+        noisy: bool,
+        order: int | None = None,
+    ) -> None:
+        self.lm, self.is_phonetic = lm, False
+        self.order = min(lm.order, order or (3 if len(lm.keys) <= MOST_SEARCHED_NGRAMS else 2))
+        self.symbols = ["<eps>", SILENCE, *(word for word in lm.words if entries.get(word))]
+        pauses = [phone_graph.PAUSE, *[phone_graph.NOISE] * noisy]
+        self._entries = [[], pauses, *(entries[word] for word in self.symbols[2:])]
+        self.graph = lru_cache(maxsize=2)(self._graph)
+
+    @classmethod
+    def of_words(cls, lm: NgramLM, lang: Lang, noisy: bool, order: int | None = None) -> "Grammar":
+        """For a language model of words."""
+        words = [word for word in lm.words[END_ID + 1 :] if not TAG.fullmatch(word)]
+        entries = {word: lang.entries(word) for word in words}
+        if not any(entries.values()):
+            raise InputError(
+                f"the lexicon has none of the language model's words ({name_some(words)})"
+            )
+        if absent := [word for word in words if not entries[word]]:
+            log.info(
+                "%d words of the language model cannot be pronounced: %s",
+                len(absent),
+                name_some(absent),
+            )
+        return cls(lm, entries, noisy, order)
+
+    @classmethod
+    def of_phones(
+        cls, lm: NgramLM, phones: Sequence[str], noisy: bool, order: int | None = None
+    ) -> "Grammar":
+        """For a language model of phones. Each may stand at any place in a word."""
+        entries = {
+            x: phone_graph.in_any_place(i) for i, x in enumerate(phones) if i > context.NOISE
+        }
+        grammar = cls(lm, entries, noisy, order)
+        grammar.is_phonetic = True
+        return grammar
+
+    def transcript(self, tokens: Sequence[str]) -> list[str]:
+        """Recognized tokens, as a `Lang` takes them."""
+        return [phone_graph.PHONE_MARK * self.is_phonetic + token for token in tokens]
+
+    def log_probability(self, tokens: Sequence[str]) -> float:
+        """Of those of a sentence's tokens that the searched language model has, in any case."""
+        known = (self._spellings.get(token.casefold()) for token in tokens)
+        return self._searched.log_probability([token for token in known if token])
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        return {word.casefold(): word for word in self.symbols[2:]}
+
+    @cached_property
+    def _searched(self) -> NgramLM:
+        return self.lm.up_to(self.order)
+
+    def graph_of_lattice(self, lattice: Lattice, tree: ContextTree) -> HmmGraph:
+        """The graph of a lattice's word sequences, each with its LM score. Prunes to stay small."""
+        beam = 8.0
+        while True:
+            finals = np.where(np.arange(len(lattice.times)) == len(lattice.times) - 1, 0.0, -np.inf)
+            labels = np.where(
+                np.isin(lattice.labels, (FINAL, SILENCE_WORD)), NO_WORD, lattice.labels
+            )
+            words = compilation.Acceptor(
+                lattice.sources, lattice.targets, labels, lattice.lm, finals
+            )
+            try:
+                words = compilation.determinized(words, MOST_LATTICE_STATES)
+                return expand(compilation.compile_graph(words, self._entries), tree)
+            except GraphTooLarge:
+                beam /= 2
+                if beam < 1e-3:
+                    raise
+                lattice = lattice.pruned(beam)
+
+    @cached_property
+    def _phones(self) -> phone_graph.PhoneGraph:
+        ids = {word: index for index, word in enumerate(self.symbols[2:], 2)}
+        labels = np.array([ids.get(word, NO_WORD) for word in self.lm.words])
+        return compilation.compile_graph(
+            compilation.grammar_of(self._searched, labels), self._entries
+        )
+
+    def _graph(self, tree: ContextTree) -> HmmGraph:
+        return expand(self._phones, tree)

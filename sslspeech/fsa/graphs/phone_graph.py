@@ -1,0 +1,147 @@
+"""Graphs of phones: what may be said, before context and HMM states are filled in."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sslspeech.data.lexicon import NOISE_PHONE, SILENCE_PHONE, Lexicon
+from sslspeech.errors import InputError, name_some
+from sslspeech.fsa.graphs import context
+from sslspeech.fsa.graphs.arcs import NO_WORD, SILENCE_WORD
+
+log = logging.getLogger(__name__)
+
+# Acoustic log-scores for putting a pause or a noise between words.
+SILENCE_COST, NOISE_COST = -3.0, -30.0
+SOURCE, TARGET, SYMBOL, WORD, HISTORY = range(5)
+LM, COST = range(2)
+PHONE_MARK = " "  # Starts a token that stands for a phone. No word holds a space.
+
+
+@dataclass(frozen=True, eq=False)
+class PhoneGraph:
+    """An acceptor of phones without epsilons, which starts at state 0.
+
+    Attributes:
+        arcs: [A, 5] int64, sorted by source: source, target, symbol, the word that the arc
+            ends (or `NO_WORD`), and the language model's state after that word.
+        weights: [A, 2] float64: the LM log-probability, and the cost of the pronunciation.
+        finals: [states] LM log-probabilities of ending there, or -inf.
+    """
+
+    arcs: np.ndarray
+    weights: np.ndarray
+    finals: np.ndarray
+
+    @classmethod
+    def of_sequence(cls, phones: Sequence[int]) -> "PhoneGraph":
+        """Just these phones. Phone i of them is word i + 2."""
+        steps, symbols = np.arange(len(phones)), context.PLACES * np.array(phones, np.int64)
+        arcs = np.stack([steps, steps + 1, symbols, steps + 2, steps], 1)
+        return cls(arcs, np.zeros((len(steps), 2)), np.append(np.full(len(steps), -np.inf), 0))
+
+    @classmethod
+    def of_any(cls, count: int) -> "PhoneGraph":
+        """Any sequence of `count` equally likely phones."""
+        phones, zeros = np.arange(count), np.zeros(count, np.int64)
+        arcs = np.stack([zeros, zeros, context.PLACES * phones, phones + 2, zeros], 1)
+        return cls(arcs, np.tile([-math.log(count), 0], (count, 1)), np.zeros(1))
+
+
+class Entry(NamedTuple):
+    """One way to say a word: its symbols, and the log-probability of saying it so."""
+
+    symbols: tuple[int, ...]
+    cost: float
+
+
+PAUSE = Entry((context.symbol(context.SILENCE),), SILENCE_COST)
+NOISE = Entry((context.symbol(context.NOISE),), NOISE_COST)
+
+
+def in_any_place(phone: int) -> list[Entry]:
+    """The ways to say a phone whose place in its word is not known."""
+    return [Entry((context.PLACES * phone + place,), 0.0) for place in range(context.PLACES)]
+
+
+class Lang:
+    """A lexicon over a model's phones.
+
+    Args:
+        lexicon: A pronunciation with a phone that the model lacks is left out.
+        phones: The model's phones, starting with silence and noise.
+    """
+
+    def __init__(self, lexicon: Lexicon, phones: Sequence[str]) -> None:
+        self.lexicon, self.phones = lexicon, list(phones)
+        self._ids = {phone: index for index, phone in enumerate(phones)}
+        self._entries: dict[str, list[Entry]] = {}
+
+    @classmethod
+    def for_training(cls, lexicon: Lexicon, words: set[str]) -> "Lang":
+        """Over the phones that `words` use: no others could be trained."""
+        used = {phone for word in words for p in lexicon.pronounce(word) for phone in p.phones}
+        phones = sorted(used - {SILENCE_PHONE, NOISE_PHONE})
+        if not 0 < len(phones) <= context.MAX_PHONES:
+            raise InputError(
+                f"the transcripts use {len(phones)} phones ({name_some(phones)}), and a model "
+                f"takes 1 to {context.MAX_PHONES}; check that the lexicon fits them"
+            )
+        return cls(lexicon, [SILENCE_PHONE, NOISE_PHONE, *phones])
+
+    def entries(self, word: str) -> list[Entry]:
+        """The ways to say `word`; none if it is unknown."""
+        if word.startswith(PHONE_MARK):
+            return in_any_place(self._ids[word[1:]])
+        if word not in self._entries:
+            spelling = self.lexicon.find(word) or word
+            self._entries[word] = [
+                Entry(
+                    tuple(
+                        context.symbol(self._ids[x], i, len(phones)) for i, x in enumerate(phones)
+                    ),
+                    math.log(probability),
+                )
+                for phones, probability in self.lexicon.pronounce(spelling)
+                if all(phone in self._ids for phone in phones)
+            ]
+        return self._entries[word]
+
+    def warn_of_unknown(self, words: Iterable[str]) -> Counter[str]:
+        """Count and log the words that cannot be pronounced."""
+        unknown = Counter(word for word in words if not self.entries(word))
+        if unknown:
+            listed = name_some((f"{word} ({count})" for word, count in unknown.most_common()), 20)
+            log.warning("%d unknown word(s) count as noise: %s", len(unknown), listed)
+        return unknown
+
+    def transcript_graph(self, words: Sequence[str], open_ended: bool = False) -> PhoneGraph:
+        """`words` in order, with optional pauses. Word i is labelled i + 2; unknown ones are noise.
+
+        If `open_ended`, the graph may end after any word.
+        """
+        arcs, costs, states = [], [], len(words) + 1
+        for index in range(len(words) + 1):
+            arcs.append((index, index, PAUSE.symbols[0], SILENCE_WORD, index))
+            costs.append(PAUSE.cost)
+        for index, word in enumerate(words):
+            for symbols, cost in self.entries(word) or [NOISE]:
+                chain = [index, *range(states, states + len(symbols) - 1)]
+                states += len(symbols) - 1
+                arcs += [
+                    (a, b, s, NO_WORD, 0)
+                    for a, b, s in zip(chain, chain[1:], symbols, strict=False)
+                ]
+                arcs.append((chain[-1], index + 1, symbols[-1], index + 2, index + 1))
+                costs += [cost] + [0.0] * (len(symbols) - 1)
+        table, weights = np.array(arcs, np.int64), np.zeros((len(arcs), 2))
+        weights[:, COST] = costs
+        finals = np.full(states, -np.inf)
+        finals[0 if open_ended else len(words) : len(words) + 1] = 0
+        order = table[:, SOURCE].argsort(kind="stable")
+        return PhoneGraph(table[order], weights[order], finals)

@@ -1,0 +1,1 @@
+"""Lattices, and what is computed on them. Start at `word_lattice.py`."""

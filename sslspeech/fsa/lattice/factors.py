@@ -1,0 +1,93 @@
+"""The expected counts of a lattice's factors: the runs of words that its paths contain."""
+
+import heapq
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from sslspeech.fsa.graphs.arcs import SILENCE_WORD
+
+
+class PushedLattice(NamedTuple):
+    """A lattice with its weights pushed to the start, so that each state's arcs sum to 1.
+
+    Attributes:
+        offsets: [states + 1], where each state's arcs begin.
+        labels: [A]; those up to `SILENCE_WORD` are no word.
+        probabilities: [A], of taking each arc from its state.
+        masses: [states], the probability of passing through each.
+    """
+
+    offsets: np.ndarray
+    targets: np.ndarray
+    labels: np.ndarray
+    probabilities: np.ndarray
+    masses: np.ndarray
+
+
+@numba.njit(cache=True, nogil=True)
+def expected_counts(
+    lattice: PushedLattice, order: int, bits: int, least: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Every factor of up to `order` words with a count above `least`, exactly, in rising order.
+
+    A factor is packed with `bits` per label and its last word lowest. It may span pauses. No
+    factor is commoner than its prefix, so a rare prefix ends the search there.
+    """
+    offsets, targets, labels, probabilities, masses = lattice
+    keys, counts = [0][:0], [0.0][:0]
+    # A factor still to extend, its length, and the arcs that it ends on with their masses.
+    pending = [(0, 0, np.arange(len(masses)), masses.astype(np.float64))]
+    reached, found, weights = (
+        np.zeros(len(masses)),
+        np.empty(len(labels), np.int64),
+        np.empty(len(labels)),
+    )
+    while pending:
+        key, length, states, arriving = pending.pop()
+        heap, size = [0][:0], 0
+        for i in range(len(states)):
+            state = int(states[i])
+            if arriving[i] > 0 and reached[state] == 0:
+                heap.append(state)
+            reached[state] += arriving[i]
+        heapq.heapify(heap)
+        while heap:
+            state = heapq.heappop(heap)
+            for a in range(offsets[state], offsets[state + 1]):
+                mass = reached[state] * probabilities[a]
+                if labels[a] > SILENCE_WORD:
+                    found[size], weights[size], size = a, mass, size + 1
+                elif length and mass > 0:
+                    if reached[targets[a]] == 0:
+                        heapq.heappush(heap, int(targets[a]) + 0)
+                    reached[targets[a]] += mass
+            reached[state] = 0.0
+
+        by_label, first = np.argsort(labels[found[:size]]), 0
+        while first < size:
+            label, last, total = labels[found[by_label[first]]], first, 0.0
+            while last < size and labels[found[by_label[last]]] == label:
+                total, last = total + weights[by_label[last]], last + 1
+            if total > least:
+                keys.append(key << bits | label)
+                counts.append(total)
+                if length + 1 < order:
+                    own = by_label[first:last]
+                    pending.append(
+                        (keys[-1], length + 1, targets[found[own]].astype(np.int64), weights[own])
+                    )
+            first = last
+    rising = np.argsort(np.array(keys))
+    return np.array(keys)[rising], np.array(counts)[rising]
+
+
+def unpacked(key: int, bits: int) -> list[int]:
+    """A factor's labels."""
+    return [key >> shift & (1 << bits) - 1 for shift in range(0, key.bit_length(), bits)][::-1]
+
+
+def lengths_of(keys: np.ndarray, bits: int) -> np.ndarray:
+    """The number of words in each factor."""
+    return np.searchsorted(1 << np.arange(0, 63, bits), keys, "right")

@@ -1,0 +1,76 @@
+"""Compiled passes over a lattice's arcs, which are sorted by source and in time order."""
+
+import math
+
+import numba
+import numpy as np
+
+from sslspeech.fsa.graphs.arcs import SILENCE_WORD
+from sslspeech.fsa.trellis.compiled_form import log_add
+
+
+@numba.njit(cache=True, nogil=True)
+def entropy(states: int, sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> float:
+    """The entropy of the paths, in one backward pass: H(u) = Σ P(u, v) (H(v) - log P(u, v))."""
+    onward, entropies = np.full(states, -np.inf), np.zeros(states)
+    onward[-1], last = 0.0, len(scores)
+    while last:
+        state, first = sources[last - 1], last
+        while first and sources[first - 1] == state:
+            first -= 1
+            onward[state] = log_add(onward[state], scores[first] + onward[targets[first]])
+        for a in range(first, last):
+            choice = scores[a] + onward[targets[a]] - onward[state]
+            if choice > -np.inf:
+                entropies[state] += math.exp(choice) * (entropies[targets[a]] - choice)
+        last = first
+    return entropies[0]
+
+
+@numba.njit(cache=True, nogil=True)
+def arcs_near(starts: np.ndarray, longest: float, start: float, end: float) -> tuple[int, int]:
+    """A range of arcs that holds all those overlapping a span, if none lasts over `longest`."""
+    return int(np.searchsorted(starts, start - longest)), int(np.searchsorted(starts, end))
+
+
+@numba.njit(cache=True, nogil=True)
+def confidences(
+    arcs: np.ndarray,
+    labels: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    posteriors: np.ndarray,
+) -> np.ndarray:
+    """For each of `arcs`, the most posterior that its label has at any one of its moments."""
+    found, longest = posteriors[arcs], (ends - starts).max()
+    for i, arc in enumerate(arcs):
+        first, last = arcs_near(starts, longest, starts[arc], ends[arc])
+        same = [a for a in range(first, last) if labels[a] == labels[arc] and ends[a] > starts[arc]]
+        previous = -1.0
+        for a in same:
+            moment, mass = max(starts[a], starts[arc]), 0.0
+            if moment > previous:
+                for b in same:
+                    mass += posteriors[b] * (starts[b] <= moment < ends[b])
+            found[i], previous = max(found[i], mass), moment
+    return np.minimum(found, 1.0)
+
+
+@numba.njit(cache=True, nogil=True)
+def best_labels(
+    states: int, sources: np.ndarray, targets: np.ndarray, labels: np.ndarray, scores: np.ndarray
+) -> np.ndarray:
+    """For each row of `scores` [N, A], the words of its best path, padded with zeros."""
+    found = np.zeros((len(scores), states), np.int32)
+    onward, way_out = np.empty(states), np.empty(states, np.int64)
+    for n, row in enumerate(scores):
+        onward[:-1], onward[-1] = -np.inf, 0.0
+        for a in range(len(row) - 1, -1, -1):
+            if row[a] + onward[targets[a]] >= onward[sources[a]]:
+                onward[sources[a]], way_out[sources[a]] = row[a] + onward[targets[a]], a
+        state = length = 0
+        while state < states - 1:
+            if labels[way_out[state]] > SILENCE_WORD:
+                found[n, length], length = labels[way_out[state]], length + 1
+            state = targets[way_out[state]]
+    return found

@@ -1,0 +1,61 @@
+"""Lattices that keep each frame's HMM state, so that a changed model can score them again."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sslspeech.fsa.engines.builtin import BuiltinEngine
+from sslspeech.fsa.graphs.arcs import FINAL, Fsa
+
+
+@dataclass(frozen=True, eq=False)
+class StateLattice:
+    """Each arc of `fsa` passes through cells; a cell is one label at one frame.
+
+    Attributes:
+        fsa: Its scores are those that no HMM changes: the LM, the bonus, the cost of pauses.
+        frames: [cells], like `labels`, which are twice the tied state, plus 1 on entering it.
+        owners: [steps], an arc, and `cells` [steps] one of its cells.
+    """
+
+    fsa: Fsa
+    frames: np.ndarray
+    labels: np.ndarray
+    owners: np.ndarray
+    cells: np.ndarray
+
+    @classmethod
+    def of(
+        cls, fsa: Fsa, owners: np.ndarray, frames: np.ndarray, labels: np.ndarray
+    ) -> "StateLattice":
+        """From the arc, frame and label of each step."""
+        keys, cells = np.unique(frames.astype(np.int64) << 32 | labels, return_inverse=True)
+        return cls(fsa, *(x.astype(np.int32) for x in (keys >> 32, keys, owners, cells)))
+
+    @classmethod
+    def of_path(cls, labels: np.ndarray, score: float) -> "StateLattice":
+        """One path, through a label per frame."""
+        fsa = Fsa(2, *(*np.array([[0], [1], [FINAL]], np.int32), np.array([score])))
+        return cls.of(fsa, np.zeros_like(labels), np.arange(len(labels)), labels)
+
+    def including(self, labels: np.ndarray, score: float) -> "StateLattice":
+        """With a path through a label per frame, unless the lattice has all of its cells."""
+        if (labels[self.frames] == self.labels).sum() == len(labels):
+            return self
+        fsa = self.fsa
+        columns = (fsa.sources, fsa.targets, fsa.labels, fsa.scores)
+        added = zip(columns, (0, fsa.states - 1, FINAL, score), strict=True)
+        return self.of(
+            Fsa(fsa.states, *(np.insert(column, 0, value) for column, value in added)),
+            np.concatenate([np.zeros_like(labels), self.owners + 1]),
+            np.concatenate([np.arange(len(labels)), self.frames[self.cells]]),
+            np.concatenate([labels, self.labels[self.cells]]),
+        )
+
+    def posteriors(self, scores: np.ndarray) -> tuple[float, np.ndarray]:
+        """Given each cell's score: the log of the sum over paths, and each cell's posterior."""
+        fsa = self.fsa
+        totals = fsa.scores + np.bincount(self.owners, scores[self.cells], len(fsa.scores))
+        forward, backward = BuiltinEngine().state_scores(replace(fsa, scores=totals), True)
+        arcs = np.exp(forward[fsa.sources] + totals + backward[fsa.targets] - forward[-1])
+        return float(forward[-1]), np.bincount(self.cells, arcs[self.owners], len(self.labels))

@@ -1,0 +1,282 @@
+"""Time-marked lattices of words or phones, and what can be computed on them."""
+
+import heapq
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sslspeech.data.tokenizer import SILENCE
+from sslspeech.errors import InputError
+from sslspeech.fsa.engines.builtin import BuiltinEngine
+from sslspeech.fsa.engines.interface import Engine
+from sslspeech.fsa.graphs.arcs import FINAL, SILENCE_WORD, Fsa
+from sslspeech.fsa.graphs.expansion import GraphTooLarge
+from sslspeech.fsa.lattice import factors, histories, kernels
+from sslspeech.fsa.lm import ngram
+from sslspeech.runtime.packing import record
+
+log = logging.getLogger(__name__)
+
+LEAST_COUNT = 1e-9
+ROUNDING = 1e-3  # k2 keeps arc scores in float32.
+
+
+@record("Word")
+class Word(NamedTuple):
+    """A word (or phone) with its times in seconds, and the probability that it is right."""
+
+    text: str
+    start: float
+    end: float
+    confidence: float
+
+    def shifted(self, seconds: float) -> "Word":
+        """So much later."""
+        return self._replace(start=self.start + seconds, end=self.end + seconds)
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """An acyclic graph of hypotheses. States are in time order, and arcs sorted by source.
+
+    A path's log-probability, up to a constant, is the sum over its arcs of
+    `acoustic / lm_weight + lm`, plus `word_bonus` for each word.
+
+    Attributes:
+        labels: [A] indices into `symbols`: 1 is a pause, and -1 leads to the final state.
+        acoustic: [A] log-likelihoods.
+        lm: [A] language model log-probabilities.
+        times: [states] in seconds.
+        partial: The search reached no final state, so the paths stop short of a sentence end.
+    """
+
+    symbols: Sequence[str]
+    sources: np.ndarray
+    targets: np.ndarray
+    labels: np.ndarray
+    acoustic: np.ndarray
+    lm: np.ndarray
+    times: np.ndarray
+    lm_weight: float = 1.0
+    word_bonus: float = 0.0
+    partial: bool = False
+    engine: Engine = field(default_factory=BuiltinEngine)
+
+    @cached_property
+    def _fsa(self) -> Fsa:
+        scores = self.acoustic / self.lm_weight + self.lm
+        scores = scores + self.word_bonus * (self.labels > SILENCE_WORD)
+        return Fsa(len(self.times), self.sources, self.targets, self.labels, scores)
+
+    def weighted(self, lm_weight: float, word_bonus: float = 0.0) -> "Lattice":
+        """The same lattice under other weights."""
+        return replace(self, lm_weight=lm_weight, word_bonus=word_bonus)
+
+    def total(self) -> float:
+        """The log of the sum over all paths."""
+        return float(self.engine.state_scores(self._fsa, True)[0][-1])
+
+    def posteriors(self) -> np.ndarray:
+        """[A]: the probability that the path takes each arc."""
+        return np.exp(self._against_all(log_semiring=True))
+
+    def entropy(self) -> float:
+        """Of the distribution over paths, in nats."""
+        return max(0.0, kernels.entropy(*self._arcs, self._fsa.scores))
+
+    def log_paths(self) -> float:
+        """The log of the number of paths, which no weights can make the entropy exceed."""
+        return float(kernels.entropy(*self._arcs, np.zeros(len(self.labels))))
+
+    @property
+    def _arcs(self) -> tuple[int, np.ndarray, np.ndarray]:
+        return len(self.times), self.sources, self.targets
+
+    def words(self) -> list[str]:
+        """The words of the best path."""
+        return [self.symbols[label] for label in self.labels[self.best_arcs].tolist()]
+
+    def words_under(self, lm_weights: np.ndarray, bonuses: np.ndarray) -> list[tuple[str, ...]]:
+        """The best path's words under each of many pairs of weights."""
+        scores = self.acoustic / lm_weights[:, None] + self.lm
+        scores += bonuses[:, None] * (self.labels > SILENCE_WORD)
+        found = kernels.best_labels(*self._arcs, self.labels, scores)
+        distinct = {row.tobytes(): row for row in found}
+        spelled = {
+            key: tuple(self.symbols[x] for x in row[row > 0].tolist())
+            for key, row in distinct.items()
+        }
+        return [spelled[row.tobytes()] for row in found]
+
+    def best_path(self, pauses: bool = False) -> list[Word]:
+        """The best path's words with their times and confidences; if asked, its pauses too.
+
+        A confidence is the largest posterior, at any moment of the word, of all arcs with its
+        label (Wessel and others, 2001).
+        """
+        arcs, starts, ends = self.best_arcs, self.times[self.sources], self.times[self.targets]
+        sure = kernels.confidences(arcs, self.labels, starts, ends, self.posteriors())
+        columns = (x.tolist() for x in (starts[arcs], ends[arcs], sure))
+        path = list(map(Word, self.words(), *columns))
+        if not pauses:
+            return path
+        edges = [0.0, *(t for word in path for t in word[1:3]), float(self.times[-1])]
+        gaps = [
+            Word(SILENCE, a, b, 1.0) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b
+        ]
+        return sorted(path + gaps, key=lambda word: word.start)
+
+    def nbest(self, count: int) -> list[tuple[list[str], float]]:
+        """The best distinct word sequences, each with the log posterior of its best path."""
+        fsa, total = self._fsa, self.total()
+        backward = self.engine.state_scores(fsa, False)[1].tolist()
+        offsets, targets, labels, scores = (array.tolist() for array in fsa.arrays)
+        # A*, with exact estimates. Pauses and times do not make a sequence distinct.
+        heap: list[tuple[float, int, tuple[int, ...], float]] = [(-backward[0], 0, (), 0.0)]
+        done, found = set(), list[tuple[list[str], float]]()
+        while heap and len(found) < count:
+            _, state, words, score = heapq.heappop(heap)
+            if (state, words) in done:
+                continue
+            done.add((state, words))
+            if state == fsa.states - 1:
+                found.append(([self.symbols[word] for word in words], score - total))
+            for a in range(offsets[state], offsets[state + 1]):
+                longer = (*words, labels[a]) if labels[a] > SILENCE_WORD else words
+                reached = score + scores[a]
+                heapq.heappush(heap, (-reached - backward[targets[a]], targets[a], longer, reached))
+        return found
+
+    def arcs_within(self, beam: float) -> np.ndarray:
+        """The arcs that `pruned` keeps."""
+        return np.flatnonzero(self._against_all(log_semiring=False) >= -beam - ROUNDING)
+
+    def pruned(self, beam: float) -> "Lattice":
+        """Only the arcs on a path within `beam` of the best."""
+        kept = self.arcs_within(beam)
+        states, ends = np.unique([self.sources[kept], self.targets[kept]], return_inverse=True)
+        sources, targets = ends.reshape(2, -1)
+        return self._rebuilt(kept, sources, targets, states)
+
+    def expected_counts(self, order: int) -> dict[tuple[str, ...], float]:
+        """The expected number of times that each n-gram of up to `order` words occurs."""
+        used, labels = np.unique([0, SILENCE_WORD, *self.labels.clip(min=0)], return_inverse=True)
+        bits = len(used).bit_length()
+        if not 1 <= order <= 63 // bits:
+            raise InputError(f"the n-gram order must be from 1 to {63 // bits} here, not {order}")
+        pushed = self.pushed()._replace(labels=labels[2:].astype(np.int32))
+        keys, counts = factors.expected_counts(pushed, order, bits, LEAST_COUNT)
+        spelled = (
+            tuple(self.symbols[used[x]] for x in factors.unpacked(k, bits)) for k in keys.tolist()
+        )
+        return dict(zip(spelled, counts.tolist(), strict=True))
+
+    def pushed(self) -> factors.PushedLattice:
+        """Its weights as probabilities: pushed toward the start, in the log semiring."""
+        fsa, (forward, backward) = self._fsa, self.engine.state_scores(self._fsa, True)
+        with np.errstate(invalid="ignore"):  # A dead end has no probabilities.
+            choices = np.nan_to_num(
+                np.exp(fsa.scores + backward[fsa.targets] - backward[fsa.sources])
+            )
+        masses = np.exp(forward + backward - backward[0])
+        return factors.PushedLattice(fsa.offsets, fsa.targets, fsa.labels, choices, masses)
+
+    def rescored(self, model: ngram.NgramLM) -> "Lattice":
+        """With `model`'s scores in place of `lm`. A word that it lacks counts as its `<unk>`."""
+        used, labels = np.unique(self.labels, return_inverse=True)
+        unknown = model.ids.get("<unk>", model.ids.get("<UNK>", ngram.MASK))
+        special = {FINAL: ngram.END_ID, SILENCE_WORD: 0}
+        ids = np.array(
+            [special.get(x, model.ids.get(self.symbols[x], unknown)) for x in used.tolist()]
+        )
+        expanded, keys = self._with_histories(ids[labels], model.order)
+        return replace(
+            expanded, lm=np.where(expanded.labels == SILENCE_WORD, 0.0, model.score(keys))
+        )
+
+    def to_openfst(self, separate_scores: bool = False) -> str:
+        """Text for `fstcompile --acceptor`, with symbols as labels and negated scores as costs.
+
+        With `separate_scores`, a cost is `lm,acoustic`, as in Kaldi's lattices.
+        """
+        lines = []
+        for a, label in enumerate(self.labels.tolist()):
+            cost = f"{-self._fsa.scores[a]:.6f}"
+            if separate_scores:
+                cost = f"{-self.lm[a]:.6f},{-self.acoustic[a]:.6f}"
+            symbol = self.symbols[max(label, 0)]
+            lines.append(f"{self.sources[a]}\t{self.targets[a]}\t{symbol}\t{cost}\n")
+        return "".join(lines) + f"{len(self.times) - 1}\n"
+
+    @cached_property
+    def best_arcs(self) -> np.ndarray:
+        """The arcs of the best path's words."""
+        path = self.engine.best_path(self._fsa)
+        return path[self.labels[path] > SILENCE_WORD]
+
+    def _against_all(self, log_semiring: bool) -> np.ndarray:
+        """[A]: the score of the paths through each arc, less that of all paths."""
+        forward, backward = self.engine.state_scores(self._fsa, log_semiring)
+        return forward[self.sources] + self._fsa.scores + backward[self.targets] - forward[-1]
+
+    def _rebuilt(
+        self, arcs: np.ndarray, sources: np.ndarray, targets: np.ndarray, states: np.ndarray
+    ) -> "Lattice":
+        """A lattice of copies of these arcs and states."""
+        return replace(
+            self,
+            sources=sources.astype(np.int32),
+            targets=targets.astype(np.int32),
+            labels=self.labels[arcs],
+            acoustic=self.acoustic[arcs],
+            lm=self.lm[arcs],
+            times=self.times[states],
+        )
+
+    def _with_histories(self, ids: np.ndarray, order: int) -> tuple["Lattice", np.ndarray]:
+        """Split states until each arc has one n-gram, and return those too. Prunes if it must."""
+        kept, lattice, beam = np.arange(len(ids)), self, 16.0
+        while True:
+            try:
+                *parts, keys = histories.split_states(lattice._fsa, ids[kept], order)
+                return lattice._rebuilt(*parts), keys
+            except GraphTooLarge:
+                beam /= 2
+                if beam < ROUNDING:
+                    raise
+                log.warning(
+                    "a lattice is too wide for %d-grams; pruning it to beam %g", order, beam
+                )
+                kept = self.arcs_within(beam)
+                lattice = self.pruned(beam)
+
+
+def concatenate(parts: Sequence[Lattice]) -> Lattice:
+    """One lattice from those of consecutive stretches of audio, over the same symbols."""
+    if len(parts) == 1:
+        return parts[0]
+    firsts = np.cumsum([0, *(len(part.times) - 1 for part in parts)], dtype=np.int32)
+    starts = np.cumsum([0, *(part.times[-1] for part in parts)])
+    sources, targets, labels, acoustic, lm = (
+        np.concatenate(
+            [getattr(p, name) + first * shifted for p, first in zip(parts, firsts, strict=False)]
+        )
+        for name, shifted in (
+            ("sources", 1),
+            ("targets", 1),
+            ("labels", 0),
+            ("acoustic", 0),
+            ("lm", 0),
+        )
+    )
+    labels[(labels == FINAL) & (targets < firsts[-1])] = SILENCE_WORD
+    times = np.concatenate(
+        [*(p.times[:-1] + t for p, t in zip(parts, starts, strict=False)), starts[-1:]]
+    )
+    first, partial = parts[0], any(part.partial for part in parts)
+    arrays = (sources, targets, labels, acoustic, lm, times)
+    return Lattice(first.symbols, *arrays, first.lm_weight, first.word_bonus, partial, first.engine)

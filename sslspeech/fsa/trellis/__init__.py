@@ -1,0 +1,86 @@
+"""Sums and best paths of graphs against frames: compiled on a CPU, tensor code elsewhere.
+
+Throughout, `scores` [B, T, C] holds a column per graph label, padded in T and C; `lengths` [B]
+is on the CPU; and an utterance that its graph cannot cover has a total of -inf.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech.fsa.graphs.arcs import Fsa
+from sslspeech.fsa.trellis import beam_search, tensor_form
+from sslspeech.fsa.trellis.compiled_form import forward_backward as forward_backward_of_one
+from sslspeech.runtime.threads import map_threads
+
+
+def forward_backward(
+    graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor, beam: float = math.inf
+) -> tuple[Tensor, Tensor]:
+    """Each utterance's log-sum over paths [B], in float64, and the columns' posteriors [B, T, C].
+
+    A CPU drops paths more than `beam` behind, and tries again with wider beams if none is left.
+    """
+    if scores.device.type != "cpu":
+        return tensor_form.forward_backward(graphs, scores, lengths)
+    values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
+    occupancy = np.zeros_like(values)
+
+    def one(b: int) -> float:
+        frames, posteriors = values[b, : ends[b]], occupancy[b, : ends[b]]
+        totals = (forward_backward_of_one(graphs[b], frames, posteriors, x) for x in _beams(beam))
+        return next((total for total in totals if total > -math.inf), -math.inf)
+
+    totals = map_threads(one, range(len(graphs)))
+    return torch.tensor(totals, dtype=torch.float64), torch.from_numpy(occupancy)
+
+
+def viterbi(
+    graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor, beam: float = math.inf
+) -> tuple[Tensor, Tensor]:
+    """Each utterance's best total [B], in float64, and its graph's arc at each frame [B, T]."""
+    if scores.device.type != "cpu":
+        return tensor_form.viterbi(graphs, scores, lengths)
+    values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
+    paths = np.zeros(values.shape[:2], np.int64)
+
+    def one(b: int) -> float:
+        for width in _beams(beam):
+            total, paths[b, : ends[b]] = beam_search.best_path(
+                graphs[b], values[b, : ends[b]], width
+            )
+            if total > -math.inf:
+                break
+        return total
+
+    totals = map_threads(one, range(len(graphs)))
+    return torch.tensor(totals, dtype=torch.float64), torch.from_numpy(paths)
+
+
+def log_likelihood(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> Tensor:
+    """`forward_backward`'s totals, differentiable in `scores`."""
+    totals: Tensor = _LogLikelihood.apply(scores, graphs, lengths)
+    return totals
+
+
+def _beams(beam: float) -> list[float]:
+    return [beam, 4 * beam, math.inf] if beam < math.inf else [math.inf]
+
+
+class _LogLikelihood(torch.autograd.Function):
+    """The gradient of a log-sum over paths is the posterior of each score."""
+
+    @staticmethod
+    def forward(context: Any, scores: Tensor, graphs: Sequence[Fsa], lengths: Tensor) -> Tensor:
+        totals, occupancy = forward_backward(graphs, scores, lengths)
+        context.save_for_backward(occupancy)
+        return totals
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        (occupancy,) = context.saved_tensors
+        return occupancy * gradients[0].to(occupancy.dtype).view(-1, 1, 1), None, None

@@ -1,0 +1,230 @@
+"""Forward-backward over one utterance on the CPU.
+
+Sums of probabilities are several times faster than sums of logs, but underflow where some path
+falls far behind, as in every forced alignment. The fast form then hands over to the other.
+"""
+
+import math
+import threading
+from functools import lru_cache
+from typing import NamedTuple
+
+import numba
+import numpy as np
+
+from sslspeech.fsa.graphs.arcs import FINAL, Fsa
+from sslspeech.runtime.simd import wide_exp
+
+SMALLEST_SAFE = 1e-250
+LOWEST_WEIGHT = -100.0  # So that a safe probability times a weight is still a normal number.
+DENSE_ENOUGH = 3  # Arcs per state, from which the fast form is worth trying.
+HUB_ARCS = 8  # States and slots with so many arcs are joined by a matrix, if it is a quarter full.
+
+_thread = threading.local()
+
+
+class _Flow(NamedTuple):
+    """A linear map: a matrix from the elements `rows` to `columns`, and a list of other arcs."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    matrix: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+
+class _Slots(NamedTuple):
+    """Arcs in groups that share a target and a label, and so a frame's score.
+
+    `forward` leads from states to slots, `backward` the other way, and `finals` to the end.
+    """
+
+    targets: np.ndarray
+    labels: np.ndarray
+    finals: np.ndarray
+    forward: _Flow
+    backward: _Flow
+
+
+def forward_backward(fsa: Fsa, scores: np.ndarray, occupancy: np.ndarray, beam: float) -> float:
+    """The log of the sum over paths. Adds each column's posterior to `occupancy` [T, C]."""
+    if len(fsa.labels) >= DENSE_ENOUGH * fsa.states and np.abs(fsa.scores).max() < -LOWEST_WEIGHT:
+        slots = _by_slot(fsa)
+        workspace = _workspace(len(scores), len(slots.targets))
+        total = _with_probabilities(slots, scores, occupancy, workspace)
+        if not math.isnan(total):
+            return float(total)
+    return float(_with_logs(*fsa.arrays, scores, occupancy, beam))
+
+
+def _workspace(frames: int, slots: int) -> np.ndarray:
+    """[2, frames, slots], reused by this thread: fresh pages would cost as much as the sums."""
+    if len(getattr(_thread, "values", ())) < 2 * frames * slots:
+        _thread.values = np.empty(2 * frames * slots)
+    return np.asarray(_thread.values[: 2 * frames * slots]).reshape(2, frames, slots)
+
+
+@lru_cache(maxsize=2)
+def _by_slot(fsa: Fsa) -> _Slots:
+    spoken = fsa.labels != FINAL
+    finals = np.bincount(fsa.sources[~spoken], np.exp(fsa.scores[~spoken]), fsa.states)
+    keys = fsa.targets[spoken].astype(np.int64) << 32 | fsa.labels[spoken]
+    slots, slot = np.unique(keys, return_inverse=True)
+    sources, weights = fsa.sources[spoken], np.exp(fsa.scores[spoken])
+    return _Slots(
+        (slots >> 32).astype(np.uint32),
+        slots.astype(np.uint32),
+        finals.astype(float),
+        _flow_of(sources, slot, weights),
+        _flow_of(slot, sources, weights),
+    )
+
+
+def _flow_of(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> _Flow:
+    hubs = np.minimum(np.bincount(sources)[sources], np.bincount(targets)[targets]) >= HUB_ARCS
+    hubs &= 4 * hubs.sum() >= len(np.unique(sources[hubs])) * len(np.unique(targets[hubs]))
+    (rows, row), (columns, column) = (
+        np.unique(x[hubs], return_inverse=True) for x in (sources, targets)
+    )
+    matrix = np.zeros((len(rows), len(columns)))
+    np.add.at(matrix, (row, column), weights[hubs])
+    # By source, so that neighbours seldom add to the same target and wait for each other.
+    rest = np.flatnonzero(~hubs)[sources[~hubs].argsort(kind="stable")]
+    ends = (x.astype(np.uint32) for x in (rows, columns, sources[rest], targets[rest]))
+    return _Flow(next(ends), next(ends), matrix, next(ends), next(ends), weights[rest])
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def _relative_to_peak(scores: np.ndarray, out: np.ndarray) -> float:
+    """Write exp(scores - peak) to `out`, and return the peak."""
+    peak = other = scores[-1]  # Two maxima, which do not wait for each other.
+    for i in range(1, len(scores), 2):
+        peak, other = max(peak, scores[i - 1]), max(other, scores[i])
+    peak = np.float64(max(peak, other))
+    for i in range(len(scores)):
+        out[i] = wide_exp(scores[i] - peak)
+    return peak
+
+
+# Without numba's runtime: counting references to the arrays would cost more than the sum.
+@numba.njit(cache=True, fastmath={"contract"}, _nrt=False, forceinline=True)
+def _spread(flow: _Flow, values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+    """Write the map of `values` to `out`."""
+    rows, columns, matrix, sources, targets, weights = flow
+    for j in range(len(out)):
+        out[j] = 0.0
+    for j in range(len(columns)):
+        scratch[j] = 0.0
+    for i in range(len(rows)):
+        value = values[rows[i]]
+        for j in range(len(columns)):
+            scratch[j] += value * matrix[i, j]
+    for j in range(len(columns)):
+        out[columns[j]] = scratch[j]
+    for a in range(len(weights)):
+        out[targets[a]] += values[sources[a]] * weights[a]
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _with_probabilities(
+    slots: _Slots, scores: np.ndarray, occupancy: np.ndarray, workspace: np.ndarray
+) -> float:
+    """Scaled forward-backward. Returns NaN, and adds nothing, if any probability underflows."""
+    (targets, labels, finals, forward, backward), frames = slots, len(scores)
+    alpha, emitted, total = np.zeros(len(finals)), np.empty(scores.shape[1]), 0.0
+    flowing, scratch = np.empty(len(targets)), np.empty(len(targets) + len(finals))
+    alpha[0] = 1.0
+    for t in range(frames):
+        peak, mass, lost = _relative_to_peak(scores[t], emitted), 0.0, 0
+        arrived, gains = workspace[0, t], workspace[1, t]
+        _spread(forward, alpha, flowing, scratch)
+        for s in range(len(targets)):
+            gains[s] = emitted[labels[s]]
+        for s in range(len(targets)):
+            arrived[s] = flowing[s] * gains[s]
+            mass += arrived[s]
+            lost += (flowing[s] > 0) & (not arrived[s] > SMALLEST_SAFE)
+        if lost or not 0 < mass < 1e20:
+            return math.nan
+        alpha[:], scale = 0.0, 1 / mass
+        for s in range(len(targets)):
+            arrived[s] *= scale
+            gains[s] = gains[s] * scale if arrived[s] > 0 else 0.0
+        for s in range(len(targets)):
+            alpha[targets[s]] += arrived[s]
+        total += peak + math.log(mass)
+
+    ending = (alpha * finals).sum()
+    if ending == 0:
+        return -math.inf
+    beta = finals / ending
+    for t in range(frames - 1, -1, -1):
+        arrived, gains, posteriors = workspace[0, t], workspace[1, t], occupancy[t]
+        for s in range(len(targets)):
+            after = beta[targets[s]] if arrived[s] > 0 else 0.0
+            if arrived[s] * after > 1e-20:  # Less would only make denormals.
+                posteriors[labels[s]] += arrived[s] * after
+            flowing[s] = gains[s] * after
+        _spread(backward, flowing, beta, scratch)
+    return total + math.log(ending)
+
+
+@numba.njit(cache=True, nogil=True)
+def log_add(first: float, second: float) -> float:
+    """log(exp(first) + exp(second))."""
+    high, low = max(first, second), min(first, second)
+    return high + math.log1p(math.exp(low - high)) if low - high > -37.0 else high
+
+
+@numba.njit(cache=True, nogil=True)
+def _with_logs(
+    offsets: np.ndarray,
+    targets: np.ndarray,
+    labels: np.ndarray,
+    weights: np.ndarray,
+    scores: np.ndarray,
+    occupancy: np.ndarray,
+    beam: float,
+) -> float:
+    frames, states = len(scores), len(offsets) - 1
+    alphas = np.full((frames + 1, states), -np.inf)
+    alphas[0, 0], best = 0.0, 0.0
+    for t in range(frames):
+        cutoff, best = best - beam, -np.inf
+        for state in range(states):
+            if not alphas[t, state] > cutoff:
+                alphas[t, state] = -np.inf
+                continue
+            for a in range(offsets[state], offsets[state + 1]):
+                if labels[a] != FINAL:
+                    score = alphas[t, state] + weights[a] + scores[t, labels[a]]
+                    alphas[t + 1, targets[a]] = log_add(alphas[t + 1, targets[a]], score)
+                    best = max(best, score)
+
+    total, beta, earlier = -np.inf, np.full(states, -np.inf), np.empty(states)
+    for state in range(states):
+        for a in range(offsets[state], offsets[state + 1]):
+            if labels[a] == FINAL:
+                beta[state] = log_add(beta[state], weights[a])
+        total = log_add(total, alphas[frames, state] + beta[state])
+    if total == -np.inf:
+        return total
+    for t in range(frames - 1, -1, -1):
+        for state in range(states):
+            earlier[state] = -np.inf
+            if alphas[t, state] == -np.inf:
+                continue
+            # In units of the total, each arc's term is its posterior: no log per arc is needed.
+            mass = 0.0
+            for a in range(offsets[state], offsets[state + 1]):
+                if labels[a] != FINAL:
+                    term = alphas[t, state] + weights[a] + scores[t, labels[a]] + beta[targets[a]]
+                    if term - total > -50.0:
+                        posterior = math.exp(term - total)
+                        occupancy[t, labels[a]] += posterior
+                        mass += posterior
+            if mass > 0:
+                earlier[state] = math.log(mass) + total - alphas[t, state]
+        beta, earlier = earlier, beta
+    return total

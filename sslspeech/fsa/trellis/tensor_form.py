@@ -1,0 +1,103 @@
+"""Forward-backward and Viterbi as batched tensor operations, exact and on any device."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech.fsa.graphs.arcs import FINAL, Fsa
+from sslspeech.runtime.ragged import group_logsumexp, group_max
+
+
+class _Union:
+    """A batch's graphs side by side, with a step per frame that is one scatter over all arcs."""
+
+    def __init__(self, graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> None:
+        def tensor(values: np.ndarray) -> Tensor:
+            return torch.as_tensor(values).to(scores.device)
+
+        sizes, counts = np.array([(g.states, len(g.labels)) for g in graphs]).T
+        firsts, owners = sizes.cumsum() - sizes, np.repeat(np.arange(len(graphs)), counts)
+        sources, targets, labels, weights = (
+            np.concatenate([getattr(g, name) for g in graphs])
+            for name in ("sources", "targets", "labels", "scores")
+        )
+        spoken, finals = labels != FINAL, np.full(sizes.sum(), -np.inf)
+        best_finals = finals.copy()
+        ending = (sources + firsts[owners])[~spoken]
+        np.logaddexp.at(finals, ending, weights[~spoken])
+        np.maximum.at(best_finals, ending, weights[~spoken])
+
+        self.batch, self.states = len(graphs), int(sizes.sum())
+        self.sources, self.targets = (
+            tensor((x + firsts[owners])[spoken]) for x in (sources, targets)
+        )
+        self.owners, self.weights = tensor(owners[spoken]), tensor(weights[spoken])
+        self.columns = tensor((owners * scores.shape[2] + labels)[spoken])
+        self.own_arcs = tensor(
+            (np.arange(len(owners)) - (counts.cumsum() - counts)[owners])[spoken]
+        )
+        self.state_owners = tensor(np.repeat(np.arange(len(graphs)), sizes))
+        self.finals, self.best_finals = tensor(finals), tensor(best_finals)
+        self.start = tensor(np.where(np.isin(np.arange(self.states), firsts), 0.0, -np.inf))
+        self.lengths = lengths.to(scores.device)
+        self.state_lengths = self.lengths.index_select(0, self.state_owners)
+        self.frames = scores.detach().transpose(0, 1).flatten(1).unbind(0)
+
+    def arc_scores(self, t: int) -> Tensor:
+        """Each arc's weight plus its column's score at frame t, in float64."""
+        return self.weights + self.frames[t].index_select(0, self.columns)
+
+
+def forward_backward(
+    graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor
+) -> tuple[Tensor, Tensor]:
+    """See `trellis.forward_backward`."""
+    union = _Union(graphs, scores, lengths)
+    alphas = [union.start]
+    for t in range(len(union.frames)):
+        leaving = alphas[-1].index_select(0, union.sources) + union.arc_scores(t)
+        stepped = group_logsumexp(leaving, union.targets, union.states)
+        alphas.append(torch.where(union.state_lengths > t, stepped, alphas[-1]))
+    totals = group_logsumexp(alphas[-1] + union.finals, union.state_owners, union.batch)
+
+    beta, rows = union.finals, []
+    arc_totals, arc_lengths = (x.index_select(0, union.owners) for x in (totals, union.lengths))
+    for t in reversed(range(len(union.frames))):
+        onward = union.arc_scores(t) + beta.index_select(0, union.targets)
+        posteriors = (alphas[t].index_select(0, union.sources) + onward - arc_totals).exp()
+        posteriors = torch.where((arc_lengths > t) & arc_totals.isfinite(), posteriors, 0.0)
+        rows.append(beta.new_zeros(len(union.frames[t])).index_add_(0, union.columns, posteriors))
+        stepped = group_logsumexp(onward, union.sources, union.states)
+        beta = torch.where(union.state_lengths > t, stepped, beta)
+    occupancy = torch.stack(rows[::-1]).view(len(rows), union.batch, -1).transpose(0, 1)
+    return totals, occupancy.to(scores.dtype)
+
+
+def viterbi(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+    """See `trellis.viterbi`."""
+    union = _Union(graphs, scores, lengths)
+    alpha, ways_in = union.start, []
+    for t in range(len(union.frames)):
+        leaving = alpha.index_select(0, union.sources) + union.arc_scores(t)
+        stepped, way_in = _best(leaving, union.targets, union.states)
+        alpha = torch.where(union.state_lengths > t, stepped, alpha)
+        ways_in.append(way_in)
+    totals, state = _best(alpha + union.best_finals, union.state_owners, union.batch)
+
+    path = []
+    for t in reversed(range(len(union.frames))):
+        arc = ways_in[t].index_select(0, state)
+        state = torch.where(union.lengths > t, union.sources.index_select(0, arc), state)
+        path.append(union.own_arcs.index_select(0, arc))
+    return totals, torch.stack(path[::-1], 1)
+
+
+def _best(values: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Each group's largest value, and an index at which it stands."""
+    peaks = group_max(values, groups, count)
+    index = torch.arange(len(values), device=values.device, dtype=values.dtype)
+    at_peak = torch.where(values == peaks.index_select(0, groups), index, -math.inf)
+    return peaks, group_max(at_peak, groups, count).clamp(min=0).long()

@@ -1,0 +1,104 @@
+"""The `data` config of a speech experiment, turned into a corpus with its lexicon and LM."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from sslspeech.data.corpora.named import locate
+from sslspeech.data.corpora.synthetic import synthetic_corpus
+from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
+from sslspeech.data.lexicon import Lexicon, read_lexicon
+from sslspeech.data.readers import read_corpus
+from sslspeech.errors import InputError
+from sslspeech.features.batches import FeatureSet
+from sslspeech.fsa.lm.arpa import read_arpa
+from sslspeech.fsa.lm.ngram import NgramLM
+from sslspeech.runtime.settings import whole_number
+
+PAUSES = {"h#", "pau", "epi", "sil"}
+
+
+@dataclass(frozen=True)
+class SpeechSource:
+    """A corpus with its lexicon and, if one was given, its language model."""
+
+    corpus: Corpus
+    description: str
+    lexicon: Lexicon
+    lm: NgramLM | None
+
+
+def load_speech(data: Mapping[str, Any]) -> SpeechSource:
+    """Read `data.path`, or else the named corpus."""
+    lexicon_path, lm_path, path = (
+        None if data[key] is None else Path(str(data[key])).expanduser()
+        for key in ("lexicon", "lm", "path")
+    )
+    description = str(path)
+    if path is None and data["name"] == "synthetic":
+        path, description = (
+            synthetic_corpus(data["language"]),
+            f"espeak-ng ({data['language']}, synthetic)",
+        )
+        lexicon_path = lexicon_path or path.with_name("lexicon.txt")
+    elif path is None:
+        path = locate(data["name"])
+        description = str(path)
+
+    encoding, tier = (None if data[key] is None else str(data[key]) for key in ("encoding", "tier"))
+    channel = None if data["channel"] is None else whole_number("data.channel", data["channel"], 0)
+    options = CorpusOptions(
+        tier, data["phone_set"], channel, encoding, allow_pipes=data["allow_pipes"] is True
+    )
+    if data["transcripts"] not in ("words", "phones"):
+        raise InputError(f"data.transcripts must be words or phones, not {data['transcripts']!r}")
+    corpus = read_corpus(path, replace(options, segmented=data["transcripts"] == "phones"))
+    if data["name"] == "an4":
+        lexicon_path, lm_path = lexicon_path or corpus.lexicon, lm_path or corpus.lm
+
+    if data["transcripts"] == "phones":
+        corpus.utterances = [_with_phones_as_words(utterance) for utterance in corpus.utterances]
+        lexicon = Lexicon.of_phones(
+            {word.label or "" for u in corpus.utterances for word in u.words}
+        )
+    elif lexicon_path:
+        lexicon = read_lexicon(lexicon_path, encoding)
+    else:
+        lexicon = Lexicon({}, spelled=True)
+    return SpeechSource(
+        corpus, description, lexicon, read_arpa(lm_path, encoding) if lm_path else None
+    )
+
+
+def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
+    """The sizes of those that hold any speech, for a report."""
+    sizes = ((name, len(x.utterances), x.seconds / 60) for name, x in sets.items())
+    return ", ".join(
+        f"{count:,} {name} ({minutes:.1f} min)" for name, count, minutes in sizes if count
+    )
+
+
+def _with_phones_as_words(utterance: Utterance) -> Utterance:
+    spoken = tuple(phone for phone in utterance.phones if phone.label and phone.label not in PAUSES)
+    return replace(
+        utterance, words=spoken, text=" ".join(phone.label or "" for phone in spoken) or None
+    )
+
+
+def load_partly_transcribed(data: Mapping[str, Any]) -> SpeechSource:
+    """`data.path`, with all of `data.unlabeled` added as untranscribed speech."""
+    source = load_speech(data)
+    if data["unlabeled"] is None:
+        return source
+    plain = {"path": data["unlabeled"], "lexicon": None, "lm": None, "transcripts": "words"}
+    more, corpus = load_speech({**data, **plain, "name": None}).corpus, source.corpus
+    names = {u.id for u in corpus.utterances}
+    spans = {(u.audio.resolve(), u.offset, u.start, u.end) for u in corpus.utterances}
+    corpus.utterances += [
+        replace(u.unlabeled(), id=f"unlabeled/{u.id}" if u.id in names else u.id)
+        for u in more.utterances
+        if (u.audio.resolve(), u.offset, u.start, u.end) not in spans
+    ]
+    corpus.skipped |= more.skipped
+    return replace(source, description=f"{source.description} and {more.path}")

@@ -1,0 +1,169 @@
+"""Decoding in passes: recognize, adapt to each speaker, recognize again, rescore."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+from torch import Tensor
+
+from sslspeech.data.corpus import Utterance
+from sslspeech.errors import InputError
+from sslspeech.estimation import adaptation
+from sslspeech.estimation.adaptation import adapt_features
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.fsa.engines.interface import Beams, Engine
+from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.fsa.graphs.grammar import Grammar
+from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.fsa.lattice.state_lattice import StateLattice
+from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.fsa.lattice_generation import LatticeGenerator
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.runtime import ranks
+from sslspeech.runtime.progress import track
+
+T = TypeVar("T")
+
+ADAPTATIONS = ("auto", "none", "fmllr", "mllr", "both")
+FIRST_PASS_BEAM = 0.85  # As a share of the last pass's.
+MOST_SCORES = 1 << 25  # Bounds the [B, T, C] scores of a search.
+
+
+@dataclass(frozen=True)
+class DecodingOptions:
+    """How to search.
+
+    Attributes:
+        lm_weight: Acoustic log-likelihoods are divided by this.
+        word_bonus: Added to the log-probability for each word.
+        order: The n-gram order to search with; None chooses by size.
+        adaptation: To each speaker; `auto` is fMLLR for a speaker-adapted model, and else none.
+    """
+
+    lm_weight: float = 14.0
+    word_bonus: float = 0.0
+    beams: Beams = field(default_factory=Beams)
+    order: int | None = None
+    adaptation: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.adaptation not in ADAPTATIONS:
+            raise InputError(f"decoding.adaptation must be one of {', '.join(ADAPTATIONS)}")
+        if min(self.lm_weight, self.beams.search, self.beams.lattice) <= 0:
+            raise InputError("the LM weight and the beams must be positive")
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """Turns features into lattices."""
+
+    model: AcousticModel
+    grammar: Grammar
+    lang: Lang
+    options: DecodingOptions
+    engine: Engine
+
+    def __call__(self, features: FeatureSet) -> Iterator[tuple[Utterance, Lattice]]:
+        """A lattice per utterance, in order of batches, with times from its own start."""
+        model, method = self.model, self.options.adaptation
+        if method == "auto":
+            method = "fmllr" if model.unadapted else "none"
+        if method == "none":
+            rescorer = None if model.unadapted else model.rescorer
+            yield from self._pass(model.unadapted or model.hmm, rescorer, features, None)
+            return
+
+        beams = self.options.beams
+        narrow = replace(beams, search=FIRST_PASS_BEAM * beams.search, lattice=0.1)
+        first = replace(self, options=replace(self.options, beams=narrow))
+        found = first._pass(model.unadapted or model.hmm, None, features, None)
+        words = {
+            utterance.id: self.grammar.transcript(lattice.words()) for utterance, lattice in found
+        }
+        speech = TranscribedSpeech(features, words, self.lang)
+        # A speaker-adapted model needs its features transformed, whatever else is done.
+        transforms = adapt_features(model, speech) if method != "mllr" or model.unadapted else None
+        if method == "fmllr":
+            yield from self.adapted(features, transforms)
+            return
+        speech.align_all(model.hmm, model.projection, transforms)
+        for speaker in features.by_speakers(1):
+            hmm, rescorer = (
+                hmm and adaptation.adapt_means(hmm, speech, speaker, model.projection, transforms)
+                for hmm in (model.hmm, model.rescorer)
+            )
+            yield from self._pass(hmm or model.hmm, rescorer, speaker, transforms)
+
+    def adapted(
+        self, features: FeatureSet, transforms: Tensor | None
+    ) -> Iterator[tuple[Utterance, Lattice]]:
+        """One pass, for speakers whose transforms are already known."""
+        return self._pass(self.model.hmm, self.model.rescorer, features, transforms)
+
+    def state_lattices(
+        self, features: FeatureSet, transforms: Tensor | None
+    ) -> Iterator[tuple[Utterance, StateLattice]]:
+        """From one search with the model's main HMM, and no rescoring."""
+        return self._searched(
+            self.model.hmm,
+            features,
+            transforms,
+            lambda search, batch, scores: search.state_lattices(scores, batch.lengths),
+        )
+
+    def _searched(
+        self,
+        hmm: HMM,
+        features: FeatureSet,
+        transforms: Tensor | None,
+        find: Callable[[LatticeGenerator, SpeechBatch, Tensor], Iterable[T]],
+    ) -> Iterator[tuple[Utterance, T]]:
+        """What `find` makes of each utterance's scores. The ranks take batches in turn."""
+        frozen, search = HmmScorer(hmm), self._search(self.grammar.graph(hmm.tree))
+
+        def of_group(group: Sequence[Utterance]) -> list[T]:
+            whole = features.batch(group).to(hmm.device)
+            whole, found = whole.projected(self.model.projection, transforms), list[T]()
+            per_utterance = 2 * len(search.graph.pdfs) * whole.frames.shape[1]
+            for batch in whole.split(MOST_SCORES // per_utterance):
+                graphs = [search.graph] * len(batch.lengths)
+                found += find(
+                    search, batch, frozen.label_scores(batch.frames, batch.lengths, graphs)
+                )
+            return found
+
+        results = ranks.map_over_ranks(of_group, features.groups)
+        for group, found in zip(track(features.groups, "Decoding"), results, strict=True):
+            yield from zip(group, found, strict=True)
+
+    def _pass(
+        self, hmm: HMM, rescorer: HMM | None, features: FeatureSet, transforms: Tensor | None
+    ) -> Iterator[tuple[Utterance, Lattice]]:
+        second, rate = rescorer and HmmScorer(rescorer), features.front_end.frame_rate
+
+        def find(search: LatticeGenerator, batch: SpeechBatch, scores: Tensor) -> Iterator[Lattice]:
+            lattices = search(scores, batch.lengths, rate)
+            for alone, lattice in zip(batch.split(1), lattices, strict=True):
+                if self.grammar.order < self.grammar.lm.order:
+                    lattice = lattice.rescored(self.grammar.lm).pruned(self.options.beams.lattice)
+                if second and not lattice.partial:
+                    graph = self.grammar.graph_of_lattice(lattice, second.hmm.tree)
+                    own = second.label_scores(alone.frames, alone.lengths, [graph])
+                    (better,) = self._search(graph)(own, alone.lengths, rate)
+                    lattice = lattice if better.partial else better
+                yield lattice
+
+        return self._searched(hmm, features, transforms, find)
+
+    def _search(self, graph: HmmGraph) -> LatticeGenerator:
+        options = self.options
+        return LatticeGenerator(
+            graph,
+            self.grammar.symbols,
+            options.lm_weight,
+            options.word_bonus,
+            options.beams,
+            self.engine,
+        )

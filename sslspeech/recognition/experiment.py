@@ -1,0 +1,100 @@
+"""The study that trains a recognizer stage by stage, and keeps the best on development speech."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from sslspeech.data.splits import choose_labeled
+from sslspeech.errors import InputError
+from sslspeech.estimation.adaptation import align_adapted
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.recognition import scoring
+from sslspeech.recognition.datasets import load_speech
+from sslspeech.recognition.model import Recognizer, transcribed_part
+from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
+from sslspeech.recognition.report import StageResult, results_of
+from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang, trainable
+from sslspeech.recognition.stages import Stage
+from sslspeech.runtime.settings import number
+from sslspeech.training.results import RunResults
+
+log = logging.getLogger(__name__)
+
+
+def run(config: Mapping[str, Any]) -> RunResults:
+    """Train, tune and score each stage."""
+    started, setup = time.perf_counter(), RecognizerSetup.from_config(config)
+    if setup.recipe.objective.takes("alpha"):
+        raise InputError(
+            "that objective learns from untranscribed speech: use +experiment=self_train"
+        )
+    setup.log_engine()
+
+    source = load_speech(config["data"])
+    split = setup.split(source, setup.recipe.seed)
+    if (share := config["data"]["labeled"]) is not None:
+        kept = choose_labeled(split.train, number("data.labeled", share), None, setup.recipe.seed)
+        split = split._replace(train=kept)
+        source.corpus.utterances = [utterance for part in split for utterance in part]
+    lang = prepare_lang(source, split.train)
+    source = replace(source, corpus=transcribed_part(source.corpus, lang))
+    pipeline = new_pipeline(
+        config["features"],
+        replace(source.corpus, utterances=split.train),
+        setup.recipe.seed,
+        setup.device,
+    )
+    features = pipeline(source.corpus)
+    train, development, test = map(features.subset, split)
+    train = trainable(train)
+    pipeline = pipeline.fitted(train if train.utterances else features)
+    words = {u.id: lang.lexicon.tokenize(u.text or "") for u in source.corpus.utterances}
+
+    speech, results = TranscribedSpeech(train, words, lang), list[StageResult]()
+    training_seconds, sentences = 0.0, [words[u.id] for u in train.utterances]
+    plain: Recognizer | None = None
+    for stage in _stages(setup.validated_on(development), speech, results):
+        training_seconds += time.perf_counter() - started
+        plain = plain or setup.recognizer(source, pipeline, stage.model, lang, sentences)
+        recognizer = replace(plain, acoustic=stage.model.to(setup.device))
+        result = StageResult(stage, recognizer, training_seconds)
+        if development.utterances:
+            result.recognizer, result.development = scoring.tune_weights(
+                recognizer, development, setup.decoding
+            )
+            rate = result.development.errors.rate
+            log.info("%s: %.2f%% errors on development speech", stage.name, rate)
+        if test.utterances:
+            started = time.perf_counter()
+            result.test = scoring.recognize(result.recognizer, test)
+            result.test_seconds = time.perf_counter() - started
+        results.append(result)
+        started = time.perf_counter()
+
+    best = _best(results)
+    saved = best.recognizer
+    if not test.utterances:  # Having chosen the weights, the development text can join the LM.
+        sentences = [words[u.id] for u in features.utterances]
+        saved = replace(
+            saved, lms=setup.recognizer(source, pipeline, saved.acoustic, lang, sentences).lms
+        )
+    sets = {"training": speech.features, "development": development, "test": test}
+    return results_of(config["title"], source, sets, results, best, saved)
+
+
+def _stages(
+    recipe: RecognizerRecipe, speech: TranscribedSpeech, results: list[StageResult]
+) -> Iterator[Stage]:
+    """The design's stages, then the objective's from the best of those in `results`."""
+    yield from recipe.stages(speech)
+    if recipe.refines:
+        start = _best(results).recognizer
+        yield recipe.refine(
+            AlignedSpeech(start, speech, align_adapted(start.acoustic, speech)), set()
+        )
+
+
+def _best(results: list[StageResult]) -> StageResult:
+    return min(reversed(results), key=lambda r: r.development.errors.rate if r.development else 0)

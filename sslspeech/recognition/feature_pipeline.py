@@ -1,0 +1,101 @@
+"""From a corpus to normalized features: the front end, speaker groups, VTLN and CMVN."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sslspeech.data.corpus import Corpus
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.features.extraction import AnyFrontEnd, rebuild_front_end, store_front_end
+from sslspeech.features.front_end import CepstralFrontEnd
+from sslspeech.models import storage
+from sslspeech.models.gmm import GMMBank
+from sslspeech.recognition import speaker_groups, vtln
+
+
+@dataclass(frozen=True)
+class FeaturePipeline:
+    """Turns a corpus into normalized static features.
+
+    Attributes:
+        width: Features per frame; 0 until some have been seen.
+        warp_model: Chooses each speaker's frequency warp, if there is VTLN.
+        group_seconds: If not 0, short recordings of unknown speakers form groups of about this
+            length, which then count as speakers.
+        usual_mean: The training speakers' average mean, for speech too short to give its own.
+    """
+
+    front_end: AnyFrontEnd
+    normalization: str = "mean"
+    width: int = 0
+    warp_model: GMMBank | None = None
+    group_seconds: float = 0.0
+    usual_mean: tuple[float, ...] = ()
+
+    def fitted(self, features: FeatureSet) -> "FeaturePipeline":
+        """With what is to be remembered of the training speech."""
+        means = torch.stack([features.mean_of(u.speaker) for u in features.utterances])
+        return replace(self, width=features.width, usual_mean=tuple(means.mean(0).tolist()))
+
+    def with_speakers(self, corpus: Corpus) -> Corpus:
+        """The corpus, with groups in place of unknown speakers."""
+        uses = Counter(utterance.speaker for utterance in corpus.utterances)
+        if not self.group_seconds or list(uses.values()).count(1) < 2:
+            return corpus
+        features = FeatureSet(corpus, self.front_end, "speech", width=self.width)
+        groups = speaker_groups.group_recordings(features, self.group_seconds)
+        usable = (u for u in corpus.utterances if u.id in features.lengths)
+        return replace(
+            corpus, utterances=[replace(u, speaker=groups.get(u.id, u.speaker)) for u in usable]
+        )
+
+    def __call__(self, corpus: Corpus) -> FeatureSet:
+        return self._features(self.with_speakers(corpus), ())
+
+    def per_utterance(self, corpus: Corpus) -> FeatureSet:
+        """Features of each utterance that do not depend on any other."""
+        return self._features(corpus.per_utterance(), self.usual_mean)
+
+    def _features(self, corpus: Corpus, usual_mean: tuple[float, ...]) -> FeatureSet:
+        warps = {}
+        if self.warp_model and isinstance(self.front_end, CepstralFrontEnd):
+            warps = vtln.choose_warps(self.warp_model, corpus.utterances, self.front_end)
+        return FeatureSet(corpus, self.front_end, self.normalization, warps, self.width, usual_mean)
+
+    def to(self, device: torch.device | str) -> None:
+        """Run its encoder there, if it has one."""
+        if isinstance(self.front_end, EncoderFrontEnd):
+            self.front_end.encoder.device = torch.device(device)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, bytes]]:
+        """As JSON values, tensors and files."""
+        front_end, tensors, files = store_front_end(self.front_end)
+        settings = {
+            "front_end": front_end,
+            "normalization": self.normalization,
+            "width": self.width,
+            "group_seconds": self.group_seconds,
+            "usual_mean": list(self.usual_mean),
+            "warp_model": self.warp_model and storage.describe_bank(self.warp_model),
+        }
+        return settings, self.warp_model.state_dict() if self.warp_model else tensors, files
+
+    @classmethod
+    def from_stored(
+        cls, settings: Mapping[str, Any], tensors: Mapping[str, Tensor], files: Mapping[str, bytes]
+    ) -> "FeaturePipeline":
+        """The inverse of `stored`."""
+        bank = settings["warp_model"] and storage.rebuild_bank(settings["warp_model"], tensors)
+        return cls(
+            rebuild_front_end(settings["front_end"], tensors, files),
+            settings["normalization"],
+            settings["width"],
+            bank,
+            settings.get("group_seconds", 0.0),
+            tuple(settings.get("usual_mean", ())),
+        )

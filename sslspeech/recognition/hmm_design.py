@@ -1,0 +1,217 @@
+"""The shape and size of a recognizer, and the models that each stage of training starts from."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech.errors import InputError, name_some
+from sslspeech.estimation import discriminants, trees, updates
+from sslspeech.estimation.statistics import Statistics
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.projection import Projection
+from sslspeech.fsa.graphs import context
+from sslspeech.fsa.graphs.context import ContextTree
+from sslspeech.models.gaussians import Constraints, Gaussians
+from sslspeech.models.hmm import HMM
+from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.runtime import ranks
+
+log = logging.getLogger(__name__)
+
+STAGES = ("mono", "tri", "lda", "sat")
+CHOICES = {
+    "states": (1, 3, 5),
+    "silence_states": (1, 3, 5),
+    "context": (1, 3, 5),
+    "tying": ("untied", "stm", "sctm"),
+    "projection": ("lda", "hlda"),
+    "training": ("viterbi", "baum_welch"),
+    "deltas": (0, 1, 2, 3),
+}
+# Wider frames, such as a neural encoder's, already hold their context, and start with PCA.
+WIDEST_STATIC = 60
+WIDEST_HLDA = 200
+QUIET_SHARE = 0.15
+LDA_SILENCE_WEIGHT = 0.1
+OTHERS_LOGIT = -3.0
+
+
+@dataclass(frozen=True)
+class HmmDesign:
+    """The keys of `configs/model/hmm.yaml`. A size of None follows the amount of data.
+
+    Attributes:
+        questions: Sets of phones that trees may ask about; None clusters them from the data.
+        places: Trees may ask about a phone's place in its word.
+        size: Multiplies the automatic number of Gaussians, and its root that of tied states.
+        splice: Frames on each side for the `lda` stage; None projects the frame and its deltas.
+    """
+
+    stages: Sequence[str] = STAGES
+    states: int = 3
+    silence_states: int = 5
+    context: int = 3
+    tying: str = "untied"
+    tied_states: int | None = None
+    gaussians: int | None = None
+    codebooks: int | None = None
+    size: float = 1.0
+    questions: Sequence[Sequence[str]] | None = None
+    places: bool = True
+    deltas: int = 2
+    projection: str = "lda"
+    splice: int | None = 4
+    dimension: int = 40
+    mllt: bool = True
+    training: str = "viterbi"
+    shrinkage: float = 10.0
+    variance_floor: float = 0.01
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in allowed:
+                raise InputError(
+                    f"model.{name} must be one of {name_some(allowed)}, not {getattr(self, name)!r}"
+                )
+        if not self.size > 0:
+            raise InputError(f"model.size must be positive, not {self.size}")
+        if list(self.stages) != ["mono", *(s for s in STAGES[1:] if s in self.stages)]:
+            raise InputError(
+                f"model.stages must be mono, then any of {name_some(STAGES[1:])} in that order"
+            )
+
+    def state_counts(self, phones: int) -> np.ndarray:
+        """The number of states of each phone."""
+        return np.array(
+            [self.silence_states, max(3, self.silence_states)] + [self.states] * (phones - 2)
+        )
+
+    def leaves_for(self, frames: float) -> int:
+        """The number of tied states for so many frames of 10 ms."""
+        return self.tied_states or round(0.7 * (self.size * frames) ** 0.5)
+
+    def gaussians_for(self, frames: float, monophone: bool) -> int:
+        """The number of Gaussians to grow to. Monophones that only lead the way get few."""
+        total = self.gaussians or round(0.25 * self.size * frames**0.75)
+        return min(total // 2, 1500) if monophone and len(self.stages) > 1 else total
+
+
+def first_projection(features: FeatureSet, design: HmmDesign) -> Projection:
+    """Deltas, scaled to unit variance over the corpus."""
+    wide = features.width > WIDEST_STATIC
+    projection = Projection.deltas(features.width, 0 if wide else design.deltas)
+    moments = discriminants.ClassMoments(1, projection.dimension, False, torch.device("cpu"))
+    for batch in features.share():
+        frames = batch.projected(projection).valid_frames()
+        moments.add(frames, torch.zeros(len(frames), dtype=torch.long), torch.ones(len(frames)))
+    moments.pool()
+    mean, covariance, _ = moments.covariances()
+    matrix = torch.diag(covariance.diagonal().rsqrt())
+    if wide:
+        values, vectors = torch.linalg.eigh(covariance)
+        matrix = (vectors * values.rsqrt()).T[-design.dimension :]
+    return projection.then(torch.cat([matrix, -(matrix @ mean)[:, None]], 1))
+
+
+def flat_start(speech: TranscribedSpeech, projection: Projection, design: HmmDesign) -> HMM:
+    """Every state is the corpus's own Gaussian, except that silence is that of its quiet frames."""
+    tree = ContextTree.independent(design.state_counts(len(speech.lang.phones)))
+    size, column = projection.dimension, speech.features.front_end.loudness_column
+    moments = np.zeros((tree.pdfs, 1 + 2 * size))
+    for batch in speech.features.share() if column is not None else ():
+        loudness = batch.valid_frames()[:, column]
+        quiet = loudness <= loudness.kthvalue(1 + int(QUIET_SHARE * len(loudness))).values
+        frames = batch.projected(projection).valid_frames()[quiet].double().numpy()
+        moments[tree.phone_of_pdfs == context.SILENCE] += [
+            len(frames),
+            *frames.sum(0),
+            *(frames**2).sum(0),
+        ]
+    moments = ranks.all_reduce(torch.from_numpy(moments)).numpy()
+    return _single_gaussians(tree, moments, np.arange(tree.pdfs), design, torch.ones(size))
+
+
+def tied_start(
+    speech: TranscribedSpeech,
+    projection: Projection,
+    transforms: Tensor | None,
+    design: HmmDesign,
+    width: int,
+) -> HMM:
+    """A tree grown on the current alignments, with one Gaussian for each tied state."""
+    phones, features = speech.lang.phones, speech.features
+    batches = (batch.projected(projection, transforms) for batch in features.share())
+    statistics = trees.ContextStatistics.collect(batches, speech.alignments, width)
+    sizes = design.state_counts(len(phones))
+    if design.questions is None:
+        sets = trees.cluster_questions(statistics, sizes)
+    else:
+        named = (
+            frozenset(i for i, phone in enumerate(phones) if phone in q) for q in design.questions
+        )
+        sets = [*named, *(frozenset([index]) for index in range(len(phones)))]
+    leaves = design.leaves_for(features.seconds * 100)
+    tree, moments, clusters = trees.grow_tree(
+        statistics, sizes, sets, leaves, design.codebooks or leaves // 3, design.places
+    )
+    codebooks = {"untied": np.arange(tree.pdfs), "stm": tree.phone_of_pdfs, "sctm": clusters}[
+        design.tying
+    ]
+
+    counts, (sums, squares) = moments[:, :1], np.split(moments[:, 1:], 2, 1)
+    within = (squares - sums**2 / counts.clip(min=1)).sum(0) / counts.sum()
+    return _single_gaussians(tree, moments, codebooks, design, torch.from_numpy(within))
+
+
+def discriminant_projection(
+    speech: TranscribedSpeech, tree: ContextTree, design: HmmDesign
+) -> Projection:
+    """LDA or HLDA of spliced frames, with `tree`'s states as the classes."""
+    width, is_hlda = speech.features.width, design.projection == "hlda"
+    if design.splice is None and width <= WIDEST_STATIC:
+        splicing = Projection.deltas(width, design.deltas)
+    else:
+        splicing = Projection.splicing(width, 0 if width > WIDEST_STATIC else design.splice or 0)
+    if is_hlda and width > WIDEST_HLDA:
+        log.info("HLDA is left out for frames of %d values; LDA takes its place", width)
+        is_hlda = False
+    if is_hlda and splicing.dimension > WIDEST_HLDA:
+        raise InputError(
+            f"HLDA takes up to {WIDEST_HLDA} spliced features, not {splicing.dimension}; use lda"
+        )
+    moments = discriminants.ClassMoments(
+        tree.pdfs, splicing.dimension, is_hlda, torch.device("cpu")
+    )
+    for batch in speech.features.share():
+        rows, labels, weights = speech.aligned(batch, tree, LDA_SILENCE_WEIGHT)
+        moments.add(batch.projected(splicing).frames.flatten(0, 1)[rows], labels // 2, weights)
+    moments.pool()
+    estimate = discriminants.hlda if is_hlda else discriminants.lda
+    return splicing.then(estimate(moments, min(design.dimension, splicing.dimension)))
+
+
+def _single_gaussians(
+    tree: ContextTree, moments: np.ndarray, codebooks: np.ndarray, design: HmmDesign, anchor: Tensor
+) -> HMM:
+    """Each tied state brings its own Gaussian to its codebook, and at first uses mostly that."""
+    gaussians = Gaussians(
+        tree.pdfs,
+        len(anchor),
+        "diag",
+        Constraints(design.variance_floor, shrinkage=design.shrinkage),
+    )
+    gaussians.anchor.copy_(anchor.clamp(min=design.variance_floor))
+    table = torch.from_numpy(moments)
+    sums, squares = table[:, 1:].chunk(2, 1)
+    estimate = updates.maximize(
+        gaussians, Statistics(table[:, 0], sums, squares, table.new_zeros(()))
+    )
+    gaussians.assign(estimate.means, estimate.covariances)
+    mixtures = TiedMixtures(gaussians, np.bincount(codebooks).tolist(), codebooks)
+    mixtures.weight_logits.data.copy_(OTHERS_LOGIT * (mixtures.owners != mixtures.members))
+    return HMM(tree, mixtures)

@@ -1,0 +1,268 @@
+"""A trained recognizer and aligner, with its front end, lexicon and language model."""
+
+import logging
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from typing_extensions import Self
+
+from sslspeech.alignment.forced import AlignedUtterance, align_features
+from sslspeech.alignment.textgrids import write_textgrids
+from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.lexicon import Lexicon, Pronunciation
+from sslspeech.data.readers import read_speech
+from sslspeech.data.tokenizer import SILENCE
+from sslspeech.errors import InputError, name_some
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.cutting import in_pieces
+from sslspeech.fsa.engines.builtin import BuiltinEngine
+from sslspeech.fsa.engines.choice import choose_engine
+from sslspeech.fsa.engines.interface import Beams, Engine
+from sslspeech.fsa.graphs.grammar import Grammar
+from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.fsa.graphs.triphone_loop import TriphoneLoop, Triphones
+from sslspeech.fsa.lattice.word_lattice import Lattice, Word, concatenate
+from sslspeech.fsa.lm.arpa import format_arpa, read_arpa
+from sslspeech.fsa.lm.ngram import NgramLM
+from sslspeech.models import storage
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.models.storage import with_prefix
+from sslspeech.recognition.decoder import Decoder, DecodingOptions
+from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.runtime.files import write_text
+
+log = logging.getLogger(__name__)
+
+PathLike = str | os.PathLike[str]
+UNITS = ("words", "phones")
+LM_ARRAYS = ("keys", "log_probs", "backoffs")
+# For each of a model's phones: the IPA phones that it was trained on, the commonest first.
+Members = Mapping[str, Sequence[str]]
+
+
+class Transcript(NamedTuple):
+    """An utterance's words, timed from its own start. `partial` flags a search cut short."""
+
+    id: str
+    words: list[Word]
+    partial: bool
+
+    @property
+    def text(self) -> str:
+        """The words, with spaces between."""
+        return " ".join(word.text for word in self.words)
+
+
+@dataclass
+class Recognizer:
+    """A model from `recognize`, `self_train`, `units` or `multilingual`.
+
+    Attributes:
+        lms: A language model for `words`, and one for `phones`.
+        unit: Which of the two `transcribe` gives.
+        noisy: The noise model was trained, so noise may come between words.
+        loop: The triphone unigram that phones are searched with, in place of their n-gram model.
+        members: The IPA phones that each phone stands for, where it is not named in IPA.
+        for_search: Another recognizer of the same phones, which indexes are made with.
+    """
+
+    KIND = "recognizer"
+
+    pipeline: FeaturePipeline
+    acoustic: AcousticModel
+    lang: Lang
+    lms: dict[str, NgramLM]
+    unit: str = "words"
+    decoding: DecodingOptions = field(default_factory=DecodingOptions)
+    noisy: bool = False
+    engine: Engine = field(default_factory=BuiltinEngine)
+    loop: Triphones | None = None
+    members: Members | None = None
+    for_search: "Recognizer | None" = None
+    _grammars: dict[tuple[object, ...], Grammar] = field(default_factory=dict, repr=False)
+
+    def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> Self:
+        """Move to a device, and choose the engine: `k2`, `builtin` or `auto`."""
+        self.engine = choose_engine(engine, torch.device(device))
+        self.acoustic.to(device)
+        self.pipeline.to(device)
+        if self.for_search:
+            self.for_search.to(device, engine)
+        return self
+
+    def with_lm(self, path: PathLike) -> Self:
+        """The same recognizer with an ARPA file as the language model of its unit."""
+        return replace(self, lms={**self.lms, self.unit: read_arpa(path)}, loop=None)
+
+    def save_lm(self, path: PathLike) -> None:
+        """Write the language model as an ARPA file."""
+        write_text(Path(path), format_arpa(self.lms[self.unit]))
+
+    def transcribe(self, path: PathLike, **options: Any) -> list[Transcript]:
+        """Recognize every utterance, in the corpus's order."""
+        return self._best_paths(self.pipeline(read_speech(path, **options)), self.unit, False)
+
+    def tokenize(
+        self, path: PathLike, unit: str = "phones", out_dir: PathLike | None = None, **options: Any
+    ) -> list[Transcript]:
+        """Every utterance as discovered units or phones; `words` are pseudo-words or words.
+
+        Pauses are tokens too. With `out_dir`, write a TextGrid per recording as well.
+        """
+        features = self.pipeline(read_speech(path, **options))
+        found = self._best_paths(features, unit, True)
+        if out_dir is not None:
+            starts = {u.id: u.start for u in features.utterances}
+            spoken = {
+                x.id: [w.shifted(starts[x.id]) for w in x.words if w.text != SILENCE] for x in found
+            }
+            write_textgrids(Path(out_dir), features, {k: {"unit": x} for k, x in spoken.items()})
+        return found
+
+    def _best_paths(self, features: FeatureSet, unit: str, pauses: bool) -> list[Transcript]:
+        found = {
+            utterance.id: Transcript(utterance.id, lattice.best_path(pauses), lattice.partial)
+            for utterance, lattice in self.decode(features, unit)
+        }
+        return [found[u.id] for u in features.corpus.utterances if u.id in found]
+
+    def lattices(
+        self, path: PathLike, unit: str | None = None, **options: Any
+    ) -> dict[str, Lattice]:
+        """Each utterance's lattice of `words` or `phones`, by id."""
+        found = self.decode(self.pipeline(read_speech(path, **options)), unit)
+        return {utterance.id: lattice for utterance, lattice in found}
+
+    def align(
+        self, path: PathLike, out_dir: PathLike | None = None, **options: Any
+    ) -> list[AlignedUtterance]:
+        """Align every transcribed utterance. With `out_dir`, write a TextGrid per recording too."""
+        corpus = read_speech(path, **options)
+        features = self.pipeline(transcribed_part(corpus, self.lang))
+        found = self.align_features(features)
+        if not found:
+            raise corpus.nothing_usable("transcribed speech")
+        if out_dir is not None:
+            levels = {name: {"word": x.words, "phone": x.phones} for name, x in found.items()}
+            write_textgrids(Path(out_dir), features, levels)
+        return [found[u.id] for u in corpus.utterances if u.id in found]
+
+    def align_features(self, features: FeatureSet) -> dict[str, AlignedUtterance]:
+        """`align`, for features that the pipeline has made."""
+        words = {u.id: self.lang.lexicon.tokenize(u.text or "") for u in features.utterances}
+        return align_features(self.acoustic, features, words, self.lang)
+
+    def decode(
+        self, features: FeatureSet, unit: str | None = None
+    ) -> Iterator[tuple[Utterance, Lattice]]:
+        """`lattices`, from the pipeline's features. Long utterances are cut and rejoined."""
+        short, pieces = in_pieces(features)
+        owners = {piece.id: u for u in features.utterances for piece in pieces[u.id]}
+        waiting, partial = dict[str, Lattice](), list[str]()
+        for piece, lattice in self.decoder(unit)(short):
+            whole, waiting[piece.id] = owners[piece.id], lattice
+            partial += [piece.id] * lattice.partial
+            if all(other.id in waiting for other in pieces[whole.id]):
+                yield whole, concatenate([waiting.pop(other.id) for other in pieces[whole.id]])
+        if partial:
+            names = name_some(partial, 10)
+            log.warning("the search reached no sentence end, so these are partial: %s", names)
+
+    def decoder(self, unit: str | None = None) -> Decoder:
+        """What `decode` runs on each piece."""
+        unit = unit or self.unit
+        if unit not in self.lms:
+            raise InputError(
+                f"the unit must be {' or '.join(self.lms)} for this model, not {unit!r}"
+            )
+        lm, order, phones = self.lms[unit], self.decoding.order, self.lang.phones
+        if (key := (lm, order, self.loop)) not in self._grammars:
+            if unit == "words":
+                self._grammars[key] = Grammar.of_words(lm, self.lang, self.noisy, order)
+            elif self.loop:
+                self._grammars[key] = TriphoneLoop(lm, phones, self.loop)
+            else:
+                self._grammars[key] = Grammar.of_phones(lm, phones, self.noisy, order)
+        return Decoder(self.acoustic, self._grammars[key], self.lang, self.decoding, self.engine)
+
+    def save(self, path: PathLike) -> None:
+        """Write a model folder that `sslspeech.load` and the commands read."""
+        storage.write_model(Path(path), self.stored())
+
+    def stored(self) -> storage.StoredModel:
+        """As JSON values and tensors."""
+        lexicon, tensors = self.lang.lexicon, dict[str, torch.Tensor]()
+        settings: dict[str, Any] = {
+            "unit": self.unit,
+            "noisy": self.noisy,
+            "members": self.members,
+            "decoding": asdict(self.decoding),
+            "phones": self.lang.phones,
+            "spelled": lexicon.spelled,
+            "lexicon": {
+                w: [[" ".join(x), p] for x, p in found] for w, found in lexicon.entries.items()
+            },
+            "lms": {unit: lm.words for unit, lm in self.lms.items()},
+        }
+        settings["listener"], pipeline_tensors, files = self.pipeline.stored()
+        settings["acoustic"], acoustic = self.acoustic.stored()
+        for name, own in (("listener", pipeline_tensors), ("acoustic", acoustic)):
+            tensors |= {f"{name}.{key}": tensor.clone() for key, tensor in own.items()}
+        for unit, lm in self.lms.items():
+            tensors |= {f"{unit}.{key}": torch.tensor(getattr(lm, key)) for key in LM_ARRAYS}
+        if self.for_search:
+            inner = self.for_search.stored()
+            settings["for_search"] = inner.settings
+            tensors |= inner.tensors_under("for_search")
+            files |= inner.files
+        if self.loop:
+            tensors |= {f"loop.{key}": torch.tensor(x) for key, x in vars(self.loop).items()}
+        return storage.StoredModel(self.KIND, settings, tensors, files)
+
+    @classmethod
+    def from_stored(cls, stored: storage.StoredModel) -> Self:
+        """The inverse of `save`."""
+        settings, tensors = stored.settings, stored.tensors
+        entries = {
+            word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in found]
+            for word, found in settings["lexicon"].items()
+        }
+        lms = {
+            unit: NgramLM(words, *(tensors[f"{unit}.{key}"].numpy() for key in LM_ARRAYS))
+            for unit, words in settings["lms"].items()
+        }
+        loop = {key: tensor.numpy() for key, tensor in with_prefix(tensors, "loop").items()}
+        return cls(
+            FeaturePipeline.from_stored(
+                settings["listener"], with_prefix(tensors, "listener"), stored.files
+            ),
+            AcousticModel.from_stored(settings["acoustic"], with_prefix(tensors, "acoustic")),
+            Lang(Lexicon(entries, settings["spelled"]), settings["phones"]),
+            lms,
+            settings["unit"],
+            DecodingOptions(
+                **{**settings["decoding"], "beams": Beams(**settings["decoding"]["beams"])}
+            ),
+            settings["noisy"],
+            loop=Triphones(**loop) if loop else None,
+            members=settings.get("members"),
+            for_search=cls.from_stored(stored.inner("for_search"))
+            if "for_search" in settings
+            else None,
+        )
+
+
+def transcribed_part(corpus: Corpus, lang: Lang) -> Corpus:
+    """Skip the utterances without a transcript, and count the words that cannot be pronounced."""
+    for utterance in corpus.utterances:
+        if utterance.text is None:
+            corpus.skip(utterance.id, f"{utterance.audio} has no transcript")
+    kept = [utterance for utterance in corpus.utterances if utterance.text is not None]
+    if not kept:
+        raise corpus.nothing_usable("transcribed speech")
+    lang.warn_of_unknown(w for u in kept for w in lang.lexicon.tokenize(u.text or ""))
+    return replace(corpus, utterances=kept)

@@ -1,0 +1,187 @@
+"""The report and metrics of a recognizer's training."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sslspeech.alignment.forced import AlignedUtterance
+from sslspeech.data.audio import read_audio
+from sslspeech.evaluation import plots
+from sslspeech.evaluation.error_rates import boundary_errors, share_within
+from sslspeech.evaluation.report import Figure, Report, Table
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.extraction import Precomputed
+from sslspeech.recognition.datasets import SpeechSource, describe_sets
+from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.scoring import ScoredHypotheses
+from sslspeech.recognition.stages import Stage
+from sslspeech.training.results import RunResults
+
+MOST_CONFUSIONS = 15
+EXAMPLE_SECONDS = 3.0
+TOLERANCES_MS = (10, 20, 50)
+
+
+@dataclass
+class StageResult:
+    """A stage's recognizer and scores. `seconds` is the time from audio to it, without scoring."""
+
+    stage: Stage
+    recognizer: Recognizer
+    seconds: float
+    development: ScoredHypotheses | None = None
+    test: ScoredHypotheses | None = None
+    test_seconds: float | None = None
+
+    def as_json(self) -> dict[str, Any]:
+        """Its sizes, weights and error rates."""
+        hmm, decoding = self.stage.model.rescorer or self.stage.model.hmm, self.recognizer.decoding
+        return {
+            "stage": self.stage.name,
+            "states": hmm.tree.pdfs,
+            "gaussians": hmm.mixtures.gaussians.count,
+            "lm_weight": decoding.lm_weight,
+            "word_bonus": decoding.word_bonus,
+            "development_error": self.development and self.development.errors.rate,
+            "test_error": self.test and self.test.errors.rate,
+            "training_seconds": round(self.seconds, 1),
+            "test_seconds": self.test_seconds and round(self.test_seconds, 1),
+            "ending": self.stage.history.ending.value,
+            "log_likelihoods": self.stage.history.log_likelihoods,
+        }
+
+
+def results_of(
+    title: str,
+    source: SpeechSource,
+    sets: Mapping[str, FeatureSet],
+    results: Sequence[StageResult],
+    best: StageResult,
+    saved: Recognizer,
+) -> RunResults:
+    """Everything that a run of `recognition` leaves."""
+    rate, stages = (
+        "WER" if saved.unit == "words" else "PER",
+        [result.as_json() for result in results],
+    )
+    facts = {
+        "Data": f"{source.description}; {len(saved.lang.phones) - 2} phones",
+        "Utterances": describe_sets(sets),
+        "Saved model": best.stage.name
+        + ", the best on development speech" * bool(best.development),
+    }
+    if source.corpus.skipped:
+        facts["Skipped"] = f"{len(source.corpus.skipped)} utterance(s); see the warnings"
+    tables, details = [_stage_table(stages, rate)], list[Table | Figure]()
+
+    metrics: dict[str, Any] = {"accuracy": None, "saved_stage": best.stage.name, "stages": stages}
+    files = {}
+    if scored := best.test or best.development:
+        errors, name = scored.errors, "test" if best.test else "development"
+        metrics |= {
+            "error": errors.rate,
+            "accuracy": 100 - errors.rate,
+            "accuracy_error": None,
+            "scored_on": name,
+        }
+        rows = [
+            (a or "(inserted)", b or "(deleted)", n)
+            for (a, b), n in errors.mistakes.most_common(MOST_CONFUSIONS)
+        ]
+        caption = f"Of the saved model, among {errors.tokens:,} {name} {saved.unit}."
+        details.append(Table("Commonest errors", ("said", "recognized", "times"), rows, caption))
+        files = {
+            f"{name}.ref.trn": _trn(scored.references),
+            f"{name}.hyp.trn": _trn(scored.hypotheses),
+        }
+    if timed := {
+        name: _boundaries(saved, features)
+        for name, features in sets.items()
+        if _has_times(features)
+    }:
+        metrics["boundaries_within_20ms"] = {
+            name: share_within(errors) for name, errors in timed.items()
+        }
+        tables.append(_boundary_table(timed))
+
+    curves = {stage["stage"]: stage["log_likelihoods"][1:] for stage in stages}
+    caption = "Stages with different projections are on different scales."
+    details.append(
+        Figure("Training", plots.histories({"log-likelihood per frame": curves}), caption)
+    )
+    details += _example(
+        saved, sets["development"] if sets["development"].utterances else sets["training"]
+    )
+    metrics["skipped"] = source.corpus.skipped
+    return RunResults(saved, metrics, Report(title, facts, tables, details), files)
+
+
+def _stage_table(stages: Sequence[Mapping[str, Any]], rate: str) -> Table:
+    columns = {
+        "stage": ("stage", ""),
+        "states": ("states", ","),
+        "gaussians": ("Gaussians", ","),
+        "lm_weight": ("LM weight", "g"),
+        "development_error": (f"dev {rate}", ".2f"),
+        "test_error": (f"test {rate}", ".2f"),
+        "training_seconds": ("trained at (s)", ".0f"),
+    }
+    columns = {key: column for key, column in columns.items() if stages[0][key] is not None}
+    rows = [[format(stage[key], spec) for key, (_, spec) in columns.items()] for stage in stages]
+    caption = "In percent. The dev speech also chose the weights, which flatters it a little."
+    return Table(f"{rate} by stage", [name for name, _ in columns.values()], rows, caption)
+
+
+def _trn(texts: Mapping[str, Sequence[str]]) -> str:
+    """sclite's format."""
+    return "".join(
+        f"{' '.join(words)} ({'_'.join(name.split())})\n" for name, words in sorted(texts.items())
+    )
+
+
+def _has_times(features: FeatureSet) -> bool:
+    return bool(features.utterances) and all(utterance.words for utterance in features.utterances)
+
+
+def _boundaries(recognizer: Recognizer, features: FeatureSet) -> np.ndarray:
+    found = recognizer.align_features(features)
+    pairs = ((u.words, found[u.id].words) for u in features.utterances if u.id in found)
+    return np.concatenate(
+        [boundary_errors(theirs, ours) for theirs, ours in pairs if len(theirs) == len(ours)]
+    )
+
+
+def _boundary_table(timed: Mapping[str, np.ndarray]) -> Table:
+    rows = [
+        (
+            name,
+            f"{len(x):,}",
+            *(f"{share_within(x, ms / 1000):.1f}" for ms in TOLERANCES_MS),
+            f"{1000 * np.median(x):+.1f}",
+        )
+        for name, x in timed.items()
+    ]
+    header = ("speech", "boundaries", *(f"{ms} ms" for ms in TOLERANCES_MS), "median shift (ms)")
+    caption = "Percent of the corpus's own boundaries, unseen in training, met this closely."
+    return Table("Forced alignment", header, rows, caption)
+
+
+def _example(recognizer: Recognizer, features: FeatureSet) -> list[Figure]:
+    front_end, target = features.front_end, EXAMPLE_SECONDS * features.front_end.frame_rate
+    utterance = min(features.utterances, key=lambda u: abs(features.lengths[u.id] - target))
+    if isinstance(front_end, Precomputed):
+        return []
+    aligned: AlignedUtterance | None = recognizer.align_features(features.subset([utterance])).get(
+        utterance.id
+    )
+    if aligned is None:
+        return []
+    end = min(utterance.end or np.inf, utterance.start + 3 * EXAMPLE_SECONDS)
+    samples = read_audio(
+        utterance.audio, front_end.sample_rate, utterance.channel, utterance.start, end
+    )
+    tiers = {"words": aligned.words, "phones": aligned.phones}
+    svg = plots.alignment(samples.numpy(), front_end.sample_rate, utterance.start, tiers)
+    return [Figure("An alignment", svg, f"{utterance.id}. Darker boxes are more confident.")]

@@ -1,0 +1,211 @@
+"""The three accumulators of an HMM: from transcripts, and from lattices that it scores anew.
+
+Paths are weighed as in decoding, by `acoustic / lm_weight + lm`. Log-probabilities are multiplied
+back by `lm_weight`, so that the statistics are exactly their gradient, as for a classifier.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech.data.corpus import Utterance
+from sslspeech.estimation.hmm_statistics import (
+    LEAST_POSTERIOR,
+    HmmAccumulator,
+    Posteriors,
+    gaussian_posteriors,
+)
+from sslspeech.estimation.statistics import Accumulators, Statistics
+from sslspeech.estimation.transcribed import Expectation, TranscribedSpeech
+from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.features.projection import Projection
+from sslspeech.fsa.graphs import context
+from sslspeech.fsa.graphs.phone_graph import SILENCE_COST
+from sslspeech.fsa.lattice.state_lattice import StateLattice
+from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.recognition.decoder import Decoder
+from sslspeech.runtime import ranks
+from sslspeech.runtime.ragged import group_sum
+from sslspeech.runtime.spilling import SpillingDict
+
+NUMERATOR, DENOMINATOR, UNLABELED = range(3)
+# A weak language model leaves mistakes to learn from. Its order, by whether it is of phones:
+DENOMINATOR_ORDERS = {False: 1, True: 2}
+PRIOR_FRAMES = 20.0  # Per Gaussian, on average.
+
+
+class SequenceBatch(NamedTuple):
+    """Projected speech, and the lattices of each accumulator that it adds to."""
+
+    speech: SpeechBatch
+    lattices: Mapping[int, list[StateLattice]]
+
+
+@dataclass(frozen=True)
+class SequenceData:
+    """Speech to maximize an objective on. Iterate for this rank's batches.
+
+    Attributes:
+        lattices: For each accumulator, by utterance id. A numerator's has one path.
+        weights: How much each utterance counts, where that is not 1.
+        prior: A model whose pseudo-observations stand in for the speech that it was trained on.
+    """
+
+    features: FeatureSet
+    projection: Projection
+    transforms: Tensor | None
+    lm_weight: float
+    lattices: tuple[Mapping[str, StateLattice], ...]
+    weights: Mapping[str, float]
+    prior: HMM | None = None
+
+    @classmethod
+    def of(
+        cls,
+        speech: TranscribedSpeech,
+        unlabeled: set[str],
+        transforms: Tensor | None,
+        rivals: Decoder | None,
+        decoder: Decoder,
+    ) -> "SequenceData":
+        """From speech aligned by `decoder`'s model.
+
+        Args:
+            unlabeled: The utterances whose transcripts are set aside for `decoder`'s lattices.
+            rivals: Makes the denominator's lattices, if the objective has one.
+        """
+        features, model = speech.features, decoder.model
+        labeled = [
+            u for u in features.utterances if u.id in speech.alignments and u.id not in unlabeled
+        ]
+        free = [u for u in features.utterances if u.id in unlabeled]
+
+        def path(utterance: Utterance) -> tuple[np.ndarray, float]:
+            return _reference(speech, utterance.id, rivals or decoder)
+
+        competing = rivals.state_lattices(features.subset(labeled), transforms) if rivals else ()
+        unsure = decoder.state_lattices(features.subset(free), transforms) if free else ()
+        lattices = (
+            SpillingDict((u.id, StateLattice.of_path(*path(u))) for u in labeled),
+            SpillingDict((u.id, lattice.including(*path(u))) for u, lattice in competing),
+            SpillingDict((u.id, lattice) for u, lattice in unsure),
+        )
+        features, lm_weight = features.subset(labeled + free), decoder.options.lm_weight
+        return cls(features, model.projection, transforms, lm_weight, lattices, speech.weights)
+
+    def __len__(self) -> int:
+        return sum(len(part) for part, _ in self._parts())
+
+    def __iter__(self) -> Iterator[SequenceBatch]:
+        for part, kinds in self._parts():
+            for batch in part:
+                own = {k: [self.lattices[k][u.id] for u in batch.utterances] for k in kinds}
+                yield SequenceBatch(batch, own)
+
+    def _parts(self) -> Iterator[tuple[FeatureSet, list[int]]]:
+        for kinds in ([NUMERATOR, DENOMINATOR], [UNLABELED]):
+            named = self.lattices[kinds[0]]
+            part = self.features.subset([u for u in self.features.utterances if u.id in named])
+            yield part.share(), [kind for kind in kinds if self.lattices[kind]]
+
+    def signature(self) -> list[object]:
+        """Differs whenever a pass would."""
+        totals = [
+            [x.fsa.scores.sum() + x.labels.sum() for x in own.values()] for own in self.lattices
+        ]
+        speech = [self.features.signature(), self.projection, self.transforms, self.weights]
+        return [*speech, self.lm_weight, totals, self.prior and self.prior.state_dict()]
+
+    def on(self, device: torch.device, batch: SequenceBatch) -> SequenceBatch:
+        """A batch as the model takes it."""
+        speech = batch.speech.to(device).projected(self.projection, self.transforms)
+        return SequenceBatch(speech, batch.lattices)
+
+    def passes(self, model: HmmScorer, batch: SequenceBatch) -> Iterator[tuple[int, Expectation]]:
+        """The posteriors under `model` for each accumulator that the batch adds to."""
+        frames = batch.speech.frames
+        expanded = model.scorer.expand(frames.flatten(0, 1))
+        weights = [self.weights.get(u.id, 1.0) for u in batch.speech.utterances]
+        for kind, lattices in batch.lattices.items():
+            rows = np.concatenate([b * frames.shape[1] + x.frames for b, x in enumerate(lattices)])
+            labels = np.concatenate([lattice.labels for lattice in lattices])
+            cells = Posteriors(
+                torch.tensor(rows).long(), torch.tensor(labels).long(), torch.ones(len(rows))
+            )
+            there = cells.to(frames.device)
+            scores = gaussian_posteriors(model, expanded, there, False).log_likelihoods
+            scores = (scores + model.transitions.flatten()[there.labels]).double().cpu()
+            parts = np.split(
+                scores.numpy() / self.lm_weight, np.cumsum([len(x.labels) for x in lattices])
+            )
+            totals, shares = zip(*map(StateLattice.posteriors, lattices, parts), strict=True)
+            found = torch.from_numpy(np.concatenate(shares)).float()
+            kept = Posteriors(*(x[found > LEAST_POSTERIOR] for x in (*cells[:2], found)))
+            kept = kept.scaled(torch.tensor(weights), frames.shape[1])
+            yield kind, Expectation(kept, self.lm_weight * float(np.dot(totals, weights)))
+
+    def prior_statistics(self, hmm: HMM) -> tuple[Statistics, Tensor]:
+        """The prior's frames, with their log-likelihood under `hmm`, and their weights' counts."""
+        mixtures = (self.prior or hmm).mixtures
+        gaussians, own = mixtures.gaussians, hmm.mixtures
+        with torch.no_grad():
+            counts = mixtures.log_weights().exp() * (self.prior is not None)
+            counts *= PRIOR_FRAMES * gaussians.count / mixtures.pdfs
+            occupancy = group_sum(counts, mixtures.members, gaussians.count)
+            frames = Statistics.pseudo_counts(
+                gaussians.covariance, occupancy, gaussians.means, gaussians.covariances()
+            )
+        total = frames.expected_log_density(own.gaussians) + counts @ own.log_weights()
+        return replace(frames, log_likelihood=total), counts
+
+    def measure(self, hmm: HMM) -> Accumulators:
+        """One pass over all the speech."""
+        accumulator = SequenceAccumulator(hmm, self)
+        for batch in self:
+            accumulator.add(self.on(hmm.device, batch))
+        return accumulator.total()
+
+
+class SequenceAccumulator:
+    """Sums batches of `data` under one fixed model."""
+
+    def __init__(self, hmm: HMM, data: SequenceData) -> None:
+        self._model, self._data = HmmScorer(hmm), data
+        self._sums = [HmmAccumulator(self._model) for _ in data.lattices]
+        self._totals = [0.0] * len(self._sums)
+
+    def add(self, batch: SequenceBatch) -> None:
+        """Add a batch that is on the model's device."""
+        for kind, (posteriors, total) in self._data.passes(self._model, batch):
+            self._sums[kind].add(batch.speech.frames, posteriors)
+            self._totals[kind] += total
+
+    @torch.no_grad()
+    def total(self) -> Accumulators:
+        """Everything that the ranks have added. The prior's frames are part of the numerator."""
+        parts = [accumulator.statistics() for accumulator in self._sums]
+        parts, totals = ranks.all_reduce((parts, parts[0].weights.new_tensor(self._totals)))
+        numerator, denominator, unlabeled = (
+            replace(part.gaussians, log_likelihood=total)
+            for part, total in zip(parts, totals.unbind(), strict=True)
+        )
+        prior_statistics, counts = self._data.prior_statistics(self._model.hmm)
+        weights = torch.stack([parts[0].weights + counts, parts[1].weights, parts[2].weights])
+        return Accumulators(numerator + prior_statistics, denominator, unlabeled, weights)
+
+
+def _reference(speech: TranscribedSpeech, name: str, decoder: Decoder) -> tuple[np.ndarray, float]:
+    """An alignment's label at each frame, and what its path scores besides the HMM's part."""
+    alignment, grammar, options = speech.alignments[name], decoder.grammar, decoder.options
+    phones = alignment.symbols // context.PLACES
+    if grammar.is_phonetic:
+        tokens = [speech.lang.phones[phone] for phone in phones[phones > context.NOISE]]
+    else:
+        tokens = list(speech.transcripts[name])
+    score = grammar.log_probability(tokens) + options.word_bonus * len(tokens)
+    score += SILENCE_COST * (phones == context.SILENCE).sum() / options.lm_weight
+    return alignment.labels(decoder.model.hmm.tree), score

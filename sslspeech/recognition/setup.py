@@ -1,0 +1,186 @@
+"""A config, resolved into the things that every study of recognizers needs."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import hydra.utils
+import torch
+
+from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.lexicon import Lexicon
+from sslspeech.data.splits import SpeechSplit, split_utterances
+from sslspeech.data.tokenizer import TAG
+from sslspeech.errors import InputError
+from sslspeech.estimation.settings import learning_rate_of, objective_of
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.features.front_end import CepstralFrontEnd
+from sslspeech.features.settings import FOR_PHONES, EncoderDefaults, new_front_end
+from sslspeech.fsa.engines.choice import choose_engine
+from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.fsa.lm.ngram import MAX_ORDER, NgramLM, train_ngram
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.models.storage import read_model, reading
+from sslspeech.recognition import scoring
+from sslspeech.recognition.datasets import SpeechSource
+from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.model import UNITS, Recognizer
+from sslspeech.recognition.recipe import RecognizerRecipe
+from sslspeech.recognition.settings import DecodingGrid, decoding_of, design_of
+from sslspeech.recognition.vtln import train_warp_model
+from sslspeech.runtime.settings import number, whole_number
+from sslspeech.training.trainers import new_trainer
+
+log = logging.getLogger(__name__)
+
+LONGEST_TRAINING_UTTERANCE = 120.0  # Seconds.
+# A lexicon up to this size is all in the trained language model; of a larger one, only words seen.
+MOST_UNSEEN_WORDS = 10_000
+
+
+@dataclass(frozen=True)
+class RecognizerSetup:
+    """Checked settings, for a config given as plain containers."""
+
+    config: Mapping[str, Any]
+    recipe: RecognizerRecipe
+    decoding: DecodingGrid
+    device: torch.device
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> "RecognizerSetup":
+        """Check the settings. No data is read."""
+        if config["data"]["unit"] not in UNITS:
+            raise InputError("a recognizer needs data.unit=words or phones")
+        if whole_number("decoding.lm_order", config["decoding"]["lm_order"]) > MAX_ORDER:
+            raise InputError(f"decoding.lm_order can be up to {MAX_ORDER}")
+        trainer = hydra.utils.instantiate(dict(config["trainer"]), _convert_="all")
+        recipe = RecognizerRecipe(
+            design_of(config["model"]),
+            trainer,
+            number("update.tolerance", config["update"]["tolerance"]),
+            whole_number("seed", config["seed"], 0),
+            *objective_of(config["objective"]),
+            learning_rate_of(config["update"]),
+        )
+        if recipe.objective.transductive:
+            raise InputError("for a recognizer, give the speech to recognize as data.unlabeled")
+        device = new_trainer(trainer).strategy.root_device
+        choose_engine(config["engine"], device)
+        return cls(config, recipe, decoding_of(config["decoding"], config["data"]["unit"]), device)
+
+    def log_engine(self) -> None:
+        """Say where the work is done."""
+        log.info(
+            "engine: %s, on %s", choose_engine(self.config["engine"], self.device).name, self.device
+        )
+
+    def load(self, key: str) -> Recognizer:
+        """The recognizer that the config names under `key`, on the run's device."""
+        stored = read_model(path := Path(str(self.config[key])).expanduser())
+        if stored.kind != Recognizer.KIND:
+            raise InputError(f"{key} must be a recognizer, but {path} is a {stored.kind}")
+        with reading(path):
+            model = Recognizer.from_stored(stored)
+        return model.to(self.device, self.config["engine"])
+
+    def saved_model(self, key: str) -> Recognizer:
+        """`load`, for a model whose front end takes the place of the configured one."""
+        model = self.load(key)
+        if self.config["features"]["name"] == EncoderFrontEnd.name:
+            own = model.pipeline.front_end
+            level = logging.INFO if isinstance(own, EncoderFrontEnd) else logging.WARNING
+            log.log(
+                level, "%s brings its own front end (%s), so features is not used", key, own.name
+            )
+        return model
+
+    def split(self, source: SpeechSource, seed: int) -> SpeechSplit:
+        """The transcribed utterances, divided."""
+        data = self.config["data"]
+        development, test = (number(f"data.{key}", data[key]) for key in ("development", "test"))
+        return split_utterances(
+            [u for u in source.corpus.utterances if u.text], development, test, seed
+        )
+
+    def validated_on(self, development: FeatureSet) -> RecognizerRecipe:
+        """The learner, choosing its open settings by the error on this speech, if there is any."""
+        if not development.utterances:
+            return self.recipe
+        return replace(
+            self.recipe, development_error=lambda x: scoring.recognize(x, development).errors.rate
+        )
+
+    def recognizer(
+        self,
+        source: SpeechSource,
+        pipeline: FeaturePipeline,
+        model: AcousticModel,
+        lang: Lang,
+        sentences: Sequence[Sequence[str]],
+    ) -> Recognizer:
+        """With language models of `sentences`, except where the source has one."""
+        unit, config = self.config["data"]["unit"], self.config
+        lms = _language_models(sentences, lang, config["decoding"]["lm_order"]) | (
+            {unit: source.lm} if source.lm else {}
+        )
+        noisy = any(TAG.fullmatch(word) for words in sentences for word in words)
+        made = Recognizer(pipeline, model, lang, lms, unit, self.decoding.options, noisy)
+        return made.to(self.device, config["engine"])
+
+
+def prepare_lang(source: SpeechSource, training: Sequence[Utterance]) -> Lang:
+    """Over the phones of the training transcripts."""
+    if not training:
+        raise source.corpus.nothing_usable("transcribed speech")
+    texts, lexicon = [u.text or "" for u in training], source.lexicon
+    if lexicon.spelled:
+        lexicon = Lexicon.of_graphemes(texts)
+    return Lang.for_training(lexicon, {word for x in texts for word in lexicon.tokenize(x)})
+
+
+def trainable(features: FeatureSet) -> FeatureSet:
+    """Skip and list the transcribed utterances that are too long to train on."""
+    longest = LONGEST_TRAINING_UTTERANCE * features.front_end.frame_rate
+    for utterance in features.utterances:
+        if features.lengths[utterance.id] > longest:
+            reason = f"over {LONGEST_TRAINING_UTTERANCE:.0f} s is too long to train on"
+            features.corpus.skip(utterance.id, f"{reason}; divide its transcript in a TextGrid")
+    return features.subset([u for u in features.utterances if features.lengths[u.id] <= longest])
+
+
+def _language_models(
+    sentences: Sequence[Sequence[str]], lang: Lang, order: int
+) -> dict[str, NgramLM]:
+    def speakable(words: Any) -> list[str]:
+        return [word for word in words if lang.entries(word) and not TAG.fullmatch(word)]
+
+    lexicon, known = lang.lexicon, set(lang.phones)
+    unseen = speakable(lexicon.entries) if len(lexicon.entries) <= MOST_UNSEEN_WORDS else []
+    phones = [[x for x in lexicon.phones_of(words) if x in known] for words in sentences]
+    return {
+        "words": train_ngram([speakable(words) for words in sentences], order, unseen),
+        "phones": train_ngram(phones, order, lang.phones[2:]),
+    }
+
+
+def new_pipeline(
+    features: Mapping[str, Any],
+    corpus: Corpus,
+    seed: int,
+    device: torch.device,
+    defaults: EncoderDefaults = FOR_PHONES,
+) -> FeaturePipeline:
+    """`new_front_end` with its normalization. The mixture for VTLN is trained here."""
+    seconds = number("features.group_seconds", features["group_seconds"])
+    front_end = new_front_end(features, corpus, device, defaults)
+    pipeline = FeaturePipeline(front_end, features["cmvn"], group_seconds=max(0.0, seconds))
+    if not features["vtln"] or isinstance(front_end, EncoderFrontEnd):
+        return pipeline
+    if not isinstance(front_end, CepstralFrontEnd):
+        raise InputError("features.vtln needs audio, and this corpus holds features")
+    utterances = pipeline.with_speakers(corpus).utterances
+    return replace(pipeline, warp_model=train_warp_model(utterances, front_end, seed))

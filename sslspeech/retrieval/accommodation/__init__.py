@@ -1,0 +1,1 @@
+"""Fitting a multilingual recognizer to untranscribed speech of another language."""

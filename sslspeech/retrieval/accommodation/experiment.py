@@ -1,0 +1,117 @@
+"""The study that fits a recognizer of other languages to untranscribed speech."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from sslspeech.data.corpus import Corpus
+from sslspeech.data.lexicon import Lexicon
+from sslspeech.errors import InputError
+from sslspeech.evaluation.report import Report
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.cutting import in_pieces
+from sslspeech.fsa.graphs.context import MAX_PHONES, NOISE
+from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.fsa.lattice.word_lattice import Word
+from sslspeech.fsa.lm.ngram import train_ngram
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.recognition.datasets import describe_sets, load_partly_transcribed
+from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.setup import RecognizerSetup
+from sslspeech.retrieval.accommodation.new_units import new_units, with_units
+from sslspeech.retrieval.surrogates import members_by_name
+from sslspeech.runtime.settings import whole_number
+from sslspeech.self_training.regime import PartlyTranscribed, Round, SelfTraining
+from sslspeech.self_training.selection import Choice, Selector
+from sslspeech.training.checkpoints import cached_decoding
+from sslspeech.training.results import RunResults
+from sslspeech.training.trainers import run_trainer
+from sslspeech.units.report import DiscoveryStep, unit_table
+
+log = logging.getLogger(__name__)
+
+
+def run(config: Mapping[str, Any]) -> RunResults:
+    """Accommodate `start`, and report its units as they now sound."""
+    setup = RecognizerSetup.from_config(config)
+    start = setup.saved_model("start")
+    setup.log_engine()
+    source = load_partly_transcribed(config["data"])
+    features, model = accommodate(setup, source.corpus, start)
+    added = [x for x in model.lang.phones if x not in start.lang.phones]
+    facts = {
+        "Data": source.description,
+        "Utterances": describe_sets({"in all": features}),
+        "New units": ", ".join(added) or "none",
+    }
+    table = unit_table(
+        _tokens(model, DiscoveryStep.sample(features, source.corpus)), features, None
+    )
+    metrics = {"accuracy": None, "added": added, "skipped": source.corpus.skipped}
+    return RunResults(model, metrics, Report(config["title"], facts, [], [table]))
+
+
+def accommodate(
+    setup: RecognizerSetup, corpus: Corpus, start: Recognizer
+) -> tuple[FeatureSet, Recognizer]:
+    """Add units, then adapt to the model's own output, with the start as each round's prior."""
+    rounds = whole_number("study.rounds", setup.config["study"]["rounds"])
+    added = whole_number("study.added", setup.config["study"]["added"], 0)
+    start = start.for_search or start
+    if len(start.lang.phones) + added > MAX_PHONES:
+        raise InputError(f"study.added would bring the model to over {MAX_PHONES} phones")
+    plain = AcousticModel(start.acoustic.projection, start.acoustic.unadapted or start.acoustic.hmm)
+    decoding = replace(start.decoding, adaptation="none")
+    start = replace(start, acoustic=plain, unit="phones", decoding=decoding)
+    start.to(setup.device, setup.config["engine"])
+    whole = start.pipeline(replace(corpus, utterances=[u.unlabeled() for u in corpus.utterances]))
+    features = in_pieces(whole)[0]
+    model = _extended(start, features, added) if added else start
+
+    def on_round(student: Recognizer, _: list[Choice]) -> Recognizer:
+        log.info("round %d of %d", module.current_epoch + 1, rounds)
+        return student
+
+    recipe = replace(setup.recipe, prior=model.acoustic.hmm)
+    round_ = Round(Selector("all"), recipe, "phones", retrain=False)
+    module = SelfTraining(model, PartlyTranscribed(features, {}), round_, on_round)
+    run_trainer({**recipe.trainer, "max_epochs": rounds}, module)
+    return whole, module.recognizer
+
+
+def _extended(start: Recognizer, features: FeatureSet, count: int) -> Recognizer:
+    """With up to `count` more units. Each stands for the IPA of the one that it most replaces."""
+    acoustic, old = start.acoustic, start.lang.phones
+    tokens = _tokens(start, features)
+    found = new_units(tokens, features, acoustic.projection, count, count / (count + len(old)))
+    if not found:
+        return start
+    names = [f"new{index}" for index in range(len(old), len(old) + len(found))]
+    members = dict(members_by_name(old[NOISE + 1 :]) if start.members is None else start.members)
+    sentences, replaced = {key: [x.text for x in own] for key, own in tokens.items()}, []
+    for name, unit in zip(names, found, strict=True):
+        replaced.append(Counter(sentences[key][i] for key, i in unit.places).most_common(1)[0][0])
+        members[name] = members.get(replaced[-1], [])
+        for key, index in unit.places:
+            sentences[key][index] = name
+    units, hmm = (
+        old[NOISE + 1 :] + names,
+        with_units(acoustic.hmm, found, [*map(old.index, replaced)]),
+    )
+    shares = [len(unit.places) / sum(map(len, sentences.values())) for unit in found]
+    return replace(
+        start,
+        acoustic=replace(acoustic, hmm=hmm),
+        lang=Lang(Lexicon.of_phones(units), old + names),
+        lms={"phones": train_ngram(list(sentences.values()), 2, units)},
+        loop=start.loop and start.loop.with_phones(len(old), shares),
+        members=members,
+    )
+
+
+def _tokens(model: Recognizer, features: FeatureSet) -> dict[str, list[Word]]:
+    return cached_decoding(
+        model, features, "paths", lambda: {u.id: x.best_path() for u, x in model.decode(features)}
+    )

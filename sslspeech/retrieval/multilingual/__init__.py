@@ -1,0 +1,1 @@
+"""One recognizer of subwords from the phones of several languages."""

@@ -1,0 +1,166 @@
+"""Training a recognizer of language-independent subwords (Zhuang and others, section 2)."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from sslspeech.data.lexicon import Lexicon
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.fsa.graphs import context
+from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.fsa.graphs.triphone_loop import Triphones, with_lone_phones
+from sslspeech.fsa.lm.ngram import train_ngram
+from sslspeech.models.hmm import HMM
+from sslspeech.recognition import hmm_design
+from sslspeech.recognition.augmentation import with_altered_copies
+from sslspeech.recognition.decoder import DecodingOptions
+from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.recipe import RecognizerRecipe
+from sslspeech.recognition.regimes.likelihood import HmmTraining, Schedule
+from sslspeech.recognition.stages import Stage
+from sslspeech.retrieval.multilingual.phone_clusters import exemplars, phone_distances
+from sslspeech.training.trainers import run_trainer
+
+TAG = "/"  # Between a phone or a word and its language.
+UNKNOWN = "<unknown>"
+LEAST_COUNT = 15  # A rarer phone trains the model of unknown sounds.
+ALIGNING_SIZE = 0.3  # Of `Design.size`, for the phones that first align the speech.
+LONE_SHARE = 0.25  # Of the triphones' Gaussians, for the phones without context.
+
+
+class TaggedPhones:
+    """Trains an HMM for each phone of each language.
+
+    Args:
+        lexicon: Its words and its IPA phones are tagged with their language.
+    """
+
+    def __init__(
+        self,
+        features: FeatureSet,
+        transcripts: Mapping[str, Sequence[str]],
+        lexicon: Lexicon,
+        recipe: RecognizerRecipe,
+    ) -> None:
+        self.recipe = recipe
+        lang = Lang.for_training(lexicon, {x for words in transcripts.values() for x in words})
+        self.speech = TranscribedSpeech(features, transcripts, lang)
+        # Single Gaussians would align badly: their phones take up the noise in pauses.
+        mono = replace(recipe.design, stages=["mono"], size=ALIGNING_SIZE * recipe.design.size)
+        (self.stage,) = replace(recipe, design=mono).stages(self.speech)
+        self.phones = lang.phones[context.NOISE + 1 :]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How often each phone was said."""
+        symbols = np.concatenate([x.symbols for x in self.speech.alignments.values()])
+        return np.bincount(symbols // context.PLACES, minlength=len(self.phones) + 2)[2:]
+
+    @cached_property
+    def _single_gaussians(self) -> HMM:
+        design, projection = self.recipe.design, self.stage.model.projection
+        hmm = hmm_design.tied_start(self.speech, projection, None, design, 1)
+        hmm.stay_logits.data.copy_(self.stage.model.hmm.stay_logits)
+        return hmm
+
+    def by_ipa(self) -> dict[str, str]:
+        """The baseline's subword for each phone: its symbol, whatever the language."""
+        symbols = [phone.rpartition(TAG)[0] for phone in self.phones]
+        totals = Counter[str]()
+        for symbol, count in zip(symbols, self.counts.tolist(), strict=True):
+            totals[symbol] += count
+        return {
+            x: y if totals[y] >= LEAST_COUNT else UNKNOWN
+            for x, y in zip(self.phones, symbols, strict=True)
+        }
+
+    def by_sound(self, clusters: int | None) -> dict[str, str]:
+        """Each phone's exemplar. None makes as many as the richest language has phones."""
+        common = np.flatnonzero(self.counts >= min(LEAST_COUNT, self.counts.max()))
+        languages = [self.phones[index].rpartition(TAG)[2] for index in common]
+        distances = phone_distances(self._single_gaussians)[np.ix_(common, common)]
+        wanted = clusters or max(Counter(languages).values())
+        chosen = common[exemplars(distances, self.counts[common], languages, wanted)]
+        found = {self.phones[a]: self.phones[b] for a, b in zip(common, chosen, strict=True)}
+        return dict.fromkeys(self.phones, UNKNOWN) | found
+
+    def subwords(
+        self,
+        names: Mapping[str, str],
+        pipeline: FeaturePipeline,
+        decoding: DecodingOptions,
+        triphones: int,
+        augment: bool,
+    ) -> Recognizer:
+        """Train tied triphones over the subwords that `names` gives the phones.
+
+        With `triphones` of 0 the language model is a bigram, in place of the paper's unigram.
+        `augment` adds an altered copy of each utterance.
+        """
+        speech, recipe = self._renamed(names), self.recipe
+        if augment:
+            speech = with_altered_copies(speech, recipe.seed)
+        phones = speech.lang.phones
+        *_, stage = recipe.stages(speech, self.stage.model)
+        sequences = [alignment.symbols for alignment in speech.alignments.values()]
+        sentences = [
+            [phones[x] for x in own // context.PLACES if x > context.NOISE] for own in sequences
+        ]
+        members: dict[str, dict[str, None]] = {}
+        for index in np.argsort(-self.counts, kind="stable"):
+            if names[self.phones[index]] != UNKNOWN:
+                members.setdefault(names[self.phones[index]], {})[
+                    self.phones[index].rpartition(TAG)[0]
+                ] = None
+        seen, model = Triphones.count(sequences), stage.model
+        if triphones:
+            hmms = {"hmm": self._with_lone_phones(model.hmm, speech, stage)}
+            if model.unadapted:
+                hmms["unadapted"] = self._with_lone_phones(
+                    model.unadapted, speech, stage._replace(transforms=None)
+                )
+            model = replace(model, **hmms)  # type: ignore[arg-type]
+        return Recognizer(
+            pipeline,
+            model,
+            Lang(Lexicon.of_phones(phones[context.NOISE + 1 :]), phones),
+            {"phones": train_ngram(sentences, 2, phones[context.NOISE + 1 :])},
+            "phones",
+            decoding,
+            loop=seen.vocabulary(triphones) if triphones else None,
+            members={name: list(own) for name, own in members.items()},
+        )
+
+    def _renamed(self, names: Mapping[str, str]) -> TranscribedSpeech:
+        """The same speech and alignments, in subwords."""
+        old = self.speech.lang
+        lexicon = old.lexicon.renamed(lambda phone: names.get(phone, phone))
+        phones = [*old.phones[: context.NOISE + 1], *sorted(set(names.values()))]
+        renumbered = np.array([phones.index(names.get(phone, phone)) for phone in old.phones])
+        speech = TranscribedSpeech(
+            self.speech.features, self.speech.transcripts, Lang(lexicon, phones)
+        )
+        for name, alignment in self.speech.alignments.items():
+            own, places = np.divmod(alignment.symbols, context.PLACES)
+            speech.alignments[name] = replace(
+                alignment, symbols=context.PLACES * renumbered[own] + places
+            )
+        return speech
+
+    def _with_lone_phones(self, hmm: HMM, speech: TranscribedSpeech, stage: Stage) -> HMM:
+        """`hmm`, and after its states those of context-free phones, trained on the same frames."""
+        recipe, projection = self.recipe, stage.model.projection
+        lone = hmm_design.tied_start(
+            speech, projection, stage.transforms, replace(recipe.design, tying="untied"), 1
+        )
+        size = round(LONE_SHARE * hmm.mixtures.gaussians.count)
+        schedule = Schedule(size, tolerance=recipe.tolerance, seed=recipe.seed, realign_at=())
+        run_trainer(
+            recipe.trainer, HmmTraining(lone, speech, projection, schedule, stage.transforms)
+        )
+        return hmm.followed_by(lone, with_lone_phones(hmm.tree))

@@ -1,0 +1,168 @@
+"""The study of search in a language that the recognizer has not heard."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sslspeech.errors import InputError
+from sslspeech.evaluation import plots
+from sslspeech.evaluation.report import Figure, Report, Table
+from sslspeech.evaluation.significance import Mean
+from sslspeech.fsa.graphs.context import NOISE
+from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.setup import RecognizerSetup
+from sslspeech.retrieval.accommodation.experiment import accommodate
+from sslspeech.retrieval.multilingual.experiment import PhonePool, checked_setup
+from sslspeech.retrieval.multilingual.languages import load_languages
+from sslspeech.retrieval.paper.search_task import IndexedTask, SearchTask
+from sslspeech.retrieval.query_input import TRUST
+from sslspeech.retrieval.surrogates import surrogate
+from sslspeech.training.configs import experiment_config
+from sslspeech.training.results import RunResults
+from sslspeech.units.experiment import discover
+
+log = logging.getLogger(__name__)
+
+PAPER = {"edits": 0, "rescore": False, "normalize": False, "sharpness": 1}
+WIDTHS = {"spoken": (0, 1, 2.5, 5), "written": (0, 0.06, 0.12, 0.2)}
+SETTINGS = ("IPA", "AM0LM0", "AM0LMt", "AMtLM0", "AMtLMt", "accommodated", "units")
+
+
+def run(config: Mapping[str, Any]) -> RunResults:
+    """Score each of `study.systems`. The multilingual model is saved."""
+    setup, wanted = checked_setup(config), config["study"]["systems"]
+    if not isinstance(wanted, list) or not set(wanted) <= set(SETTINGS):
+        raise InputError(f"study.systems must be a list of any of {', '.join(SETTINGS)}")
+    task, pool = SearchTask.of(setup), None
+    if config["tokenizer"] is None:
+        pool = PhonePool.of(setup, load_languages(config["data"]))
+        source = pool.train(pool.names(config["subwords"]["merge"]))
+    else:
+        source = setup.saved_model("tokenizer")
+
+    systems = {}
+    for name, recognizer in _recognizers(wanted, setup, task, source, pool):
+        systems[name] = _scores(IndexedTask(task, recognizer), TRUST if "AMt" in name else None)
+        log.info("%s: spoken MAP %.1f", name, systems[name]["spoken"]["default"])
+    dtw, relevant = task.dtw(), [len(term.relevant) for term in task.test]
+    facts = {
+        "Searched": f"{len(task.phones):,} utterances of {config['data']['target']}",
+        "Queries": f"{len(task.test)} words, in {min(relevant)} to {max(relevant)} utterances; "
+        f"{len(task.development)} others for development",
+        "Chance": f"{task.chance():.1f} MAP",
+    }
+    metrics: dict[str, Any] = {
+        "accuracy": None,
+        "chance": task.chance(),
+        "dtw": dtw._asdict(),
+        "systems": systems,
+    }
+    metrics |= {"queries": [term.word for term in task.test], "skipped": task.searched.skipped}
+    details = [
+        _width_figure(systems),
+        *([pool.table(pool.names(config["subwords"]["merge"]))] if pool else []),
+    ]
+    return RunResults(
+        source, metrics, Report(config["title"], facts, _tables(systems, dtw), details)
+    )
+
+
+def _recognizers(
+    wanted: list[str],
+    setup: RecognizerSetup,
+    task: SearchTask,
+    source: Recognizer,
+    pool: PhonePool | None,
+) -> Iterator[tuple[str, Recognizer]]:
+    for name in wanted:
+        if name == "IPA" and pool:
+            yield name, pool.train(pool.names("ipa"))
+        elif name == "units":
+            own = RecognizerSetup.from_config(experiment_config("units", setup.config))
+            yield name, discover(own, task.searched, lambda *_: None)[1][1]
+        elif name == "accommodated":
+            own = RecognizerSetup.from_config(experiment_config("accommodate", setup.config))
+            yield name, accommodate(own, task.searched, source)[1]
+        elif name != "IPA":
+            acoustic, language = (task.target if x == "t" else source for x in (name[2], name[5]))
+            yield name, acoustic if acoustic is language else _with_lm_of(acoustic, language)
+
+
+def _with_lm_of(acoustic: Recognizer, other: Recognizer) -> Recognizer:
+    """`other`'s triphone unigram, in `acoustic`'s subwords (section 4.2)."""
+    if not (acoustic.loop and other.loop and acoustic.members and other.members):
+        raise InputError("AM0LMt and AMtLM0 need subwords.triphones above 0")
+    phones = acoustic.lang.phones
+    surrogates = [
+        surrogate(other.members[x][0], phones, acoustic.members)
+        if x in other.members
+        else min(i, NOISE)
+        for i, x in enumerate(other.lang.phones)
+    ]
+    return replace(acoustic, loop=other.loop.mapped(np.array(surrogates), acoustic.loop))
+
+
+def _scores(trial: IndexedTask, trust: float | None) -> dict[str, Any]:
+    """The paper's search at each width and at the one that development queries choose; ours."""
+    task, scores = trial.task, dict[str, Any]()
+    for kind in WIDTHS if trial.index.recognizer.members else ("spoken",):
+        spoken = kind == "spoken"
+        curve, development = (
+            {x: trial.precision(terms, spoken, width=x, **PAPER).overall for x in WIDTHS[kind]}
+            for terms in (task.test, task.development)
+        )
+        default, across = trial.precision(task.test, spoken, trust=trust)
+        scores[kind] = {
+            "paper": curve[max(development, key=development.__getitem__)],
+            "by_width": curve,
+        }
+        scores[kind] |= {"default": default, "across_speakers": across}
+        scores[kind]["default_on_development"] = trial.precision(
+            task.development, spoken, trust=trust
+        ).overall
+    return {"recognition_accuracy": trial.accuracy() if "written" in scores else None, **scores}
+
+
+def _tables(systems: Mapping[str, Any], dtw: tuple[float, float | None]) -> list[Table]:
+    def cells(name: str, *values: float | None) -> list[str]:
+        return [name, *("" if x is None else f"{x:.1f}" for x in values)]
+
+    paper, ours = [], [cells("DTW on MFCCs", *dtw, None)]
+    for name, x in systems.items():
+        spoken, written = x["spoken"], x.get("written", {})
+        paper.append(cells(name, x["recognition_accuracy"], spoken["paper"], written.get("paper")))
+        ours.append(
+            cells(name, spoken["default"], spoken["across_speakers"], written.get("default"))
+        )
+    return [
+        Table(
+            "The paper's search",
+            ("system", "REC-ACC", "spoken MAP", "IPA MAP"),
+            paper,
+            "Exact matches, at the width that development queries chose.",
+        ),
+        Table(
+            "The default search",
+            ("system", "spoken MAP", "across speakers", "IPA MAP"),
+            ours,
+            "In percent.",
+        ),
+    ]
+
+
+def _width_figure(systems: Mapping[str, Any]) -> Table | Figure:
+    panels = {
+        f"{kind} queries": {
+            name: {w: Mean(y) for w, y in x[kind]["by_width"].items()}
+            for name, x in systems.items()
+            if kind in x
+        }
+        for kind in reversed(WIDTHS)
+    }
+    svg = plots.curves(
+        {name: lines for name, lines in panels.items() if lines}, "query width", "MAP (%)"
+    )
+    return Figure("Query expansion", svg, "The paper's search.")

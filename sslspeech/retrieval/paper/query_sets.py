@@ -1,0 +1,68 @@
+"""Drawing queries from a transcribed corpus, and knowing which utterances hold them."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from sslspeech.alignment.forced import AlignedUtterance
+from sslspeech.data.corpus import Utterance
+from sslspeech.data.lexicon import Lexicon
+from sslspeech.errors import InputError
+from sslspeech.retrieval.multilingual.subwords import TAG
+
+MARGIN = 0.02  # Seconds around a spoken query.
+LEAST_UTTERANCES = 3
+
+
+@dataclass(frozen=True)
+class Term:
+    """A word, its IPA phones, an example cut from `source`, and the utterances that have it."""
+
+    word: str
+    phones: list[str]
+    example: Utterance
+    source: str
+    relevant: frozenset[str]
+
+
+def draw_terms(
+    utterances: Sequence[Utterance],
+    aligned: Mapping[str, AlignedUtterance],
+    lexicon: Lexicon,
+    least_phones: int,
+    count: int,
+    seed: int,
+) -> tuple[list[Term], list[Term]]:
+    """`count` terms for testing, and as many for development.
+
+    They are the words of `least_phones` or more that the most utterances have, dealt in turn. A
+    word is passed over if its phones contain, or are part of, those of an earlier one. An
+    utterance is relevant if its phones contain the word's, and the example is drawn at random.
+    """
+
+    def spelled(words: Sequence[str]) -> str:
+        return "".join(f" {phone.rpartition(TAG)[0]}" for phone in lexicon.phones_of(words)) + " "
+
+    ordered = sorted((u for u in utterances if u.id in aligned), key=lambda u: u.id)
+    said = {u.id: [word.text for word in aligned[u.id].words] for u in ordered}
+    sounds = {name: spelled(words) for name, words in said.items()}
+    uses = Counter(word for words in said.values() for word in dict.fromkeys(words))
+    random, terms = np.random.default_rng(seed), dict[str, Term]()
+    for word, times in uses.most_common():
+        own = spelled([word])
+        if times < LEAST_UTTERANCES or len(terms) == 2 * count:
+            break
+        if len(own.split()) >= least_phones and not any(own in x or x in own for x in terms):
+            found = [(u, x) for u in ordered for x in aligned[u.id].words if x.text == word]
+            whole, timed = found[random.integers(len(found))]
+            span = {"start": max(whole.start, timed.start - MARGIN), "end": timed.end + MARGIN}
+            example = replace(whole.unlabeled(), id=word, **span)  # type: ignore[arg-type]
+            relevant = frozenset(name for name, phones in sounds.items() if own in phones)
+            terms[own] = Term(word.rpartition(TAG)[0], own.split(), example, whole.id, relevant)
+    if len(terms) < 2:
+        raise InputError(
+            f"too few words of {least_phones} phones occur {LEAST_UTTERANCES} times to draw queries"
+        )
+    return list(terms.values())[::2], list(terms.values())[1::2]

@@ -1,0 +1,174 @@
+"""A transcribed corpus as a test of search: what is searched, the queries, and the scoring."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sslspeech.alignment.forced import align_features
+from sslspeech.data.corpus import Corpus
+from sslspeech.data.lexicon import Lexicon
+from sslspeech.errors import InputError
+from sslspeech.evaluation.detection import average_precision, chance_precision
+from sslspeech.evaluation.error_rates import Errors, aligned_pairs
+from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.setup import RecognizerSetup
+from sslspeech.retrieval.model import Index
+from sslspeech.retrieval.multilingual.experiment import PhonePool
+from sslspeech.retrieval.multilingual.languages import Language, Languages, load_named_or_path
+from sslspeech.retrieval.multilingual.subwords import TAG, UNKNOWN
+from sslspeech.retrieval.paper.query_sets import Term, draw_terms
+from sslspeech.retrieval.paper.scan import Scan, scan_frames
+from sslspeech.retrieval.query_input import spoken_query, written_query
+from sslspeech.retrieval.search import SearchOptions
+from sslspeech.runtime.settings import whole_number
+
+log = logging.getLogger(__name__)
+
+LABELING_ROUNDS = 3
+ACCURACY_UTTERANCES = 200
+
+
+class Precision(NamedTuple):
+    """Mean average precision in percent: in all the speech, and in that of other speakers only."""
+
+    overall: float
+    across_speakers: float | None
+
+
+@dataclass(frozen=True)
+class SearchTask:
+    """Audio to search, and terms to find in it.
+
+    Attributes:
+        target: A recognizer trained on other utterances. It times the spoken queries.
+        phones: Of each searched utterance, in IPA.
+    """
+
+    searched: Corpus
+    target: Recognizer
+    phones: Mapping[str, Sequence[str]]
+    test: Sequence[Term]
+    development: Sequence[Term]
+
+    @classmethod
+    def of(cls, setup: RecognizerSetup) -> "SearchTask":
+        """From `data.target`, divided at random."""
+        data, study, seed = setup.config["data"], setup.config["study"], setup.recipe.seed
+        sizes = {
+            key: whole_number(f"study.{key}", study[key])
+            for key in ("searched", "trained_on", "queries", "least_phones")
+        }
+        language = Language.of(data["language"], data)
+        corpus = load_named_or_path(data["target"], language.name, data)[0]
+        ordered = sorted((u for u in corpus.utterances if u.text), key=lambda u: u.id)
+        ordered = [ordered[i] for i in np.random.default_rng(seed).permutation(len(ordered))]
+        count = min(sizes["searched"], 2 * len(ordered) // 3)
+        searched, training = (Languages(replace(corpus, utterances=[])) for _ in range(2))
+        searched.add(language, ordered[:count])
+        training.add(language, ordered[count:][: sizes["trained_on"]])
+
+        pool, lexicon = PhonePool.of(setup, training), Lexicon(searched.entries)
+        names = pool.names("ipa")
+        target = pool.train(names)
+        lang = Lang(lexicon.renamed(lambda x: names.get(x, UNKNOWN)), target.lang.phones)
+        aligned = align_features(
+            target.acoustic, target.pipeline(searched.corpus), searched.transcripts, lang
+        )
+        kept = [u for u in searched.corpus.utterances if u.id in aligned]
+        terms = draw_terms(kept, aligned, lexicon, sizes["least_phones"], sizes["queries"], seed)
+        if len(terms[0]) < sizes["queries"]:
+            log.warning("words for only %d queries occur often enough", len(terms[0]))
+        phones = {
+            u.id: [x.rpartition(TAG)[0] for x in lexicon.phones_of(searched.transcripts[u.id])]
+            for u in kept
+        }
+        return cls(
+            replace(corpus, utterances=[u.unlabeled() for u in kept]), target, phones, *terms
+        )
+
+    @cached_property
+    def _speakers(self) -> dict[str, str]:
+        return {u.id: u.speaker for u in self.searched.utterances}
+
+    @property
+    def examples(self) -> Corpus:
+        """The spoken queries."""
+        return Corpus(self.searched.path, [x.example for x in (*self.test, *self.development)])
+
+    def precision(
+        self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
+    ) -> Precision:
+        """A spoken query's own utterance is left out."""
+        overall, across = [], []
+        for term in terms:
+            own, speaker = {term.source} if spoken else set(), self._speakers[term.source]
+            ranked = [name for name in search(term) if name not in own]
+            overall.append(average_precision(ranked, term.relevant - own))
+            if spoken and (others := {x for x in term.relevant if self._speakers[x] != speaker}):
+                across.append(
+                    average_precision([x for x in ranked if self._speakers[x] != speaker], others)
+                )
+        return Precision(float(np.mean(overall)), float(np.mean(across)) if across else None)
+
+    def chance(self) -> float:
+        """For the test terms, written."""
+        return float(
+            np.mean([chance_precision(len(self.phones), len(x.relevant)) for x in self.test])
+        )
+
+    def dtw(self) -> Precision:
+        """Of the baseline."""
+        scan, queries = Scan(scan_frames(self.searched).items()), scan_frames(self.examples)
+        return self.precision(self.test, lambda term: scan(queries[term.example.id]), True)
+
+
+class IndexedTask:
+    """One recognizer's index of a task."""
+
+    def __init__(self, task: SearchTask, recognizer: Recognizer) -> None:
+        self.task, self.index = task, Index(recognizer)
+        self.index.add_corpus(task.searched)
+        self._decoded = {decoded.whole.id: decoded for decoded in self.index.decoder(task.examples)}
+
+    def precision(self, terms: Sequence[Term], spoken: bool, **settings: Any) -> Precision:
+        """With these `SearchOptions`. A query in which nothing is recognized finds nothing."""
+        options = SearchOptions(**settings)
+
+        def search(term: Term) -> list[str]:
+            with suppress(InputError):
+                query = (
+                    spoken_query(self.index.decoder, self._decoded[term.example.id], options)
+                    if spoken
+                    else written_query(self.index.decoder, " ".join(term.phones), options)
+                )
+                return [hit.id for hit in self.index.ranked(term.word, [query], options)]
+            return []
+
+        return self.task.precision(terms, search, spoken)
+
+    def accuracy(self) -> float:
+        """The paper's REC-ACC, with each subword labeled by the target phone that it meets most."""
+        corpus, members = self.task.searched, self.index.recognizer.members or {}
+        decoded: dict[str, list[str]] = {}
+        for x in self.index.decoder(
+            replace(corpus, utterances=corpus.utterances[:ACCURACY_UTTERANCES])
+        ):
+            decoded.setdefault(x.whole.id, []).extend(x.lattice.words())
+        labels = {name: own[0] for name, own in members.items() if own}
+        for _ in range(LABELING_ROUNDS):
+            met = Counter[tuple[str, str]]()
+            for name, tokens in decoded.items():
+                met.update(aligned_pairs(self.task.phones[name], tokens, labels))
+            labels = {token: phone for (phone, token), _ in reversed(met.most_common())}
+        pairs = (
+            (self.task.phones[name], [labels.get(x, x) for x in own])
+            for name, own in decoded.items()
+        )
+        return 100 - Errors.count(pairs).rate

@@ -1,0 +1,64 @@
+"""Making a query from a recording of a word, or from its phones."""
+
+import math
+
+from sslspeech.data import ipa
+from sslspeech.errors import InputError, name_some
+from sslspeech.fsa.graphs.context import NOISE
+from sslspeech.fsa.graphs.phone_graph import PHONE_MARK
+from sslspeech.retrieval import queries
+from sslspeech.retrieval.index_decoder import DecodedPiece, IndexDecoder
+from sslspeech.retrieval.queries import Query
+from sslspeech.retrieval.search import SearchOptions
+from sslspeech.retrieval.surrogates import members_by_name
+
+SPOKEN_WIDTH, WRITTEN_WIDTH = 5.0, 0.5
+# A lattice's score counts for more where the query's phones are likely to be right.
+TRUST, FOREIGN_TRUST = 0.1, 0.01
+SHORT_PAUSE = 0.25  # Seconds.
+MOST_PHONES = 200
+
+
+def spoken_query(decoder: IndexDecoder, decoded: DecodedPiece, options: SearchOptions) -> Query:
+    """The silence around it is left out."""
+    lattice, width = decoded.lattice, SPOKEN_WIDTH if options.width is None else options.width
+    if not len(arcs := lattice.best_arcs):
+        raise InputError(f"no speech was recognized in {decoded.whole.audio}")
+    if options.edits:
+        query = queries.of_slots(queries.slots_of_lattice(lattice, width), options.edits)
+    else:
+        query = queries.of_lattice(lattice, width)
+    # A short pause at either end may be a sound that the model has no token for.
+    start, end, whole = lattice.times[[lattice.sources[arcs[0]], lattice.targets[arcs[-1]], -1]]
+    start, end = start * (start > SHORT_PAUSE), end if whole - end > SHORT_PAUSE else whole
+    rate = len(decoded.frames) / whole
+    frames = decoded.frames[int(start * rate) : math.ceil(end * rate)]
+    # Only models of units and of subwords have members.
+    return query._replace(
+        frames=frames, trust=TRUST if decoder.recognizer.members is None else FOREIGN_TRUST
+    )
+
+
+def written_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Query:
+    """From IPA; or from names of the model's phones, if those are not IPA themselves."""
+    recognizer = decoder.recognizer
+    own = recognizer.lang.phones[NOISE + 1 :]
+    members = members_by_name(own) if recognizer.members is None else recognizer.members
+    if len(text) > 10 * MOST_PHONES:
+        raise InputError(f"a query has from 1 to {MOST_PHONES} phones")
+    if all(token in own and token not in members.get(token, ()) for token in text.split()):
+        phones = [PHONE_MARK + token for token in text.split()]
+    elif 2 * sum(map(bool, members.values())) > len(own):
+        phones = ipa.phones_of(text)
+    else:
+        raise InputError(
+            f"this model's units are not IPA; search by audio, or by their names: {name_some(own)}"
+        )
+    if not 0 < len(phones) <= MOST_PHONES:
+        raise InputError(f"a query has from 1 to {MOST_PHONES} phones")
+    symbols = recognizer.decoder("phones").grammar.symbols
+    width = WRITTEN_WIDTH if options.width is None else options.width
+    slots = queries.slots_of_phones(phones, symbols, members, width, options.sharpness)
+    likeliest = [recognizer.lang.phones.index(symbols[x]) for x in slots.argmax(1)]
+    frames = decoder.sample_frames(likeliest) if options.rescore else None
+    return queries.of_slots(slots, options.edits)._replace(frames=frames, trust=TRUST)

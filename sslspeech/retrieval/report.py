@@ -1,0 +1,31 @@
+"""A page on which the hits of a search can be played."""
+
+from collections.abc import Sequence
+from itertools import groupby
+
+from sslspeech.evaluation.clips import Clip
+from sslspeech.evaluation.report import Report, Table
+from sslspeech.retrieval.model import Hit, Index
+
+CONTEXT = 1.0  # Seconds on each side.
+MOST_PLAYED = 500
+
+
+def hit_report(index: Index, hits: Sequence[Hit]) -> Report:
+    """A table per query. The audio is in the page, and must still be where it was indexed."""
+    groups = [(query, list(own)) for query, own in groupby(hits, lambda hit: hit.query)]
+    tables, each = [], max(1, MOST_PLAYED // max(1, len(groups)))
+    for query, own in groups:
+        rows = []
+        for _, name, start, end, score in own[:each]:
+            u = index.utterance(name)
+            clips = (
+                Clip.of([(u, u.start + start - x, u.start + end + x)]) for x in (0.05, CONTEXT)
+            )
+            rows.append((name, f"{start:.2f}", f"{end:.2f}", f"{score:.3f}", *clips))
+        caption = f"The first {each} of {len(own)}." * (len(own) > each)
+        tables.append(
+            Table(query, ("id", "start", "end", "score", "the hit", "in context"), rows, caption)
+        )
+    facts = {"Index": f"{len(index.ids):,} utterances, {index.seconds / 60:.1f} min"}
+    return Report("Search results", facts, tables)

@@ -1,0 +1,1 @@
+"""What every layer uses: devices, threads, ranks, precision, files, progress and settings."""

@@ -1,0 +1,78 @@
+"""A dictionary that moves its values to disk once they would take too much memory."""
+
+import pickle
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import IO, Any, TypeVar
+
+from sslspeech.runtime.files import cache_folder
+
+T = TypeVar("T")
+
+RESIDENT_BYTES = 1 << 26
+
+
+class SpillingDict(Mapping[str, T]):
+    """Values by name. Past `RESIDENT_BYTES` they go to a nameless file in the cache folder.
+
+    No other process can open that file, and it ends with this one, however that ends. If the disk
+    is full or read-only, values stay in memory.
+    """
+
+    def __init__(self, items: Iterable[tuple[str, T]] = ()) -> None:
+        self._values: dict[str, T | slice] = {}
+        self._file: IO[bytes] | None = None
+        self._bytes, self._end, self._lock = 0, 0, threading.Lock()
+        for name, value in items:
+            self[name] = value
+
+    def __setitem__(self, name: str, value: T) -> None:
+        content, self._values[name] = pickle.dumps(value, pickle.HIGHEST_PROTOCOL), value
+        self._bytes += len(content)
+        if self._bytes > RESIDENT_BYTES:
+            with suppress(OSError), self._lock:
+                if self._file_at(self._end).write(content) == len(content):
+                    self._values[name] = slice(self._end, self._end + len(content))
+                    self._end += len(content)
+
+    def __getitem__(self, name: str) -> T:
+        place = self._values[name]
+        if not isinstance(place, slice):
+            return place
+        with self._lock:
+            value: T = pickle.loads(self._file_at(place.start).read(place.stop - place.start))
+        return value
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def _file_at(self, position: int) -> IO[bytes]:
+        if self._file is None:
+            cache_folder().mkdir(parents=True, exist_ok=True)
+            self._file = tempfile.TemporaryFile(dir=cache_folder(), buffering=0)  # noqa: SIM115
+            weakref.finalize(self, self._file.close)
+        self._file.seek(position)
+        return self._file
+
+
+class LazyValues(Sequence[T]):
+    """The values of these names, each looked up only when it is reached."""
+
+    def __init__(self, values: Mapping[str, T], names: Iterable[str]) -> None:
+        self._values, self._names = values, list(names)
+
+    def __getitem__(self, index: Any) -> Any:
+        names = self._names[index]
+        return LazyValues(self._values, names) if isinstance(index, slice) else self._values[names]
+
+    def __len__(self) -> int:
+        return len(self._names)

@@ -1,1 +1,0 @@
-"""Choosing which machine transcripts to train on."""

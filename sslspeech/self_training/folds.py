@@ -1,0 +1,61 @@
+"""Dividing a corpus into transcribed, untranscribed, development and test speech."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sslspeech.data.corpus import Utterance
+from sslspeech.data.splits import SpeechSplit, choose_labeled
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.cutting import in_pieces
+from sslspeech.recognition.setup import trainable
+from sslspeech.runtime.settings import number
+
+
+@dataclass(frozen=True)
+class Fold:
+    """One division of the speech. Only `hidden` has the transcripts that `unlabeled` lost."""
+
+    labeled: FeatureSet
+    unlabeled: FeatureSet
+    development: FeatureSet
+    test: FeatureSet
+    hidden: list[Utterance]
+
+    @classmethod
+    def of(
+        cls, features: FeatureSet, split: SpeechSplit, share: object, gender: str | None, seed: int
+    ) -> "Fold":
+        """Keep the transcripts of a share of the training speech, or of one gender's.
+
+        Then only the other gender is tested.
+        """
+        labeled, hidden = split.train, []
+        if share is not None or gender is not None:
+            share = 1.0 if share is None else number("data.labeled", share)
+            labeled = choose_labeled(split.train, share, gender, seed)
+            kept = {u.id for u in labeled}
+            hidden = [u for u in split.train if u.id not in kept]
+        bare = [u.unlabeled() for u in (*hidden, *(u for u in features.utterances if not u.text))]
+        features, pieces = in_pieces(features.subset(bare))
+        return cls(
+            trainable(features.subset(labeled)),
+            features,
+            features.subset(split.development),
+            features.subset([u for u in split.test if gender is None or u.gender != gender]),
+            [u for u in hidden if len(pieces.get(u.id, ())) == 1],
+        )
+
+    @property
+    def sets(self) -> dict[str, FeatureSet]:
+        """Those that hold any speech, by name."""
+        named = {name: x for name, x in vars(self).items() if isinstance(x, FeatureSet)}
+        return {name: features for name, features in named.items() if features.utterances}
+
+
+def labeled_share(data: Mapping[str, Any]) -> object:
+    """`data.labeled`. The built-in corpus is all transcribed, so by default it keeps a part."""
+    chosen = any(
+        data[key] is not None for key in ("path", "unlabeled", "labeled", "labeled_gender")
+    )
+    return data["labeled"] if chosen or data["name"] != "synthetic" else 0.25

@@ -1,0 +1,89 @@
+"""What selection needs to know of a lattice (Varadarajan, Yu, Deng and Acero, section 2.1)."""
+
+from dataclasses import dataclass, replace
+
+import numba
+import numpy as np
+
+from sslspeech.fsa.graphs.arcs import SILENCE_WORD
+from sslspeech.fsa.lattice.kernels import arcs_near
+from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.runtime.packing import record
+
+PERCENT = 100
+
+
+@record("Hypothesis")
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """An utterance's best path, how unsure its lattice is, and its confusion pairs [M].
+
+    Attributes:
+        entropy: Of the lattice's paths, in nats; `most_entropy` is the log of their number.
+        confidence: The mean posterior of its words.
+        pairs: The two labels of each pair, packed with the lower one first.
+        signs: 1 where the best path has the pair's first word, else -1.
+        percents: The first word's share of the pair's acoustic probability, from 1 to 99.
+    """
+
+    id: str
+    words: list[str]
+    entropy: float
+    most_entropy: float
+    confidence: float
+    pairs: np.ndarray
+    signs: np.ndarray
+    percents: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, lattice: Lattice, overlap: float) -> "Hypothesis":
+        """A word is confused with each other word that shares `overlap` of their joint span.
+
+        Rival arcs differ in length, so their own likelihoods cannot be compared. A word's
+        acoustic probability is its posterior in the lattice without the language model.
+        """
+        acoustic = replace(lattice, lm=np.zeros_like(lattice.lm), word_bonus=0.0).posteriors()
+        starts, ends = lattice.times[lattice.sources], lattice.times[lattice.targets]
+        best, rivals, shares = _confusions(
+            lattice.best_arcs, lattice.labels.astype(np.int64), starts, ends, acoustic, overlap
+        )
+        first, path = best < rivals, lattice.best_path()
+        percents = np.rint(PERCENT * np.where(first, shares, 1 - shares)).clip(1, PERCENT - 1)
+        return cls(
+            name,
+            [word.text for word in path],
+            lattice.entropy(),
+            lattice.log_paths(),
+            sum(word.confidence for word in path) / len(path) if path else 0.0,
+            np.minimum(best, rivals) << 32 | np.maximum(best, rivals),
+            np.where(first, 1, -1).astype(np.int8),
+            percents.astype(np.uint8),
+        )
+
+
+@numba.njit(cache=True, nogil=True)
+def _confusions(
+    best: np.ndarray,
+    labels: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
+    posteriors: np.ndarray,
+    overlap: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each pair: the best path's word, its rival, and the former's share."""
+    chosen, rivals, shares, longest = [0][:0], [0][:0], [0.0][:0], (ends - starts).max()
+    for arc in best:
+        own = labels[arc]
+        masses = {own: 1e-300}
+        first, last = arcs_near(starts, longest, starts[arc], ends[arc])
+        for a in range(first, last):
+            common = min(ends[a], ends[arc]) - max(starts[a], starts[arc])
+            joint = max(ends[a], ends[arc]) - min(starts[a], starts[arc])
+            if labels[a] > SILENCE_WORD and common >= overlap * joint - 1e-9:
+                masses[labels[a]] = masses.get(labels[a], 0.0) + posteriors[a]
+        for label, mass in masses.items():
+            if label != own:
+                chosen.append(own)
+                rivals.append(label)
+                shares.append(masses[own] / (masses[own] + mass))
+    return np.array(chosen), np.array(rivals), np.array(shares)

@@ -1,0 +1,139 @@
+"""Incremental rounds: recognize the untranscribed speech, select from it, and train again."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from sslspeech.errors import name_some
+from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE, align_adapted
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
+from sslspeech.self_training.hypotheses import Hypothesis
+from sslspeech.self_training.selection import Choice, Selector
+from sslspeech.training.checkpoints import cached_decoding
+from sslspeech.training.regime import PassRegime
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PartlyTranscribed:
+    """All the speech to train on, and the words of the utterances that have a transcript."""
+
+    features: FeatureSet
+    transcripts: Mapping[str, Sequence[str]]
+
+    @property
+    def untranscribed(self) -> FeatureSet:
+        """The rest."""
+        utterances = self.features.utterances
+        return self.features.subset([u for u in utterances if u.id not in self.transcripts])
+
+
+class Teacher(NamedTuple):
+    """What a recognizer makes of the untranscribed speech, and all the speech as it aligns it."""
+
+    hypotheses: list[Hypothesis]
+    aligned: AlignedSpeech
+
+
+@dataclass(frozen=True)
+class Round:
+    """How one round goes.
+
+    Attributes:
+        unit: Of the lattices, and so of the machine transcripts; None is the recognizer's.
+        retrain: Grow new trees and mixtures to fit the selected speech, before the objective.
+    """
+
+    selector: Selector
+    recipe: RecognizerRecipe
+    unit: str | None = None
+    retrain: bool = True
+
+    def recognize(self, recognizer: Recognizer, features: FeatureSet) -> list[Hypothesis]:
+        """Recognize speech. A search that was cut short gives no hypothesis."""
+
+        def decode() -> list[Hypothesis]:
+            found = recognizer.decoder(self.unit)(features) if features.utterances else ()
+            return [self.selector.summarize(u.id, x) for u, x in found if not x.partial]
+
+        decoded = cached_decoding(recognizer, features, [self.selector, self.unit], decode)
+        if lost := sorted({u.id for u in features.utterances} - {x.id for x in decoded}):
+            log.warning("not learned from, as the search reached no end: %s", name_some(lost))
+        return decoded
+
+    def teacher(
+        self, recognizer: Recognizer, data: PartlyTranscribed, hypotheses: list[Hypothesis]
+    ) -> Teacher:
+        """Align the true transcripts and the recognized ones."""
+        grammar = recognizer.decoder(self.unit).grammar
+        words = {**data.transcripts, **{h.id: grammar.transcript(h.words) for h in hypotheses}}
+        speech = TranscribedSpeech(data.features, words, recognizer.lang)
+        speech = speech.part(dict.fromkeys(words, 1.0))
+        transforms = align_adapted(recognizer.acoustic, speech)
+        return Teacher(hypotheses, AlignedSpeech(recognizer, speech, transforms))
+
+    def student(self, teacher: Teacher) -> tuple[Recognizer, list[Choice]]:
+        """Train on the true transcripts, and on those that the selector chooses."""
+        (recognizer, speech, transforms), recipe = teacher.aligned, self.recipe
+        choices, objective = self.selector(teacher.hypotheses), recipe.objective
+        wanted = not objective.takes("alpha") or objective.alpha or "alpha" in recipe.open_values
+        weights = {**speech.weights, **{x.id: x.weight * bool(wanted) for x in choices}}
+        machine = {x.id for x in choices if weights[x.id]}
+        speech, device = speech.part(weights), recognizer.acoustic.hmm.device
+        if not speech.alignments:
+            return recognizer, choices
+
+        retraining = self.retrain and bool(machine) and not recipe.prior
+        if retraining:
+            *_, stage = recipe.stages(speech, recognizer.acoustic)
+            recognizer = replace(recognizer, acoustic=stage.model.to(device))
+            transforms = stage.transforms
+        if recipe.refines or (not retraining and (machine or recipe.prior)):
+            stage = recipe.refine(AlignedSpeech(recognizer, speech, transforms), machine)
+            recognizer = replace(recognizer, acoustic=stage.model)
+        return recognizer, choices
+
+
+class SelfTraining(PassRegime):
+    """A round per epoch: its batches are recognized, and its step trains the next recognizer.
+
+    Args:
+        on_round: Is given each round's recognizer and choices. It returns the recognizer to go on
+            with, or None to stop.
+        first: The teacher of the first round, if it is already known.
+    """
+
+    def __init__(
+        self,
+        recognizer: Recognizer,
+        data: PartlyTranscribed,
+        round_: Round,
+        on_round: Callable[[Recognizer, list[Choice]], Recognizer | None],
+        first: Teacher | None = None,
+    ) -> None:
+        super().__init__()
+        self.recognizer, self.data, self.round_ = recognizer, data, round_
+        self.on_round, self._teacher, self._decoded = on_round, first, list[Hypothesis]()
+
+    def batches(self) -> list[FeatureSet]:
+        """Whole speakers, to adapt to. Every rank has them all, and the decoder divides each."""
+        return list(self.data.untranscribed.by_speakers(SPEAKERS_AT_ONCE))
+
+    def add(self, batch: FeatureSet) -> None:
+        if self._teacher is None:
+            self._decoded += self.round_.recognize(self.recognizer, batch)
+
+    def step(self) -> None:
+        teacher = self._teacher or self.round_.teacher(self.recognizer, self.data, self._decoded)
+        self._teacher, self._decoded = None, []
+        student, choices = self.round_.student(teacher)
+        self.log("selected", float(sum(choice.selected for choice in choices)), batch_size=1)
+        if following := self.on_round(student, choices):
+            self.recognizer = following
+        else:
+            self.trainer.should_stop = True

@@ -1,0 +1,147 @@
+"""The study that classifies topics from unit n-grams, and finds their keywords."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sslspeech.data.corpus import Corpus, Segment
+from sslspeech.data.formats.document_labels import read_document_labels
+from sslspeech.errors import InputError
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.settings import FOR_TOPICS
+from sslspeech.recognition.datasets import load_partly_transcribed
+from sslspeech.recognition.model import UNITS, Recognizer
+from sslspeech.recognition.setup import RecognizerSetup
+from sslspeech.runtime.settings import number, whole_number
+from sslspeech.runtime.spilling import SpillingDict
+from sslspeech.topics.cross_validation import TokenizedCorpus, TopicLabels, TopicValidation
+from sslspeech.topics.model import DocumentCounter, TopicClassifier
+from sslspeech.topics.ngram_counts import SHORT, Counts, NgramCounter
+from sslspeech.topics.report import add_learning_curve, results_of
+from sslspeech.topics.svm import TopicOptions
+from sslspeech.training.results import RunResults
+from sslspeech.units.experiment import discover
+from sslspeech.units.regime import Tokens
+
+log = logging.getLogger(__name__)
+
+COFFEE_LABELS = "data/label/label.json"
+
+
+class TopicStudy:
+    """A corpus with its labels, and the systems that have been cross-validated on it."""
+
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        self.config, self.setup, topics = (
+            config,
+            RecognizerSetup.from_config(config),
+            config["topics"],
+        )
+        options = TopicOptions(
+            topics["idf"],
+            number("topics.threshold", topics["threshold"]),
+            number("topics.c", topics["c"]),
+            bool(topics["self_training"]),
+        )
+        self.longest = whole_number("topics.longest", topics["longest"], SHORT)
+        keywords = whole_number("topics.keywords", topics["keywords"])
+        folds = whole_number("data.folds", config["data"]["folds"], 2)
+        if topics["counts"] not in ("lattice", "best") or topics["unit"] not in UNITS:
+            raise InputError(
+                "topics.counts must be lattice or best, and topics.unit phones or words"
+            )
+        self.setup.log_engine()
+        self.source = load_partly_transcribed(config["data"])
+        labels, self.whole_recordings = _labels_of(self.source.corpus, config["data"])
+        self.labeled = TopicLabels(labels, folds, self.setup.recipe.seed, options, keywords)
+        self.systems: dict[str, TopicValidation] = {}
+
+    def run(self) -> RunResults:
+        """Cross-validate the configured system, then train it on all the labels."""
+        config, corpus = self.config, self.source.corpus
+        aligner = None if config["aligner"] is None else self.setup.load("aligner")
+        if config["tokenizer"] is None:
+            features, tokenizers = discover(self.setup, corpus, self.on_tokens, FOR_TOPICS)
+        else:
+            saved = self.setup.saved_model("tokenizer")
+            features, tokenizers = saved.pipeline(corpus), {0: saved}
+        tokenizer = replace(tokenizers.pop(max(tokenizers)), unit=config["topics"]["unit"])
+        name = "lattice counts" if config["topics"]["counts"] == "lattice" else "best path"
+        tokenized = self.compare(name, tokenizer, tokenizers, features)
+
+        svms, keywords = self.labeled.train(tokenized, list(self.labeled.labels))
+        model = TopicClassifier(tokenizer, tokenized.counting, svms, keywords)
+        words = _timed_words(corpus, aligner)
+        results = results_of(
+            config["title"], self.source, features, self.systems, name, tokenized, model, words
+        )
+        add_learning_curve(results, self.labeled.learning_curve(tokenized))
+        return results
+
+    def on_tokens(self, step: str, tokens: Tokens) -> None:
+        """Called after each step of unit discovery."""
+        log.info("units: %s", step)
+
+    def compare(
+        self,
+        name: str,
+        tokenizer: Recognizer,
+        simpler: Mapping[int, Recognizer],
+        features: FeatureSet,
+    ) -> TokenizedCorpus:
+        """Cross-validate `tokenizer`. `simpler` has those with less context, by its width."""
+        (tokenized,) = self.tokenize(tokenizer, features, [name == "lattice counts"])
+        self.validate(name, tokenized)
+        return tokenized
+
+    def tokenize(
+        self, recognizer: Recognizer, features: FeatureSet, lattices: list[bool]
+    ) -> list[TokenizedCorpus]:
+        """Decode once. For each of `lattices`, count over the lattice or its best path."""
+        counter = NgramCounter(recognizer.decoder().grammar.symbols, self.longest)
+        countings = [DocumentCounter(counter, x, self.whole_recordings) for x in lattices]
+        paths, counted = {}, SpillingDict[list[Counts]]()
+        for utterance, lattice in recognizer.decode(features):
+            paths[utterance.id] = lattice.best_path()
+            counted[utterance.id] = [counting.counts(lattice) for counting in countings]
+        decoded = features.utterances
+        owners = {u.id: countings[0].name_of(u) for u in decoded}
+        return [
+            TokenizedCorpus(x, x.documents((u, counted[u.id][i]) for u in decoded), paths, owners)
+            for i, x in enumerate(countings)
+        ]
+
+    def validate(self, name: str, tokenized: TokenizedCorpus) -> None:
+        """Add a row to the report."""
+        self.systems[name] = found = self.labeled.cross_validate(tokenized)
+        log.info("%s: EER %.1f%%, accuracy %.1f%%", name, found.eer, found.accuracy.value)
+
+
+def _labels_of(corpus: Corpus, data: Mapping[str, Any]) -> tuple[dict[str, str], bool]:
+    """Each document's label, and whether the documents are whole recordings."""
+    path = None if data["labels"] is None else Path(str(data["labels"])).expanduser()
+    slot = data.get("slot") if path is None or path.suffix == ".json" else None
+    if path is None and not slot:
+        if labels := {u.id: u.label for u in corpus.utterances if u.label}:
+            return labels, False
+        raise InputError(f"{corpus.path} has no labels; give a table `id,label` as data.labels")
+    places = (folder / COFFEE_LABELS for folder in (corpus.path, *corpus.path.parents))
+    path = path or next(filter(Path.exists, places), corpus.path / COFFEE_LABELS)
+    ids = {u.id for u in corpus.utterances}
+    recordings = {u.recording for u in corpus.utterances if u.recording}
+    labels = read_document_labels(path, ids | recordings, data["encoding"], slot)
+    return labels, not labels.keys() <= ids
+
+
+def _timed_words(corpus: Corpus, aligner: Recognizer | None) -> dict[str, list[Segment]]:
+    """The corpus's own word times, or else those that the aligner finds for its transcripts."""
+    words = {u.id: list(u.words) for u in corpus.utterances if u.words}
+    untimed = {u.id: u for u in corpus.utterances if u.text and not u.words}
+    if aligner and untimed:
+        features = aligner.pipeline(replace(corpus, utterances=list(untimed.values())))
+        for name, aligned in aligner.align_features(features).items():
+            start = untimed[name].start
+            words[name] = [Segment(x.start - start, x.end - start, x.text) for x in aligned.words]
+    return words

@@ -1,0 +1,140 @@
+"""A trained topic classifier, with the tokenizer that turns speech into units."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from sslspeech.data.corpus import Utterance
+from sslspeech.data.readers import read_speech
+from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.models import storage
+from sslspeech.recognition.model import PathLike, Recognizer
+from sslspeech.runtime.spilling import LazyValues, SpillingDict
+from sslspeech.topics.keywords import Keyword
+from sslspeech.topics.ngram_counts import Counts, NgramCounter
+from sslspeech.topics.svm import TopicSvms
+
+ARRAYS = ("keys", "idf", "weights", "biases")
+
+
+class TopicScores(NamedTuple):
+    """A document's best topic, and each topic's SVM score; above zero speaks for the topic."""
+
+    id: str
+    label: str
+    scores: dict[str, float]
+
+
+@dataclass(frozen=True)
+class DocumentCounter:
+    """How lattices become documents.
+
+    Attributes:
+        lattices: Count over the whole lattice, and not only its best path.
+        whole_recordings: A document is a recording, rather than one of its utterances.
+    """
+
+    counter: NgramCounter
+    lattices: bool = True
+    whole_recordings: bool = False
+
+    def name_of(self, utterance: Utterance) -> str:
+        """The id of its document."""
+        return (self.whole_recordings and utterance.recording) or utterance.id
+
+    def counts(self, lattice: Lattice) -> Counts:
+        """Those of one utterance."""
+        return (
+            self.counter.of_lattice(lattice)
+            if self.lattices
+            else self.counter.of_path(lattice.best_path())
+        )
+
+    def documents(self, counted: Iterable[tuple[Utterance, Counts]]) -> Mapping[str, Counts]:
+        """Utterances' counts, summed by document."""
+        store, parts = SpillingDict[Counts](), dict[str, list[str]]()
+        for utterance, counts in counted:
+            store[utterance.id] = counts
+            parts.setdefault(self.name_of(utterance), []).append(utterance.id)
+        if not self.whole_recordings:
+            return store
+        return SpillingDict(
+            (name, Counts.summed(LazyValues(store, own))) for name, own in parts.items()
+        )
+
+
+@dataclass
+class TopicClassifier:
+    """What `sslspeech.load` returns for a model from `+experiment=topics`.
+
+    Attributes:
+        keywords: Each topic's best n-grams of the tokenizer's units.
+    """
+
+    KIND = "topic classifier"
+
+    tokenizer: Recognizer
+    counting: DocumentCounter
+    svms: TopicSvms
+    keywords: Sequence[Keyword] = field(default_factory=list)
+
+    @property
+    def labels(self) -> list[str]:
+        """The topics, in order."""
+        return list(self.svms.topics)
+
+    def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "TopicClassifier":
+        """See `Recognizer.to`."""
+        self.tokenizer.to(device, engine)
+        return self
+
+    def topics(self, path: PathLike, **options: Any) -> list[TopicScores]:
+        """Score every document of a corpus, in its order. `options` are as for a `Recognizer`."""
+        corpus, counting = read_speech(path, **options), self.counting
+        found = self.tokenizer.decode(self.tokenizer.pipeline(corpus))
+        documents = counting.documents((u, counting.counts(lattice)) for u, lattice in found)
+        names = [
+            x for x in dict.fromkeys(map(counting.name_of, corpus.utterances)) if x in documents
+        ]
+        return [
+            TopicScores(
+                name, self.labels[row.argmax()], dict(zip(self.labels, row.tolist(), strict=True))
+            )
+            for name, row in zip(names, self.svms.scores(LazyValues(documents, names)), strict=True)
+        ]
+
+    def save(self, path: PathLike) -> None:
+        """Write a model folder that `sslspeech.load` and the commands read."""
+        inner, counting = self.tokenizer.stored(), self.counting
+        settings = {
+            "tokenizer": inner.settings,
+            "symbols": list(counting.counter.symbols),
+            "longest": counting.counter.longest,
+            "lattices": counting.lattices,
+            "whole_recordings": counting.whole_recordings,
+            "topics": self.labels,
+            "keywords": [[x.topic, list(x.tokens), x.weight] for x in self.keywords],
+        }
+        tensors = inner.tensors_under("tokenizer")
+        tensors |= {key: torch.tensor(getattr(self.svms, key)) for key in ARRAYS}
+        storage.write_model(
+            Path(path), storage.StoredModel(self.KIND, settings, tensors, inner.files)
+        )
+
+    @classmethod
+    def from_stored(cls, stored: storage.StoredModel) -> "TopicClassifier":
+        """The inverse of `save`."""
+        settings, tensors = stored.settings, stored.tensors
+        counter = NgramCounter(settings["symbols"], settings["longest"])
+        return cls(
+            Recognizer.from_stored(stored.inner("tokenizer")),
+            DocumentCounter(counter, settings["lattices"], settings["whole_recordings"]),
+            TopicSvms(settings["topics"], *(tensors[key].numpy() for key in ARRAYS)),
+            [
+                Keyword(topic, tuple(tokens), weight)
+                for topic, tokens, weight in settings["keywords"]
+            ],
+        )

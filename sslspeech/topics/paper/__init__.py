@@ -1,0 +1,1 @@
+"""The experiment that reproduces the paper's table of systems."""

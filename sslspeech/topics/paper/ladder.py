@@ -1,0 +1,73 @@
+"""The paper's table of systems, from the segmental model up to lattice counts."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.settings import FOR_TOPICS
+from sslspeech.recognition import experiment as recognition
+from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.setup import RecognizerSetup
+from sslspeech.topics.cross_validation import TokenizedCorpus
+from sslspeech.topics.experiment import TopicStudy
+from sslspeech.topics.model import DocumentCounter
+from sslspeech.topics.ngram_counts import NgramCounter
+from sslspeech.units.experiment import SEGMENTAL, discover
+from sslspeech.units.regime import Tokens
+
+
+class Ladder(TopicStudy):
+    """Also cross-validates each simpler system on the way, and two rivals."""
+
+    def on_tokens(self, step: str, tokens: Tokens) -> None:
+        super().on_tokens(step, tokens)
+        if step in (SEGMENTAL, "iteration 1", f"iteration {self.config['units']['iterations']}"):
+            symbols = ["", "", *sorted({x.text for own in tokens.values() for x in own})]
+            counting = DocumentCounter(
+                NgramCounter(symbols, self.longest), False, self.whole_recordings
+            )
+            decoded = [u for u in self.source.corpus.utterances if u.id in tokens]
+            documents = counting.documents(
+                (u, counting.counter.of_path(tokens[u.id])) for u in decoded
+            )
+            owners = {u.id: counting.name_of(u) for u in decoded}
+            self.validate(step, TokenizedCorpus(counting, documents, tokens, owners))
+
+    def compare(
+        self,
+        name: str,
+        tokenizer: Recognizer,
+        simpler: Mapping[int, Recognizer],
+        features: FeatureSet,
+    ) -> TokenizedCorpus:
+        if 3 in simpler:
+            self.validate("SCTM and trigram", *self.tokenize(simpler[3], features, [False]))
+        lattices = [False] if name == "best path" else [False, True]
+        *best_path, tokenized = self.tokenize(tokenizer, features, lattices)
+        for other in best_path:
+            self.validate(
+                "context rescoring" if tokenizer.acoustic.rescorer else "best path", other
+            )
+        self.validate(name, tokenized)
+        for row, rival in self._rivals():
+            self.validate(row, *self.tokenize(rival, rival.pipeline(self.source.corpus), [True]))
+        return tokenized
+
+    def _rivals(self) -> Iterator[tuple[str, Recognizer]]:
+        config, plain = self.config, {"vtln": False, "group_seconds": 0}
+        if config["tokenizer"] is None:
+            changes = {"features": plain, "decoding": {"adaptation": "none"}}
+            changes["model"] = {"stages": [x for x in config["model"]["stages"] if x != "sat"]}
+            setup = RecognizerSetup.from_config(_changed(config, changes))
+            recognizers = discover(setup, self.source.corpus, lambda *_: None, FOR_TOPICS)[1]
+            yield "no adaptation", recognizers[max(recognizers)]
+        if changes := config["study"]["supervised"]:
+            model: Any = recognition.run(_changed(config, changes)).model
+            yield "mismatched supervised recognizer", replace(model, unit="phones")
+
+
+def _changed(config: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
+    return OmegaConf.to_container(OmegaConf.merge(dict(config), dict(changes)))

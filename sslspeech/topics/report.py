@@ -1,0 +1,147 @@
+"""The report and metrics of topic classification and keyword discovery."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sslspeech.data.corpus import Segment
+from sslspeech.data.formats.csv_output import format_csv
+from sslspeech.evaluation import plots
+from sslspeech.evaluation.detection import det_curve
+from sslspeech.evaluation.plots import MOST_CLASSES_DRAWN
+from sslspeech.evaluation.report import Figure, Report, Table
+from sslspeech.evaluation.significance import Mean
+from sslspeech.features.batches import FeatureSet
+from sslspeech.recognition.datasets import SpeechSource, describe_sets
+from sslspeech.topics.cross_validation import TokenizedCorpus, TopicValidation
+from sslspeech.topics.keywords import commonest_word
+from sslspeech.topics.model import TopicClassifier
+from sslspeech.training.results import RunResults
+from sslspeech.units.occurrences import find
+from sslspeech.units.report import examples, unit_table
+
+KEYWORDS_PLAYED = 3
+MOST_CURVES = 20
+
+
+def results_of(
+    title: str,
+    source: SpeechSource,
+    features: FeatureSet,
+    ladder: Mapping[str, TopicValidation],
+    saved: str,
+    tokenized: TokenizedCorpus,
+    model: TopicClassifier,
+    words: Mapping[str, Sequence[Segment]],
+) -> RunResults:
+    """Everything that a run of `topics` leaves. `saved` names the model's row of the ladder."""
+    found = ladder[saved]
+    facts = {
+        "Data": source.description,
+        "Utterances": describe_sets({"in all": features}),
+        "Labeled": f"{len(found.truth):,} documents of {len(found.topics)} topics",
+        "Saved model": f"{saved}; {len(model.svms.keys):,} n-grams, from all labeled documents",
+    }
+    rows = [
+        (name, f"{x.eer:.1f}", x.accuracy, f"{100 - x.accuracy.value:.2f}", x.topics_with_keyword)
+        for name, x in ladder.items()
+    ]
+    header = ("system", "mean EER", "accuracy", "closed-set error", "topics with a keyword")
+    caption = (
+        f"In percent, by {len(set(found.folds))}-fold cross-validation. A topic has a keyword if "
+        "most held-out occurrences of its top n-gram are in that topic."
+    )
+    keywords, occurrences = _keywords(model, tokenized, features, words)
+    details: list[Table | Figure] = [keywords, *_figures(found)]
+    if model.tokenizer.unit == "phones":
+        details.append(unit_table(tokenized.paths, features))
+    metrics = {
+        **_as_json(found),
+        "accuracy_error": found.accuracy.error,
+        "systems": [{"name": name, **_as_json(x)} for name, x in ladder.items()],
+        "topics": {
+            topic: {
+                "eer": eer,
+                "keyword_in_topic": found.in_topic[topic],
+                "keyword_occurrences": found.occurrences[topic],
+            }
+            for topic, eer in zip(found.topics, found.eers, strict=True)
+        },
+        "skipped": source.corpus.skipped,
+    }
+    report = Report(
+        title, facts, [Table("Systems", header, rows, caption), _topic_table(found)], details
+    )
+    return RunResults(model, metrics, report, {"keywords.csv": occurrences})
+
+
+def add_learning_curve(results: RunResults, curve: Mapping[int, Sequence[Mean]]) -> None:
+    """Show what fewer labels would have given."""
+    results.metrics["accuracy_by_labels_per_topic"] = {
+        str(size): {"labels_alone": alone.value, "self_training": both.value}
+        for size, (alone, both) in curve.items()
+    }
+    if curve:
+        caption = "Percent correct on the other documents, over random choices of the labeled ones."
+        header = ("labeled documents per topic", "labels alone", "with self-training")
+        table = Table("Few labels", header, [(n, *x) for n, x in curve.items()], caption)
+        results.report.results = [*results.report.results, table]
+
+
+def _as_json(found: TopicValidation) -> dict[str, Any]:
+    return {
+        "eer": found.eer,
+        "accuracy": found.accuracy.value,
+        "topics_with_keyword": found.topics_with_keyword,
+    }
+
+
+def _topic_table(found: TopicValidation) -> Table:
+    rows = [
+        (
+            topic,
+            (found.truth == i).sum(),
+            f"{found.eers[i]:.1f}",
+            f"{found.in_topic[topic]} of {found.occurrences[topic]}",
+        )
+        for i, topic in enumerate(found.topics)
+    ]
+    return Table("Topics", ("topic", "documents", "EER", "top keyword in topic"), rows, "Held out.")
+
+
+def _figures(found: TopicValidation) -> list[Figure]:
+    topics = list(enumerate(found.topics))[:MOST_CURVES]
+    curves = {topic: det_curve(found.scores[:, i], found.truth == i) for i, topic in topics}
+    figures = [Figure("Detection error trade-off", plots.det(curves), "Held out.")]
+    if len(found.topics) <= MOST_CLASSES_DRAWN:
+        counts = np.zeros((len(found.topics),) * 2, int)
+        np.add.at(counts, (found.truth, found.scores.argmax(1)), 1)
+        figures.append(Figure("Confusions", plots.confusions(counts, found.topics)))
+    return figures
+
+
+def _keywords(
+    model: TopicClassifier,
+    tokenized: TokenizedCorpus,
+    features: FeatureSet,
+    words: Mapping[str, Sequence[Segment]],
+) -> tuple[Table, str]:
+    """The best few of each topic, and CSV of every occurrence of all."""
+    found = find((x.tokens for x in model.keywords), tokenized.paths)
+    utterances, rows, listed = {u.id: u for u in features.utterances}, list[list[object]](), []
+    for topic in model.labels:
+        for rank, keyword in enumerate((x for x in model.keywords if x.topic == topic), 1):
+            own, text = found[keyword.tokens], " ".join(keyword.tokens)
+            listed += [
+                (topic, rank, text, name, f"{start:.2f}", f"{end:.2f}") for name, start, end in own
+            ]
+            if rank <= KEYWORDS_PLAYED:
+                rows.append([topic, text, examples(own, utterances), len(own)])
+                if words:
+                    word, share = commonest_word(own, words) or ("", 0)
+                    rows[-1] += [word, f"{100 * share:.0f}"]
+    header = ("topic", "units", "listen", "times", *("word", "precision (%)") * bool(words))
+    caption = "Of the saved model, in all the audio. keywords.csv has every occurrence's time."
+    table = format_csv(("topic", "rank", "keyword", "id", "start", "end"), listed)
+    return Table("Keywords", header, rows, caption), table

@@ -1,0 +1,149 @@
+"""A run's folder: who may write in it, what is kept while the run lasts, and what it leaves."""
+
+import json
+import logging
+import platform
+from collections.abc import Mapping
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from omegaconf import OmegaConf
+
+from sslspeech import __version__
+from sslspeech.errors import InputError
+from sslspeech.runtime.files import write_text
+from sslspeech.runtime.packing import digest
+from sslspeech.runtime.settings import number
+from sslspeech.training import checkpoints
+from sslspeech.training.results import RunResults
+
+log = logging.getLogger(__name__)
+
+PACKAGES = (
+    "torch",
+    "torchaudio",
+    "lightning",
+    "hydra-core",
+    "numpy",
+    "numba",
+    "scikit-learn",
+    "transformers",
+)
+# These may change when a run is resumed.
+FREE_KEYS = ("resume", "output_dir", "checkpoint_seconds")
+FREE_TRAINER_KEYS = ("devices", "num_nodes", "strategy")
+
+
+class RunFolder:
+    """`metrics.json` is written last, so it marks a finished run."""
+
+    def __init__(self, path: Path, settings: Mapping[str, Any]) -> None:
+        self.path, self.settings = path, settings
+        self.checkpoints = checkpoints.Checkpoints(
+            path / "checkpoints",
+            _digest(settings),
+            bool(settings["resume"]),
+            number("checkpoint_seconds", settings["checkpoint_seconds"]),
+        )
+        self._started = self.checkpoints.folder / "started_with.yaml"
+        self._lock = FileLock(self.checkpoints.folder / ".lock", timeout=0)
+
+    def begin(self) -> bool:
+        """Claim the folder. Returns whether there is anything left to do."""
+        if self._is_finished():
+            return False
+        self.checkpoints.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"another run is using {self.path}") from None
+        stored = self.checkpoints.stored()
+        if stored and self.checkpoints.resuming:
+            # Those name the checkpoints, and may lack keys that a later release has added.
+            self.checkpoints.settings = _digest(self._require_same_settings(self._started))
+            for path in stored:
+                checkpoints.read(path)
+            log.info("resuming from %d checkpoint(s)", len(stored))
+        else:
+            if stored:
+                log.warning("%s holds an unfinished run; resume=true would continue it", self.path)
+            elif self.checkpoints.resuming:
+                log.info("%s holds no run to resume, so this one starts anew", self.path)
+            write_text(self._started, OmegaConf.to_yaml(self.settings))
+        return not self._is_finished()  # Another may have finished just before the lock.
+
+    def finish(self, results: RunResults, metrics: Mapping[str, Any]) -> None:
+        """Write the results, and drop the checkpoints."""
+        results.report.config = OmegaConf.to_yaml(self.settings)
+        texts = {"config.yaml": results.report.config, "versions.json": _json(_versions())}
+        results.model.save(self.path / "model")
+        for name, text in {
+            **texts,
+            **results.files,
+            "report.html": results.report.html(),
+        }.items():
+            write_text(self.path / name, text)
+        write_text(self.path / "metrics.json", _json(metrics))
+        self.checkpoints.clear()
+
+    def release(self) -> None:
+        """Give up the claim, if this process has it."""
+        if self._lock.is_locked and not self.checkpoints.stored():
+            with suppress(OSError):
+                self._started.unlink(missing_ok=True)
+                Path(self._lock.lock_file).unlink()
+                self.checkpoints.folder.rmdir()
+        self._lock.release()
+
+    def _is_finished(self) -> bool:
+        if not (self.path / "metrics.json").exists():
+            return False
+        if not self.checkpoints.resuming:
+            raise InputError(
+                f"{self.path} holds a finished run; remove it, or set another output_dir"
+            )
+        self._require_same_settings(self.path / "config.yaml")
+        print(f"This run is finished.\nReport: {self.path / 'report.html'}")
+        return True
+
+    def _require_same_settings(self, path: Path) -> dict[str, Any]:
+        """Returns the settings in that file."""
+        try:
+            stored: Any = OmegaConf.to_container(OmegaConf.load(path))
+            before = _fixed(stored)
+        except Exception as error:  # YAML's errors share no class with OmegaConf's.
+            raise InputError(f"cannot resume: {path} is damaged: {error!r}") from None
+        now = _fixed(self.settings)
+        if changed := sorted(key for key in before if not _agrees(before[key], now.get(key))):
+            raise InputError(
+                f"cannot resume {self.path}: it was run with another {', '.join(changed)}"
+            )
+        return before
+
+
+def _agrees(before: object, now: object) -> bool:
+    """A later release may have more keys in a group."""
+    if isinstance(before, dict) and isinstance(now, dict):
+        return all(value == now.get(key) for key, value in before.items())
+    return before == now
+
+
+def _fixed(settings: Mapping[str, Any]) -> dict[str, Any]:
+    trainer = {key: x for key, x in settings["trainer"].items() if key not in FREE_TRAINER_KEYS}
+    return {key: x for key, x in settings.items() if key not in FREE_KEYS} | {"trainer": trainer}
+
+
+def _digest(settings: Mapping[str, Any]) -> str:
+    return digest(json.dumps(_fixed(settings), sort_keys=True))
+
+
+def _json(value: object) -> str:
+    return json.dumps(value, indent=1, ensure_ascii=False) + "\n"
+
+
+def _versions() -> dict[str, str]:
+    packages = {name: metadata.version(name) for name in PACKAGES}
+    return {"sslspeech": __version__, "python": platform.python_version(), **packages}

@@ -1,0 +1,83 @@
+"""How well discovered units match a corpus's phones."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sslspeech.data.corpus import Segment
+from sslspeech.data.tokenizer import SILENCE
+from sslspeech.evaluation.error_rates import TOLERANCE
+from sslspeech.fsa.lattice.word_lattice import Word
+
+FRAME = 0.01
+
+
+class UnitScores(NamedTuple):
+    """In percent. `frames` counts how often each (unit, phone) coincide."""
+
+    nmi: float
+    boundary_f: float
+    frames: Counter[tuple[str, str]]
+
+
+def score_units(utterances: Iterable[tuple[Sequence[Segment], Sequence[Word]]]) -> UnitScores:
+    """From each utterance's phones and units. Frames outside the phones are left out.
+
+    NMI is 2·I / (H(unit) + H(phone)) over all frames, with pauses as a unit. A boundary counts if
+    it is within 20 ms of one of the reference's, each of which is matched once.
+    """
+    frames, matched, boundaries = Counter[tuple[str, str]](), 0, 0
+    for phones, units in utterances:
+        first, last = phones[0].start, phones[-1].end
+        moments = np.arange(FRAME / 2, last, FRAME)
+        said = _labels_at(moments, [(x.label or "", x.start, x.end) for x in phones], "")
+        decoded = _labels_at(moments, [x[:3] for x in units], SILENCE)
+        frames.update(pair for pair in zip(decoded, said, strict=True) if pair[1])
+        true, found = (
+            sorted(
+                {
+                    round(t, 4)
+                    for x in tokens
+                    for t in (x.start, x.end)
+                    if first + 1e-4 < t < last - 1e-4
+                }
+            )
+            for tokens in (phones, units)
+        )
+        matched, boundaries = matched + _matches(true, found), boundaries + len(true) + len(found)
+    margins = Counter[str](), Counter[str]()
+    for pair, count in frames.items():
+        for margin, label in zip(margins, pair, strict=True):
+            margin[label] += count
+    per_utterance = sum(_entropy(margin.values()) for margin in margins)
+    nmi = 200 * (1 - _entropy(frames.values()) / per_utterance) if per_utterance else 0.0
+    return UnitScores(nmi, 200 * matched / max(1, boundaries), frames)
+
+
+def _labels_at(
+    moments: np.ndarray, spans: Sequence[tuple[str, float, float]], gap: str
+) -> list[str]:
+    labels = [gap] * len(moments)
+    for label, start, end in spans:
+        first, last = np.searchsorted(moments, (start, end))
+        labels[first:last] = [label] * (last - first)
+    return labels
+
+
+def _matches(true: Sequence[float], found: Sequence[float]) -> int:
+    """The most pairs within the tolerance. In one dimension, taking the earliest is best."""
+    matched = index = 0
+    for moment in found:
+        while index < len(true) and true[index] < moment - TOLERANCE - 1e-9:
+            index += 1
+        if index < len(true) and true[index] <= moment + TOLERANCE + 1e-9:
+            matched, index = matched + 1, index + 1
+    return matched
+
+
+def _entropy(counts: Iterable[int]) -> float:
+    shares = np.array(list(counts), float)
+    shares /= shares.sum()
+    return float(-(shares * np.log(shares)).sum())

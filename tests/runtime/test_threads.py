@@ -1,0 +1,41 @@
+"""Work on several threads."""
+
+import pytest
+import torch
+from small_runs import assert_same_model, run_small, small_batches
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from sslspeech.runtime.threads import map_threads, one_blas_thread
+
+
+@pytest.fixture(autouse=True)
+def _two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("name", ["reestimation", "self-training", "units"])
+def test_two_threads_give_the_model_of_one(name, tmp_path, corpus, plain_run):
+    with small_batches():
+        run_small(name, corpus, tmp_path)
+    torch.set_num_threads(1)
+    assert_same_model(tmp_path, plain_run(name), 1e-5)
+
+
+def blas_threads(_=None):
+    return {x["num_threads"] for x in threadpool_info() if x["internal_api"] == "openblas"}
+
+
+def test_blas_is_held_to_one_thread_only_for_as_long_as_the_outermost_caller_works():
+    with one_blas_thread():
+        if not blas_threads():
+            pytest.skip("needs OpenBLAS")
+    with threadpool_limits(2, "blas"):
+        assert map_threads(blas_threads, range(3)) == [{1}] * 3
+        with one_blas_thread():
+            with pytest.raises(ZeroDivisionError):
+                map_threads(lambda x: 1 / x, range(3))
+            assert blas_threads() == {1}
+        assert blas_threads() == {2}

@@ -1,0 +1,92 @@
+"""Every regime, and every use of a model, keeps its tensors on the right device."""
+
+import pytest
+import torch
+from simulated_cuda import CUDA, simulated_cuda
+from small_runs import RUNS, run_small, small_corpus
+
+import sslspeech
+from sslspeech.cli.doctor import diagnose
+from sslspeech.data.corpora.synthetic import synthetic_corpus
+from sslspeech.data.readers import read_speech
+from sslspeech.estimation.adaptation import align_adapted
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.recognition.regimes.likelihood import MlltTraining, Schedule
+from sslspeech.runtime.ragged import group_max
+from sslspeech.training.trainers import SILENT, run_trainer
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_each_regime_trains(name, tmp_path):
+    corpus = small_corpus(tmp_path, 3)
+    with simulated_cuda() as device:
+        run_small(name, corpus, tmp_path / "run", "trainer.max_epochs=2", "checkpoint_seconds=0")
+    assert device.reads
+    assert sslspeech.load(tmp_path / "run")
+
+
+def test_a_model_gives_what_it_does_on_the_cpu(plain_run, tmp_path):
+    corpus, query = small_corpus(tmp_path, 1), read_speech(synthetic_corpus("en")).utterances[0]
+
+    def use(device):
+        model = sslspeech.load(plain_run("stages")).to(device, "builtin")
+        assert model.acoustic.hmm.device == torch.device(device)
+        hits = model.index(corpus, tmp_path / str(device)).search(query.audio)
+        times = [word.start for aligned in model.align(corpus) for word in aligned.words]
+        return (
+            [x.text for x in model.transcribe(corpus)],
+            len(model.select(corpus)),
+            hits[0].id,
+            times,
+        )
+
+    expected = use("cpu")
+    with simulated_cuda() as device:
+        assert use(CUDA) == expected
+    assert {"lattice_generation", "forced", "index_decoder"} <= {
+        line.partition(":")[0].rpartition(".")[2] for line in device.reads
+    }
+
+
+def test_the_host_reads_per_batch_and_never_per_utterance_or_frame(plain_run, tmp_path):
+    def reads(each):
+        model = sslspeech.load(plain_run("stages"))
+        features = model.pipeline(read_speech(small_corpus(tmp_path, each)))
+        words = {u.id: u.text.split() for u in features.utterances}
+        with simulated_cuda() as device:
+            speech, acoustic = TranscribedSpeech(features, words, model.lang), model.acoustic
+            align_adapted(acoustic.to(CUDA), speech)
+            schedule = Schedule(0, baum_welch=0.3)
+            regime = MlltTraining(acoustic.unadapted, speech, acoustic.projection, schedule)
+            run_trainer({**SILENT, "max_epochs": 2, "accelerator": "cpu"}, regime)
+        return device.reads
+
+    few, many = reads(1), reads(3)
+    assert few == many
+    assert max(count for line, count in many.items() if "trainers" not in line) < 10
+
+
+def test_the_simulation_does_catch_mistakes():
+    with simulated_cuda():
+        there = torch.zeros(3).to(CUDA)
+        assert (there[1:] + torch.ones(2, device=there.device)).device == CUDA
+        with pytest.raises(RuntimeError, match="two devices"):
+            there + torch.zeros(3)
+        with pytest.raises(RuntimeError, match="two devices"):
+            torch.zeros(3)[there.long()]
+        with pytest.raises(TypeError, match="NumPy"):
+            there.numpy()
+
+
+def test_the_doctor_passes_a_sound_device_and_finds_a_faulty_kernel(capsys, monkeypatch):
+    with simulated_cuda():
+        assert diagnose(CUDA)
+        printed = capsys.readouterr().out
+        assert printed.count("agrees") >= 8
+        assert f"torch: {torch.__version__}" in printed
+        monkeypatch.setattr("sslspeech.fsa.trellis.tensor_form.viterbi", None)
+        monkeypatch.setattr("sslspeech.fsa.trellis.tensor_form.group_logsumexp", group_max)
+        assert not diagnose(CUDA)
+    printed = capsys.readouterr().out
+    assert "Viterbi: TypeError" in printed
+    assert "Baum-Welch and fMLLR: DIFFERS" in printed
