@@ -9,13 +9,16 @@ import torch
 from torch import Tensor
 
 from sslspeech.data.corpus import Corpus
+from sslspeech.estimation.kmeans import split_kmeans
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.extraction import AnyFrontEnd, rebuild_front_end, store_front_end
 from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.models import storage
 from sslspeech.models.gmm import GMMBank
-from sslspeech.recognition import speaker_groups, vtln
+from sslspeech.recognition import vtln
+
+MOST_GROUPS = 256
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,10 @@ class FeaturePipeline:
         if not self.group_seconds or list(uses.values()).count(1) < 2:
             return corpus
         features = FeatureSet(corpus, self.front_end, "speech", width=self.width)
-        groups = speaker_groups.group_recordings(features, self.group_seconds)
+        groups = _group_recordings(features, self.group_seconds)
         usable = (u for u in corpus.utterances if u.id in features.lengths)
-        return replace(
-            corpus, utterances=[replace(u, speaker=groups.get(u.id, u.speaker)) for u in usable]
-        )
+        grouped = [replace(u, speaker=groups.get(u.id, u.speaker)) for u in usable]
+        return replace(corpus, utterances=grouped)
 
     def __call__(self, corpus: Corpus) -> FeatureSet:
         return self._features(self.with_speakers(corpus), ())
@@ -99,3 +101,22 @@ class FeaturePipeline:
             settings.get("group_seconds", 0.0),
             tuple(settings.get("usual_mean", ())),
         )
+
+
+def _group_recordings(features: FeatureSet, seconds: float) -> dict[str, str]:
+    """A group of about `seconds` for each short utterance that is its speaker's only one, by id.
+
+    Recordings that sound alike are then adapted together. `features` must be normalized by the
+    speech's mean, which is what the groups are formed on.
+    """
+    uses = Counter(u.speaker for u in features.utterances)
+    longest = seconds / 2 * features.front_end.frame_rate
+    short = (u for u in features.utterances if features.lengths[u.id] < longest)
+    alone = sorted((u for u in short if uses[u.speaker] == 1), key=lambda u: u.id)
+    if len(alone) < 2:
+        return {}
+    means = torch.stack([features.mean_of(u.speaker) for u in alone])
+    means = (means - means.mean(0)) / means.std(0).clamp(min=1e-6)
+    count = min(MOST_GROUPS, max(1, round(features.subset(alone).seconds / seconds)))
+    found = zip(alone, split_kmeans(means, count).tolist(), strict=True)
+    return {u.id: f"group of recordings {index}" for u, index in found}
