@@ -8,13 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.alignment import long_recordings
+from sslspeech.alignment.long_recordings import aligned_cuts
 from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.graphs import context
-from sslspeech.fsa.graphs.alignment import Alignment
 from sslspeech.fsa.graphs.arcs import SILENCE_WORD
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.lattice.word_lattice import Word
@@ -41,10 +40,7 @@ class AlignedUtterance:
 
 
 def align_features(
-    model: AcousticModel,
-    features: FeatureSet,
-    transcripts: Mapping[str, Sequence[str]],
-    lang: Lang,
+    model: AcousticModel, features: FeatureSet, transcripts: Mapping[str, Sequence[str]], lang: Lang
 ) -> dict[str, AlignedUtterance]:
     """Align each utterance to its words. One that cannot be is skipped, and listed."""
     whole = TranscribedSpeech(features, transcripts, lang)
@@ -54,9 +50,7 @@ def align_features(
     for utterance in features.utterances:
         words, first = transcripts[utterance.id], model.unadapted or model.hmm
         with corpus.skipping(utterance.id):
-            cuts, counts = long_recordings.aligned_cuts(
-                features, utterance, words, lang, model.projection, first
-            )
+            cuts, counts = aligned_cuts(features, utterance, words, lang, model.projection, first)
             shares[utterance.id] = [words[a:b] for a, b in pairwise([0, *counts, len(words)])]
             edges |= {utterance.id: cuts} if cuts else {}
     usable = [utterance for utterance in features.utterances if utterance.id in shares]
@@ -72,13 +66,11 @@ def align_features(
     results = {}
     for utterance in usable:
         if lost := [piece for piece in pieces[utterance.id] if piece.id not in speech.alignments]:
-            corpus.skip(
-                utterance.id, f"its transcript does not fit the audio from {lost[0].start:.0f} s"
-            )
+            reason = f"its transcript does not fit the audio from {lost[0].start:.0f} s"
+            corpus.skip(utterance.id, reason)
             continue
-        result = AlignedUtterance(
-            utterance.id, utterance.recording or utterance.id, utterance.speaker
-        )
+        recording = utterance.recording or utterance.id
+        result = AlignedUtterance(utterance.id, recording, utterance.speaker)
         for piece in pieces[utterance.id]:
             _extend(result, piece, speech, confidences[piece.id], rate)
         results[utterance.id] = result
@@ -112,20 +104,15 @@ def _extend(
     confidences: np.ndarray,
     rate: float,
 ) -> None:
-    alignment: Alignment = speech.alignments[piece.id]
+    alignment = speech.alignments[piece.id]
     times, first = (piece.start + alignment.edges / rate).tolist(), 0
-    for index, (symbol, word) in enumerate(
-        zip(alignment.symbols.tolist(), alignment.words.tolist(), strict=True)
-    ):
+    for index, word in enumerate(alignment.words.tolist()):
+        end = times[index + 1]
         if word != SILENCE_WORD:
-            phone = speech.lang.phones[symbol // context.PLACES]
-            result.phones.append(
-                Word(phone, times[index], times[index + 1], float(confidences[index]))
-            )
+            phone = speech.lang.phones[alignment.symbols[index] // context.PLACES]
+            result.phones.append(Word(phone, times[index], end, float(confidences[index])))
         if word > SILENCE_WORD:
-            text, confidence = (
-                speech.transcripts[piece.id][word - 2],
-                confidences[first : index + 1].mean(),
-            )
-            result.words.append(Word(text, times[first], times[index + 1], float(confidence)))
+            text = speech.transcripts[piece.id][word - 2]
+            confidence = float(confidences[first : index + 1].mean())
+            result.words.append(Word(text, times[first], end, confidence))
         first = index + 1 if word else first

@@ -48,9 +48,8 @@ def aligned_cuts(
         coming = words[word : word + round(per_second * window / rate)]
         graph = expand(lang.transcript_graph(coming, open_ended=True), hmm.tree)
         lengths = torch.tensor([window])
-        scores = model.label_scores(
-            projection(statics[:, frame : frame + window], lengths), lengths, [graph]
-        )
+        frames = projection(statics[:, frame : frame + window], lengths)
+        scores = model.label_scores(frames, lengths, [graph])
         totals, path = trellis.viterbi([graph.fsa], scores, lengths, WINDOW_BEAM)
         if not totals.isfinite().all():
             raise InputError(f"the alignment is lost {frame / rate:.0f} s into {utterance.audio}")

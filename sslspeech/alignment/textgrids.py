@@ -43,9 +43,8 @@ def _tiers(
     for utterance in utterances:
         prefix, levels = f"{utterance.speaker} - " * several, found[utterance.id]
         for name, items in levels.items():
-            tiers.setdefault(f"{prefix}{name}s", []).extend(
-                Segment(x.start, x.end, x.text) for x in items
-            )
+            labels = (Segment(x.start, x.end, x.text) for x in items)
+            tiers.setdefault(f"{prefix}{name}s", []).extend(labels)
         for name, items in levels.items():
             scores = (Segment(x.start, x.end, f"{x.confidence:.2f}") for x in items)
             tiers.setdefault(f"{prefix}{name} confidence", []).extend(scores)

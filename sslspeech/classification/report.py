@@ -49,11 +49,8 @@ class FoldPredictions:
     def as_json(self) -> dict[str, Any]:
         """The accuracy, its standard error, and each fold's."""
         folds = [100 * float(fold.mean()) for fold in self.correct]
-        return {
-            "accuracy": self.accuracy.value,
-            "accuracy_error": self.accuracy.error,
-            "folds": folds,
-        }
+        accuracy, error = self.accuracy
+        return {"accuracy": accuracy, "accuracy_error": error, "folds": folds}
 
 
 def describe_model(outcome: TunedModel) -> tuple[str, dict[str, Any]]:

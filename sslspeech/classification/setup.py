@@ -46,9 +46,8 @@ class ClassifierSetup:
     @cached_property
     def splits(self) -> list[Split]:
         """One per fold."""
-        return make_splits(
-            self.source.dataset, split_plan(self.config["data"]), self.config["seed"]
-        )
+        plan = split_plan(self.config["data"])
+        return make_splits(self.source.dataset, plan, self.config["seed"])
 
     def seed_of(self, fold: int) -> int:
         """The seed of a fold's initialization."""

@@ -110,9 +110,8 @@ class Lexicon:
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
     lines: list[tuple[int, str, list[str]]] = []
-    for number, line in enumerate(
-        _with_tabs(path, tokenizer.normalize(read_text(path, encoding))), 1
-    ):
+    text = tokenizer.normalize(read_text(path, encoding))
+    for number, line in enumerate(_with_tabs(path, text), 1):
         line = re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", line).strip()
         word, _, rest = line.partition("\t") if "\t" in line else line.partition(" ")
         if slashed := re.fullmatch(r"\s*/(.+)/", rest):  # TIMIT: senses after ~, stress digits.

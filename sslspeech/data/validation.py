@@ -54,9 +54,7 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon) -> CorpusSummary:
         for w, n in tokens.most_common()
         if not lexicon.pronounce(w)
     ]
-    phone_set = sorted(
-        {phone for word in tokens for p in lexicon.pronounce(word) for phone in p.phones}
-    )
+    phone_set = sorted({x for word in tokens for p in lexicon.pronounce(word) for x in p.phones})
     found.facts = {
         "utterances": f"{len(corpus.utterances):,}, of which {len(words):,} transcribed",
         "speakers": f"{len({utterance.speaker for utterance in corpus.utterances}):,}",

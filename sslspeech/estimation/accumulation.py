@@ -59,10 +59,8 @@ def accumulate(bank: GMMBank, features: Tensor, labels: Tensor | None = None) ->
     for index, (expanded, scores) in enumerate(scorer.blocks(features)):
         free.add(scores, expanded)
         if labels is not None:
-            rivals = (
-                labels.narrow(0, index * scorer.block_rows, len(scores))[:, None] != bank.owners
-            )
-            constrained.add(scores.masked_fill_(rivals, -math.inf), expanded)
+            own = labels.narrow(0, index * scorer.block_rows, len(scores))
+            constrained.add(scores.masked_fill_(own[:, None] != bank.owners, -math.inf), expanded)
 
     empty = Statistics.zeros(bank.gaussians)
     if labels is None:

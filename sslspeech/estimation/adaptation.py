@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from sslspeech.estimation import adaptation, transforms
+from sslspeech.estimation import transforms
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
@@ -26,9 +26,8 @@ FMLLR_ROUNDS = 3
 def no_transforms(features: FeatureSet, hmm: HMM) -> Tensor:
     """An identity transform for each speaker, [S, D, D + 1]."""
     gaussians = hmm.mixtures.gaussians
-    return transforms.identity(gaussians.dimension, gaussians.means).repeat(
-        len(features.speakers), 1, 1
-    )
+    identity = transforms.identity(gaussians.dimension, gaussians.means)
+    return identity.repeat(len(features.speakers), 1, 1)
 
 
 @torch.no_grad()
@@ -44,15 +43,12 @@ def estimate_fmllr(
         total = transforms.RowStatistics.zeros(len(speakers), gaussians)
         for batch in group.share():
             batch = batch.to(hmm.device).projected(projection)
-            own = current[batch.speakers.to(current.device)]
-            rows = _frame_statistics(
-                HmmAccumulator(model), speech, batch, apply_affine(own, batch.frames)
-            )
+            adapted = apply_affine(current[batch.speakers.to(current.device)], batch.frames)
+            rows = _frame_statistics(HmmAccumulator(model), speech, batch, adapted)
             total.add_to(torch.searchsorted(speakers, batch.speakers).to(hmm.device), rows)
         total = prior + ranks.all_reduce(total)
-        improved[speakers] = transforms.maximize_rows(total, current[speakers].to(hmm.device)).to(
-            current
-        )
+        start = current[speakers].to(hmm.device)
+        improved[speakers] = transforms.maximize_rows(total, start).to(current)
     return improved
 
 
@@ -65,9 +61,8 @@ def estimate_mllt(hmm: HMM, speech: TranscribedSpeech, projection: Projection) -
         batch = batch.to(hmm.device).projected(projection)
         rows = _frame_statistics(accumulator, speech, batch, batch.frames)
         total.add_to(torch.zeros_like(rows.counts, dtype=torch.long), rows)
-    rotation = transforms.mllt(
-        gaussians, *ranks.all_reduce((accumulator.statistics().gaussians, total))
-    )
+    statistics, total = ranks.all_reduce((accumulator.statistics().gaussians, total))
+    rotation = transforms.mllt(gaussians, statistics, total)
     gaussians.means.copy_(apply_affine(rotation, gaussians.means))
     return rotation
 
@@ -85,15 +80,13 @@ def adapt_means(
     for batch in speaker.share():
         frames = batch.to(hmm.device).projected(projection, current).frames
         accumulator.add(frames, speech.aligned(batch, hmm.tree))
-    is_speech = torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE).to(hmm.device)[
-        mixtures.owners
-    ]
+    speech_pdfs = torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE).to(hmm.device)
+    is_speech = speech_pdfs[mixtures.owners]
     classes = group_sum(is_speech.long(), mixtures.members, mixtures.gaussians.count).sign()
     adapted = hmm.copy()
     statistics = ranks.all_reduce(accumulator.statistics().gaussians)
-    adapted.mixtures.gaussians.means.copy_(
-        transforms.mllr_means(mixtures.gaussians, statistics, classes, PRIOR_FRAMES)
-    )
+    means = transforms.mllr_means(mixtures.gaussians, statistics, classes, PRIOR_FRAMES)
+    adapted.mixtures.gaussians.means.copy_(means)
     return adapted
 
 
@@ -109,16 +102,16 @@ def _frame_statistics(
 
 def adapt_features(model: AcousticModel, speech: TranscribedSpeech) -> Tensor:
     """Each speaker's fMLLR transform for `model.hmm`, which leaves `speech` aligned."""
-    transforms = adaptation.no_transforms(speech.features, model.hmm)
-    for round_ in range(FMLLR_ROUNDS):
-        hmm = model.hmm if round_ else model.unadapted or model.hmm
-        speech.align_all(hmm, model.projection, transforms)
-        transforms = adaptation.estimate_fmllr(model.hmm, speech, model.projection, transforms)
-    return transforms
+    current = no_transforms(speech.features, model.hmm)
+    for iteration in range(FMLLR_ROUNDS):
+        hmm = model.hmm if iteration else model.unadapted or model.hmm
+        speech.align_all(hmm, model.projection, current)
+        current = estimate_fmllr(model.hmm, speech, model.projection, current)
+    return current
 
 
 def align_adapted(model: AcousticModel, speech: TranscribedSpeech) -> Tensor | None:
     """Align with `model.hmm`, and return the speakers' transforms if it needs them."""
-    transforms = adapt_features(model, speech) if model.unadapted else None
-    speech.align_all(model.hmm, model.projection, transforms)
-    return transforms
+    fmllr = adapt_features(model, speech) if model.unadapted else None
+    speech.align_all(model.hmm, model.projection, fmllr)
+    return fmllr

@@ -1,4 +1,4 @@
-"""The course of one training run: what was measured, which steps stand, and why it ended."""
+"""One run of maximizing an objective: what was measured, which steps stand, and why it ended."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -148,17 +148,12 @@ class Ascent(Generic[Bank]):
         value = float(fit_to_data + objective.log_prior(bank.gaussians, smoothing))
         parameters = {name: tensor.clone() for name, tensor in bank.state_dict().items()}
         self._accepted = AcceptedModel(parameters, accumulators, smoothing, value)
+        correct = None
+        if self.monitored and isinstance(bank, GMMBank):
+            correct = accuracy(bank, self.monitored)
+        f_mmi, f_ml = float(accumulators.f_mmi), float(accumulators.f_ml)
         self.fit.history.append(
-            Iteration(
-                objective=value,
-                f_mmi=float(accumulators.f_mmi),
-                f_ml=float(accumulators.f_ml),
-                accuracy=accuracy(bank, self.monitored)
-                if self.monitored and isinstance(bank, GMMBank)
-                else None,
-                floored=self._floored,
-                starved=self._starved,
-            )
+            Iteration(value, f_mmi, f_ml, correct, self._floored, self._starved)
         )
         return True
 
@@ -169,12 +164,10 @@ class Ascent(Generic[Bank]):
 
     def state(self) -> dict[str, Any]:
         """All that training changes."""
-        fit, counts = self.fit, (self.damping, self._floored, self._starved)
-        history = fit.history, fit.ending, fit.steps
         return {
-            "bank": fit.bank.state_dict(),
-            "course": history,
-            "counts": counts,
+            "bank": self.fit.bank.state_dict(),
+            "course": (self.fit.history, self.fit.ending, self.fit.steps),
+            "counts": (self.damping, self._floored, self._starved),
             "foothold": self._accepted,
         }
 

@@ -50,14 +50,16 @@ class ClassMoments:
         totals = ranks.all_reduce((self.counts, self.sums, self.squares))
         self.counts, self.sums, self.squares = map(_rounded, totals)
 
+    def means(self) -> Tensor:
+        """Each class's, [classes, D]."""
+        return self.sums / self.counts.clamp(min=1e-10)[:, None]
+
     def covariances(self) -> tuple[Tensor, Tensor, Tensor]:
         """The overall mean, the total covariance, and the pooled covariance within classes."""
         count, squares = self.counts.sum(), self.squares.sum(0)
         mean = self.sums.sum(0) / count
         total = squares / count - mean.outer(mean)
-        within = (
-            squares - (self.sums / self.counts.clamp(min=1e-10)[:, None]).T @ self.sums
-        ) / count
+        within = (squares - self.means().T @ self.sums) / count
         ridge = torch.diag(RIDGE * total.diagonal() + 1e-10)
         return mean, total + ridge, within + ridge
 
@@ -72,13 +74,9 @@ def hlda(moments: ClassMoments, dimension: int) -> Tensor:
     """Like `lda`, but classes may differ in variance too (Kumar and Andreou, 1998)."""
     mean, total, within = moments.covariances()
     counts, size = moments.counts, len(mean)
-    scatter = (
-        moments.squares
-        - moments.sums[:, :, None] * (moments.sums / counts.clamp(min=1e-10)[:, None])[:, None]
-    )
-    covariances = (
-        (scatter + HLDA_SMOOTHING * within) / (counts + HLDA_SMOOTHING)[:, None, None]
-    ).flatten(1)
+    scatter = moments.squares - moments.sums[:, :, None] * moments.means()[:, None]
+    smoothed = scatter + HLDA_SMOOTHING * within
+    covariances = (smoothed / (counts + HLDA_SMOOTHING)[:, None, None]).flatten(1)
     matrix, count = _all_directions(total, within), counts.sum()
     for _ in range(HLDA_ITERATIONS):
         kept, dropped = matrix[:dimension], matrix[dimension:]

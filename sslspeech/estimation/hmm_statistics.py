@@ -104,19 +104,16 @@ class HmmAccumulator:
         self, frames: Tensor, posteriors: Posteriors, with_natural_sums: bool = False
     ) -> Tensor:
         """Add frames [B, T, D]. Returns each frame's `natural_sums` [B, T, K], if asked."""
-        expanded, posteriors = (
-            self.model.scorer.expand(frames.flatten(0, 1)),
-            posteriors.to(frames.device),
-        )
+        expanded = self.model.scorer.expand(frames.flatten(0, 1))
+        posteriors = posteriors.to(frames.device)
         shared = gaussian_posteriors(self.model, expanded, posteriors, with_natural_sums)
         self._sums.add_sums(shared.sums, shared.log_likelihoods)
         self._weights += shared.counts
         self._transitions.index_add_(0, posteriors.labels, posteriors.weights.double())
         if not with_natural_sums:
             return shared.natural_sums
-        return group_sum(shared.natural_sums, posteriors.rows, len(expanded)).view(
-            *frames.shape[:2], -1
-        )
+        by_frame = group_sum(shared.natural_sums, posteriors.rows, len(expanded))
+        return by_frame.view(*frames.shape[:2], -1)
 
     def statistics(self) -> HmmStatistics:
         """Everything added so far."""
@@ -127,11 +124,8 @@ def gaussian_posteriors(
     model: HmmScorer, expanded: Tensor, posteriors: Posteriors, with_natural_sums: bool
 ) -> GaussianPosteriors:
     """Divide each posterior among its state's Gaussians, in the form that suits the device."""
-    form = (
-        compiled_gaussian_posteriors
-        if expanded.device.type == "cpu"
-        else tensor_gaussian_posteriors
-    )
+    on_cpu = expanded.device.type == "cpu"
+    form = compiled_gaussian_posteriors if on_cpu else tensor_gaussian_posteriors
     return form(model, expanded, posteriors, with_natural_sums)
 
 
@@ -147,10 +141,8 @@ def tensor_gaussian_posteriors(
         members, owned = (x.flatten() for x in padded)
         gaussians = model.gaussians.index_select(0, members).view(*absent.shape, width)
         frames = expanded.index_select(0, rows).unsqueeze(1)
-        scores = (gaussians * frames).sum(2) + model.weights.index_select(0, owned).view_as(
-            absent
-        ).log()
-        scores = scores.masked_fill(absent, -math.inf)
+        log_weights = model.weights.index_select(0, owned).view_as(absent).log()
+        scores = ((gaussians * frames).sum(2) + log_weights).masked_fill(absent, -math.inf)
         shares = (scores.softmax(1) * weights.unsqueeze(1)).unsqueeze(2)
         sums.index_add_(0, members, (shares * frames).flatten(0, 1))
         counts.index_add_(0, owned, shares.flatten())
@@ -165,13 +157,10 @@ def compiled_gaussian_posteriors(
     """Each thread takes its own codebooks, so the number of threads changes no sum."""
     count, threads, mixtures = len(posteriors.rows), torch.get_num_threads(), model.hmm.mixtures
     sums, counts = torch.zeros_like(model.gaussians), torch.zeros_like(model.weights)
-    shared = GaussianPosteriors(
-        sums, counts, torch.zeros(count), torch.zeros(count * with_natural_sums, sums.shape[1])
-    )
-    arrays = [
-        x.contiguous().view(-1).numpy()
-        for x in (expanded, model.gaussians, model.weights, *posteriors, *shared)
-    ]
+    natural_sums = torch.zeros(count * with_natural_sums, sums.shape[1])
+    shared = GaussianPosteriors(sums, counts, torch.zeros(count), natural_sums)
+    tensors = (expanded, model.gaussians, model.weights, *posteriors, *shared)
+    arrays = [x.contiguous().view(-1).numpy() for x in tensors]
     takers = mixtures.codebooks % threads
     map_threads(
         lambda thread: _share(*arrays, *mixtures.layout, sums.shape[1], takers == thread),
@@ -226,9 +215,8 @@ def reestimate(hmm: HMM, statistics: HmmStatistics) -> updates.Estimate:
     mixtures = hmm.mixtures
     estimate = updates.maximize(mixtures.gaussians, statistics.gaussians)
     mixtures.gaussians.assign(estimate.means, estimate.covariances)
-    mixtures.weight_logits.copy_(
-        updates.shares(mixtures, statistics.weights + LEAST_WEIGHT_COUNT).log()
-    )
+    weights = updates.shares(mixtures, statistics.weights + LEAST_WEIGHT_COUNT)
+    mixtures.weight_logits.copy_(weights.log())
     stays, entries = (statistics.transitions + 1).log().unbind(1)
     hmm.stay_logits.copy_(stays - entries)
     return estimate

@@ -29,10 +29,8 @@ def split_gaussians(
     """Grow consecutive groups from `sizes` toward `wanted`, splitting a Gaussian at most once."""
     counts, device = torch.tensor(sizes), gaussians.means.device
     extra = (torch.tensor(wanted) - counts).clamp(min=0).minimum(counts)
-    groups, order = (
-        torch.repeat_interleave(counts),
-        heaviness.cpu().argsort(descending=True, stable=True),
-    )
+    groups = torch.repeat_interleave(counts)
+    order = heaviness.cpu().argsort(descending=True, stable=True)
     order = order[groups[order].argsort(stable=True)]
     halved = torch.arange(len(order)) - (counts.cumsum(0) - counts)[groups] < extra[groups]
     regrouped = torch.cat([groups, groups[halved]]).argsort(stable=True)

@@ -100,9 +100,8 @@ class Accumulators:
         """[3, W]: see `weight_counts`."""
         if self.weight_counts is not None:
             return self.weight_counts
-        return torch.stack(
-            [x.occupancy for x in (self.numerator, self.denominator, self.unlabeled)]
-        )
+        parts = self.numerator, self.denominator, self.unlabeled
+        return torch.stack([part.occupancy for part in parts])
 
     def __add__(self, other: "Accumulators") -> "Accumulators":
         counts = self.weight_counts

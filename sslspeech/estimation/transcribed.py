@@ -63,20 +63,18 @@ class TranscribedSpeech:
 
     def drop_too_short(self, sizes: np.ndarray) -> None:
         """Skip and list the utterances with fewer frames than their transcript has states."""
+
+        def fewest_states(word: str) -> int:
+            entries = self.lang.entries(word) or [NOISE]
+            return min(int(sizes[np.array(e.symbols) // context.PLACES].sum()) for e in entries)
+
         kept, corpus = [], self.features.corpus
         for utterance in self.features.utterances:
-            words, frames = self.transcripts[utterance.id], self.features.lengths[utterance.id]
-            needed = sum(
-                min(
-                    int(sizes[np.array(e.symbols) // context.PLACES].sum())
-                    for e in entries or [NOISE]
-                )
-                for entries in map(self.lang.entries, words)
-            )
+            frames = self.features.lengths[utterance.id]
+            needed = sum(map(fewest_states, self.transcripts[utterance.id]))
             if frames < max(needed, sizes[context.SILENCE]):
-                corpus.skip(
-                    utterance.id, f"too short for its transcript: {frames} of {needed} frames"
-                )
+                reason = f"too short for its transcript: {frames} of {needed} frames"
+                corpus.skip(utterance.id, reason)
             else:
                 kept.append(utterance)
         if not kept:
@@ -99,12 +97,9 @@ class TranscribedSpeech:
         tree = model.hmm.tree
         graphs = self.graphs(batch, tree)
         scores = model.label_scores(batch.frames, batch.lengths, graphs)
-        totals, paths = trellis.viterbi(
-            [g.fsa for g in graphs], scores, batch.lengths, ALIGNMENT_BEAM
-        )
-        found = zip(
-            batch.utterances, graphs, paths.cpu().numpy(), batch.lengths.tolist(), strict=True
-        )
+        fsas, lengths = [graph.fsa for graph in graphs], batch.lengths
+        totals, paths = trellis.viterbi(fsas, scores, lengths, ALIGNMENT_BEAM)
+        found = zip(batch.utterances, graphs, paths.cpu().numpy(), lengths.tolist(), strict=True)
         for (utterance, graph, path, length), total in zip(found, totals.tolist(), strict=True):
             self._unshared[utterance.id] = None
             self.alignments.pop(utterance.id, None)

@@ -68,9 +68,8 @@ def frame_statistics(frames: Tensor, natural_sums: Tensor, counts: Tensor) -> Ro
         for block, weights in zip(rows.split(step, 1), precisions.split(step, 1), strict=True):
             quadratic.baddbmm_((weights.unsqueeze(3) * block.unsqueeze(2)).flatten(2).mT, block)
         linear = natural_sums[..., :size].mT @ rows
-    return RowStatistics(
-        counts, linear.double(), quadratic.view(len(rows), size, size + 1, -1).double()
-    )
+    quadratic = quadratic.view(len(rows), size, size + 1, -1)
+    return RowStatistics(counts, linear.double(), quadratic.double())
 
 
 @torch.no_grad()
@@ -83,9 +82,8 @@ def model_statistics(gaussians: Gaussians, occupancy: Tensor, spread: bool = Tru
     quadratic = torch.stack([(means * weight[:, None]).T @ means for weight in weights.T])
     if spread:
         quadratic.diagonal(0, 1, 2)[:, :-1] += weights.T @ gaussians.covariances()
-    return RowStatistics(
-        occupancy.sum()[None], ((weights * gaussians.means).T @ means)[None], quadratic[None]
-    )
+    linear = (weights * gaussians.means).T @ means
+    return RowStatistics(occupancy.sum()[None], linear[None], quadratic[None])
 
 
 def maximize_rows(statistics: RowStatistics, start: Tensor, sweeps: int = SWEEPS) -> Tensor:
@@ -93,20 +91,16 @@ def maximize_rows(statistics: RowStatistics, start: Tensor, sweeps: int = SWEEPS
     transforms, size = start.clone(), start.shape[1]
     ridge = RIDGE * torch.eye(start.shape[2], dtype=start.dtype, device=start.device)
     inverses = torch.linalg.inv_ex(statistics.quadratic + ridge).inverse
-    anchors, counts = (
-        (inverses @ statistics.linear.unsqueeze(3)).squeeze(3),
-        statistics.counts[:, None],
-    )
+    anchors = (inverses @ statistics.linear.unsqueeze(3)).squeeze(3)
+    counts = statistics.counts[:, None]
     for _ in range(sweeps):
-        inverse = torch.linalg.inv_ex(
-            transforms[:, :, :size]
-        ).inverse  # `inv` would wait for a GPU.
+        # `inv` would wait for a GPU.
+        inverse = torch.linalg.inv_ex(transforms[:, :, :size]).inverse
         for i in range(size):
             cofactor = inverse[:, :, i].clone()
             direction = (inverses[:, i, :, :size] @ cofactor.unsqueeze(2)).squeeze(2)
-            a, b = (
-                (x[:, :size] * cofactor).sum(1, keepdim=True) for x in (direction, anchors[:, i])
-            )
+            a = (direction[:, :size] * cofactor).sum(1, keepdim=True)
+            b = (anchors[:, i, :size] * cofactor).sum(1, keepdim=True)
             # Of the two roots, the one that keeps the determinant's sign.
             row = anchors[:, i] + direction * ((b * b + 4 * a * counts).sqrt() - b) / (2 * a)
             change = (row - transforms[:, i])[:, None, :size] @ inverse
@@ -122,9 +116,8 @@ def mllt(gaussians: Gaussians, statistics: Statistics, frames: RowStatistics) ->
     pulled = statistics.sums - 0.5 * statistics.occupancy[:, None] * means
     cross = torch.stack([(means * weight[:, None]).T @ pulled for weight in precisions.T])
     scatter = frames.quadratic.sum(0)[:, :size, :size] - cross - cross.mT
-    rows = RowStatistics(
-        statistics.occupancy.sum()[None], torch.zeros_like(scatter[:1]), scatter[None]
-    )
+    count = statistics.occupancy.sum()
+    rows = RowStatistics(count[None], torch.zeros_like(scatter[:1]), scatter[None])
     start = identity(size, means)
     return torch.cat([maximize_rows(rows, start[None, :, :size])[0], start[:, size:]], 1)
 
@@ -140,14 +133,12 @@ def mllr_means(
     adapted, means = gaussians.means.clone(), _with_one(gaussians.means)
     for members in (classes == index for index in classes.unique()):
         prior = members * (prior_frames / members.sum())
-        regressors = model_statistics(
-            gaussians, statistics.occupancy * members + prior, spread=False
-        )
+        occupancy = statistics.occupancy * members + prior
+        regressors = model_statistics(gaussians, occupancy, spread=False)
         sums = statistics.sums * members[:, None] + prior[:, None] * gaussians.means
         # Solved for the change, so that directions that the class does not span stay as they are.
         linear = (sums * gaussians.precisions()).T @ means - regressors.linear[0]
-        change = torch.linalg.pinv(
-            regressors.quadratic[0], 1e-6, hermitian=True
-        ) @ linear.unsqueeze(2)
+        inverse = torch.linalg.pinv(regressors.quadratic[0], 1e-6, hermitian=True)
+        change = inverse @ linear.unsqueeze(2)
         adapted[members] += means[members] @ change.squeeze(2).T
     return adapted

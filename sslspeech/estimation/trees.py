@@ -67,9 +67,8 @@ class ContextStatistics:
         contexts = np.concatenate([part.contexts for part in parts])
         keys = np.ravel_multi_index(tuple(contexts.T), contexts.max(0) + 1)
         _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-        return cls(
-            contexts[first], _sums(index, np.concatenate([p.moments for p in parts]), len(first))
-        )
+        moments = np.concatenate([part.moments for part in parts])
+        return cls(contexts[first], _sums(index, moments, len(first)))
 
 
 class Tying(NamedTuple):
@@ -98,7 +97,7 @@ def cluster_questions(statistics: ContextStatistics, sizes: np.ndarray) -> list[
         questions |= dict.fromkeys(clusters)
         own = log_likelihood(moments)
         losses = np.stack(
-            [own + own[i] - log_likelihood(moments + moments[i]) for i in range(len(own))]
+            [own + own[i] - log_likelihood(moments + x) for i, x in enumerate(moments)]
         )
         np.fill_diagonal(losses, np.inf)
         for _ in range(len(sizes) - 2):
@@ -107,9 +106,8 @@ def cluster_questions(statistics: ContextStatistics, sizes: np.ndarray) -> list[
             questions[clusters[kept]] = None
             moments[kept] += moments[gone]
             own[kept], own[gone] = log_likelihood(moments[kept]), np.inf
-            losses[kept] = losses[:, kept] = (
-                own + own[kept] - log_likelihood(moments + moments[kept])
-            )
+            merged = log_likelihood(moments + moments[kept])
+            losses[kept] = losses[:, kept] = own + own[kept] - merged
             losses[gone] = losses[:, gone] = losses[kept, kept] = np.inf
     return list(questions)
 
@@ -158,10 +156,8 @@ def grow_tree(
     while heap and len(rows) < leaves:
         _, node, slot, question = heapq.heappop(heap)
         coarse, own, parent = len(rows) < clusters, rows.pop(node), cluster_of.pop(node)
-        nodes[node], yes = (
-            [slot, question, len(nodes), len(nodes) + 1],
-            questions[question, contexts[own, slot]],
-        )
+        nodes[node] = [slot, question, len(nodes), len(nodes) + 1]
+        yes = questions[question, contexts[own, slot]]
         for child, part in enumerate((own[yes], own[~yes]), len(nodes)):
             nodes.append([-1, 0, 0, 0])
             rows[child], cluster_of[child] = part, child if coarse else parent
@@ -175,13 +171,11 @@ def grow_tree(
     table[order, 1] = np.arange(len(order))
     changes = np.diff([cluster_of[node] for node in order], prepend=cluster_of[order[0]]) != 0
     leaf_moments = np.stack([moments[rows[node]].sum(0) for node in order])
-    return Tying(
-        ContextTree(width, sizes, base.roots, table, questions), leaf_moments, changes.cumsum()
-    )
+    tree = ContextTree(width, sizes, base.roots, table, questions)
+    return Tying(tree, leaf_moments, changes.cumsum())
 
 
 def _sums(index: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
     cells = (index[:, None] * values.shape[1] + np.arange(values.shape[1])).ravel()
-    return (
-        np.bincount(cells, values.ravel(), count * values.shape[1]).reshape(count, -1).astype(float)
-    )
+    sums = np.bincount(cells, values.ravel(), count * values.shape[1])
+    return sums.reshape(count, -1).astype(float)

@@ -112,9 +112,8 @@ def smoothing_constants(
         # No Gaussian has a variance of its own. Keep each occupancy positive, then share out
         # whatever the common covariance lacks of the margin that doubling would give it.
         base = denominator + (-occupancy).clamp(min=0)
-        left = scatter - kind.outer(
-            offset / (occupancy + base).clamp(min=NO_OCCUPANCY)[:, None], offset
-        )
+        shift = offset / (occupancy + base).clamp(min=NO_OCCUPANCY)[:, None]
+        left = scatter - kind.outer(shift, offset)
         smallest = (torch.linalg.eigvalsh(left) if kind.is_matrix else left).amin()
         return base + 2 * (-smallest - base.sum() / 2).clamp(min=0) / gaussians.count
     if kind.is_matrix:

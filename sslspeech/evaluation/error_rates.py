@@ -23,12 +23,7 @@ class Errors:
     @classmethod
     def count(cls, utterances: Iterable[tuple[Sequence[str], Sequence[str]]]) -> "Errors":
         """Align each (reference, hypothesis) with sclite's costs."""
-        pairs: Counter[tuple[str, str]] = Counter()
-        for reference, hypothesis in utterances:
-            pairs.update(
-                kaldialign.align(list(reference), list(hypothesis), NOTHING, sclite_mode=True)
-            )
-        return cls(pairs)
+        return cls(Counter(pair for texts in utterances for pair in _sclite_alignment(*texts)))
 
     @property
     def mistakes(self) -> Counter[tuple[str, str]]:
@@ -48,8 +43,11 @@ class Errors:
 
 def count_mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> int:
     """As many as `Errors` finds in one utterance."""
-    aligned = kaldialign.align(list(reference), list(hypothesis), NOTHING, sclite_mode=True)
-    return sum(said != decoded for said, decoded in aligned)
+    return sum(said != decoded for said, decoded in _sclite_alignment(reference, hypothesis))
+
+
+def _sclite_alignment(reference: Sequence[str], hypothesis: Sequence[str]) -> list[tuple[str, str]]:
+    return list(kaldialign.align(list(reference), list(hypothesis), NOTHING, sclite_mode=True))
 
 
 def aligned_pairs(

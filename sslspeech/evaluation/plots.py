@@ -36,10 +36,8 @@ def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) 
         for panel, (title, lines) in zip(axes, panels.items(), strict=True):
             for name, curve in lines.items():
                 xs = sorted(curve)
-                errors = [curve[x].error or 0 for x in xs]
-                panel.errorbar(
-                    xs, [curve[x].value for x in xs], errors, marker="o", ms=3, label=name
-                )
+                means, errors = [curve[x].value for x in xs], [curve[x].error or 0 for x in xs]
+                panel.errorbar(xs, means, errors, marker="o", ms=3, label=name)
             ticks = sorted({x for curve in lines.values() for x in curve})
             positive = [x for x in ticks if x > 0]
             if positive and ticks[0] >= 0 and ticks[-1] > 8 * positive[0]:
@@ -77,12 +75,8 @@ def det(lines: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> str:
         panel.plot(places, places, color="0.7", ls=":", lw=1)
         panel.set_xticks(places, names)
         panel.set_yticks(places, names)
-        panel.set(
-            xlim=places[[0, -1]],
-            ylim=places[[0, -1]],
-            xlabel="false alarms (%)",
-            ylabel="misses (%)",
-        )
+        panel.set(xlim=places[[0, -1]], ylim=places[[0, -1]])
+        panel.set(xlabel="false alarms (%)", ylabel="misses (%)")
         return _svg(figure, legend_of=panel)
 
 
@@ -101,9 +95,8 @@ def histories(panels: Mapping[str, Mapping[str, Sequence[float]]]) -> str:
 def bars(values: Mapping[str, Mean], x_name: str) -> str:
     """A point with its error bar for each name."""
     with _drawing(1, 7, 1 + 0.3 * len(values)) as (figure, (panel,)):
-        means, errors = zip(
-            *((mean.value, mean.error or 0) for mean in values.values()), strict=True
-        )
+        means = [mean.value for mean in values.values()]
+        errors = [mean.error or 0 for mean in values.values()]
         panel.errorbar(means, range(len(values)), xerr=errors, fmt="o")
         panel.set_yticks(range(len(values)), list(values))
         panel.set(xlabel=x_name, ylim=(len(values) - 0.5, -0.5))
@@ -144,33 +137,16 @@ def alignment(
             cmap="Greys",
         )
         image.set_clim(image.get_clim()[1] - 65)
-        height = rate / 2000 / 7
+        top = rate / 2000  # In kHz.
+        height = top / 7
         for level, items in enumerate(list(tiers.values())[::-1], 1):
-            for item in (item for item in items if item.end <= span[1] + 0.01):
-                color = (0.2, 0.45, 0.8, 0.1 + 0.5 * item.confidence)
-                panel.bar(
-                    item.start,
-                    height,
-                    item.end - item.start,
-                    -level * height,
-                    align="edge",
-                    color=color,
-                    ec="white",
-                )
-                panel.text(
-                    (item.start + item.end) / 2,
-                    (0.5 - level) * height,
-                    item.text,
-                    ha="center",
-                    va="center",
-                    size=7 + level,
-                )
-                panel.vlines(
-                    [item.start, item.end] if level == 1 else [], 0, rate / 2000, "tab:blue", lw=0.5
-                )
-        panel.set(
-            xlim=span, ylim=(-len(tiers) * height, rate / 2000), xlabel="seconds", ylabel="kHz"
-        )
+            for text, left, right, confidence in (x for x in items if x.end <= span[1] + 0.01):
+                color, bottom = (0.2, 0.45, 0.8, 0.1 + 0.5 * confidence), -level * height
+                panel.bar(left, height, right - left, bottom, align="edge", color=color, ec="white")
+                middle = (left + right) / 2, (0.5 - level) * height
+                panel.text(*middle, text, ha="center", va="center", size=7 + level)
+                panel.vlines([left, right] if level == 1 else [], 0, top, "tab:blue", lw=0.5)
+        panel.set(xlim=span, ylim=(-len(tiers) * height, top), xlabel="seconds", ylabel="kHz")
         panel.set_yticks(np.arange(0, rate // 2000 + 1, 2))
         return _svg(figure)
 

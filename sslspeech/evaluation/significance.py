@@ -40,9 +40,8 @@ def paired_bootstrap(differences: ArrayLike, draws: int = 10_000) -> float:
     Items are drawn with replacement (Bisani and Ney, 2004). The least it can be is about 2 / draws.
     """
     values, counts = np.unique(np.asarray(differences, float), return_counts=True)
-    totals = (
-        np.random.default_rng(0).multinomial(counts.sum(), counts / counts.sum(), draws) @ values
-    )
+    random = np.random.default_rng(0)
+    totals = random.multinomial(counts.sum(), counts / counts.sum(), draws) @ values
     return min(1.0, 2 * float(1 + min((totals <= 0).sum(), (totals >= 0).sum())) / (1 + draws))
 
 

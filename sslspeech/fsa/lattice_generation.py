@@ -60,9 +60,8 @@ class LatticeGenerator:
         owners, steps = word_pairs.links_of(trail, lasts[lattice.arcs_within(self.beams.lattice)])
         lattice, frames = lattice.pruned(self.beams.lattice), links.frames[steps]
         columns = self.graph.fsa.labels[links.arcs[steps]]
-        costs = lattice.acoustic / self.lm_weight - np.bincount(
-            owners, scores[frames, columns], len(lattice.lm)
-        )
+        emitted = np.bincount(owners, scores[frames, columns], len(lattice.lm))
+        costs = lattice.acoustic / self.lm_weight - emitted
         fixed = costs + lattice.lm + self.word_bonus * (lattice.labels > SILENCE_WORD)
         fsa = Fsa(len(lattice.times), lattice.sources, lattice.targets, lattice.labels, fixed)
         return StateLattice.of(fsa, owners, frames, 2 * self.graph.pdfs[columns >> 1] + columns % 2)
@@ -72,21 +71,15 @@ class LatticeGenerator:
         graph, arcs, frames = self.graph, links.arcs, links.frames
         last, cut_short = frames.max(), bool((arcs < 0).any())
         spoken, real = frames < last, arcs >= 0
-        emitted = np.where(
-            spoken, scores[frames.clip(max=len(scores) - 1), graph.fsa.labels[arcs]], 0
-        )
+        inside = frames.clip(max=len(scores) - 1)
+        emitted = np.where(spoken, scores[inside, graph.fsa.labels[arcs]], 0)
         words = np.where(spoken, graph.words[arcs], FINAL)
         if cut_short:  # The unfinished word counts as a pause.
             words[(frames == last - 1) & (words == NO_WORD)] = SILENCE_WORD
         lm = real * graph.lm[arcs]
-        parts = np.stack(
-            [
-                emitted + real * self._fsa.scores[arcs],
-                emitted * np.float64(self.lm_weight) + real * graph.fsa.scores[arcs] - lm,
-                lm,
-            ],
-            axis=1,
-        )
+        total = emitted + real * self._fsa.scores[arcs]
+        acoustic = emitted * np.float64(self.lm_weight) + real * graph.fsa.scores[arcs] - lm
+        parts = np.stack([total, acoustic, lm], axis=1)
         kinds = words.astype(np.int64) << 32 | graph.histories[arcs]
         rows, weights, ends, trail = word_pairs.merge_into_words(
             links.sources, links.targets, frames, kinds, parts, float(self.beams.lattice)

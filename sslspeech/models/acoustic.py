@@ -62,8 +62,7 @@ class AcousticModel:
         hmms = {}
         for name, description in settings["hmms"].items():
             own = with_prefix(tensors, name)
-            tree = ContextTree(
-                description["width"], *(own[f"tree.{key}"].numpy() for key in TREE_ARRAYS)
-            )
+            arrays = (own[f"tree.{key}"].numpy() for key in TREE_ARRAYS)
+            tree = ContextTree(description["width"], *arrays)
             hmms[name] = HMM.from_arrays(tree, Constraints(**description["constraints"]), own)
         return cls(Projection(settings["context"], tensors["projection"]), **hmms)

@@ -87,11 +87,9 @@ class HMM(nn.Module):
     ) -> "HMM":
         """The inverse of `arrays`."""
         count, dimension = arrays["state.mixtures.gaussians.means"].shape
-        gaussians, sizes = (
-            Gaussians(count, dimension, "diag", constraints),
-            arrays["codebook_sizes"],
-        )
-        hmm = cls(tree, TiedMixtures(gaussians, sizes.tolist(), arrays["codebooks"].numpy()))
+        gaussians = Gaussians(count, dimension, "diag", constraints)
+        sizes, codebooks = arrays["codebook_sizes"].tolist(), arrays["codebooks"].numpy()
+        hmm = cls(tree, TiedMixtures(gaussians, sizes, codebooks))
         hmm.load_state_dict(with_prefix(arrays, "state"))
         return hmm
 

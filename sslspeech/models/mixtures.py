@@ -50,10 +50,9 @@ class TiedMixtures(nn.Module):
         offsets = np.concatenate([[0], np.cumsum(sizes)])
         counts = np.diff(offsets)[codebooks]
         self.layout = Layout(offsets[codebooks], counts, counts.cumsum() - counts)
-        for name, index in zip(
-            ("owners", "members"), arcs_leaving(offsets, codebooks), strict=True
-        ):
-            self.register_buffer(name, torch.from_numpy(index).to(gaussians.means.device), False)
+        owners, members = map(torch.from_numpy, arcs_leaving(offsets, codebooks))
+        self.register_buffer("owners", owners.to(gaussians.means.device), persistent=False)
+        self.register_buffer("members", members.to(gaussians.means.device), persistent=False)
         self.weight_logits = nn.Parameter(gaussians.means.new_zeros(int(counts.sum())))
 
     @property
@@ -83,11 +82,8 @@ class TiedMixtures(nn.Module):
         table = torch.from_numpy(np.stack(self.layout, 1)).to(pdfs.device)
         first, size, first_weight = table.index_select(0, pdfs).unsqueeze(2).unbind(1)
         slots = torch.arange(max(self.sizes), device=pdfs.device)
-        return (
-            first + slots.minimum(size - 1),
-            first_weight + slots.minimum(size - 1),
-            slots >= size,
-        )
+        within = slots.minimum(size - 1)
+        return first + within, first_weight + within, slots >= size
 
     def forward(self, features: Tensor) -> Tensor:
         """Each mixture's log-density, differentiable: [N, D] to [N, P]."""

@@ -36,9 +36,8 @@ class Scorer:
         kind, device = gaussians.covariance, gaussians.means.device
         precisions = gaussians.precisions()
         linear = kind.multiply(precisions, gaussians.means)
-        constant = (
-            log_weights + gaussians.log_normalizers() - 0.5 * (linear * gaussians.means).sum(1)
-        )
+        at_mean = log_weights + gaussians.log_normalizers()
+        constant = at_mean - 0.5 * (linear * gaussians.means).sum(1)
         columns = [linear, constant[:, None]]
         if kind is Covariance.DIAG:
             columns.append(-0.5 * precisions)

@@ -38,12 +38,8 @@ def with_altered_copies(
         )
     corpus = replace(features.corpus, utterances=[*features.utterances, *copies.values()])
     words = {**speech.transcripts, **{x.id: speech.transcripts[name] for name, x in copies.items()}}
-    both = TranscribedSpeech(
-        replace(features, corpus=corpus, warps=warps, rooms=rooms if in_rooms else {}),
-        words,
-        speech.lang,
-    )
-    both.alignments = speech.alignments | {
-        copies[name].id: x for name, x in speech.alignments.items()
-    }
+    features = replace(features, corpus=corpus, warps=warps, rooms=rooms if in_rooms else {})
+    both = TranscribedSpeech(features, words, speech.lang)
+    copied = {copies[name].id: alignment for name, alignment in speech.alignments.items()}
+    both.alignments = speech.alignments | copied
     return both

@@ -37,10 +37,8 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
     )
     description = str(path)
     if path is None and data["name"] == "synthetic":
-        path, description = (
-            synthetic_corpus(data["language"]),
-            f"espeak-ng ({data['language']}, synthetic)",
-        )
+        path = synthetic_corpus(data["language"])
+        description = f"espeak-ng ({data['language']}, synthetic)"
         lexicon_path = lexicon_path or path.with_name("lexicon.txt")
     elif path is None:
         path = locate(data["name"])
@@ -59,16 +57,13 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
 
     if data["transcripts"] == "phones":
         corpus.utterances = [_with_phones_as_words(utterance) for utterance in corpus.utterances]
-        lexicon = Lexicon.of_phones(
-            {word.label or "" for u in corpus.utterances for word in u.words}
-        )
+        lexicon = Lexicon.of_phones({x.label or "" for u in corpus.utterances for x in u.words})
     elif lexicon_path:
         lexicon = read_lexicon(lexicon_path, encoding)
     else:
         lexicon = Lexicon({}, spelled=True)
-    return SpeechSource(
-        corpus, description, lexicon, read_arpa(lm_path, encoding) if lm_path else None
-    )
+    lm = read_arpa(lm_path, encoding) if lm_path else None
+    return SpeechSource(corpus, description, lexicon, lm)
 
 
 def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
@@ -81,9 +76,8 @@ def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
 
 def _with_phones_as_words(utterance: Utterance) -> Utterance:
     spoken = tuple(phone for phone in utterance.phones if phone.label and phone.label not in PAUSES)
-    return replace(
-        utterance, words=spoken, text=" ".join(phone.label or "" for phone in spoken) or None
-    )
+    text = " ".join(phone.label or "" for phone in spoken)
+    return replace(utterance, words=spoken, text=text or None)
 
 
 def load_partly_transcribed(data: Mapping[str, Any]) -> SpeechSource:

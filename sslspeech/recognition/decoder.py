@@ -79,9 +79,7 @@ class Decoder:
         narrow = replace(beams, search=FIRST_PASS_BEAM * beams.search, lattice=0.1)
         first = replace(self, options=replace(self.options, beams=narrow))
         found = first._pass(model.unadapted or model.hmm, None, features, None)
-        words = {
-            utterance.id: self.grammar.transcript(lattice.words()) for utterance, lattice in found
-        }
+        words = {u.id: self.grammar.transcript(lattice.words()) for u, lattice in found}
         speech = TranscribedSpeech(features, words, self.lang)
         # A speaker-adapted model needs its features transformed, whatever else is done.
         transforms = adapt_features(model, speech) if method != "mllr" or model.unadapted else None
@@ -129,9 +127,8 @@ class Decoder:
             per_utterance = 2 * len(search.graph.pdfs) * whole.frames.shape[1]
             for batch in whole.split(MOST_SCORES // per_utterance):
                 graphs = [search.graph] * len(batch.lengths)
-                found += find(
-                    search, batch, frozen.label_scores(batch.frames, batch.lengths, graphs)
-                )
+                scores = frozen.label_scores(batch.frames, batch.lengths, graphs)
+                found += find(search, batch, scores)
             return found
 
         results = ranks.map_over_ranks(of_group, features.groups)
@@ -158,12 +155,7 @@ class Decoder:
         return self._searched(hmm, features, transforms, find)
 
     def _search(self, graph: HmmGraph) -> LatticeGenerator:
-        options = self.options
+        symbols, options = self.grammar.symbols, self.options
         return LatticeGenerator(
-            graph,
-            self.grammar.symbols,
-            options.lm_weight,
-            options.word_bonus,
-            options.beams,
-            self.engine,
+            graph, symbols, options.lm_weight, options.word_bonus, options.beams, self.engine
         )

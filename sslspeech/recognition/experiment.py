@@ -40,12 +40,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
         source.corpus.utterances = [utterance for part in split for utterance in part]
     lang = prepare_lang(source, split.train)
     source = replace(source, corpus=transcribed_part(source.corpus, lang))
-    pipeline = new_pipeline(
-        config["features"],
-        replace(source.corpus, utterances=split.train),
-        setup.recipe.seed,
-        setup.device,
-    )
+    training = replace(source.corpus, utterances=split.train)
+    pipeline = new_pipeline(config["features"], training, setup.recipe.seed, setup.device)
     features = pipeline(source.corpus)
     train, development, test = map(features.subset, split)
     train = trainable(train)
@@ -77,9 +73,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
     saved = best.recognizer
     if not test.utterances:  # Having chosen the weights, the development text can join the LM.
         sentences = [words[u.id] for u in features.utterances]
-        saved = replace(
-            saved, lms=setup.recognizer(source, pipeline, saved.acoustic, lang, sentences).lms
-        )
+        lms = setup.recognizer(source, pipeline, saved.acoustic, lang, sentences).lms
+        saved = replace(saved, lms=lms)
     sets = {"training": speech.features, "development": development, "test": test}
     return results_of(config["title"], source, sets, results, best, saved)
 
@@ -91,9 +86,8 @@ def _stages(
     yield from recipe.stages(speech)
     if recipe.refines:
         start = _best(results).recognizer
-        yield recipe.refine(
-            AlignedSpeech(start, speech, align_adapted(start.acoustic, speech)), set()
-        )
+        transforms = align_adapted(start.acoustic, speech)
+        yield recipe.refine(AlignedSpeech(start, speech, transforms), set())
 
 
 def _best(results: list[StageResult]) -> StageResult:

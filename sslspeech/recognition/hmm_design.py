@@ -87,9 +87,8 @@ class HmmDesign:
 
     def state_counts(self, phones: int) -> np.ndarray:
         """The number of states of each phone."""
-        return np.array(
-            [self.silence_states, max(3, self.silence_states)] + [self.states] * (phones - 2)
-        )
+        silence, noise = self.silence_states, max(3, self.silence_states)
+        return np.array([silence, noise] + [self.states] * (phones - 2))
 
     def leaves_for(self, frames: float) -> int:
         """The number of tied states for so many frames of 10 ms."""
@@ -127,11 +126,8 @@ def flat_start(speech: TranscribedSpeech, projection: Projection, design: HmmDes
         loudness = batch.valid_frames()[:, column]
         quiet = loudness <= loudness.kthvalue(1 + int(QUIET_SHARE * len(loudness))).values
         frames = batch.projected(projection).valid_frames()[quiet].double().numpy()
-        moments[tree.phone_of_pdfs == context.SILENCE] += [
-            len(frames),
-            *frames.sum(0),
-            *(frames**2).sum(0),
-        ]
+        sums, squares = frames.sum(0), (frames**2).sum(0)
+        moments[tree.phone_of_pdfs == context.SILENCE] += [len(frames), *sums, *squares]
     moments = ranks.all_reduce(torch.from_numpy(moments)).numpy()
     return _single_gaussians(tree, moments, np.arange(tree.pdfs), design, torch.ones(size))
 
@@ -151,17 +147,14 @@ def tied_start(
     if design.questions is None:
         sets = trees.cluster_questions(statistics, sizes)
     else:
-        named = (
-            frozenset(i for i, phone in enumerate(phones) if phone in q) for q in design.questions
-        )
+        named = (frozenset(i for i, x in enumerate(phones) if x in q) for q in design.questions)
         sets = [*named, *(frozenset([index]) for index in range(len(phones)))]
     leaves = design.leaves_for(features.seconds * 100)
     tree, moments, clusters = trees.grow_tree(
         statistics, sizes, sets, leaves, design.codebooks or leaves // 3, design.places
     )
-    codebooks = {"untied": np.arange(tree.pdfs), "stm": tree.phone_of_pdfs, "sctm": clusters}[
-        design.tying
-    ]
+    by_tying = {"untied": np.arange(tree.pdfs), "stm": tree.phone_of_pdfs, "sctm": clusters}
+    codebooks = by_tying[design.tying]
 
     counts, (sums, squares) = moments[:, :1], np.split(moments[:, 1:], 2, 1)
     within = (squares - sums**2 / counts.clip(min=1)).sum(0) / counts.sum()
@@ -199,18 +192,13 @@ def _single_gaussians(
     tree: ContextTree, moments: np.ndarray, codebooks: np.ndarray, design: HmmDesign, anchor: Tensor
 ) -> HMM:
     """Each tied state brings its own Gaussian to its codebook, and at first uses mostly that."""
-    gaussians = Gaussians(
-        tree.pdfs,
-        len(anchor),
-        "diag",
-        Constraints(design.variance_floor, shrinkage=design.shrinkage),
-    )
+    constraints = Constraints(design.variance_floor, shrinkage=design.shrinkage)
+    gaussians = Gaussians(tree.pdfs, len(anchor), "diag", constraints)
     gaussians.anchor.copy_(anchor.clamp(min=design.variance_floor))
     table = torch.from_numpy(moments)
     sums, squares = table[:, 1:].chunk(2, 1)
-    estimate = updates.maximize(
-        gaussians, Statistics(table[:, 0], sums, squares, table.new_zeros(()))
-    )
+    statistics = Statistics(table[:, 0], sums, squares, table.new_zeros(()))
+    estimate = updates.maximize(gaussians, statistics)
     gaussians.assign(estimate.means, estimate.covariances)
     mixtures = TiedMixtures(gaussians, np.bincount(codebooks).tolist(), codebooks)
     mixtures.weight_logits.data.copy_(OTHERS_LOGIT * (mixtures.owners != mixtures.members))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from sslspeech.estimation import adaptation
+from sslspeech.estimation.adaptation import adapt_means
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.settings import Values
 from sslspeech.estimation.transcribed import TranscribedSpeech
@@ -101,13 +101,8 @@ class RecognizerRecipe:
             recognizer.decoder(),
         )
         if self.prior:
-            moved = adaptation.adapt_means(
-                self.prior.to(model.hmm.device),
-                speech,
-                speech.features,
-                model.projection,
-                transforms,
-            )
+            prior = self.prior.to(model.hmm.device)
+            moved = adapt_means(prior, speech, speech.features, model.projection, transforms)
             data, model = replace(data, prior=moved), replace(model, hmm=moved)
 
         recognizer = replace(recognizer, acoustic=model)
@@ -121,10 +116,8 @@ class RecognizerRecipe:
             for name, values in self.open_values.items()
         }
         settings = [dict(zip(grid, x, strict=True)) for x in product(*grid.values())]
-        return [
-            self.objective.with_settings(**x)
-            for x in settings[0 if self.development_error else -1 :]
-        ]
+        tried = settings if self.development_error else settings[-1:]
+        return [self.objective.with_settings(**x) for x in tried]
 
     def _maximize(
         self, recognizer: Recognizer, data: SequenceData, objective: Objective
@@ -134,14 +127,9 @@ class RecognizerRecipe:
         def with_hmm(hmm: HMM) -> Recognizer:
             return replace(recognizer, acoustic=replace(recognizer.acoustic, hmm=hmm.to(device)))
 
-        development_error = self.development_error
-        arguments = (
-            hmm,
-            data,
-            objective,
-            self.tolerance,
-            (lambda x: development_error(with_hmm(x))) if development_error else None,
-        )
+        error_of = self.development_error
+        validate = (lambda x: error_of(with_hmm(x))) if error_of else None
+        arguments = hmm, data, objective, self.tolerance, validate
         regime: SequenceRegime = (
             SequenceReestimation(*arguments)
             if self.learning_rate is None
@@ -151,11 +139,7 @@ class RecognizerRecipe:
         fit, (error, steps, parameters) = regime.result, regime.best
         hmm.load_state_dict(parameters)
         log.info("%s: %s; kept step %d", objective.describe(), fit.describe(), steps)
-        frames, last = (
-            sum(data.features.lengths[u.id] for u in data.features.utterances),
-            fit.history[-1],
-        )
-        history = StageHistory(
-            [x.objective / frames for x in fit.history], fit.ending, last.floored, last.starved
-        )
+        frames = sum(data.features.lengths[u.id] for u in data.features.utterances)
+        per_frame, last = [x.objective / frames for x in fit.history], fit.history[-1]
+        history = StageHistory(per_frame, fit.ending, last.floored, last.starved)
         return error, Stage(objective.describe(), with_hmm(hmm).acoustic, history)

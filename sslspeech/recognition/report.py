@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from sslspeech.alignment.forced import AlignedUtterance
 from sslspeech.data.audio import read_audio
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.error_rates import boundary_errors, share_within
@@ -62,10 +61,8 @@ def results_of(
     saved: Recognizer,
 ) -> RunResults:
     """Everything that a run of `recognition` leaves."""
-    rate, stages = (
-        "WER" if saved.unit == "words" else "PER",
-        [result.as_json() for result in results],
-    )
+    rate = "WER" if saved.unit == "words" else "PER"
+    stages = [result.as_json() for result in results]
     facts = {
         "Data": f"{source.description}; {len(saved.lang.phones) - 2} phones",
         "Utterances": describe_sets(sets),
@@ -80,39 +77,26 @@ def results_of(
     files = {}
     if scored := best.test or best.development:
         errors, name = scored.errors, "test" if best.test else "development"
-        metrics |= {
-            "error": errors.rate,
-            "accuracy": 100 - errors.rate,
-            "accuracy_error": None,
-            "scored_on": name,
-        }
+        metrics |= {"error": errors.rate, "accuracy": 100 - errors.rate}
+        metrics |= {"accuracy_error": None, "scored_on": name}
         rows = [
             (a or "(inserted)", b or "(deleted)", n)
             for (a, b), n in errors.mistakes.most_common(MOST_CONFUSIONS)
         ]
         caption = f"Of the saved model, among {errors.tokens:,} {name} {saved.unit}."
         details.append(Table("Commonest errors", ("said", "recognized", "times"), rows, caption))
-        files = {
-            f"{name}.ref.trn": _trn(scored.references),
-            f"{name}.hyp.trn": _trn(scored.hypotheses),
-        }
-    if timed := {
-        name: _boundaries(saved, features)
-        for name, features in sets.items()
-        if _has_times(features)
-    }:
-        metrics["boundaries_within_20ms"] = {
-            name: share_within(errors) for name, errors in timed.items()
-        }
+        files[f"{name}.ref.trn"] = _trn(scored.references)
+        files[f"{name}.hyp.trn"] = _trn(scored.hypotheses)
+    if timed := {name: _boundaries(saved, x) for name, x in sets.items() if _has_times(x)}:
+        metrics["boundaries_within_20ms"] = {name: share_within(x) for name, x in timed.items()}
         tables.append(_boundary_table(timed))
 
     curves = {stage["stage"]: stage["log_likelihoods"][1:] for stage in stages}
     caption = "Stages with different projections are on different scales."
-    details.append(
-        Figure("Training", plots.histories({"log-likelihood per frame": curves}), caption)
-    )
+    svg = plots.histories({"log-likelihood per frame": curves})
+    details.append(Figure("Training", svg, caption))
     details += _example(
-        saved, sets["development"] if sets["development"].utterances else sets["training"]
+        saved, sets["development" if sets["development"].utterances else "training"]
     )
     metrics["skipped"] = source.corpus.skipped
     return RunResults(saved, metrics, Report(title, facts, tables, details), files)
@@ -154,15 +138,10 @@ def _boundaries(recognizer: Recognizer, features: FeatureSet) -> np.ndarray:
 
 
 def _boundary_table(timed: Mapping[str, np.ndarray]) -> Table:
-    rows = [
-        (
-            name,
-            f"{len(x):,}",
-            *(f"{share_within(x, ms / 1000):.1f}" for ms in TOLERANCES_MS),
-            f"{1000 * np.median(x):+.1f}",
-        )
-        for name, x in timed.items()
-    ]
+    rows = []
+    for name, errors in timed.items():
+        within = (f"{share_within(errors, ms / 1000):.1f}" for ms in TOLERANCES_MS)
+        rows.append((name, f"{len(errors):,}", *within, f"{1000 * np.median(errors):+.1f}"))
     header = ("speech", "boundaries", *(f"{ms} ms" for ms in TOLERANCES_MS), "median shift (ms)")
     caption = "Percent of the corpus's own boundaries, unseen in training, met this closely."
     return Table("Forced alignment", header, rows, caption)
@@ -173,15 +152,12 @@ def _example(recognizer: Recognizer, features: FeatureSet) -> list[Figure]:
     utterance = min(features.utterances, key=lambda u: abs(features.lengths[u.id] - target))
     if isinstance(front_end, Precomputed):
         return []
-    aligned: AlignedUtterance | None = recognizer.align_features(features.subset([utterance])).get(
-        utterance.id
-    )
+    aligned = recognizer.align_features(features.subset([utterance])).get(utterance.id)
     if aligned is None:
         return []
     end = min(utterance.end or np.inf, utterance.start + 3 * EXAMPLE_SECONDS)
-    samples = read_audio(
-        utterance.audio, front_end.sample_rate, utterance.channel, utterance.start, end
-    )
+    rate = front_end.sample_rate
+    samples = read_audio(utterance.audio, rate, utterance.channel, utterance.start, end)
     tiers = {"words": aligned.words, "phones": aligned.phones}
-    svg = plots.alignment(samples.numpy(), front_end.sample_rate, utterance.start, tiers)
+    svg = plots.alignment(samples.numpy(), rate, utterance.start, tiers)
     return [Figure("An alignment", svg, f"{utterance.id}. Darker boxes are more confident.")]

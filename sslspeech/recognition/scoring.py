@@ -28,16 +28,13 @@ class ScoredHypotheses:
     def mistakes(self) -> dict[str, int]:
         """How many each utterance has."""
         return {
-            name: count_mistakes(words, self.hypotheses[name])
-            for name, words in self.references.items()
+            name: count_mistakes(x, self.hypotheses[name]) for name, x in self.references.items()
         }
 
     @cached_property
     def errors(self) -> Errors:
         """Their alignment."""
-        return Errors.count(
-            (words, self.hypotheses[name]) for name, words in self.references.items()
-        )
+        return Errors.count((x, self.hypotheses[name]) for name, x in self.references.items())
 
 
 def references_of(recognizer: Recognizer, features: FeatureSet) -> dict[str, list[str]]:
@@ -75,16 +72,13 @@ def tune_weights(
         """Its distinct best paths, and which of them each point of the grid gives."""
         paths = lattice.words_under(weights, bonuses)
         numbers = {path: number for number, path in enumerate(dict.fromkeys(paths))}
-        return [_tokens(recognizer, x) for x in numbers], np.array(
-            [numbers[x] for x in paths], "u2"
-        )
+        chosen = np.array([numbers[path] for path in paths], "u2")
+        return [_tokens(recognizer, path) for path in numbers], chosen
 
-    decoded = cached_decoding(
-        recognizer,
-        features,
-        grid,
-        lambda: {u.id: under_grid(x) for u, x in recognizer.decode(features)},
-    )
+    def decode() -> dict[str, tuple[list[list[str]], np.ndarray]]:
+        return {u.id: under_grid(lattice) for u, lattice in recognizer.decode(features)}
+
+    decoded = cached_decoding(recognizer, features, grid, decode)
     for name, (paths, chosen) in decoded.items():
         mistakes += np.array([count_mistakes(references[name], path) for path in paths])[chosen]
     smoothed = gaussian_filter(mistakes.reshape(len(choices.lm_weights), -1), 0.8).ravel()

@@ -139,9 +139,8 @@ class SequenceData:
             there = cells.to(frames.device)
             scores = gaussian_posteriors(model, expanded, there, False).log_likelihoods
             scores = (scores + model.transitions.flatten()[there.labels]).double().cpu()
-            parts = np.split(
-                scores.numpy() / self.lm_weight, np.cumsum([len(x.labels) for x in lattices])
-            )
+            ends = np.cumsum([len(lattice.labels) for lattice in lattices])
+            parts = np.split(scores.numpy() / self.lm_weight, ends)
             totals, shares = zip(*map(StateLattice.posteriors, lattices, parts), strict=True)
             found = torch.from_numpy(np.concatenate(shares)).float()
             kept = Posteriors(*(x[found > LEAST_POSTERIOR] for x in (*cells[:2], found)))

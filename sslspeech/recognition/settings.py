@@ -41,11 +41,8 @@ def design_of(model: Mapping[str, Any]) -> HmmDesign:
         values["stages"] = [model["stages"]]
     if model["questions"] is not None:
         lines = normalize(read_text(Path(str(model["questions"])).expanduser())).split("\n")
-        values["questions"] = [
-            [SPECIAL_PHONES.get(x.lower(), x) for x in line.split()]
-            for line in lines
-            if line.strip()
-        ]
+        sets = filter(None, map(str.split, lines))
+        values["questions"] = [[SPECIAL_PHONES.get(x.lower(), x) for x in own] for own in sets]
         if not values["questions"]:
             raise InputError(f"{model['questions']} holds no set of phones")
     return HmmDesign(**values)

@@ -74,9 +74,8 @@ class RecognizerSetup:
 
     def log_engine(self) -> None:
         """Say where the work is done."""
-        log.info(
-            "engine: %s, on %s", choose_engine(self.config["engine"], self.device).name, self.device
-        )
+        engine = choose_engine(self.config["engine"], self.device)
+        log.info("engine: %s, on %s", engine.name, self.device)
 
     def load(self, key: str) -> Recognizer:
         """The recognizer that the config names under `key`, on the run's device."""
@@ -102,12 +101,11 @@ class RecognizerSetup:
         """The transcribed utterances, divided."""
         data = self.config["data"]
         development, test = (number(f"data.{key}", data[key]) for key in ("development", "test"))
-        return split_utterances(
-            [u for u in source.corpus.utterances if u.text], development, test, seed
-        )
+        transcribed = [u for u in source.corpus.utterances if u.text]
+        return split_utterances(transcribed, development, test, seed)
 
     def validated_on(self, development: FeatureSet) -> RecognizerRecipe:
-        """The learner, choosing its open settings by the error on this speech, if there is any."""
+        """The recipe, choosing its open settings by the error on this speech, if there is any."""
         if not development.utterances:
             return self.recipe
         return replace(
@@ -124,9 +122,8 @@ class RecognizerSetup:
     ) -> Recognizer:
         """With language models of `sentences`, except where the source has one."""
         unit, config = self.config["data"]["unit"], self.config
-        lms = _language_models(sentences, lang, config["decoding"]["lm_order"]) | (
-            {unit: source.lm} if source.lm else {}
-        )
+        lms = _language_models(sentences, lang, config["decoding"]["lm_order"])
+        lms |= {unit: source.lm} if source.lm else {}
         noisy = any(TAG.fullmatch(word) for words in sentences for word in words)
         made = Recognizer(pipeline, model, lang, lms, unit, self.decoding.options, noisy)
         return made.to(self.device, config["engine"])

@@ -57,9 +57,8 @@ def train_stages(
         projection = hmm_design.first_projection(speech.features, design)
     transforms: Tensor | None = None
     for name in [*names, *["quinphone"] * (design.context == 5)]:
-        schedule = Schedule(
-            design.gaussians_for(frames, name == "mono"), summing, False, tolerance, seed
-        )
+        gaussians = design.gaussians_for(frames, name == "mono")
+        schedule = Schedule(gaussians, summing, tolerance=tolerance, seed=seed)
         if start:
             schedule = replace(schedule, realign_at=REALIGN_AGAIN_AT)
         regime: type[HmmTraining] = HmmTraining
@@ -76,13 +75,8 @@ def train_stages(
                 transforms = adaptation.no_transforms(speech.features, model.hmm)
                 transforms = adaptation.estimate_fmllr(model.hmm, speech, projection, transforms)
                 regime = SpeakerAdaptiveTraining
-            hmm = hmm_design.tied_start(
-                speech,
-                projection,
-                transforms,
-                design,
-                5 if name == "quinphone" else min(3, design.context),
-            )
+            width = 5 if name == "quinphone" else min(3, design.context)
+            hmm = hmm_design.tied_start(speech, projection, transforms, design, width)
 
         module = regime(hmm, speech, projection, schedule, transforms)
         run_trainer(trainer, module)

@@ -34,9 +34,8 @@ def train_warp_model(
     utterances: Sequence[Utterance], front_end: CepstralFrontEnd, seed: int
 ) -> GMMBank:
     """Alternate between fitting the mixture to warped speech and choosing the warps."""
-    found = ranks.map_over_ranks(
-        partial(_sample, front_end), list(_by_speaker(utterances).values())
-    )
+    speakers = list(_by_speaker(utterances).values())
+    found = ranks.map_over_ranks(partial(_sample, front_end), speakers)
     samples = list(islice((x for x in found if x is not None), MOST_TRAINING_SPEAKERS))
     if not samples:
         raise InputError("no speaker has enough speech to estimate a frequency warp")
@@ -48,9 +47,8 @@ def train_warp_model(
         model = initialize(TrainingSet(1, rows, frames[:0]), STRUCTURE, seed)
         chosen = torch.tensor([_best(model, sample) for sample in samples])
         # Keep the average speaker unwarped, so that both ends of the range stay in reach.
-        chosen = (chosen - chosen.float().mean().round().long() + WARPS.index(1.0)).clamp(
-            0, len(WARPS) - 1
-        )
+        average = chosen.float().mean().round().long()
+        chosen = (chosen - average + WARPS.index(1.0)).clamp(0, len(WARPS) - 1)
     return model
 
 

@@ -87,13 +87,10 @@ def dot(_: Any, left: Any, at: Any, right: Any, start: Any, size: Any) -> Any:
             _add_product(builder, total, *factors)
         vector, half = builder.load(total), LANES // 2
         while half:
-            order = ir.Constant(
-                ir.VectorType(ir.IntType(32), LANES), [i ^ half for i in range(LANES)]
-            )
-            vector, half = (
-                builder.fadd(vector, builder.shuffle_vector(vector, vector, order)),
-                half // 2,
-            )
+            partners = [i ^ half for i in range(LANES)]
+            order = ir.Constant(ir.VectorType(ir.IntType(32), LANES), partners)
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
+            half //= 2
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return left.dtype(left, types.intp, right, types.intp, types.intp), build
@@ -114,9 +111,8 @@ def combine_rows(_: Any, out: Any, at: Any, weights: Any, start: Any, rows: Any,
                 row = builder.load(_lanes(context, builder, rows, arguments[4], place), align=4)
                 _add_product(builder, total, _broadcast(builder, weight), row)
         for lane, total in zip(starts, totals, strict=True):
-            into = _lanes(
-                context, builder, out, arguments[0], builder.add(arguments[1], index(lane))
-            )
+            place = builder.add(arguments[1], index(lane))
+            into = _lanes(context, builder, out, arguments[0], place)
             builder.store(builder.load(total), into, align=4)
         return context.get_dummy_value()
 
@@ -126,9 +122,8 @@ def combine_rows(_: Any, out: Any, at: Any, weights: Any, start: Any, rows: Any,
 @intrinsic
 def _reinterpret(_: Any, value: Any) -> Any:
     """The bits of an integer as a float of the same size, or the reverse."""
-    result = {types.int32: types.float32, types.float32: types.int32, types.int64: types.float64}[
-        value
-    ]
+    other = {types.int32: types.float32, types.float32: types.int32, types.int64: types.float64}
+    result = other[value]
 
     def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(result))
@@ -153,14 +148,8 @@ def fast_exp(x: np.float32) -> np.float32:
     x = max(x, f32(-60))
     power = np.floor(x * f32(1.442695041) + f32(0.5))
     r = x - power * f32(0.6931471806)
-    series = f32(1) + r * (
-        f32(1)
-        + r
-        * (
-            f32(1 / 2)
-            + r * (f32(1 / 6) + r * (f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720))))
-        )
-    )
+    tail = f32(1 / 6) + r * (f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720)))
+    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * tail))
     return series * _reinterpret(np.int32((np.int32(power) + 127) << 23))
 
 

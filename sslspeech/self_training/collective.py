@@ -76,9 +76,8 @@ def _index_of(hypotheses: Sequence[Hypothesis]) -> _Index:
         np.concatenate([getattr(h, name) for h in hypotheses])
         for name in ("pairs", "signs", "percents")
     )
-    owners = np.repeat(
-        np.arange(len(hypotheses), dtype=np.int32), [len(h.pairs) for h in hypotheses]
-    )
+    counts = [len(h.pairs) for h in hypotheses]
+    owners = np.repeat(np.arange(len(hypotheses), dtype=np.int32), counts)
     distinct, groups = np.unique(pairs, return_inverse=True)
     order = groups.argsort(kind="stable")
     return _Index(
@@ -144,9 +143,8 @@ def _pick(
                 if entropies[index.owners[f]] > 0:
                     live[kept], kept = f, kept + 1
                     agreement = index.signs[f] * index.signs[e]
-                    shares[index.owners[f]] += (
-                        agreement * kernel[index.percents[f], index.percents[e]]
-                    )
+                    similarity = kernel[index.percents[f], index.percents[e]]
+                    shares[index.owners[f]] += agreement * similarity
                     touched.append(index.owners[f])
             live_ends[group] = kept
 

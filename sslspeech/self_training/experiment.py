@@ -41,11 +41,10 @@ def run(config: Mapping[str, Any]) -> RunResults:
     setup.log_engine()
     start = None if config["start"] is None else setup.saved_model("start")
     source, seed = load_partly_transcribed(data), setup.recipe.seed
-    pipeline = (
-        start.pipeline
-        if start
-        else new_pipeline(config["features"], source.corpus, seed, setup.device)
-    )
+    if start:
+        pipeline = start.pipeline
+    else:
+        pipeline = new_pipeline(config["features"], source.corpus, seed, setup.device)
     features = pipeline(source.corpus)
     pipeline = pipeline.fitted(features)
 
@@ -123,9 +122,8 @@ class FoldStudy:
         plain = self.setup.recognizer(self.source, self.pipeline, last, self.lang, sentences)
         tried = []
         for size, stage in stages:
-            recognizer, error = self._tuned(
-                replace(plain, acoustic=stage.model.to(self.setup.device))
-            )
+            model = stage.model.to(self.setup.device)
+            recognizer, error = self._tuned(replace(plain, acoustic=model))
             tried.append((error or 0, f"{stage.name}, size {size:g}", recognizer))
         _, note, recognizer = min(reversed(tried), key=lambda x: x[0])
         return self._record(SystemResult(SUPERVISED, note=note), recognizer)
@@ -133,11 +131,8 @@ class FoldStudy:
     def _fitted(self, round_: Round) -> Round:
         """With this fold's development speech and prior."""
         development_error = self.setup.validated_on(self.fold.development).development_error
-        recipe = replace(
-            round_.recipe,
-            development_error=development_error,
-            prior=self.saved.acoustic.hmm if self.saved else None,
-        )
+        prior = self.saved.acoustic.hmm if self.saved else None
+        recipe = replace(round_.recipe, development_error=development_error, prior=prior)
         return replace(round_, recipe=recipe)
 
     def _rounds(self, system: System, teacher: Teacher, configured: bool) -> None:
@@ -146,9 +141,8 @@ class FoldStudy:
         def on_round(student: Recognizer, choices: list[Choice]) -> Recognizer | None:
             share = sum(choice.selected for choice in choices) / max(1, len(choices))
             name = f"{system.name}, round {len(errors) + 1}" if errors else system.name
-            outcome = SystemResult(
-                name, share, None if errors else system.curve, configured=configured
-            )
+            curve = None if errors else system.curve
+            outcome = SystemResult(name, share, curve, configured=configured)
             student = self._record(outcome, student)
             errors.append(outcome.development or 0)
             return student if errors[-1] <= STOP_MARGIN * min(errors) else None
@@ -160,10 +154,8 @@ class FoldStudy:
     def _bounds(self, start: Recognizer, round_: Round) -> None:
         """Maximum likelihood with the true transcripts in place of the recognized."""
         tokenize, recipe = self.lang.lexicon.tokenize, round_.recipe
-        words = {
-            **self.data.transcripts,
-            **{u.id: tokenize(u.text or "") for u in self.fold.hidden},
-        }
+        hidden = {u.id: tokenize(u.text or "") for u in self.fold.hidden}
+        words = {**self.data.transcripts, **hidden}
         teacher = round_.teacher(start, replace(self.data, transcripts=words), [])
         speech, device = teacher.aligned.speech, self.setup.device
         *_, stage = recipe.stages(speech, start.acoustic)

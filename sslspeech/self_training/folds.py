@@ -55,7 +55,6 @@ class Fold:
 
 def labeled_share(data: Mapping[str, Any]) -> object:
     """`data.labeled`. The built-in corpus is all transcribed, so by default it keeps a part."""
-    chosen = any(
-        data[key] is not None for key in ("path", "unlabeled", "labeled", "labeled_gender")
-    )
+    keys = ("path", "unlabeled", "labeled", "labeled_gender")
+    chosen = any(data[key] is not None for key in keys)
     return data["labeled"] if chosen or data["name"] != "synthetic" else 0.25

@@ -87,19 +87,16 @@ def results_of(
     best: SystemResult,
 ) -> RunResults:
     """Everything that a run of `self_training` leaves."""
-    rate, scored_on = (
-        "WER" if saved.unit == "words" else "PER",
-        "test" if best.test else "development",
-    )
+    rate = "WER" if saved.unit == "words" else "PER"
+    scored_on = "test" if best.test else "development"
     tables, figures, described = [], [], {}
     for gender, folds in conditions.items():
         rows, prefix = _rows(folds), TITLES[gender]
         systems = [_as_json(row, rows) for row in rows.values()]
         described[gender or "all"] = {"systems": systems, **_claims(rows)}
         tables.append(_system_table(f"{prefix}{rate} by system", systems))
-        if best.error is not None and any(
-            x.folds[0].curve in RANKING_METHODS for x in rows.values()
-        ):
+        has_curves = any(row.folds[0].curve in RANKING_METHODS for row in rows.values())
+        if best.error is not None and has_curves:
             figures.append(_figure(prefix, rows, scored_on))
         if pairs := described[gender or "all"]["collective_against_confidence"]:
             tables.append(_pair_table(prefix, pairs))
@@ -135,9 +132,8 @@ def _rows(folds: Sequence[Sequence[SystemResult]]) -> dict[str, SystemSummary]:
         for name in named[0]
         if all(name in x for x in named)
     }
-    rows[CHOSEN] = SystemSummary(
-        CHOSEN, [_best(x for x in fold if not x.is_bound) for fold in folds]
-    )
+    chosen = [_best(x for x in fold if not x.is_bound) for fold in folds]
+    rows[CHOSEN] = SystemSummary(CHOSEN, chosen)
     return dict(sorted(rows.items(), key=lambda item: item[1].folds[0].is_bound))
 
 
@@ -167,15 +163,14 @@ def _as_json(row: SystemSummary, rows: Mapping[str, SystemSummary]) -> dict[str,
 
 def _claims(rows: Mapping[str, SystemSummary]) -> dict[str, Any]:
     """What the paper says of collective selection, as far as the systems can test it."""
-    pairs = []
+    pairs: list[dict[str, Any]] = []
     for name, row in rows.items():
         rival = rows.get(name.replace("collective", "confidence"))
         if rival and rival is not row and row.folds[0].curve and row.folds[0].error is not None:
             errors = {"collective": row.error.value, "confidence": rival.error.value}
             pairs.append({"selected": row.share, **errors, "p": row.p_against(rival)})
-    claims: dict[str, Any] = {
-        "collective_against_confidence": sorted(pairs, key=lambda x: x["selected"])
-    }
+    pairs.sort(key=lambda pair: pair["selected"])
+    claims: dict[str, Any] = {"collective_against_confidence": pairs}
     if "collective" in rows:
         peak = min(_points(rows, "collective"), key=lambda row: row.error.value)
         for name, row in (("cutoff", rows["collective"]), ("peak", peak)):
@@ -215,15 +210,10 @@ def _system_table(title: str, systems: Sequence[Mapping[str, Any]]) -> Table:
 
 
 def _pair_table(prefix: str, pairs: Sequence[Mapping[str, Any]]) -> Table:
-    rows = [
-        (
-            f"{x['selected']:.0f}",
-            f"{x['collective']:.2f}",
-            f"{x['confidence']:.2f}",
-            format_p(x["p"]) if x["p"] else "",
-        )
-        for x in pairs
-    ]
+    rows = []
+    for x in pairs:
+        p = format_p(x["p"]) if x["p"] else ""
+        rows.append((f"{x['selected']:.0f}", f"{x['collective']:.2f}", f"{x['confidence']:.2f}", p))
     header = ("selected (%)", "collective", "confidence", "p")
     return Table(f"{prefix}Errors at equal amounts", header, rows, "After one round.")
 

@@ -66,27 +66,22 @@ class Comparison:
         if not all(isinstance(study[key], list) for key in ("methods", "shares", "sizes")):
             raise InputError("study.methods, study.shares and study.sizes must be lists")
         name = f"{selection['method']} + {recipe.objective.name}" if recipe.refines else None
-        main, plain = (
-            System.of(selection, recipe, name),
-            RecognizerRecipe(recipe.design, recipe.trainer, recipe.tolerance, recipe.seed),
-        )
+        main = System.of(selection, recipe, name)
+        plain = RecognizerRecipe(recipe.design, recipe.trainer, recipe.tolerance, recipe.seed)
         systems = {main.name: main}
         for method in study["methods"]:
             shares = study["shares"] * (method in RANKING_METHODS)
             for share in [AUTO] * (method in AT_THE_CUTOFF or not shares) + shares:
-                system = System.of(
-                    {**selection, "method": method, "share": share, "rounds": 1}, plain
-                )
+                one_round = {**selection, "method": method, "share": share, "rounds": 1}
+                system = System.of(one_round, plain)
                 systems.setdefault(system.name, system)
         for name, changes in ((k, dict(v)) for k, v in study["systems"].items() if v):
-            objective, open_values = objective_of(
-                changes.pop("objective", setup.config["objective"])
-            )
+            group = changes.pop("objective", setup.config["objective"])
+            objective, open_values = objective_of(group)
             if unknown := changes.keys() - (selection.keys() - {"unit", "overlap"}):
                 raise InputError(f"study.systems.{name} cannot set {min(unknown)}")
             own = replace(recipe, objective=objective, open_values=open_values)
             systems[name] = System.of({**selection, "rounds": 1, **changes}, own, name)
         sizes = [number("study.sizes", x) for x in study["sizes"]]
-        return cls(
-            list(systems.values()), sizes, whole_number("study.start_epochs", study["start_epochs"])
-        )
+        start_epochs = whole_number("study.start_epochs", study["start_epochs"])
+        return cls(list(systems.values()), sizes, start_epochs)

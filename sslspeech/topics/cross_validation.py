@@ -114,9 +114,8 @@ class TopicLabels:
         topics, truth = np.unique([self.labels[name] for name in names], return_inverse=True)
         shuffled, folds = np.random.default_rng(self.seed).permutation(len(names)), truth.copy()
         folds[shuffled[truth[shuffled].argsort(kind="stable")]] = np.arange(len(names)) % self.folds
-        scores = np.full(
-            (len(names), len(topics)), -1e9
-        )  # For a topic that a fold's training lacks.
+        # The low score stays for a topic that a fold's training lacks.
+        scores = np.full((len(names), len(topics)), -1e9)
         in_topic, occurrences = Counter[str](), Counter[str]()
         for fold in np.unique(folds):
             held = [name for name, own in zip(names, folds, strict=True) if own == fold]
@@ -124,15 +123,12 @@ class TopicLabels:
             cells = np.ix_(folds == fold, np.searchsorted(topics, svms.topics))
             scores[cells] = svms.scores(LazyValues(tokenized.documents, held))
             top, unseen = {x.topic: x.tokens for x in reversed(keywords)}, set(held)
-            found = find(
-                top.values(),
-                {k: x for k, x in tokenized.paths.items() if tokenized.owners[k] in unseen},
-            )
+            owners = tokenized.owners
+            paths = {name: path for name, path in tokenized.paths.items() if owners[name] in unseen}
+            found = find(top.values(), paths)
             for topic, ngram in top.items():
                 occurrences[topic] += len(found[ngram])
-                in_topic[topic] += sum(
-                    self.labels[tokenized.owners[x.id]] == topic for x in found[ngram]
-                )
+                in_topic[topic] += sum(self.labels[owners[x.id]] == topic for x in found[ngram])
         return TopicValidation(topics.tolist(), scores, truth, folds, in_topic, occurrences)
 
     def learning_curve(self, tokenized: TokenizedCorpus) -> dict[int, list[Mean]]:

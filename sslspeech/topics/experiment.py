@@ -34,11 +34,8 @@ class TopicStudy:
     """A corpus with its labels, and the systems that have been cross-validated on it."""
 
     def __init__(self, config: Mapping[str, Any]) -> None:
-        self.config, self.setup, topics = (
-            config,
-            RecognizerSetup.from_config(config),
-            config["topics"],
-        )
+        self.config, self.setup = config, RecognizerSetup.from_config(config)
+        topics = config["topics"]
         options = TopicOptions(
             topics["idf"],
             number("topics.threshold", topics["threshold"]),

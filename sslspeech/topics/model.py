@@ -47,11 +47,9 @@ class DocumentCounter:
 
     def counts(self, lattice: Lattice) -> Counts:
         """Those of one utterance."""
-        return (
-            self.counter.of_lattice(lattice)
-            if self.lattices
-            else self.counter.of_path(lattice.best_path())
-        )
+        if self.lattices:
+            return self.counter.of_lattice(lattice)
+        return self.counter.of_path(lattice.best_path())
 
     def documents(self, counted: Iterable[tuple[Utterance, Counts]]) -> Mapping[str, Counts]:
         """Utterances' counts, summed by document."""
@@ -62,7 +60,7 @@ class DocumentCounter:
         if not self.whole_recordings:
             return store
         return SpillingDict(
-            (name, Counts.summed(LazyValues(store, own))) for name, own in parts.items()
+            (name, Counts.summed(LazyValues(store, x))) for name, x in parts.items()
         )
 
 
@@ -96,14 +94,12 @@ class TopicClassifier:
         corpus, counting = read_speech(path, **options), self.counting
         found = self.tokenizer.decode(self.tokenizer.pipeline(corpus))
         documents = counting.documents((u, counting.counts(lattice)) for u, lattice in found)
-        names = [
-            x for x in dict.fromkeys(map(counting.name_of, corpus.utterances)) if x in documents
-        ]
+        in_order = dict.fromkeys(map(counting.name_of, corpus.utterances))
+        names = [name for name in in_order if name in documents]
+        labels, scores = self.labels, self.svms.scores(LazyValues(documents, names))
         return [
-            TopicScores(
-                name, self.labels[row.argmax()], dict(zip(self.labels, row.tolist(), strict=True))
-            )
-            for name, row in zip(names, self.svms.scores(LazyValues(documents, names)), strict=True)
+            TopicScores(name, labels[row.argmax()], dict(zip(labels, row.tolist(), strict=True)))
+            for name, row in zip(names, scores, strict=True)
         ]
 
     def save(self, path: PathLike) -> None:
@@ -120,9 +116,8 @@ class TopicClassifier:
         }
         tensors = inner.tensors_under("tokenizer")
         tensors |= {key: torch.tensor(getattr(self.svms, key)) for key in ARRAYS}
-        storage.write_model(
-            Path(path), storage.StoredModel(self.KIND, settings, tensors, inner.files)
-        )
+        stored = storage.StoredModel(self.KIND, settings, tensors, inner.files)
+        storage.write_model(Path(path), stored)
 
     @classmethod
     def from_stored(cls, stored: storage.StoredModel) -> "TopicClassifier":
@@ -133,8 +128,5 @@ class TopicClassifier:
             Recognizer.from_stored(stored.inner("tokenizer")),
             DocumentCounter(counter, settings["lattices"], settings["whole_recordings"]),
             TopicSvms(settings["topics"], *(tensors[key].numpy() for key in ARRAYS)),
-            [
-                Keyword(topic, tuple(tokens), weight)
-                for topic, tokens, weight in settings["keywords"]
-            ],
+            [Keyword(topic, tuple(ngram), weight) for topic, ngram, weight in settings["keywords"]],
         )

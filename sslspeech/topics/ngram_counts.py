@@ -57,9 +57,8 @@ class NgramCounter:
         """Those of one sequence."""
         labels = np.array([*(self._ids[token.text] for token in tokens), FINAL], np.int32)
         states, zeros = np.arange(len(labels) + 1, dtype=np.int32), np.zeros(len(labels))
-        return self.of_lattice(
-            Lattice(self.symbols, states[:-1], states[1:], labels, zeros, zeros, states)
-        )
+        path = Lattice(self.symbols, states[:-1], states[1:], labels, zeros, zeros, states)
+        return self.of_lattice(path)
 
     def spelled(self, key: int) -> tuple[str, ...]:
         """An n-gram's tokens."""

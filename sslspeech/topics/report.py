@@ -70,9 +70,8 @@ def results_of(
         },
         "skipped": source.corpus.skipped,
     }
-    report = Report(
-        title, facts, [Table("Systems", header, rows, caption), _topic_table(found)], details
-    )
+    tables = [Table("Systems", header, rows, caption), _topic_table(found)]
+    report = Report(title, facts, tables, details)
     return RunResults(model, metrics, report, {"keywords.csv": occurrences})
 
 
@@ -98,15 +97,10 @@ def _as_json(found: TopicValidation) -> dict[str, Any]:
 
 
 def _topic_table(found: TopicValidation) -> Table:
-    rows = [
-        (
-            topic,
-            (found.truth == i).sum(),
-            f"{found.eers[i]:.1f}",
-            f"{found.in_topic[topic]} of {found.occurrences[topic]}",
-        )
-        for i, topic in enumerate(found.topics)
-    ]
+    rows = []
+    for i, topic in enumerate(found.topics):
+        keyword = f"{found.in_topic[topic]} of {found.occurrences[topic]}"
+        rows.append((topic, (found.truth == i).sum(), f"{found.eers[i]:.1f}", keyword))
     return Table("Topics", ("topic", "documents", "EER", "top keyword in topic"), rows, "Held out.")
 
 

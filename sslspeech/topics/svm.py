@@ -82,9 +82,8 @@ def train_svms(
         if length == min(counter.longest, 63 // bits) or not len(longest):
             break
         heaviest = np.argsort(-abs(svms.weights[:, longest]), 1, kind="stable")[:, :GROWN_PER_TOPIC]
-        more, counted = _frequencies(
-            documents, options, 1 << bits * length, keys[longest[np.unique(heaviest)]], bits
-        )
+        seeds = keys[longest[np.unique(heaviest)]]
+        more, counted = _frequencies(documents, options, 1 << bits * length, seeds, bits)
         keys, frequencies = np.append(keys, more), np.append(frequencies, counted)
     return svms
 
@@ -128,14 +127,12 @@ def _frequencies(
         parts = [total]
         for keys, values in documents[start : start + DOCUMENTS_AT_ONCE]:
             shares = values.clip(max=1) if options.idf == "soft" else values > options.threshold
-            wanted = np.flatnonzero(
-                (shares > 0) & ((keys if seeds is None else keys >> bits) < bound)
-            )
+            prefixes = keys if seeds is None else keys >> bits
+            wanted = np.flatnonzero((shares > 0) & (prefixes < bound))
             if seeds is not None:
                 own = keys[wanted]
-                wanted = wanted[
-                    np.isin(own >> bits, seeds) | (np.isin(own % bound, seeds) & (own >= bound))
-                ]
+                extends_left = np.isin(own % bound, seeds) & (own >= bound)
+                wanted = wanted[np.isin(own >> bits, seeds) | extends_left]
             parts.append(Counts(keys[wanted], shares[wanted]))
         total = Counts.summed(parts)
     kept = np.sort(np.argsort(-total.values, kind="stable")[:MOST_FEATURES])
@@ -164,11 +161,10 @@ def _fit(
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.svm import LinearSVC
 
+    targets = [topics.index(label) for label in labels]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        svm = LinearSVC(C=c, dual=True, random_state=0).fit(
-            features, [topics.index(x) for x in labels]
-        )
+        svm = LinearSVC(C=c, dual=True, random_state=0).fit(features, targets)
     signs = np.array([-1.0, 1.0] if len(topics) == 2 else [1.0])  # Two topics share one SVM.
     weights = (signs[:, None] * svm.coef_).astype(np.float32)
     return TopicSvms(topics, keys, idf, weights, signs * svm.intercept_)

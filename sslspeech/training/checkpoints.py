@@ -136,7 +136,6 @@ class EveryFewEpochs(Callback):
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.current_epoch and time.monotonic() - self._last >= self.checkpoints.seconds:
             progress = {"epoch": trainer.current_epoch, "state": module.state()}
-            self.checkpoints.save(
-                self.path, {**progress, "optimizer": trainer.optimizers[0].state_dict()}
-            )
+            progress["optimizer"] = trainer.optimizers[0].state_dict()
+            self.checkpoints.save(self.path, progress)
             self._last = time.monotonic()

@@ -32,6 +32,5 @@ def experiment_config(name: str, outer: Mapping[str, Any]) -> Any:
         config = hydra.compose("config", overrides)
     shared["trainer"] = {key: x for key, x in outer["trainer"].items() if key != "max_epochs"}
     OmegaConf.set_struct(config, False)
-    return OmegaConf.to_container(
-        OmegaConf.merge(config, shared, outer["study"][name]), resolve=True
-    )
+    merged = OmegaConf.merge(config, shared, outer["study"][name])
+    return OmegaConf.to_container(merged, resolve=True)

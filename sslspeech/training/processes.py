@@ -60,11 +60,9 @@ def _fabric(trainer: Mapping[str, Any]) -> Fabric | None:
         strategy = DDPStrategy(cluster_environment=LightningEnvironment(), start_method="spawn")
     try:
         with quiet_lightning():
+            accelerator = accelerator_of(trainer)
             fabric = Fabric(
-                accelerator=accelerator_of(trainer),
-                strategy=strategy,
-                devices=devices,
-                num_nodes=nodes,
+                accelerator=accelerator, strategy=strategy, devices=devices, num_nodes=nodes
             )
     except (RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"trainer: {error}") from None

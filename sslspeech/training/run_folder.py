@@ -80,11 +80,8 @@ class RunFolder:
         results.report.config = OmegaConf.to_yaml(self.settings)
         texts = {"config.yaml": results.report.config, "versions.json": _json(_versions())}
         results.model.save(self.path / "model")
-        for name, text in {
-            **texts,
-            **results.files,
-            "report.html": results.report.html(),
-        }.items():
+        texts |= {**results.files, "report.html": results.report.html()}
+        for name, text in texts.items():
             write_text(self.path / name, text)
         write_text(self.path / "metrics.json", _json(metrics))
         self.checkpoints.clear()

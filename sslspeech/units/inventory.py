@@ -23,15 +23,12 @@ def unit_classes(hmm: HMM, phones: Sequence[str], count: int) -> list[list[str]]
     mixtures, units = hmm.mixtures, phones[context.NOISE + 1 :]
     weighted = mixtures.log_weights().exp()[:, None] * mixtures.gaussians.means[mixtures.members]
     means = group_sum(weighted, mixtures.owners, mixtures.pdfs).cpu()
-    means = means[torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE)].repeat_interleave(
-        TERMS, 0
-    )
+    means = means[torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE)]
+    means = means.repeat_interleave(TERMS, 0)
     segments = Segments.of(means, torch.full((len(units),), len(means) // len(units)))
     clusters = split_kmeans(segments.trajectories(), min(count, len(units)), area_between).numpy()
-    return [
-        [units[i] for i in np.flatnonzero(clusters == index).tolist()]
-        for index in np.unique(clusters)
-    ]
+    members = (np.flatnonzero(clusters == index).tolist() for index in np.unique(clusters))
+    return [[units[i] for i in own] for own in members]
 
 
 def merge_frequent(phrases: Sequence[Sequence[str]], merges: int) -> list[list[tuple[str, ...]]]:

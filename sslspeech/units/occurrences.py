@@ -25,7 +25,6 @@ def find(
         for length in lengths:
             for first in range(len(path) - length + 1):
                 if (ngram := texts[first : first + length]) in found:
-                    found[ngram].append(
-                        Occurrence(name, path[first].start, path[first + length - 1].end)
-                    )
+                    start, end = path[first].start, path[first + length - 1].end
+                    found[ngram].append(Occurrence(name, start, end))
     return found

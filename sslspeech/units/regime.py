@@ -23,7 +23,6 @@ from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.lattice.word_lattice import Word
 from sslspeech.fsa.lm.ngram import train_ngram
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.models.hmm import HMM
 from sslspeech.recognition import hmm_design
 from sslspeech.recognition.augmentation import with_altered_copies
 from sslspeech.recognition.decoder import DecodingOptions
@@ -88,21 +87,16 @@ class UnitDiscovery(PassRegime):
         on_tokens: Callable[[int, Tokens], None],
     ) -> None:
         super().__init__()
-        self.speech, self.tokens, self.recipe, self.on_tokens = (
-            speech,
-            dict(tokens),
-            recipe,
-            on_tokens,
-        )
+        self.speech, self.tokens = speech, dict(tokens)
+        self.recipe, self.on_tokens = recipe, on_tokens
         phones = [SILENCE_PHONE, NOISE_PHONE, *speech.units]
         self.lang = Lang(Lexicon.of_phones(speech.units), phones)
         self.design = replace(recipe.design, tying="stm")
         self.transforms: Tensor | None = None
         self.labeled = self._labeled()
         projection = hmm_design.first_projection(speech.features, self.design)
-        self.model = AcousticModel(
-            projection, hmm_design.flat_start(self.labeled, projection, self.design)
-        )
+        hmm = hmm_design.flat_start(self.labeled, projection, self.design)
+        self.model = AcousticModel(projection, hmm)
 
     def batches(self) -> list[FeatureSet]:
         """Every rank has them all, and the decoder divides each."""
@@ -134,9 +128,8 @@ class UnitDiscovery(PassRegime):
             # labels carry each bonus forward, so bonuses that added up too would overshoot.
             excess = math.log(fmean(durations) / self.speech.mean_duration)
             bonus = max(-MOST_BONUS, min(MOST_BONUS, BONUS_PER_LOG_DURATION * excess))
-            self.speech = replace(
-                self.speech, decoding=replace(self.speech.decoding, word_bonus=bonus)
-            )
+            decoding = replace(self.speech.decoding, word_bonus=bonus)
+            self.speech = replace(self.speech, decoding=decoding)
 
     def recognizers(self, classes: int, pseudo_words: int) -> dict[int, Recognizer]:
         """From the last labels, with trigrams: one for each width of context up to the design's."""
@@ -148,17 +141,16 @@ class UnitDiscovery(PassRegime):
         if design.questions is None:
             questions = unit_classes(self.model.hmm, self.lang.phones, classes)
             design = replace(design, questions=[*questions, [SILENCE_PHONE, NOISE_PHONE]])
-        unadapted = (
-            None if self.transforms is None else self._fit(self.design, 1, projection, None).hmm
-        )
+        unadapted = None
+        if self.transforms is not None:
+            unadapted = self._fit(self.design, 1, projection, None).hmm
         models = {1: replace(self.model, unadapted=unadapted)}
         if design.context > 1:
             hmm = self._fit(design, 3, projection, self.transforms).hmm
             models[3] = replace(models[1], hmm=hmm.to(self.speech.device))
         if design.context > 3:
-            models[5] = replace(
-                models[3], rescorer=self._fit(design, 5, projection, self.transforms).hmm
-            )
+            rescorer = self._fit(design, 5, projection, self.transforms).hmm
+            models[5] = replace(models[3], rescorer=rescorer)
         plain = self._with_pseudo_words(self._recognizer(self.model, 3), pseudo_words)
         return {
             width: replace(plain, acoustic=x.to(self.speech.device)) for width, x in models.items()
@@ -188,15 +180,11 @@ class UnitDiscovery(PassRegime):
         projection = hmm_design.discriminant_projection(speech, self.model.hmm.tree, design)
         hmm = hmm_design.tied_start(speech, projection, None, design, 1)
         schedule = self._schedule(design.gaussians_for(100 * features.seconds, False))
-        module = self._run(MlltTraining(hmm, speech, projection, schedule))
-        recognizer = self._recognizer(
-            AcousticModel(module.projection, hmm.to(self.speech.device)), 2
-        )
-        return replace(
-            recognizer,
-            pipeline=pipeline,
-            decoding=replace(recognizer.decoding, lm_weight=SEARCH_LM_WEIGHT),
-        )
+        module = MlltTraining(hmm, speech, projection, schedule)
+        run_trainer(self.recipe.trainer, module)
+        model = AcousticModel(module.projection, hmm.to(self.speech.device))
+        decoding = replace(self.speech.decoding, lm_weight=SEARCH_LM_WEIGHT)
+        return replace(self._recognizer(model, 2), pipeline=pipeline, decoding=decoding)
 
     def _labeled(self) -> TranscribedSpeech:
         features, tokens = self.speech.features, self.tokens
@@ -206,16 +194,12 @@ class UnitDiscovery(PassRegime):
         return TranscribedSpeech(features, words, self.lang)
 
     def _train(self) -> None:
-        epoch, design, (projection, hmm) = (
-            self.current_epoch,
-            self.design,
-            (self.model.projection, self.model.hmm),
-        )
+        epoch, design = self.current_epoch, self.design
+        projection, hmm = self.model.projection, self.model.hmm
         regime: type[HmmTraining] = HmmTraining
         if epoch == 0:
-            self._run(
-                HmmTraining(hmm, self.labeled, projection, self._schedule(hmm.tree.pdfs, flat=True))
-            )
+            schedule = self._schedule(hmm.tree.pdfs, flat=True)
+            run_trainer(self.recipe.trainer, HmmTraining(hmm, self.labeled, projection, schedule))
         elif epoch == PROJECTED_FROM and "lda" in design.stages:
             projection = hmm_design.discriminant_projection(self.labeled, hmm.tree, design)
             regime = MlltTraining if design.mllt else HmmTraining
@@ -238,11 +222,11 @@ class UnitDiscovery(PassRegime):
         transforms: Tensor | None,
         regime: type[HmmTraining] = HmmTraining,
     ) -> HmmTraining:
-        hmm: HMM = hmm_design.tied_start(self.labeled, projection, transforms, design, width)
+        hmm = hmm_design.tied_start(self.labeled, projection, transforms, design, width)
         gaussians = design.gaussians_for(100 * self.speech.features.seconds, False)
-        return self._run(
-            regime(hmm, self.labeled, projection, self._schedule(gaussians), transforms)
-        )
+        module = regime(hmm, self.labeled, projection, self._schedule(gaussians), transforms)
+        run_trainer(self.recipe.trainer, module)
+        return module
 
     def _schedule(self, gaussians: int, flat: bool = False) -> Schedule:
         summing, realigning = (0.5, (1.0,)) if flat else (0.0, ())
@@ -250,21 +234,11 @@ class UnitDiscovery(PassRegime):
             gaussians, summing, flat, self.recipe.tolerance, self.recipe.seed, realigning
         )
 
-    def _run(self, module: HmmTraining) -> HmmTraining:
-        run_trainer(self.recipe.trainer, module)
-        return module
-
     def _recognizer(self, model: AcousticModel, order: int) -> Recognizer:
         speech = self.speech
-        lm = train_ngram(list(self.labeled.transcripts.values()), order, speech.units)
+        lms = {"phones": train_ngram(list(self.labeled.transcripts.values()), order, speech.units)}
         return Recognizer(
-            speech.pipeline,
-            model,
-            self.lang,
-            {"phones": lm},
-            "phones",
-            speech.decoding,
-            engine=speech.engine,
+            speech.pipeline, model, self.lang, lms, "phones", speech.decoding, engine=speech.engine
         )
 
     def _with_pseudo_words(self, recognizer: Recognizer, merges: int) -> Recognizer:
@@ -293,9 +267,9 @@ def _outside_pauses(
     rate, is_speech = features.front_end.frame_rate, np.zeros(len(loudness))
     for first, last in speech_spans(loudness, rate):
         is_speech[first:last] = 1
-    spans = (is_speech[round(x.start * rate) : round(x.end * rate)] for x in tokens)
-    return [
-        x
-        for x, own in zip(tokens, spans, strict=True)
-        if own.sum() >= LEAST_SPEECH_SHARE * len(own)
-    ]
+
+    def is_spoken(token: Word) -> bool:
+        frames = is_speech[round(token.start * rate) : round(token.end * rate)]
+        return bool(frames.sum() >= LEAST_SPEECH_SHARE * len(frames))
+
+    return list(filter(is_spoken, tokens))

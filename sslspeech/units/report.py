@@ -54,11 +54,9 @@ class DiscoveryStep:
     def describe(self) -> str:
         """One line for the log."""
         line = f"{self.name}: {self.units} units of {1000 * self.mean_duration:.0f} ms"
-        return (
-            f"{line}; NMI {self.scores.nmi:.1f}, boundary F {self.scores.boundary_f:.1f}"
-            if self.scores
-            else line
-        )
+        if self.scores:
+            line += f"; NMI {self.scores.nmi:.1f}, boundary F {self.scores.boundary_f:.1f}"
+        return line
 
     def as_json(self) -> dict[str, Any]:
         """Its figures."""
@@ -88,9 +86,8 @@ def unit_table(tokens: Tokens, features: FeatureSet, scores: UnitScores | None =
         rows.append([unit, examples(found, utterances), f"{len(found):,}", f"{milliseconds:.0f}"])
         if scores:
             phones = Counter({b: n for (a, b), n in scores.frames.items() if a == unit})
-            rows[-1].append(
-                ", ".join(f"{x} {n / phones.total():.0%}" for x, n in phones.most_common(3))
-            )
+            shares = (f"{x} {n / phones.total():.0%}" for x, n in phones.most_common(3))
+            rows[-1].append(", ".join(shares))
     header = ("unit", "listen", "times", "mean (ms)", *["commonest phones"] * bool(scores))
     return Table("The units", header, rows, f"Each player has up to {EXAMPLES} occurrences.")
 
@@ -117,10 +114,9 @@ def results_of(
         for x in steps
     ]
     header = ("step", "units", "mean (ms)", "done at (s)", *("NMI", "boundary F") * bool(scores))
-    caption = (
-        "The pause counts as a unit."
-        + " Scores are in percent, against phones unseen in training." * bool(scores)
-    )
+    caption = "The pause counts as a unit."
+    if scores:
+        caption += " Scores are in percent, against phones unseen in training."
     details: list[Table | Figure] = [unit_table(tokens, features, scores)]
     details += _pseudo_words(tokenizer, tokens, features)
     metrics: dict[str, Any] = {"accuracy": None, "steps": [step.as_json() for step in steps]}
@@ -133,9 +129,8 @@ def results_of(
         }
         details.insert(0, Figure("By iteration", plots.histories(panels), f"0 is {steps[0].name}."))
     metrics["skipped"] = source.corpus.skipped
-    return RunResults(
-        tokenizer, metrics, Report(title, facts, [Table("Steps", header, rows, caption)], details)
-    )
+    report = Report(title, facts, [Table("Steps", header, rows, caption)], details)
+    return RunResults(tokenizer, metrics, report)
 
 
 def _pseudo_words(tokenizer: Recognizer, tokens: Tokens, features: FeatureSet) -> list[Table]:

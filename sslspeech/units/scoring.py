@@ -35,17 +35,7 @@ def score_units(utterances: Iterable[tuple[Sequence[Segment], Sequence[Word]]]) 
         said = _labels_at(moments, [(x.label or "", x.start, x.end) for x in phones], "")
         decoded = _labels_at(moments, [x[:3] for x in units], SILENCE)
         frames.update(pair for pair in zip(decoded, said, strict=True) if pair[1])
-        true, found = (
-            sorted(
-                {
-                    round(t, 4)
-                    for x in tokens
-                    for t in (x.start, x.end)
-                    if first + 1e-4 < t < last - 1e-4
-                }
-            )
-            for tokens in (phones, units)
-        )
+        true, found = _boundaries(phones, first, last), _boundaries(units, first, last)
         matched, boundaries = matched + _matches(true, found), boundaries + len(true) + len(found)
     margins = Counter[str](), Counter[str]()
     for pair, count in frames.items():
@@ -54,6 +44,12 @@ def score_units(utterances: Iterable[tuple[Sequence[Segment], Sequence[Word]]]) 
     per_utterance = sum(_entropy(margin.values()) for margin in margins)
     nmi = 200 * (1 - _entropy(frames.values()) / per_utterance) if per_utterance else 0.0
     return UnitScores(nmi, 200 * matched / max(1, boundaries), frames)
+
+
+def _boundaries(tokens: Sequence[Segment | Word], first: float, last: float) -> list[float]:
+    """Their distinct starts and ends between `first` and `last`, in order."""
+    edges = (t for token in tokens for t in (token.start, token.end))
+    return sorted({round(t, 4) for t in edges if first + 1e-4 < t < last - 1e-4})
 
 
 def _labels_at(

@@ -56,9 +56,8 @@ def em_step(mixture: TrajectoryMixture, segments: Segments) -> Tensor:
     for block in map(Segments, *(part.split(BLOCK) for part in segments)):
         joint = mixture(block)
         posteriors = joint.softmax(1)
-        totals.append(
-            (joint.logsumexp(1).sum(), posteriors.sum(0), posteriors.T @ block.flat().double())
-        )
+        sums = posteriors.T @ block.flat().double()
+        totals.append((joint.logsumexp(1).sum(), posteriors.sum(0), sums))
     total, occupancy, sums = (torch.stack(part).sum(0) for part in zip(*totals, strict=True))
     maximize(mixture, occupancy, sums)
     return total
@@ -108,30 +107,24 @@ class SegmentalTokenizer:
                 f"{self.features.corpus.path} has only {found} segments of speech, too few for "
                 f"{len(names)} units; add audio, or lower units.count"
             )
-        mixture = train_mixture(
-            Segments(*(x.to(device) for x in Segments.joined(parts))), len(names)
-        )
+        mixture = train_mixture(Segments.joined(parts).to(device), len(names))
 
         tokens: dict[str, list[Word]] = {u.id: [] for u in utterances}
         with torch.no_grad():
             for spans, segments in self._segmented(utterances, penalty):
-                sure, best = mixture(Segments(*(x.to(device) for x in segments))).softmax(1).max(1)
+                sure, best = mixture(segments.to(device)).softmax(1).max(1)
                 for (name, a, b), i, p in zip(spans, best.tolist(), sure.tolist(), strict=True):
                     tokens[name].append(Word(names[i], a / rate, b / rate, p))
         return tokens
 
     def _stretches(self, utterance: Utterance) -> list[tuple[int, np.ndarray]]:
         """The first frame of each stretch of speech, and its spectra."""
-        frames, front_end = (
-            self.spectra.batch([utterance]).frames[0].numpy(),
-            self.spectra.front_end,
-        )
-        frames = frames[: self.features.lengths[utterance.id]]
+        front_end, length = self.spectra.front_end, self.features.lengths[utterance.id]
+        frames = self.spectra.batch([utterance]).frames[0, :length].numpy()
         spans = [(0, len(frames))]
         if (column := front_end.loudness_column) is not None:
-            loudness = (
-                frames.mean(1) if isinstance(front_end, CepstralFrontEnd) else frames[:, column]
-            )
+            is_bands = isinstance(front_end, CepstralFrontEnd)
+            loudness = frames.mean(1) if is_bands else frames[:, column]
             spans = speech_spans(loudness, front_end.frame_rate)
         return [(start, frames[start:end]) for start, end in spans if end - start >= self.shortest]
 

@@ -42,8 +42,7 @@ def fit_penalty(stretches: Sequence[np.ndarray], mean_length: float, shortest: i
     wanted, low, high = sum(map(len, stretches)) / mean_length, math.log(1e-3), math.log(1e7)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        found = sum(
-            len(segment(x, math.exp(middle), shortest, LONGEST_SEGMENT)) - 1 for x in stretches
-        )
+        penalty = math.exp(middle)
+        found = sum(len(segment(x, penalty, shortest, LONGEST_SEGMENT)) - 1 for x in stretches)
         low, high = (middle, high) if found > wanted else (low, middle)
     return math.exp((low + high) / 2)

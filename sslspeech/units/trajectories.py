@@ -44,6 +44,10 @@ class Segments(NamedTuple):
         """All of them, in order."""
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
+    def to(self, device: torch.device) -> "Segments":
+        """The same segments on `device`."""
+        return Segments(*(part.to(device) for part in self))
+
     def trajectories(self) -> Tensor:
         """The least-squares fits, [N, 3, D]."""
         return torch.linalg.solve_ex(self.grams.double(), self.crosses.double())[0].to(self.crosses)

@@ -65,9 +65,8 @@ def critical_alpha_study(setup: ClassifierSetup) -> RunResults:
         values = []
         for fold, split in enumerate(track(varied.splits, name)):
             start = initialize(split.training, varied.recipe.structure, setup.seed_of(fold))
-            values.append(
-                find_critical_alpha(start, split.training, setup.fitter.trial, steps).value
-            )
+            critical = find_critical_alpha(start, split.training, setup.fitter.trial, steps)
+            values.append(critical.value)
         middle = math.exp(mean_over_folds(map(math.log, values)).value)
         rows.append((name, f"{middle:.2g}", f"{min(values):.2g} to {max(values):.2g}"))
         records.append({"condition": name, "critical_alpha": middle, "folds": values})
@@ -92,11 +91,8 @@ def _with_configured_system(
     line, model = describe_model(outcome)
     objectives = dict.fromkeys([outcome.fit.objective.with_alpha(0.0), outcome.fit.objective])
     fits = [setup.fitter(outcome.start, o, split.training, split.test) for o in objectives]
-    details = [
-        *figures,
-        history_figure(fits, "test"),
-        *confusion_parts(scored, setup.source.dataset.classes),
-    ]
+    confusions = confusion_parts(scored, setup.source.dataset.classes)
+    details = [*figures, history_figure(fits, "test"), *confusions]
     facts = {**setup.facts(), "Saved model": f"{line}; {scored.accuracy}% on the test rows"}
     report = Report(setup.config["title"], facts, results, details)
     metrics = {**scored.as_json(), "scored_on": "test", **model, **metrics}

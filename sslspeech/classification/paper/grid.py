@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from torch import Tensor
-
 from sslspeech.classification.recipe import ClassifierRecipe
 from sslspeech.classification.report import FoldPredictions
 from sslspeech.classification.setup import ClassifierSetup
@@ -85,11 +83,7 @@ def run_grid(setup: ClassifierSetup, systems: Mapping[str, Sequence[Objective]])
 def _point(
     condition: str, objective: Objective | None, banks: Sequence[GMMBank], splits: Sequence[Split]
 ) -> Point:
-    development: list[float] = []
-    predictions: list[Tensor] = []
-    for bank, split in zip(banks, splits, strict=True):
-        if split.training.development:
-            development.append(accuracy(bank, split.training.development))
-        if split.test:
-            predictions.append(bank.predict(split.test.features))
+    pairs = list(zip(banks, splits, strict=True))
+    development = [accuracy(bank, rows) for bank, s in pairs if (rows := s.training.development)]
+    predictions = [bank.predict(split.test.features) for bank, split in pairs if split.test]
     return Point(condition, objective, development, FoldPredictions.on_test(predictions, splits))

@@ -62,9 +62,8 @@ class GradientAscent(ClassifierRegime):
         super().__init__(bank, data, objective, tolerance, monitored)
         self.learning_rate = learning_rate
         sources = data.sources(objective.transductive)
-        self._minibatches = Minibatches(
-            sources if objective.alpha else sources[:1], batch_size, seed
-        )
+        sources = sources if objective.alpha else sources[:1]
+        self._minibatches = Minibatches(sources, batch_size, seed)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.bank.parameters(), self.learning_rate)
@@ -98,7 +97,6 @@ class GradientAscent(ClassifierRegime):
 
     def on_train_epoch_end(self) -> None:
         constrain(self.bank.gaussians, self.ascent.accepted.accumulators.numerator.occupancy)
-        accept_or_undo_epoch(
-            self, measure(self.bank, self.objective, self.data), self.learning_rate
-        )
+        accumulators = measure(self.bank, self.objective, self.data)
+        accept_or_undo_epoch(self, accumulators, self.learning_rate)
         self.report()

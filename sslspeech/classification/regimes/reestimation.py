@@ -57,9 +57,8 @@ class Reestimation(ClassifierRegime, PassRegime):
 
     def on_train_end(self) -> None:
         if not self.ascent.finished:  # The last step has not been measured yet.
-            self.ascent.accept_or_undo(
-                measure(self.bank, self.objective, self.data, self.batch_size)
-            )
+            accumulators = measure(self.bank, self.objective, self.data, self.batch_size)
+            self.ascent.accept_or_undo(accumulators)
 
 
 class MLE(Reestimation):

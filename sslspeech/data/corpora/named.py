@@ -54,10 +54,6 @@ def _fetch_waveform(folder: Path) -> None:
     (folder / WAVEFORM_FILE).write_bytes(unlzw(_download(WAVEFORM_URL)))
 
 
-def _fetch_timit_sample(folder: Path) -> None:
-    _unzip(TIMIT_SAMPLE_URL, folder)
-
-
 def _unzip(url: str, folder: Path) -> None:
     """Unpack an archive whose files are all in one top folder, without that folder."""
     zipfile.ZipFile(io.BytesIO(_download(url))).extractall(folder)
@@ -100,7 +96,7 @@ CORPORA = {
     "timit": NamedCorpus(
         ("timit", "TIMIT", "timit-sample"),
         f"the Linguistic Data Consortium (LDC93S1), or its free sample from {TIMIT_SAMPLE_URL}",
-        _fetch_timit_sample,
+        partial(_unzip, TIMIT_SAMPLE_URL),
     ),
     "an4": _on_github("an4", "cmusphinx/an4"),
     "mboshi": _on_github(

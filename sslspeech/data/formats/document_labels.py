@@ -44,18 +44,15 @@ def read_document_labels(
 def _known_as(given: str, ids: Collection[str]) -> str | None:
     path = Path(given.replace("\\", "/") or "?")
     bare = path.with_suffix("") if is_audio(path) else path
-    return next(
-        (x for x in (given, given.removeprefix("'"), bare.as_posix(), bare.name) if x in ids), None
-    )
+    forms = (given, given.removeprefix("'"), bare.as_posix(), bare.name)
+    return next((form for form in forms if form in ids), None)
 
 
 def _table_rows(
     path: Path, ids: Collection[str], encoding: str | None
 ) -> list[tuple[str, str, str]]:
-    rows = [
-        (line, list(map(clean_name, cells)))
-        for line, cells in read_grid(path, encoding, ID_NAMES).rows
-    ]
+    grid = read_grid(path, encoding, ID_NAMES)
+    rows = [(line, list(map(clean_name, cells))) for line, cells in grid.rows]
     columns, width = (0, 1), 2
     for index, (_, cells) in enumerate(rows):
         if any(_known_as(cell, ids) for cell in cells):

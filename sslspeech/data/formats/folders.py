@@ -89,22 +89,17 @@ def _annotated(
         return [_timit(bare, phn, beside(".wrd"), beside(".txt"), options)]
     if audio.parent.name == "wav" and (lab := beside(".lab", audio.parent.parent / "lab")):
         phones = segments.read_festival_lab(lab, encoding)
-        prompts = index.get((audio.parent.parent / "etc", "txt.done.data"))
-        text = (
-            _prompts(prompts, prompts.stat().st_mtime_ns, encoding).get(audio.stem)
-            if prompts
-            else None
-        )
+        text = None
+        if prompts := index.get((audio.parent.parent / "etc", "txt.done.data")):
+            text = _prompts(prompts, prompts.stat().st_mtime_ns, encoding).get(audio.stem)
         text = text or " ".join(phone.label or "" for phone in phones if phone.label != "pau")
         return [replace(bare, speaker=audio.parent.parent.name, phones=phones, text=text)]
     if cleaned := beside(".mb.cleaned"):
         subset = "test" if audio.parent.name == "dev" else None
-        speaker, text = audio.stem.partition("_")[0], read_text(cleaned, encoding)
+        speaker, text = audio.stem.partition("_")[0], read_text(cleaned, encoding).strip() or None
         timed = audio.parent.parent.parent / MBOSHI_TIMES / audio.parent.name / f"{audio.stem}.txt"
         phones = segments.read_timed_phones(timed, encoding) if timed.is_file() else ()
-        return [
-            replace(bare, speaker=speaker, subset=subset, text=text.strip() or None, phones=phones)
-        ]
+        return [replace(bare, speaker=speaker, subset=subset, text=text, phones=phones)]
 
     grid = beside(".textgrid")
     if grid and options.segmented:
@@ -146,10 +141,8 @@ def _timit(
 
 def _intervals(bare: Utterance, tiers: dict[str, tuple[Segment, ...]]) -> list[Utterance]:
     """An utterance per transcribed interval; a recording with only one keeps its id."""
-    spoken = sorted(
-        ((s, speaker) for speaker, intervals in tiers.items() for s in intervals),
-        key=lambda item: item[0].start,
-    )
+    spoken = [(segment, speaker) for speaker, intervals in tiers.items() for segment in intervals]
+    spoken.sort(key=lambda item: item[0].start)
     return [
         replace(
             bare,

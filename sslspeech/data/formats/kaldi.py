@@ -124,10 +124,9 @@ def _span(entry: ScpEntry) -> tuple[str, float, float | None]:
 def _source(entry: ScpEntry, listing: Path, options: CorpusOptions) -> Utterance:
     if entry.value.endswith("|"):
         audio = piped_file(entry.value[:-1], options.allow_pipes, entry.where)
-        return Utterance("", audio, "", channel=options.channel)
-    if archived := re.fullmatch(r"(.+):(\d{1,18})", entry.value):
-        return Utterance(
-            "", find_file(archived[1], listing, entry.where), "", offset=int(archived[2])
-        )
-    audio = find_file(entry.value.strip("\"'"), listing, entry.where)
+    elif archived := re.fullmatch(r"(.+):(\d{1,18})", entry.value):
+        archive = find_file(archived[1], listing, entry.where)
+        return Utterance("", archive, "", offset=int(archived[2]))
+    else:
+        audio = find_file(entry.value.strip("\"'"), listing, entry.where)
     return Utterance("", audio, "", channel=options.channel)

@@ -112,9 +112,8 @@ def _json_records(path: Path, encoding: str | None) -> Iterator[Record]:
         else:
             items = []
             for line, content in enumerate(text.split("\n")):
-                items += (
-                    [(f"{path}, line {line + 1}", json.loads(content))] if content.strip() else []
-                )
+                if content.strip():
+                    items.append((f"{path}, line {line + 1}", json.loads(content)))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {line + error.lineno}: not JSON: {error.msg}") from None
     except (ValueError, RecursionError):

@@ -35,9 +35,8 @@ def piped_file(command: str, allowed: bool, where: str) -> Path:
         )
     result = subprocess.run(command, shell=True, capture_output=True, stdin=subprocess.DEVNULL)
     if result.returncode:
-        raise InputError(
-            f"{where}: the command failed: {result.stderr.decode(errors='replace')[-200:]}"
-        )
+        reason = result.stderr.decode(errors="replace")[-200:]
+        raise InputError(f"{where}: the command failed: {reason}")
     path = cache_folder() / "piped" / f"{hashlib.sha256(result.stdout).hexdigest()[:32]}.wav"
     if not path.exists():
         with staged(path) as draft:

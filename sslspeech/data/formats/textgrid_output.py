@@ -11,21 +11,13 @@ def format_textgrid(tiers: Mapping[str, Sequence[Segment]], duration: float) -> 
     """The long text form. Gaps become blank intervals, and overlaps are trimmed."""
     duration = round(duration, 6)
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
-    lines += [
-        "xmin = 0",
-        f"xmax = {duration}",
-        "tiers? <exists>",
-        f"size = {len(tiers)}",
-        "item []:",
-    ]
+    lines += ["xmin = 0", f"xmax = {duration}", "tiers? <exists>"]
+    lines += [f"size = {len(tiers)}", "item []:"]
     for number, (name, segments) in enumerate(tiers.items(), 1):
         intervals = _filled(segments, duration)
         lines += [f"    item [{number}]:", '        class = "IntervalTier"']
-        lines += [
-            f"        name = {_quoted(name)}",
-            "        xmin = 0",
-            f"        xmax = {duration}",
-        ]
+        lines.append(f"        name = {_quoted(name)}")
+        lines += ["        xmin = 0", f"        xmax = {duration}"]
         lines.append(f"        intervals: size = {len(intervals)}")
         for index, interval in enumerate(intervals, 1):
             lines.append(f"        intervals [{index}]:")

@@ -18,9 +18,8 @@ class Batch(NamedTuple):
 
     def to(self, device: torch.device) -> "Batch":
         """The same rows on `device`."""
-        return Batch(
-            self.features.to(device), None if self.labels is None else self.labels.to(device)
-        )
+        labels = None if self.labels is None else self.labels.to(device)
+        return Batch(self.features.to(device), labels)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Dividing a dataset into labeled, unlabeled, development and test rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -113,15 +113,13 @@ def make_splits(dataset: Dataset, plan: SplitPlan, seed: int) -> list[Split]:
 
         test_rows = torch.from_numpy(np.sort(test))
         development = everything[torch.from_numpy(may_score & (subsets == "development"))]
-        training = TrainingSet(
-            classes,
-            everything[torch.from_numpy(labeled)],
-            dataset.features[rest],
-            development or None,
-        )
+        labeled_rows = everything[torch.from_numpy(labeled)]
         # A table's test rows that are unlabeled rows already must not count twice.
         targets = dataset.features[np.setdiff1d(test, rest)]
-        splits.append(Split(replace(training, targets=targets), everything[test_rows], test_rows))
+        training = TrainingSet(
+            classes, labeled_rows, dataset.features[rest], development or None, targets
+        )
+        splits.append(Split(training, everything[test_rows], test_rows))
     return splits
 
 

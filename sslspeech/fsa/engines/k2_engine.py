@@ -96,36 +96,26 @@ class K2Engine:
 def _factor_fsa(lattice: PushedLattice, entering: int) -> Fsa:
     """A new start leads to every state with its forward weight, and every state to a new end."""
     states = np.arange(1, len(lattice.masses) + 1)
+    sources, labels = states.repeat(np.diff(lattice.offsets)), lattice.labels.clip(min=SILENCE_WORD)
     return _sorted_fsa(
         len(states) + 2,
         (0, states, entering, lattice.masses),
-        (
-            states.repeat(np.diff(lattice.offsets)),
-            lattice.targets + 1,
-            lattice.labels.clip(min=SILENCE_WORD),
-            lattice.probabilities,
-        ),
+        (sources, lattice.targets + 1, labels, lattice.probabilities),
         (states, len(states) + 1, FINAL, 1.0),
     )
 
 
 def _query_fsa(pattern: QueryFsa) -> Fsa:
     """Each state has a twin for after a pause, which cannot end the match."""
-    count, labels = (
-        len(pattern.finals),
-        np.repeat(np.arange(len(pattern.offsets) - 1), np.diff(pattern.offsets)),
-    )
+    count = len(pattern.finals)
+    labels = np.repeat(np.arange(len(pattern.offsets) - 1), np.diff(pattern.offsets))
+    sources, targets = pattern.sources + 1, pattern.targets + 1
     inner, later = np.arange(2, count + 1), pattern.sources > 0
     return _sorted_fsa(
         2 * count + 2,
         (0, 1, len(pattern.offsets), 1.0),
-        (pattern.sources + 1, pattern.targets + 1, labels, pattern.weights),
-        (
-            pattern.sources[later] + 1 + count,
-            pattern.targets[later] + 1,
-            labels[later],
-            pattern.weights[later],
-        ),
+        (sources, targets, labels, pattern.weights),
+        (sources[later] + count, targets[later], labels[later], pattern.weights[later]),
         (inner, inner + count, SILENCE_WORD, 1.0),
         (inner + count, inner + count, SILENCE_WORD, 1.0),
         (inner, 2 * count + 1, FINAL, pattern.finals[1:]),

@@ -33,11 +33,8 @@ class Alignment:
         cells = (begins.cumsum() - 1) * most_states + positions
         durations = np.bincount(cells, minlength=len(firsts) * most_states).astype(np.int32)
         lasts = np.append(firsts[1:], len(arcs)) - 1
-        return cls(
-            graph.symbols[arcs[firsts]],
-            durations.reshape(-1, most_states),
-            graph.words[arcs[lasts]],
-        )
+        symbols, words = graph.symbols[arcs[firsts]], graph.words[arcs[lasts]]
+        return cls(symbols, durations.reshape(-1, most_states), words)
 
     @property
     def edges(self) -> np.ndarray:

@@ -176,6 +176,5 @@ def _without_epsilons(graph: Acceptor, words: np.ndarray, costs: np.ndarray) -> 
     )
     order = arcs[:, 0].argsort(kind="stable")
     finals = np.concatenate([[np.max(lead + graph.finals[starts])], graph.finals])
-    return PhoneGraph(
-        arcs[order], np.stack([weights[index] + extra, costs[entry]], 1)[order], finals
-    )
+    scores = np.stack([weights[index] + extra, costs[entry]], 1)
+    return PhoneGraph(arcs[order], scores[order], finals)

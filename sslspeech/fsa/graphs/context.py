@@ -85,9 +85,8 @@ def windows_of(symbols: np.ndarray, width: int) -> np.ndarray:
     """For a sequence of symbols: each one's window of phones and then its place, [N, width + 1]."""
     phones = np.full(len(symbols) + width - 1, SILENCE, np.int64)
     phones[width // 2 : width // 2 + len(symbols)] = symbols // PLACES
-    return np.column_stack(
-        [*(phones[i : i + len(symbols)] for i in range(width)), symbols % PLACES]
-    )
+    columns = [phones[i : i + len(symbols)] for i in range(width)]
+    return np.column_stack([*columns, symbols % PLACES])
 
 
 @numba.njit(cache=True, nogil=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sslspeech.data.tokenizer import SILENCE, TAG
 from sslspeech.errors import InputError, name_some
-from sslspeech.fsa.graphs import compilation, context, phone_graph
+from sslspeech.fsa.graphs import compilation, phone_graph
 from sslspeech.fsa.graphs.arcs import FINAL, NO_WORD, SILENCE_WORD, HmmGraph
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.expansion import GraphTooLarge, expand
@@ -57,11 +57,8 @@ class Grammar:
                 f"the lexicon has none of the language model's words ({name_some(words)})"
             )
         if absent := [word for word in words if not entries[word]]:
-            log.info(
-                "%d words of the language model cannot be pronounced: %s",
-                len(absent),
-                name_some(absent),
-            )
+            listed = name_some(absent)
+            log.info("%d words of the language model cannot be pronounced: %s", len(absent), listed)
         return cls(lm, entries, noisy, order)
 
     @classmethod
@@ -69,10 +66,7 @@ class Grammar:
         cls, lm: NgramLM, phones: Sequence[str], noisy: bool, order: int | None = None
     ) -> "Grammar":
         """For a language model of phones. Each may stand at any place in a word."""
-        entries = {
-            x: phone_graph.in_any_place(i) for i, x in enumerate(phones) if i > context.NOISE
-        }
-        grammar = cls(lm, entries, noisy, order)
+        grammar = cls(lm, phone_graph.phone_entries(phones), noisy, order)
         grammar.is_phonetic = True
         return grammar
 
@@ -98,12 +92,9 @@ class Grammar:
         beam = 8.0
         while True:
             finals = np.where(np.arange(len(lattice.times)) == len(lattice.times) - 1, 0.0, -np.inf)
-            labels = np.where(
-                np.isin(lattice.labels, (FINAL, SILENCE_WORD)), NO_WORD, lattice.labels
-            )
-            words = compilation.Acceptor(
-                lattice.sources, lattice.targets, labels, lattice.lm, finals
-            )
+            sources, targets, labels = lattice.sources, lattice.targets, lattice.labels
+            labels = np.where(np.isin(labels, (FINAL, SILENCE_WORD)), NO_WORD, labels)
+            words = compilation.Acceptor(sources, targets, labels, lattice.lm, finals)
             try:
                 words = compilation.determinized(words, MOST_LATTICE_STATES)
                 return expand(compilation.compile_graph(words, self._entries), tree)
@@ -117,9 +108,8 @@ class Grammar:
     def _phones(self) -> phone_graph.PhoneGraph:
         ids = {word: index for index, word in enumerate(self.symbols[2:], 2)}
         labels = np.array([ids.get(word, NO_WORD) for word in self.lm.words])
-        return compilation.compile_graph(
-            compilation.grammar_of(self._searched, labels), self._entries
-        )
+        acceptor = compilation.grammar_of(self._searched, labels)
+        return compilation.compile_graph(acceptor, self._entries)
 
     def _graph(self, tree: ContextTree) -> HmmGraph:
         return expand(self._phones, tree)

@@ -69,6 +69,11 @@ def in_any_place(phone: int) -> list[Entry]:
     return [Entry((context.PLACES * phone + place,), 0.0) for place in range(context.PLACES)]
 
 
+def phone_entries(phones: Sequence[str]) -> dict[str, list[Entry]]:
+    """Each of a model's phones but silence and noise, as a word that may stand in any place."""
+    return {x: in_any_place(i) for i, x in enumerate(phones) if i > context.NOISE}
+
+
 class Lang:
     """A lexicon over a model's phones.
 
@@ -101,16 +106,14 @@ class Lang:
         if word not in self._entries:
             spelling = self.lexicon.find(word) or word
             self._entries[word] = [
-                Entry(
-                    tuple(
-                        context.symbol(self._ids[x], i, len(phones)) for i, x in enumerate(phones)
-                    ),
-                    math.log(probability),
-                )
+                Entry(self._symbols(phones), math.log(probability))
                 for phones, probability in self.lexicon.pronounce(spelling)
                 if all(phone in self._ids for phone in phones)
             ]
         return self._entries[word]
+
+    def _symbols(self, phones: Sequence[str]) -> tuple[int, ...]:
+        return tuple(context.symbol(self._ids[x], i, len(phones)) for i, x in enumerate(phones))
 
     def warn_of_unknown(self, words: Iterable[str]) -> Counter[str]:
         """Count and log the words that cannot be pronounced."""
@@ -133,10 +136,8 @@ class Lang:
             for symbols, cost in self.entries(word) or [NOISE]:
                 chain = [index, *range(states, states + len(symbols) - 1)]
                 states += len(symbols) - 1
-                arcs += [
-                    (a, b, s, NO_WORD, 0)
-                    for a, b, s in zip(chain, chain[1:], symbols, strict=False)
-                ]
+                inner = zip(chain, chain[1:], symbols, strict=False)
+                arcs += [(source, target, symbol, NO_WORD, 0) for source, target, symbol in inner]
                 arcs.append((chain[-1], index + 1, symbols[-1], index + 2, index + 1))
                 costs += [cost] + [0.0] * (len(symbols) - 1)
         table, weights = np.array(arcs, np.int64), np.zeros((len(arcs), 2))

@@ -81,11 +81,9 @@ def with_lone_phones(tree: ContextTree) -> ContextTree:
     questions = np.pad(tree.questions, ((0, 1), (0, 1)))
     questions[-1, ANY] = True
     gates = np.zeros_like(leaves)
-    gates[:, 1], gates[:, 2], gates[:, 3] = (
-        len(tree.questions),
-        count + np.arange(lone.pdfs),
-        tree.roots[tree.roots >= 0],
-    )
+    gates[:, 1] = len(tree.questions)
+    gates[:, 2] = count + np.arange(lone.pdfs)
+    gates[:, 3] = tree.roots[tree.roots >= 0]
     roots = np.where(lone.roots >= 0, lone.roots + count + lone.pdfs, -1)
     return ContextTree(3, tree.sizes, roots, np.concatenate([tree.nodes, leaves, gates]), questions)
 
@@ -94,9 +92,7 @@ class TriphoneLoop(Grammar):
     """The grammar of such a vocabulary, for a tree from `with_lone_phones`."""
 
     def __init__(self, lm: NgramLM, phones: Sequence[str], vocabulary: Triphones) -> None:
-        entries = {
-            x: phone_graph.in_any_place(i) for i, x in enumerate(phones) if i > context.NOISE
-        }
+        entries = phone_graph.phone_entries(phones)
         super().__init__(lm.up_to(1), entries, noisy=True)
         self.is_phonetic, self.vocabulary = True, vocabulary
         self._labels = np.array(
@@ -114,20 +110,15 @@ class TriphoneLoop(Grammar):
         shares = counts / counts.sum()
         # A phone costs as much on average as if it had one entry, whatever the vocabulary's size.
         given = counts / np.bincount(windows[2:, 1], counts)[windows[2:, 1]]
-        shares = np.bincount(
-            index.ravel(), np.append([1, 1], shares * np.exp(-shares @ np.log(given)))
-        )
+        shares = shares * np.exp(-shares @ np.log(given))
+        shares = np.bincount(index.ravel(), np.append([1, 1], shares))
 
         arcs, weights = np.zeros((len(pdfs), 5), np.int64), np.zeros((len(pdfs), 2))
         arcs[:, phone_graph.SYMBOL] = context.PLACES * np.arange(len(pdfs))
-        arcs[:, phone_graph.WORD], weights[:, phone_graph.LM] = (
-            self._labels[centres],
-            np.log(shares),
-        )
-        weights[index.ravel()[:2], phone_graph.COST] = (
-            phone_graph.PAUSE.cost,
-            phone_graph.NOISE.cost,
-        )
+        arcs[:, phone_graph.WORD] = self._labels[centres]
+        weights[:, phone_graph.LM] = np.log(shares)
+        pause_costs = phone_graph.PAUSE.cost, phone_graph.NOISE.cost
+        weights[index.ravel()[:2], phone_graph.COST] = pause_costs
         flat = ContextTree.independent(tree.sizes[centres])
         flat.nodes[:, 1] = pdfs[pdfs >= 0]
         graph = expand(phone_graph.PhoneGraph(arcs, weights, np.zeros(1)), flat)

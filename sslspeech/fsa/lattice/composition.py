@@ -50,24 +50,16 @@ class PushedLattices(NamedTuple):
             for x, kind in zip(list(zip(*parts, strict=True))[1:], kinds, strict=True)
         )
         firsts = np.cumsum([0, *map(len, times)])
-        return cls(
-            PushedLattice(sizes.cumsum().astype(np.int32), *columns),
-            firsts,
-            np.concatenate(times).astype(np.float32),
-        )
+        arcs = PushedLattice(sizes.cumsum().astype(np.int32), *columns)
+        return cls(arcs, firsts, np.concatenate(times).astype(np.float32))
 
     def one(self, index: int) -> PushedLattice:
         """A lattice by itself."""
         first, last = self.firsts[index : index + 2]
         offsets, *per_arc, masses = self.arcs
         targets, labels, probabilities = (x[offsets[first] : offsets[last]] for x in per_arc)
-        return PushedLattice(
-            offsets[first : last + 1] - offsets[first],
-            targets,
-            labels,
-            probabilities,
-            masses[first:last],
-        )
+        offsets = offsets[first : last + 1] - offsets[first]
+        return PushedLattice(offsets, targets, labels, probabilities, masses[first:last])
 
 
 @numba.njit(cache=True, nogil=True)
@@ -101,8 +93,6 @@ def matches(lattices: PushedLattices, chosen: np.ndarray, pattern: QueryFsa) -> 
                             found[n, 0] += total * pattern.finals[r]
                             if best * pattern.finals[r] > top:
                                 top = best * pattern.finals[r]
-                                found[n, 1], found[n, 2] = (
-                                    here[q, 2],
-                                    lattices.times[first + targets[a]],
-                                )
+                                found[n, 1] = here[q, 2]
+                                found[n, 2] = lattices.times[first + targets[a]]
     return found

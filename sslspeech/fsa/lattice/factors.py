@@ -39,11 +39,8 @@ def expected_counts(
     keys, counts = [0][:0], [0.0][:0]
     # A factor still to extend, its length, and the arcs that it ends on with their masses.
     pending = [(0, 0, np.arange(len(masses)), masses.astype(np.float64))]
-    reached, found, weights = (
-        np.zeros(len(masses)),
-        np.empty(len(labels), np.int64),
-        np.empty(len(labels)),
-    )
+    reached = np.zeros(len(masses))
+    found, weights = np.empty(len(labels), np.int64), np.empty(len(labels))
     while pending:
         key, length, states, arriving = pending.pop()
         heap, size = [0][:0], 0
@@ -75,9 +72,8 @@ def expected_counts(
                 counts.append(total)
                 if length + 1 < order:
                     own = by_label[first:last]
-                    pending.append(
-                        (keys[-1], length + 1, targets[found[own]].astype(np.int64), weights[own])
-                    )
+                    ends = targets[found[own]].astype(np.int64)
+                    pending.append((keys[-1], length + 1, ends, weights[own]))
             first = last
     rising = np.argsort(np.array(keys))
     return np.array(keys)[rising], np.array(counts)[rising]

@@ -125,9 +125,8 @@ class Lattice:
         if not pauses:
             return path
         edges = [0.0, *(t for word in path for t in word[1:3]), float(self.times[-1])]
-        gaps = [
-            Word(SILENCE, a, b, 1.0) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b
-        ]
+        between = zip(edges[::2], edges[1::2], strict=True)
+        gaps = [Word(SILENCE, start, end, 1.0) for start, end in between if start < end]
         return sorted(path + gaps, key=lambda word: word.start)
 
     def nbest(self, count: int) -> list[tuple[list[str], float]]:
@@ -179,10 +178,8 @@ class Lattice:
         """Its weights as probabilities: pushed toward the start, in the log semiring."""
         fsa, (forward, backward) = self._fsa, self.engine.state_scores(self._fsa, True)
         with np.errstate(invalid="ignore"):  # A dead end has no probabilities.
-            choices = np.nan_to_num(
-                np.exp(fsa.scores + backward[fsa.targets] - backward[fsa.sources])
-            )
-        masses = np.exp(forward + backward - backward[0])
+            choices = np.exp(fsa.scores + backward[fsa.targets] - backward[fsa.sources])
+        choices, masses = np.nan_to_num(choices), np.exp(forward + backward - backward[0])
         return factors.PushedLattice(fsa.offsets, fsa.targets, fsa.labels, choices, masses)
 
     def rescored(self, model: ngram.NgramLM) -> "Lattice":
@@ -190,13 +187,10 @@ class Lattice:
         used, labels = np.unique(self.labels, return_inverse=True)
         unknown = model.ids.get("<unk>", model.ids.get("<UNK>", ngram.MASK))
         special = {FINAL: ngram.END_ID, SILENCE_WORD: 0}
-        ids = np.array(
-            [special.get(x, model.ids.get(self.symbols[x], unknown)) for x in used.tolist()]
-        )
-        expanded, keys = self._with_histories(ids[labels], model.order)
-        return replace(
-            expanded, lm=np.where(expanded.labels == SILENCE_WORD, 0.0, model.score(keys))
-        )
+        ids = [special.get(x, model.ids.get(self.symbols[x], unknown)) for x in used.tolist()]
+        expanded, keys = self._with_histories(np.array(ids)[labels], model.order)
+        lm = np.where(expanded.labels == SILENCE_WORD, 0.0, model.score(keys))
+        return replace(expanded, lm=lm)
 
     def to_openfst(self, separate_scores: bool = False) -> str:
         """Text for `fstcompile --acceptor`, with symbols as labels and negated scores as costs.
@@ -261,22 +255,13 @@ def concatenate(parts: Sequence[Lattice]) -> Lattice:
         return parts[0]
     firsts = np.cumsum([0, *(len(part.times) - 1 for part in parts)], dtype=np.int32)
     starts = np.cumsum([0, *(part.times[-1] for part in parts)])
-    sources, targets, labels, acoustic, lm = (
-        np.concatenate(
-            [getattr(p, name) + first * shifted for p, first in zip(parts, firsts, strict=False)]
-        )
-        for name, shifted in (
-            ("sources", 1),
-            ("targets", 1),
-            ("labels", 0),
-            ("acoustic", 0),
-            ("lm", 0),
-        )
-    )
+    sources = np.concatenate([part.sources + firsts[i] for i, part in enumerate(parts)])
+    targets = np.concatenate([part.targets + firsts[i] for i, part in enumerate(parts)])
+    labels = np.concatenate([part.labels for part in parts])
+    acoustic = np.concatenate([part.acoustic for part in parts])
+    lm = np.concatenate([part.lm for part in parts])
     labels[(labels == FINAL) & (targets < firsts[-1])] = SILENCE_WORD
-    times = np.concatenate(
-        [*(p.times[:-1] + t for p, t in zip(parts, starts, strict=False)), starts[-1:]]
-    )
+    times = np.concatenate([*(p.times[:-1] + starts[i] for i, p in enumerate(parts)), starts[-1:]])
     first, partial = parts[0], any(part.partial for part in parts)
     arrays = (sources, targets, labels, acoustic, lm, times)
     return Lattice(first.symbols, *arrays, first.lm_weight, first.word_bonus, partial, first.engine)

@@ -47,10 +47,8 @@ def merge_into_words(
         for token in range(counts[source]):
             kind, origin, step = marks[here, token, 0], marks[here, token, 1], marks[here, token, 2]
             total = sums[here, token, 0] + parts[link, 0]
-            acoustic, lm = (
-                sums[here, token, 1] + parts[link, 1],
-                sums[here, token, 2] + parts[link, 2],
-            )
+            acoustic = sums[here, token, 1] + parts[link, 1]
+            lm = sums[here, token, 2] + parts[link, 2]
             if total + onward[target] < floor:
                 continue
             if word == FINAL:
@@ -84,16 +82,12 @@ def merge_into_words(
                 sums[there, slot, 0] = -np.inf
             slot = worst if slot < 0 else slot
             if total > sums[there, slot, 0]:
-                marks[there, slot, 0], marks[there, slot, 1], marks[there, slot, 2] = (
-                    kind,
-                    origin,
-                    step,
-                )
-                sums[there, slot, 0], sums[there, slot, 1], sums[there, slot, 2] = (
-                    total,
-                    acoustic,
-                    lm,
-                )
+                marks[there, slot, 0] = kind
+                marks[there, slot, 1] = origin
+                marks[there, slot, 2] = step
+                sums[there, slot, 0] = total
+                sums[there, slot, 1] = acoustic
+                sums[there, slot, 2] = lm
 
     return np.array(arcs), np.array(weights), np.array(ends), np.array(trail)
 

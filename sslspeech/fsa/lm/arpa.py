@@ -74,9 +74,8 @@ def format_arpa(model: NgramLM) -> str:
     for n in sizes:
         lines += ["", f"\\{n}-grams:"]
         for i in np.flatnonzero(orders == n):
-            ngram = " ".join(
-                model.words[model.keys[i] >> BITS * k & MASK] for k in reversed(range(n))
-            )
+            ids = (model.keys[i] >> BITS * k & MASK for k in reversed(range(n)))
+            ngram = " ".join(model.words[x] for x in ids)
             backoff = f"\t{model.backoffs[i] / LOG_TEN:.7g}" if n < len(sizes) else ""
             lines.append(f"{model.log_probs[i] / LOG_TEN:.7g}\t{ngram}{backoff}")
     return "\n".join([*lines, "", "\\end\\", ""])

@@ -114,10 +114,8 @@ def train_ngram(
         lower = np.exp(model.score(keys & (1 << BITS * (length - 1)) - 1))
         log_probs = np.log((counts - discounts) / totals[group] + left_over[group] * lower)
         model.backoffs[model.find(histories)] = np.log(left_over)
-        grown = zip(
-            (model.keys, model.log_probs, model.backoffs), (keys, log_probs, 0 * lower), strict=True
-        )
-        model = NgramLM(words, *map(np.concatenate, grown))
+        old, new = (model.keys, model.log_probs, model.backoffs), (keys, log_probs, 0 * lower)
+        model = NgramLM(words, *map(np.concatenate, zip(old, new, strict=True)))
     return model
 
 

@@ -49,10 +49,9 @@ def viterbi(
     paths = np.zeros(values.shape[:2], np.int64)
 
     def one(b: int) -> float:
+        frames = values[b, : ends[b]]
         for width in _beams(beam):
-            total, paths[b, : ends[b]] = beam_search.best_path(
-                graphs[b], values[b, : ends[b]], width
-            )
+            total, paths[b, : ends[b]] = beam_search.best_path(graphs[b], frames, width)
             if total > -math.inf:
                 break
         return total

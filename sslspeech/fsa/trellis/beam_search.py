@@ -90,11 +90,8 @@ def _forward(
             tokens, alphas = np.concatenate((tokens, tokens)), np.concatenate((alphas, alphas))
         for state in reached[:count]:
             if best_in[state] >= cutoff:
-                tokens[used, 0], tokens[used, 1], tokens[used, 2] = (
-                    state,
-                    way_in[state, 0],
-                    way_in[state, 1],
-                )
+                tokens[used, 0] = state
+                tokens[used, 1], tokens[used, 2] = way_in[state, 0], way_in[state, 1]
                 alphas[used] = best_in[state]
                 leader = used if best_in[state] == best else leader
                 used += 1

@@ -84,9 +84,8 @@ def _by_slot(fsa: Fsa) -> _Slots:
 def _flow_of(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> _Flow:
     hubs = np.minimum(np.bincount(sources)[sources], np.bincount(targets)[targets]) >= HUB_ARCS
     hubs &= 4 * hubs.sum() >= len(np.unique(sources[hubs])) * len(np.unique(targets[hubs]))
-    (rows, row), (columns, column) = (
-        np.unique(x[hubs], return_inverse=True) for x in (sources, targets)
-    )
+    rows, row = np.unique(sources[hubs], return_inverse=True)
+    columns, column = np.unique(targets[hubs], return_inverse=True)
     matrix = np.zeros((len(rows), len(columns)))
     np.add.at(matrix, (row, column), weights[hubs])
     # By source, so that neighbours seldom add to the same target and wait for each other.

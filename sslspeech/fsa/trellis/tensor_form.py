@@ -24,21 +24,18 @@ class _Union:
             np.concatenate([getattr(g, name) for g in graphs])
             for name in ("sources", "targets", "labels", "scores")
         )
+        sources, targets = sources + firsts[owners], targets + firsts[owners]
         spoken, finals = labels != FINAL, np.full(sizes.sum(), -np.inf)
         best_finals = finals.copy()
-        ending = (sources + firsts[owners])[~spoken]
-        np.logaddexp.at(finals, ending, weights[~spoken])
-        np.maximum.at(best_finals, ending, weights[~spoken])
+        np.logaddexp.at(finals, sources[~spoken], weights[~spoken])
+        np.maximum.at(best_finals, sources[~spoken], weights[~spoken])
 
         self.batch, self.states = len(graphs), int(sizes.sum())
-        self.sources, self.targets = (
-            tensor((x + firsts[owners])[spoken]) for x in (sources, targets)
-        )
+        self.sources, self.targets = tensor(sources[spoken]), tensor(targets[spoken])
         self.owners, self.weights = tensor(owners[spoken]), tensor(weights[spoken])
         self.columns = tensor((owners * scores.shape[2] + labels)[spoken])
-        self.own_arcs = tensor(
-            (np.arange(len(owners)) - (counts.cumsum() - counts)[owners])[spoken]
-        )
+        first_arcs = counts.cumsum() - counts
+        self.own_arcs = tensor((np.arange(len(owners)) - first_arcs[owners])[spoken])
         self.state_owners = tensor(np.repeat(np.arange(len(graphs)), sizes))
         self.finals, self.best_finals = tensor(finals), tensor(best_finals)
         self.start = tensor(np.where(np.isin(np.arange(self.states), firsts), 0.0, -np.inf))

@@ -152,9 +152,8 @@ class HmmTraining(PassRegime):
         statistics, summed = ranks.all_reduce((own, own.weights.new_tensor(self._total)))
         along_paths = (statistics.transitions * self.hmm.log_transitions()).sum()
         total = summed if self._summing else statistics.gaussians.log_likelihood + along_paths
-        history.log_likelihoods.append(
-            float(total / statistics.transitions.sum()) + self._log_determinant
-        )
+        per_frame = float(total / statistics.transitions.sum())
+        history.log_likelihoods.append(per_frame + self._log_determinant)
         estimate = reestimate(self.hmm, statistics)
         history.floored, history.starved = int(estimate.floored), int(estimate.starved)
         unvisited = statistics.transitions.sum(1).cpu().numpy() == 0
@@ -170,11 +169,8 @@ class HmmTraining(PassRegime):
         elif done > last + 2:
             gain = history.log_likelihoods[-1] - history.log_likelihoods[-2]
             if gain < schedule.tolerance:
-                history.ending = (
-                    StopReason.CONVERGED
-                    if gain > -schedule.tolerance
-                    else StopReason.OBJECTIVE_FELL
-                )
+                converged = gain > -schedule.tolerance
+                history.ending = StopReason.CONVERGED if converged else StopReason.OBJECTIVE_FELL
                 self.trainer.should_stop = True
 
 
@@ -202,10 +198,8 @@ class SpeakerAdaptiveTraining(HmmTraining):
 
     def _count_volume(self) -> None:
         assert self.transforms is not None
-        features, volumes = (
-            self.speech.features,
-            torch.linalg.slogdet(self.transforms[:, :, :-1])[1].tolist(),
-        )
+        features = self.speech.features
+        volumes = torch.linalg.slogdet(self.transforms[:, :, :-1]).logabsdet.tolist()
         frames = [
             (features.lengths[u.id], features.speaker_index[u.speaker]) for u in features.utterances
         ]

@@ -49,12 +49,8 @@ class SequenceRegime(AscentRegime, PassRegime):
         return self.data
 
     def inputs(self) -> object:
-        return [
-            self.data.signature(),
-            self.objective,
-            self.ascent.tolerance,
-            bool(self.development_error),
-        ]
+        validated = bool(self.development_error)
+        return [self.data.signature(), self.objective, self.ascent.tolerance, validated]
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "best": self.best}
@@ -78,18 +74,13 @@ class SequenceRegime(AscentRegime, PassRegime):
         self.report()
 
     def _is_validated(self) -> bool:
-        steps = len(self.result.history) - 1
-        return bool(
-            self.development_error
-            and self.objective.denominator_weight
-            and steps in VALIDATED_STEPS
-        )
+        due = len(self.result.history) - 1 in VALIDATED_STEPS
+        return bool(due and self.development_error and self.objective.denominator_weight)
 
     def _validate(self) -> None:
         hmm = self.hmm.copy()
-        if (error := self.development_error(hmm) if self.development_error else 0.0) <= self.best[
-            0
-        ]:
+        error = self.development_error(hmm) if self.development_error else 0.0
+        if error <= self.best[0]:
             self.best = error, len(self.result.history) - 1, hmm.state_dict()
 
 

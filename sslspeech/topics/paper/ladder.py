@@ -26,13 +26,10 @@ class Ladder(TopicStudy):
         super().on_tokens(step, tokens)
         if step in (SEGMENTAL, "iteration 1", f"iteration {self.config['units']['iterations']}"):
             symbols = ["", "", *sorted({x.text for own in tokens.values() for x in own})]
-            counting = DocumentCounter(
-                NgramCounter(symbols, self.longest), False, self.whole_recordings
-            )
+            counter = NgramCounter(symbols, self.longest)
+            counting = DocumentCounter(counter, False, self.whole_recordings)
             decoded = [u for u in self.source.corpus.utterances if u.id in tokens]
-            documents = counting.documents(
-                (u, counting.counter.of_path(tokens[u.id])) for u in decoded
-            )
+            documents = counting.documents((u, counter.of_path(tokens[u.id])) for u in decoded)
             owners = {u.id: counting.name_of(u) for u in decoded}
             self.validate(step, TokenizedCorpus(counting, documents, tokens, owners))
 
@@ -48,9 +45,8 @@ class Ladder(TopicStudy):
         lattices = [False] if name == "best path" else [False, True]
         *best_path, tokenized = self.tokenize(tokenizer, features, lattices)
         for other in best_path:
-            self.validate(
-                "context rescoring" if tokenizer.acoustic.rescorer else "best path", other
-            )
+            row = "context rescoring" if tokenizer.acoustic.rescorer else "best path"
+            self.validate(row, other)
         self.validate(name, tokenized)
         for row, rival in self._rivals():
             self.validate(row, *self.tokenize(rival, rival.pipeline(self.source.corpus), [True]))
