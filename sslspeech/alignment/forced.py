@@ -81,11 +81,11 @@ def align_features(
 def _phone_confidences(
     model: AcousticModel, speech: TranscribedSpeech, transforms: Tensor | None
 ) -> dict[str, np.ndarray]:
-    tree, frozen, found = model.hmm.tree, HmmScorer(model.hmm), {}
+    tree, scorer, found = model.hmm.tree, HmmScorer(model.hmm), {}
     owners = torch.from_numpy(tree.phone_of_pdfs).to(model.hmm.device)
     for whole in speech.features:
         for batch in whole.to(model.hmm.device).projected(model.projection, transforms).split(8):
-            scores = frozen.emissions(batch.frames, batch.lengths)
+            scores = scorer.emissions(batch.frames, batch.lengths)
             for utterance, own in zip(batch.utterances, scores, strict=True):
                 if alignment := speech.alignments.get(utterance.id):
                     edges = alignment.edges

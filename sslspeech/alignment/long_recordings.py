@@ -19,7 +19,7 @@ from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.models.hmm import HMM, HmmScorer
 
 LOOKAHEAD = 15.0
-MOST_WORDS_PER_SECOND = 8
+MAX_WORDS_PER_SECOND = 8
 # Wide, so that the path survives a stretch where the transcript is wrong.
 WINDOW_BEAM = 3000.0
 
@@ -44,7 +44,7 @@ def aligned_cuts(
     model, statics = HmmScorer(hmm), features.batch([utterance]).frames.to(hmm.device)
     cuts, counts, frame, word = [], [], 0, 0
     while statics.shape[1] - frame > window:
-        per_second = max(MOST_WORDS_PER_SECOND, 2 * len(words) * rate / statics.shape[1])
+        per_second = max(MAX_WORDS_PER_SECOND, 2 * len(words) * rate / statics.shape[1])
         coming = words[word : word + round(per_second * window / rate)]
         graph = expand(lang.transcript_graph(coming, open_ended=True), hmm.tree)
         lengths = torch.tensor([window])

@@ -9,7 +9,7 @@ from sslspeech.estimation.objectives import Objective
 from sslspeech.models.gmm import GMMBank
 
 # The search covers these total weights of the unlabeled rows, in units of the labeled rows.
-LEAST_WEIGHT, MOST_WEIGHT = 2.0**-9, 2.0**7
+MIN_WEIGHT, MAX_WEIGHT = 2.0**-9, 2.0**7
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def find_critical_alpha(
     Each of the `steps` trains once, and halves a range of 16 octaves. No held-out label is used.
     """
     unit = len(data.labeled) / max(1, len(data.unlabeled))
-    low, high = LEAST_WEIGHT * unit, MOST_WEIGHT * unit
+    low, high = MIN_WEIGHT * unit, MAX_WEIGHT * unit
     rising, falling = 0.0, math.inf
     for _ in range(steps):
         alpha = math.sqrt(low * high)

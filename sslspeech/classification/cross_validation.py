@@ -15,7 +15,7 @@ FOLDS = 5
 # Cross-validation stops at the fold that brings this many rows; more would only cost time.
 ENOUGH_HELD_OUT = 1500
 # Trials see at most this many unlabeled rows, with α raised to keep their total weight.
-MOST_UNLABELED = 20_000
+MAX_UNLABELED = 20_000
 TEMPERATURES = tuple(2 ** (step / 4) for step in range(-4, 33))
 
 
@@ -47,10 +47,12 @@ class Validator:
         self.trials: dict[tuple[Structure, Objective], Trial] = {}
         self._starts: dict[Structure, list[GMMBank]] = {}
         generator = torch.Generator().manual_seed(seed)
-        sample = torch.randperm(len(data.unlabeled), generator=generator)[:MOST_UNLABELED]
-        self._alpha_scale = max(1.0, len(data.unlabeled) / MOST_UNLABELED)
+        sample = torch.randperm(len(data.unlabeled), generator=generator)[:MAX_UNLABELED]
+        self._alpha_scale = max(1.0, len(data.unlabeled) / MAX_UNLABELED)
         data = replace(data, unlabeled=data.unlabeled[sample.sort().values])
-        self._folds = [(data, data.development)] if data.development else _cross(data, generator)
+        self._folds = (
+            [(data, data.development)] if data.development else _stratified_folds(data, generator)
+        )
 
     @property
     def is_possible(self) -> bool:
@@ -80,7 +82,9 @@ class Validator:
         return self.trials[structure, objective]
 
 
-def _cross(data: TrainingSet, generator: torch.Generator) -> list[tuple[TrainingSet, LabeledRows]]:
+def _stratified_folds(
+    data: TrainingSet, generator: torch.Generator
+) -> list[tuple[TrainingSet, LabeledRows]]:
     """Stratified folds of the labeled rows: what to train on, and what to score."""
     labeled = data.labeled
     labels = labeled.labels.cpu()

@@ -41,7 +41,7 @@ class ClassifierData:
     skipped: Mapping[str, str] = field(default_factory=dict)
 
 
-def load_source(
+def load_classifier_data(
     data: Mapping[str, Any], features: Mapping[str, Any], seed: int, device: torch.device
 ) -> ClassifierData:
     """Read `data.path`, or else the named corpus, or else draw from the Waveform generator."""

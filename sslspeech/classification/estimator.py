@@ -22,7 +22,7 @@ from sslspeech.data.tables.layout import Columns
 from sslspeech.data.tables.rows import UNLABELED, TrainingSet
 from sslspeech.errors import InputError
 from sslspeech.estimation import ascent
-from sslspeech.estimation.initialization import notes_on
+from sslspeech.estimation.initialization import initialization_notes
 from sslspeech.estimation.objectives import SETTINGS
 from sslspeech.models.gmm import GMMBank
 from sslspeech.runtime.settings import number, whole_number
@@ -126,9 +126,9 @@ class SemiSupervisedGMM(ClassifierMixin, BaseEstimator):
             device=self.device,
         )
         seed = int(check_random_state(self.random_state).randint(2**31))
-        outcome = train(recipe, Validator(data, fitter, seed), fitter)
-        fit = outcome.fit
-        for note in (*notes_on(outcome.start, data, outcome.structure), fit.describe()):
+        tuned = train(recipe, Validator(data, fitter, seed), fitter)
+        fit = tuned.fit
+        for note in (*initialization_notes(tuned.start, data, tuned.structure), fit.describe()):
             log.info(note)
 
         self.bank_: GMMBank = fit.bank.cpu()
@@ -137,7 +137,7 @@ class SemiSupervisedGMM(ClassifierMixin, BaseEstimator):
             {"objective": step.objective, "f_mmi": step.f_mmi, "f_ml": step.f_ml}
             for step in fit.history
         ]
-        self._temperature = outcome.temperature
+        self._temperature = tuned.temperature
         return self
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:

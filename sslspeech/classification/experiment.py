@@ -24,31 +24,31 @@ from sslspeech.runtime.settings import number
 from sslspeech.training.results import RunResults
 
 START = "MLE on the labeled rows"
-MOST_TRIALS_LISTED = 15
+MAX_TRIALS_LISTED = 15
 
 
 def run(setup: ClassifierSetup) -> RunResults:
     """Train on each fold. The saved model is the first fold's."""
     trained = [setup.train(fold) for fold in track(range(len(setup.splits)), "Folds")]
-    outcome, validator = trained[0]
-    line, metrics = describe_model(outcome)
+    tuned, validator = trained[0]
+    line, metrics = describe_model(tuned)
     report = Report(setup.config["title"], {**setup.facts(), "Saved model": line})
-    if outcome.critical_alpha:
-        report.facts = {**report.facts, "Critical α": f"about {outcome.critical_alpha.value:.2g}"}
+    if tuned.critical_alpha:
+        report.facts = {**report.facts, "Critical α": f"about {tuned.critical_alpha.value:.2g}"}
 
     if setup.splits[0].test:
-        name, systems, curve, fits = _on_test_rows(setup, [outcome for outcome, _ in trained])
+        name, systems, curve, fits = _on_test_rows(setup, [tuned for tuned, _ in trained])
         scored_on = "test"
         caption = f"Mean ± standard error over {len(setup.splits)} fold(s), on the test rows."
     elif validator.is_possible:
-        name, systems, curve, fits = _by_cross_validation(setup, outcome, validator)
+        name, systems, curve, fits = _by_cross_validation(setup, tuned, validator)
         scored_on = "cross-validation"
         caption = "By cross-validation on the labeled rows."
-        if outcome.chosen:
+        if tuned.chosen:
             caption += " The same rows chose the settings, so the figure is somewhat optimistic."
     else:
-        report.details = [history_figure([outcome.fit], "labeled")]
-        return RunResults(setup.classifier(outcome), {"accuracy": None, **metrics}, report)
+        report.details = [history_figure([tuned.fit], "labeled")]
+        return RunResults(setup.classifier(tuned), {"accuracy": None, **metrics}, report)
 
     rows = [
         (system, scored.accuracy, *_gain(scored, systems[START]))
@@ -59,25 +59,25 @@ def run(setup: ClassifierSetup) -> RunResults:
     details: list[Table | Figure] = []
     if len(curve) > 1:
         lines = {START: dict.fromkeys(curve, Mean(systems[START].accuracy.value))}
-        lines[outcome.fit.objective.name] = curve
+        lines[tuned.fit.objective.name] = curve
         details.append(Figure("Accuracy against α", plots.curves({"": lines}, "α", "accuracy (%)")))
     details.append(history_figure(fits, "test" if scored_on == "test" else "labeled"))
     details += confusion_parts(systems[name], setup.source.dataset.classes)
-    report.details = details + ([_trials_table(validator)] if outcome.chosen else [])
+    report.details = details + ([_trials_table(validator)] if tuned.chosen else [])
     metrics = {
         **systems[name].as_json(),
         "scored_on": scored_on,
         "systems": {system: scored.as_json() for system, scored in systems.items()},
         **metrics,
     }
-    return RunResults(setup.classifier(outcome), metrics, report)
+    return RunResults(setup.classifier(tuned), metrics, report)
 
 
 # The main system's name; all systems; accuracy by α; the first fold's fits, for their histories.
 Comparison = tuple[str, dict[str, FoldPredictions], dict[float, Mean], list[Fit]]
 
 
-def _on_test_rows(setup: ClassifierSetup, outcomes: Sequence[TunedModel]) -> Comparison:
+def _on_test_rows(setup: ClassifierSetup, models: Sequence[TunedModel]) -> Comparison:
     objective, open_values = setup.recipe.objective, setup.recipe.open_values
     alphas = []
     if objective.takes("alpha"):
@@ -90,34 +90,34 @@ def _on_test_rows(setup: ClassifierSetup, outcomes: Sequence[TunedModel]) -> Com
         pairs = zip(banks, tests, strict=True)
         return FoldPredictions.on_test([bank.predict(rows) for bank, rows in pairs], setup.splits)
 
-    systems, curve, first_fits = {START: scored([o.start for o in outcomes])}, {}, []
+    systems, curve, first_fits = {START: scored([x.start for x in models])}, {}, []
     for alpha in track(alphas, "α"):
         fits = [
-            setup.fitter(o.start, o.fit.objective.with_alpha(alpha), split.training, split.test)
-            for o, split in zip(outcomes, setup.splits, strict=True)
+            setup.fitter(x.start, x.fit.objective.with_alpha(alpha), split.training, split.test)
+            for x, split in zip(models, setup.splits, strict=True)
         ]
         system = systems[f"{objective.name}, α = {alpha:g}"] = scored([fit.bank for fit in fits])
         curve[alpha] = system.accuracy
         first_fits.append(fits[0])
     if not alphas:
-        first, split = outcomes[0], setup.splits[0]
+        first, split = models[0], setup.splits[0]
         first_fits = [setup.fitter(first.start, first.fit.objective, split.training, split.test)]
 
     if open_values or setup.recipe.open_structure:
         name = f"{objective.name}, chosen on held-out labels"
     else:
         name = f"{objective.name}, α = {objective.alpha:g}" if alphas else objective.describe()
-    systems[name] = scored([outcome.fit.bank for outcome in outcomes])
+    systems[name] = scored([tuned.fit.bank for tuned in models])
     return name, systems, curve, first_fits
 
 
 def _by_cross_validation(
-    setup: ClassifierSetup, outcome: TunedModel, validator: Validator
+    setup: ClassifierSetup, tuned: TunedModel, validator: Validator
 ) -> Comparison:
-    objective, labels = outcome.fit.objective, validator.held_out_labels
+    objective, labels = tuned.fit.objective, validator.held_out_labels
 
     def scored(tried: Objective) -> FoldPredictions:
-        predictions = validator.run(outcome.structure, tried).predictions
+        predictions = validator.run(tuned.structure, tried).predictions
         return FoldPredictions([predictions], [labels], [torch.arange(len(labels))])
 
     supervised = objective.with_alpha(0.0)
@@ -126,11 +126,11 @@ def _by_cross_validation(
     curve = {
         tried.alpha: Mean(trial.accuracy)
         for (structure, tried), trial in validator.trials.items()
-        if structure == outcome.structure and tried.with_alpha(0.0) == supervised
+        if structure == tuned.structure and tried.with_alpha(0.0) == supervised
     }
-    fits = [outcome.fit]
+    fits = [tuned.fit]
     if objective.alpha:
-        fits.insert(0, setup.fitter(outcome.start, supervised, validator.data))
+        fits.insert(0, setup.fitter(tuned.start, supervised, validator.data))
     return objective.describe(), systems, curve, fits
 
 
@@ -144,7 +144,7 @@ def _trials_table(validator: Validator) -> Table:
     trials = sorted(validator.trials.values(), key=lambda trial: trial.brier)
     rows = [
         (t.structure.describe(), t.objective.describe(), f"{t.accuracy:.2f}", f"{t.brier:.4f}")
-        for t in trials[:MOST_TRIALS_LISTED]
+        for t in trials[:MAX_TRIALS_LISTED]
     ]
     caption = (
         f"The best of {len(trials)} trials on held-out labeled rows. They are ranked by Brier "

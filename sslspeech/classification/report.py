@@ -11,11 +11,11 @@ from sslspeech.classification.tuning import TunedModel
 from sslspeech.data.tables.splits import Split
 from sslspeech.estimation.ascent import Fit
 from sslspeech.evaluation import plots
-from sslspeech.evaluation.plots import MOST_CLASSES_DRAWN
+from sslspeech.evaluation.plots import MAX_CLASSES_DRAWN
 from sslspeech.evaluation.report import Figure, Table
-from sslspeech.evaluation.significance import Mean, mcnemar, mean_over_folds, once_each
+from sslspeech.evaluation.significance import Mean, mcnemar, mean_over_folds, pool_folds
 
-MOST_CONFUSIONS_LISTED = 10
+MAX_CONFUSIONS_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class FoldPredictions:
 
     def p_against(self, other: "FoldPredictions") -> float:
         """McNemar's p-value, with each row counted once."""
-        return mcnemar(once_each(self.rows, self.correct), once_each(other.rows, other.correct))
+        return mcnemar(pool_folds(self.rows, self.correct), pool_folds(other.rows, other.correct))
 
     def as_json(self) -> dict[str, Any]:
         """The accuracy, its standard error, and each fold's."""
@@ -53,12 +53,12 @@ class FoldPredictions:
         return {"accuracy": accuracy, "accuracy_error": error, "folds": folds}
 
 
-def describe_model(outcome: TunedModel) -> tuple[str, dict[str, Any]]:
+def describe_model(tuned: TunedModel) -> tuple[str, dict[str, Any]]:
     """The saved model, as a line for the report and as JSON."""
-    fit, critical = outcome.fit, outcome.critical_alpha
-    line = f"{outcome.structure.describe()}; {fit.objective.describe()}; {fit.describe()}"
+    fit, critical = tuned.fit, tuned.critical_alpha
+    line = f"{tuned.structure.describe()}; {fit.objective.describe()}; {fit.describe()}"
     return line, {
-        "structure": asdict(outcome.structure),
+        "structure": asdict(tuned.structure),
         "objective": asdict(fit.objective),
         "alpha": fit.objective.alpha,
         "critical_alpha": critical and critical.value,
@@ -87,11 +87,11 @@ def history_figure(fits: Sequence[Fit], accuracy_of: str) -> Figure:
 
 def confusion_parts(scored: FoldPredictions, classes: Sequence[str]) -> list[Table | Figure]:
     """A confusion matrix and the commonest errors, with each held-out row counted once."""
-    pairs = np.stack([once_each(scored.rows, x) for x in (scored.labels, scored.predictions)], 1)
+    pairs = np.stack([pool_folds(scored.rows, x) for x in (scored.labels, scored.predictions)], 1)
     kinds, counts = np.unique(pairs, axis=0, return_counts=True)
     totals = np.bincount(pairs[:, 0], minlength=len(classes))
     parts: list[Table | Figure] = []
-    if len(classes) <= MOST_CLASSES_DRAWN:
+    if len(classes) <= MAX_CLASSES_DRAWN:
         matrix = np.zeros((len(classes), len(classes)), dtype=int)
         matrix[kinds[:, 0], kinds[:, 1]] = counts
         parts.append(Figure("Confusions", plots.confusions(matrix, classes)))
@@ -102,5 +102,5 @@ def confusion_parts(scored: FoldPredictions, classes: Sequence[str]) -> list[Tab
     ]
     if errors:
         header = ("true", "predicted", "rows", "% of the true class")
-        parts.append(Table("Commonest errors", header, errors[:MOST_CONFUSIONS_LISTED]))
+        parts.append(Table("Commonest errors", header, errors[:MAX_CONFUSIONS_LISTED]))
     return parts

@@ -10,14 +10,14 @@ import hydra.utils
 from omegaconf import OmegaConf
 
 from sslspeech.classification.cross_validation import Validator
-from sslspeech.classification.datasets import ClassifierData, load_source, split_plan
+from sslspeech.classification.datasets import ClassifierData, load_classifier_data, split_plan
 from sslspeech.classification.fitter import LightningFitter
 from sslspeech.classification.model import Classifier
 from sslspeech.classification.recipe import ClassifierRecipe
 from sslspeech.classification.tuning import TunedModel, train
 from sslspeech.data.tables.splits import Split, make_splits
 from sslspeech.errors import InputError
-from sslspeech.estimation.initialization import notes_on
+from sslspeech.estimation.initialization import initialization_notes
 from sslspeech.estimation.settings import learning_rate_of
 from sslspeech.runtime.settings import number, whole_number
 
@@ -40,7 +40,7 @@ class ClassifierSetup:
         split_plan(config["data"])
         recipe = ClassifierRecipe.from_settings(config["model"], config["objective"])
         fitter = _fitter(config["update"], config["trainer"], seed)
-        source = load_source(config["data"], config["features"], seed, fitter.device)
+        source = load_classifier_data(config["data"], config["features"], seed, fitter.device)
         return cls(config, source, recipe, fitter)
 
     @cached_property
@@ -72,24 +72,24 @@ class ClassifierSetup:
         """Train the configured system on a fold, choosing what was left open."""
         data = self.splits[fold].training
         validator = Validator(data, self.fitter.trial, self.seed_of(fold))
-        outcome = train(self.recipe, validator, self.fitter)
+        tuned = train(self.recipe, validator, self.fitter)
         if fold == 0:
-            for note in notes_on(outcome.start, data, outcome.structure):
+            for note in initialization_notes(tuned.start, data, tuned.structure):
                 log.warning(note)
-        fit = outcome.fit
+        fit = tuned.fit
         where = f"fold {fold + 1}: " if len(self.splits) > 1 else ""
-        settings = f"{outcome.structure.describe()}; {fit.objective.describe()}"
+        settings = f"{tuned.structure.describe()}; {fit.objective.describe()}"
         log.info("%s%s: %s", where, settings, fit.describe())
-        return outcome, validator
+        return tuned, validator
 
-    def classifier(self, outcome: TunedModel) -> Classifier:
+    def classifier(self, tuned: TunedModel) -> Classifier:
         """A trained bank, with what it needs to read new data."""
         source, tier = self.source, self.config["data"]["tier"]
         return Classifier(
-            outcome.fit.bank.cpu(),
+            tuned.fit.bank.cpu(),
             source.dataset.classes,
             source.columns,
-            outcome.temperature,
+            tuned.temperature,
             source.front_end,
             None if tier is None else str(tier),
         )

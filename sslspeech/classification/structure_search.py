@@ -11,7 +11,7 @@ from sslspeech.models.covariance import Covariance
 from sslspeech.runtime.progress import track
 
 COMPONENT_COUNTS = (1, 2, 3, 5, 8, 12, 20, 32)
-LEAST_ROWS_PER_COMPONENT = 4
+MIN_ROWS_PER_COMPONENT = 4
 RANKS = (1, 2, 3, 5, 8, 12, 20, 32)
 WIDEST = {Covariance.FULL: 100, Covariance.TIED: 1024}
 
@@ -58,26 +58,26 @@ class StructureSearch:
         if "rank" in self.open and kind.is_tied:
             # A low rank makes components cheap, so there may be room for more than before.
             roomy = current
-            if "components" in self.open and self.largest_class >= 3 * LEAST_ROWS_PER_COMPONENT:
+            if "components" in self.open and self.largest_class >= 3 * MIN_ROWS_PER_COMPONENT:
                 roomy = replace(current, components=max(current.components, 3))
             most = min(self.dimension, self.classes * roomy.wanted(self.largest_class) - 1)
             ranks = [_constrained(roomy, rank=rank) for rank in RANKS if rank < most]
-            current = min(current, self._grow(self._maximize(ranks or [current])), key=self._brier)
+            current = min(current, self._grow(self._best_of(ranks or [current])), key=self._brier)
         if "shrinkage" in self.open and kind is not Covariance.TIED_DIAG:
             for step in (4.0, 0.25):
                 ladder = [_constrained(current, shrinkage=rows * step**n) for n in range(1, 4)]
-                current = self._maximize([current, *ladder], patience=1)
+                current = self._best_of([current, *ladder], patience=1)
         return current
 
     def _grow(self, structure: Structure) -> Structure:
         if "components" not in self.open:
             return structure
-        most = max(1, self.largest_class // LEAST_ROWS_PER_COMPONENT)
+        most = max(1, self.largest_class // MIN_ROWS_PER_COMPONENT)
         counts = [count for count in COMPONENT_COUNTS if structure.components < count <= most]
         ladder = [structure, *(replace(structure, components=count) for count in counts)]
-        return self._maximize(ladder, patience=1 if structure.covariance is Covariance.FULL else 2)
+        return self._best_of(ladder, patience=1 if structure.covariance is Covariance.FULL else 2)
 
-    def _maximize(self, ladder: list[Structure], patience: int = 2) -> Structure:
+    def _best_of(self, ladder: list[Structure], patience: int = 2) -> Structure:
         """The best of `ladder`, giving up after `patience` rungs that are no better."""
         best = 0
         for rung in range(1, len(ladder)):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from sslspeech.classification.critical_alpha import MOST_WEIGHT, CriticalAlpha, find_critical_alpha
+from sslspeech.classification.critical_alpha import MAX_WEIGHT, CriticalAlpha, find_critical_alpha
 from sslspeech.classification.cross_validation import Trial, Validator
 from sslspeech.classification.recipe import ClassifierRecipe
 from sslspeech.classification.structure_search import StructureSearch
@@ -22,7 +22,7 @@ AUTO_VALUES = {"tau": (25.0, 0.0, 5.0, 100.0, 400.0), "h": (0.9, 0.5, 0.7, 0.97)
 # While the structure is chosen, the unlabeled rows weigh this much in units of the labeled rows.
 PROBE_WEIGHT = 0.5
 ALPHA_STEP = 2.5
-LEAST_USEFUL_WEIGHT = 0.02
+MIN_USEFUL_WEIGHT = 0.02
 CLEARLY_WORSE = 1.01
 
 
@@ -69,7 +69,7 @@ def train(recipe: ClassifierRecipe, validator: Validator, fitter: Fitter) -> Tun
             if name == "alpha" and values[name] == "auto":
                 start = initialize(data, structure, validator.seed)
                 critical = find_critical_alpha(start, data, validator.fitter)
-                trials = _upward(validator, chosen, critical.value, unit)
+                trials = _rising_alpha_trials(validator, chosen, critical.value, unit)
             else:
                 base = chosen.objective
                 trials = (
@@ -106,10 +106,12 @@ def _round(alpha: float) -> float:
     return float(f"{alpha:.2g}")
 
 
-def _upward(validator: Validator, best: Trial, critical: float, unit: float) -> Iterator[Trial]:
+def _rising_alpha_trials(
+    validator: Validator, best: Trial, critical: float, unit: float
+) -> Iterator[Trial]:
     """Trials at rising α from just below the critical one, until two are clearly past the peak."""
-    alpha, least, past = max(critical / ALPHA_STEP, LEAST_USEFUL_WEIGHT * unit), math.inf, 0
-    while past < 2 and alpha <= MOST_WEIGHT * unit:
+    alpha, least, past = max(critical / ALPHA_STEP, MIN_USEFUL_WEIGHT * unit), math.inf, 0
+    while past < 2 and alpha <= MAX_WEIGHT * unit:
         trial = validator.run(best.structure, best.objective.with_alpha(_round(alpha)))
         past = past + 1 if trial.brier > CLEARLY_WORSE * least else 0
         alpha, least = alpha * ALPHA_STEP, min(least, trial.brier)

@@ -9,7 +9,7 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.data.tables.splits import ENOUGH_SPEAKERS
 from sslspeech.errors import InputError
 
-MOST_HELD_OUT = 500
+MAX_HELD_OUT = 500
 
 
 class SpeechSplit(NamedTuple):
@@ -25,7 +25,7 @@ def split_utterances(
 ) -> SpeechSplit:
     """Keep the corpus's own subsets; draw one that it lacks, as a share of the training speakers.
 
-    With few speakers, utterances are drawn instead. Drawing stops at `MOST_HELD_OUT` utterances.
+    With few speakers, utterances are drawn instead. Drawing stops at `MAX_HELD_OUT` utterances.
     """
     if not (development >= 0 and test >= 0 and development + test < 1):
         raise InputError("data.development and data.test must be shares that sum to less than 1")
@@ -33,7 +33,7 @@ def split_utterances(
     total, held, order = len(train), {}, _shuffled_groups(train, seed)
     for name, share in (("test", test), ("development", development)):
         held[name] = [u for u in utterances if u.subset == name]
-        wanted = 0 if held[name] else min(round(share * total), MOST_HELD_OUT)
+        wanted = 0 if held[name] else min(round(share * total), MAX_HELD_OUT)
         while len(held[name]) < wanted and len(order) > 1:
             # Pass over a speaker who would take far more than the share.
             fitting = (i for i, group in enumerate(order) if len(group) <= 2 * wanted)

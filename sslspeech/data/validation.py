@@ -34,7 +34,7 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon) -> CorpusSummary:
         if utterance.is_precomputed:
             continue
         try:
-            rate, duration, problem = _listen(utterance)
+            rate, duration, problem = _inspect_audio(utterance)
         except InputError as error:
             found.problems.append((utterance.id, str(error)))
             continue
@@ -65,7 +65,7 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon) -> CorpusSummary:
     return found
 
 
-def _listen(utterance: Utterance) -> tuple[int, float, str | None]:
+def _inspect_audio(utterance: Utterance) -> tuple[int, float, str | None]:
     """The rate, the duration, and what is wrong with the sound."""
     rate, length = audio_info(utterance.audio)
     end = utterance.end_within(length)

@@ -19,11 +19,11 @@ SILENCE_WEIGHT = 0.1
 # Pseudo-observations from the model itself, so that a few seconds of speech change little.
 PRIOR_FRAMES = 300.0
 SPEAKERS_AT_ONCE = 64
-MOST_MLLT_BATCHES = 12
+MAX_MLLT_BATCHES = 12
 FMLLR_ROUNDS = 3
 
 
-def no_transforms(features: FeatureSet, hmm: HMM) -> Tensor:
+def identity_transforms(features: FeatureSet, hmm: HMM) -> Tensor:
     """An identity transform for each speaker, [S, D, D + 1]."""
     gaussians = hmm.mixtures.gaussians
     identity = transforms.identity(gaussians.dimension, gaussians.means)
@@ -57,7 +57,7 @@ def estimate_mllt(hmm: HMM, speech: TranscribedSpeech, projection: Projection) -
     """Rotate the model's means in place, and return the rotation [D, D + 1] for the features."""
     accumulator, gaussians = HmmAccumulator(HmmScorer(hmm)), hmm.mixtures.gaussians
     total = transforms.RowStatistics.zeros(1, gaussians)
-    for batch in speech.features.share(1 + len(speech.features) // MOST_MLLT_BATCHES):
+    for batch in speech.features.share(1 + len(speech.features) // MAX_MLLT_BATCHES):
         batch = batch.to(hmm.device).projected(projection)
         rows = _frame_statistics(accumulator, speech, batch, batch.frames)
         total.add_to(torch.zeros_like(rows.counts, dtype=torch.long), rows)
@@ -102,7 +102,7 @@ def _frame_statistics(
 
 def adapt_features(model: AcousticModel, speech: TranscribedSpeech) -> Tensor:
     """Each speaker's fMLLR transform for `model.hmm`, which leaves `speech` aligned."""
-    current = no_transforms(speech.features, model.hmm)
+    current = identity_transforms(speech.features, model.hmm)
     for iteration in range(FMLLR_ROUNDS):
         hmm = model.hmm if iteration else model.unadapted or model.hmm
         speech.align_all(hmm, model.projection, current)

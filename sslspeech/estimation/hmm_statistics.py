@@ -21,8 +21,8 @@ from sslspeech.runtime.ragged import group_sum
 from sslspeech.runtime.simd import LANES, add_scaled, dot
 from sslspeech.runtime.threads import map_threads
 
-LEAST_POSTERIOR = 1e-5
-LEAST_WEIGHT_COUNT = 1e-3
+MIN_POSTERIOR = 1e-5
+MIN_WEIGHT_COUNT = 1e-3
 FRAMES_PER_GAUSSIAN = 20  # A codebook does not grow beyond this.
 ALLOCATION_POWER = 0.3
 TENSOR_BLOCK_VALUES = 1 << 24
@@ -46,9 +46,9 @@ class Posteriors(NamedTuple):
         """From forward-backward's [B, T, C]."""
         values, (_, frames, width) = occupancy.flatten(), occupancy.shape
         if values.device.type == "cpu":  # NumPy's search is several times as fast.
-            cells = torch.from_numpy(np.flatnonzero(values.numpy() > LEAST_POSTERIOR))
+            cells = torch.from_numpy(np.flatnonzero(values.numpy() > MIN_POSTERIOR))
         else:
-            cells = torch.nonzero(values > LEAST_POSTERIOR).squeeze(1)
+            cells = torch.nonzero(values > MIN_POSTERIOR).squeeze(1)
         rows, columns = cells // width, cells % width
         pdfs = pdf_table(graphs).to(values.device)[rows // frames, columns // 2]
         return cls(rows, 2 * pdfs + columns % 2, values[cells].float())
@@ -161,16 +161,18 @@ def compiled_gaussian_posteriors(
     shared = GaussianPosteriors(sums, counts, torch.zeros(count), natural_sums)
     tensors = (expanded, model.gaussians, model.weights, *posteriors, *shared)
     arrays = [x.contiguous().view(-1).numpy() for x in tensors]
-    takers = mixtures.codebooks % threads
+    thread_of = mixtures.codebooks % threads
     map_threads(
-        lambda thread: _share(*arrays, *mixtures.layout, sums.shape[1], takers == thread),
+        lambda thread: _accumulate_gaussians(
+            *arrays, *mixtures.layout, sums.shape[1], thread_of == thread
+        ),
         range(threads),
     )
     return shared
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _share(
+def _accumulate_gaussians(
     expanded: np.ndarray,
     gaussians: np.ndarray,
     mixture_weights: np.ndarray,
@@ -215,7 +217,7 @@ def reestimate(hmm: HMM, statistics: HmmStatistics) -> updates.Estimate:
     mixtures = hmm.mixtures
     estimate = updates.maximize(mixtures.gaussians, statistics.gaussians)
     mixtures.gaussians.assign(estimate.means, estimate.covariances)
-    weights = updates.shares(mixtures, statistics.weights + LEAST_WEIGHT_COUNT)
+    weights = updates.shares(mixtures, statistics.weights + MIN_WEIGHT_COUNT)
     mixtures.weight_logits.copy_(weights.log())
     stays, entries = (statistics.transitions + 1).log().unbind(1)
     hmm.stay_logits.copy_(stays - entries)
@@ -223,7 +225,7 @@ def reestimate(hmm: HMM, statistics: HmmStatistics) -> updates.Estimate:
 
 
 @torch.no_grad()
-def grow(hmm: HMM, occupancy: Tensor, total: int, generator: torch.Generator) -> None:
+def mix_up(hmm: HMM, occupancy: Tensor, total: int, generator: torch.Generator) -> None:
     """Split toward `total` Gaussians, shared among the codebooks by a root of their occupancy."""
     old = hmm.mixtures
     frames = np.add.reduceat(occupancy.cpu().numpy(), np.cumsum([0, *old.sizes[:-1]]))

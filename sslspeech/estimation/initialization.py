@@ -103,7 +103,7 @@ def initialize(data: TrainingSet, structure: Structure, seed: int = 0) -> GMMBan
     return bank
 
 
-def notes_on(bank: GMMBank, data: TrainingSet, structure: Structure) -> list[str]:
+def initialization_notes(bank: GMMBank, data: TrainingSet, structure: Structure) -> list[str]:
     """What `initialize` had to do about scarce or degenerate data, for the log."""
     counts = torch.bincount(data.labeled.labels, minlength=data.classes).tolist()
     dropped = sum(map(structure.wanted, counts)) - bank.gaussians.count

@@ -21,7 +21,7 @@ class SplitGaussians(NamedTuple):
 @torch.no_grad()
 def split_gaussians(
     gaussians: Gaussians,
-    heaviness: Tensor,
+    weights: Tensor,
     sizes: Sequence[int],
     wanted: Sequence[int],
     generator: torch.Generator,
@@ -30,7 +30,7 @@ def split_gaussians(
     counts, device = torch.tensor(sizes), gaussians.means.device
     extra = (torch.tensor(wanted) - counts).clamp(min=0).minimum(counts)
     groups = torch.repeat_interleave(counts)
-    order = heaviness.cpu().argsort(descending=True, stable=True)
+    order = weights.cpu().argsort(descending=True, stable=True)
     order = order[groups[order].argsort(stable=True)]
     halved = torch.arange(len(order)) - (counts.cumsum(0) - counts)[groups] < extra[groups]
     regrouped = torch.cat([groups, groups[halved]]).argsort(stable=True)

@@ -59,7 +59,7 @@ def _with_one(rows: Tensor) -> Tensor:
 
 
 def frame_statistics(frames: Tensor, natural_sums: Tensor, counts: Tensor) -> RowStatistics:
-    """Each utterance's fMLLR statistics, from frames [B, T, D] and `HmmAccumulator`'s pulls."""
+    """Each utterance's fMLLR statistics, from frames [B, T, D] and their `natural_sums`."""
     size, rows = frames.shape[2], _with_one(frames)
     precisions = -2 * natural_sums[..., size + 1 : 2 * size + 1]
     quadratic = rows.new_zeros(len(rows), size * (size + 1), size + 1)
@@ -128,7 +128,7 @@ def mllr_means(
 ) -> Tensor:
     """The means [G, D] after one most likely transform for each regression class [G].
 
-    `prior_frames` of imaginary data, spread over a class's Gaussians, hold it toward no change.
+    `prior_frames` pseudo-observations, spread over a class's Gaussians, hold it toward no change.
     """
     adapted, means = gaussians.means.clone(), _with_one(gaussians.means)
     for members in (classes == index for index in classes.unique()):

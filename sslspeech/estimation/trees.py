@@ -13,7 +13,7 @@ from sslspeech.fsa.graphs.alignment import Alignment
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.runtime import ranks
 
-LEAST_FRAMES_PER_LEAF = 50
+MIN_FRAMES_PER_LEAF = 50
 VARIANCE_FLOOR = 0.01
 EQUAL_GAINS = 1e-4
 MERGE_EVERY = 20_000  # Rows, or as many as are merged already.
@@ -141,10 +141,10 @@ def grow_tree(
     def consider(node: int) -> None:
         own, options = rows[node], []
         total = moments[own].sum(0)
-        for slot, listed in asked.items() if total[0] >= 2 * LEAST_FRAMES_PER_LEAF else ():
+        for slot, listed in asked.items() if total[0] >= 2 * MIN_FRAMES_PER_LEAF else ():
             yes = questions[listed] @ _sums(contexts[own, slot], moments[own], questions.shape[1])
             gains = log_likelihood(yes) + log_likelihood(total - yes) - log_likelihood(total)
-            gains[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < LEAST_FRAMES_PER_LEAF] = 0
+            gains[np.minimum(yes[:, 0], total[0] - yes[:, 0]) < MIN_FRAMES_PER_LEAF] = 0
             # Questions that divide the frames alike differ only by rounding. The first one wins.
             best = (gains > gains.max() - EQUAL_GAINS).argmax()
             options.append((-round(gains[best] / EQUAL_GAINS), node, slot, int(listed[best])))

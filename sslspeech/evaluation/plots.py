@@ -27,7 +27,7 @@ STYLE = {
 }
 
 Curve = Mapping[float, Mean]
-MOST_CLASSES_DRAWN = 70
+MAX_CLASSES_DRAWN = 70
 
 
 def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) -> str:
@@ -50,7 +50,9 @@ def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) 
         return _svg(figure, legend_of=axes[-1])
 
 
-def shares(lines: Mapping[str, Curve], levels: Mapping[str, float], cutoff: float | None) -> str:
+def selection_curves(
+    lines: Mapping[str, Curve], levels: Mapping[str, float], cutoff: float | None
+) -> str:
     """Accuracy against the percentage selected, with named levels and the automatic cutoff."""
     with _drawing(1, 7.5, 4) as (figure, (panel,)):
         for name, curve in lines.items():

@@ -45,7 +45,7 @@ def paired_bootstrap(differences: ArrayLike, draws: int = 10_000) -> float:
     return min(1.0, 2 * float(1 + min((totals <= 0).sum(), (totals >= 0).sum())) / (1 + draws))
 
 
-def once_each(rows: Sequence[ArrayLike], values: Sequence[ArrayLike]) -> np.ndarray:
+def pool_folds(rows: Sequence[ArrayLike], values: Sequence[ArrayLike]) -> np.ndarray:
     """Pool the folds' `values` so that each row counts once, as McNemar's test assumes.
 
     A row that several folds scored takes its value from one of them, drawn by a fixed seed.

@@ -28,7 +28,7 @@ T = TypeVar("T")
 
 ADAPTATIONS = ("auto", "none", "fmllr", "mllr", "both")
 FIRST_PASS_BEAM = 0.85  # As a share of the last pass's.
-MOST_SCORES = 1 << 25  # Bounds the [B, T, C] scores of a search.
+MAX_SCORES = 1 << 25  # Bounds the [B, T, C] scores of a search.
 
 
 @dataclass(frozen=True)
@@ -104,14 +104,14 @@ class Decoder:
         self, features: FeatureSet, transforms: Tensor | None
     ) -> Iterator[tuple[Utterance, StateLattice]]:
         """From one search with the model's main HMM, and no rescoring."""
-        return self._searched(
+        return self._decode_batches(
             self.model.hmm,
             features,
             transforms,
             lambda search, batch, scores: search.state_lattices(scores, batch.lengths),
         )
 
-    def _searched(
+    def _decode_batches(
         self,
         hmm: HMM,
         features: FeatureSet,
@@ -119,15 +119,15 @@ class Decoder:
         find: Callable[[LatticeGenerator, SpeechBatch, Tensor], Iterable[T]],
     ) -> Iterator[tuple[Utterance, T]]:
         """What `find` makes of each utterance's scores. The ranks take batches in turn."""
-        frozen, search = HmmScorer(hmm), self._search(self.grammar.graph(hmm.tree))
+        scorer, search = HmmScorer(hmm), self._generator(self.grammar.graph(hmm.tree))
 
         def of_group(group: Sequence[Utterance]) -> list[T]:
             whole = features.batch(group).to(hmm.device)
             whole, found = whole.projected(self.model.projection, transforms), list[T]()
             per_utterance = 2 * len(search.graph.pdfs) * whole.frames.shape[1]
-            for batch in whole.split(MOST_SCORES // per_utterance):
+            for batch in whole.split(MAX_SCORES // per_utterance):
                 graphs = [search.graph] * len(batch.lengths)
-                scores = frozen.label_scores(batch.frames, batch.lengths, graphs)
+                scores = scorer.label_scores(batch.frames, batch.lengths, graphs)
                 found += find(search, batch, scores)
             return found
 
@@ -148,13 +148,13 @@ class Decoder:
                 if second and not lattice.partial:
                     graph = self.grammar.graph_of_lattice(lattice, second.hmm.tree)
                     own = second.label_scores(alone.frames, alone.lengths, [graph])
-                    (better,) = self._search(graph)(own, alone.lengths, rate)
+                    (better,) = self._generator(graph)(own, alone.lengths, rate)
                     lattice = lattice if better.partial else better
                 yield lattice
 
-        return self._searched(hmm, features, transforms, find)
+        return self._decode_batches(hmm, features, transforms, find)
 
-    def _search(self, graph: HmmGraph) -> LatticeGenerator:
+    def _generator(self, graph: HmmGraph) -> LatticeGenerator:
         symbols, options = self.grammar.symbols, self.options
         return LatticeGenerator(
             graph, symbols, options.lm_weight, options.word_bonus, options.beams, self.engine

@@ -18,7 +18,7 @@ from sslspeech.models import storage
 from sslspeech.models.gmm import GMMBank
 from sslspeech.recognition import vtln
 
-MOST_GROUPS = 256
+MAX_GROUPS = 256
 
 
 @dataclass(frozen=True)
@@ -117,6 +117,6 @@ def _group_recordings(features: FeatureSet, seconds: float) -> dict[str, str]:
         return {}
     means = torch.stack([features.mean_of(u.speaker) for u in alone])
     means = (means - means.mean(0)) / means.std(0).clamp(min=1e-6)
-    count = min(MOST_GROUPS, max(1, round(features.subset(alone).seconds / seconds)))
+    count = min(MAX_GROUPS, max(1, round(features.subset(alone).seconds / seconds)))
     found = zip(alone, split_kmeans(means, count).tolist(), strict=True)
     return {u.id: f"group of recordings {index}" for u, index in found}

@@ -18,7 +18,7 @@ from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.recognition.stages import Stage
 from sslspeech.training.results import RunResults
 
-MOST_CONFUSIONS = 15
+MAX_CONFUSIONS = 15
 EXAMPLE_SECONDS = 3.0
 TOLERANCES_MS = (10, 20, 50)
 
@@ -81,7 +81,7 @@ def results_of(
         metrics |= {"accuracy_error": None, "scored_on": name}
         rows = [
             (a or "(inserted)", b or "(deleted)", n)
-            for (a, b), n in errors.mistakes.most_common(MOST_CONFUSIONS)
+            for (a, b), n in errors.mistakes.most_common(MAX_CONFUSIONS)
         ]
         caption = f"Of the saved model, among {errors.tokens:,} {name} {saved.unit}."
         details.append(Table("Commonest errors", ("said", "recognized", "times"), rows, caption))

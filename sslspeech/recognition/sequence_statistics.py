@@ -14,7 +14,7 @@ from torch import Tensor
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.hmm_statistics import (
-    LEAST_POSTERIOR,
+    MIN_POSTERIOR,
     HmmAccumulator,
     Posteriors,
     gaussian_posteriors,
@@ -69,14 +69,14 @@ class SequenceData:
         speech: TranscribedSpeech,
         unlabeled: set[str],
         transforms: Tensor | None,
-        rivals: Decoder | None,
+        denominator_decoder: Decoder | None,
         decoder: Decoder,
     ) -> "SequenceData":
         """From speech aligned by `decoder`'s model.
 
         Args:
             unlabeled: The utterances whose transcripts are set aside for `decoder`'s lattices.
-            rivals: Makes the denominator's lattices, if the objective has one.
+            denominator_decoder: Makes the denominator's lattices, if the objective has one.
         """
         features, model = speech.features, decoder.model
         labeled = [
@@ -85,14 +85,18 @@ class SequenceData:
         free = [u for u in features.utterances if u.id in unlabeled]
 
         def path(utterance: Utterance) -> tuple[np.ndarray, float]:
-            return _reference(speech, utterance.id, rivals or decoder)
+            return _reference(speech, utterance.id, denominator_decoder or decoder)
 
-        competing = rivals.state_lattices(features.subset(labeled), transforms) if rivals else ()
-        unsure = decoder.state_lattices(features.subset(free), transforms) if free else ()
+        competing = (
+            denominator_decoder.state_lattices(features.subset(labeled), transforms)
+            if denominator_decoder
+            else ()
+        )
+        decoded = decoder.state_lattices(features.subset(free), transforms) if free else ()
         lattices = (
             SpillingDict((u.id, StateLattice.of_path(*path(u))) for u in labeled),
             SpillingDict((u.id, lattice.including(*path(u))) for u, lattice in competing),
-            SpillingDict((u.id, lattice) for u, lattice in unsure),
+            SpillingDict((u.id, lattice) for u, lattice in decoded),
         )
         features, lm_weight = features.subset(labeled + free), decoder.options.lm_weight
         return cls(features, model.projection, transforms, lm_weight, lattices, speech.weights)
@@ -120,12 +124,14 @@ class SequenceData:
         speech = [self.features.signature(), self.projection, self.transforms, self.weights]
         return [*speech, self.lm_weight, totals, self.prior and self.prior.state_dict()]
 
-    def on(self, device: torch.device, batch: SequenceBatch) -> SequenceBatch:
+    def projected(self, device: torch.device, batch: SequenceBatch) -> SequenceBatch:
         """A batch as the model takes it."""
         speech = batch.speech.to(device).projected(self.projection, self.transforms)
         return SequenceBatch(speech, batch.lattices)
 
-    def passes(self, model: HmmScorer, batch: SequenceBatch) -> Iterator[tuple[int, Expectation]]:
+    def expectations(
+        self, model: HmmScorer, batch: SequenceBatch
+    ) -> Iterator[tuple[int, Expectation]]:
         """The posteriors under `model` for each accumulator that the batch adds to."""
         frames = batch.speech.frames
         expanded = model.scorer.expand(frames.flatten(0, 1))
@@ -143,7 +149,7 @@ class SequenceData:
             parts = np.split(scores.numpy() / self.lm_weight, ends)
             totals, shares = zip(*map(StateLattice.posteriors, lattices, parts), strict=True)
             found = torch.from_numpy(np.concatenate(shares)).float()
-            kept = Posteriors(*(x[found > LEAST_POSTERIOR] for x in (*cells[:2], found)))
+            kept = Posteriors(*(x[found > MIN_POSTERIOR] for x in (*cells[:2], found)))
             kept = kept.scaled(torch.tensor(weights), frames.shape[1])
             yield kind, Expectation(kept, self.lm_weight * float(np.dot(totals, weights)))
 
@@ -165,7 +171,7 @@ class SequenceData:
         """One pass over all the speech."""
         accumulator = SequenceAccumulator(hmm, self)
         for batch in self:
-            accumulator.add(self.on(hmm.device, batch))
+            accumulator.add(self.projected(hmm.device, batch))
         return accumulator.total()
 
 
@@ -179,7 +185,7 @@ class SequenceAccumulator:
 
     def add(self, batch: SequenceBatch) -> None:
         """Add a batch that is on the model's device."""
-        for kind, (posteriors, total) in self._data.passes(self._model, batch):
+        for kind, (posteriors, total) in self._data.expectations(self._model, batch):
             self._sums[kind].add(batch.speech.frames, posteriors)
             self._totals[kind] += total
 
@@ -192,9 +198,9 @@ class SequenceAccumulator:
             replace(part.gaussians, log_likelihood=total)
             for part, total in zip(parts, totals.unbind(), strict=True)
         )
-        prior_statistics, counts = self._data.prior_statistics(self._model.hmm)
+        prior, counts = self._data.prior_statistics(self._model.hmm)
         weights = torch.stack([parts[0].weights + counts, parts[1].weights, parts[2].weights])
-        return Accumulators(numerator + prior_statistics, denominator, unlabeled, weights)
+        return Accumulators(numerator + prior, denominator, unlabeled, weights)
 
 
 def _reference(speech: TranscribedSpeech, name: str, decoder: Decoder) -> tuple[np.ndarray, float]:

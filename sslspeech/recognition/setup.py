@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 LONGEST_TRAINING_UTTERANCE = 120.0  # Seconds.
 # A lexicon up to this size is all in the trained language model; of a larger one, only words seen.
-MOST_UNSEEN_WORDS = 10_000
+MAX_UNSEEN_WORDS = 10_000
 
 
 @dataclass(frozen=True)
@@ -152,14 +152,14 @@ def trainable(features: FeatureSet) -> FeatureSet:
 def _language_models(
     sentences: Sequence[Sequence[str]], lang: Lang, order: int
 ) -> dict[str, NgramLM]:
-    def speakable(words: Any) -> list[str]:
+    def pronounceable(words: Any) -> list[str]:
         return [word for word in words if lang.entries(word) and not TAG.fullmatch(word)]
 
     lexicon, known = lang.lexicon, set(lang.phones)
-    unseen = speakable(lexicon.entries) if len(lexicon.entries) <= MOST_UNSEEN_WORDS else []
+    unseen = pronounceable(lexicon.entries) if len(lexicon.entries) <= MAX_UNSEEN_WORDS else []
     phones = [[x for x in lexicon.phones_of(words) if x in known] for words in sentences]
     return {
-        "words": train_ngram([speakable(words) for words in sentences], order, unseen),
+        "words": train_ngram([pronounceable(words) for words in sentences], order, unseen),
         "phones": train_ngram(phones, order, lang.phones[2:]),
     }
 

@@ -72,7 +72,7 @@ def train_stages(
                 projection = hmm_design.discriminant_projection(speech, model.hmm.tree, design)
                 regime = MlltTraining if design.mllt else HmmTraining
             elif name == "sat":
-                transforms = adaptation.no_transforms(speech.features, model.hmm)
+                transforms = adaptation.identity_transforms(speech.features, model.hmm)
                 transforms = adaptation.estimate_fmllr(model.hmm, speech, projection, transforms)
                 regime = SpeakerAdaptiveTraining
             width = 5 if name == "quinphone" else min(3, design.context)

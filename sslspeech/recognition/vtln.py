@@ -24,8 +24,8 @@ from sslspeech.runtime.progress import track
 
 WARPS = tuple(round(0.84 + 0.02 * step, 2) for step in range(17))
 SECONDS_PER_SPEAKER = 30
-LEAST_FRAMES = 50
-MOST_TRAINING_SPEAKERS = 200
+MIN_FRAMES = 50
+MAX_TRAINING_SPEAKERS = 200
 ROUNDS = 4
 STRUCTURE = Structure(components=64, init="split")
 
@@ -36,7 +36,7 @@ def train_warp_model(
     """Alternate between fitting the mixture to warped speech and choosing the warps."""
     speakers = list(_by_speaker(utterances).values())
     found = ranks.map_over_ranks(partial(_sample, front_end), speakers)
-    samples = list(islice((x for x in found if x is not None), MOST_TRAINING_SPEAKERS))
+    samples = list(islice((x for x in found if x is not None), MAX_TRAINING_SPEAKERS))
     if not samples:
         raise InputError("no speaker has enough speech to estimate a frequency warp")
     chosen = torch.full((len(samples),), WARPS.index(1.0))
@@ -89,7 +89,7 @@ def _sample(front_end: CepstralFrontEnd, utterances: Sequence[Utterance]) -> Ten
             with suppress(InputError):  # Reading the features themselves will report it.
                 parts.append(warped_features(utterance, front_end, WARPS, SECONDS_PER_SPEAKER))
                 left -= parts[-1].shape[1]
-    if sum(part.shape[1] for part in parts) < 2 * LEAST_FRAMES:
+    if sum(part.shape[1] for part in parts) < 2 * MIN_FRAMES:
         return None
     frames = torch.cat(parts, 1)
     loudness = frames[WARPS.index(1.0), :, front_end.loudness_column]

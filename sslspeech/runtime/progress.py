@@ -37,7 +37,7 @@ def track(items: Iterable[T], description: str) -> Iterator[T]:
             _bars.stop()
 
 
-class _AboveTheBars(logging.Handler):
+class _ConsoleHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         warning = record.levelno >= logging.WARNING
         message = f"warning: {self.format(record)}" if warning else self.format(record)
@@ -48,12 +48,12 @@ def show_log() -> None:
     """Print the package's log, for the commands. Libraries leave logging to their caller."""
     logger = logging.getLogger("sslspeech")
     logger.setLevel(logging.INFO)
-    logger.handlers, logger.propagate = [_AboveTheBars()], False
+    logger.handlers, logger.propagate = [_ConsoleHandler()], False
 
 
 def log_is_shown() -> bool:
     """Whether `show_log` has been called."""
-    return any(isinstance(x, _AboveTheBars) for x in logging.getLogger("sslspeech").handlers)
+    return any(isinstance(x, _ConsoleHandler) for x in logging.getLogger("sslspeech").handlers)
 
 
 def keep_quiet() -> None:

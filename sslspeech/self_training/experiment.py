@@ -59,10 +59,10 @@ def run(config: Mapping[str, Any]) -> RunResults:
                     f"every utterance of {source.description} has a transcript; name more speech "
                     "with data.unlabeled, or use +experiment=recognize"
                 )
-            trial = FoldStudy(setup, source, pipeline, fold, start)
-            trial.run(comparison)
-            conditions.setdefault(gender, []).append(trial.outcomes)
-            first = first or trial
+            study = FoldStudy(setup, source, pipeline, fold, start)
+            study.run(comparison)
+            conditions.setdefault(gender, []).append(study.results)
+            first = first or study
     if first is None:
         raise InputError("data.labeled_gender must be f, m, or a list of those")
     return results_of(config["title"], source, first.fold, conditions, *first.best)
@@ -86,7 +86,7 @@ class FoldStudy:
         saved: Recognizer | None,
     ) -> None:
         self.setup, self.source, self.pipeline, self.fold = setup, source, pipeline, fold
-        self.saved, self.outcomes = saved, list[SystemResult]()
+        self.saved, self.results = saved, list[SystemResult]()
         labeled = fold.labeled.utterances
         self.lang: Lang = saved.lang if saved else prepare_lang(source, labeled)
         transcripts = {u.id: self.lang.lexicon.tokenize(u.text or "") for u in labeled}
@@ -95,7 +95,7 @@ class FoldStudy:
         self.data = PartlyTranscribed(everything, transcripts)
 
     def run(self, comparison: Comparison) -> None:
-        """Fill `outcomes`."""
+        """Fill `results`."""
         if self.saved:
             start = self._record(SystemResult(SUPERVISED, note="the saved model"), self.saved)
         else:
@@ -106,7 +106,7 @@ class FoldStudy:
         for system in comparison.systems[: None if self.fold.development.utterances else 1]:
             self._rounds(system, teacher, system is comparison.systems[0])
         if self.fold.hidden:
-            self._bounds(start, self._fitted(round_))
+            self._bounds(start, self._for_this_fold(round_))
 
     def _supervised(self, comparison: Comparison) -> Recognizer:
         """The best stage at the usual size, or the last stage at another."""
@@ -128,7 +128,7 @@ class FoldStudy:
         _, note, recognizer = min(reversed(tried), key=lambda x: x[0])
         return self._record(SystemResult(SUPERVISED, note=note), recognizer)
 
-    def _fitted(self, round_: Round) -> Round:
+    def _for_this_fold(self, round_: Round) -> Round:
         """With this fold's development speech and prior."""
         development_error = self.setup.validated_on(self.fold.development).development_error
         prior = self.saved.acoustic.hmm if self.saved else None
@@ -142,12 +142,12 @@ class FoldStudy:
             share = sum(choice.selected for choice in choices) / max(1, len(choices))
             name = f"{system.name}, round {len(errors) + 1}" if errors else system.name
             curve = None if errors else system.curve
-            outcome = SystemResult(name, share, curve, configured=configured)
-            student = self._record(outcome, student)
-            errors.append(outcome.development or 0)
+            result = SystemResult(name, share, curve, configured=configured)
+            student = self._record(result, student)
+            errors.append(result.development or 0)
             return student if errors[-1] <= STOP_MARGIN * min(errors) else None
 
-        start, round_ = teacher.aligned.recognizer, self._fitted(system.round_)
+        start, round_ = teacher.aligned.recognizer, self._for_this_fold(system.round_)
         rounds = {**round_.recipe.trainer, "max_epochs": system.rounds}
         run_trainer(rounds, SelfTraining(start, self.data, round_, on_round, teacher))
 
@@ -176,15 +176,15 @@ class FoldStudy:
         )
         return recognizer, found.errors.rate
 
-    def _record(self, outcome: SystemResult, recognizer: Recognizer) -> Recognizer:
+    def _record(self, result: SystemResult, recognizer: Recognizer) -> Recognizer:
         """Score a system. Returns it with its decoding weights chosen."""
-        recognizer, outcome.development = self._tuned(recognizer)
+        recognizer, result.development = self._tuned(recognizer)
         if self.fold.test.utterances:
-            outcome.test = scoring.recognize(recognizer, self.fold.test)
-        outcome.gaussians = recognizer.acoustic.hmm.mixtures.gaussians.count
-        if outcome.development is not None:
-            log.info("%s: %.2f%% errors on development speech", outcome.name, outcome.development)
-        if not self.outcomes or (not outcome.is_bound and outcome.rank <= self.best[1].rank):
-            self.best = recognizer, outcome
-        self.outcomes.append(outcome)
+            result.test = scoring.recognize(recognizer, self.fold.test)
+        result.gaussians = recognizer.acoustic.hmm.mixtures.gaussians.count
+        if result.development is not None:
+            log.info("%s: %.2f%% errors on development speech", result.name, result.development)
+        if not self.results or (not result.is_bound and result.rank <= self.best[1].rank):
+            self.best = recognizer, result
+        self.results.append(result)
         return recognizer

@@ -83,18 +83,18 @@ class Round:
         choices, objective = self.selector(teacher.hypotheses), recipe.objective
         wanted = not objective.takes("alpha") or objective.alpha or "alpha" in recipe.open_values
         weights = {**speech.weights, **{x.id: x.weight * bool(wanted) for x in choices}}
-        machine = {x.id for x in choices if weights[x.id]}
+        pseudo_labeled = {x.id for x in choices if weights[x.id]}
         speech, device = speech.part(weights), recognizer.acoustic.hmm.device
         if not speech.alignments:
             return recognizer, choices
 
-        retraining = self.retrain and bool(machine) and not recipe.prior
+        retraining = self.retrain and bool(pseudo_labeled) and not recipe.prior
         if retraining:
             *_, stage = recipe.stages(speech, recognizer.acoustic)
             recognizer = replace(recognizer, acoustic=stage.model.to(device))
             transforms = stage.transforms
-        if recipe.refines or (not retraining and (machine or recipe.prior)):
-            stage = recipe.refine(AlignedSpeech(recognizer, speech, transforms), machine)
+        if recipe.refines or (not retraining and (pseudo_labeled or recipe.prior)):
+            stage = recipe.refine(AlignedSpeech(recognizer, speech, transforms), pseudo_labeled)
             recognizer = replace(recognizer, acoustic=stage.model)
         return recognizer, choices
 

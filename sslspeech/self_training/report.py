@@ -126,7 +126,7 @@ def results_of(
 
 def _rows(folds: Sequence[Sequence[SystemResult]]) -> dict[str, SystemSummary]:
     """The systems that every fold has, and each fold's own best."""
-    named = [{outcome.name: outcome for outcome in fold} for fold in folds]
+    named = [{result.name: result for result in fold} for fold in folds]
     rows = {
         name: SystemSummary(name, [x[name] for x in named])
         for name in named[0]
@@ -137,8 +137,8 @@ def _rows(folds: Sequence[Sequence[SystemResult]]) -> dict[str, SystemSummary]:
     return dict(sorted(rows.items(), key=lambda item: item[1].folds[0].is_bound))
 
 
-def _best(outcomes: Iterable[SystemResult]) -> SystemResult:
-    return min(reversed(list(outcomes)), key=lambda outcome: outcome.rank)
+def _best(results: Iterable[SystemResult]) -> SystemResult:
+    return min(reversed(list(results)), key=lambda result: result.rank)
 
 
 def _as_json(row: SystemSummary, rows: Mapping[str, SystemSummary]) -> dict[str, Any]:
@@ -154,7 +154,7 @@ def _as_json(row: SystemSummary, rows: Mapping[str, SystemSummary]) -> dict[str,
         else mean_over_folds(x.development or 0 for x in row.folds).value,
         "test_error": first.test and row.error.value,
         "test_standard_error": first.test and row.error.error,
-        "folds": [outcome.error for outcome in row.folds],
+        "folds": [result.error for result in row.folds],
         "gap_recovered": 100 * (start.error.value - row.error.value) / gap if gap > 0 else None,
         "p_against_start": None if row is start else row.p_against(start),
         "p_against_i_smoothing": row.p_against(rival) if rival and rival is not row else None,
@@ -228,6 +228,8 @@ def _figure(prefix: str, rows: Mapping[str, SystemSummary], scored_on: str) -> F
     levels = {
         name: 100 - rows[name].error.value for name in (SUPERVISED, BOUND, CHOSEN) if name in rows
     }
-    svg = plots.shares(lines, levels, rows["collective"].share if "collective" in rows else None)
+    svg = plots.selection_curves(
+        lines, levels, rows["collective"].share if "collective" in rows else None
+    )
     caption = f"On the {scored_on} speech, after one round from the supervised start."
     return Figure(f"{prefix}Accuracy against the share selected", svg, caption)

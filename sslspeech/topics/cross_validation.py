@@ -16,10 +16,10 @@ from sslspeech.topics.keywords import Keyword, top_keywords
 from sslspeech.topics.model import DocumentCounter
 from sslspeech.topics.ngram_counts import Counts
 from sslspeech.topics.svm import TopicOptions, TopicSvms, self_trained, train_svms
-from sslspeech.units.occurrences import find
+from sslspeech.units.occurrences import find_occurrences
 from sslspeech.units.regime import Tokens
 
-FEW_LABELS, DRAWS, MOST_SCORED = (2, 5, 10), 5, 600
+FEW_LABELS, DRAWS, MAX_SCORED = (2, 5, 10), 5, 600
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class TopicLabels:
             top, unseen = {x.topic: x.tokens for x in reversed(keywords)}, set(held)
             owners = tokenized.owners
             paths = {name: path for name, path in tokenized.paths.items() if owners[name] in unseen}
-            found = find(top.values(), paths)
+            found = find_occurrences(top.values(), paths)
             for topic, ngram in top.items():
                 occurrences[topic] += len(found[ngram])
                 in_topic[topic] += sum(self.labels[owners[x.id]] == topic for x in found[ngram])
@@ -145,7 +145,7 @@ class TopicLabels:
             for name in random.permutation(names).tolist():
                 seen[self.labels[name]] += 1
                 (kept if seen[self.labels[name]] <= size else held).append(name)
-            svms, held = self.svms(tokenized, kept), held[:MOST_SCORED]
+            svms, held = self.svms(tokenized, kept), held[:MAX_SCORED]
             documents = {name: tokenized.documents[name] for name in kept + held}
             labels, counter = {name: self.labels[name] for name in kept}, tokenized.counting.counter
             truth = [svms.topics.index(self.labels[name]) for name in held]

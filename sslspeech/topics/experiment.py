@@ -103,10 +103,11 @@ class TopicStudy:
         for utterance, lattice in recognizer.decode(features):
             paths[utterance.id] = lattice.best_path()
             counted[utterance.id] = [counting.counts(lattice) for counting in countings]
-        decoded = features.utterances
-        owners = {u.id: countings[0].name_of(u) for u in decoded}
+        owners = {u.id: countings[0].name_of(u) for u in features.utterances}
         return [
-            TokenizedCorpus(x, x.documents((u, counted[u.id][i]) for u in decoded), paths, owners)
+            TokenizedCorpus(
+                x, x.documents((u, counted[u.id][i]) for u in features.utterances), paths, owners
+            )
             for i, x in enumerate(countings)
         ]
 

@@ -11,7 +11,7 @@ from sslspeech.fsa.lattice.factors import lengths_of
 from sslspeech.fsa.lattice.word_lattice import Word
 from sslspeech.topics.ngram_counts import SHORT, NgramCounter
 from sslspeech.topics.svm import TopicSvms
-from sslspeech.units.occurrences import Occurrence, find
+from sslspeech.units.occurrences import Occurrence, find_occurrences
 
 CANDIDATES = 50  # Per topic, by weight.
 
@@ -44,7 +44,7 @@ def top_keywords(
         for topic, weights in zip(svms.topics, svms.weights, strict=True)
         for index in long[np.argsort(-weights[long], kind="stable")[:CANDIDATES]]
     ]
-    found = find((x.tokens for x in candidates), {name: paths[name] for name in labels})
+    found = find_occurrences((x.tokens for x in candidates), {name: paths[name] for name in labels})
 
     def merit(keyword: Keyword) -> float:
         own = [labels[x.id] == keyword.topic for x in found[keyword.tokens]]

@@ -12,7 +12,7 @@ from sslspeech.fsa.graphs.arcs import FINAL
 from sslspeech.fsa.lattice import factors
 from sslspeech.fsa.lattice.word_lattice import Lattice, Word
 
-LEAST_COUNT, LEAST_LONG_COUNT = 0.01, 0.05
+MIN_COUNT, MIN_LONG_COUNT = 0.01, 0.05
 SHORT = 3  # Longer n-grams are the long-span ones.
 
 
@@ -49,8 +49,8 @@ class NgramCounter:
     def of_lattice(self, lattice: Lattice) -> Counts:
         """Expected counts. Those too small to matter are left out."""
         order = min(self.longest, 63 // self.bits)
-        keys, values = factors.expected_counts(lattice.pushed(), order, self.bits, LEAST_COUNT)
-        kept = (values > LEAST_LONG_COUNT) | (factors.lengths_of(keys, self.bits) <= SHORT)
+        keys, values = factors.expected_counts(lattice.pushed(), order, self.bits, MIN_COUNT)
+        kept = (values > MIN_LONG_COUNT) | (factors.lengths_of(keys, self.bits) <= SHORT)
         return Counts(keys[kept], values[kept].astype(np.float32))
 
     def of_path(self, tokens: Sequence[Word]) -> Counts:

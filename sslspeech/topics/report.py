@@ -9,7 +9,7 @@ from sslspeech.data.corpus import Segment
 from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.detection import det_curve
-from sslspeech.evaluation.plots import MOST_CLASSES_DRAWN
+from sslspeech.evaluation.plots import MAX_CLASSES_DRAWN
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean
 from sslspeech.features.batches import FeatureSet
@@ -18,11 +18,11 @@ from sslspeech.topics.cross_validation import TokenizedCorpus, TopicValidation
 from sslspeech.topics.keywords import commonest_word
 from sslspeech.topics.model import TopicClassifier
 from sslspeech.training.results import RunResults
-from sslspeech.units.occurrences import find
-from sslspeech.units.report import examples, unit_table
+from sslspeech.units.occurrences import find_occurrences
+from sslspeech.units.report import example_clip, unit_table
 
 KEYWORDS_PLAYED = 3
-MOST_CURVES = 20
+MAX_CURVES = 20
 
 
 def results_of(
@@ -105,10 +105,10 @@ def _topic_table(found: TopicValidation) -> Table:
 
 
 def _figures(found: TopicValidation) -> list[Figure]:
-    topics = list(enumerate(found.topics))[:MOST_CURVES]
+    topics = list(enumerate(found.topics))[:MAX_CURVES]
     curves = {topic: det_curve(found.scores[:, i], found.truth == i) for i, topic in topics}
     figures = [Figure("Detection error trade-off", plots.det(curves), "Held out.")]
-    if len(found.topics) <= MOST_CLASSES_DRAWN:
+    if len(found.topics) <= MAX_CLASSES_DRAWN:
         counts = np.zeros((len(found.topics),) * 2, int)
         np.add.at(counts, (found.truth, found.scores.argmax(1)), 1)
         figures.append(Figure("Confusions", plots.confusions(counts, found.topics)))
@@ -122,7 +122,7 @@ def _keywords(
     words: Mapping[str, Sequence[Segment]],
 ) -> tuple[Table, str]:
     """The best few of each topic, and CSV of every occurrence of all."""
-    found = find((x.tokens for x in model.keywords), tokenized.paths)
+    found = find_occurrences((x.tokens for x in model.keywords), tokenized.paths)
     utterances, rows, listed = {u.id: u for u in features.utterances}, list[list[object]](), []
     for topic in model.labels:
         for rank, keyword in enumerate((x for x in model.keywords if x.topic == topic), 1):
@@ -131,7 +131,7 @@ def _keywords(
                 (topic, rank, text, name, f"{start:.2f}", f"{end:.2f}") for name, start, end in own
             ]
             if rank <= KEYWORDS_PLAYED:
-                rows.append([topic, text, examples(own, utterances), len(own)])
+                rows.append([topic, text, example_clip(own, utterances), len(own)])
                 if words:
                     word, share = commonest_word(own, words) or ("", 0)
                     rows[-1] += [word, f"{100 * share:.0f}"]

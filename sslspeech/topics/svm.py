@@ -14,7 +14,7 @@ from sslspeech.runtime.spilling import LazyValues
 from sslspeech.topics.ngram_counts import SHORT, Counts, NgramCounter, count_matrix
 
 GROWN_PER_TOPIC = 200
-MOST_FEATURES = 1 << 20
+MAX_FEATURES = 1 << 20
 DOCUMENTS_AT_ONCE = 256
 SELF_TRAINING_SHARES = (0.25, 0.5, 0.75)
 
@@ -135,7 +135,7 @@ def _frequencies(
                 wanted = wanted[np.isin(own >> bits, seeds) | extends_left]
             parts.append(Counts(keys[wanted], shares[wanted]))
         total = Counts.summed(parts)
-    kept = np.sort(np.argsort(-total.values, kind="stable")[:MOST_FEATURES])
+    kept = np.sort(np.argsort(-total.values, kind="stable")[:MAX_FEATURES])
     kept = kept[total.values[kept] > 1]
     return total.keys[kept], total.values[kept]
 

@@ -119,7 +119,7 @@ def cached_decoding(
     return found[0]
 
 
-class EveryFewEpochs(Callback):
+class PeriodicCheckpoint(Callback):
     """Continues a regime's training from `saved`, and saves it whenever enough time has passed."""
 
     def __init__(self, checkpoints: Checkpoints, path: Path, saved: Any) -> None:

@@ -20,7 +20,7 @@ class ClosedFormStep(torch.optim.Optimizer):
         return closure() if closure else None
 
 
-class _Ended:
+class _WithEndOfPass:
     """Batches and then `END_OF_PASS`, so that a rank without any still takes the step."""
 
     def __init__(self, batches: Any) -> None:
@@ -75,7 +75,7 @@ class PassRegime(Regime, ABC):
         return ClosedFormStep()
 
     def train_dataloader(self) -> Any:
-        return _Ended(self.batches())
+        return _WithEndOfPass(self.batches())
 
     def training_step(self, batch: Any, index: int) -> None:
         if batch is END_OF_PASS:

@@ -69,7 +69,7 @@ def run_trainer(settings: Mapping[str, Any], module: Regime) -> None:
     if saved and "epoch" not in saved:
         module.cpu().restore(saved["state"])
         return
-    trainer.callbacks.append(checkpoints.EveryFewEpochs(kept, path, saved))  # type: ignore[attr-defined]
+    trainer.callbacks.append(checkpoints.PeriodicCheckpoint(kept, path, saved))  # type: ignore[attr-defined]
     _fit(trainer, module)
     kept.save(path, {"state": module.state()})
 

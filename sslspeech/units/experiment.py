@@ -103,8 +103,8 @@ def discover(
 
     if start:
         units = start.lang.phones[NOISE + 1 :]
-        decoded = start.pipeline(corpus).subset(whole.utterances)
-        found = start.decoder("phones")(decoded.cut_like(pieces))
+        start_features = start.pipeline(corpus).subset(whole.utterances)
+        found = start.decoder("phones")(start_features.cut_like(pieces))
         tokens: Tokens = {u.id: lattice.best_path() for u, lattice in found}
     else:
         units = [f"u{index:02d}" for index in range(1, settings.count)]

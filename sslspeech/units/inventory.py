@@ -13,7 +13,7 @@ from sslspeech.models.hmm import HMM
 from sslspeech.runtime.ragged import group_sum
 from sslspeech.units.trajectories import TERMS, Segments, area_between
 
-LEAST_OCCURRENCES = 5
+MIN_OCCURRENCES = 5
 LONGEST_PSEUDO_WORD = 12
 
 
@@ -46,7 +46,7 @@ def merge_frequent(phrases: Sequence[Sequence[str]], merges: int) -> list[list[t
         count(index, 1)
     for _ in range(merges if counts else 0):
         pair = max(counts, key=counts.__getitem__)
-        if counts[pair] < LEAST_OCCURRENCES:
+        if counts[pair] < MIN_OCCURRENCES:
             break
         for index in sorted(places.pop(pair)):
             count(index, -1)

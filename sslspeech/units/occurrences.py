@@ -14,7 +14,7 @@ class Occurrence(NamedTuple):
     end: float
 
 
-def find(
+def find_occurrences(
     ngrams: Iterable[tuple[str, ...]], paths: Mapping[str, Sequence[Word]]
 ) -> dict[tuple[str, ...], list[Occurrence]]:
     """Every occurrence of each n-gram in the best paths."""

@@ -47,9 +47,9 @@ PROJECTED_FROM, ADAPTED_FROM = 1, 2  # Iterations, from 0.
 BEST_PATH_ONLY = 0.01  # A lattice beam.
 SEARCH_LM_WEIGHT, SEARCH_DEREVERB, SEARCH_SECONDS = 6.0, 0.6, 3600.0
 CONTEXT_SIZE = 3.0  # Of the models with context, against those of the iterations.
-BONUS_PER_LOG_DURATION, MOST_BONUS = 10.0, 3.0
+BONUS_PER_LOG_DURATION, MAX_BONUS = 10.0, 3.0
 JOINER = "+"
-LEAST_SPEECH_SHARE = 0.4  # Of a token's frames.
+MIN_SPEECH_SHARE = 0.4  # Of a token's frames.
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class UnitDiscovery(PassRegime):
             # Where the models fit badly, the language model would make units ever longer. The
             # labels carry each bonus forward, so bonuses that added up too would overshoot.
             excess = math.log(fmean(durations) / self.speech.mean_duration)
-            bonus = max(-MOST_BONUS, min(MOST_BONUS, BONUS_PER_LOG_DURATION * excess))
+            bonus = max(-MAX_BONUS, min(MAX_BONUS, BONUS_PER_LOG_DURATION * excess))
             decoding = replace(self.speech.decoding, word_bonus=bonus)
             self.speech = replace(self.speech, decoding=decoding)
 
@@ -162,19 +162,19 @@ class UnitDiscovery(PassRegime):
         A query is one word from an unknown speaker and room, so nothing is adapted or normalized
         by speaker. Copies in other voices teach it to do without.
         """
-        decoded, front_end = self.speech.features, self.speech.pipeline.front_end
-        step = math.ceil(decoded.seconds / SEARCH_SECONDS)
-        utterances = decoded.utterances[::step]
+        original, front_end = self.speech.features, self.speech.pipeline.front_end
+        step = math.ceil(original.seconds / SEARCH_SECONDS)
+        utterances = original.utterances[::step]
         if isinstance(front_end, CepstralFrontEnd):
             front_end = replace(front_end, dereverb=max(front_end.dereverb, SEARCH_DEREVERB))
-        pipeline = FeaturePipeline(front_end, "sliding", decoded.width)
-        features = pipeline(replace(decoded.corpus, utterances=utterances))
+        pipeline = FeaturePipeline(front_end, "sliding", original.width)
+        features = pipeline(replace(original.corpus, utterances=utterances))
         speech = TranscribedSpeech(features, self.labeled.transcripts, self.lang)
         design, aligned = replace(self.design, projection="lda"), self.labeled.alignments
         speech.alignments = {
             name: aligned[name]
             for name, length in features.lengths.items()
-            if name in aligned and length == decoded.lengths[name]
+            if name in aligned and length == original.lengths[name]
         }
         speech = with_altered_copies(speech, self.recipe.seed, False)
         projection = hmm_design.discriminant_projection(speech, self.model.hmm.tree, design)
@@ -205,7 +205,7 @@ class UnitDiscovery(PassRegime):
             regime = MlltTraining if design.mllt else HmmTraining
         elif epoch >= ADAPTED_FROM and "sat" in design.stages:
             if self.transforms is None:
-                self.transforms = adaptation.no_transforms(self.labeled.features, hmm)
+                self.transforms = adaptation.identity_transforms(self.labeled.features, hmm)
             self.transforms = adaptation.estimate_fmllr(
                 hmm, self.labeled, projection, self.transforms
             )
@@ -270,6 +270,6 @@ def _outside_pauses(
 
     def is_spoken(token: Word) -> bool:
         frames = is_speech[round(token.start * rate) : round(token.end * rate)]
-        return bool(frames.sum() >= LEAST_SPEECH_SHARE * len(frames))
+        return bool(frames.sum() >= MIN_SPEECH_SHARE * len(frames))
 
     return list(filter(is_spoken, tokens))

@@ -15,7 +15,7 @@ from sslspeech.features.batches import FeatureSet
 from sslspeech.recognition.datasets import SpeechSource, describe_sets
 from sslspeech.recognition.model import Recognizer
 from sslspeech.training.results import RunResults
-from sslspeech.units.occurrences import Occurrence, find
+from sslspeech.units.occurrences import Occurrence, find_occurrences
 from sslspeech.units.regime import JOINER, Tokens
 from sslspeech.units.scoring import UnitScores, score_units
 
@@ -70,7 +70,7 @@ class DiscoveryStep:
         }
 
 
-def examples(occurrences: Sequence[Occurrence], utterances: Mapping[str, Utterance]) -> Clip:
+def example_clip(occurrences: Sequence[Occurrence], utterances: Mapping[str, Utterance]) -> Clip:
     """A few occurrences, spread over all of them."""
     chosen = occurrences[:: max(1, len(occurrences) // EXAMPLES)][:EXAMPLES]
     stretches = ((utterances[name], start, end) for name, start, end in chosen)
@@ -81,9 +81,11 @@ def unit_table(tokens: Tokens, features: FeatureSet, scores: UnitScores | None =
     """Each unit, to listen to."""
     utterances, rows = {u.id: u for u in features.utterances}, []
     units = sorted({(token.text,) for own in tokens.values() for token in own})
-    for (unit,), found in find(units, tokens).items():
+    for (unit,), found in find_occurrences(units, tokens).items():
         milliseconds = 1000 * np.mean([x.end - x.start for x in found])
-        rows.append([unit, examples(found, utterances), f"{len(found):,}", f"{milliseconds:.0f}"])
+        rows.append(
+            [unit, example_clip(found, utterances), f"{len(found):,}", f"{milliseconds:.0f}"]
+        )
         if scores:
             phones = Counter({b: n for (a, b), n in scores.frames.items() if a == unit})
             shares = (f"{x} {n / phones.total():.0%}" for x, n in phones.most_common(3))
@@ -135,11 +137,11 @@ def results_of(
 
 def _pseudo_words(tokenizer: Recognizer, tokens: Tokens, features: FeatureSet) -> list[Table]:
     words = (own[0].phones for own in tokenizer.lang.lexicon.entries.values())
-    found = find((word for word in words if len(word) > 2), tokens)
+    found = find_occurrences((word for word in words if len(word) > 2), tokens)
     best = sorted((x for x in found if found[x]), key=lambda x: -len(found[x]) * len(x) ** 2)
     utterances = {u.id: u for u in features.utterances}
     rows = [
-        (JOINER.join(x), examples(found[x], utterances), len(found[x]))
+        (JOINER.join(x), example_clip(found[x], utterances), len(found[x]))
         for x in best[:PSEUDO_WORDS_SHOWN]
     ]
     caption = "Long and frequent runs of units. `sslspeech tokenize --unit words` recognizes them."

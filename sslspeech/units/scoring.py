@@ -41,8 +41,8 @@ def score_units(utterances: Iterable[tuple[Sequence[Segment], Sequence[Word]]]) 
     for pair, count in frames.items():
         for margin, label in zip(margins, pair, strict=True):
             margin[label] += count
-    per_utterance = sum(_entropy(margin.values()) for margin in margins)
-    nmi = 200 * (1 - _entropy(frames.values()) / per_utterance) if per_utterance else 0.0
+    marginal_entropy = sum(_entropy(margin.values()) for margin in margins)
+    nmi = 200 * (1 - _entropy(frames.values()) / marginal_entropy) if marginal_entropy else 0.0
     return UnitScores(nmi, 200 * matched / max(1, boundaries), frames)
 
 

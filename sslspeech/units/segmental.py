@@ -26,8 +26,8 @@ from sslspeech.units.trajectories import TERMS, Segments, TrajectoryMixture, are
 EM_ITERATIONS = 3
 VARIANCE_FLOOR = 0.01
 PENALTY_UTTERANCES = 200
-MOST_CLUSTERED, MOST_TRAINED_ON = 8000, 100_000  # Segments.
-LEAST_SEGMENTS_PER_UNIT = 3
+MAX_CLUSTERED, MAX_TRAINED_ON = 8000, 100_000  # Segments.
+MIN_SEGMENTS_PER_UNIT = 3
 BLOCK = 16384
 AT_ONCE = 64  # Utterances.
 
@@ -67,7 +67,7 @@ def train_mixture(
     segments: Segments, count: int, iterations: int = EM_ITERATIONS
 ) -> TrajectoryMixture:
     """Cluster evenly spaced segments by the area between them, then refine on all by EM."""
-    sample = Segments(*(part[:: 1 + len(part) // MOST_CLUSTERED] for part in segments))
+    sample = Segments(*(part[:: 1 + len(part) // MAX_CLUSTERED] for part in segments))
     clusters = split_kmeans(sample.trajectories(), count, area_between)
     members = torch.nn.functional.one_hot(clusters, count).double()
     mixture = TrajectoryMixture(count, segments.squares.shape[1]).to(members.device)
@@ -99,10 +99,10 @@ class SegmentalTokenizer:
         sample = utterances[:: 1 + len(utterances) // PENALTY_UTTERANCES]
         stretches = [frames for u in sample for _, frames in self._stretches(u)]
         penalty = fit_penalty(stretches, mean_seconds * rate, self.shortest)
-        step = 1 + int(self.features.seconds / mean_seconds) // MOST_TRAINED_ON
+        step = 1 + int(self.features.seconds / mean_seconds) // MAX_TRAINED_ON
         parts = [x for _, x in self._segmented(utterances[::step], penalty)]
         found = sum(len(part.grams) for part in parts)
-        if found < LEAST_SEGMENTS_PER_UNIT * len(names):
+        if found < MIN_SEGMENTS_PER_UNIT * len(names):
             raise InputError(
                 f"{self.features.corpus.path} has only {found} segments of speech, too few for "
                 f"{len(names)} units; add audio, or lower units.count"

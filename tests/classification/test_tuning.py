@@ -36,10 +36,10 @@ def test_f_mmi_turns_at_the_critical_alpha():
 
 
 def test_auto_alpha_uses_unlabeled_rows_that_help():
-    outcome = trained(WAVEFORM_SET, {"components": 4}, name="hybrid", alpha="auto")
+    tuned = trained(WAVEFORM_SET, {"components": 4}, name="hybrid", alpha="auto")
     test = WAVEFORM[3000:]
-    assert outcome.fit.objective.alpha > 0
-    assert ascent.accuracy(outcome.fit.bank, test) > ascent.accuracy(outcome.start, test) + 1
+    assert tuned.fit.objective.alpha > 0
+    assert ascent.accuracy(tuned.fit.bank, test) > ascent.accuracy(tuned.start, test) + 1
 
 
 def test_auto_alpha_ignores_unlabeled_rows_that_mislead():
@@ -55,8 +55,8 @@ def test_structure_search_finds_correlations_that_separate_the_classes():
     x, noise = random.normal(size=(2, 200))
     features = torch.from_numpy(np.stack([x, (2 * labels - 1) * x + 0.2 * noise], 1))
     data = TrainingSet(2, LabeledRows(features, torch.from_numpy(labels)), features[:0])
-    outcome = trained(data, {"covariance": "auto", "shrinkage": "auto"}, name="mle")
-    assert outcome.structure.covariance == "full"
+    tuned = trained(data, {"covariance": "auto", "shrinkage": "auto"}, name="mle")
+    assert tuned.structure.covariance == "full"
 
 
 def test_structure_search_finds_that_waveforms_means_have_low_rank():
@@ -79,16 +79,16 @@ def test_trials_never_train_on_the_rows_they_score():
 
 
 def test_a_list_is_chosen_from():
-    outcome = trained(training_set(), {}, name="hybrid", alpha=[0.07, 0.3], tau=[3, 40])
-    assert outcome.fit.objective.alpha in (0.07, 0.3)
-    assert outcome.fit.objective.tau in (3, 40)
+    tuned = trained(training_set(), {}, name="hybrid", alpha=[0.07, 0.3], tau=[3, 40])
+    assert tuned.fit.objective.alpha in (0.07, 0.3)
+    assert tuned.fit.objective.tau in (3, 40)
 
 
 def test_one_label_per_class_still_trains(caplog):
     data = training_set(3, 50)
     data = replace(data, labeled=LabeledRows(data.labeled.features, torch.arange(3)))
-    outcome = trained(data, {"components": "auto"}, name="hybrid", alpha="auto")
-    assert outcome.chosen is None
+    tuned = trained(data, {"components": "auto"}, name="hybrid", alpha="auto")
+    assert tuned.chosen is None
     assert "no class has a labeled row to hold out" in caplog.text
 
 

@@ -10,7 +10,7 @@ from builders import blobs, moments, training_set
 from sslspeech import InputError
 from sslspeech.data.tables.rows import LabeledRows, TrainingSet
 from sslspeech.estimation import ascent
-from sslspeech.estimation.initialization import Structure, initialize, notes_on
+from sslspeech.estimation.initialization import Structure, initialization_notes, initialize
 from sslspeech.estimation.objectives import Objective
 from sslspeech.models.covariance import Covariance
 
@@ -75,7 +75,7 @@ def test_degenerate_data_leaves_parameters_finite(case, covariance, init):
     data = mapped(change(training_set(60, 100)), torch.Tensor.float)
     structure = Structure(Covariance(covariance), 4, init=init)
     start = initialize(data, structure)
-    assert note in " ".join(notes_on(start, data, structure))
+    assert note in " ".join(initialization_notes(start, data, structure))
     for objective in (
         Objective("hybrid", 0.3, tau=5),
         Objective("mmi"),

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
-from sslspeech.evaluation.significance import mcnemar, mean_over_folds, once_each
+from sslspeech.evaluation.significance import mcnemar, mean_over_folds, pool_folds
 
 
 @given(wins=st.integers(0, 300), losses=st.integers(1, 300), ties=st.integers(0, 50))
@@ -32,7 +32,7 @@ def test_mean_and_standard_error():
 
 def test_pooling_counts_each_row_once_from_one_fold():
     rows = [np.arange(200), np.arange(100, 300)]
-    pooled = once_each(rows, [rows[0], rows[1] + 1000])
+    pooled = pool_folds(rows, [rows[0], rows[1] + 1000])
     assert sorted(pooled % 1000) == list(range(300))
     assert 30 < (pooled[100:200] >= 1000).sum() < 70
 

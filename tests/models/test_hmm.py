@@ -14,7 +14,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import sslspeech
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.estimation import hmm_statistics, trees
-from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, grow, reestimate
+from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, mix_up, reestimate
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.expansion import expand
@@ -175,7 +175,7 @@ def test_splitting_keeps_each_mixtures_mean(hmm):
         return torch.zeros(mixtures.pdfs, 4).double().index_add(0, mixtures.owners, weighted)
 
     before, count = centers(), hmm.mixtures.gaussians.count
-    grow(hmm, 1000 + torch.arange(count).double(), 10 * count, torch.Generator())
+    mix_up(hmm, 1000 + torch.arange(count).double(), 10 * count, torch.Generator())
     assert hmm.mixtures.gaussians.count == 2 * count
     torch.testing.assert_close(centers(), before)
 

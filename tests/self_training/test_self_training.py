@@ -80,7 +80,7 @@ def test_state_lattices_sum_to_what_word_lattices_do(small):
     model, corpus, data = small
     frozen, totals = HmmScorer(model.acoustic.hmm), {DENOMINATOR: 0.0, UNLABELED: 0.0}
     for batch in data:
-        for kind, (posteriors, total) in data.passes(frozen, data.on("cpu", batch)):
+        for kind, (posteriors, total) in data.expectations(frozen, data.projected("cpu", batch)):
             totals[kind] = totals.get(kind, 0) + total
             per_frame = torch.bincount(posteriors.rows, posteriors.weights)
             assert per_frame[per_frame > 0].tolist() == pytest.approx(

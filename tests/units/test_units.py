@@ -24,7 +24,7 @@ from sslspeech.topics.ngram_counts import NgramCounter
 from sslspeech.topics.svm import TopicOptions, self_trained, train_svms
 from sslspeech.units import segmental
 from sslspeech.units.inventory import merge_frequent
-from sslspeech.units.occurrences import Occurrence, find
+from sslspeech.units.occurrences import Occurrence, find_occurrences
 from sslspeech.units.scoring import score_units
 from sslspeech.units.segmenter import fit_penalty, segment
 from sslspeech.units.trajectories import Segments, area_between
@@ -156,7 +156,7 @@ def test_planted_keywords_are_found(idf):
     assert [keyword.topic for keyword in keywords] == list(planted)
     for keyword in keywords:
         assert " ".join(keyword.tokens) in " ".join(planted[keyword.topic])
-        found = find([keyword.tokens], paths)[keyword.tokens]
+        found = find_occurrences([keyword.tokens], paths)[keyword.tokens]
         inside = {x.id for x in found if x.start >= 30 and x.end <= 36}
         assert inside == {name for name, topic in labels.items() if topic == keyword.topic}
 

@@ -83,17 +83,17 @@ def _with_configured_system(
     figures: Sequence[Figure],
     metrics: dict[str, Any],
 ) -> RunResults:
-    outcome, _ = setup.train(0)
+    tuned, _ = setup.train(0)
     split = setup.splits[0]
     if split.test is None:
         raise InputError("this study needs data.labeled")
-    scored = FoldPredictions.on_test([outcome.fit.bank.predict(split.test.features)], [split])
-    line, model = describe_model(outcome)
-    objectives = dict.fromkeys([outcome.fit.objective.with_alpha(0.0), outcome.fit.objective])
-    fits = [setup.fitter(outcome.start, o, split.training, split.test) for o in objectives]
+    scored = FoldPredictions.on_test([tuned.fit.bank.predict(split.test.features)], [split])
+    line, model = describe_model(tuned)
+    objectives = dict.fromkeys([tuned.fit.objective.with_alpha(0.0), tuned.fit.objective])
+    fits = [setup.fitter(tuned.start, o, split.training, split.test) for o in objectives]
     confusions = confusion_parts(scored, setup.source.dataset.classes)
     details = [*figures, history_figure(fits, "test"), *confusions]
     facts = {**setup.facts(), "Saved model": f"{line}; {scored.accuracy}% on the test rows"}
     report = Report(setup.config["title"], facts, results, details)
     metrics = {**scored.as_json(), "scored_on": "test", **model, **metrics}
-    return RunResults(setup.classifier(outcome), metrics, report)
+    return RunResults(setup.classifier(tuned), metrics, report)

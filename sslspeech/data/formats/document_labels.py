@@ -22,22 +22,20 @@ def read_document_labels(
 ) -> dict[str, str]:
     """The label of each of `ids` that has one. A row may name its document by its audio file."""
     rows = _slot_rows(path, slot, encoding) if slot else _table_rows(path, ids, encoding)
-    labels, strangers = dict[str, str](), []
+    labels, unknown = dict[str, str](), []
     for where, given, label in rows:
         name = _known_as(given, ids)
         if name is None:
-            strangers.append(given)
+            unknown.append(given)
         elif label not in ("", *UNLABELED_MARKS) and labels.setdefault(name, label) != label:
             raise InputError(f"{where}: {given} is labeled both {labels[name]!r} and {label!r}")
-    if not labels and strangers:
-        named = f"it names {name_some(strangers)}, and the ids are {name_some(sorted(ids))}"
+    if not labels and unknown:
+        named = f"it names {name_some(unknown)}, and the ids are {name_some(sorted(ids))}"
         raise InputError(f"{path} labels none of the audio: {named}")
     if not labels:
         raise InputError(f"{path} has no row with both an id and a label")
-    if strangers:
-        log.warning(
-            "%s: %d id(s) have no usable audio: %s", path, len(strangers), name_some(strangers)
-        )
+    if unknown:
+        log.warning("%s: %d id(s) have no usable audio: %s", path, len(unknown), name_some(unknown))
     return labels
 
 

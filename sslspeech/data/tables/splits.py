@@ -79,7 +79,7 @@ def make_splits(dataset: Dataset, plan: SplitPlan, seed: int) -> list[Split]:
     """One split per fold. Which rows keep their label never depends on any label's value.
 
     A table is scored on every row whose label was hidden. Speech is scored on speakers (or,
-    with few speakers, utterances) that training never hears, and has development rows too.
+    with few speakers, utterances) that training never sees, and has development rows too.
     """
     everything, classes = LabeledRows(dataset.features, dataset.labels), len(dataset.classes)
     if plan.labeled is None:

@@ -8,7 +8,7 @@ from sslspeech.fsa.engines.interface import Beams
 from sslspeech.fsa.graphs.arcs import Fsa
 from sslspeech.fsa.lattice import composition
 from sslspeech.fsa.lattice.composition import PushedLattices, QueryFsa
-from sslspeech.fsa.trellis.beam_search import Links, near_paths
+from sslspeech.fsa.trellis.beam_search import Links, paths_within_beam
 from sslspeech.fsa.trellis.compiled_form import log_add
 from sslspeech.runtime.threads import map_threads
 
@@ -22,7 +22,7 @@ class BuiltinEngine:
         values, ends = scores.detach().cpu().contiguous().numpy(), lengths.tolist()
         limits = float(beams.search), beams.max_active, float(beams.lattice)
         return map_threads(
-            lambda b: near_paths(graph, values[b, : ends[b]], *limits), range(len(ends))
+            lambda b: paths_within_beam(graph, values[b, : ends[b]], *limits), range(len(ends))
         )
 
     def state_scores(self, lattice: Fsa, log_semiring: bool) -> tuple[np.ndarray, np.ndarray]:

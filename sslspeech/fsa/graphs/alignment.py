@@ -25,16 +25,16 @@ class Alignment:
     words: np.ndarray
 
     @classmethod
-    def of_path(cls, graph: HmmGraph, arcs: np.ndarray, most_states: int) -> "Alignment":
+    def of_path(cls, graph: HmmGraph, arcs: np.ndarray, max_states: int) -> "Alignment":
         """From the arc that a path takes at each frame."""
         positions = graph.positions[arcs]
         begins = (positions == 0) & (graph.fsa.labels[arcs] & 1 == 1)
         firsts = np.flatnonzero(begins)
-        cells = (begins.cumsum() - 1) * most_states + positions
-        durations = np.bincount(cells, minlength=len(firsts) * most_states).astype(np.int32)
+        cells = (begins.cumsum() - 1) * max_states + positions
+        durations = np.bincount(cells, minlength=len(firsts) * max_states).astype(np.int32)
         lasts = np.append(firsts[1:], len(arcs)) - 1
         symbols, words = graph.symbols[arcs[firsts]], graph.words[arcs[lasts]]
-        return cls(symbols, durations.reshape(-1, most_states), words)
+        return cls(symbols, durations.reshape(-1, max_states), words)
 
     @property
     def edges(self) -> np.ndarray:

@@ -19,8 +19,8 @@ from sslspeech.fsa.lm.ngram import END_ID, NgramLM
 log = logging.getLogger(__name__)
 
 # With more n-grams than this the search uses bigrams, and its lattices are rescored.
-MOST_SEARCHED_NGRAMS = 15_000
-MOST_LATTICE_STATES = 2000
+MAX_SEARCHED_NGRAMS = 15_000
+MAX_LATTICE_STATES = 2000
 
 
 class Grammar:
@@ -41,7 +41,7 @@ class Grammar:
         order: int | None = None,
     ) -> None:
         self.lm, self.is_phonetic = lm, False
-        self.order = min(lm.order, order or (3 if len(lm.keys) <= MOST_SEARCHED_NGRAMS else 2))
+        self.order = min(lm.order, order or (3 if len(lm.keys) <= MAX_SEARCHED_NGRAMS else 2))
         self.symbols = ["<eps>", SILENCE, *(word for word in lm.words if entries.get(word))]
         pauses = [phone_graph.PAUSE, *[phone_graph.NOISE] * noisy]
         self._entries = [[], pauses, *(entries[word] for word in self.symbols[2:])]
@@ -77,14 +77,14 @@ class Grammar:
     def log_probability(self, tokens: Sequence[str]) -> float:
         """Of those of a sentence's tokens that the searched language model has, in any case."""
         known = (self._spellings.get(token.casefold()) for token in tokens)
-        return self._searched.log_probability([token for token in known if token])
+        return self._search_lm.log_probability([token for token in known if token])
 
     @cached_property
     def _spellings(self) -> dict[str, str]:
         return {word.casefold(): word for word in self.symbols[2:]}
 
     @cached_property
-    def _searched(self) -> NgramLM:
+    def _search_lm(self) -> NgramLM:
         return self.lm.up_to(self.order)
 
     def graph_of_lattice(self, lattice: Lattice, tree: ContextTree) -> HmmGraph:
@@ -96,7 +96,7 @@ class Grammar:
             labels = np.where(np.isin(labels, (FINAL, SILENCE_WORD)), NO_WORD, labels)
             words = compilation.Acceptor(sources, targets, labels, lattice.lm, finals)
             try:
-                words = compilation.determinized(words, MOST_LATTICE_STATES)
+                words = compilation.determinized(words, MAX_LATTICE_STATES)
                 return expand(compilation.compile_graph(words, self._entries), tree)
             except GraphTooLarge:
                 beam /= 2
@@ -108,7 +108,7 @@ class Grammar:
     def _phones(self) -> phone_graph.PhoneGraph:
         ids = {word: index for index, word in enumerate(self.symbols[2:], 2)}
         labels = np.array([ids.get(word, NO_WORD) for word in self.lm.words])
-        acceptor = compilation.grammar_of(self._searched, labels)
+        acceptor = compilation.grammar_of(self._search_lm, labels)
         return compilation.compile_graph(acceptor, self._entries)
 
     def _graph(self, tree: ContextTree) -> HmmGraph:

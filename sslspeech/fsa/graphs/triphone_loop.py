@@ -17,7 +17,7 @@ from sslspeech.fsa.lm.ngram import NgramLM
 
 # As a context, it selects the last column of the questions, which `with_lone_phones` adds.
 ANY = -1
-MOST_TRIPHONES = 4000
+MAX_TRIPHONES = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Triphones:
     def vocabulary(self, size: int) -> "Triphones":
         """The `size` commonest; the rest count for their centre phones."""
         windows = self.windows.copy()
-        windows[min(size, MOST_TRIPHONES) :, ::2] = ANY
+        windows[min(size, MAX_TRIPHONES) :, ::2] = ANY
         return self.summed(windows, self.counts)
 
     def with_phones(self, first: int, shares: Sequence[float]) -> "Triphones":

@@ -21,7 +21,7 @@ from sslspeech.runtime.packing import record
 
 log = logging.getLogger(__name__)
 
-LEAST_COUNT = 1e-9
+MIN_COUNT = 1e-9
 ROUNDING = 1e-3  # k2 keeps arc scores in float32.
 
 
@@ -82,7 +82,7 @@ class Lattice:
 
     def posteriors(self) -> np.ndarray:
         """[A]: the probability that the path takes each arc."""
-        return np.exp(self._against_all(log_semiring=True))
+        return np.exp(self._relative_scores(log_semiring=True))
 
     def entropy(self) -> float:
         """Of the distribution over paths, in nats."""
@@ -152,7 +152,7 @@ class Lattice:
 
     def arcs_within(self, beam: float) -> np.ndarray:
         """The arcs that `pruned` keeps."""
-        return np.flatnonzero(self._against_all(log_semiring=False) >= -beam - ROUNDING)
+        return np.flatnonzero(self._relative_scores(log_semiring=False) >= -beam - ROUNDING)
 
     def pruned(self, beam: float) -> "Lattice":
         """Only the arcs on a path within `beam` of the best."""
@@ -168,7 +168,7 @@ class Lattice:
         if not 1 <= order <= 63 // bits:
             raise InputError(f"the n-gram order must be from 1 to {63 // bits} here, not {order}")
         pushed = self.pushed()._replace(labels=labels[2:].astype(np.int32))
-        keys, counts = factors.expected_counts(pushed, order, bits, LEAST_COUNT)
+        keys, counts = factors.expected_counts(pushed, order, bits, MIN_COUNT)
         spelled = (
             tuple(self.symbols[used[x]] for x in factors.unpacked(k, bits)) for k in keys.tolist()
         )
@@ -212,7 +212,7 @@ class Lattice:
         path = self.engine.best_path(self._fsa)
         return path[self.labels[path] > SILENCE_WORD]
 
-    def _against_all(self, log_semiring: bool) -> np.ndarray:
+    def _relative_scores(self, log_semiring: bool) -> np.ndarray:
         """[A]: the score of the paths through each arc, less that of all paths."""
         forward, backward = self.engine.state_scores(self._fsa, log_semiring)
         return forward[self.sources] + self._fsa.scores + backward[self.targets] - forward[-1]

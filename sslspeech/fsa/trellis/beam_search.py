@@ -32,7 +32,9 @@ def best_path(fsa: Fsa, scores: np.ndarray, beam: float = np.inf) -> tuple[float
     return _trace_back(*fsa.arrays, tokens, alphas, bounds)
 
 
-def near_paths(fsa: Fsa, scores: np.ndarray, beam: float, most: int, lattice_beam: float) -> Links:
+def paths_within_beam(
+    fsa: Fsa, scores: np.ndarray, beam: float, most: int, lattice_beam: float
+) -> Links:
     """The paths within `lattice_beam` of the best. If none is complete, they end anywhere."""
     tokens, alphas, bounds = _forward(*fsa.arrays, scores, beam, most)
     rows = _backward(*fsa.arrays, *fsa.incoming, scores, tokens, alphas, bounds, lattice_beam)

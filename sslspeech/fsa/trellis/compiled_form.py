@@ -23,7 +23,7 @@ HUB_ARCS = 8  # States and slots with so many arcs are joined by a matrix, if it
 _thread = threading.local()
 
 
-class _Flow(NamedTuple):
+class _LinearMap(NamedTuple):
     """A linear map: a matrix from the elements `rows` to `columns`, and a list of other arcs."""
 
     rows: np.ndarray
@@ -43,8 +43,8 @@ class _Slots(NamedTuple):
     targets: np.ndarray
     labels: np.ndarray
     finals: np.ndarray
-    forward: _Flow
-    backward: _Flow
+    forward: _LinearMap
+    backward: _LinearMap
 
 
 def forward_backward(fsa: Fsa, scores: np.ndarray, occupancy: np.ndarray, beam: float) -> float:
@@ -76,12 +76,12 @@ def _by_slot(fsa: Fsa) -> _Slots:
         (slots >> 32).astype(np.uint32),
         slots.astype(np.uint32),
         finals.astype(float),
-        _flow_of(sources, slot, weights),
-        _flow_of(slot, sources, weights),
+        _linear_map(sources, slot, weights),
+        _linear_map(slot, sources, weights),
     )
 
 
-def _flow_of(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> _Flow:
+def _linear_map(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> _LinearMap:
     hubs = np.minimum(np.bincount(sources)[sources], np.bincount(targets)[targets]) >= HUB_ARCS
     hubs &= 4 * hubs.sum() >= len(np.unique(sources[hubs])) * len(np.unique(targets[hubs]))
     rows, row = np.unique(sources[hubs], return_inverse=True)
@@ -91,7 +91,7 @@ def _flow_of(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray) -> _
     # By source, so that neighbours seldom add to the same target and wait for each other.
     rest = np.flatnonzero(~hubs)[sources[~hubs].argsort(kind="stable")]
     ends = (x.astype(np.uint32) for x in (rows, columns, sources[rest], targets[rest]))
-    return _Flow(next(ends), next(ends), matrix, next(ends), next(ends), weights[rest])
+    return _LinearMap(next(ends), next(ends), matrix, next(ends), next(ends), weights[rest])
 
 
 @numba.njit(cache=True, fastmath={"contract"})
@@ -108,7 +108,7 @@ def _relative_to_peak(scores: np.ndarray, out: np.ndarray) -> float:
 
 # Without numba's runtime: counting references to the arrays would cost more than the sum.
 @numba.njit(cache=True, fastmath={"contract"}, _nrt=False, forceinline=True)
-def _spread(flow: _Flow, values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+def _apply(flow: _LinearMap, values: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
     """Write the map of `values` to `out`."""
     rows, columns, matrix, sources, targets, weights = flow
     for j in range(len(out)):
@@ -137,7 +137,7 @@ def _with_probabilities(
     for t in range(frames):
         peak, mass, lost = _relative_to_peak(scores[t], emitted), 0.0, 0
         arrived, gains = workspace[0, t], workspace[1, t]
-        _spread(forward, alpha, flowing, scratch)
+        _apply(forward, alpha, flowing, scratch)
         for s in range(len(targets)):
             gains[s] = emitted[labels[s]]
         for s in range(len(targets)):
@@ -165,7 +165,7 @@ def _with_probabilities(
             if arrived[s] * after > 1e-20:  # Less would only make denormals.
                 posteriors[labels[s]] += arrived[s] * after
             flowing[s] = gains[s] * after
-        _spread(backward, flowing, beta, scratch)
+        _apply(backward, flowing, beta, scratch)
     return total + math.log(ending)
 
 

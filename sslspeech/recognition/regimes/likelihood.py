@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sslspeech.estimation import adaptation
 from sslspeech.estimation.ascent import DEFAULT_TOLERANCE, StopReason
-from sslspeech.estimation.hmm_statistics import HmmAccumulator, grow, reestimate
+from sslspeech.estimation.hmm_statistics import HmmAccumulator, mix_up, reestimate
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
@@ -165,7 +165,7 @@ class HmmTraining(PassRegime):
         if schedule.gaussians > self._first_size and first < done < min(last + 1, self._epochs):
             progress = min(1.0, (done - first) / (last - first))
             target = self._first_size * (schedule.gaussians / self._first_size) ** progress
-            grow(self.hmm, statistics.gaussians.occupancy, round(target), self._generator)
+            mix_up(self.hmm, statistics.gaussians.occupancy, round(target), self._generator)
         elif done > last + 2:
             gain = history.log_likelihoods[-1] - history.log_likelihoods[-2]
             if gain < schedule.tolerance:
@@ -187,20 +187,22 @@ class SpeakerAdaptiveTraining(HmmTraining):
     """Also fits each speaker's fMLLR transform, so that the model need not cover speakers."""
 
     def on_train_start(self) -> None:
-        self._count_volume()
+        self._update_log_determinant()
 
     def improve_features(self) -> None:
         assert self.transforms is not None
         self.transforms = adaptation.estimate_fmllr(
             self.hmm, self.speech, self.projection, self.transforms
         )
-        self._count_volume()
+        self._update_log_determinant()
 
-    def _count_volume(self) -> None:
+    def _update_log_determinant(self) -> None:
         assert self.transforms is not None
         features = self.speech.features
-        volumes = torch.linalg.slogdet(self.transforms[:, :, :-1]).logabsdet.tolist()
+        log_determinants = torch.linalg.slogdet(self.transforms[:, :, :-1]).logabsdet.tolist()
         frames = [
             (features.lengths[u.id], features.speaker_index[u.speaker]) for u in features.utterances
         ]
-        self._log_determinant = sum(n * volumes[s] for n, s in frames) / sum(n for n, _ in frames)
+        self._log_determinant = sum(n * log_determinants[s] for n, s in frames) / sum(
+            n for n, _ in frames
+        )

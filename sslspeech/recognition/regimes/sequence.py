@@ -92,7 +92,7 @@ class SequenceReestimation(SequenceRegime):
         self._accumulator = SequenceAccumulator(self.hmm, self.data)
 
     def add(self, batch: SequenceBatch) -> None:
-        self._accumulator.add(self.data.on(self.device, batch))
+        self._accumulator.add(self.data.projected(self.device, batch))
 
     def step(self) -> None:
         self._kept = self.ascent.accept_or_undo(self._accumulator.total())
@@ -116,15 +116,15 @@ class SequenceGradientAscent(SequenceRegime):
         return torch.optim.Adam(self.hmm.mixtures.parameters(), self.learning_rate)
 
     def on_train_epoch_start(self) -> None:
-        self._frozen = HmmScorer(self.hmm)
+        self._scorer = HmmScorer(self.hmm)
         self.hmm.zero_grad()
 
     def add(self, batch: SequenceBatch) -> None:
-        batch = self.data.on(self.device, batch)
+        batch = self.data.projected(self.device, batch)
         signs = (1.0, -self.objective.denominator_weight, self.objective.alpha)
         frames = batch.speech.frames.flatten(0, 1)
         with exact_products(self.device):
-            for kind, (posteriors, _) in self.data.passes(self._frozen, batch):
+            for kind, (posteriors, _) in self.data.expectations(self._scorer, batch):
                 for rows, labels, weights in posteriors.to(self.device).blocks(self.hmm):
                     scores = self.hmm.mixtures.paired(frames[rows], labels // 2)
                     self.manual_backward(-signs[kind] * (scores @ weights))

@@ -28,9 +28,9 @@ class Ladder(TopicStudy):
             symbols = ["", "", *sorted({x.text for own in tokens.values() for x in own})]
             counter = NgramCounter(symbols, self.longest)
             counting = DocumentCounter(counter, False, self.whole_recordings)
-            decoded = [u for u in self.source.corpus.utterances if u.id in tokens]
-            documents = counting.documents((u, counter.of_path(tokens[u.id])) for u in decoded)
-            owners = {u.id: counting.name_of(u) for u in decoded}
+            utterances = [u for u in self.source.corpus.utterances if u.id in tokens]
+            documents = counting.documents((u, counter.of_path(tokens[u.id])) for u in utterances)
+            owners = {u.id: counting.name_of(u) for u in utterances}
             self.validate(step, TokenizedCorpus(counting, documents, tokens, owners))
 
     def compare(
