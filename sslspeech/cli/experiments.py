@@ -24,7 +24,7 @@ from sslspeech.runtime.precision import repeatable
 from sslspeech.self_training import experiment as self_training
 from sslspeech.topics import experiment as topics
 from sslspeech.topics.paper.ladder import Ladder
-from sslspeech.training.checkpoints import keeping
+from sslspeech.training.checkpoints import use_checkpoints
 from sslspeech.training.processes import in_processes, under_torchrun
 from sslspeech.training.results import RunResults
 from sslspeech.training.run_folder import RunFolder
@@ -82,7 +82,11 @@ def _run(settings: dict[str, Any], path: Path, overrides: list[str]) -> None:
 
     try:
         if ranks.on_rank_zero(folder.begin):
-            with _collecting_warnings() as warnings, keeping(folder.checkpoints), repeatable():
+            with (
+                _collecting_warnings() as warnings,
+                use_checkpoints(folder.checkpoints),
+                repeatable(),
+            ):
                 results = STUDIES[settings["study"]["name"]](settings)
             ranks.on_rank_zero(finish)
     finally:

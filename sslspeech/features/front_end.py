@@ -14,7 +14,7 @@ from sslspeech.runtime.precision import exact_products
 
 # Late reverberation, as `dereverb` imagines it: its delay and its length in seconds.
 LATE_DELAY, LATE_SECONDS = 0.04, 0.85
-LEAST_KEPT = 0.1  # Of a band's power.
+MIN_KEPT = 0.1  # Of a band's power.
 
 
 class Reverberation(NamedTuple):
@@ -107,7 +107,7 @@ class CepstralFrontEnd(ABC):
     def _drier(self, power: Tensor) -> Tensor:
         """Spectral subtraction of late reverberation (Lebart and others, 2001)."""
         late = _tail(power, LATE_SECONDS, self.frame_rate, round(LATE_DELAY * self.frame_rate))
-        return torch.maximum(power - self.dereverb * late, LEAST_KEPT * power)
+        return torch.maximum(power - self.dereverb * late, MIN_KEPT * power)
 
     @abstractmethod
     def _cepstra(self, power: Tensor, centers: Tensor, frames: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ ROOM_SECONDS = (0.2, 1.5)
 ROOM_DECIBELS = (-12.0, 0.0)
 
 
-def with_altered_copies(
+def with_perturbed_copies(
     speech: TranscribedSpeech, seed: int, in_rooms: bool = True
 ) -> TranscribedSpeech:
     """The speech, and each utterance again under a random frequency warp, and in a random room.
@@ -23,7 +23,7 @@ def with_altered_copies(
     A copy starts from its original's alignment. Only cepstra can be altered in this way.
     """
     if not isinstance(speech.features.front_end, CepstralFrontEnd):
-        log.info("altered copies of the speech are left out: they are made of cepstra")
+        log.info("perturbed copies of the speech are left out: they are made of cepstra")
         return speech
     features, random = speech.features, np.random.default_rng(seed)
     copies = {

@@ -15,7 +15,7 @@ from sslspeech.recognition.datasets import load_speech
 from sslspeech.recognition.model import Recognizer, transcribed_part
 from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
 from sslspeech.recognition.report import StageResult, results_of
-from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang, trainable
+from sslspeech.recognition.setup import RecognizerSetup, drop_too_long, new_pipeline, prepare_lang
 from sslspeech.recognition.stages import Stage
 from sslspeech.runtime.settings import number
 from sslspeech.training.results import RunResults
@@ -44,7 +44,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
     pipeline = new_pipeline(config["features"], training, setup.recipe.seed, setup.device)
     features = pipeline(source.corpus)
     train, development, test = map(features.subset, split)
-    train = trainable(train)
+    train = drop_too_long(train)
     pipeline = pipeline.fitted(train if train.utterances else features)
     words = {u.id: lang.lexicon.tokenize(u.text or "") for u in source.corpus.utterances}
 

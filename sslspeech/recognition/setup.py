@@ -139,7 +139,7 @@ def prepare_lang(source: SpeechSource, training: Sequence[Utterance]) -> Lang:
     return Lang.for_training(lexicon, {word for x in texts for word in lexicon.tokenize(x)})
 
 
-def trainable(features: FeatureSet) -> FeatureSet:
+def drop_too_long(features: FeatureSet) -> FeatureSet:
     """Skip and list the transcribed utterances that are too long to train on."""
     longest = LONGEST_TRAINING_UTTERANCE * features.front_end.frame_rate
     for utterance in features.utterances:

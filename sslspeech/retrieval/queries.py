@@ -14,7 +14,7 @@ from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.recognition.model import Members
 from sslspeech.retrieval.surrogates import similarities, surrogate
 
-MOST_STATES = 300
+MAX_STATES = 300
 
 
 class Query(NamedTuple):
@@ -36,7 +36,7 @@ class Query(NamedTuple):
 
 def of_lattice(lattice: Lattice, width: float) -> Query:
     """The paper's query: the paths within `width` of the best, each with its probability."""
-    while len((pruned := lattice.pruned(width)).times) > MOST_STATES and width > 0.01:
+    while len((pruned := lattice.pruned(width)).times) > MAX_STATES and width > 0.01:
         width /= 2
     pushed, size, spoken = pruned.pushed(), len(pruned.times), pruned.labels > SILENCE_WORD
     pauses = np.eye(size)

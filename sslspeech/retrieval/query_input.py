@@ -16,7 +16,7 @@ SPOKEN_WIDTH, WRITTEN_WIDTH = 5.0, 0.5
 # A lattice's score counts for more where the query's phones are likely to be right.
 TRUST, FOREIGN_TRUST = 0.1, 0.01
 SHORT_PAUSE = 0.25  # Seconds.
-MOST_PHONES = 200
+MAX_PHONES = 200
 
 
 def spoken_query(decoder: IndexDecoder, decoded: DecodedPiece, options: SearchOptions) -> Query:
@@ -44,8 +44,8 @@ def written_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Q
     recognizer = decoder.recognizer
     own = recognizer.lang.phones[NOISE + 1 :]
     members = members_by_name(own) if recognizer.members is None else recognizer.members
-    if len(text) > 10 * MOST_PHONES:
-        raise InputError(f"a query has from 1 to {MOST_PHONES} phones")
+    if len(text) > 10 * MAX_PHONES:
+        raise InputError(f"a query has from 1 to {MAX_PHONES} phones")
     if all(token in own and token not in members.get(token, ()) for token in text.split()):
         phones = [PHONE_MARK + token for token in text.split()]
     elif 2 * sum(map(bool, members.values())) > len(own):
@@ -54,8 +54,8 @@ def written_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Q
         raise InputError(
             f"this model's units are not IPA; search by audio, or by their names: {name_some(own)}"
         )
-    if not 0 < len(phones) <= MOST_PHONES:
-        raise InputError(f"a query has from 1 to {MOST_PHONES} phones")
+    if not 0 < len(phones) <= MAX_PHONES:
+        raise InputError(f"a query has from 1 to {MAX_PHONES} phones")
     symbols = recognizer.decoder("phones").grammar.symbols
     width = WRITTEN_WIDTH if options.width is None else options.width
     slots = queries.slots_of_phones(phones, symbols, members, width, options.sharpness)

@@ -8,13 +8,13 @@ from sslspeech.evaluation.report import Report, Table
 from sslspeech.retrieval.model import Hit, Index
 
 CONTEXT = 1.0  # Seconds on each side.
-MOST_PLAYED = 500
+MAX_PLAYED = 500
 
 
 def hit_report(index: Index, hits: Sequence[Hit]) -> Report:
     """A table per query. The audio is in the page, and must still be where it was indexed."""
     groups = [(query, list(own)) for query, own in groupby(hits, lambda hit: hit.query)]
-    tables, each = [], max(1, MOST_PLAYED // max(1, len(groups)))
+    tables, each = [], max(1, MAX_PLAYED // max(1, len(groups)))
     for query, own in groups:
         rows = []
         for _, name, start, end, score in own[:each]:

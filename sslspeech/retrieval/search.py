@@ -14,9 +14,9 @@ from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.shards import BITS, ORDER, Shard
 from sslspeech.runtime.threads import map_threads
 
-LEAST_QUERY_COUNT = 0.003
+MIN_QUERY_COUNT = 0.003
 FACTOR_WEIGHTS = np.array([0, 0.02, 0.3, 1])  # By length.
-LEAST_LATTICE_SCORE = -10.0
+MIN_LATTICE_SCORE = -10.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Searcher:
             first_pass.append(np.sum([self._sketch_scores(frames) for frames in sounds], 0))
         # Each clue's best, in turn. Rounding keeps the order from depending on the shards.
         orders = np.stack(
-            [np.lexsort((self.ranks, -scores_.round(5))) for scores_ in first_pass], 1
+            [np.lexsort((self.ranks, -clue.round(5))) for clue in first_pass], 1
         ).ravel()
         orders = orders[self.ranks[orders] >= 0][: len(first_pass) * options.candidates]
         chosen = np.sort(list(dict.fromkeys(orders.tolist()))[: options.candidates])
@@ -111,7 +111,7 @@ class Searcher:
         ]
 
     def _factor_scores(self, query: Query) -> np.ndarray:
-        keys, counts = factors.expected_counts(query.outline, ORDER, BITS, LEAST_QUERY_COUNT)
+        keys, counts = factors.expected_counts(query.outline, ORDER, BITS, MIN_QUERY_COUNT)
         weights = np.sqrt(counts.clip(max=1)) * FACTOR_WEIGHTS[factors.lengths_of(keys, BITS)]
         return np.concatenate(
             map_threads(lambda shard: shard.factor_scores(keys, weights), self.shards)
@@ -132,7 +132,7 @@ class Searcher:
             return found
         trust = query.trust if options.trust is None else options.trust
         similarity, first, last = shard.frames.best_matches(query.frames, pieces).T
-        found[:, 0] = similarity + trust * found[:, 0].clip(min=LEAST_LATTICE_SCORE)
+        found[:, 0] = similarity + trust * found[:, 0].clip(min=MIN_LATTICE_SCORE)
         times = np.stack([first, last + 1], 1) / self.frame_rate
         found[similarity > -1, 1:] = times[similarity > -1]
         return found

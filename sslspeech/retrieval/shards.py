@@ -21,7 +21,7 @@ from sslspeech.fsa.lattice.factors import PushedLattice
 from sslspeech.retrieval import dtw
 
 ORDER, BITS = 3, 10
-LEAST_COUNT = 0.02  # The table leaves out less.
+MIN_COUNT = 0.02  # The table leaves out less.
 FRAME_SCALE = 127
 
 
@@ -75,7 +75,7 @@ class Shard:
     @classmethod
     def of(cls, pieces: Sequence[Piece], basis: np.ndarray) -> "Shard":
         """Index them."""
-        found = [factors.expected_counts(x.lattice, ORDER, BITS, LEAST_COUNT) for x in pieces]
+        found = [factors.expected_counts(x.lattice, ORDER, BITS, MIN_COUNT) for x in pieces]
         keys, counts = map(np.concatenate, zip(*found, strict=True))
         owners = np.repeat(np.arange(len(pieces), dtype=np.int32), [len(own) for own, _ in found])
         distinct, index = np.unique(keys, return_inverse=True)

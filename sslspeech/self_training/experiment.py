@@ -100,13 +100,15 @@ class FoldStudy:
             start = self._record(SystemResult(SUPERVISED, note="the saved model"), self.saved)
         else:
             start = self._supervised(comparison)
-        round_ = comparison.systems[0].round_
-        teacher = round_.teacher(start, self.data, round_.recognize(start, self.fold.unlabeled))
+        training_round = comparison.systems[0].training_round
+        teacher = training_round.teacher(
+            start, self.data, training_round.recognize(start, self.fold.unlabeled)
+        )
         # Without development speech nothing can be compared, and the last round is saved.
         for system in comparison.systems[: None if self.fold.development.utterances else 1]:
             self._rounds(system, teacher, system is comparison.systems[0])
         if self.fold.hidden:
-            self._bounds(start, self._for_this_fold(round_))
+            self._bounds(start, self._for_this_fold(training_round))
 
     def _supervised(self, comparison: Comparison) -> Recognizer:
         """The best stage at the usual size, or the last stage at another."""
@@ -128,12 +130,12 @@ class FoldStudy:
         _, note, recognizer = min(reversed(tried), key=lambda x: x[0])
         return self._record(SystemResult(SUPERVISED, note=note), recognizer)
 
-    def _for_this_fold(self, round_: Round) -> Round:
+    def _for_this_fold(self, training_round: Round) -> Round:
         """With this fold's development speech and prior."""
         development_error = self.setup.validated_on(self.fold.development).development_error
         prior = self.saved.acoustic.hmm if self.saved else None
-        recipe = replace(round_.recipe, development_error=development_error, prior=prior)
-        return replace(round_, recipe=recipe)
+        recipe = replace(training_round.recipe, development_error=development_error, prior=prior)
+        return replace(training_round, recipe=recipe)
 
     def _rounds(self, system: System, teacher: Teacher, configured: bool) -> None:
         errors: list[float] = []
@@ -147,16 +149,19 @@ class FoldStudy:
             errors.append(result.development or 0)
             return student if errors[-1] <= STOP_MARGIN * min(errors) else None
 
-        start, round_ = teacher.aligned.recognizer, self._for_this_fold(system.round_)
-        rounds = {**round_.recipe.trainer, "max_epochs": system.rounds}
-        run_trainer(rounds, SelfTraining(start, self.data, round_, on_round, teacher))
+        start, training_round = (
+            teacher.aligned.recognizer,
+            self._for_this_fold(system.training_round),
+        )
+        rounds = {**training_round.recipe.trainer, "max_epochs": system.rounds}
+        run_trainer(rounds, SelfTraining(start, self.data, training_round, on_round, teacher))
 
-    def _bounds(self, start: Recognizer, round_: Round) -> None:
+    def _bounds(self, start: Recognizer, training_round: Round) -> None:
         """Maximum likelihood with the true transcripts in place of the recognized."""
-        tokenize, recipe = self.lang.lexicon.tokenize, round_.recipe
+        tokenize, recipe = self.lang.lexicon.tokenize, training_round.recipe
         hidden = {u.id: tokenize(u.text or "") for u in self.fold.hidden}
         words = {**self.data.transcripts, **hidden}
-        teacher = round_.teacher(start, replace(self.data, transcripts=words), [])
+        teacher = training_round.teacher(start, replace(self.data, transcripts=words), [])
         speech, device = teacher.aligned.speech, self.setup.device
         *_, stage = recipe.stages(speech, start.acoustic)
         align_adapted(stage.model.to(device), speech)  # The start's alignments would hold it back.

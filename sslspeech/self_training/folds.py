@@ -8,7 +8,7 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.data.splits import SpeechSplit, choose_labeled
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.cutting import in_pieces
-from sslspeech.recognition.setup import trainable
+from sslspeech.recognition.setup import drop_too_long
 from sslspeech.runtime.settings import number
 
 
@@ -39,7 +39,7 @@ class Fold:
         bare = [u.unlabeled() for u in (*hidden, *(u for u in features.utterances if not u.text))]
         features, pieces = in_pieces(features.subset(bare))
         return cls(
-            trainable(features.subset(labeled)),
+            drop_too_long(features.subset(labeled)),
             features,
             features.subset(split.development),
             features.subset([u for u in split.test if gender is None or u.gender != gender]),

@@ -112,12 +112,12 @@ class SelfTraining(PassRegime):
         self,
         recognizer: Recognizer,
         data: PartlyTranscribed,
-        round_: Round,
+        training_round: Round,
         on_round: Callable[[Recognizer, list[Choice]], Recognizer | None],
         first: Teacher | None = None,
     ) -> None:
         super().__init__()
-        self.recognizer, self.data, self.round_ = recognizer, data, round_
+        self.recognizer, self.data, self.training_round = recognizer, data, training_round
         self.on_round, self._teacher, self._decoded = on_round, first, list[Hypothesis]()
 
     def batches(self) -> list[FeatureSet]:
@@ -126,12 +126,14 @@ class SelfTraining(PassRegime):
 
     def add(self, batch: FeatureSet) -> None:
         if self._teacher is None:
-            self._decoded += self.round_.recognize(self.recognizer, batch)
+            self._decoded += self.training_round.recognize(self.recognizer, batch)
 
     def step(self) -> None:
-        teacher = self._teacher or self.round_.teacher(self.recognizer, self.data, self._decoded)
+        teacher = self._teacher or self.training_round.teacher(
+            self.recognizer, self.data, self._decoded
+        )
         self._teacher, self._decoded = None, []
-        student, choices = self.round_.student(teacher)
+        student, choices = self.training_round.student(teacher)
         self.log("selected", float(sum(choice.selected for choice in choices)), batch_size=1)
         if following := self.on_round(student, choices):
             self.recognizer = following

@@ -21,7 +21,7 @@ class System:
     """A way of using the untranscribed speech. Its first round is a point on `curve`, if named."""
 
     name: str
-    round_: Round
+    training_round: Round
     rounds: int
     curve: str | None = None
 
@@ -43,12 +43,14 @@ class System:
         if selection["unit"] not in (AUTO, *UNITS):
             raise InputError("selection.unit must be auto, words or phones")
         unit = None if selection["unit"] == AUTO else selection["unit"]
-        round_ = Round(selector, recipe, unit, bool(selection["retrain"]))
+        training_round = Round(selector, recipe, unit, bool(selection["retrain"]))
         rounds, method = whole_number("selection.rounds", selection["rounds"]), selector.method
         if name is not None:
-            return cls(name, round_, rounds)
+            return cls(name, training_round, rounds)
         fixed = selector.share is not None and method in RANKING_METHODS
-        return cls(f"{method}, {selector.share:.0%}" if fixed else method, round_, rounds, method)
+        return cls(
+            f"{method}, {selector.share:.0%}" if fixed else method, training_round, rounds, method
+        )
 
 
 @dataclass(frozen=True)

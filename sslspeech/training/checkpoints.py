@@ -92,7 +92,7 @@ _active: list[Checkpoints] = []
 
 
 @contextmanager
-def keeping(checkpoints: Checkpoints) -> Iterator[None]:
+def use_checkpoints(checkpoints: Checkpoints) -> Iterator[None]:
     """Use these for every step within."""
     _active.append(checkpoints)
     try:

@@ -24,7 +24,7 @@ from sslspeech.fsa.lattice.word_lattice import Word
 from sslspeech.fsa.lm.ngram import train_ngram
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.recognition import hmm_design
-from sslspeech.recognition.augmentation import with_altered_copies
+from sslspeech.recognition.augmentation import with_perturbed_copies
 from sslspeech.recognition.decoder import DecodingOptions
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.hmm_design import HmmDesign
@@ -176,7 +176,7 @@ class UnitDiscovery(PassRegime):
             for name, length in features.lengths.items()
             if name in aligned and length == original.lengths[name]
         }
-        speech = with_altered_copies(speech, self.recipe.seed, False)
+        speech = with_perturbed_copies(speech, self.recipe.seed, False)
         projection = hmm_design.discriminant_projection(speech, self.model.hmm.tree, design)
         hmm = hmm_design.tied_start(speech, projection, None, design, 1)
         schedule = self._schedule(design.gaussians_for(100 * features.seconds, False))

@@ -19,7 +19,7 @@ from sslspeech.runtime.precision import exact_products
 from sslspeech.runtime.threads import map_threads
 
 SAMPLE_RATE = 16000
-LEAST_SAMPLES = 800  # Shorter audio is filled up with silence.
+MIN_SAMPLES = 800  # Shorter audio is filled up with silence.
 # Of one batch, padding included. A CPU is fastest while its activations stay in cache.
 CPU_BATCH_SECONDS, ACCELERATOR_BATCH_SECONDS = 20, 240
 
@@ -65,7 +65,7 @@ class Encoder:
     def __call__(self, signals: Sequence[Tensor]) -> list[Tensor]:
         """The states [T, width] of each signal [N] at 16 kHz. Both are on the CPU."""
         network, on_cpu = self.network.to(self.device), self.device.type == "cpu"
-        signals = [torch.nn.functional.pad(x, (0, max(0, LEAST_SAMPLES - len(x)))) for x in signals]
+        signals = [torch.nn.functional.pad(x, (0, max(0, MIN_SAMPLES - len(x)))) for x in signals]
         room = (CPU_BATCH_SECONDS if on_cpu else ACCELERATOR_BATCH_SECONDS) * SAMPLE_RATE
         order = sorted(range(len(signals)), key=lambda index: -len(signals[index]))
         batches: list[list[Tensor]] = []

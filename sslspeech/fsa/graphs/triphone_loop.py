@@ -15,7 +15,7 @@ from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.grammar import Grammar
 from sslspeech.fsa.lm.ngram import NgramLM
 
-# As a context, it selects the last column of the questions, which `with_lone_phones` adds.
+# As a context, it selects the last column of the questions, which `with_monophones` adds.
 ANY = -1
 MAX_TRIPHONES = 4000
 
@@ -74,7 +74,7 @@ class Triphones:
         return self.summed(np.array(windows)[spoken], self.counts[spoken])
 
 
-def with_lone_phones(tree: ContextTree) -> ContextTree:
+def with_monophones(tree: ContextTree) -> ContextTree:
     """A triphone tree that sends `ANY` to further pdfs, numbered as a context-free tree's are."""
     lone, count = ContextTree.independent(tree.sizes), len(tree.nodes)
     leaves = lone.nodes + np.array([0, tree.pdfs, 0, 0])
@@ -89,7 +89,7 @@ def with_lone_phones(tree: ContextTree) -> ContextTree:
 
 
 class TriphoneLoop(Grammar):
-    """The grammar of such a vocabulary, for a tree from `with_lone_phones`."""
+    """The grammar of such a vocabulary, for a tree from `with_monophones`."""
 
     def __init__(self, lm: NgramLM, phones: Sequence[str], vocabulary: Triphones) -> None:
         entries = phone_graph.phone_entries(phones)

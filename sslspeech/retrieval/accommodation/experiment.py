@@ -75,8 +75,8 @@ def accommodate(
         return student
 
     recipe = replace(setup.recipe, prior=model.acoustic.hmm)
-    round_ = Round(Selector("all"), recipe, "phones", retrain=False)
-    module = SelfTraining(model, PartlyTranscribed(features, {}), round_, on_round)
+    training_round = Round(Selector("all"), recipe, "phones", retrain=False)
+    module = SelfTraining(model, PartlyTranscribed(features, {}), training_round, on_round)
     run_trainer({**recipe.trainer, "max_epochs": rounds}, module)
     return whole, module.recognizer
 

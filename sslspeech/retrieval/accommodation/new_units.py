@@ -18,9 +18,9 @@ from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.runtime.ragged import group_sum
 from sslspeech.units.trajectories import TERMS, Segments, area_between
 
-MOST_CLUSTERED = 8000
-LEAST_TOKENS = 5
-FRAMES_PER_GAUSSIAN, MOST_GAUSSIANS = 100, 8  # Of a new state.
+MAX_CLUSTERED = 8000
+MIN_TOKENS = 5
+FRAMES_PER_GAUSSIAN, MAX_GAUSSIANS = 100, 8  # Of a new state.
 
 
 class NewUnit(NamedTuple):
@@ -40,7 +40,7 @@ def new_units(
     """Up to `count` clusters of the least confident `share` of the tokens, by trajectory."""
     rate, places, parts = features.front_end.frame_rate, [], []
     confidences = [token.confidence for own in tokens.values() for token in own]
-    bound = np.quantile(confidences or [0], min(share, MOST_CLUSTERED / max(1, len(confidences))))
+    bound = np.quantile(confidences or [0], min(share, MAX_CLUSTERED / max(1, len(confidences))))
     for batch in features:
         for utterance, frames in zip(
             batch.utterances, batch.projected(projection).frames, strict=True
@@ -50,7 +50,7 @@ def new_units(
                 if token.confidence <= bound and len(own) >= TERMS:
                     places.append((utterance.id, index))
                     parts.append(own.clone())
-    if len(parts) < LEAST_TOKENS:
+    if len(parts) < MIN_TOKENS:
         return []
     segments = Segments.of(torch.cat(parts), torch.tensor([len(x) for x in parts]))
     clusters = split_kmeans(segments.trajectories(), min(count, len(parts)), area_between).numpy()
@@ -58,7 +58,7 @@ def new_units(
     return [
         NewUnit([places[i] for i in own], [parts[i] for i in own])
         for own in chosen
-        if len(own) >= LEAST_TOKENS
+        if len(own) >= MIN_TOKENS
     ]
 
 
@@ -74,7 +74,7 @@ def with_units(hmm: HMM, units: Sequence[NewUnit], like: Sequence[int]) -> HMM:
             frames = torch.cat([*shares, *(x[len(x) * state // states][None] for x in unit.frames)])
             frames, count = (
                 frames.double(),
-                min(MOST_GAUSSIANS, 1 + len(frames) // FRAMES_PER_GAUSSIAN),
+                min(MAX_GAUSSIANS, 1 + len(frames) // FRAMES_PER_GAUSSIAN),
             )
             _, nearest, sizes = split_kmeans(frames, count).unique(True, True, True)
             means.append(group_sum(frames, nearest, len(sizes)) / sizes[:, None])

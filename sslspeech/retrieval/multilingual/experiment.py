@@ -10,7 +10,7 @@ from sslspeech.evaluation.report import Report, Table
 from sslspeech.recognition.datasets import describe_sets
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.model import Recognizer
-from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, trainable
+from sslspeech.recognition.setup import RecognizerSetup, drop_too_long, new_pipeline
 from sslspeech.retrieval.multilingual.languages import Languages, load_languages
 from sslspeech.retrieval.multilingual.subwords import TaggedPhones
 from sslspeech.runtime.settings import AUTO, whole_number
@@ -31,7 +31,7 @@ class PhonePool:
         pipeline = new_pipeline(
             setup.config["features"], languages.corpus, setup.recipe.seed, setup.device
         )
-        features = trainable(pipeline(languages.corpus))
+        features = drop_too_long(pipeline(languages.corpus))
         tagged = TaggedPhones(
             features, languages.transcripts, Lexicon(languages.entries), setup.recipe
         )

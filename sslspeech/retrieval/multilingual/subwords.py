@@ -12,11 +12,11 @@ from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.phone_graph import Lang
-from sslspeech.fsa.graphs.triphone_loop import Triphones, with_lone_phones
+from sslspeech.fsa.graphs.triphone_loop import Triphones, with_monophones
 from sslspeech.fsa.lm.ngram import train_ngram
 from sslspeech.models.hmm import HMM
 from sslspeech.recognition import hmm_design
-from sslspeech.recognition.augmentation import with_altered_copies
+from sslspeech.recognition.augmentation import with_perturbed_copies
 from sslspeech.recognition.decoder import DecodingOptions
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.model import Recognizer
@@ -28,7 +28,7 @@ from sslspeech.training.trainers import run_trainer
 
 TAG = "/"  # Between a phone or a word and its language.
 UNKNOWN = "<unknown>"
-LEAST_COUNT = 15  # A rarer phone trains the model of unknown sounds.
+MIN_COUNT = 15  # A rarer phone trains the model of unknown sounds.
 ALIGNING_SIZE = 0.3  # Of `Design.size`, for the phones that first align the speech.
 LONE_SHARE = 0.25  # Of the triphones' Gaussians, for the phones without context.
 
@@ -75,13 +75,13 @@ class TaggedPhones:
         for symbol, count in zip(symbols, self.counts.tolist(), strict=True):
             totals[symbol] += count
         return {
-            x: y if totals[y] >= LEAST_COUNT else UNKNOWN
+            x: y if totals[y] >= MIN_COUNT else UNKNOWN
             for x, y in zip(self.phones, symbols, strict=True)
         }
 
     def by_sound(self, clusters: int | None) -> dict[str, str]:
         """Each phone's exemplar. None makes as many as the richest language has phones."""
-        common = np.flatnonzero(self.counts >= min(LEAST_COUNT, self.counts.max()))
+        common = np.flatnonzero(self.counts >= min(MIN_COUNT, self.counts.max()))
         languages = [self.phones[index].rpartition(TAG)[2] for index in common]
         distances = phone_distances(self._single_gaussians)[np.ix_(common, common)]
         wanted = clusters or max(Counter(languages).values())
@@ -104,7 +104,7 @@ class TaggedPhones:
         """
         speech, recipe = self._renamed(names), self.recipe
         if augment:
-            speech = with_altered_copies(speech, recipe.seed)
+            speech = with_perturbed_copies(speech, recipe.seed)
         phones = speech.lang.phones
         *_, stage = recipe.stages(speech, self.stage.model)
         sequences = [alignment.symbols for alignment in speech.alignments.values()]
@@ -119,9 +119,9 @@ class TaggedPhones:
                 ] = None
         seen, model = Triphones.count(sequences), stage.model
         if triphones:
-            hmms = {"hmm": self._with_lone_phones(model.hmm, speech, stage)}
+            hmms = {"hmm": self._with_monophones(model.hmm, speech, stage)}
             if model.unadapted:
-                hmms["unadapted"] = self._with_lone_phones(
+                hmms["unadapted"] = self._with_monophones(
                     model.unadapted, speech, stage._replace(transforms=None)
                 )
             model = replace(model, **hmms)  # type: ignore[arg-type]
@@ -152,7 +152,7 @@ class TaggedPhones:
             )
         return speech
 
-    def _with_lone_phones(self, hmm: HMM, speech: TranscribedSpeech, stage: Stage) -> HMM:
+    def _with_monophones(self, hmm: HMM, speech: TranscribedSpeech, stage: Stage) -> HMM:
         """`hmm`, and after its states those of context-free phones, trained on the same frames."""
         recipe, projection = self.recipe, stage.model.projection
         lone = hmm_design.tied_start(
@@ -163,4 +163,4 @@ class TaggedPhones:
         run_trainer(
             recipe.trainer, HmmTraining(lone, speech, projection, schedule, stage.transforms)
         )
-        return hmm.followed_by(lone, with_lone_phones(hmm.tree))
+        return hmm.followed_by(lone, with_monophones(hmm.tree))

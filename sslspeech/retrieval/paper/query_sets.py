@@ -13,7 +13,7 @@ from sslspeech.errors import InputError
 from sslspeech.retrieval.multilingual.subwords import TAG
 
 MARGIN = 0.02  # Seconds around a spoken query.
-LEAST_UTTERANCES = 3
+MIN_UTTERANCES = 3
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def draw_terms(
     random, terms = np.random.default_rng(seed), dict[str, Term]()
     for word, times in uses.most_common():
         own = spelled([word])
-        if times < LEAST_UTTERANCES or len(terms) == 2 * count:
+        if times < MIN_UTTERANCES or len(terms) == 2 * count:
             break
         if len(own.split()) >= least_phones and not any(own in x or x in own for x in terms):
             found = [(u, x) for u in ordered for x in aligned[u.id].words if x.text == word]
@@ -63,6 +63,6 @@ def draw_terms(
             terms[own] = Term(word.rpartition(TAG)[0], own.split(), example, whole.id, relevant)
     if len(terms) < 2:
         raise InputError(
-            f"too few words of {least_phones} phones occur {LEAST_UTTERANCES} times to draw queries"
+            f"too few words of {least_phones} phones occur {MIN_UTTERANCES} times to draw queries"
         )
     return list(terms.values())[::2], list(terms.values())[1::2]

@@ -135,7 +135,7 @@ class IndexedTask:
     def __init__(self, task: SearchTask, recognizer: Recognizer) -> None:
         self.task, self.index = task, Index(recognizer)
         self.index.add_corpus(task.searched)
-        self._decoded = {decoded.whole.id: decoded for decoded in self.index.decoder(task.examples)}
+        self._decoded = {piece.whole.id: piece for piece in self.index.decoder(task.examples)}
 
     def precision(self, terms: Sequence[Term], spoken: bool, **settings: Any) -> Precision:
         """With these `SearchOptions`. A query in which nothing is recognized finds nothing."""
