@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sslspeech.fsa.lm.arpa import read_arpa
     from sslspeech.models.gmm import GMMBank
     from sslspeech.models.hmm import HMM
+    from sslspeech.retrieval.encoder_index.model import EncoderIndex
     from sslspeech.retrieval.model import Index
     from sslspeech.topics.model import TopicClassifier
 
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 __all__ = [
     "HMM",
     "Classifier",
+    "EncoderIndex",
     "GMMBank",
     "Index",
     "InputError",
@@ -35,6 +37,7 @@ __all__ = [
 # Imported on first use, so that the command starts without torch.
 _HOMES = {
     "Classifier": "classification.model",
+    "EncoderIndex": "retrieval.encoder_index.model",
     "GMMBank": "models.gmm",
     "HMM": "models.hmm",
     "Index": "retrieval.model",

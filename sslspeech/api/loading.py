@@ -18,7 +18,7 @@ KINDS = {
 def load(path: str | os.PathLike[str]) -> Any:
     """Load a model folder, the model of a run folder, or an index."""
     if (Path(path) / "index.json").is_file():
-        return sslspeech.Index.open(path)
+        return load_index(path)
     stored = storage.read_model(Path(path))
     if stored.kind not in KINDS:
         raise InputError(f"{path} holds a {stored.kind!r} model, which needs a newer sslspeech")
@@ -27,6 +27,15 @@ def load(path: str | os.PathLike[str]) -> Any:
     if KINDS[stored.kind] == "TopicClassifier":
         model.tokenizer = sslspeech.Recognizer(**vars(model.tokenizer))
     return model
+
+
+def load_index(path: str | os.PathLike[str]) -> Any:
+    """Load an index of either kind."""
+    from sslspeech.retrieval.index_folder import IndexFolder
+
+    return (
+        sslspeech.Index if IndexFolder(Path(path)).version == 1 else sslspeech.EncoderIndex
+    ).open(path)
 
 
 def load_for(method: str, path: object) -> Any:

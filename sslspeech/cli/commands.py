@@ -3,11 +3,15 @@
 import logging
 import sys
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sslspeech.api.loading import load_for
+import sslspeech
+from sslspeech.api.loading import load_for, load_index
 from sslspeech.data.formats.csv_output import format_csv
+from sslspeech.data.readers import read_speech
+from sslspeech.errors import InputError
 from sslspeech.runtime.devices import choose_device
 from sslspeech.runtime.files import write_text
 
@@ -76,8 +80,11 @@ def topics(arguments: Namespace) -> None:
 
 def index(arguments: Namespace) -> None:
     """`sslspeech index`."""
-    model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
-    made = model.index(arguments.input, arguments.index_dir, **_reading(arguments))
+    device, places = choose_device(arguments.device), (arguments.input, arguments.index_dir)
+    if arguments.model == "whisper" and not Path("whisper").is_dir():
+        made = sslspeech.EncoderIndex.create(*places, device=device, **_reading(arguments))
+    else:
+        made = _model(arguments).to(device, arguments.engine).index(*places, **_reading(arguments))
     log.info(
         "%s holds %d utterance(s), %.1f min", arguments.index_dir, len(made.ids), made.seconds / 60
     )
@@ -85,24 +92,34 @@ def index(arguments: Namespace) -> None:
 
 def search(arguments: Namespace) -> None:
     """`sslspeech search`."""
-    from sslspeech.retrieval.model import Index
-
-    opened = Index.open(arguments.model).to(choose_device(arguments.device), arguments.engine)
-    query = arguments.audio, arguments.phones, arguments.top, arguments.combine
-    options = {"width": arguments.width, "trust": arguments.trust}
-    hits = opened.search(*query, **options, rescore=not arguments.no_rescore)
+    opened = load_index(arguments.model).to(choose_device(arguments.device), arguments.engine)
+    options = {name: getattr(arguments, name) for name in ("phones", "text", "width", "trust")}
+    options["rescore"] = False if arguments.no_rescore else None
+    options = {name: value for name, value in options.items() if value is not None}
+    if options and opened.folder.version > 1:
+        flag = "--" + min(options).replace("rescore", "no-rescore")
+        raise InputError(f"{flag} needs an index that a recognizer made; use --audio or --like")
+    query = {name: getattr(arguments, name) for name in ("audio", "like", "top", "combine")}
+    hits = opened.search(**query, **options)
     rows = ((x.query, x.id, f"{x.start:.2f}", f"{x.end:.2f}", f"{x.score:.5f}") for x in hits)
     sys.stdout.write(format_csv(("query", "id", "start", "end", "score"), rows))
     if arguments.report:
         from sslspeech.retrieval.report import hit_report
 
-        write_text(Path(arguments.report), hit_report(opened, hits).html())
+        spoken = read_speech(arguments.audio).utterances if arguments.audio else []
+        spoken += (
+            [replace(opened.stretch(arguments.like), id=arguments.like)] if arguments.like else []
+        )
+        write_text(Path(arguments.report), hit_report(opened, hits, spoken).html())
+    if arguments.textgrids:
+        from sslspeech.retrieval.hit_tiers import write_hit_tiers
+
+        write_hit_tiers(opened, hits, Path(arguments.textgrids))
 
 
 def validate(arguments: Namespace) -> None:
     """`sslspeech validate`."""
     from sslspeech.data.lexicon import Lexicon, read_lexicon
-    from sslspeech.data.readers import read_speech
     from sslspeech.data.validation import check_corpus
 
     logging.getLogger("sslspeech.data.corpus").setLevel(logging.ERROR)  # They are listed below.

@@ -103,7 +103,10 @@ def _parser() -> argparse.ArgumentParser:
     _add_model_and_input(topics, "INPUT", CORPUS)
 
     index = commands.add_parser(
-        "index", help="make speech searchable", description="Run it again to add more audio."
+        "index",
+        help="make speech searchable",
+        description="MODEL may be the word `whisper`, which needs no training and takes spoken "
+        "queries. Run it again to add more audio.",
     )
     _add_model_and_input(index, "INPUT", CORPUS)
     index.add_argument("index_dir", metavar="INDEX_DIR")
@@ -116,13 +119,16 @@ def _parser() -> argparse.ArgumentParser:
     search.add_argument("model", metavar="INDEX_DIR")
     query = search.add_mutually_exclusive_group(required=True)
     query.add_argument("--audio", metavar="PATH", help="a spoken query, or a folder of them")
-    query.add_argument("--phones", metavar="IPA", help="a written query")
+    query.add_argument("--phones", metavar="IPA", help="a query in phones")
+    query.add_argument("--text", metavar="WORD", help="a query in ordinary spelling")
+    query.add_argument("--like", metavar="ID:START-END", help="a stretch of an indexed recording")
     search.add_argument("--top", type=int, default=10, metavar="N", help="hits per query")
     search.add_argument("--combine", action="store_true", help="all are examples of one query")
     search.add_argument("--width", type=float, help="how far to expand a query; 0 is not at all")
     search.add_argument("--trust", type=float, help="the weight of the lattices beside the sound")
     search.add_argument("--no-rescore", action="store_true", help="rank by the lattices alone")
     search.add_argument("--report", metavar="HTML", help="write a page that plays the hits")
+    search.add_argument("--textgrids", metavar="OUT_DIR", help="write the hits as tiers too")
     doctor = commands.add_parser(
         "doctor",
         help="report torch, CUDA and k2, and check a GPU against the CPU",

@@ -59,3 +59,12 @@ def pool_folds(rows: Sequence[ArrayLike], values: Sequence[ArrayLike]) -> np.nda
 def format_p(p: float) -> str:
     """A p-value to two significant digits."""
     return "< 1e-300" if p < 1e-300 else f"{p:.2g}"
+
+
+def bootstrap_interval(values: ArrayLike, groups: Sequence[str]) -> tuple[float, float, float]:
+    """The mean, and its 95% interval when whole groups of values are drawn with replacement."""
+    owners = np.unique(groups, return_inverse=True)[1]
+    sums, sizes = np.bincount(owners, np.asarray(values, float)), np.bincount(owners)
+    drawn = np.random.default_rng(0).integers(len(sums), size=(2000, len(sums)))
+    low, high = np.quantile(sums[drawn].sum(1) / sizes[drawn].sum(1), [0.025, 0.975])
+    return float(sums.sum() / sizes.sum()), float(low), float(high)

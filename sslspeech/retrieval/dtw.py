@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 SKETCH_COLUMNS = 16
 TILE = 256  # Rows at a time: they stay in the first-level cache.
@@ -16,12 +17,8 @@ def unit_rows(frames: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def best_match(similarities: np.ndarray) -> tuple[float, int, int]:
-    """The best mean of `similarities` [query, audio] along a path; its first and last audio frame.
-
-    Each query frame counts once. The audio advances by one or two frames, or stands still once,
-    so a match is from half to twice as long as the query. Audio too short for one scores -1.
-    """
+def _last_row(similarities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each audio frame, the best sum along a path that ends there, and where that starts."""
     count, frames = similarities.shape
     totals, starts = np.full((3, frames + 2), BARRED), np.zeros((3, frames + 2), np.int32)
     totals[0, 2:], starts[0, 2:] = similarities[0], np.arange(frames)
@@ -34,23 +31,42 @@ def best_match(similarities: np.ndarray) -> tuple[float, int, int]:
             best, start = (one, begun_before[j + 1]) if one >= two else (two, begun_before[j])
             now[j + 2] = own[j] + max(best, still)
             begun[j + 2] = start if best >= still else begun_earlier[j + 1]
-    last = int(totals[(count - 1) % 3, 2:].argmax())
-    return (
-        max(-1.0, totals[(count - 1) % 3, last + 2] / count),
-        starts[(count - 1) % 3, last + 2],
-        last,
-    )
+    return totals[(count - 1) % 3, 2:], starts[(count - 1) % 3, 2:]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def best_match(similarities: np.ndarray) -> tuple[float, int, int]:
+    """The best mean of `similarities` [query, audio] along a path; its first and last audio frame.
+
+    Each query frame counts once. The audio advances by one or two frames, or stands still once,
+    so a match is from half to twice as long as the query. Audio too short for one scores -1.
+    """
+    sums, starts = _last_row(similarities)
+    last = int(sums.argmax())
+    return max(-1.0, sums[last] / len(similarities)), starts[last], last
+
+
+def match_to_end(similarities: np.ndarray) -> tuple[float, int]:
+    """`best_match` among the paths that end at the last audio frame."""
+    sums, starts = _last_row(similarities)
+    return float(sums[-1]) / len(similarities), int(starts[-1])
+
+
+def peaks(ends: np.ndarray, distance: int) -> np.ndarray:
+    """The rows at which `totals` is highest within `distance`, best first."""
+    found = np.flatnonzero((ends == maximum_filter1d(ends, 2 * distance + 1)) & (ends > BARRED / 2))
+    return np.asarray(found[np.argsort(-ends[found], kind="stable")])
 
 
 def best_in_each(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """`best_match`'s score for `query` against each piece's rows, which come transposed."""
-    totals = _totals(np.ascontiguousarray(query, np.float32), columns, offsets)
-    best = np.maximum.reduceat(totals, offsets[:-1]).astype(float)
+    ends = totals(np.ascontiguousarray(query, np.float32), columns, offsets)
+    best = np.maximum.reduceat(ends, offsets[:-1]).astype(float)
     return np.asarray((best / len(query)).clip(min=-1))
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _totals(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def totals(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The best sum along a path that ends at each row.
 
     All pieces are warped as one, so that the loops are long enough for vector instructions.
@@ -60,7 +76,7 @@ def _totals(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.n
     walls[offsets + 1] = BARRED  # walls[r + 1] is the cost of stepping into row r.
     tile, products = np.zeros((width, TILE), np.float32), np.empty((len(query), TILE), np.float32)
     # Row i + 1 is query frame i's. The first two columns carry over from the tile before.
-    totals = np.full((len(query) + 1, TILE + 2), BARRED)
+    sums = np.full((len(query) + 1, TILE + 2), BARRED)
     for first in range(0, count, TILE):
         for d in range(width):
             values, floats = columns[d, first : first + TILE], tile[d]
@@ -69,7 +85,7 @@ def _totals(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.n
         np.dot(query, tile, products)
         wall = walls[first:]
         for i in range(len(query)):
-            now, before, earlier = totals[i + 1], totals[i], totals[i - 1]
+            now, before, earlier = sums[i + 1], sums[i], sums[i - 1]
             own, previous = products[i], products[i - 1]
             now[0], now[1] = now[TILE], now[TILE + 1]
             if i == 0:
@@ -79,7 +95,7 @@ def _totals(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.n
             for j in range(TILE):
                 best = max(before[j + 1], before[j] + wall[j], earlier[j + 1] + previous[j])
                 now[j + 2] = own[j] + wall[j + 1] + best
-        end, last = ends[first:], totals[-1]
+        end, last = ends[first:], sums[-1]
         for j in range(TILE):
             end[j] = last[j + 2]
     return ends[:count]

@@ -2,14 +2,17 @@
 
 A shard is written before the list that names it, and the list is replaced atomically. So an
 index that is killed while it grows opens as it was after its last whole shard.
+
+Version 1 is an index of lattices, with one file for each shard. Version 2 is an index of an
+encoder's frames, whose shards have several files.
 """
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import safetensors.numpy
@@ -28,7 +31,9 @@ from sslspeech.models.storage import (
 from sslspeech.retrieval.shards import Shard
 from sslspeech.runtime.files import staged, write_text
 
-FORMAT, FORMAT_VERSION = "sslspeech-index", 1
+T = TypeVar("T")
+
+FORMAT, FORMAT_VERSION = "sslspeech-index", 2
 LISTING, MODEL, STARTED = "index.json", "model", ".started"
 WRITING = ".lock"
 
@@ -66,8 +71,8 @@ class IndexFolder:
             )
         return model
 
-    def create(self, model: StoredModel) -> None:
-        """Start an empty index, unless there is one of the same model."""
+    def exists(self) -> bool:
+        """Whether the index has been started. Anything else in its place is refused."""
         own = {MODEL, STARTED, LISTING}
         if not (self.path / LISTING).exists() and self.path.exists():
             strangers = self.path.is_file() or any(
@@ -75,11 +80,21 @@ class IndexFolder:
             )
             if strangers or ((self.path / MODEL).exists() and not (self.path / STARTED).exists()):
                 raise InputError(f"{self.path} exists and is not an index; choose another path")
+        return (self.path / LISTING).exists()
+
+    @property
+    def version(self) -> int:
+        """Of its format."""
+        return int(self._listing()["format_version"])
+
+    def create(self, model: StoredModel, version: int = 1) -> None:
+        """Start an empty index, unless there is one of the same model."""
+        self.exists()
         with self.locked():
             if not (self.path / LISTING).exists():
                 (self.path / STARTED).touch()  # A model in here is now ours, not the user's.
                 write_model(self.path / MODEL, model)
-                self._write({"model": fingerprint(model), "shards": []})
+                self._write({"format_version": version, "model": fingerprint(model), "shards": []})
             elif self._listing()["model"] != fingerprint(model):
                 raise InputError(
                     f"{self.path} was made with a different model; "
@@ -112,20 +127,38 @@ class IndexFolder:
         """Add a shard. Hold the lock."""
         listing, described = self._listing(), np.frombuffer(json.dumps(entries).encode(), np.uint8)
         content = safetensors.numpy.save({**shard.arrays(), "entries": described})
-        name = f"shard-{len(listing['shards']):05d}.safetensors"
-        for leftover in self.path.glob(".shard-*"):
-            leftover.unlink()
-        with staged(self.path / name) as draft:
-            draft.write_bytes(content)
+        name = self._write_shard_file(listing, ".safetensors", content)
         listing["shards"].append({"file": name, "sha256": hashlib.sha256(content).hexdigest()})
         self._write(listing)
 
+    def read_files(self, read: Callable[[dict[str, Path]], T], skipped: int) -> Iterator[T]:
+        """What `read` makes of each later shard's files, by suffix. They are not read whole, so
+        only their sizes are checked."""
+        for listed in self._listing()["shards"][skipped:]:
+            with reading(self.path):
+                paths = {Path(name).suffix: self.path / Path(name).name for name in listed}
+                if cut := [x.name for x in paths.values() if x.stat().st_size != listed[x.name]]:
+                    raise InputError(f"{self.path} is damaged: {cut[0]} has another size")
+                found = read(paths)
+            yield found
+
+    def append_files(self, files: Mapping[str, bytes]) -> None:
+        """Add a shard that consists of these files, by suffix. Hold the lock."""
+        listing = self._listing()
+        sizes = {self._write_shard_file(listing, key, x): len(x) for key, x in files.items()}
+        listing["shards"].append(sizes)
+        self._write(listing)
+
+    def _write_shard_file(self, listing: dict[str, Any], suffix: str, content: bytes) -> str:
+        for leftover in self.path.glob(".shard-*"):
+            leftover.unlink()
+        name = f"shard-{len(listing['shards']):05d}{suffix}"
+        with staged(self.path / name) as draft:
+            draft.write_bytes(content)
+        return name
+
     def _write(self, listing: dict[str, Any]) -> None:
-        header = {
-            "format": FORMAT,
-            "format_version": FORMAT_VERSION,
-            "written_by": f"sslspeech {__version__}",
-        }
+        header = {"format": FORMAT, "written_by": f"sslspeech {__version__}"}
         write_text(self.path / LISTING, json.dumps({**header, **listing}, indent=1) + "\n")
 
     def _listing(self) -> dict[str, Any]:
@@ -135,4 +168,6 @@ class IndexFolder:
         with reading(self.path):
             listing = json.loads((self.path / LISTING).read_bytes())
             check_format(listing, self.path, FORMAT, FORMAT_VERSION)
-            return {"model": listing["model"], "shards": list(listing["shards"])}
+            return {key: listing[key] for key in ("format_version", "model")} | {
+                "shards": list(listing["shards"])
+            }

@@ -1,11 +1,13 @@
-"""Making a query from a recording of a word, or from its phones."""
+"""Making a query from a recording of a word, from its phones, or from its spelling."""
 
 import math
+from collections.abc import Sequence
 
 from sslspeech.data import ipa
 from sslspeech.errors import InputError, name_some
 from sslspeech.fsa.graphs.context import NOISE
 from sslspeech.fsa.graphs.phone_graph import PHONE_MARK
+from sslspeech.recognition.model import Members
 from sslspeech.retrieval import queries
 from sslspeech.retrieval.index_decoder import DecodedPiece, IndexDecoder
 from sslspeech.retrieval.queries import Query
@@ -54,6 +56,25 @@ def written_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Q
         raise InputError(
             f"this model's units are not IPA; search by audio, or by their names: {name_some(own)}"
         )
+    return _phones_query(decoder, phones, members, options)
+
+
+def text_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Query:
+    """From words, by their likeliest pronunciations in the model's lexicon."""
+    lang = decoder.recognizer.lang
+    words = lang.lexicon.tokenize(text)
+    if unknown := [word for word in words if not lang.entries(word)]:
+        raise InputError(
+            f"this model cannot pronounce {name_some(unknown)}; search by audio or by phones"
+        )
+    phones = [PHONE_MARK + phone for phone in lang.lexicon.phones_of(words) if phone in lang.phones]
+    return _phones_query(decoder, phones, {}, options)
+
+
+def _phones_query(
+    decoder: IndexDecoder, phones: Sequence[str], members: Members, options: SearchOptions
+) -> Query:
+    recognizer = decoder.recognizer
     if not 0 < len(phones) <= MAX_PHONES:
         raise InputError(f"a query has from 1 to {MAX_PHONES} phones")
     symbols = recognizer.decoder("phones").grammar.symbols

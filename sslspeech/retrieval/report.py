@@ -1,27 +1,30 @@
 """A page on which the hits of a search can be played."""
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
+from sslspeech.data.corpus import Utterance
 from sslspeech.evaluation.clips import Clip
 from sslspeech.evaluation.report import Report, Table
-from sslspeech.retrieval.model import Hit, Index
+from sslspeech.retrieval.catalog import Catalog, Hit
 
 CONTEXT = 1.0  # Seconds on each side.
 MAX_PLAYED = 500
 
 
-def hit_report(index: Index, hits: Sequence[Hit]) -> Report:
+def hit_report(index: Catalog[Any], hits: Sequence[Hit], spoken: Sequence[Utterance]) -> Report:
     """A table per query. The audio is in the page, and must still be where it was indexed."""
     groups = [(query, list(own)) for query, own in groupby(hits, lambda hit: hit.query)]
     tables, each = [], max(1, MAX_PLAYED // max(1, len(groups)))
     for query, own in groups:
-        rows = []
+        examples = [u for u in spoken if u.id == query] or spoken
+        clip = Clip.of((u, u.start, u.end or math.inf) for u in examples)
+        rows: list[tuple[object, ...]] = [("the query", "", "", "", clip, "")] * bool(examples)
         for _, name, start, end, score in own[:each]:
-            u = index.utterance(name)
-            clips = (
-                Clip.of([(u, u.start + start - x, u.start + end + x)]) for x in (0.05, CONTEXT)
-            )
+            u, origin = index.utterance(name), index.origin(name)
+            clips = (Clip.of([(u, origin + start - x, origin + end + x)]) for x in (0.05, CONTEXT))
             rows.append((name, f"{start:.2f}", f"{end:.2f}", f"{score:.3f}", *clips))
         caption = f"The first {each} of {len(own)}." * (len(own) > each)
         tables.append(

@@ -329,3 +329,11 @@ def test_mboshi_is_read_whole(corpus_folder):
     corpus = read_speech(corpus_folder("mboshi"))
     assert (len(corpus.utterances), corpus.skipped) == (4616, {})
     assert {u.speaker for u in corpus.utterances if u.text} == {"abiayi", "kouarata", "martial"}
+
+
+def test_a_written_word_is_found_through_the_lexicon(run, spoken, tmp_path):
+    index = sslspeech.load(run[0]).index(
+        listing(tmp_path / "t.csv", spoken[:30]), tmp_path / "index"
+    )
+    relevant = {u.id for u in spoken[:30] if "thunder" in u.text.split()}
+    assert {hit.id for hit in index.search(text="Thunder", top=len(relevant))} == relevant

@@ -227,13 +227,13 @@ def test_the_commands_find_where_a_query_was_cut_from(index, query, czech, tmp_p
         2,
     )
     assert list(map(float, first[2:4])) == pytest.approx([0.5, 1.2], abs=0.08)
-    assert (tmp_path / "r.html").read_text("utf-8").count("<audio ") == 6
+    assert (tmp_path / "r.html").read_text("utf-8").count("<audio ") == 7
     with pytest.raises(SystemExit, match="'§'"):
         main(["search", str(index.folder.path), "--phones", "a§"])
 
 
 def test_sharding_and_adding_change_no_score(run, index, audio, query, tmp_path, monkeypatch):
-    monkeypatch.setattr(index_module, "SHARD_SECONDS", 15)
+    monkeypatch.setattr(index_module.Index, "SHARD_SECONDS", 15)
     for part in ("b", "a", "a"):
         main(["index", str(run[0]), str(audio / part), str(tmp_path)])
     grown = sslspeech.load(tmp_path)
@@ -336,3 +336,10 @@ def test_an_accommodated_model_has_new_units_and_still_takes_ipa(run, audio, cze
         precisions.append(average_precision([hit.id for hit in hits], relevant))
         chances.append(chance_precision(40, len(relevant)))
     assert np.mean(precisions) > 2 * np.mean(chances)
+
+
+def test_a_stretch_of_the_index_finds_itself(index, czech):
+    (hit,) = index.search(like=f"{czech[3].id}:0.5-1.2", top=1, trust=0)
+    assert hit[1:] == pytest.approx((czech[3].id, 0.5, 1.2, 1), abs=0.03)
+    with pytest.raises(InputError, match="cannot pronounce"):
+        index.search(text="jablko")

@@ -43,6 +43,7 @@ class EncoderFrontEnd:
         chunk_seconds: The most that the encoder takes at once.
         components: [dimension, width + 1], the affine map that `fitted` learns. Without it the
             states stay as they are.
+        writes_cache: Keep the states of new audio. That only pays if they are needed again.
     """
 
     name: ClassVar[str] = "encoder"
@@ -53,6 +54,7 @@ class EncoderFrontEnd:
     hop: float = 0.01
     chunk_seconds: float = 8.0
     components: Tensor | None = None
+    writes_cache: bool = True
 
     def __post_init__(self) -> None:
         if not (1000 <= self.sample_rate <= 192000 and 0.001 <= self.hop <= LOUDNESS_WINDOW):
@@ -67,18 +69,26 @@ class EncoderFrontEnd:
 
     def fitted(self, corpus: Corpus, dimension: int, slow: bool = False) -> "EncoderFrontEnd":
         """With `StateMoments.components` of this audio. No label is used."""
-        layers = len(self.encoder.layers)
+        moments = StateMoments()
+        for _, encoded in self.sample(corpus):
+            moments.add(normalized(torch.from_numpy(encoded["states"]), len(self.encoder.layers)))
+        return replace(self, components=moments.components(dimension, slow))
+
+    def sample(self, corpus: Corpus) -> Iterator[tuple[Utterance, Encoded]]:
+        """The audio and the states of chunks from all over a corpus. There is at least one."""
         plans = map(self._plan, sorted(corpus.utterances, key=lambda u: u.id))
         chunks = [chunk for plan in plans if isinstance(plan, list) for chunk in plan]
-        sample, moments = chunks[:: 1 + len(chunks) // PROJECTION_CHUNKS], StateMoments()
-        for encoded in self._stream(sample, "Choosing a projection"):
+        chunks, usable = chunks[:: 1 + len(chunks) // PROJECTION_CHUNKS], False
+        for chunk, encoded in zip(
+            chunks, self._stream(chunks, "Choosing a projection"), strict=True
+        ):
             if not isinstance(encoded, InputError):
-                moments.add(normalized(torch.from_numpy(encoded["states"]), layers))
-        if not moments.count:
+                usable = True
+                yield chunk.audio, encoded
+        if not usable:
             for utterance, error in zip(corpus.utterances, self(corpus.utterances), strict=True):
                 corpus.skip(utterance.id, error)
             raise corpus.nothing_usable("audio")
-        return replace(self, components=moments.components(dimension, slow))
 
     def __call__(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray | InputError]:
         """Each utterance's frames [T, 1 + dimension], or why it has none."""
@@ -133,7 +143,7 @@ class EncoderFrontEnd:
         def cached_or_audio(chunk: Chunk) -> Any:
             try:
                 path = cache.path_of(chunk.audio, settings, ".npz")
-                return cache.read(path) or (path, self._read(chunk.audio))
+                return cache.read(path) or (path, self.read(chunk.audio))
             except InputError as error:
                 return error
 
@@ -143,10 +153,12 @@ class EncoderFrontEnd:
         for index, own in zip(new, states, strict=True):
             path, samples = found[index]
             found[index] = self._on_frames(samples, own)
-            cache.write(path, found[index])
+            if self.writes_cache:
+                cache.write(path, found[index])
         return found
 
-    def _read(self, audio: Utterance) -> Tensor:
+    def read(self, audio: Utterance) -> Tensor:
+        """The samples of a chunk, as the encoder takes them."""
         samples = read_audio(audio.audio, self.sample_rate, audio.channel, audio.start, audio.end)
         longest = round(self.chunk_seconds * SAMPLE_RATE)  # Resampling rounds up.
         return resample(samples, self.sample_rate, SAMPLE_RATE)[:longest]

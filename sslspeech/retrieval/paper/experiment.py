@@ -17,6 +17,7 @@ from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.retrieval.accommodation.experiment import accommodate
 from sslspeech.retrieval.multilingual.experiment import PhonePool, checked_setup
 from sslspeech.retrieval.multilingual.languages import load_languages
+from sslspeech.retrieval.paper import spoken_search
 from sslspeech.retrieval.paper.search_task import IndexedTask, SearchTask
 from sslspeech.retrieval.query_input import TRUST
 from sslspeech.retrieval.surrogates import surrogate
@@ -28,16 +29,18 @@ log = logging.getLogger(__name__)
 
 PAPER = {"edits": 0, "rescore": False, "normalize": False, "sharpness": 1}
 WIDTHS = {"spoken": (0, 1, 2.5, 5), "written": (0, 0.06, 0.12, 0.2)}
-SETTINGS = ("IPA", "AM0LM0", "AM0LMt", "AMtLM0", "AMtLMt", "accommodated", "units")
+SETTINGS = ("IPA", "AM0LM0", "AM0LMt", "AMtLM0", "AMtLMt", "accommodated", "units", "encoder")
 
 
 def run(config: Mapping[str, Any]) -> RunResults:
-    """Score each of `study.systems`. The multilingual model is saved."""
+    """Score each of `study.systems`. The multilingual model is saved, if they need one."""
     setup, wanted = checked_setup(config), config["study"]["systems"]
     if not isinstance(wanted, list) or not set(wanted) <= set(SETTINGS):
         raise InputError(f"study.systems must be a list of any of {', '.join(SETTINGS)}")
     task, pool = SearchTask.of(setup), None
-    if config["tokenizer"] is None:
+    if wanted == ["encoder"]:
+        source = task.target
+    elif config["tokenizer"] is None:
         pool = PhonePool.of(setup, load_languages(config["data"]))
         source = pool.train(pool.names(config["subwords"]["merge"]))
     else:
@@ -50,7 +53,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
     dtw, relevant = task.dtw(), [len(term.relevant) for term in task.test]
     facts = {
         "Searched": f"{len(task.phones):,} utterances of {config['data']['target']}",
-        "Queries": f"{len(task.test)} words, in {min(relevant)} to {max(relevant)} utterances; "
+        "Queries": f"{len(task.test)} of {len({x.word for x in task.test})} words, "
+        f"in {min(relevant)} to {max(relevant)} utterances; "
         f"{len(task.development)} others for development",
         "Chance": f"{task.chance():.1f} MAP",
     }
@@ -61,13 +65,15 @@ def run(config: Mapping[str, Any]) -> RunResults:
         "systems": systems,
     }
     metrics |= {"queries": [term.word for term in task.test], "skipped": task.searched.skipped}
+    tables = _tables(systems, dtw) if systems else []
+    if "encoder" in wanted:
+        metrics["without_training"] = spoken_search.compare(task, setup.device)
+        tables.append(spoken_search.table(metrics["without_training"]))
     details = [
-        _width_figure(systems),
+        *([_width_figure(systems)] if systems else []),
         *([pool.table(pool.names(config["subwords"]["merge"]))] if pool else []),
     ]
-    return RunResults(
-        source, metrics, Report(config["title"], facts, _tables(systems, dtw), details)
-    )
+    return RunResults(source, metrics, Report(config["title"], facts, tables, details))
 
 
 def _recognizers(
@@ -86,7 +92,7 @@ def _recognizers(
         elif name == "accommodated":
             own = RecognizerSetup.from_config(experiment_config("accommodate", setup.config))
             yield name, accommodate(own, task.searched, source)[1]
-        elif name != "IPA":
+        elif name.startswith("AM"):
             acoustic, language = (task.target if x == "t" else source for x in (name[2], name[5]))
             yield name, acoustic if acoustic is language else _with_lm_of(acoustic, language)
 

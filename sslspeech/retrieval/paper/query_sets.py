@@ -16,7 +16,7 @@ MARGIN = 0.02  # Seconds around a spoken query.
 MIN_UTTERANCES = 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """A word, its IPA phones, an example cut from `source`, and the utterances that have it."""
 
@@ -39,7 +39,8 @@ def draw_terms(
 
     They are the words of `least_phones` or more that the most utterances have, dealt in turn. A
     word is passed over if its phones contain, or are part of, those of an earlier one. An
-    utterance is relevant if its phones contain the word's, and the example is drawn at random.
+    utterance is relevant if its phones contain the word's, and the example is drawn at random. If
+    there are too few such words, each is used again, with an example from another utterance.
     """
 
     def spelled(words: Sequence[str]) -> str:
@@ -50,19 +51,32 @@ def draw_terms(
     sounds = {name: spelled(words) for name, words in said.items()}
     uses = Counter(word for words in said.values() for word in dict.fromkeys(words))
     random, terms = np.random.default_rng(seed), dict[str, Term]()
+
+    def example_of(word: str, name: str, used: set[str]) -> tuple[Utterance, str]:
+        unused = (u for u in ordered if u.id not in used)
+        found = [(u, x) for u in unused for x in aligned[u.id].words if x.text == word]
+        whole, timed = found[random.integers(len(found))]
+        start, end = max(whole.start, timed.start - MARGIN), timed.end + MARGIN
+        return replace(whole.unlabeled(), id=name, start=start, end=end), whole.id
+
+    def filled(firsts: list[Term]) -> list[Term]:
+        drawn = list(firsts)
+        for term in (firsts * (MIN_UTTERANCES - 1))[: count - len(firsts)]:
+            word, used = term.example.id, {x.source for x in drawn if x.word == term.word}
+            example, source = example_of(word, f"{word} {len(used) + 1}", used)
+            drawn.append(replace(term, example=example, source=source))
+        return drawn
+
     for word, times in uses.most_common():
         own = spelled([word])
         if times < MIN_UTTERANCES or len(terms) == 2 * count:
             break
         if len(own.split()) >= least_phones and not any(own in x or x in own for x in terms):
-            found = [(u, x) for u in ordered for x in aligned[u.id].words if x.text == word]
-            whole, timed = found[random.integers(len(found))]
-            span = {"start": max(whole.start, timed.start - MARGIN), "end": timed.end + MARGIN}
-            example = replace(whole.unlabeled(), id=word, **span)  # type: ignore[arg-type]
             relevant = frozenset(name for name, phones in sounds.items() if own in phones)
-            terms[own] = Term(word.rpartition(TAG)[0], own.split(), example, whole.id, relevant)
+            example, source = example_of(word, word, set())
+            terms[own] = Term(word.rpartition(TAG)[0], own.split(), example, source, relevant)
     if len(terms) < 2:
         raise InputError(
             f"too few words of {least_phones} phones occur {MIN_UTTERANCES} times to draw queries"
         )
-    return list(terms.values())[::2], list(terms.values())[1::2]
+    return filled(list(terms.values())[::2]), filled(list(terms.values())[1::2])

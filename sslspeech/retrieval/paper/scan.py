@@ -1,27 +1,73 @@
-"""The baseline that needs no model and no index: warp the query against all the audio."""
+"""The baselines that need no model and no index: match the query by DTW against all the audio."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+import torch
 
 from sslspeech.data.corpus import Corpus
 from sslspeech.features.batches import FeatureSet
+from sslspeech.features.encoders.components import StateMoments, normalized
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.mfcc import MFCC
-from sslspeech.features.projection import Projection
+from sslspeech.features.projection import Projection, apply_affine
 from sslspeech.retrieval import dtw
 from sslspeech.runtime.threads import map_threads
 
 UTTERANCES_AT_ONCE = 16
+DEREVERB = 0.6
+COMPONENTS = 96
+
+Frames = dict[str, np.ndarray]
 
 
-def scan_frames(corpus: Corpus) -> dict[str, np.ndarray]:
-    """MFCCs, each normalized in mean and variance over its utterance, and two orders of deltas."""
-    features = FeatureSet(corpus.per_utterance(), MFCC(), "mean_variance")
-    deltas = Projection.deltas(features.width, 2)
-    return {
-        u.id: dtw.unit_rows(features.batch([u]).projected(deltas).frames[0].numpy())
-        for u in features.utterances
-    }
+def cepstral_frames(searched: Corpus, queries: Corpus) -> tuple[Frames, Frames]:
+    """MFCCs as the multilingual model normalizes them, and deltas, at unit variance overall."""
+
+    def with_deltas(corpus: Corpus) -> Frames:
+        features = FeatureSet(corpus.per_utterance(), MFCC(dereverb=DEREVERB), "sliding")
+        deltas = Projection.deltas(features.width, 2)
+        return {
+            u.id: features.batch([u]).projected(deltas).frames[0].numpy()
+            for u in features.utterances
+        }
+
+    archive, asked = with_deltas(searched), with_deltas(queries)
+    scale = np.concatenate(list(archive.values())).std(0)
+    return _scaled(archive, scale), _scaled(asked, scale)
+
+
+def encoder_frames(
+    front_end: EncoderFrontEnd, searched: Corpus, queries: Corpus
+) -> Iterator[tuple[str, Frames, Frames]]:
+    """The whitened principal components of each of its layers, under each normalization."""
+    layers = front_end.encoder.layers
+    moments = [StateMoments() for _ in layers]
+    for _, encoded in front_end.sample(searched):
+        states = normalized(torch.from_numpy(encoded["states"]), len(layers))
+        for own, part in zip(moments, states.chunk(len(layers), 1), strict=True):
+            own.add(part)
+    maps = [own.components(COMPONENTS, False) for own in moments]
+
+    def projected(corpus: Corpus) -> list[Frames]:
+        found: list[Frames] = [{} for _ in layers]
+        for utterance, frames in zip(corpus.utterances, front_end(corpus.utterances), strict=True):
+            states = normalized(torch.as_tensor(frames)[::2, 1:], len(layers)).chunk(len(layers), 1)
+            for own, affine, part in zip(found, maps, states, strict=True):
+                own[utterance.id] = apply_affine(affine, part).numpy()
+        return found
+
+    for layer, archive, asked in zip(layers, projected(searched), projected(queries), strict=True):
+        scale = np.concatenate(list(archive.values())).std(0)
+        yield f"layer {layer}", _scaled(archive, scale), _scaled(asked, scale)
+        centered = (
+            _scaled({k: x - x.mean(0) for k, x in own.items()}, scale) for own in (archive, asked)
+        )
+        yield f"layer {layer}, without each utterance's mean", next(centered), next(centered)
+
+
+def _scaled(frames: Frames, scale: np.ndarray) -> Frames:
+    return {name: dtw.unit_rows(own / scale) for name, own in frames.items()}
 
 
 class Scan:
@@ -34,7 +80,9 @@ class Scan:
         ]
         self._groups = [(np.concatenate(x).T.copy(), np.cumsum([0, *map(len, x)])) for x in groups]
 
-    def __call__(self, query: np.ndarray) -> list[str]:
-        """All ids, best first."""
-        scores = map_threads(lambda x: dtw.best_in_each(query, *x), self._groups)
-        return [self.ids[i] for i in np.argsort(-np.concatenate(scores), kind="stable")]
+    def __call__(self, query: np.ndarray) -> Sequence[tuple[str, float]]:
+        """All ids, best first, with their scores standardized over the utterances."""
+        scores = np.concatenate(map_threads(lambda x: dtw.best_in_each(query, *x), self._groups))
+        matched = scores[scores > -1] if (scores > -1).any() else scores
+        scores = (scores - matched.mean()) / max(matched.std(), 1e-6)
+        return [(self.ids[i], scores[i]) for i in np.argsort(-scores, kind="stable")]

@@ -24,7 +24,7 @@ from sslspeech.retrieval.multilingual.experiment import PhonePool
 from sslspeech.retrieval.multilingual.languages import Language, Languages, load_named_or_path
 from sslspeech.retrieval.multilingual.subwords import TAG, UNKNOWN
 from sslspeech.retrieval.paper.query_sets import Term, draw_terms
-from sslspeech.retrieval.paper.scan import Scan, scan_frames
+from sslspeech.retrieval.paper.scan import Scan, cepstral_frames
 from sslspeech.retrieval.query_input import spoken_query, written_query
 from sslspeech.retrieval.search import SearchOptions
 from sslspeech.runtime.settings import whole_number
@@ -105,17 +105,27 @@ class SearchTask:
     def precision(
         self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
     ) -> Precision:
-        """A spoken query's own utterance is left out."""
-        overall, across = [], []
-        for term in terms:
+        """The means of `precisions`."""
+        overall, across = self.precisions(terms, search, spoken)
+        across = across[~np.isnan(across)]
+        return Precision(float(overall.mean()), float(across.mean()) if len(across) else None)
+
+    def precisions(
+        self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
+    ) -> np.ndarray:
+        """[2, terms]: the average precision in all the speech, and in other speakers' or else NaN.
+
+        A spoken query's own utterance is left out.
+        """
+        found = np.full((2, len(terms)), np.nan)
+        for index, term in enumerate(terms):
             own, speaker = {term.source} if spoken else set(), self._speakers[term.source]
             ranked = [name for name in search(term) if name not in own]
-            overall.append(average_precision(ranked, term.relevant - own))
+            found[0, index] = average_precision(ranked, term.relevant - own)
             if spoken and (others := {x for x in term.relevant if self._speakers[x] != speaker}):
-                across.append(
-                    average_precision([x for x in ranked if self._speakers[x] != speaker], others)
-                )
-        return Precision(float(np.mean(overall)), float(np.mean(across)) if across else None)
+                ranked = [name for name in ranked if self._speakers[name] != speaker]
+                found[1, index] = average_precision(ranked, others)
+        return found
 
     def chance(self) -> float:
         """For the test terms, written."""
@@ -125,8 +135,11 @@ class SearchTask:
 
     def dtw(self) -> Precision:
         """Of the baseline."""
-        scan, queries = Scan(scan_frames(self.searched).items()), scan_frames(self.examples)
-        return self.precision(self.test, lambda term: scan(queries[term.example.id]), True)
+        archive, queries = cepstral_frames(self.searched, self.examples)
+        scan = Scan(archive.items())
+        return self.precision(
+            self.test, lambda x: [y for y, _ in scan(queries[x.example.id])], True
+        )
 
 
 class IndexedTask:

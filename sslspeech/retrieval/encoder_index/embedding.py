@@ -1,0 +1,229 @@
+"""Frames that are alike for the same sound, whether it is cut out or said in running speech.
+
+An encoder's states depend on their context, their place in its window and the recording. A query
+has none of those in common with its matches. So stretches of the archive are cut out and encoded
+alone, and the projection keeps the directions in which that changes the states least.
+"""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.errors import InputError
+from sslspeech.features.activity import is_loud
+from sslspeech.features.encoders.components import normalized
+from sslspeech.features.encoders.encoder import SAMPLE_RATE, Encoder
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.features.projection import apply_affine
+from sslspeech.models.storage import StoredModel, with_prefix
+from sslspeech.retrieval import dtw
+from sslspeech.runtime.threads import map_threads
+
+log = logging.getLogger(__name__)
+
+FRAME_RATE = 50
+HOP = SAMPLE_RATE // FRAME_RATE
+FRAME_SCALE = 127
+ARRAYS = ("cut_shift", "cohort", "cohort_offsets")
+EDGE_FRAMES, EDGE_LEVEL = 10, 1e-4
+SILENT_LEVEL, PAUSE_LEVEL = 1e-4, 0.05  # Of full scale, and of a query's peak.
+MIN_PAUSE, KEPT_PAUSE = 10, 2  # Frames. A shorter one may be a stop or a weak fricative.
+MIN_QUERY_FRAMES = 8
+DIMENSION = 96
+CUTS, FRAMES_PER_CUT, CUT_FRAMES = 700, 25, (18, 45)
+MIN_LOUD_SHARE = 0.75  # Of a cut's frames.
+# The weights of the two unwanted covariances, beside each value's own variance.
+CUT_WEIGHT, RECORDING_WEIGHT = 3.0, 10.0
+ENOUGH_SECONDS = 120
+COHORT_PIECES, COHORT_FRAMES = 200, 100
+# The mean and deviation of a query's best match in a piece of unrelated speech, until a cohort
+# says more. They count as this many pieces.
+USUAL_SCORE, USUAL_DEVIATION, USUAL_PIECES = 0.15, 0.06, 3
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """Turns audio into unit rows, 50 a second. It is fixed when an index is made.
+
+    Attributes:
+        cut_shift: [D], what cutting a stretch out adds to its frames on average.
+        cohort: Rows in int8 of pieces of the first audio, which start at `cohort_offsets`.
+    """
+
+    KIND = "search embedding"
+
+    front_end: EncoderFrontEnd
+    cut_shift: np.ndarray
+    cohort: np.ndarray
+    cohort_offsets: np.ndarray
+
+    @classmethod
+    def fitted(cls, encoder: Encoder, corpus: Corpus) -> "Embedding":
+        """From a sample of this audio. No label and no speaker is used."""
+        front_end = EncoderFrontEnd(encoder, writes_cache=False)
+        sample = list(front_end.sample(corpus))
+        layers, random = len(encoder.layers), np.random.default_rng(0)
+        speech, means, cuts, in_context = _Moments(), _Moments(), list[Utterance](), list[Tensor]()
+        for chunk, encoded in sample:
+            states = normalized(torch.from_numpy(encoded["states"]), layers)
+            loud = np.resize(is_loud(encoded["loudness"][::2]), len(states))
+            speech.add(states[loud])
+            means.add(states[loud].mean(0, keepdim=True))
+            count = min(len(loud) // FRAMES_PER_CUT, -(-CUTS // len(sample)))
+            for first, last in _cuts(loud, count, random):
+                span = chunk.start + first / FRAME_RATE, chunk.start + last / FRAME_RATE
+                cuts.append(replace(chunk, start=span[0], end=span[1]))
+                in_context.append(states[first:last])
+        if speech.count < ENOUGH_SECONDS * FRAME_RATE:
+            log.warning(
+                "an index is tuned to its first audio, which has only %.0f s of speech; "
+                "it finds more if it starts from a few minutes",
+                speech.count / FRAME_RATE,
+            )
+
+        changes = _Moments()
+        changes.add(torch.zeros_like(states[:1]))  # The audio may be too short for any cut.
+        audio = map_threads(front_end.read, cuts)
+        for whole, alone in zip(in_context, _states_alone(encoder, audio), strict=True):
+            changes.add(alone[: len(whole)] - whole[: len(alone)])
+        # Few recordings would make their own sounds look like the recording's.
+        recordings = RECORDING_WEIGHT * min(1, means.count / 100) * means.covariance
+        matrix = _invariant_directions(
+            speech.covariance, CUT_WEIGHT * changes.covariance + recordings
+        )
+        components = torch.cat([matrix, -(matrix @ speech.mean)[:, None]], 1).float()
+
+        pieces = []
+        for _, encoded in sample[:: -(-len(sample) // COHORT_PIECES)]:
+            states = normalized(torch.from_numpy(encoded["states"]), layers).double()
+            rows = dtw.unit_rows(((states - speech.mean) @ matrix.T).numpy())
+            count = max(1, min(len(rows) // COHORT_FRAMES, COHORT_PIECES // len(sample)))
+            first = max(0, len(rows) - count * COHORT_FRAMES) // 2
+            pieces += np.array_split(quantized(rows[first:][: count * COHORT_FRAMES]), count)
+        return cls(
+            replace(front_end, components=components),
+            (matrix @ changes.mean).float().numpy(),
+            np.concatenate(pieces),
+            np.cumsum([0, *map(len, pieces)]),
+        )
+
+    def __call__(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray | InputError]:
+        """Each utterance's rows [T, D], or why it has none."""
+        for frames in self.front_end(utterances):
+            yield (
+                frames if isinstance(frames, InputError) else dtw.unit_rows(_halved(frames)[:, 1:])
+            )
+
+    def of_cut(self, utterance: Utterance) -> np.ndarray:
+        """The rows of a query that is not in its context, without the silence around it."""
+        samples = replace(self.front_end, chunk_seconds=30).read(utterance)
+        (states,) = _states_alone(self.front_end.encoder, [_sounding(samples, utterance)])
+        assert self.front_end.components is not None
+        rows = apply_affine(self.front_end.components, states).numpy()
+        return dtw.unit_rows(rows - self.cut_shift)
+
+    def score_scale(self, query: np.ndarray) -> tuple[float, float]:
+        """The centre and the spread of a query's scores in the cohort, which mostly lacks it."""
+        scores = dtw.best_in_each(query / FRAME_SCALE, self.cohort.T.copy(), self.cohort_offsets)
+        scores = scores[scores > -1]
+        center = np.median([*scores, *[USUAL_SCORE] * USUAL_PIECES])
+        # Matches lie above the centre, so the spread is taken from below it.
+        below = [*(center - scores[scores < center]), *[USUAL_DEVIATION] * USUAL_PIECES]
+        return float(center), float(np.sqrt(np.mean(np.square(below))))
+
+    def stored(self) -> StoredModel:
+        """As JSON values, tensors and the encoder's file."""
+        settings, own, files = self.front_end.stored()
+        tensors = {f"front_end.{name}": tensor for name, tensor in own.items()}
+        tensors |= {name: torch.tensor(getattr(self, name)) for name in ARRAYS}
+        return StoredModel(self.KIND, {"front_end": settings}, tensors, files)
+
+    @classmethod
+    def from_stored(cls, stored: StoredModel) -> "Embedding":
+        """The inverse of `stored`."""
+        own = with_prefix(stored.tensors, "front_end")
+        front_end = EncoderFrontEnd.from_stored(stored.settings["front_end"], own, stored.files)
+        arrays = (stored.tensors[name].numpy() for name in ARRAYS)
+        return cls(replace(front_end, writes_cache=False), *arrays)
+
+
+def quantized(rows: np.ndarray) -> np.ndarray:
+    """Unit rows in int8."""
+    return np.asarray(np.rint(FRAME_SCALE * rows), np.int8)
+
+
+class _Moments:
+    def __init__(self) -> None:
+        self.count = 0
+        self._sum = self._products = torch.zeros((), dtype=torch.float64)
+
+    def add(self, rows: Tensor) -> None:
+        self.count += len(rows)
+        self._sum = self._sum + rows.double().sum(0)
+        self._products = self._products + (rows.T @ rows).double()
+
+    @property
+    def mean(self) -> Tensor:
+        return self._sum / self.count
+
+    @property
+    def covariance(self) -> Tensor:
+        return self._products / self.count - self.mean.outer(self.mean)
+
+
+def _invariant_directions(wanted: Tensor, unwanted: Tensor) -> Tensor:
+    """[D, width]: those with the most wanted variance against the unwanted, at unit variance."""
+    noise = unwanted + (wanted.diagonal() + 1e-4).diag()
+    whitening = torch.linalg.inv(torch.linalg.cholesky(noise))
+    values, vectors = torch.linalg.eigh(whitening @ wanted @ whitening.T)
+    scaled = vectors * values.clamp(min=0.01).rsqrt()
+    return scaled.T.flip(0)[:DIMENSION] @ whitening
+
+
+def _cuts(loud: np.ndarray, count: int, random: np.random.Generator) -> list[tuple[int, int]]:
+    """Up to `count` random stretches of speech that are about as long as a word."""
+    lengths = random.integers(*CUT_FRAMES, 10 * count)
+    firsts = random.integers(0, (len(loud) - lengths).clip(min=1))
+    spans = zip(firsts.tolist(), (firsts + lengths).tolist(), strict=True)
+    return [(a, b) for a, b in spans if b < len(loud) and loud[a:b].mean() > MIN_LOUD_SHARE][:count]
+
+
+def _halved(frames: np.ndarray) -> np.ndarray:
+    """The front end gives 100 frames a second."""
+    pairs = np.minimum(np.arange(len(frames) + len(frames) % 2), len(frames) - 1).reshape(-1, 2)
+    return np.asarray(frames[pairs].mean(1))
+
+
+def _states_alone(encoder: Encoder, signals: Sequence[Tensor]) -> list[Tensor]:
+    """Normalized states of stretches out of context, each with a little faint noise around it."""
+    noise = EDGE_LEVEL * torch.randn(EDGE_FRAMES * HOP, generator=torch.Generator().manual_seed(0))
+    states = encoder([torch.cat([noise, signal, noise]) for signal in signals])
+    return [normalized(x[EDGE_FRAMES:-EDGE_FRAMES], len(encoder.layers)) for x in states]
+
+
+def _sounding(samples: Tensor, query: Utterance) -> Tensor:
+    """Without a long pause at either end."""
+    frames = torch.nn.functional.pad(samples, (0, -len(samples) % HOP)).view(-1, HOP)
+    levels = frames.std(1).numpy()
+    if levels.max() < SILENT_LEVEL:
+        raise InputError(f"{query.audio} is silent")
+    first, last = np.flatnonzero(levels > PAUSE_LEVEL * levels.max())[[0, -1]].tolist()
+    start = first - KEPT_PAUSE if first > MIN_PAUSE else 0
+    end = last + 1 + KEPT_PAUSE if len(levels) - last > MIN_PAUSE else len(levels)
+    sound = samples[start * HOP : end * HOP]
+    require_long_enough(len(sound) // HOP, query.audio)
+    return sound
+
+
+def require_long_enough(frames: int, source: object) -> None:
+    """A query of a few frames would match anywhere."""
+    if frames < MIN_QUERY_FRAMES:
+        raise InputError(
+            f"{source} has only {frames / FRAME_RATE:.2f} s of sound, and a query needs "
+            f"{MIN_QUERY_FRAMES / FRAME_RATE:.2f} s"
+        )

@@ -1,0 +1,189 @@
+"""An index of an encoder's frames, which takes spoken queries and needs no trained model."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from sslspeech.data.corpus import Corpus
+from sslspeech.data.readers import read_speech
+from sslspeech.errors import InputError
+from sslspeech.features.encoders.pretrained import load_encoder
+from sslspeech.recognition.model import PathLike
+from sslspeech.retrieval import dtw
+from sslspeech.retrieval.catalog import Catalog, Hit, seconds_of, usable_queries
+from sslspeech.retrieval.encoder_index.embedding import (
+    FRAME_RATE,
+    FRAME_SCALE,
+    Embedding,
+    require_long_enough,
+)
+from sslspeech.retrieval.encoder_index.shards import FrameShard, Match
+from sslspeech.retrieval.index_folder import IndexFolder, PieceLocation
+from sslspeech.runtime.threads import map_threads, one_blas_thread
+
+log = logging.getLogger(__name__)
+
+WHISPER, DEPTHS = "openai/whisper-base", (1 / 2, 5 / 6)
+CANDIDATES = 600
+
+
+class EncoderIndex(Catalog[FrameShard]):
+    """What `sslspeech index whisper` makes, and `sslspeech.load` returns for its folder."""
+
+    SHARD_SECONDS = 7200.0
+
+    def __init__(self, embedding: Embedding, folder: IndexFolder | None = None) -> None:
+        self.embedding = embedding
+        super().__init__(folder)
+
+    @classmethod
+    def create(
+        cls,
+        path: PathLike,
+        index_dir: PathLike,
+        model: str = WHISPER,
+        device: torch.device | str = "cpu",
+        **options: Any,
+    ) -> "EncoderIndex":
+        """Index a corpus in `index_dir`, or add it to the index that is there.
+
+        Args:
+            model: The name or folder of a pretrained encoder.
+            options: As for a `Recognizer`.
+        """
+        corpus, folder = read_speech(path, **options), IndexFolder(Path(index_dir))
+        if not folder.exists():
+            encoder = load_encoder(model, depths=DEPTHS)
+            encoder.device = torch.device(device)
+            folder.create(Embedding.fitted(encoder, corpus).stored(), version=2)
+        stored = folder.model()
+        if (
+            stored.kind != Embedding.KIND
+            or stored.settings["front_end"]["encoder"]["model"] != model
+        ):
+            raise InputError(f"{index_dir} was made with a different model; choose another folder")
+        index = cls(Embedding.from_stored(stored), folder).to(device)
+        log.info("indexed %d new utterance(s)", index.add_corpus(corpus))
+        return index
+
+    @classmethod
+    def open(cls, path: PathLike) -> "EncoderIndex":
+        """Its shards stay on disk until a search reads a part of them."""
+        folder = IndexFolder(Path(path))
+        return cls(Embedding.from_stored(folder.model()), folder)
+
+    def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "EncoderIndex":
+        """Run the encoder on that device. There are no lattices, so `engine` has no effect."""
+        self.embedding.front_end.encoder.device = torch.device(device)
+        return self
+
+    @one_blas_thread()
+    def search(
+        self,
+        audio: PathLike | None = None,
+        top: int = 10,
+        combine: bool = False,
+        like: str | None = None,
+        candidates: int = CANDIDATES,
+    ) -> list[Hit]:
+        """The `top` hits of each query, best first, with times from the start of the recording.
+
+        A score says by how many standard deviations a match is better than unrelated speech.
+
+        Args:
+            audio: A spoken query, or a folder or any corpus of them.
+            combine: The spoken queries are all examples of one.
+            like: `ID:START-END`, a stretch of an indexed recording to use as the query.
+            candidates: How many places are matched exactly, or `top` if that is more.
+        """
+        if (audio is None) == (like is None) or min(top, candidates) < 1:
+            raise InputError("a search takes either audio or like, and a top from 1")
+        if like is not None:
+            return self.ranked(like, self._stored_rows(like), top, candidates)
+        corpus = read_speech(str(audio))
+        queries = usable_queries(corpus, self.embedding.of_cut)
+        if combine:
+            queries = {Path(str(audio)).stem: _averaged(list(queries.values()))}
+        return [
+            x for name, rows in queries.items() for x in self.ranked(name, rows, top, candidates)
+        ]
+
+    def ranked(
+        self, name: str, query: np.ndarray, top: int, candidates: int | None = CANDIDATES
+    ) -> list[Hit]:
+        """The hits of a query's rows. Without `candidates`, all the audio is matched exactly."""
+        firsts = np.cumsum([0, *(len(shard.offsets) - 1 for shard in self._shards)])
+        starts = self._candidates(query, candidates and max(top, candidates))
+
+        def matches(number: int) -> list[tuple[Match, PieceLocation]]:
+            live = self._ranks[firsts[number] : firsts[number + 1]] >= 0
+            found = self._shards[number].matches(query, starts[number], live, top)
+            return [(match, self._entries[firsts[number] + match.utterance]) for match in found]
+
+        found = [x for own in map_threads(matches, range(len(self._shards))) for x in own]
+        found.sort(key=lambda x: (-round(x[0].similarity, 5), x[1].id, x[0].first))
+        center, spread = self.embedding.score_scale(query)
+        hits = []
+        for (similarity, _, *rows), place in found[:top]:
+            start, end = (round(place.start + min(x / FRAME_RATE, place.seconds), 3) for x in rows)
+            hits.append(Hit(name, place.id, start, end, (similarity - center) / spread))
+        return hits
+
+    def origin(self, name: str) -> float:
+        return 0.0
+
+    def _candidates(self, query: np.ndarray, count: int | None) -> list[np.ndarray | None]:
+        """For each shard, the rows near which to look; None is everywhere."""
+        voted = map_threads(
+            lambda x: x.windows.candidates(query) if count and x.windows else None, self._shards
+        )
+        votes = np.sort(np.concatenate([[0.0], *(own[1] for own in voted if own)]))
+        least = votes[-min(len(votes), count or 1)]
+        return [own[0][own[1] >= least] if own else None for own in voted]
+
+    def _stored_rows(self, like: str) -> np.ndarray:
+        stretch = self.stretch(like)
+        number = next(i for i, x in enumerate(self._entries) if x is self._latest[stretch.id])
+        start = self._entries[number].start
+        for shard in self._shards:
+            if number < len(shard.offsets) - 1:
+                break
+            number -= len(shard.offsets) - 1
+        rows = shard.rows[shard.offsets[number] : shard.offsets[number + 1]]
+        first, last = (round((t - start) * FRAME_RATE) for t in (stretch.start, stretch.end or 0))
+        require_long_enough(last - first, like)
+        return np.asarray(rows[first:last] / FRAME_SCALE, np.float32)
+
+    def _index(self, corpus: Corpus, signatures: dict[str, str]) -> None:
+        parts, locations = [], []
+        for u, rows in zip(corpus.utterances, self.embedding(corpus.utterances), strict=True):
+            if isinstance(rows, InputError):
+                corpus.skip(u.id, rows)
+                continue
+            parts.append(rows)
+            times = u.start, u.start, seconds_of(u)
+            locations.append(PieceLocation(u.id, str(u.audio), u.channel, *times, signatures[u.id]))
+        if parts and self.folder:
+            self.folder.append_files(FrameShard.of(parts).files(locations))
+            self._read_new_shards()
+        elif parts:
+            self.take(FrameShard.of(parts), locations)
+
+    def _read_new_shards(self) -> None:
+        if self.folder:
+            for shard, locations in self.folder.read_files(FrameShard.read, len(self._shards)):
+                self.take(shard, locations)
+
+
+def _averaged(examples: Sequence[np.ndarray]) -> np.ndarray:
+    """The example of median length, with each of its rows averaged with the others' nearest."""
+    template = sorted(examples, key=len)[len(examples) // 2]
+    places, total = np.linspace(0, 1, len(template))[:, None], np.zeros_like(template)
+    for rows in examples:
+        distances = np.abs(places - np.linspace(0, 1, len(rows)))
+        total += rows[(template @ rows.T - (distances > 0.2) * 2).argmax(1)]
+    return dtw.unit_rows(total)

@@ -1,0 +1,93 @@
+"""The rows of some utterances, and finding a query's matches in them."""
+
+import io
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sslspeech.retrieval import dtw
+from sslspeech.retrieval.encoder_index.embedding import FRAME_SCALE, quantized
+from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES, WindowIndex
+from sslspeech.retrieval.index_folder import PieceLocation
+
+MIN_WINDOWED_ROWS = 15_000  # Fewer are scanned whole.
+ROWS, WINDOWS, LOCATIONS = ".npy", ".faiss", ".json"
+
+
+class Match(NamedTuple):
+    """The mean cosine of a query's match with rows `first` up to `last` of a shard's utterance."""
+
+    similarity: float
+    utterance: int
+    first: int
+    last: int
+
+
+@dataclass(frozen=True, eq=False)
+class FrameShard:
+    """Utterance `i` has the rows in int8 from `offsets[i]` up to `offsets[i + 1]`."""
+
+    rows: np.ndarray
+    offsets: np.ndarray
+    windows: WindowIndex | None
+
+    @classmethod
+    def of(cls, utterances: Sequence[np.ndarray]) -> "FrameShard":
+        """From each one's unit rows."""
+        rows = np.concatenate([quantized(own) for own in utterances])
+        windows = WindowIndex.of(rows) if len(rows) >= MIN_WINDOWED_ROWS else None
+        return cls(rows, np.cumsum([0, *map(len, utterances)]), windows)
+
+    def files(self, locations: Sequence[PieceLocation]) -> dict[str, bytes]:
+        """Its files' contents, by suffix."""
+        np.save(rows := io.BytesIO(), self.rows)
+        listed = {"offsets": self.offsets.tolist(), "locations": locations}
+        files = {ROWS: rows.getvalue(), LOCATIONS: json.dumps(listed).encode()}
+        return files | ({WINDOWS: self.windows.serialized()} if self.windows else {})
+
+    @classmethod
+    def read(cls, paths: dict[str, Path]) -> tuple["FrameShard", list[PieceLocation]]:
+        """The inverse of `files`. The rows and the windows are memory-mapped."""
+        listed = json.loads(paths[LOCATIONS].read_bytes())
+        windows = WindowIndex.read(paths[WINDOWS]) if WINDOWS in paths else None
+        shard = cls(np.asarray(np.load(paths[ROWS], "r")), np.array(listed["offsets"]), windows)
+        return shard, [PieceLocation(*x) for x in listed["locations"]]
+
+    def matches(
+        self, query: np.ndarray, starts: np.ndarray | None, live: np.ndarray, most: int
+    ) -> list[Match]:
+        """The `most` best matches that do not overlap, in the utterances that are `live`.
+
+        They start near one of the rows `starts`, or anywhere if that is None.
+        """
+        chosen = np.arange(len(self.rows)) if starts is None else self._around(starts, len(query))
+        owners = self.offsets.searchsorted(chosen, "right") - 1
+        chosen, owners = chosen[live[owners]], owners[live[owners]]
+        if not len(chosen):
+            return []
+        begins = np.flatnonzero(
+            (np.diff(chosen, prepend=-2) != 1) | (np.diff(owners, prepend=-1) != 0)
+        )
+        scaled, rows = np.asarray(query / FRAME_SCALE, np.float32), self.rows[chosen]
+        totals = dtw.totals(scaled, rows.T.copy(), np.append(begins, len(rows)))
+
+        taken, found = np.zeros(len(rows), bool), list[Match]()
+        for end in dtw.peaks(totals, max(1, len(query) // 2)):
+            if len(found) == most:
+                break
+            begin = max(begins[begins.searchsorted(end, "right") - 1], end - 2 * len(query))
+            similarity, first = dtw.match_to_end(scaled @ rows[begin : end + 1].T)
+            if taken[begin + first : end + 1].mean() < 0.25:
+                taken[begin + first : end + 1] = True
+                span = chosen[[begin + first, end]] - self.offsets[owners[end]]
+                found.append(Match(similarity, int(owners[end]), int(span[0]), int(span[1]) + 1))
+        return found
+
+    def _around(self, starts: np.ndarray, length: int) -> np.ndarray:
+        margin = VOTE_FRAMES + length // 3
+        rows = np.unique(starts[:, None] + np.arange(-margin, length + margin))
+        return np.asarray(rows[(rows >= 0) & (rows < len(self.rows))])
