@@ -16,7 +16,16 @@ from sslspeech import InputError
 from sslspeech.runtime.devices import choose_device
 
 CPU_ONLY = ("selection", "topics")
-BENCHMARKS = ("em", "baum_welch", "encoder", "selection", "topics", "search", "memory")
+BENCHMARKS = (
+    "em",
+    "baum_welch",
+    "encoder",
+    "selection",
+    "topics",
+    "search",
+    "lattice_search",
+    "memory",
+)
 
 
 def main() -> None:

@@ -1,0 +1,41 @@
+site_name: sslspeech
+site_description: GMMs and GMM-HMMs for speech with few transcripts
+theme: readthedocs
+strict: true
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 2
+            inherited_members: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            docstring_options: {warnings: false}
+nav:
+  - index.md
+  - tutorial.md
+  - Tasks:
+      - recognizer.md
+      - alignment.md
+      - self_training.md
+      - units.md
+      - topics.md
+      - search.md
+      - classifier.md
+  - Reference:
+      - encoders.md
+      - data.md
+      - configuration.md
+      - scale.md
+      - python.md
+      - reference.md
+      - results.md
+      - architecture.md
