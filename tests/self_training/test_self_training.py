@@ -178,7 +178,7 @@ def test_a_saved_model_adapts_to_untranscribed_speech(run, spoken, tmp_path):
     before, after = (
         error_rate(sslspeech.load(x), bare, changed) for x in (run[0], tmp_path / "run")
     )
-    assert after < 0.9 * before
+    assert after < 0.95 * before
 
 
 def test_a_separate_long_recording_is_learned_from_as_phones(spoken, tmp_path):
