@@ -4,6 +4,7 @@ import numba
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+FRAME_SCALE = 127
 SKETCH_COLUMNS = 16
 TILE = 256  # Rows at a time: they stay in the first-level cache.
 BARRED = np.float32(-1e9)
@@ -56,6 +57,11 @@ def peaks(ends: np.ndarray, distance: int) -> np.ndarray:
     """The rows at which `totals` is highest within `distance`, best first."""
     found = np.flatnonzero((ends == maximum_filter1d(ends, 2 * distance + 1)) & (ends > BARRED / 2))
     return np.asarray(found[np.argsort(-ends[found], kind="stable")])
+
+
+def quantized(rows: np.ndarray) -> np.ndarray:
+    """Unit rows in int8."""
+    return np.asarray(np.rint(FRAME_SCALE * rows), np.int8)
 
 
 def best_in_each(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:

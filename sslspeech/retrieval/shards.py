@@ -19,10 +19,10 @@ from sslspeech.fsa.lattice import factors
 from sslspeech.fsa.lattice.composition import PushedLattices
 from sslspeech.fsa.lattice.factors import PushedLattice
 from sslspeech.retrieval import dtw
+from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
 
 ORDER, BITS = 3, 10
 MIN_COUNT = 0.02  # The table leaves out less.
-FRAME_SCALE = 127
 
 
 class Piece(NamedTuple):
@@ -51,7 +51,7 @@ class QuantizedFrames(NamedTuple):
     @classmethod
     def of(cls, parts: Sequence[np.ndarray]) -> "QuantizedFrames":
         """From each piece's."""
-        values = np.concatenate([np.rint(FRAME_SCALE * part).astype(np.int8) for part in parts])
+        values = np.concatenate([quantized(part) for part in parts])
         return cls(values, np.cumsum([0, *map(len, parts)]))
 
     def best_matches(self, query: np.ndarray, pieces: np.ndarray) -> np.ndarray:

@@ -21,8 +21,8 @@ from sslspeech.evaluation.detection import average_precision
 from sslspeech.evaluation.significance import bootstrap_interval
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.retrieval import dtw
+from sslspeech.retrieval.dtw import FRAME_SCALE
 from sslspeech.retrieval.encoder_index import shards
-from sslspeech.retrieval.encoder_index.embedding import FRAME_SCALE
 from sslspeech.retrieval.encoder_index.shards import FrameShard
 
 RATE, TINY = 16000, "openai/whisper-tiny"

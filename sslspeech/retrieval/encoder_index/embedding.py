@@ -22,13 +22,13 @@ from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.projection import apply_affine
 from sslspeech.models.storage import StoredModel, with_prefix
 from sslspeech.retrieval import dtw
+from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
 from sslspeech.runtime.threads import map_threads
 
 log = logging.getLogger(__name__)
 
 FRAME_RATE = 50
 HOP = SAMPLE_RATE // FRAME_RATE
-FRAME_SCALE = 127
 ARRAYS = ("cut_shift", "cohort", "cohort_offsets")
 EDGE_FRAMES, EDGE_LEVEL = 10, 1e-4
 SILENT_LEVEL, PAUSE_LEVEL = 1e-4, 0.05  # Of full scale, and of a query's peak.
@@ -150,11 +150,6 @@ class Embedding:
         front_end = EncoderFrontEnd.from_stored(stored.settings["front_end"], own, stored.files)
         arrays = (stored.tensors[name].numpy() for name in ARRAYS)
         return cls(replace(front_end, writes_cache=False), *arrays)
-
-
-def quantized(rows: np.ndarray) -> np.ndarray:
-    """Unit rows in int8."""
-    return np.asarray(np.rint(FRAME_SCALE * rows), np.int8)
 
 
 class _Moments:

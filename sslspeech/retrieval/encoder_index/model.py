@@ -15,9 +15,9 @@ from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.recognition.model import PathLike
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.catalog import Catalog, Hit, seconds_of, usable_queries
+from sslspeech.retrieval.dtw import FRAME_SCALE
 from sslspeech.retrieval.encoder_index.embedding import (
     FRAME_RATE,
-    FRAME_SCALE,
     Embedding,
     require_long_enough,
 )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sslspeech.retrieval import dtw
-from sslspeech.retrieval.encoder_index.embedding import FRAME_SCALE, quantized
+from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
 from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES, WindowIndex
 from sslspeech.retrieval.index_folder import PieceLocation
 
