@@ -2,11 +2,12 @@
 
 import importlib
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, lru_cache
 from typing import TypeVar
 
 import numba
@@ -34,14 +35,15 @@ def one_blas_thread() -> Iterator[None]:
         yield
         return
     try:
-        with _blas().limit(limits=1):
+        with _blas(len(sys.modules)).limit(limits=1):
             yield
     finally:
         _LIMITING.release()
 
 
-@cache
-def _blas() -> ThreadpoolController:
+@lru_cache(maxsize=1)
+def _blas(imported: int) -> ThreadpoolController:
+    """Keyed by the number of modules, because an import may load another BLAS, as faiss's does."""
     importlib.import_module("scipy.linalg")  # It brings the BLAS that compiled kernels call.
     return ThreadpoolController().select(internal_api="openblas")
 

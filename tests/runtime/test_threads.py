@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from running import command
 from small_runs import assert_same_model, run_small, small_batches
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -39,3 +40,18 @@ def test_blas_is_held_to_one_thread_only_for_as_long_as_the_outermost_caller_wor
                 map_threads(lambda x: 1 / x, range(3))
             assert blas_threads() == {1}
         assert blas_threads() == {2}
+
+
+def test_a_blas_that_is_loaded_later_is_held_too():
+    program = """
+from threadpoolctl import threadpool_info, threadpool_limits
+from sslspeech.runtime.threads import one_blas_thread
+with one_blas_thread():
+    import faiss
+with threadpool_limits(2, "blas"), one_blas_thread():
+    print(max(x["num_threads"] for x in threadpool_info() if x["internal_api"] == "openblas"))
+"""
+    with one_blas_thread():
+        if not blas_threads():
+            pytest.skip("needs OpenBLAS")
+    assert command("-c", program).stdout == "1\n"
