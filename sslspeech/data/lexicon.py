@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sslspeech.data import tokenizer
 from sslspeech.data.tables.numbers import parse_number
@@ -55,6 +55,20 @@ class Lexicon:
     def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
         """The lexicon in which each phone is a word."""
         return cls({phone: [Pronunciation((phone,))] for phone in phones})
+
+    def stored(self) -> dict[str, Any]:
+        """As JSON values, under the keys that a model folder has for them."""
+        entries = {w: [[" ".join(x), p] for x, p in found] for w, found in self.entries.items()}
+        return {"spelled": self.spelled, "lexicon": entries}
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, Any]) -> "Lexicon":
+        """The inverse of `stored`."""
+        entries = {
+            word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in found]
+            for word, found in settings["lexicon"].items()
+        }
+        return cls(entries, settings["spelled"])
 
     @cached_property
     def _by_folded_case(self) -> dict[str, str]:

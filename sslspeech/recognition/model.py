@@ -13,7 +13,7 @@ from typing_extensions import Self
 from sslspeech.alignment.forced import AlignedUtterance, align_features
 from sslspeech.alignment.textgrids import write_textgrids
 from sslspeech.data.corpus import Corpus, Utterance
-from sslspeech.data.lexicon import Lexicon, Pronunciation
+from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.readers import read_speech
 from sslspeech.data.tokenizer import SILENCE
 from sslspeech.errors import InputError, name_some
@@ -195,17 +195,14 @@ class Recognizer:
 
     def stored(self) -> storage.StoredModel:
         """As JSON values and tensors."""
-        lexicon, tensors = self.lang.lexicon, dict[str, torch.Tensor]()
+        tensors = dict[str, torch.Tensor]()
         settings: dict[str, Any] = {
             "unit": self.unit,
             "noisy": self.noisy,
             "members": self.members,
             "decoding": asdict(self.decoding),
             "phones": self.lang.phones,
-            "spelled": lexicon.spelled,
-            "lexicon": {
-                w: [[" ".join(x), p] for x, p in found] for w, found in lexicon.entries.items()
-            },
+            **self.lang.lexicon.stored(),
             "lms": {unit: lm.words for unit, lm in self.lms.items()},
         }
         settings["listener"], pipeline_tensors, files = self.pipeline.stored()
@@ -227,10 +224,6 @@ class Recognizer:
     def from_stored(cls, stored: storage.StoredModel) -> Self:
         """The inverse of `save`."""
         settings, tensors = stored.settings, stored.tensors
-        entries = {
-            word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in found]
-            for word, found in settings["lexicon"].items()
-        }
         lms = {
             unit: NgramLM(words, *(tensors[f"{unit}.{key}"].numpy() for key in LM_ARRAYS))
             for unit, words in settings["lms"].items()
@@ -241,7 +234,7 @@ class Recognizer:
                 settings["listener"], with_prefix(tensors, "listener"), stored.files
             ),
             AcousticModel.from_stored(settings["acoustic"], with_prefix(tensors, "acoustic")),
-            Lang(Lexicon(entries, settings["spelled"]), settings["phones"]),
+            Lang(Lexicon.from_stored(settings), settings["phones"]),
             lms,
             settings["unit"],
             DecodingOptions(
