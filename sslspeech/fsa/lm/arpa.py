@@ -4,13 +4,14 @@ import logging
 import math
 import os
 import re
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from sslspeech.data.text import read_text
 from sslspeech.data.tokenizer import normalize
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
 from sslspeech.fsa.lm.ngram import (
     BITS,
     END,
@@ -25,17 +26,20 @@ from sslspeech.fsa.lm.ngram import (
 log = logging.getLogger(__name__)
 
 LOG_TEN = math.log(10)
+# Toolkits divide fields at these alone, so a word may hold any other space, or be one.
+FIELD = re.compile(r"[^ \t]+")
 
 
 def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> NgramLM:
     """Read a model, gzipped or not. Orders above trigrams are left out."""
-    lines = [line.strip() for line in normalize(read_text(Path(path), encoding)).split("\n")]
-    marks = [number for number, line in enumerate(lines) if line.lower() == "\\data\\"]
+    lines = read_text(Path(path), encoding).split("\n")
+    marks = [number for number, line in enumerate(lines) if line.strip().lower() == "\\data\\"]
     if not marks:
         raise InputError(f"{path} is not an ARPA language model: it has no line \\data\\")
-    declared, found, order = {}, {}, 0
+    declared, found, order, repeated = {}, {}, 0, []
     entries: dict[tuple[str, ...], tuple[float, float]] = {}
-    for number, line in enumerate(lines[marks[-1] + 1 :], marks[-1] + 2):
+    for number, whole in enumerate(lines[marks[-1] + 1 :], marks[-1] + 2):
+        line = whole.strip()
         if line.lower() == "\\end\\":
             break
         if section := re.fullmatch(r"\\(\d+)-grams:", line):
@@ -46,12 +50,17 @@ def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> Ngra
         elif line and order:
             found[order] += 1
             if order <= MAX_ORDER:
-                entries.update([_entry(line, order, f"{path}, line {number}")])
+                ngram, weights = _entry(whole, order, f"{path}, line {number}")
+                repeated += [number] * (ngram in entries)
+                entries[ngram] = max(weights, entries.get(ngram, weights))
     else:
         if found != declared:
             raise InputError(f"{path} is cut short: it has no line \\end\\")
     if {k: n for k, n in found.items() if n} != {k: n for k, n in declared.items() if n}:
         log.warning("%s declares %s n-grams of each order, but holds %s", path, declared, found)
+    if repeated:
+        listed = name_some(repeated)
+        log.warning("%s, line %s: an n-gram is repeated; its likelier entry is used", path, listed)
     if not found.get(1):
         raise InputError(f"{path} holds no unigrams")
     if max(found) > MAX_ORDER:
@@ -82,7 +91,7 @@ def format_arpa(model: NgramLM) -> str:
 
 
 def _entry(line: str, order: int, where: str) -> tuple[tuple[str, ...], tuple[float, float]]:
-    first, *fields = line.split()
+    first, *fields = FIELD.findall(line)
     try:
         numbers = [float(x.replace(",", ".")) * LOG_TEN for x in (first, *fields[order:], "0")]
         if len(fields) not in (order, order + 1) or not all(x < math.inf for x in numbers):
@@ -91,8 +100,14 @@ def _entry(line: str, order: int, where: str) -> tuple[tuple[str, ...], tuple[fl
         raise InputError(
             f"{where}: expected a log-probability, {order} word(s), and maybe a back-off"
         ) from None
-    ngram = tuple(word.lower() if word.lower() in (START, END) else word for word in fields[:order])
-    return ngram, (max(numbers[0], IMPOSSIBLE), max(numbers[1], IMPOSSIBLE))
+    weights = max(numbers[0], IMPOSSIBLE), max(numbers[1], IMPOSSIBLE)
+    return tuple(map(_word, fields[:order])), weights
+
+
+@lru_cache(maxsize=1 << 16)
+def _word(field: str) -> str:
+    """Spelled as in a transcript. A word that is wholly invisible is still a word."""
+    return field.lower() if field.lower() in (START, END) else normalize(field) or field
 
 
 def _with_every_history(model: NgramLM) -> NgramLM:
