@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from typing_extensions import Self
 
@@ -39,7 +40,6 @@ log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
 UNITS = ("words", "phones")
-LM_ARRAYS = ("keys", "log_probs", "backoffs")
 # For each of a model's phones: the IPA phones that it was trained on, the commonest first.
 Members = Mapping[str, Sequence[str]]
 
@@ -210,7 +210,7 @@ class Recognizer:
         for name, own in (("listener", pipeline_tensors), ("acoustic", acoustic)):
             tensors |= {f"{name}.{key}": tensor.clone() for key, tensor in own.items()}
         for unit, lm in self.lms.items():
-            tensors |= {f"{unit}.{key}": torch.tensor(getattr(lm, key)) for key in LM_ARRAYS}
+            tensors |= {f"{unit}.{key}": torch.tensor(x) for key, x in lm.arrays().items()}
         if self.for_search:
             inner = self.for_search.stored()
             settings["for_search"] = inner.settings
@@ -224,11 +224,12 @@ class Recognizer:
     def from_stored(cls, stored: storage.StoredModel) -> Self:
         """The inverse of `save`."""
         settings, tensors = stored.settings, stored.tensors
-        lms = {
-            unit: NgramLM(words, *(tensors[f"{unit}.{key}"].numpy() for key in LM_ARRAYS))
-            for unit, words in settings["lms"].items()
-        }
-        loop = {key: tensor.numpy() for key, tensor in with_prefix(tensors, "loop").items()}
+
+        def arrays(prefix: str) -> dict[str, np.ndarray]:
+            return {key: tensor.numpy() for key, tensor in with_prefix(tensors, prefix).items()}
+
+        lms = {unit: NgramLM.from_arrays(x, arrays(unit)) for unit, x in settings["lms"].items()}
+        loop = arrays("loop")
         return cls(
             FeaturePipeline.from_stored(
                 settings["listener"], with_prefix(tensors, "listener"), stored.files

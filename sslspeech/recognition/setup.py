@@ -21,7 +21,7 @@ from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.features.settings import FOR_PHONES, EncoderDefaults, new_front_end
 from sslspeech.fsa.engines.choice import choose_engine
 from sslspeech.fsa.graphs.phone_graph import Lang
-from sslspeech.fsa.lm.ngram import MAX_ORDER, NgramLM, train_ngram
+from sslspeech.fsa.lm.ngram import NgramLM, train_ngram
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.storage import read_model, reading
 from sslspeech.recognition import scoring
@@ -55,8 +55,7 @@ class RecognizerSetup:
         """Check the settings. No data is read."""
         if config["data"]["unit"] not in UNITS:
             raise InputError("a recognizer needs data.unit=words or phones")
-        if whole_number("decoding.lm_order", config["decoding"]["lm_order"]) > MAX_ORDER:
-            raise InputError(f"decoding.lm_order can be up to {MAX_ORDER}")
+        whole_number("decoding.lm_order", config["decoding"]["lm_order"])
         trainer = hydra.utils.instantiate(dict(config["trainer"]), _convert_="all")
         recipe = RecognizerRecipe(
             design_of(config["model"]),

@@ -89,7 +89,7 @@ def test_expected_counts(engine, seed):
     assert lattice.expected_counts(4) == pytest.approx(dict(expected), **CLOSE)
 
 
-@given(seed=st.integers(0, 9999), order=st.integers(1, 3))
+@given(seed=st.integers(0, 9999), order=st.integers(1, 5))
 def test_rescoring_gives_each_path_its_sentences_probability(engine, seed, order):
     lattice = random_lattice(seed, engine)
     model = train_ngram([list("abca"), list("bb"), list("cab"), list("abb")], order)

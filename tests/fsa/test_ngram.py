@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from sslspeech import InputError
 from sslspeech.fsa.lm.arpa import format_arpa, read_arpa
-from sslspeech.fsa.lm.ngram import BITS, train_ngram
+from sslspeech.fsa.lm.ngram import train_ngram
+from sslspeech.fsa.lm.trie import advance
 
 TEXTS = st.lists(st.lists(st.sampled_from("abc"), max_size=6), min_size=1, max_size=30)
 ARPA = """Made by a tool. The data starts at \\data\\ and stops at
@@ -38,14 +39,56 @@ ngram 3=1
 
 
 def probability(model, *words):
-    key = sum(model.ids[word] << BITS * i for i, word in enumerate(reversed(words)))
-    return np.exp(model.score(np.array([key]))[0])
+    state = 0
+    for word in words:
+        score, state = advance(model.trie, state, model.ids[word])
+    return np.exp(score)
 
 
-@given(TEXTS, st.integers(1, 3))
+def arpa_log_probability(text, sentence):
+    """By the format's own definition, in base ten."""
+    rows = [line.split("\t") for line in text.split("\n") if "\t" in line]
+    table = {tuple(row[1].split()): (float(row[0]), float([*row, 0][2])) for row in rows}
+
+    def of(ngram):
+        return (
+            table[ngram][0] if ngram in table else table.get(ngram[:-1], (0, 0))[1] + of(ngram[1:])
+        )
+
+    words = ("<s>", *sentence, "</s>")
+    return sum(of(words[:end]) for end in range(2, len(words) + 1))
+
+
+@given(TEXTS, st.integers(1, 6), st.text("abc", max_size=8), st.integers(0, 99))
+def test_a_pruned_model_of_any_order_scores_as_arpa_defines(
+    tmp_path_factory, sentences, order, sentence, seed
+):
+    lines = format_arpa(train_ngram(sentences, order, "abc")).split("\n")
+    random, path = np.random.default_rng(seed), tmp_path_factory.getbasetemp() / "pruned.arpa"
+    longest = max(line.count(" ") for line in lines if "\t" in line)
+    text = "\n".join(
+        x for x in lines if "\t" not in x or x.count(" ") in (0, longest) or random.random() < 0.7
+    )
+    path.write_text(text)
+    model = read_arpa(path)
+    assert model.order == longest + 1
+    for own in (sentence, sentences[0]):
+        assert model.log_probability(own) / np.log(10) == pytest.approx(
+            arpa_log_probability(text, own)
+        )
+
+
+def test_a_longer_model_knows_what_a_trigram_cannot():
+    sentences = [list("abbba"), list("cbbbc")] * 9
+    trigram, longer = (train_ngram(sentences, order) for order in (3, 5))
+    assert trigram.log_probability("abbba") == pytest.approx(trigram.log_probability("abbbc"))
+    assert longer.log_probability("abbba") > longer.log_probability("abbbc") + 2
+
+
+@given(TEXTS, st.integers(1, 6))
 def test_every_history_sums_to_one(sentences, order):
     model = train_ngram(sentences, order, vocabulary="abcd")
-    for history in [("<s>",), *product(["<s>", *"abd"], "acd")]:
+    for history in [("<s>",), *product(["<s>", *"abd"], "acd"), ("<s>", *sentences[0])]:
         assert sum(
             probability(model, *history, word) for word in [*"abcd", "</s>"]
         ) == pytest.approx(1)
@@ -65,7 +108,7 @@ def test_a_bigram_equals_the_kneser_ney_formula():
     )
 
 
-@given(TEXTS, st.integers(1, 3))
+@given(TEXTS, st.integers(1, 6))
 def test_arpa_round_trip(tmp_path_factory, sentences, order):
     model, path = train_ngram(sentences, order, "abc"), tmp_path_factory.getbasetemp() / "lm.arpa"
     path.write_text(format_arpa(model))

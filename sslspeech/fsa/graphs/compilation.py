@@ -12,6 +12,7 @@ from sslspeech.fsa.graphs.context import MAX_PHONES, PLACES
 from sslspeech.fsa.graphs.expansion import GraphTooLarge
 from sslspeech.fsa.graphs.phone_graph import Entry, PhoneGraph
 from sslspeech.fsa.lm import ngram
+from sslspeech.fsa.lm.trie import BITS, IMPOSSIBLE, MASK
 
 # Input labels of the lexicon: 0, then symbols + 1, then this, then a marker for each entry.
 BACKOFF = PLACES * (MAX_PHONES + 2) + 1
@@ -35,24 +36,24 @@ def grammar_of(model: ngram.NgramLM, word_ids: np.ndarray) -> Acceptor:
 
     `word_ids` gives the label of each of the model's words; 0 leaves a word out.
     """
-    histories = np.union1d(model.keys >> ngram.BITS, model.keys[model.backoffs != 0])
-    histories = histories[histories & ngram.MASK != ngram.END_ID]
+    histories = np.union1d(model.keys >> BITS, model.keys[model.backoffs != 0])
+    histories = histories[histories & MASK != ngram.END_ID]
 
     def state_of(keys: np.ndarray) -> np.ndarray:
         """That of the longest suffix that is a history."""
         for length in (2, 1, 0):
-            keys = np.where(np.isin(keys, histories), keys, keys & (1 << ngram.BITS * length) - 1)
+            keys = np.where(np.isin(keys, histories), keys, keys & (1 << BITS * length) - 1)
         return np.searchsorted(histories, keys)
 
-    usable = (model.log_probs > ngram.IMPOSSIBLE) & np.isin(model.keys >> ngram.BITS, histories)
+    usable = (model.log_probs > IMPOSSIBLE) & np.isin(model.keys >> BITS, histories)
     keys, log_probs = model.keys[usable], model.log_probs[usable]
-    sources, last = state_of(keys >> ngram.BITS), keys & ngram.MASK
+    sources, last = state_of(keys >> BITS), keys & MASK
     finals = np.full(len(histories), -np.inf)
     finals[sources[last == ngram.END_ID]] = log_probs[last == ngram.END_ID]
 
     spoken, backoffs = word_ids[last] > 0, model.backoffs[model.find(histories)]
-    backing = np.flatnonzero((histories > 0) & (backoffs > ngram.IMPOSSIBLE))
-    shorter = np.where(histories[backing] > ngram.MASK, histories[backing] & ngram.MASK, 0)
+    backing = np.flatnonzero((histories > 0) & (backoffs > IMPOSSIBLE))
+    shorter = np.where(histories[backing] > MASK, histories[backing] & MASK, 0)
     return Acceptor(
         np.concatenate([sources[spoken], backing]),
         state_of(np.concatenate([keys[spoken], shorter])),

@@ -14,7 +14,7 @@ from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.expansion import GraphTooLarge, expand
 from sslspeech.fsa.graphs.phone_graph import Entry, Lang
 from sslspeech.fsa.lattice.word_lattice import Lattice
-from sslspeech.fsa.lm.ngram import END_ID, NgramLM
+from sslspeech.fsa.lm.ngram import END_ID, PACKED_ORDER, NgramLM
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,8 @@ class Grammar:
         order: int | None = None,
     ) -> None:
         self.lm, self.is_phonetic = lm, False
-        self.order = min(lm.order, order or (3 if len(lm.keys) <= MAX_SEARCHED_NGRAMS else 2))
+        order = order or (PACKED_ORDER if len(lm.keys) <= MAX_SEARCHED_NGRAMS else 2)
+        self.order = min(order, lm.order, PACKED_ORDER)
         self.symbols = ["<eps>", SILENCE, *(word for word in lm.words if entries.get(word))]
         pauses = [phone_graph.PAUSE, *[phone_graph.NOISE] * noisy]
         self._entries = [[], pauses, *(entries[word] for word in self.symbols[2:])]

@@ -17,6 +17,7 @@ from sslspeech.fsa.graphs.arcs import FINAL, SILENCE_WORD, Fsa
 from sslspeech.fsa.graphs.expansion import GraphTooLarge
 from sslspeech.fsa.lattice import factors, histories, kernels
 from sslspeech.fsa.lm import ngram
+from sslspeech.fsa.lm.trie import MASK
 from sslspeech.runtime.packing import record
 
 log = logging.getLogger(__name__)
@@ -183,14 +184,27 @@ class Lattice:
         return factors.PushedLattice(fsa.offsets, fsa.targets, fsa.labels, choices, masses)
 
     def rescored(self, model: ngram.NgramLM) -> "Lattice":
-        """With `model`'s scores in place of `lm`. A word that it lacks counts as its `<unk>`."""
+        """With `model`'s scores in place of `lm`. A word that it lacks counts as its `<unk>`.
+
+        States are split until each has one history. A lattice too wide for that is pruned first.
+        """
         used, labels = np.unique(self.labels, return_inverse=True)
-        unknown = model.ids.get("<unk>", model.ids.get("<UNK>", ngram.MASK))
+        unknown = model.ids.get("<unk>", model.ids.get("<UNK>", MASK))
         special = {FINAL: ngram.END_ID, SILENCE_WORD: 0}
         ids = [special.get(x, model.ids.get(self.symbols[x], unknown)) for x in used.tolist()]
-        expanded, keys = self._with_histories(np.array(ids)[labels], model.order)
-        lm = np.where(expanded.labels == SILENCE_WORD, 0.0, model.score(keys))
-        return replace(expanded, lm=lm)
+        words, kept, lattice, beam = np.array(ids)[labels], np.arange(len(labels)), self, 16.0
+        while True:
+            try:
+                *parts, lm = histories.split_states(lattice._fsa, words[kept], model.trie)
+                return replace(lattice._rebuilt(*parts), lm=lm)
+            except GraphTooLarge:
+                beam /= 2
+                if beam < ROUNDING:
+                    raise
+                log.warning(
+                    "a lattice is too wide for %d-grams; pruning it to beam %g", model.order, beam
+                )
+                kept, lattice = self.arcs_within(beam), self.pruned(beam)
 
     def to_openfst(self, separate_scores: bool = False) -> str:
         """Text for `fstcompile --acceptor`, with symbols as labels and negated scores as costs.
@@ -230,23 +244,6 @@ class Lattice:
             lm=self.lm[arcs],
             times=self.times[states],
         )
-
-    def _with_histories(self, ids: np.ndarray, order: int) -> tuple["Lattice", np.ndarray]:
-        """Split states until each arc has one n-gram, and return those too. Prunes if it must."""
-        kept, lattice, beam = np.arange(len(ids)), self, 16.0
-        while True:
-            try:
-                *parts, keys = histories.split_states(lattice._fsa, ids[kept], order)
-                return lattice._rebuilt(*parts), keys
-            except GraphTooLarge:
-                beam /= 2
-                if beam < ROUNDING:
-                    raise
-                log.warning(
-                    "a lattice is too wide for %d-grams; pruning it to beam %g", order, beam
-                )
-                kept = self.arcs_within(beam)
-                lattice = self.pruned(beam)
 
 
 def concatenate(parts: Sequence[Lattice]) -> Lattice:

@@ -5,6 +5,7 @@ import math
 import os
 import re
 from functools import lru_cache
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -12,16 +13,8 @@ import numpy as np
 from sslspeech.data.text import read_text
 from sslspeech.data.tokenizer import normalize
 from sslspeech.errors import InputError, name_some
-from sslspeech.fsa.lm.ngram import (
-    BITS,
-    END,
-    IMPOSSIBLE,
-    MASK,
-    MAX_ORDER,
-    START,
-    NgramLM,
-    word_table,
-)
+from sslspeech.fsa.lm.ngram import END, START, NgramLM, Ngrams, word_table
+from sslspeech.fsa.lm.trie import BITS, IMPOSSIBLE, MASK
 
 log = logging.getLogger(__name__)
 
@@ -29,15 +22,17 @@ LOG_TEN = math.log(10)
 # Toolkits divide fields at these alone, so a word may hold any other space, or be one.
 FIELD = re.compile(r"[^ \t]+")
 
+Entries = dict[tuple[str, ...], tuple[float, float]]  # Log-probabilities and back-off weights.
+
 
 def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> NgramLM:
-    """Read a model, gzipped or not. Orders above trigrams are left out."""
+    """Read a model, gzipped or not."""
     lines = read_text(Path(path), encoding).split("\n")
     marks = [number for number, line in enumerate(lines) if line.strip().lower() == "\\data\\"]
     if not marks:
         raise InputError(f"{path} is not an ARPA language model: it has no line \\data\\")
     declared, found, order, repeated = {}, {}, 0, []
-    entries: dict[tuple[str, ...], tuple[float, float]] = {}
+    entries: Entries = {}
     for number, whole in enumerate(lines[marks[-1] + 1 :], marks[-1] + 2):
         line = whole.strip()
         if line.lower() == "\\end\\":
@@ -49,10 +44,9 @@ def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> Ngra
             declared[int(count[1])] = int(count[2])
         elif line and order:
             found[order] += 1
-            if order <= MAX_ORDER:
-                ngram, weights = _entry(whole, order, f"{path}, line {number}")
-                repeated += [number] * (ngram in entries)
-                entries[ngram] = max(weights, entries.get(ngram, weights))
+            ngram, weights = _entry(whole, order, f"{path}, line {number}")
+            repeated += [number] * (ngram in entries)
+            entries[ngram] = max(weights, entries.get(ngram, weights))
     else:
         if found != declared:
             raise InputError(f"{path} is cut short: it has no line \\end\\")
@@ -63,30 +57,33 @@ def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> Ngra
         log.warning("%s, line %s: an n-gram is repeated; its likelier entry is used", path, listed)
     if not found.get(1):
         raise InputError(f"{path} holds no unigrams")
-    if max(found) > MAX_ORDER:
-        log.warning("%s has %d-grams; using it up to trigrams", path, max(found))
 
     entries.setdefault((START,), (IMPOSSIBLE, 0.0))
     entries.setdefault((END,), (0.0, 0.0))
+    _add_histories(entries)
     words = word_table(word for ngram in entries for word in ngram)
     ids = {word: index for index, word in enumerate(words)}
-    keys = np.array([sum(ids[w] << BITS * i for i, w in enumerate(reversed(g))) for g in entries])
-    rank = keys.argsort()
-    model = NgramLM(words, keys[rank], *np.array(list(entries.values()))[rank].T.copy())
-    return _with_every_history(model.up_to(MAX_ORDER))
+    numbers, keys, rows = {(): 0}, list[int](), list[tuple[float, float]]()
+    for _, ngrams in groupby(sorted(entries, key=len), len):
+        for key, ngram in sorted((numbers[x[:-1]] << BITS | ids[x[-1]], x) for x in ngrams):
+            keys.append(key)
+            rows.append(entries[ngram])
+            numbers[ngram] = len(keys)
+    return NgramLM.of_trie(words, Ngrams(np.array(keys), *np.array(rows).T.copy()))
 
 
 def format_arpa(model: NgramLM) -> str:
     """The model as ARPA text."""
-    orders, sizes = model.orders, range(1, model.order + 1)
-    lines = ["\\data\\", *(f"ngram {n}={(orders == n).sum()}" for n in sizes)]
-    for n in sizes:
-        lines += ["", f"\\{n}-grams:"]
-        for i in np.flatnonzero(orders == n):
-            ids = (model.keys[i] >> BITS * k & MASK for k in reversed(range(n)))
-            ngram = " ".join(model.words[x] for x in ids)
-            backoff = f"\t{model.backoffs[i] / LOG_TEN:.7g}" if n < len(sizes) else ""
-            lines.append(f"{model.log_probs[i] / LOG_TEN:.7g}\t{ngram}{backoff}")
+    ngrams, sections = [tuple[str, ...]()], [list[str]() for _ in range(model.order)]
+    for key, log_prob, backoff in zip(*(x[1:].tolist() for x in model.trie[:3]), strict=True):
+        ngrams.append(ngram := (*ngrams[key >> BITS], model.words[key & MASK]))
+        line = f"{log_prob / LOG_TEN:.7g}\t{' '.join(ngram)}"
+        sections[len(ngram) - 1] += [
+            line + f"\t{backoff / LOG_TEN:.7g}" * (len(ngram) < model.order)
+        ]
+    lines = ["\\data\\", *(f"ngram {n}={len(own)}" for n, own in enumerate(sections, 1))]
+    for n, own in enumerate(sections, 1):
+        lines += ["", f"\\{n}-grams:", *own]
     return "\n".join([*lines, "", "\\end\\", ""])
 
 
@@ -110,12 +107,22 @@ def _word(field: str) -> str:
     return field.lower() if field.lower() in (START, END) else normalize(field) or field
 
 
-def _with_every_history(model: NgramLM) -> NgramLM:
-    """Add the histories that pruning left out, at the probability that backing off gives them."""
-    for _ in range(MAX_ORDER - 1):
-        absent = np.setdiff1d(model.keys >> BITS, [0, *model.keys])
-        rank = np.concatenate([model.keys, absent]).argsort()
-        added = (absent, model.score(absent), np.zeros(len(absent)))
-        columns = zip((model.keys, model.log_probs, model.backoffs), added, strict=True)
-        model = NgramLM(model.words, *(np.concatenate(pair)[rank] for pair in columns))
-    return model
+def _add_histories(entries: Entries) -> None:
+    """Add the histories that pruning left out, at the probability that backing off gives them.
+
+    The longest n-grams are no histories, so any back-off weights that they have are dropped.
+    """
+
+    def log_prob(ngram: tuple[str, ...]) -> float:
+        if ngram in entries:
+            return entries[ngram][0]
+        if len(ngram) == 1:
+            return IMPOSSIBLE
+        return entries.get(ngram[:-1], (0.0, 0.0))[1] + log_prob(ngram[1:])
+
+    order = max(map(len, entries))
+    for ngram in list(entries):
+        if len(ngram) == order:
+            entries[ngram] = entries[ngram][0], 0.0
+        while (ngram := ngram[:-1]) and ngram not in entries:
+            entries[ngram] = log_prob(ngram), 0.0

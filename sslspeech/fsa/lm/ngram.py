@@ -1,36 +1,80 @@
-"""Back-off n-gram language models up to trigrams."""
+"""Back-off n-gram language models."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from sslspeech.errors import InputError
+from sslspeech.fsa.lm.trie import BITS, IMPOSSIBLE, MASK, Trie, advance
 
-MAX_ORDER = 3
+PACKED_ORDER = 3  # So many words fit in one integer. Graphs are built from no longer n-grams.
 START, END = "<s>", "</s>"
 START_ID, END_ID = 1, 2
-BITS = 21  # Per word. An n-gram is one integer, with its last word in the lowest bits.
-MASK = (1 << BITS) - 1
-IMPOSSIBLE = -99 * np.log(10)  # ARPA's stand-in for the log of zero.
+
+
+class Ngrams(NamedTuple):
+    """Columns of a `Trie`."""
+
+    keys: np.ndarray
+    log_probs: np.ndarray
+    backoffs: np.ndarray
+
+
+NO_NGRAMS = Ngrams(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
 class NgramLM:
-    """All n-grams in one sorted table, in natural logs.
+    """The n-grams up to trigrams in one sorted table, in natural logs.
 
     Attributes:
         words: By id: an unused one, `<s>`, `</s>`, then the vocabulary.
-        keys: Packed word ids, rising, so that unigrams come first.
+        keys: Packed word ids, the last in the lowest bits. They rise, so unigrams come first.
         log_probs: Of each n-gram's last word given the others.
         backoffs: Of each n-gram as a history.
+        longer: The rows of `trie` that follow these, which rescoring uses.
     """
 
     words: Sequence[str]
     keys: np.ndarray
     log_probs: np.ndarray
     backoffs: np.ndarray
+    longer: Ngrams = NO_NGRAMS
+
+    @classmethod
+    def of_trie(cls, words: Sequence[str], ngrams: Ngrams) -> "NgramLM":
+        """From n-grams of all orders, keyed as in a `Trie`."""
+        packed = np.zeros(1, np.int64)
+        for _ in range(PACKED_ORDER):
+            keys = ngrams.keys[: np.searchsorted(ngrams.keys, len(packed) << BITS)]
+            packed = np.append(0, packed[keys >> BITS] << BITS | keys & MASK)
+        _, log_probs, backoffs = (column[: len(keys)] for column in ngrams)
+        longer = Ngrams(*(column[len(keys) :] for column in ngrams))
+        return cls(words, packed[1:], log_probs, backoffs, longer)
+
+    @cached_property
+    def trie(self) -> Trie:
+        """All of its n-grams."""
+        keys = self.find(self.keys >> BITS) + 1 << BITS | self.keys & MASK
+        columns = zip((keys, self.log_probs, self.backoffs), self.longer, strict=True)
+        return Trie.of(*map(np.concatenate, columns))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All but its words."""
+        longer = self.longer._asdict() if len(self.longer.keys) else {}
+        own = {name: getattr(self, name) for name in Ngrams._fields}
+        return own | {f"longer.{name}": column for name, column in longer.items()}
+
+    @classmethod
+    def from_arrays(cls, words: Sequence[str], arrays: Mapping[str, np.ndarray]) -> "NgramLM":
+        """The inverse of `arrays`."""
+        longer = (arrays.get(f"longer.{name}", x) for name, x in NO_NGRAMS._asdict().items())
+        keys, log_probs, backoffs = (arrays[name] for name in Ngrams._fields)
+        return cls(words, keys, log_probs, backoffs, Ngrams(*longer))
 
     @cached_property
     def ids(self) -> dict[str, int]:
@@ -39,16 +83,19 @@ class NgramLM:
 
     @property
     def orders(self) -> np.ndarray:
-        """The length of each n-gram."""
+        """The length of each n-gram of `keys`."""
         return 1 + (self.keys > MASK) + (self.keys >> BITS > MASK)
 
-    @property
+    @cached_property
     def order(self) -> int:
         """The length of the longest n-gram."""
-        return int(self.orders[-1])
+        length, number = 0, len(self.keys) + len(self.longer.keys)
+        while number > len(self.keys):
+            length, number = length + 1, self.longer.keys[number - len(self.keys) - 1] >> BITS
+        return length + int(self.orders[number - 1])
 
     def up_to(self, order: int) -> "NgramLM":
-        """The model without its longer n-grams."""
+        """The model without its longer n-grams. `order` is at most `PACKED_ORDER`."""
         kept, orders = self.orders <= order, self.orders
         backoffs = np.where(orders < order, self.backoffs, 0.0)
         return NgramLM(self.words, self.keys[kept], self.log_probs[kept], backoffs[kept])
@@ -58,21 +105,13 @@ class NgramLM:
         index = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[index] == keys, index, -1)
 
-    def score(self, keys: np.ndarray) -> np.ndarray:
-        """log P(last word | the others) for packed n-grams of up to three words."""
-        total, open_ = np.zeros(len(keys)), np.ones(len(keys), bool)
-        for length in range(MAX_ORDER, 0, -1):
-            suffix = keys & (1 << BITS * length) - 1
-            trying = open_ & (suffix >> BITS * (length - 1) > 0)
-            found, history = self.find(suffix), self.find(suffix >> BITS)
-            passing = np.where(history >= 0, self.backoffs[history], 0.0)
-            total += trying * np.where(found >= 0, self.log_probs[found], passing)
-            open_ &= ~(trying & (found >= 0))
-        return np.where(open_, IMPOSSIBLE, total)
-
     def log_probability(self, sentence: Sequence[str]) -> float:
         """Of a sentence of known words, with its end."""
-        return float(self.score(_windows([[self.ids[w] for w in sentence]], MAX_ORDER)).sum())
+        total, (_, state) = 0.0, advance(self.trie, 0, START_ID)
+        for word in (*sentence, END):
+            score, state = advance(self.trie, state, self.ids[word])
+            total += score
+        return total
 
 
 def word_table(vocabulary: Iterable[str]) -> list[str]:
@@ -84,46 +123,53 @@ def word_table(vocabulary: Iterable[str]) -> list[str]:
 
 
 def train_ngram(
-    sentences: Sequence[Sequence[str]], order: int = MAX_ORDER, vocabulary: Iterable[str] = ()
+    sentences: Sequence[Sequence[str]], order: int = PACKED_ORDER, vocabulary: Iterable[str] = ()
 ) -> NgramLM:
     """Interpolated, modified Kneser-Ney (Chen and Goodman, 1998). `vocabulary` adds words."""
-    if not 1 <= order <= MAX_ORDER:
-        raise InputError(f"the order of a language model must be 1 to {MAX_ORDER}, not {order}")
+    if order < 1:
+        raise InputError(f"the order of a language model must be at least 1, not {order}")
     words = word_table([*vocabulary, *(word for sentence in sentences for word in sentence)])
     ids = {word: index for index, word in enumerate(words)}
-    windows = _windows([[ids[word] for word in sentence] for sentence in sentences], order)
+    text = np.array([ids[w] for sentence in sentences for w in (START, *sentence, END)], np.int64)
+    keys, suffixes, counts, ends = _count_ngrams(text, len(words), order)
 
-    # A shorter n-gram counts the words seen before it, unless it starts a sentence.
-    counted, suffixes = [], windows[:0]
-    for length in range(order, 0, -1):
-        own = (windows >> BITS * (length - 1) > 0) & (windows >> BITS * length == 0)
-        counted.append(np.unique(np.concatenate([windows[own], suffixes]), return_counts=True))
-        suffixes = counted[-1][0] & (1 << BITS * (length - 1)) - 1
-
-    seen, counts = counted.pop()
-    keys, mass = np.arange(1, len(words)), np.zeros(len(words) - 1)
-    mass[seen - 1] = counts - _discounts(counts)
-    total = max(1, counts.sum())
-    log_probs = np.log(mass / total + (1 - mass.sum() / total) / (len(keys) - 1))
-    log_probs[START_ID - 1] = IMPOSSIBLE
-    model = NgramLM(words, keys, log_probs, np.zeros(len(keys)))
-    for length, (keys, counts) in enumerate(reversed(counted), 2):
-        histories, group = np.unique(keys >> BITS, return_inverse=True)
-        discounts, totals = _discounts(counts), np.bincount(group, counts)
-        left_over = np.bincount(group, discounts) / totals
-        lower = np.exp(model.score(keys & (1 << BITS * (length - 1)) - 1))
-        log_probs = np.log((counts - discounts) / totals[group] + left_over[group] * lower)
-        model.backoffs[model.find(histories)] = np.log(left_over)
-        old, new = (model.keys, model.log_probs, model.backoffs), (keys, log_probs, 0 * lower)
-        model = NgramLM(words, *map(np.concatenate, zip(old, new, strict=True)))
-    return model
+    log_probs, backoffs = np.zeros(len(keys)), np.zeros(len(keys))
+    mass, seen = np.zeros(len(words) - 1), np.flatnonzero(counts[1 : len(words)])
+    mass[seen] = counts[seen + 1] - _discounts(counts[seen + 1])
+    total = max(1, counts[seen + 1].sum())
+    log_probs[1 : len(words)] = np.log(mass / total + (1 - mass.sum() / total) / (len(words) - 2))
+    log_probs[START_ID] = IMPOSSIBLE
+    for own in (slice(*pair) for pair in pairwise(ends)):
+        histories, group = np.unique(keys[own] >> BITS, return_inverse=True)
+        discounts, totals = _discounts(counts[own]), np.bincount(group, counts[own])
+        left_over, lower = np.bincount(group, discounts) / totals, np.exp(log_probs[suffixes[own]])
+        log_probs[own] = np.log(
+            (counts[own] - discounts) / totals[group] + left_over[group] * lower
+        )
+        backoffs[histories] = np.log(left_over)
+    return NgramLM.of_trie(words, Ngrams(keys[1:], log_probs[1:], backoffs[1:]))
 
 
-def _windows(sentences: Sequence[Sequence[int]], order: int) -> np.ndarray:
-    """The packed n-gram that ends at each word and each sentence end; shorter at the starts."""
-    ids = np.array([x for s in sentences for x in (0, START_ID, *s, END_ID)], np.int64)
-    keys = sum(np.roll(ids, back) << BITS * back for back in range(order))
-    return np.asarray(keys)[ids > START_ID]
+def _count_ngrams(
+    text: np.ndarray, words: int, order: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
+    """A trie's keys and suffixes, Kneser-Ney's counts, and the number at which each order ends.
+
+    Below the highest order, an n-gram counts the words seen before it, unless it starts a sentence.
+    """
+    keys, suffixes, ends = np.arange(words), np.zeros(words, np.int64), [words]
+    numbers = text.copy()  # Of the longest n-gram so far that ends at each word.
+    places = np.flatnonzero(text != START_ID)
+    predicted = places
+    for _ in range(order - 1):
+        longer = numbers[places - 1] << BITS | text[places]
+        distinct, first, index = np.unique(longer, return_index=True, return_inverse=True)
+        keys, suffixes = np.append(keys, distinct), np.append(suffixes, numbers[places[first]])
+        numbers[places] = ends[-1] + index
+        ends.append(len(keys))
+        places = places[1:][np.diff(places) == 1]
+    counts = np.bincount(np.append(numbers[predicted], suffixes[words:]), minlength=len(keys))
+    return keys, suffixes, counts, ends
 
 
 def _discounts(counts: np.ndarray) -> np.ndarray:
