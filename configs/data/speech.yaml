@@ -6,6 +6,8 @@ lexicon: null  # Without one, letters are the phones.
 lm: null  # An ARPA file; without one, it is trained from the transcripts.
 unit: words  # What to recognize: words or phones.
 transcripts: words  # Or phones: the labels of the corpus's phone segmentation.
+letters: null  # The punctuation marks that are letters, such as ":!". Null is learned from the text.
+tokenizer: null  # Its version. Null is the newest, or the one that a resumed run began with.
 
 # Shares to hold out, where the corpus has no such subset.
 development: 0.1

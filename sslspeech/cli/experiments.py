@@ -87,7 +87,9 @@ def _run(settings: dict[str, Any], path: Path, overrides: list[str]) -> None:
                 use_checkpoints(folder.checkpoints),
                 repeatable(),
             ):
-                results = STUDIES[settings["study"]["name"]](settings)
+                results = STUDIES[settings["study"]["name"]](
+                    ranks.on_rank_zero(folder.study_settings)
+                )
             ranks.on_rank_zero(finish)
     finally:
         folder.release()

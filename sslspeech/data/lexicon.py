@@ -1,29 +1,40 @@
 """Pronunciation lexicons, and turning a transcript into their words."""
 
-import csv
 import logging
-import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sslspeech.data import tokenizer
-from sslspeech.data.tables.numbers import parse_number
+from sslspeech.data.formats.lexicon_lines import read_lexicon_lines
 from sslspeech.data.text import read_text
-from sslspeech.errors import InputError, name_some
+from sslspeech.data.tokenizer import (
+    SILENCE_TAGS,
+    TAG,
+    Span,
+    Token,
+    Tokenizer,
+    is_numeral,
+    loosely,
+    normalize,
+    without_invisible,
+)
+from sslspeech.data.word_matching import first_version_words, listed_words
+from sslspeech.errors import name_some
 
 log = logging.getLogger(__name__)
 
 # The two phones that every model has, and what lexicons commonly call them.
 SILENCE_PHONE, NOISE_PHONE = "<sil>", "<noise>"
 SPECIAL_PHONES = {"sil": SILENCE_PHONE, "spn": NOISE_PHONE, "nsn": NOISE_PHONE}
-WORD_HEADS = {"word", "words", "headword", "orthography", "spelling"}
-PHONE_HEADS = {"phones", "phonemes", "pronunciation", "transcription", "ipa"}
-HEADER_WITHIN = 20  # Lines.
+LONGEST_PHRASE = 8  # Words.
+# For lexicons whose words are phones or units, which no spelling applies to.
+PLAIN_TOKENIZER = Tokenizer(version=1)
+TOKENIZER_KEY = "text_tokenizer"  # In a model folder; without it, the tokenizer is the plain one.
 
 
 class Pronunciation(NamedTuple):
@@ -43,23 +54,41 @@ class Lexicon:
 
     entries: Mapping[str, Sequence[Pronunciation]]
     spelled: bool = False
+    tokenizer: Tokenizer = field(default_factory=Tokenizer)
 
     @classmethod
-    def of_graphemes(cls, texts: Iterable[str]) -> "Lexicon":
+    def of_graphemes(cls, texts: Iterable[str], tokenizer: Tokenizer | None = None) -> "Lexicon":
         """The lexicon that spells out every word of `texts`."""
-        empty = cls({}, spelled=True)
-        found = sorted({word for text in texts for word in empty.tokenize(text)})
-        return cls({w: empty.pronounce(w) for w in found if not tokenizer.TAG.fullmatch(w)}, True)
+        texts = list(texts)
+        empty = cls({}, True, tokenizer or Tokenizer().fitted(texts))
+        found = sorted({w for text in texts for w in empty.tokenize(text) if not TAG.fullmatch(w)})
+        if numbers := [word for word in found if empty.is_unspelled_number(word)]:
+            listed = name_some(numbers, 20)
+            log.warning("digits do not tell how a number is spoken; write out %s", listed)
+            found = sorted(set(found) - set(numbers))
+        return replace(empty, entries={word: empty.pronounce(word) for word in found})
 
     @classmethod
     def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
         """The lexicon in which each phone is a word."""
-        return cls({phone: [Pronunciation((phone,))] for phone in phones})
+        return cls({x: [Pronunciation((x,))] for x in phones}, tokenizer=PLAIN_TOKENIZER)
+
+    def fitted(self, texts: Iterable[str]) -> "Lexicon":
+        """With a tokenizer that knows which marks these transcripts use as letters."""
+        return replace(self, tokenizer=self.tokenizer.fitted(texts))
+
+    def extended(self, other: "Lexicon") -> "Lexicon":
+        """With `other`'s entries too, which replace those of the same words."""
+        added = {self.find(word) or word: found for word, found in other.entries.items()}
+        phrases = tuple(sorted({*self.tokenizer.phrases, *other.tokenizer.phrases}))
+        tokenizer = replace(self.tokenizer, phrases=phrases)
+        return replace(self, entries={**self.entries, **added}, tokenizer=tokenizer)
 
     def stored(self) -> dict[str, Any]:
         """As JSON values, under the keys that a model folder has for them."""
         entries = {w: [[" ".join(x), p] for x, p in found] for w, found in self.entries.items()}
-        return {"spelled": self.spelled, "lexicon": entries}
+        own = {TOKENIZER_KEY: asdict(self.tokenizer)} if self.tokenizer != PLAIN_TOKENIZER else {}
+        return {"spelled": self.spelled, "lexicon": entries, **own}
 
     @classmethod
     def from_stored(cls, settings: Mapping[str, Any]) -> "Lexicon":
@@ -68,52 +97,83 @@ class Lexicon:
             word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in found]
             for word, found in settings["lexicon"].items()
         }
-        return cls(entries, settings["spelled"])
+        own = settings.get(TOKENIZER_KEY, asdict(PLAIN_TOKENIZER))
+        tokenizer = Tokenizer(own["version"], own["letters"], tuple(own["phrases"]))
+        return cls(entries, settings["spelled"], tokenizer)
+
+    def _key(self, word: str) -> str:
+        return word.casefold() if self.tokenizer.version == 1 or self.spelled else loosely(word)
 
     @cached_property
-    def _by_folded_case(self) -> dict[str, str]:
-        """Each word under its case-folded form; of words that differ only in case, the lowest."""
-        return {word.casefold(): word for word in sorted(self.entries)}
+    def _by_key(self) -> dict[str, str]:
+        """Of words that differ only in case, the lowest."""
+        return {self._key(word): word for word in sorted(self.entries)}
+
+    @cached_property
+    def _phrases(self) -> set[str]:
+        return set(map(self._key, self.tokenizer.phrases))
 
     def find(self, word: str) -> str | None:
         """The lexicon's spelling of `word`: itself, or else the same in another case."""
-        return word if word in self.entries else self._by_folded_case.get(word.casefold())
+        word = unicodedata.normalize("NFC", word)
+        return word if word in self.entries else self._by_key.get(self._key(word))
 
     def tokenize(self, text: str) -> list[str]:
-        """The words of a transcript, in the lexicon's spelling where it has them.
+        """The words of a transcript, in the lexicon's spelling where it has them."""
+        return [token.word for token in self.tokens(text)]
 
-        A form that the lexicon lists, such as `U.S.`, is kept whole. Otherwise punctuation goes,
-        then quotation marks, then hyphens. Marks of silence are dropped.
-        """
+    def tokens(self, text: str) -> list[Token]:
+        """The words of a transcript, each with its place there. Marks of silence are dropped."""
         tokens = []
-        for chunk in tokenizer.chunks(text):
-            if chunk.lower() in tokenizer.SILENCE_TAGS:
-                continue
-            for word in [chunk] if self.find(chunk) else tokenizer.without_punctuation(chunk):
-                forms = [[word], [word.strip("'")], word.split("-")]
-                known = next((f for f in forms if all(map(self.find, f))), None)
-                if known and not (self.spelled and known is forms[2]):
-                    tokens += [self.find(part) or part for part in known]
-                else:
-                    quoted = word[0] == word[-1] == "'"
-                    tokens.append((word.strip("'") if quoted else word).lower())
-        return tokens
+        for chunk, places in self.tokenizer.chunks(text):
+            for first, last in self._words(chunk):
+                part = chunk[first:last]
+                word = self.find(part) or unicodedata.normalize("NFC", part).lower()
+                start, end = (places[first], places[last - 1] + 1) if part else (places[0],) * 2
+                tokens.append(Token(word, without_invisible(text[start:end]), start, end))
+        return self._with_phrases(text, tokens) if self._phrases else tokens
+
+    def _words(self, chunk: str) -> list[Span]:
+        if self.tokenizer.version == 1:
+            return first_version_words(chunk, self.find, self.spelled)
+        if self.entries and not self.spelled:
+            return listed_words(chunk, self.tokenizer, self.find)
+        return [(0, len(chunk))] if self.find(chunk) else self.tokenizer.words(chunk)
+
+    def _with_phrases(self, text: str, tokens: list[Token]) -> list[Token]:
+        """Join the words that an entry of several spells, the longest first."""
+        joined, at = [], 0
+        while at < len(tokens):
+            token, start, count = tokens[at], tokens[at].start, 1
+            for size, last in enumerate(tokens[at + 1 : at + LONGEST_PHRASE], 2):
+                written = " ".join(without_invisible(text[start : last.end]).split())
+                if self._key(phrase := normalize(written).replace(" ", "_")) in self._phrases:
+                    token, count = (
+                        Token(self.find(phrase) or phrase, written, start, last.end),
+                        size,
+                    )
+            joined.append(token)
+            at += count
+        return joined
+
+    def is_unspelled_number(self, word: str) -> bool:
+        """Whether `word` is a number that no entry pronounces."""
+        return is_numeral(word) and not self.pronounce(word)
 
     def pronounce(self, word: str) -> Sequence[Pronunciation]:
         """A token's pronunciations; none if it is unknown. A tag is a noise."""
         if word in self.entries:
             return self.entries[word]
-        if tokenizer.TAG.fullmatch(word):
+        if TAG.fullmatch(word):
             return [Pronunciation((NOISE_PHONE,))]
-        letters = tokenizer.graphemes(word) if self.spelled else []
+        letters = self.tokenizer.spell(word) if self.spelled else []
         return [Pronunciation(tuple(letters))] if letters else []
 
     def renamed(self, rename: Callable[[str], str]) -> "Lexicon":
         """The same words, with each phone under another name."""
         entries = self.entries.items()
-        return Lexicon(
-            {w: [Pronunciation(tuple(map(rename, x)), p) for x, p in own] for w, own in entries}
-        )
+        found = {w: [Pronunciation(tuple(map(rename, x)), p) for x, p in own] for w, own in entries}
+        return Lexicon(found, tokenizer=self.tokenizer)
 
     def phones_of(self, tokens: Sequence[str]) -> list[str]:
         """The phones of the tokens' likeliest pronunciations, without silence or noise."""
@@ -123,34 +183,14 @@ class Lexicon:
 
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
-    lines: list[tuple[int, str, list[str]]] = []
-    text = tokenizer.normalize(read_text(path, encoding))
-    for number, line in enumerate(_with_tabs(path, text), 1):
-        line = re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", line).strip()
-        word, _, rest = line.partition("\t") if "\t" in line else line.partition(" ")
-        if slashed := re.fullmatch(r"\s*/(.+)/", rest):  # TIMIT: senses after ~, stress digits.
-            word, rest = word.partition("~")[0], re.sub(r"(?<=[a-z])[12]\b", "", slashed[1])
-        if line and not rest.split():
-            raise InputError(f"{path}, line {number}: {line!r} has no pronunciation")
-        if line:
-            lines.append((number, re.sub(r"(?<=.)\(\d+\)$", "", word.strip()), rest.split()))
-    if not lines:
-        raise InputError(f"{path} holds no pronunciation")
-
-    # A bare 1 is a probability only if the column holds nothing else; it could be a phone.
-    column = all(len(fields) > 1 and 0 < _number(fields[0]) <= 1 for _, _, fields in lines)
     entries: dict[str, dict[tuple[str, ...], float]] = {}
-    for number, word, fields in lines:
-        probability = 1.0
-        if column or _is_decimal(fields[0]):
-            probability, fields = _number(fields[0]), fields[1:]
-        while fields and _is_decimal(fields[0]):  # MFA's silence probabilities.
-            fields = fields[1:]
-        if not fields or not 0 < probability < math.inf:
-            raise InputError(f"{path}, line {number}: expected `word [probability] phones`")
-        phones = tuple(SPECIAL_PHONES.get(phone.lower(), phone) for phone in fields)
-        if word.lower() not in tokenizer.SILENCE_TAGS:
-            entries.setdefault(word.replace(" ", "_"), {})[phones] = probability
+    phrases = set()
+    for line in read_lexicon_lines(path, normalize(read_text(path, encoding))):
+        parts = re.sub(r"(?<=.)\(\d+\)$", "", line.word).split()
+        phones = tuple(SPECIAL_PHONES.get(phone.lower(), phone) for phone in line.fields)
+        if (word := "_".join(parts)).lower() not in SILENCE_TAGS:
+            entries.setdefault(word, {})[phones] = line.probability
+            phrases |= {word} if len(parts) > 1 else set()
 
     folded = Counter(word.casefold() for word in entries)
     if twins := sorted(word for word in entries if folded[word.casefold()] > 1):
@@ -159,47 +199,6 @@ def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
         {
             word: [Pronunciation(phones, p / max(found.values())) for phones, p in found.items()]
             for word, found in entries.items()
-        }
+        },
+        tokenizer=Tokenizer(phrases=tuple(sorted(phrases))).fitted(entries),
     )
-
-
-def _with_tabs(path: Path, text: str) -> list[str]:
-    """The lines; if a spreadsheet saved them as CSV, with tabs between their cells instead."""
-    lines = text.split("\n")
-    for mark in ",;\t":
-        if found := _under_a_header(path, lines, mark):
-            return found
-    for mark in ",;\t":
-        saved = rf'"[^"]+"{mark}' if mark == "\t" else rf'("[^"]+"|[^\s{mark}]+){mark}'
-        if all(re.match(saved, line) for line in lines if line.strip(f" {mark}")):
-            return ["\t".join(_cells(line, mark)) for line in lines]
-    return lines
-
-
-def _under_a_header(path: Path, lines: list[str], mark: str) -> list[str] | None:
-    """If a header names the columns: just those of the word, its probability and its phones."""
-    for number, line in enumerate(lines[:HEADER_WITHIN], 1):
-        names = [cell.strip(' "').lower() for cell in line.split(mark)]
-        word, probability, phones = (
-            [index for index, name in enumerate(names) if name in heads][:1]
-            for heads in (WORD_HEADS, {"probability"}, PHONE_HEADS)
-        )
-        if word and phones:
-            rows = (_cells(x, mark) + [""] * len(names) for x in lines[number:])
-            chosen = [[cells[i].strip() for i in word + probability + phones] for cells in rows]
-            if blank := [n for n, x in enumerate(chosen, number + 1) if any(x) and not x[0]]:
-                raise InputError(f"{path}, line {blank[0]}: the word is missing")
-            return [""] * number + ["\t".join(cells) for cells in chosen]
-    return None
-
-
-def _cells(line: str, mark: str) -> list[str]:
-    return next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])
-
-
-def _number(field: str) -> float:
-    return parse_number(field.replace(",", "."), ".")
-
-
-def _is_decimal(field: str) -> bool:
-    return bool(re.fullmatch(r"\d*[.,]\d+(e-?\d+)?|\d+e-\d+", field))

@@ -2,41 +2,210 @@
 
 import re
 import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import NamedTuple
 
+from sslspeech.errors import InputError
+
+VERSION = 2
 SILENCE = "<sil>"
 # Markup such as <noise>, [laughs] or ++UH++: a sound that is not a word.
 TAG = re.compile(r"<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\}|\+\+[^+]+\+\+")
-_CHUNK = re.compile(rf"(?:{TAG.pattern})(?![^\s\W])|\S+")
 SILENCE_TAGS = {"<sil>", "<s>", "</s>", "<eps>", "!sil", "[sil]", "[silence]", "<silence>"}
-_SAME = str.maketrans({"ɡ": "g", "’": "'", "\u200b": None, "\xad": None})
+
+# Thai, Lao, Tibetan, Burmese, Khmer, the Tai scripts, Balinese, Javanese, kana, Han and Yi.
+UNSPACED = (
+    "\u0e00-\u109f\u1780-\u17ff\u1950-\u19df\u1a20-\u1aaf\u1b00-\u1b7f\u3005-\u3007\u3040-\u312f"
+    "\u31f0-\u31ff\u3400-\ua4cf\ua980-\ua9ff\uaa60-\uaadf\uf900-\ufaff\uff66-\uff9f"
+    "\U00020000-\U000323af"
+)
+is_unspaced = re.compile(f"[{UNSPACED}]").match
+HYPHENS = "-_\u2010\u2011"
+APOSTROPHES = "'\u05f3"
+# Punctuation that some spellings use for length, clicks, glottal stops or vowels.
+LETTER_MARKS = ":!?‘·@"
+# Between two letters, these divide no word.
+INNER_MARKS = HYPHENS + APOSTROPHES + LETTER_MARKS + "&*\u05f4\u055a\u055b\u055c\u055e"
+NUMBER_MARKS = ".,:/\u066b\u066c"
+DIGITS = "0123456789"
+UNSPOKEN_SYMBOLS = "|‖♪♫<>~^="
+LETTER_SHARE = 0.1  # A mark is a letter if this share of its uses are between two letters.
+DIGIT_CORPUS_SHARE = 0.75
+
+_FIRST_INVISIBLE = "\u200b\xad"
+_INVISIBLE = (
+    _FIRST_INVISIBLE + "\u200e\u200f\u061c\u202a\u202b\u202c\u202d\u202e\u2060"
+    "\u2066\u2067\u2068\u2069\ufeff"
+)
+_SAME = str.maketrans("ɡ’", "g'")
+_VISIBLE = str.maketrans("", "", _INVISIBLE)
+_LOOSE = str.maketrans("‘ʼʻ\u2010\u2011", "'''--", "\u200c\u200d\u0640\ufe0e\ufe0f")
+_FIRST_CHUNK = re.compile(rf"(?:{TAG.pattern})(?![^\s\W])|\S+")
+_SPACED_LETTER = rf"[^\W{UNSPACED}]"
+_LONE_TAG = rf"(?<!{_SPACED_LETTER})(?:{TAG.pattern})(?!{_SPACED_LETTER})"
+_CHUNK = re.compile(rf"{_LONE_TAG}|(?:(?!{_LONE_TAG})\S)+")
+_WORD_BREAK = re.compile(f"(?<=[{UNSPACED}])\u200b(?=[{UNSPACED}])")
+_DIGIT_GROUP = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")
+_QUOTATION = re.compile(r"(?<!\w)‘([^‘]{1,500}?)’(?!\w)")
+_NUMERAL = re.compile(r"^\W*\d(\d|st$|nd$|rd$|th$)|\d[.,:/]\d")
+
+Span = tuple[int, int]
+
+
+class Token(NamedTuple):
+    """A word of a transcript.
+
+    Attributes:
+        word: In the lexicon's spelling, if it is there.
+        written: As the transcript has it, without invisible marks.
+        start: Its first character in the transcript.
+        end: One past its last.
+    """
+
+    word: str
+    written: str
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Tokenizer:
+    """How a transcript divides into words. A model keeps the one that it was trained with.
+
+    Attributes:
+        version: 1 divides at all punctuation but apostrophes and hyphens, and spells numbers.
+        letters: The marks, and maybe the digits, that this spelling uses as letters.
+        phrases: The lexicon's entries of several words, with `_` for their spaces.
+    """
+
+    version: int = VERSION
+    letters: str = ""
+    phrases: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.version not in range(1, VERSION + 1):
+            raise InputError(f"this release has tokenizers 1 to {VERSION}, not {self.version}")
+
+    def fitted(self, texts: Iterable[str]) -> "Tokenizer":
+        """With the marks that `texts` use inside words, and digits if they hold little else."""
+        if self.version == 1:
+            return self
+        chunks = Counter(x for text in texts for x in TAG.sub(" ", normalize(text)).split())
+        uses, inner = Counter[str](), Counter[str]()
+        for chunk in (x for x in chunks if not x.isalnum()):
+            for at, mark in enumerate(chunk):
+                if mark in LETTER_MARKS and not chunk[at + 1 : at + 2].isdigit():
+                    before, after = chunk[:at].rstrip(mark)[-1:], chunk[at:].lstrip(mark)[:1]
+                    between = _is_spaced_letter(before) and _is_spaced_letter(after)
+                    uses[mark] += chunks[chunk]
+                    # A capital after it starts a sentence, whose space was forgotten.
+                    inner[mark] += chunks[chunk] * (between and before.islower() <= after.islower())
+        found = {mark for mark in uses if inner[mark] >= LETTER_SHARE * uses[mark]}
+        numerals = sum(count for chunk, count in chunks.items() if is_numeral(chunk))
+        found |= set(DIGITS) if numerals > DIGIT_CORPUS_SHARE * chunks.total() else set()
+        return replace(self, letters="".join(sorted(found | set(self.letters))))
+
+    def chunks(self, text: str) -> Iterator[tuple[str, list[int]]]:
+        """What lies between spaces, and where each of its characters is. A tag is one chunk."""
+        first = self.version == 1
+        if not first:  # Each of these keeps the text's length.
+            text = _DIGIT_GROUP.sub("_", _WORD_BREAK.sub(" ", text))
+            text = text if "‘" in self.letters else _QUOTATION.sub(r"“\1”", text)
+        hidden = _FIRST_INVISIBLE if first else _INVISIBLE
+        places = [at for at, character in enumerate(text) if character not in hidden]
+        visible = "".join(text[at] for at in places).translate(_SAME)
+        for match in (_FIRST_CHUNK if first else _CHUNK).finditer(visible):
+            chunk = match[0].replace(" ", "_") if first else re.sub(r"\s", "_", match[0])
+            if chunk.lower() not in SILENCE_TAGS:
+                yield chunk, places[match.start() : match.end()]
+
+    def words(self, chunk: str) -> list[Span]:
+        """The words of a chunk, by its spelling alone."""
+        if chunk.isalnum() or TAG.fullmatch(chunk) or chunk in ("&", "%"):
+            return [(0, len(chunk))]
+        spans = []
+        for inside, run in groupby(range(len(chunk)), lambda at: self._is_in_word(chunk, at)):
+            places = list(run)
+            start, end = places[0], places[-1] + 1
+            if not inside:
+                continue
+            if chunk[start] == chunk[end - 1] == "'":
+                start, end = start + 1, end - 1
+            if any(is_solid(x) and x not in UNSPOKEN_SYMBOLS for x in chunk[start:end]):
+                spans.append((start, end))
+        return spans
+
+    def spell(self, word: str) -> list[str]:
+        """The letters that stand for a word's phones; none if it is a number."""
+        if self.version == 1:
+            return graphemes(word, "-_")
+        if is_numeral(word) and not set(DIGITS) <= set(self.letters):
+            return []
+        silent = set(INNER_MARKS + NUMBER_MARKS + '"') - set(APOSTROPHES + self.letters)
+        return graphemes(word, "".join(silent))
+
+    def _is_in_word(self, chunk: str, at: int) -> bool:
+        mark = chunk[at]
+        if is_solid(mark) or mark in APOSTROPHES:
+            return True
+        before, after = chunk[at - 1 : at], chunk[at + 1 : at + 2]
+        if before.isdigit() and (mark == "%" or (mark in NUMBER_MARKS and after.isdigit())):
+            return True
+        if mark in self.letters:
+            # A click starts a syllable, so a last `!` is an exclamation mark.
+            return mark != "!" or is_solid(chunk[at:].lstrip(mark)[:1])
+        joined = all(is_solid(x) or (x and x in self.letters + "'") for x in (before, after))
+        if mark in HYPHENS:
+            return joined
+        is_hebrew_acronym = mark == '"' and "א" <= before <= "ת" and "א" <= after <= "ת"
+        spaced = not (is_unspaced(before) or is_unspaced(after))
+        return is_hebrew_acronym or (mark in INNER_MARKS and joined and spaced)
 
 
 def normalize(text: str) -> str:
-    """NFC, with IPA `ɡ` as `g` and the curly apostrophe as the straight one."""
-    return unicodedata.normalize("NFC", text.translate(_SAME))
+    """NFC without invisible marks, with IPA `ɡ` as `g` and the curly apostrophe as straight."""
+    return unicodedata.normalize("NFC", without_invisible(text).translate(_SAME))
 
 
-def chunks(text: str) -> list[str]:
-    """Split at spaces, keeping a tag whole even if it holds some."""
-    return [chunk.replace(" ", "_") for chunk in _CHUNK.findall(normalize(text))]
+def without_invisible(text: str) -> str:
+    """Without direction marks, soft hyphens and zero-width spaces."""
+    return text.translate(_VISIBLE)
 
 
-def without_punctuation(chunk: str) -> list[str]:
-    """The words in a chunk. Apostrophes stay, because many orthographies use them as letters."""
-    if TAG.fullmatch(chunk):
-        return [chunk]
-    spaced = "".join(
-        " " if unicodedata.category(c)[0] == "P" and c not in "'-_" else c for c in chunk
-    )
-    return [word.strip("-_") for word in spaced.split() if word.strip("-_'")]
+def loosely(word: str) -> str:
+    """Equal for spellings that differ only in case, in joiners, or in the shape of a mark."""
+    return word.translate(_LOOSE).casefold()
 
 
-def graphemes(word: str) -> list[str]:
+def is_solid(character: str) -> bool:
+    """Whether it is a letter, an accent, a digit or a symbol, and not punctuation or nothing."""
+    return bool(character) and unicodedata.category(character)[0] != "P"
+
+
+def is_numeral(word: str) -> bool:
+    """Whether it is a number, such as 3.5 or 1990s. A digit in a word may be a tone or a letter."""
+    if any(map(str.isalpha, word)):
+        return bool(_NUMERAL.search(word))
+    return any(map(str.isdigit, word))
+
+
+def graphemes(word: str, silent: str) -> list[str]:
     """A word's letters in lower case, each with its combining marks."""
     letters: list[str] = []
     for character in unicodedata.normalize("NFC", word.lower()):
         if letters and unicodedata.combining(character):
             letters[-1] += character
-        elif character not in "-_" and unicodedata.category(character) != "Cf":
+        elif character not in silent and unicodedata.category(character) != "Cf":
             letters.append(character)
     return letters
+
+
+def _is_spaced_letter(character: str) -> bool:
+    return (
+        bool(character)
+        and unicodedata.category(character)[0] in "LM"
+        and not is_unspaced(character)
+    )

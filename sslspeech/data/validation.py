@@ -27,6 +27,7 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon) -> CorpusSummary:
     """Read every utterance, and compare its transcript with its length and with the lexicon."""
     found = CorpusSummary(problems=list(corpus.skipped.items()))
     rates, seconds = Counter[int](), 0.0
+    lexicon = lexicon.fitted(u.text for u in corpus.utterances if u.text)
     words = {u.id: lexicon.tokenize(u.text) for u in corpus.utterances if u.text is not None}
     for utterance in track(corpus.utterances, "Checking"):
         if words and utterance.id not in words:

@@ -16,13 +16,14 @@ import safetensors.torch
 from torch import Tensor
 
 from sslspeech import __version__
+from sslspeech.data.lexicon import TOKENIZER_KEY
 from sslspeech.errors import InputError
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.gmm import GMMBank
 from sslspeech.runtime.files import staged
 
 FORMAT = "sslspeech-model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DESCRIPTION_FILE, TENSOR_FILE = "model.json", "tensors.safetensors"
 ENCODER_FILES = "encoder-*.safetensors"
 
@@ -65,7 +66,7 @@ def write_model(folder: Path, model: StoredModel) -> None:
     content = safetensors.torch.save(tensors)
     description = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION if model.files else 1,
+        "format_version": _oldest_version(model),
         "written_by": f"sslspeech {__version__}",
         "kind": model.kind,
         "tensors_sha256": hashlib.sha256(content).hexdigest(),
@@ -79,6 +80,14 @@ def write_model(folder: Path, model: StoredModel) -> None:
             (draft / name).write_bytes(own)
         text = json.dumps(description, indent=1, ensure_ascii=False)
         (draft / DESCRIPTION_FILE).write_text(text + "\n", encoding="utf-8")
+
+
+def _oldest_version(model: StoredModel) -> int:
+    """The first format that holds all of the model: 2 added encoders, and 3 the text tokenizer."""
+    inner = (x for x in model.settings.values() if isinstance(x, dict))
+    if any(TOKENIZER_KEY in settings for settings in (model.settings, *inner)):
+        return 3
+    return 2 if model.files else 1
 
 
 def read_model(folder: Path) -> StoredModel:

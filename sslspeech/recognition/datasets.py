@@ -1,6 +1,7 @@
 """The `data` config of a speech experiment, turned into a corpus with its lexicon and LM."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,16 @@ from typing import Any
 from sslspeech.data.corpora.named import locate
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
-from sslspeech.data.lexicon import Lexicon, read_lexicon
+from sslspeech.data.lexicon import PLAIN_TOKENIZER, Lexicon, read_lexicon
 from sslspeech.data.readers import read_corpus
+from sslspeech.data.tokenizer import Tokenizer
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lm.arpa import read_arpa
 from sslspeech.fsa.lm.ngram import NgramLM
 from sslspeech.runtime.settings import whole_number
+
+log = logging.getLogger(__name__)
 
 PAUSES = {"h#", "pau", "epi", "sil"}
 
@@ -58,12 +62,27 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
     if data["transcripts"] == "phones":
         corpus.utterances = [_with_phones_as_words(utterance) for utterance in corpus.utterances]
         lexicon = Lexicon.of_phones({x.label or "" for u in corpus.utterances for x in u.words})
-    elif lexicon_path:
-        lexicon = read_lexicon(lexicon_path, encoding)
     else:
-        lexicon = Lexicon({}, spelled=True)
+        lexicon = read_lexicon(lexicon_path, encoding) if lexicon_path else Lexicon({}, True)
+        lexicon = with_tokenizer(lexicon, corpus.utterances, data)
     lm = read_arpa(lm_path, encoding) if lm_path else None
     return SpeechSource(corpus, description, lexicon, lm)
+
+
+def with_tokenizer(
+    lexicon: Lexicon, utterances: Sequence[Utterance], data: Mapping[str, Any]
+) -> Lexicon:
+    """With the tokenizer that `data` asks for, or else one fitted to the transcripts."""
+    version, letters = data.get("tokenizer"), data.get("letters")
+    if version is not None and Tokenizer(whole_number("data.tokenizer", version)).version == 1:
+        return replace(lexicon, tokenizer=PLAIN_TOKENIZER)
+    if letters is not None:
+        return replace(lexicon, tokenizer=replace(lexicon.tokenizer, letters=str(letters)))
+    lexicon = lexicon.fitted(u.text for u in utterances if u.text)
+    if lexicon.tokenizer.letters:
+        listed = " ".join(lexicon.tokenizer.letters)
+        log.info("these count as letters, unless data.letters names others: %s", listed)
+    return lexicon
 
 
 def describe_sets(sets: Mapping[str, FeatureSet]) -> str:

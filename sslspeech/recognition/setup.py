@@ -134,7 +134,7 @@ def prepare_lang(source: SpeechSource, training: Sequence[Utterance]) -> Lang:
         raise source.corpus.nothing_usable("transcribed speech")
     texts, lexicon = [u.text or "" for u in training], source.lexicon
     if lexicon.spelled:
-        lexicon = Lexicon.of_graphemes(texts)
+        lexicon = Lexicon.of_graphemes(texts, lexicon.tokenizer)
     return Lang.for_training(lexicon, {word for x in texts for word in lexicon.tokenize(x)})
 
 

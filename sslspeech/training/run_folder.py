@@ -75,6 +75,14 @@ class RunFolder:
             write_text(self._started, OmegaConf.to_yaml(self.settings))
         return not self._is_finished()  # Another may have finished just before the lock.
 
+    def study_settings(self) -> dict[str, Any]:
+        """The settings to run with. A run from before `data.tokenizer` goes on with the first."""
+        settings = dict(self.settings)
+        began = self._require_same_settings(self._started)["data"]
+        if "tokenizer" not in began and settings["data"].get("tokenizer", 1) is None:
+            settings["data"] = {**settings["data"], "tokenizer": 1}
+        return settings
+
     def finish(self, results: RunResults, metrics: Mapping[str, Any]) -> None:
         """Write the results, and drop the checkpoints."""
         results.report.config = OmegaConf.to_yaml(self.settings)

@@ -256,7 +256,11 @@ class UnitDiscovery(PassRegime):
             sentences[name] += map(JOINER.join, words)
             entries |= {JOINER.join(word): [Pronunciation(word)] for word in words}
         lms = {**recognizer.lms, "words": train_ngram(list(sentences.values()), 2, entries)}
-        return replace(recognizer, lms=lms, lang=Lang(Lexicon(entries), self.lang.phones))
+        return replace(
+            recognizer,
+            lms=lms,
+            lang=Lang(replace(self.lang.lexicon, entries=entries), self.lang.phones),
+        )
 
 
 def _outside_pauses(

@@ -24,6 +24,7 @@ from sslspeech.fsa.lm.arpa import format_arpa
 from sslspeech.fsa.lm.ngram import train_ngram
 
 WORDS = st.text("abéŋʃЖ語", min_size=1, max_size=5)
+PHONES = st.text("abéŋʃЖ", min_size=1, max_size=2)
 PHRASES = st.text("abé語 ,;\"'\t<", max_size=12).map(lambda text: f"a{text}b")
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 LINE_ENDS = st.sampled_from(["\n", "\r\n", "\r"])
@@ -50,7 +51,7 @@ def test_text_comes_back_in_any_form(folder, lines, encoding, line_end):
 
 
 @given(
-    st.dictionaries(WORDS, st.lists(WORDS, min_size=1), min_size=1),
+    st.dictionaries(WORDS, st.lists(PHONES, min_size=1), min_size=1),
     st.sampled_from(" \t,;"),
     ENCODINGS,
 )

@@ -189,7 +189,7 @@ def test_wrong_and_unknown_words_are_less_confident(run, spoken, tmp_path, caplo
     assert "zyzzyva (1)" in caplog.text
 
 
-def test_format_version_1_keeps_its_names(run):
+def test_the_format_keeps_its_names(run):
     """A release that changes these must raise the format version, and migrate the old one."""
     stored = read_model(run[0])
     assert stored.settings.keys() == {
@@ -201,6 +201,7 @@ def test_format_version_1_keeps_its_names(run):
             "phones",
             "spelled",
             "lexicon",
+            "text_tokenizer",
             "lms",
             "listener",
             "acoustic",

@@ -111,7 +111,7 @@ def truncate(path):
 
 def make_newer(path):
     text = (path / "model.json").read_text()
-    (path / "model.json").write_text(text.replace('"format_version": 1', '"format_version": 99'))
+    (path / "model.json").write_text(text.replace('"format_version": ', '"format_version": 99'))
 
 
 def make_pickle(path):

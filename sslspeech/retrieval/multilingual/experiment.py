@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sslspeech.data.lexicon import Lexicon
 from sslspeech.errors import InputError
 from sslspeech.evaluation.report import Report, Table
 from sslspeech.recognition.datasets import describe_sets
@@ -32,9 +31,7 @@ class PhonePool:
             setup.config["features"], languages.corpus, setup.recipe.seed, setup.device
         )
         features = drop_too_long(pipeline(languages.corpus))
-        tagged = TaggedPhones(
-            features, languages.transcripts, Lexicon(languages.entries), setup.recipe
-        )
+        tagged = TaggedPhones(features, languages.transcripts, languages.lexicon, setup.recipe)
         return cls(setup, pipeline.fitted(features), tagged)
 
     def names(self, merge: str) -> dict[str, str]:

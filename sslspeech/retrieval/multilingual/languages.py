@@ -11,10 +11,16 @@ from typing import Any
 from sslspeech.data import espeak, ipa
 from sslspeech.data.corpora.named import CORPORA
 from sslspeech.data.corpus import Corpus, Utterance
-from sslspeech.data.lexicon import SPECIAL_PHONES, Lexicon, Pronunciation, read_lexicon
+from sslspeech.data.lexicon import (
+    PLAIN_TOKENIZER,
+    SPECIAL_PHONES,
+    Lexicon,
+    Pronunciation,
+    read_lexicon,
+)
 from sslspeech.data.tokenizer import TAG as NOISE_TAG
 from sslspeech.errors import InputError, name_some
-from sslspeech.recognition.datasets import load_speech
+from sslspeech.recognition.datasets import load_speech, with_tokenizer
 from sslspeech.retrieval.multilingual.subwords import TAG
 
 log = logging.getLogger(__name__)
@@ -70,6 +76,11 @@ class Languages:
     transcripts: dict[str, list[str]] = field(default_factory=dict)
     entries: dict[str, list[Pronunciation]] = field(default_factory=dict)
     descriptions: list[str] = field(default_factory=list)
+
+    @property
+    def lexicon(self) -> Lexicon:
+        """Of the tagged words."""
+        return Lexicon(self.entries, tokenizer=PLAIN_TOKENIZER)
 
     def add(self, language: Language, utterances: Sequence[Utterance]) -> None:
         """Their ids must be new. A word that cannot be pronounced is a noise."""
@@ -128,8 +139,10 @@ def load_languages(data: Mapping[str, Any]) -> Languages:
             prefix, kept = f"{name} {number}: ", [u for u in corpus.utterances if u.text]
             if not kept:
                 raise corpus.nothing_usable("transcribed speech")
+            lexicon = with_tokenizer(language.lexicon, kept, data)
             languages.add(
-                language, [replace(u, id=prefix + u.id, speaker=prefix + u.speaker) for u in kept]
+                replace(language, lexicon=lexicon),
+                [replace(u, id=prefix + u.id, speaker=prefix + u.speaker) for u in kept],
             )
             languages.corpus.skipped |= {prefix + key: why for key, why in corpus.skipped.items()}
             languages.descriptions.append(f"{name}: {description}")
