@@ -1,14 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TRITON_INTERPRET ?= 1
 
-.PHONY: run test test-k2 test-wheel lint docs
+.PHONY: run test test-kernels test-k2 test-wheel lint docs
 
 run: .venv/installed
 	$(BIN)/python train.py +experiment=waveform_hybrid
 
 # A thread per process: more would spin against each other.
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --ignore tests/kernels
+
+# The fused kernels, in Triton's interpreter and its compiler. TRITON_INTERPRET=0 uses your GPU.
+test-kernels: .venv/installed-dev
+	OMP_NUM_THREADS=1 TRITON_INTERPRET=$(TRITON_INTERPRET) $(BIN)/python -m pytest tests/kernels
 
 # The tests of engines, against real k2. They train their model of real speech with .venv.
 test-k2: .venv/installed .venv-k2/installed
