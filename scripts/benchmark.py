@@ -19,6 +19,7 @@ CPU_ONLY = ("selection", "topics")
 BENCHMARKS = (
     "em",
     "baum_welch",
+    "launches",
     "encoder",
     "selection",
     "topics",

@@ -14,7 +14,8 @@ import torch
 from hmmlearn.hmm import GaussianHMM
 
 from benchmarks.measuring import median_seconds
-from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, reestimate
+from sslspeech.estimation.hmm_statistics import HmmAccumulator, reestimate
+from sslspeech.estimation.posterior_sharing import Posteriors
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.context import PLACES
 from sslspeech.fsa.graphs.expansion import expand

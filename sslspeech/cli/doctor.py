@@ -1,15 +1,16 @@
 """`sslspeech doctor`: what is installed, and whether it computes correctly."""
 
 import platform
-from importlib import metadata
+from importlib import import_module, metadata
 
 import torch
 
 from sslspeech import __version__
-from sslspeech.cli.kernel_checks import compare
+from sslspeech.cli.kernel_checks import compare, time_fused
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Engine
 from sslspeech.runtime.files import cache_folder
+from sslspeech.runtime.fused import why_no_triton
 
 K2_BUILDS = "https://k2-fsa.github.io/k2/installation/from_wheels.html"
 
@@ -21,6 +22,7 @@ def diagnose(device: torch.device) -> bool:
         "sslspeech": f"{__version__}, on Python {platform.python_version()}",
         "torch": f"{torch.__version__}, with {torch.get_num_threads()} thread(s)",
         "CUDA": _cuda(),
+        "Triton": _triton(),
         "k2": about_k2,
         "cache": cache_folder(),
     }
@@ -36,7 +38,18 @@ def diagnose(device: torch.device) -> bool:
         verdict = "agrees" if found.agrees else "DIFFERS"
         print(f"  {found.name}: {found.error or f'{verdict} ({found.difference:.0e})'}", flush=True)
         well &= found.agrees
+    if device.type == "cuda" and not why_no_triton():
+        print("\nThe fused kernels, against their tensor forms:")
+        for name, finding, sound in time_fused(device):
+            print(f"  {name}: {finding}", flush=True)
+            well &= sound
     return well
+
+
+def _triton() -> str:
+    if reason := why_no_triton():
+        return f"{reason}, so a GPU would use the slower tensor forms"
+    return str(import_module("triton").__version__)
 
 
 def _cuda() -> str:

@@ -1,30 +1,42 @@
 """Whether a device's kernels and engines give what the CPU's do, on seeded synthetic input."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from sslspeech.estimation import transforms
 from sslspeech.estimation.accumulation import accumulate
-from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, reestimate
+from sslspeech.estimation.hmm_statistics import HmmAccumulator, reestimate
 from sslspeech.estimation.objectives import Objective
+from sslspeech.estimation.posterior_sharing import ACCUMULATION, Posteriors
 from sslspeech.fsa import trellis
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Beams, Engine
 from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.lattice_generation import LatticeGenerator
 from sslspeech.models.gmm import GMMBank
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM, SCORING, HmmScorer
+from sslspeech.retrieval.dtw_tensor import WARPING
+from sslspeech.runtime import fused
 from sslspeech.runtime.nested import tensors_in
 from sslspeech.units.segmental import train_mixture
 from sslspeech.units.trajectories import Segments
 
 TOLERANCE = 2e-3  # Of a result's largest value. The kernels work in float32.
 DIMENSION, LENGTHS, PHONES = 6, (90, 120), (0, 2, 1, 3, 2)
+TIMED_FRAMES = 500
+FUSED: tuple[fused.FusedOperation[Any, Any], ...] = (
+    SCORING,
+    trellis.FORWARD_BACKWARD,
+    trellis.VITERBI,
+    ACCUMULATION,
+    WARPING,
+)
 
 Kernel = Callable[[torch.device], object]
 
@@ -59,6 +71,25 @@ def compare(device: torch.device, engines: Sequence[Engine]) -> Iterator[KernelC
     for engine in engines:
         reference, own = (partial(_lattices, x) for x in (BuiltinEngine(), engine))
         yield _compared(f"lattices, {engine.name} engine", reference, own, device)
+
+
+def time_fused(device: torch.device) -> Iterator[tuple[str, str, bool]]:
+    """For each fused operation: its name, its time or its fault, and whether it is sound."""
+    for operation in FUSED:
+        if fault := operation.fault_on(device, TIMED_FRAMES):
+            yield operation.name, fault, False
+            continue
+        arguments = operation.example(device, TIMED_FRAMES)
+        fast, slow = (
+            _milliseconds(x, arguments) for x in (operation.triton_form, operation.tensor_form)
+        )
+        yield operation.name, f"agrees, in {fast:.2f} ms; the tensor form takes {slow:.2f} ms", True
+
+
+def _milliseconds(form: Callable[..., object], arguments: Sequence[object]) -> float:
+    start = time.perf_counter()
+    tensors_in(form(*arguments))[0].cpu()  # Waits for the GPU.
+    return 1000 * (time.perf_counter() - start)
 
 
 def _compared(name: str, reference: Kernel, kernel: Kernel, device: torch.device) -> KernelCheck:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from sslspeech.estimation.hmm_statistics import Posteriors
+from sslspeech.estimation.posterior_sharing import Posteriors
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
 from sslspeech.fsa import trellis
@@ -18,6 +18,7 @@ from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import NOISE, Lang
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.runtime import ranks
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.progress import track
 from sslspeech.runtime.spilling import SpillingDict
 from sslspeech.runtime.threads import map_threads
@@ -30,7 +31,7 @@ class Expectation(NamedTuple):
     """A batch's posteriors, and the log-likelihood of the paths that gave them."""
 
     posteriors: Posteriors
-    log_likelihood: float
+    log_likelihood: float | torch.Tensor
 
 
 class TranscribedSpeech:
@@ -150,9 +151,9 @@ class TranscribedSpeech:
         scores = model.label_scores(batch.frames, batch.lengths, graphs)
         fsas = [graph.fsa for graph in graphs]
         totals, occupancy = trellis.forward_backward(fsas, scores, batch.lengths, ALIGNMENT_BEAM)
-        weights, totals = self._weights_of(batch), totals.cpu().nan_to_num(neginf=0.0)
+        weights = send(self._weights_of(batch), totals.device)
         posteriors = Posteriors.of_occupancy(occupancy, graphs).scaled(weights, scores.shape[1])
-        return Expectation(posteriors, float(totals @ weights.double()))
+        return Expectation(posteriors, totals.nan_to_num(neginf=0.0) @ weights.double())
 
     def _labels_of(self, name: str, alignment: Alignment, tree: ContextTree) -> np.ndarray:
         cached = self._labels.get(name)

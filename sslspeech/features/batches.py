@@ -18,6 +18,7 @@ from sslspeech.features.extraction import AnyFrontEnd, extract
 from sslspeech.features.front_end import Reverberation
 from sslspeech.features.projection import Projection, apply_affine
 from sslspeech.runtime import ranks
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.spilling import SpillingDict
 
 BATCH_FRAMES = 16384
@@ -43,13 +44,13 @@ class SpeechBatch:
 
     def to(self, device: torch.device | str) -> "SpeechBatch":
         """The same batch, with its frames on `device`."""
-        return replace(self, frames=self.frames.to(device))
+        return replace(self, frames=send(self.frames, torch.device(device)))
 
     def projected(self, projection: Projection, transforms: Tensor | None = None) -> "SpeechBatch":
         """After `projection`, and then each speaker's own of `transforms` [S, D, D + 1]."""
         frames = projection(self.frames, self.lengths)
         if transforms is not None:
-            frames = apply_affine(transforms[self.speakers.to(transforms.device)], frames)
+            frames = apply_affine(transforms[send(self.speakers, transforms.device)], frames)
         return replace(self, frames=frames)
 
     def split(self, size: int) -> Iterator["SpeechBatch"]:

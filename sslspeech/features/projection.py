@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.precision import exact_products
 
 DELTA_WINDOW = 2
@@ -56,7 +57,7 @@ class Projection:
         """Project padded utterances [B, T, F]. Each one's end frames stand in beyond its ends."""
         batch, time, width = frames.shape
         steps = torch.arange(-self.context, time + self.context, device=frames.device)
-        index = torch.minimum(steps.clamp(min=0), lengths.to(frames.device)[:, None] - 1)
+        index = torch.minimum(steps.clamp(min=0), send(lengths, frames.device)[:, None] - 1)
         padded = frames.gather(1, index[..., None].expand(-1, -1, width)).view(batch, -1)
         spliced = padded.unfold(1, (2 * self.context + 1) * width, width)
         return apply_affine(self.matrix, spliced)
@@ -64,6 +65,6 @@ class Projection:
 
 def apply_affine(affine: Tensor, frames: Tensor) -> Tensor:
     """Apply [D', D + 1] to frames [..., D], or one such matrix each to utterances [B, T, D]."""
-    affine = affine.to(frames)
+    affine = send(affine.to(frames.dtype), frames.device)
     with exact_products(frames.device):
         return frames.contiguous() @ affine[..., :-1].mT + affine[..., None, :, -1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.mixture_kernel import score_pdfs
 from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.storage import with_prefix
+from sslspeech.runtime.devices import send
+from sslspeech.runtime.fused import FusedOperation
 from sslspeech.runtime.threads import map_threads
 
 SMALLEST_WEIGHT = 1e-30
@@ -114,11 +117,15 @@ class HMM(nn.Module):
 
     def label_scores(self, frames: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
         """Emission plus transition scores for each graph's labels, [B, T, C], as tensor code."""
-        pdfs = pdf_table(graphs).to(frames.device)
-        emissions = self.mixtures(frames.flatten(0, 1)).view(*frames.shape[:2], -1)
-        emissions = emissions.gather(2, pdfs.unsqueeze(1).expand(-1, frames.shape[1], -1))
-        transitions = self.log_transitions().to(frames.dtype).index_select(0, pdfs.flatten())
-        return (emissions.unsqueeze(3) + transitions.view(len(pdfs), 1, -1, 2)).flatten(2)
+        pdfs = send(pdf_table(graphs), frames.device)
+        transitions = self.log_transitions().to(frames.dtype)
+        return _with_transitions(self.mixtures.chosen(frames, pdfs), transitions, pdfs)
+
+
+def _with_transitions(emissions: Tensor, transitions: Tensor, pdfs: Tensor) -> Tensor:
+    """From emissions [B, T, C / 2] of the tied states `pdfs` [B, C / 2] to their labels' scores."""
+    own = transitions.index_select(0, pdfs.flatten()).view(len(pdfs), 1, -1, 2)
+    return (emissions.unsqueeze(3) + own).flatten(2)
 
 
 def pdf_table(graphs: Sequence[HmmGraph]) -> Tensor:
@@ -139,18 +146,26 @@ class HmmScorer:
         self.weights = hmm.mixtures.log_weights().exp().float().clamp(min=SMALLEST_WEIGHT)
         self.transitions = hmm.log_transitions().float()
 
+    @cached_property
+    def layout(self) -> Tensor:
+        """The mixtures' `Layout` on the model's device, [P, 3]."""
+        return send(np.stack(self.hmm.mixtures.layout, 1), self.hmm.device)
+
     @torch.no_grad()
     def label_scores(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
-        """`HMM.label_scores` without gradients. A CPU scores only what each graph uses."""
+        """`HMM.label_scores` without gradients. Kernels score only what each graph uses."""
         if frames.device.type != "cpu":
-            return self.hmm.label_scores(frames, graphs)
+            pdfs = send(pdf_table(graphs), frames.device)
+            emissions = SCORING.on(frames.device)(self, frames, pdfs)
+            return _with_transitions(emissions, self.transitions, pdfs)
         return self._compiled(frames, lengths, [graph.pdfs for graph in graphs], self.transitions)
 
     @torch.no_grad()
     def emissions(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """Every tied state's log-density, [B, T, P]."""
         if frames.device.type != "cpu":
-            return self.hmm.mixtures(frames.flatten(0, 1)).view(*frames.shape[:2], -1)
+            pdfs = torch.arange(self.hmm.mixtures.pdfs, device=frames.device)
+            return SCORING.on(frames.device)(self, frames, pdfs.expand(len(frames), -1))
         every = [np.arange(self.hmm.mixtures.pdfs)] * len(frames)
         return self._compiled(frames, lengths, every, 0 * self.transitions)[..., ::2]
 
@@ -166,3 +181,27 @@ class HmmScorer:
             range(len(pdfs)),
         )
         return torch.from_numpy(scores)
+
+
+@torch.no_grad()
+def chosen_emissions(model: HmmScorer, frames: Tensor, pdfs: Tensor) -> Tensor:
+    """The log-density [B, T, J] of each utterance's frames under its own tied states [B, J]."""
+    return model.hmm.mixtures.chosen(frames, pdfs)
+
+
+def example_scoring(device: torch.device, frames: int) -> tuple[HmmScorer, Tensor, Tensor]:
+    """Seeded arguments for `chosen_emissions`, with more Gaussians than a kernel's block."""
+    generator = torch.Generator().manual_seed(0)
+    hmm = HMM.random(phones=1, dimension=39, components=20)
+    hmm.mixtures.gaussians.means.data /= 4  # So that they overlap.
+    hmm.mixtures.weight_logits.data.normal_(generator=generator)
+    speech, pdfs = torch.randn(2, frames, 39, generator=generator), torch.tensor([[0, 2], [1, 2]])
+    return HmmScorer(hmm.to(device)), speech.to(device), pdfs.to(device)
+
+
+SCORING = FusedOperation(
+    "mixture scoring",
+    chosen_emissions,
+    "sslspeech.models.mixture_triton:chosen_emissions",
+    example_scoring,
+)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from sslspeech.fsa.graphs.arcs import arcs_leaving
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.scoring import Scorer
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.ragged import group_logsumexp
 
 # Bounds the [weights, frames] block of the tensor form.
@@ -77,9 +78,14 @@ class TiedMixtures(nn.Module):
         weights = self.log_weights().to(features.dtype).index_select(0, owned.flatten())
         return (scores + weights.view_as(scores)).masked_fill(absent, -math.inf).logsumexp(1)
 
+    def chosen(self, frames: Tensor, pdfs: Tensor) -> Tensor:
+        """The log-densities [B, T, J] of utterances [B, T, D] under their own of `pdfs` [B, J]."""
+        every: Tensor = self(frames.flatten(0, 1)).view(*frames.shape[:2], -1)
+        return every.gather(2, pdfs.unsqueeze(1).expand(-1, frames.shape[1], -1))
+
     def padded(self, pdfs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The Gaussians and the weights of `pdfs`, and which are padding: [N, most] each."""
-        table = torch.from_numpy(np.stack(self.layout, 1)).to(pdfs.device)
+        table = send(np.stack(self.layout, 1), pdfs.device)
         first, size, first_weight = table.index_select(0, pdfs).unsqueeze(2).unbind(1)
         slots = torch.arange(max(self.sizes), device=pdfs.device)
         within = slots.minimum(size - 1)

@@ -13,12 +13,8 @@ import torch
 from torch import Tensor
 
 from sslspeech.data.corpus import Utterance
-from sslspeech.estimation.hmm_statistics import (
-    MIN_POSTERIOR,
-    HmmAccumulator,
-    Posteriors,
-    gaussian_posteriors,
-)
+from sslspeech.estimation.hmm_statistics import HmmAccumulator
+from sslspeech.estimation.posterior_sharing import MIN_POSTERIOR, Posteriors, gaussian_posteriors
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.estimation.transcribed import Expectation, TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
@@ -187,7 +183,7 @@ class SequenceAccumulator:
         """Add a batch that is on the model's device."""
         for kind, (posteriors, total) in self._data.expectations(self._model, batch):
             self._sums[kind].add(batch.speech.frames, posteriors)
-            self._totals[kind] += total
+            self._totals[kind] += float(total)
 
     @torch.no_grad()
     def total(self) -> Accumulators:

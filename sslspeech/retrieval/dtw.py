@@ -1,13 +1,19 @@
 """Subsequence dynamic time warping."""
 
+from collections.abc import Sequence
+
 import numba
 import numpy as np
+import torch
 from scipy.ndimage import maximum_filter1d
+
+from sslspeech.retrieval import dtw_tensor
+from sslspeech.runtime.devices import CPU
 
 FRAME_SCALE = 127
 SKETCH_COLUMNS = 16
 TILE = 256  # Rows at a time: they stay in the first-level cache.
-BARRED = np.float32(-1e9)
+BARRED = np.float32(dtw_tensor.BARRED)
 
 
 def unit_rows(frames: np.ndarray) -> np.ndarray:
@@ -64,19 +70,40 @@ def quantized(rows: np.ndarray) -> np.ndarray:
     return np.asarray(np.rint(FRAME_SCALE * rows), np.int8)
 
 
-def best_in_each(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def best_in_each(
+    query: np.ndarray, columns: np.ndarray, offsets: np.ndarray, device: torch.device = CPU
+) -> np.ndarray:
     """`best_match`'s score for `query` against each piece's rows, which come transposed."""
-    ends = totals(np.ascontiguousarray(query, np.float32), columns, offsets)
+    ends = totals(np.ascontiguousarray(query, np.float32), columns, offsets, device)
     best = np.maximum.reduceat(ends, offsets[:-1]).astype(float)
     return np.asarray((best / len(query)).clip(min=-1))
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def totals(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """The best sum along a path that ends at each row.
+def best_matches_on(
+    device: torch.device, query: np.ndarray, pieces: Sequence[np.ndarray]
+) -> np.ndarray:
+    """[pieces, 3]: `best_match` of `query` with each piece's rows, all at once on a GPU."""
+    if not pieces:
+        return np.zeros((0, 3))
+    offsets = np.cumsum([0, *map(len, pieces)])
+    sums, starts = dtw_tensor.last_rows_on(device, query, np.concatenate(pieces).T, offsets)
+    lasts = np.array([own.argmax() for own in np.split(sums, offsets[1:-1])])
+    ends = offsets[:-1] + lasts
+    return np.column_stack([(sums[ends] / len(query)).clip(min=-1), starts[ends], lasts])
 
-    All pieces are warped as one, so that the loops are long enough for vector instructions.
-    """
+
+def totals(
+    query: np.ndarray, columns: np.ndarray, offsets: np.ndarray, device: torch.device = CPU
+) -> np.ndarray:
+    """The best sum along a path that ends at each row."""
+    if device.type != "cpu":
+        return dtw_tensor.last_rows_on(device, query, columns, offsets)[0]
+    return np.asarray(_totals(query, columns, offsets))
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _totals(query: np.ndarray, columns: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """All pieces are warped as one, so that the loops are long enough for vector instructions."""
     width, count = columns.shape
     ends, walls = np.empty(count + TILE, np.float32), np.zeros(count + TILE + 1, np.float32)
     walls[offsets + 1] = BARRED  # walls[r + 1] is the cost of stepping into row r.

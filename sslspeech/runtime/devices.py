@@ -1,8 +1,12 @@
-"""Choosing the device to compute on."""
+"""Choosing the device to compute on, and sending arrays to it."""
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from sslspeech.errors import InputError
+
+CPU = torch.device("cpu")
 
 
 def choose_device(name: str) -> torch.device:
@@ -15,3 +19,12 @@ def choose_device(name: str) -> torch.device:
     if kind == "cuda" and int(index or 0) >= torch.cuda.device_count():
         raise InputError(f"torch finds no CUDA device {index}".strip() + "; see `sslspeech doctor`")
     return torch.device(name)
+
+
+def send(values: Tensor | np.ndarray, device: torch.device) -> Tensor:
+    """`values` on `device`. Unlike `Tensor.to`, this does not wait for a GPU's earlier work."""
+    tensor = torch.as_tensor(values)
+    uploading = tensor.device.type == "cpu" and device.type == "cuda"
+    if uploading and torch.cuda.is_initialized():
+        tensor = tensor.contiguous().pin_memory()
+    return tensor.to(device, non_blocking=uploading)

@@ -6,7 +6,8 @@ import torch
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from sslspeech.estimation import discriminants, transforms
-from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors
+from sslspeech.estimation.hmm_statistics import HmmAccumulator
+from sslspeech.estimation.posterior_sharing import Posteriors
 from sslspeech.features.projection import apply_affine
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.gaussians import Gaussians

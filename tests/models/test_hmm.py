@@ -13,8 +13,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import sslspeech
 from sslspeech.data.lexicon import Lexicon
-from sslspeech.estimation import hmm_statistics, trees
-from sslspeech.estimation.hmm_statistics import HmmAccumulator, Posteriors, mix_up, reestimate
+from sslspeech.estimation import posterior_sharing, trees
+from sslspeech.estimation.hmm_statistics import HmmAccumulator, mix_up, reestimate
+from sslspeech.estimation.posterior_sharing import Posteriors
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.expansion import expand
@@ -22,6 +23,7 @@ from sslspeech.fsa.graphs.phone_graph import Lang, PhoneGraph
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.runtime import fused
 
 PHONES = ["<sil>", "<noise>", "x", "y"]
 LENGTHS = torch.tensor([70, 25])
@@ -112,8 +114,8 @@ def test_the_two_forms_of_accumulation_agree(hmm, device):
         HmmScorer(hmm),
     )
     expanded = model.scorer.expand(FRAMES.flatten(0, 1))
-    compiled = hmm_statistics.compiled_gaussian_posteriors(model, expanded, posteriors, True)
-    tensor = hmm_statistics.tensor_gaussian_posteriors(
+    compiled = posterior_sharing.compiled_gaussian_posteriors(model, expanded, posteriors, True)
+    tensor = posterior_sharing.tensor_gaussian_posteriors(
         HmmScorer(hmm.to(device)), expanded.to(device), posteriors.to(device), True
     )
     torch.testing.assert_close(
@@ -180,7 +182,8 @@ def test_splitting_keeps_each_mixtures_mean(hmm):
     torch.testing.assert_close(centers(), before)
 
 
-def test_a_pass_runs_on_fake_cuda_tensors(hmm):
+def test_a_pass_runs_on_fake_cuda_tensors(hmm, monkeypatch):
+    monkeypatch.setenv(fused.SWITCH, "0")  # Fake tensors have no memory for a kernel to read.
     graphs = graphs_for(hmm)
     with FakeTensorMode(allow_non_fake_inputs=True):
         to_fake_cuda(hmm)

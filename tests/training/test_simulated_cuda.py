@@ -84,7 +84,7 @@ def test_the_doctor_passes_a_sound_device_and_finds_a_faulty_kernel(capsys, monk
         printed = capsys.readouterr().out
         assert printed.count("agrees") >= 8
         assert f"torch: {torch.__version__}" in printed
-        monkeypatch.setattr("sslspeech.fsa.trellis.tensor_form.viterbi", None)
+        monkeypatch.setattr("sslspeech.fsa.trellis.tensor_form._best", None)
         monkeypatch.setattr("sslspeech.fsa.trellis.tensor_form.group_logsumexp", group_max)
         assert not diagnose(CUDA)
     printed = capsys.readouterr().out

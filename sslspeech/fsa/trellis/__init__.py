@@ -1,4 +1,4 @@
-"""Sums and best paths of graphs against frames: compiled on a CPU, tensor code elsewhere.
+"""Sums and best paths of graphs against frames: compiled on a CPU, and fused on a GPU.
 
 Throughout, `scores` [B, T, C] holds a column per graph label, padded in T and C; `lengths` [B]
 is on the CPU; and an utterance that its graph cannot cover has a total of -inf.
@@ -12,9 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.fsa.graphs.arcs import Fsa
+from sslspeech.fsa.graphs.arcs import FINAL, Fsa
 from sslspeech.fsa.trellis import beam_search, tensor_form
 from sslspeech.fsa.trellis.compiled_form import forward_backward as forward_backward_of_one
+from sslspeech.runtime.fused import FusedOperation
 from sslspeech.runtime.threads import map_threads
 
 
@@ -26,7 +27,7 @@ def forward_backward(
     A CPU drops paths more than `beam` behind, and tries again with wider beams if none is left.
     """
     if scores.device.type != "cpu":
-        return tensor_form.forward_backward(graphs, scores, lengths)
+        return FORWARD_BACKWARD.on(scores.device)(graphs, scores, lengths)
     values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
     occupancy = np.zeros_like(values)
 
@@ -42,9 +43,12 @@ def forward_backward(
 def viterbi(
     graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor, beam: float = math.inf
 ) -> tuple[Tensor, Tensor]:
-    """Each utterance's best total [B], in float64, and its graph's arc at each frame [B, T]."""
+    """Each utterance's best total [B], in float64, and its graph's arc at each frame [B, T].
+
+    Where there is no frame or no path, the arc is 0.
+    """
     if scores.device.type != "cpu":
-        return tensor_form.viterbi(graphs, scores, lengths)
+        return VITERBI.on(scores.device)(graphs, scores, lengths)
     values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
     paths = np.zeros(values.shape[:2], np.int64)
 
@@ -68,6 +72,31 @@ def log_likelihood(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> Te
 
 def _beams(beam: float) -> list[float]:
     return [beam, 4 * beam, math.inf] if beam < math.inf else [math.inf]
+
+
+def _example(device: torch.device, frames: int) -> tuple[list[Fsa], Tensor, Tensor]:
+    """Random graphs, one of them too large for a kernel's block, and ragged lengths."""
+    random, graphs, columns = np.random.default_rng(0), [], 140
+    for states in (150, 20):
+        sources = np.sort(random.integers(states, size=4 * states))
+        sources[0], ending = 0, random.random(len(sources)) < 0.05
+        targets = np.where(ending, states, random.integers(states, size=len(sources)))
+        labels = np.where(ending, FINAL, random.integers(columns, size=len(sources)))
+        sources, targets, labels = (x.astype(np.int32) for x in (sources, targets, labels))
+        graphs.append(Fsa(states + 1, sources, targets, labels, random.normal(size=len(sources))))
+    scores = torch.from_numpy(random.normal(-5, 2, (len(graphs), frames, columns))).float()
+    return graphs, scores.to(device), torch.tensor([frames, frames // 2])
+
+
+FORWARD_BACKWARD = FusedOperation(
+    "forward-backward",
+    tensor_form.forward_backward,
+    "sslspeech.fsa.trellis.triton_form:forward_backward",
+    _example,
+)
+VITERBI = FusedOperation(
+    "Viterbi", tensor_form.viterbi, "sslspeech.fsa.trellis.triton_form:viterbi", _example
+)
 
 
 class _LogLikelihood(torch.autograd.Function):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.ragged import group_logsumexp, group_max
 
 
@@ -16,7 +17,7 @@ class _Union:
 
     def __init__(self, graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> None:
         def tensor(values: np.ndarray) -> Tensor:
-            return torch.as_tensor(values).to(scores.device)
+            return send(values, scores.device)
 
         sizes, counts = np.array([(g.states, len(g.labels)) for g in graphs]).T
         firsts, owners = sizes.cumsum() - sizes, np.repeat(np.arange(len(graphs)), counts)
@@ -39,7 +40,7 @@ class _Union:
         self.state_owners = tensor(np.repeat(np.arange(len(graphs)), sizes))
         self.finals, self.best_finals = tensor(finals), tensor(best_finals)
         self.start = tensor(np.where(np.isin(np.arange(self.states), firsts), 0.0, -np.inf))
-        self.lengths = lengths.to(scores.device)
+        self.lengths = send(lengths, scores.device)
         self.state_lengths = self.lengths.index_select(0, self.state_owners)
         self.frames = scores.detach().transpose(0, 1).flatten(1).unbind(0)
 
@@ -88,8 +89,8 @@ def viterbi(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> tuple[Ten
     for t in reversed(range(len(union.frames))):
         arc = ways_in[t].index_select(0, state)
         state = torch.where(union.lengths > t, union.sources.index_select(0, arc), state)
-        path.append(union.own_arcs.index_select(0, arc))
-    return totals, torch.stack(path[::-1], 1)
+        path.append(union.own_arcs.index_select(0, arc) * (union.lengths > t))
+    return totals, torch.stack(path[::-1], 1) * totals.isfinite().unsqueeze(1)
 
 
 def _best(values: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -116,7 +116,8 @@ class HmmTraining(PassRegime):
         self._realigning = schedule.from_flat or self._is_at(schedule.realign_at)
         if epoch and self._is_at(TRANSFORM_AT) and not schedule.from_flat:
             self.improve_features()
-        self._accumulator, self._total = HmmAccumulator(HmmScorer(self.hmm)), 0.0
+        self._accumulator = HmmAccumulator(HmmScorer(self.hmm))
+        self._total = self.hmm.stay_logits.new_zeros(())
 
     def add(self, batch: SpeechBatch) -> None:
         model = self._accumulator.model
@@ -149,7 +150,7 @@ class HmmTraining(PassRegime):
         if self._realigning and not self._summing:
             self.speech.pool()
         own, history, schedule = self._accumulator.statistics(), self.history, self.schedule
-        statistics, summed = ranks.all_reduce((own, own.weights.new_tensor(self._total)))
+        statistics, summed = ranks.all_reduce((own, self._total))
         along_paths = (statistics.transitions * self.hmm.log_transitions()).sum()
         total = summed if self._summing else statistics.gaussians.log_likelihood + along_paths
         per_frame = float(total / statistics.transitions.sum())

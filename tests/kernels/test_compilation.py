@@ -1,0 +1,56 @@
+"""Every kernel compiles for Ampere, Ada and Blackwell, with its barriers and without TF32."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from sslspeech.cli.kernel_checks import FUSED
+from sslspeech.runtime.triton_kernel import Kernel
+
+CAPABILITIES = ("80", "89", "120")
+KERNELS = {
+    name: value.function.fn
+    for operation in FUSED
+    for name, value in vars(inspect.getmodule(operation.triton_form)).items()
+    if isinstance(value, Kernel)
+}
+RECURRENCES = {"_sum_paths", "_best_paths", "_warp"}
+
+
+@pytest.fixture(scope="module")
+def compiled(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("compiled")
+    subprocess.run(
+        [sys.executable, Path(__file__).with_name("compile_kernels.py"), folder, *CAPABILITIES],
+        env={**os.environ, "TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(folder / "cache")},
+        check=True,
+    )
+    return folder
+
+
+def lines_with_barriers(ptx):
+    """The numbers of the source lines to which the PTX attributes a barrier."""
+    line, found = None, set()
+    for place, barrier in re.findall(r"\.loc\s+\d+ (\d+)|(bar(?:rier)?\.sync)", ptx):
+        line = int(place) if place else line
+        found |= {line} if barrier else set()
+    return found
+
+
+@pytest.mark.parametrize("capability", CAPABILITIES)
+@pytest.mark.parametrize("name", KERNELS)
+def test_a_kernel_compiles_to_exact_and_repeatable_code(name, capability, compiled):
+    ptx = (compiled / f"{name}.{capability}.ptx").read_text()
+    assert f".target sm_{capability}" in ptx
+    assert (compiled / f"{name}.{capability}.cubin").read_bytes().startswith(b"\x7fELF")
+    assert not re.search(r"\.tf32|\s(atom|red)\.", ptx)
+
+    source, first = inspect.getsourcelines(KERNELS[name])
+    barriers = {first + n for n, line in enumerate(source) if "tl.debug_barrier()" in line}
+    assert bool(barriers) == (name in RECURRENCES)
+    assert barriers <= lines_with_barriers(ptx)

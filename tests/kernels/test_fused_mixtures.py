@@ -1,0 +1,77 @@
+"""Scoring and accumulation in Triton, against the tensor forms."""
+
+import numpy as np
+import pytest
+import torch
+from builders import random_bank
+
+from sslspeech.estimation import posterior_triton
+from sslspeech.estimation.posterior_sharing import Posteriors, tensor_gaussian_posteriors
+from sslspeech.fsa.graphs.context import ContextTree
+from sslspeech.models import mixture_triton
+from sslspeech.models.hmm import HMM, HmmScorer, chosen_emissions
+from sslspeech.models.mixtures import TiedMixtures
+
+# The sizes of the codebooks, each tied state's codebook, and the number of features.
+MODELS = {
+    "untied": ([1, 3, 2], [0, 1, 2], 4),
+    "shared, and one unused": ([2, 1, 5], [0, 0, 2, 2], 7),
+    "more Gaussians and columns than a block": ([35, 16], [0, 1, 1], 39),
+}
+SPREADS = pytest.mark.parametrize("spread", [1, 1000], ids=["near", "far from every Gaussian"])
+
+
+@pytest.fixture(params=MODELS)
+def model(request, device):
+    sizes, codebooks, dimension = MODELS[request.param]
+    gaussians = random_bank("diag", sizes, dimension).gaussians
+    gaussians.means.data /= dimension**0.5  # So that they share the frames.
+    tree = ContextTree.independent(np.ones(len(codebooks), int))
+    hmm = HMM(tree, TiedMixtures(gaussians, sizes, np.array(codebooks)))
+    hmm.mixtures.weight_logits.data.normal_(generator=torch.Generator().manual_seed(1))
+    return HmmScorer(hmm.to(device))
+
+
+def frames_for(model, spread):
+    shape = 2, 70, model.hmm.mixtures.gaussians.dimension
+    frames = spread * torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    return frames.to(model.hmm.device)
+
+
+@SPREADS
+def test_scores_equal_the_tensor_forms(model, spread, device):
+    arguments = model, frames_for(model, spread), torch.tensor([[2, 0], [1, 2]], device=device)
+    found = mixture_triton.chosen_emissions(*arguments)
+    torch.testing.assert_close(found, chosen_emissions(*arguments), rtol=1e-5, atol=1e-5)
+
+
+@SPREADS
+def test_statistics_equal_the_tensor_forms(model, spread, device):
+    generator = torch.Generator().manual_seed(0)
+    rows, labels = (torch.randint(n, (200,), generator=generator) for n in (140, 6))
+    labels[labels // 2 == 1] = 0  # One state has more rows than a block, and one has none.
+    weights = torch.rand(200, generator=generator) * (torch.arange(200) % 7 > 0)
+    expanded = model.scorer.expand(frames_for(model, spread).flatten(0, 1))
+    arguments = model, expanded, Posteriors(rows, labels, weights).to(device), True
+    found = posterior_triton.gaussian_posteriors(*arguments)
+    for own, expected in zip(found, tensor_gaussian_posteriors(*arguments), strict=True):
+        torch.testing.assert_close(own, expected, rtol=0, atol=1e-5 * expected.abs().max().item())
+    assert found.counts.sum().item() == pytest.approx(weights.sum().item(), rel=1e-5)
+
+
+def test_a_state_with_more_rows_than_all_its_programs_take_at_once(device):
+    model = HmmScorer(HMM.random(1, 2, states=1, components=2).to(device))
+    expanded, count = model.scorer.expand(frames_for(model, 1).flatten(0, 1)), 600
+    index = torch.arange(count)
+    posteriors = Posteriors(index % 140, index % 2, torch.ones(count)).to(device)
+    found = posterior_triton.gaussian_posteriors(model, expanded, posteriors, True)
+    expected = tensor_gaussian_posteriors(model, expanded, posteriors, True)
+    torch.testing.assert_close(tuple(found), tuple(expected), rtol=1e-4, atol=1e-4)
+
+
+def test_no_posteriors_give_no_statistics(device):
+    model, index = HmmScorer(HMM.random(1, 2).to(device)), torch.zeros(0, dtype=torch.long)
+    expanded = model.scorer.expand(frames_for(model, 1).flatten(0, 1))
+    nothing = Posteriors(index, index, index.float()).to(device)
+    found = posterior_triton.gaussian_posteriors(model, expanded, nothing, False)
+    assert not any(part.any() for part in found)
