@@ -44,7 +44,7 @@ class SpeechBatch:
 
     def to(self, device: torch.device | str) -> "SpeechBatch":
         """The same batch, with its frames on `device`."""
-        return replace(self, frames=send(self.frames, torch.device(device)))
+        return replace(self, frames=send(self.frames, device))
 
     def projected(self, projection: Projection, transforms: Tensor | None = None) -> "SpeechBatch":
         """After `projection`, and then each speaker's own of `transforms` [S, D, D + 1]."""

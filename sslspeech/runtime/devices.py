@@ -21,10 +21,10 @@ def choose_device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def send(values: Tensor | np.ndarray, device: torch.device) -> Tensor:
+def send(values: Tensor | np.ndarray, device: torch.device | str) -> Tensor:
     """`values` on `device`. Unlike `Tensor.to`, this does not wait for a GPU's earlier work."""
     tensor = torch.as_tensor(values)
-    uploading = tensor.device.type == "cpu" and device.type == "cuda"
+    uploading = tensor.device.type == "cpu" and torch.device(device).type == "cuda"
     if uploading and torch.cuda.is_initialized():
         tensor = tensor.contiguous().pin_memory()
     return tensor.to(device, non_blocking=uploading)
