@@ -16,7 +16,7 @@ output_dir: runs/${name}/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0
 resume: false  # Continue the run in output_dir.
 checkpoint_seconds: 60  # Between checkpoints within one training. Its end always gets one.
-engine: auto  # k2, builtin, or auto: k2 on CUDA if it imports.
+engine: auto  # k2, builtin, or auto: k2 on CUDA if it was built for that.
 
 hydra:
   run:

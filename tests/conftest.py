@@ -55,7 +55,9 @@ def engine(request):
 
     if request.param == "k2":
         pytest.importorskip("k2", reason="needs k2: make test-k2")
-    return choose_engine(request.param, torch.device("cpu"))
+    chosen = choose_engine(request.param, torch.device("cpu"))
+    yield chosen
+    assert not chosen.fallbacks, "a test that expects a search to find nothing needs its own engine"
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ import torch
 
 from sslspeech import __version__
 from sslspeech.cli.kernel_checks import compare, time_fused
+from sslspeech.cli.process_check import exchange_fault
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Engine
 from sslspeech.runtime.files import cache_folder
@@ -17,7 +18,7 @@ K2_BUILDS = "https://k2-fsa.github.io/k2/installation/from_wheels.html"
 
 def diagnose(device: torch.device) -> bool:
     """Print the findings. Returns whether all is well."""
-    k2, about_k2 = _k2()
+    k2, about_k2 = _k2(device)
     facts = {
         "sslspeech": f"{__version__}, on Python {platform.python_version()}",
         "torch": f"{torch.__version__}, with {torch.get_num_threads()} thread(s)",
@@ -43,6 +44,10 @@ def diagnose(device: torch.device) -> bool:
         for name, finding, sound in time_fused(device):
             print(f"  {name}: {finding}", flush=True)
             well &= sound
+    if device.type == "cuda" and (count := torch.cuda.device_count()):
+        fault = exchange_fault([torch.device("cuda", index) for index in range(count)])
+        print(f"\nNCCL, with a process on each of {count} GPU(s): {fault or 'works'}")
+        well &= not fault
     return well
 
 
@@ -59,18 +64,21 @@ def _cuda() -> str:
     return f"{torch.version.cuda}; {', '.join(gpus) or 'no GPU was found'}"
 
 
-def _k2() -> tuple[Engine | None, str]:
+def _k2(device: torch.device) -> tuple[Engine | None, str]:
     try:
         from sslspeech.fsa.engines.k2_engine import K2Engine
     except (ImportError, OSError) as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "k2"
         state = "not installed" if absent else f"does not import ({error})"
-        build = f"cuda{torch.version.cuda}" if torch.version.cuda else "cpu"
-        return None, (
-            f"{state}, so the builtin engine searches, on the CPU\n"
-            f"  To search on a GPU, install the k2 whose version ends in "
-            f"+{build}.torch{torch.__version__.partition('+')[0]}\n"
-            f"  It is not on pip's index: see {K2_BUILDS}\n"
-            "  If there is no such build yet, install a torch that has one."
-        )
-    return K2Engine(), metadata.version("k2")
+    else:
+        if K2Engine.with_cuda or device.type != "cuda":
+            return K2Engine(), metadata.version("k2")
+        state = "built without CUDA"
+    build = f"cuda{torch.version.cuda}" if torch.version.cuda else "cpu"
+    return None, (
+        f"{state}, so the builtin engine searches, on the CPU\n"
+        f"  To search on a GPU, install the k2 whose version ends in "
+        f"+{build}.torch{torch.__version__.partition('+')[0]}\n"
+        f"  It is not on pip's index: see {K2_BUILDS}\n"
+        "  If there is no such build yet, install a torch that has one."
+    )

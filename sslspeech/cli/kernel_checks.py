@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,9 +19,12 @@ from sslspeech.fsa import trellis
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Beams, Engine
 from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.fsa.lattice.composition import PushedLattices
+from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.fsa.lattice_generation import LatticeGenerator
 from sslspeech.models.gmm import GMMBank
 from sslspeech.models.hmm import HMM, SCORING, HmmScorer
+from sslspeech.retrieval import queries
 from sslspeech.retrieval.dtw_tensor import WARPING
 from sslspeech.runtime import fused
 from sslspeech.runtime.nested import tensors_in
@@ -69,8 +73,9 @@ def compare(device: torch.device, engines: Sequence[Engine]) -> Iterator[KernelC
     for name, kernel in kernels.items() if device.type != "cpu" else ():
         yield _compared(name, kernel, kernel, device)
     for engine in engines:
-        reference, own = (partial(_lattices, x) for x in (BuiltinEngine(), engine))
-        yield _compared(f"lattices, {engine.name} engine", reference, own, device)
+        for name, work in (("lattices", _lattices), ("query composition", _matches)):
+            reference, own = (partial(work, x) for x in (BuiltinEngine(), engine))
+            yield _compared(f"{name}, {engine.name} engine", reference, own, device)
 
 
 def time_fused(device: torch.device) -> Iterator[tuple[str, str, bool]]:
@@ -151,9 +156,25 @@ def _trajectories(device: torch.device) -> object:
     return train_mixture(Segments(*(x.to(device) for x in segments)), 3).state_dict()
 
 
-def _lattices(engine: Engine, device: torch.device) -> object:
+def _decoded(engine: Engine, device: torch.device) -> list[Lattice]:
     hmm, frames, lengths, graphs = _speech(device)
     symbols = [str(label) for label in range(len(PHONES) + 2)]
     search = LatticeGenerator(graphs[0], symbols, 10.0, 0.0, Beams(100.0, 3.0), engine)
+    fallbacks = engine.fallbacks
     found = search(HmmScorer(hmm).label_scores(frames, lengths, graphs), lengths, 100.0)
+    if engine.fallbacks > fallbacks:
+        raise RuntimeError("it found no path, where the builtin engine finds one")
+    return found
+
+
+def _lattices(engine: Engine, device: torch.device) -> object:
+    found = _decoded(engine, device)
     return [torch.tensor([x.total(), *(word.end for word in x.best_path())]) for x in found]
+
+
+def _matches(engine: Engine, device: torch.device) -> object:
+    found = _decoded(BuiltinEngine(), torch.device("cpu"))
+    lattices = PushedLattices.of([x.pushed() for x in found], [x.times for x in found])
+    slots = np.eye(len(found[0].symbols))[found[0].labels[found[0].best_arcs[1:4]]]
+    pattern = queries.of_slots(slots, 0.1).pattern
+    return torch.from_numpy(engine.matches(lattices, np.arange(len(found)), pattern, device))

@@ -1,9 +1,9 @@
 """From frame scores to word lattices."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import TypeVar
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -12,11 +12,19 @@ from sslspeech.fsa.engines.interface import Beams, Engine
 from sslspeech.fsa.graphs.arcs import FINAL, NO_WORD, SILENCE_WORD, Fsa, HmmGraph
 from sslspeech.fsa.lattice import word_pairs
 from sslspeech.fsa.lattice.state_lattice import StateLattice
-from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.fsa.lattice.word_lattice import Lattice, score_together
 from sslspeech.fsa.trellis.beam_search import Links
 from sslspeech.runtime.threads import map_threads
 
-T = TypeVar("T")
+
+class _Merged(NamedTuple):
+    """An unpruned lattice timed in frames, the trail of its links, and each arc's last step."""
+
+    lattice: Lattice
+    trail: np.ndarray
+    lasts: np.ndarray
+    links: Links
+    scores: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +46,25 @@ class LatticeGenerator:
 
     def __call__(self, scores: Tensor, lengths: Tensor, frame_rate: float) -> list[Lattice]:
         """A lattice for each utterance of `scores` [B, T, C], which is scaled in place."""
-        return self._each(partial(self._lattice, frame_rate), scores, lengths)
+        pruned = (x.lattice.pruned(self.beams.lattice) for x in self._search(scores, lengths))
+        lattices = [replace(lattice, times=lattice.times / frame_rate) for lattice in pruned]
+        for log_semiring in (False, True):
+            score_together(lattices, log_semiring, scores.device)
+        return lattices
 
     def state_lattices(self, scores: Tensor, lengths: Tensor) -> list[StateLattice]:
         """The same lattices, with the HMM state of every frame of every arc."""
-        return self._each(self._state_lattice, scores, lengths)
+        return map_threads(self._state_lattice, self._search(scores, lengths))
 
-    def _each(
-        self, build: Callable[[Links, np.ndarray], T], scores: Tensor, lengths: Tensor
-    ) -> list[T]:
+    def _search(self, scores: Tensor, lengths: Tensor) -> list[_Merged]:
         found = self.engine.search(self._fsa, scores.div_(self.lm_weight), lengths, self.beams)
         values = scores.cpu().numpy()
-        return map_threads(lambda b: build(found[b], values[b]), range(len(found)))
+        merged = map_threads(lambda b: self._merged(found[b], values[b]), range(len(found)))
+        score_together([x.lattice for x in merged], False, scores.device)
+        return merged
 
-    def _lattice(self, frame_rate: float, links: Links, scores: np.ndarray) -> Lattice:
-        lattice = self._merged(links, scores)[0].pruned(self.beams.lattice)
-        return replace(lattice, times=lattice.times / frame_rate, engine=self.engine)
-
-    def _state_lattice(self, links: Links, scores: np.ndarray) -> StateLattice:
-        lattice, trail, lasts = self._merged(links, scores)
+    def _state_lattice(self, merged: _Merged) -> StateLattice:
+        lattice, trail, lasts, links, scores = merged
         owners, steps = word_pairs.links_of(trail, lasts[lattice.arcs_within(self.beams.lattice)])
         lattice, frames = lattice.pruned(self.beams.lattice), links.frames[steps]
         columns = self.graph.fsa.labels[links.arcs[steps]]
@@ -66,8 +74,7 @@ class LatticeGenerator:
         fsa = Fsa(len(lattice.times), lattice.sources, lattice.targets, lattice.labels, fixed)
         return StateLattice.of(fsa, owners, frames, 2 * self.graph.pdfs[columns >> 1] + columns % 2)
 
-    def _merged(self, links: Links, scores: np.ndarray) -> tuple[Lattice, np.ndarray, np.ndarray]:
-        """An unpruned lattice timed in frames, the trail of its links, and each arc's last step."""
+    def _merged(self, links: Links, scores: np.ndarray) -> _Merged:
         graph, arcs, frames = self.graph, links.arcs, links.frames
         last, cut_short = frames.max(), bool((arcs < 0).any())
         spoken, real = frames < last, arcs >= 0
@@ -89,6 +96,6 @@ class LatticeGenerator:
         targets[labels == FINAL] = len(ends)
         lattice = Lattice(
             *(self.symbols, sources, targets, labels, weights[order, 1], weights[order, 2]),
-            *(np.append(ends, last), self.lm_weight, self.word_bonus, cut_short),
+            *(np.append(ends, last), self.lm_weight, self.word_bonus, cut_short, self.engine),
         )
-        return lattice, trail, rows[order, 3]
+        return _Merged(lattice, trail, rows[order, 3], links, scores)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from sslspeech.data.corpus import Utterance
@@ -17,11 +18,12 @@ from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.grammar import Grammar
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.lattice.state_lattice import StateLattice
-from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.fsa.lattice.word_lattice import Lattice, score_together
 from sslspeech.fsa.lattice_generation import LatticeGenerator
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.runtime import ranks
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.progress import track
 
 T = TypeVar("T")
@@ -140,19 +142,30 @@ class Decoder:
     ) -> Iterator[tuple[Utterance, Lattice]]:
         second, rate = rescorer and HmmScorer(rescorer), features.front_end.frame_rate
 
-        def find(search: LatticeGenerator, batch: SpeechBatch, scores: Tensor) -> Iterator[Lattice]:
+        def find(search: LatticeGenerator, batch: SpeechBatch, scores: Tensor) -> list[Lattice]:
             lattices = search(scores, batch.lengths, rate)
-            for alone, lattice in zip(batch.split(1), lattices, strict=True):
-                if self.grammar.order < self.grammar.lm.order:
-                    lattice = lattice.rescored(self.grammar.lm).pruned(self.options.beams.lattice)
-                if second and not lattice.partial:
-                    graph = self.grammar.graph_of_lattice(lattice, second.hmm.tree)
-                    own = second.label_scores(alone.frames, alone.lengths, [graph])
-                    (better,) = self._generator(graph)(own, alone.lengths, rate)
-                    lattice = lattice if better.partial else better
-                yield lattice
+            if self.grammar.order < self.grammar.lm.order:
+                lattices = [x.rescored(self.grammar.lm) for x in lattices]
+                score_together(lattices, False, scores.device)
+                lattices = [x.pruned(self.options.beams.lattice) for x in lattices]
+            return self._rescored(second, batch, lattices, rate) if second else lattices
 
         return self._decode_batches(hmm, features, transforms, find)
+
+    def _rescored(
+        self, model: HmmScorer, batch: SpeechBatch, lattices: list[Lattice], rate: float
+    ) -> list[Lattice]:
+        """Each whole lattice searched again as a graph. Those are small, so the CPU does that."""
+        whole, better = [b for b, x in enumerate(lattices) if not x.partial], list(lattices)
+        size = max(1, MAX_SCORES // (2 * model.hmm.tree.pdfs * batch.frames.shape[1]))
+        for part in (whole[i : i + size] for i in range(0, len(whole), size)):
+            graphs = [self.grammar.graph_of_lattice(lattices[b], model.hmm.tree) for b in part]
+            frames = batch.frames[send(np.array(part), batch.frames.device)]
+            scores = model.label_scores(frames, batch.lengths[part], graphs).cpu()
+            for b, graph, own in zip(part, graphs, scores, strict=True):
+                (found,) = self._generator(graph)(own[None], batch.lengths[b, None], rate)
+                better[b] = lattices[b] if found.partial else found
+        return better
 
     def _generator(self, graph: HmmGraph) -> LatticeGenerator:
         symbols, options = self.grammar.symbols, self.options

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ import torch
 from torch import Tensor
 
 from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.features.batches import SpeechBatch
 from sslspeech.features.cutting import in_pieces
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.recognition.decoder import MAX_SCORES
 from sslspeech.recognition.model import Recognizer
 from sslspeech.retrieval.dtw import unit_rows
 
@@ -63,10 +66,9 @@ class IndexDecoder:
         whole = self.recognizer.pipeline.per_utterance(corpus)
         features, pieces = in_pieces(whole, LONGEST_PIECE)
         owners = {piece.id: u for u in whole.utterances for piece in pieces[u.id]}
-        for piece, lattice in self._decoder(features):
-            batch = features.batch([piece]).to(self._model.hmm.device)
-            rows = self._rows(batch.projected(self._decoder.model.projection).frames[0], FRAME_STEP)
-            yield DecodedPiece(owners[piece.id], piece, lattice, rows)
+        rows = chain.from_iterable(map(self._rows_of_batch, features))
+        for (piece, lattice), own in zip(self._decoder(features), rows, strict=True):
+            yield DecodedPiece(owners[piece.id], piece, lattice, own)
 
     @torch.no_grad()
     def sample_frames(self, phones: Sequence[int]) -> np.ndarray:
@@ -84,15 +86,27 @@ class IndexDecoder:
             + weights[owned[x] :][: sizes[x] - 1].cumsum().searchsorted(random.random(DRAWS))
             for x in pdfs
         ]
-        rows = self._rows(_frames_of(hmm, np.concatenate(drawn), random), DRAWS)
+        frames = _frames_of(hmm, np.concatenate(drawn), random)
+        rows = self._rows(frames.cpu().numpy(), _root_posteriors(self._model, frames), DRAWS)
         ends = (1 + np.exp(hmm.stay_logits.detach().cpu().numpy()[pdfs])).cumsum()
         return rows[ends.searchsorted(np.arange(0.5, ends[-1], FRAME_STEP))]
 
-    def _rows(self, frames: Tensor, step: int) -> np.ndarray:
+    def _rows_of_batch(self, whole: SpeechBatch) -> Iterator[np.ndarray]:
+        """A CPU takes an utterance at a time, which stays in its cache. A GPU takes many."""
+        hmm, frames = self._model.hmm, whole.frames.shape[1]
+        size = 1 if hmm.device.type == "cpu" else MAX_SCORES // (hmm.tree.pdfs * frames)
+        for batch in whole.to(hmm.device).split(size):
+            padded = batch.projected(self._decoder.model.projection).frames
+            roots = _root_posteriors(self._model, padded.flatten(0, 1))
+            halves = padded.cpu().numpy(), roots.reshape(*padded.shape[:2], -1)
+            for first, second, length in zip(*halves, batch.lengths.tolist(), strict=True):
+                yield self._rows(first[:length], second[:length], FRAME_STEP)
+
+    def _rows(self, frames: np.ndarray, roots: np.ndarray, step: int) -> np.ndarray:
         """A row for every `step` frames. One half is the projected frame, which serves within a
         speaker. The other half is its state posteriors, which carry over to other speakers."""
-        roots, steps = _root_posteriors(self._model, frames), np.arange(0, len(frames), step)
-        halves = frames.cpu().numpy(), roots @ self.basis[:-1] + self.basis[-1]
+        steps = np.arange(0, len(frames), step)
+        halves = frames, roots @ self.basis[:-1] + self.basis[-1]
         first, second = (unit_rows(np.add.reduceat(half, steps)) for half in halves)
         return unit_rows(np.hstack([FRAME_WEIGHT * first, second]))
 

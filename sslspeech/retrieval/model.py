@@ -128,9 +128,9 @@ class Index(Catalog[Shard]):
             return []
         rate = self.recognizer.pipeline.front_end.frame_rate / FRAME_STEP
         hits = []
-        for piece, start, end, score in Searcher(
-            self._shards, self._ranks, rate, self.recognizer.engine
-        )(examples, options):
+        engine, device = self.recognizer.engine, self.recognizer.acoustic.hmm.device
+        search = Searcher(self._shards, self._ranks, rate, engine, device)
+        for piece, start, end, score in search(examples, options):
             entry = self._entries[piece]
             times = (
                 round(entry.start - entry.origin + min(t, entry.seconds), 3) for t in (start, end)

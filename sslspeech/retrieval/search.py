@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from sslspeech.errors import InputError
 from sslspeech.fsa.engines.interface import Engine
@@ -12,6 +13,7 @@ from sslspeech.fsa.lattice import factors
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.shards import BITS, ORDER, Shard
+from sslspeech.runtime.devices import CPU
 from sslspeech.runtime.threads import map_threads
 
 MIN_QUERY_COUNT = 0.003
@@ -79,6 +81,7 @@ class Searcher:
     ranks: np.ndarray
     frame_rate: float
     engine: Engine
+    device: torch.device = CPU
 
     def __call__(self, examples: Sequence[Query], options: SearchOptions) -> list[Match]:
         """Best first. Several examples of a query give the mean score, and the best one's times."""
@@ -119,19 +122,21 @@ class Searcher:
 
     def _sketch_scores(self, frames: np.ndarray) -> np.ndarray:
         coarse = dtw.sketch(frames)
-        return np.concatenate(map_threads(lambda shard: shard.sketch_scores(coarse), self.shards))
+        return np.concatenate(
+            map_threads(lambda shard: shard.sketch_scores(coarse, self.device), self.shards)
+        )
 
     def _scored(
         self, shard: Shard, pieces: np.ndarray, query: Query, options: SearchOptions
     ) -> np.ndarray:
         """[pieces, 3]: the score, the start and the end."""
-        found = self.engine.matches(shard.lattices, pieces, query.pattern)
+        found = self.engine.matches(shard.lattices, pieces, query.pattern, self.device)
         with np.errstate(divide="ignore"):
             found[:, 0] = np.log(found[:, 0]) / (max(1, query.length) if options.normalize else 1)
         if not options.rescore or query.frames is None:
             return found
         trust = query.trust if options.trust is None else options.trust
-        similarity, first, last = shard.frames.best_matches(query.frames, pieces).T
+        similarity, first, last = shard.frames.best_matches(query.frames, pieces, self.device).T
         found[:, 0] = similarity + trust * found[:, 0].clip(min=MIN_LATTICE_SCORE)
         times = np.stack([first, last + 1], 1) / self.frame_rate
         found[similarity > -1, 1:] = times[similarity > -1]

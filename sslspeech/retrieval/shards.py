@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+import torch
 
 from sslspeech.fsa.graphs.arcs import arc_offsets
 from sslspeech.fsa.lattice import factors
@@ -20,6 +21,7 @@ from sslspeech.fsa.lattice.composition import PushedLattices
 from sslspeech.fsa.lattice.factors import PushedLattice
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
+from sslspeech.runtime.devices import CPU
 
 ORDER, BITS = 3, 10
 MIN_COUNT = 0.02  # The table leaves out less.
@@ -54,8 +56,13 @@ class QuantizedFrames(NamedTuple):
         values = np.concatenate([quantized(part) for part in parts])
         return cls(values, np.cumsum([0, *map(len, parts)]))
 
-    def best_matches(self, query: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    def best_matches(
+        self, query: np.ndarray, pieces: np.ndarray, device: torch.device = CPU
+    ) -> np.ndarray:
         """[pieces, 3]: `dtw.best_match` of the query's cosines with each one's rows."""
+        if device.type != "cpu":
+            rows = [self.values[self.offsets[x] : self.offsets[x + 1]] for x in pieces]
+            return dtw.best_matches_on(device, query / FRAME_SCALE, rows)
         return _best_matches(self, np.ascontiguousarray(query.T / FRAME_SCALE, np.float32), pieces)
 
 
@@ -96,9 +103,11 @@ class Shard:
     def __len__(self) -> int:
         return len(self.frames.offsets) - 1
 
-    def sketch_scores(self, query: np.ndarray) -> np.ndarray:
+    def sketch_scores(self, query: np.ndarray, device: torch.device = CPU) -> np.ndarray:
         """For each piece, how well its sketch matches that of a query."""
-        return dtw.best_in_each(query / FRAME_SCALE, self._sketch_columns, self.sketch.offsets)
+        return dtw.best_in_each(
+            query / FRAME_SCALE, self._sketch_columns, self.sketch.offsets, device
+        )
 
     @cached_property
     def _sketch_columns(self) -> np.ndarray:

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Callable, Mapping
+from datetime import timedelta
 from typing import Any
 
 import torch
@@ -20,6 +21,9 @@ from sslspeech.training.trainers import accelerator_of, quiet_lightning
 log = logging.getLogger(__name__)
 
 STRATEGIES = ("auto", "ddp", "ddp_spawn")
+# How long a rank waits for the others, which may be indexing or writing a report alone. A rank
+# that dies needs no timeout: its launcher stops the rest.
+PATIENCE = timedelta(days=7)
 
 
 def under_torchrun() -> bool:
@@ -51,13 +55,15 @@ def _fabric(trainer: Mapping[str, Any]) -> Fabric | None:
     if under_torchrun():
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // devices
-        strategy = DDPStrategy(cluster_environment=TorchElasticEnvironment())
+        strategy = DDPStrategy(cluster_environment=TorchElasticEnvironment(), timeout=PATIENCE)
     elif nodes != 1:
         raise InputError("for several nodes, start `torchrun --nnodes N ... train.py` on each")
     elif devices == 1:
         return None
     else:
-        strategy = DDPStrategy(cluster_environment=LightningEnvironment(), start_method="spawn")
+        strategy = DDPStrategy(
+            cluster_environment=LightningEnvironment(), start_method="spawn", timeout=PATIENCE
+        )
     try:
         with quiet_lightning():
             accelerator = accelerator_of(trainer)

@@ -34,6 +34,7 @@ def test_the_engines_agree_on_real_speech(tmp_path, corpus_folder):
     model, speaker = sslspeech.load(tmp_path), an4 / "wav" / "an4test_clstk" / "fcaw"
     ours, theirs = (model.to("cpu", name).lattices(speaker) for name in ("builtin", "k2"))
     assert len(ours) == len(theirs) == 13
+    assert not model.engine.fallbacks
     for name, lattice in ours.items():
         other = theirs[name]
         assert other.engine.name == "k2"

@@ -89,6 +89,7 @@ def test_an_alignment_that_fails_is_retried_with_a_wider_beam(kernel):
 
 
 def test_a_search_that_reaches_no_end_is_partial(engine):
+    engine = type(engine)()
     fsa, scores, lengths = dead_end()
     (links,) = engine.search(fsa, scores, lengths, Beams(5.0, 5.0, 2))
     assert links.arcs.tolist() in (
@@ -104,8 +105,11 @@ def test_a_search_that_reaches_no_end_is_partial(engine):
 @given(seed=st.integers(0, 999), beam=st.sampled_from([0.5, 3.0, 100.0]))
 def test_a_search_keeps_exactly_the_arcs_near_the_best_path(engine, seed, beam):
     fsa, scores = random_fsa(seed), batch(seed, 0)[1].float()
+    engine, pathless = type(engine)(), 0
     for b, links in enumerate(engine.search(fsa, scores, LENGTHS, Beams(1000.0, beam, 1000))):
-        if paths := frame_paths(fsa, scores[b, : LENGTHS[b]].numpy()):
+        paths = frame_paths(fsa, scores[b, : LENGTHS[b]].numpy())
+        pathless += not paths
+        if paths:
             near = {
                 step
                 for score, path in paths
@@ -114,3 +118,4 @@ def test_a_search_keeps_exactly_the_arcs_near_the_best_path(engine, seed, beam):
             }
             assert set(zip(links.frames.tolist(), links.arcs.tolist(), strict=True)) == near
             assert (links.sources < links.targets).all()
+    assert engine.fallbacks <= pathless

@@ -16,9 +16,11 @@ from small_runs import ROWS, RUNS, arguments, assert_same_model, run_small, smal
 
 from sslspeech import InputError
 from sslspeech.cli import experiments as running_a_study
+from sslspeech.cli.process_check import exchange_fault
 from sslspeech.estimation.ascent import fit
 from sslspeech.estimation.objectives import Objective
 from sslspeech.runtime import ranks
+from sslspeech.training import processes
 from sslspeech.training.processes import in_processes
 
 TRAIN = ("train.py", f"+experiment={ROWS[0]}", *RUNS["reestimation"][1:])
@@ -126,3 +128,13 @@ def test_a_mistake_in_any_process_is_one_message(tmp_path):
 def test_what_cannot_be_launched_is_refused(override, advice, tmp_path):
     with pytest.raises(InputError, match=advice):
         run_small("reestimation", None, tmp_path, override)
+
+
+def test_a_rank_waits_days_for_the_others():
+    fabric = processes._fabric({"accelerator": "cpu", "devices": 2})
+    assert fabric.strategy._timeout.days >= 1
+
+
+def test_the_doctors_processes_exchange_values_or_say_why_not():
+    assert exchange_fault([torch.device("cpu")] * 2) == ""
+    assert "Error" in exchange_fault([torch.device("cuda", 99)])

@@ -1,5 +1,7 @@
 """Every regime, and every use of a model, keeps its tensors on the right device."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from simulated_cuda import CUDA, simulated_cuda
@@ -64,6 +66,19 @@ def test_the_host_reads_per_batch_and_never_per_utterance_or_frame(plain_run, tm
     few, many = reads(1), reads(3)
     assert few == many
     assert max(count for line, count in many.items() if "trainers" not in line) < 10
+
+
+def test_rescoring_and_indexing_never_wait_per_utterance(plain_run, tmp_path):
+    def reads(each):
+        model = sslspeech.load(plain_run("stages"))
+        model.acoustic = replace(model.acoustic, rescorer=model.acoustic.hmm.copy())
+        corpus = small_corpus(tmp_path, each)
+        with simulated_cuda() as device:
+            model.to(CUDA, "builtin").transcribe(corpus)
+            model.index(corpus, tmp_path / f"index {each}")
+        return device.reads
+
+    assert reads(1) == reads(2)
 
 
 def test_the_simulation_does_catch_mistakes():

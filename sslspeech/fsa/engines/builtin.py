@@ -1,15 +1,19 @@
 """The engine that needs no k2: compiled kernels on the CPU."""
 
+from collections.abc import Sequence
+
 import numba
 import numpy as np
+import torch
 from torch import Tensor
 
-from sslspeech.fsa.engines.interface import Beams
+from sslspeech.fsa.engines.interface import Beams, StateScores
 from sslspeech.fsa.graphs.arcs import Fsa
 from sslspeech.fsa.lattice import composition
 from sslspeech.fsa.lattice.composition import PushedLattices, QueryFsa
 from sslspeech.fsa.trellis.beam_search import Links, paths_within_beam
 from sslspeech.fsa.trellis.compiled_form import log_add
+from sslspeech.runtime.devices import CPU
 from sslspeech.runtime.threads import map_threads
 
 
@@ -17,6 +21,7 @@ class BuiltinEngine:
     """Compiled kernels on the CPU, an utterance per thread."""
 
     name = "builtin"
+    fallbacks = 0
 
     def search(self, graph: Fsa, scores: Tensor, lengths: Tensor, beams: Beams) -> list[Links]:
         values, ends = scores.detach().cpu().contiguous().numpy(), lengths.tolist()
@@ -25,17 +30,20 @@ class BuiltinEngine:
             lambda b: paths_within_beam(graph, values[b, : ends[b]], *limits), range(len(ends))
         )
 
-    def state_scores(self, lattice: Fsa, log_semiring: bool) -> tuple[np.ndarray, np.ndarray]:
-        return _state_scores(
-            lattice.sources, lattice.targets, lattice.scores, lattice.states, log_semiring
-        )
-
-    def best_path(self, lattice: Fsa) -> np.ndarray:
-        onward = lattice.scores + self.state_scores(lattice, False)[1][lattice.targets]
-        return _follow_best(lattice.offsets, lattice.targets, onward)
+    def state_scores(
+        self, lattices: Sequence[Fsa], log_semiring: bool, device: torch.device = CPU
+    ) -> list[StateScores]:
+        return [
+            StateScores(*_state_scores(x.sources, x.targets, x.scores, x.states, log_semiring))
+            for x in lattices
+        ]
 
     def matches(
-        self, lattices: PushedLattices, chosen: np.ndarray, pattern: QueryFsa
+        self,
+        lattices: PushedLattices,
+        chosen: np.ndarray,
+        pattern: QueryFsa,
+        device: torch.device = CPU,
     ) -> np.ndarray:
         return composition.matches(lattices, chosen, pattern)
 
@@ -53,12 +61,3 @@ def _state_scores(
         old, new = backward[sources[b]], backward[targets[b]] + scores[b]
         backward[sources[b]] = log_add(old, new) if log_semiring else max(old, new)
     return forward, backward
-
-
-@numba.njit(cache=True, nogil=True)
-def _follow_best(offsets: np.ndarray, targets: np.ndarray, onward: np.ndarray) -> np.ndarray:
-    path, length, state = np.empty(len(offsets), np.int64), 0, 0
-    while offsets[state] < offsets[state + 1]:
-        path[length] = offsets[state] + onward[offsets[state] : offsets[state + 1]].argmax()
-        state, length = targets[path[length]], length + 1
-    return path[:length]

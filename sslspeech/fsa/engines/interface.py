@@ -1,14 +1,17 @@
 """What an engine does: it searches graphs, scores lattices and composes queries."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sslspeech.fsa.graphs.arcs import Fsa
 from sslspeech.fsa.lattice.composition import PushedLattices, QueryFsa
 from sslspeech.fsa.trellis.beam_search import Links
+from sslspeech.runtime.devices import CPU
 
 
 @dataclass(frozen=True)
@@ -26,21 +29,38 @@ class Beams:
     max_active: int = 5000
 
 
+class StateScores(NamedTuple):
+    """The log-sum (or else the best) of the paths to each state, and of those from it."""
+
+    forward: np.ndarray
+    backward: np.ndarray
+
+
 class Engine(Protocol):
-    """Searches graphs, and scores acyclic ones whose states are in topological order."""
+    """Searches graphs, and scores acyclic ones whose states are in topological order.
+
+    One that can work on a GPU does so on that of the scores, or on `device`.
+
+    Attributes:
+        fallbacks: How many utterances it has left to the builtin engine.
+    """
 
     name: str
+    fallbacks: int
 
     def search(self, graph: Fsa, scores: Tensor, lengths: Tensor, beams: Beams) -> list[Links]:
         """The paths near the best, for each utterance of `scores` [B, T, C]."""
 
-    def state_scores(self, lattice: Fsa, log_semiring: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The log-sum (or else the best) of the paths to each state, and from it."""
-
-    def best_path(self, lattice: Fsa) -> np.ndarray:
-        """The arcs of the best path, in order."""
+    def state_scores(
+        self, lattices: Sequence[Fsa], log_semiring: bool, device: torch.device = CPU
+    ) -> list[StateScores]:
+        """Those of each lattice."""
 
     def matches(
-        self, lattices: PushedLattices, chosen: np.ndarray, pattern: QueryFsa
+        self,
+        lattices: PushedLattices,
+        chosen: np.ndarray,
+        pattern: QueryFsa,
+        device: torch.device = CPU,
     ) -> np.ndarray:
         """[chosen, 3]: the pattern's expected count in each, and its best match's start and end."""

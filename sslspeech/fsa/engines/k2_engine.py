@@ -1,6 +1,13 @@
-"""The engine on k2, which searches on the device that holds the scores."""
+"""The engine on k2, which works in batches on a device.
 
+On CUDA, k2 numbers the states of an intersection by a race. Nothing that leaves this module
+depends on those numbers.
+"""
+
+import logging
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import k2
@@ -8,134 +15,153 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech.fsa.engines import factor_automata
 from sslspeech.fsa.engines.builtin import BuiltinEngine
-from sslspeech.fsa.engines.interface import Beams
-from sslspeech.fsa.graphs.arcs import FINAL, SILENCE_WORD, Fsa
+from sslspeech.fsa.engines.factor_automata import FsaVector
+from sslspeech.fsa.engines.interface import Beams, StateScores
+from sslspeech.fsa.graphs.arcs import FINAL, Fsa
 from sslspeech.fsa.lattice.composition import PushedLattices, QueryFsa
-from sslspeech.fsa.lattice.factors import PushedLattice
 from sslspeech.fsa.trellis.beam_search import Links
+from sslspeech.runtime.devices import CPU
+
+log = logging.getLogger(__name__)
 
 MIN_ACTIVE = 30
+# k2 allocates up to 64 bytes for each state that may be active in each utterance of a search.
+ACTIVE_AT_ONCE = 1 << 21
+PAIRS_AT_ONCE = 1 << 21  # Of a lattice's arc and a query's state, in one composition.
+TIE = 1e-6  # Between the log-weights of two matches.
+
+# k2 keeps attributes through autograd, whose version counters an inference tensor lacks.
+with_version_counters = torch.inference_mode(False)
 
 
-def to_k2(fsa: Fsa) -> Any:
-    """A vector of one k2 FSA, whose attribute `arc_index` follows each arc through operations."""
-    columns = (fsa.sources, fsa.targets, fsa.labels, fsa.scores.astype(np.float32).view(np.int32))
-    converted = k2.Fsa(torch.from_numpy(np.stack(columns, 1).astype(np.int32)))
-    converted.arc_index = torch.arange(len(fsa.labels), dtype=torch.int32)
-    return k2.create_fsa_vec([converted])
+def to_k2(fsas: FsaVector, device: torch.device) -> Any:
+    """k2's vector, whose attribute `arc_index` follows each arc through operations."""
+    columns = (fsas.sources, fsas.targets, fsas.labels, fsas.scores.astype("f4").view("i4"))
+    arcs, by_fsa, by_state = (
+        torch.from_numpy(x.astype(np.int32)).to(device)
+        for x in (np.stack(columns, 1), fsas.firsts, fsas.offsets)
+    )
+    shape = k2.ragged.create_ragged_shape2(by_fsa, None, int(fsas.firsts[-1]))
+    shape = shape.compose(k2.ragged.create_ragged_shape2(by_state, None, len(arcs)))
+    converted = k2.Fsa(k2.fsa.RaggedArc(shape, arcs))
+    converted.arc_index = torch.arange(len(arcs), dtype=torch.int32, device=device)
+    return converted
 
 
 @lru_cache(maxsize=2)
 def _on_device(fsa: Fsa, device: torch.device) -> Any:
-    return to_k2(fsa).to(device)
+    return to_k2(FsaVector.of([fsa]), device)
 
 
 class K2Engine:
     """See `Engine`."""
 
     name = "k2"
+    with_cuda = bool(k2.with_cuda)
 
+    def __init__(self) -> None:
+        self.fallbacks = 0
+
+    @with_version_counters
     def search(self, graph: Fsa, scores: Tensor, lengths: Tensor, beams: Beams) -> list[Links]:
-        order = lengths.argsort(descending=True)  # As k2 wants them.
-        segments = torch.stack([order, 0 * order, lengths[order]], 1).int()
-        dense = k2.DenseFsaVec(scores.detach().float().contiguous(), segments)
-        found = k2.intersect_dense_pruned(
-            _on_device(graph, scores.device),
-            dense,
-            beams.search,
-            beams.lattice,
-            min(MIN_ACTIVE, beams.max_active - 1),
-            beams.max_active,
-            frame_idx_name="frame",
-        )
-        found = k2.connect(found.to("cpu"))
-        shape = found.arcs.shape()
-        bounds = shape.row_splits(2)[shape.row_splits(1).long()].numpy()
-        arcs = found.arcs.values().numpy()
-        columns = np.stack([arcs[:, 0], arcs[:, 1], found.arc_index.numpy(), found.frame.numpy()])
-
-        results = {}
-        for b, first, last in zip(order.tolist(), bounds[:-1], bounds[1:], strict=True):
-            if first < last:
-                results[b] = _in_time_order(*columns[:, first:last].astype(np.int64))
-            else:  # No path ended, and not every k2 can return a partial one.
-                (results[b],) = BuiltinEngine().search(
-                    graph, scores[b : b + 1], lengths[b : b + 1], beams
-                )
-        return [results[b] for b in range(len(results))]
-
-    def state_scores(self, lattice: Fsa, log_semiring: bool) -> tuple[np.ndarray, np.ndarray]:
-        converted = to_k2(lattice)
-        forward = converted.get_forward_scores(use_double_scores=True, log_semiring=log_semiring)
-        backward = converted.get_backward_scores(use_double_scores=True, log_semiring=log_semiring)
-        return forward.numpy(), backward.numpy()
-
-    def best_path(self, lattice: Fsa) -> np.ndarray:
-        return np.asarray(k2.shortest_path(to_k2(lattice), use_double_scores=True).arc_index.long())
-
-    def matches(
-        self, lattices: PushedLattices, chosen: np.ndarray, pattern: QueryFsa
-    ) -> np.ndarray:
-        query, found = k2.arc_sort(to_k2(_query_fsa(pattern))), np.zeros((len(chosen), 3))
-        del query.arc_index
-        for row, index in zip(found, chosen, strict=True):
-            factors = _factor_fsa(lattices.one(index), len(pattern.offsets))
-            composed = k2.intersect(
-                k2.arc_sort(to_k2(factors)), query, treat_epsilons_specially=False
+        most = max(2, min(beams.max_active, graph.states + 1))
+        results: dict[int, Links | None] = {}
+        longest_first = lengths.argsort(descending=True)  # As k2 wants them.
+        values = scores.detach().to(torch.float32, copy=scores.is_inference()).contiguous()
+        for order in longest_first.split(max(1, ACTIVE_AT_ONCE // most)):
+            segments = torch.stack([order, 0 * order, lengths[order]], 1).int()
+            found = k2.intersect_dense_pruned(
+                _on_device(graph, scores.device),
+                k2.DenseFsaVec(values, segments),
+                *(beams.search, beams.lattice, min(MIN_ACTIVE, most - 1), most),
+                frame_idx_name="frame",
             )
-            composed = k2.top_sort(k2.connect(composed))
-            if composed.num_arcs:
-                path = k2.shortest_path(composed, use_double_scores=True).arc_index.long().numpy()
-                states = np.array([factors.targets[path[0]], factors.sources[path[-1]]]) - 1
-                row[0] = composed.get_tot_scores(use_double_scores=True, log_semiring=True).exp()
-                row[1:] = lattices.times[lattices.firsts[index] + states]
-        return found
+            results.update(zip(order.tolist(), _links(graph, found), strict=True))
+
+        # Where no path ended, not every k2 can return a partial one.
+        if empty := [b for b, links in results.items() if links is None]:
+            self.fallbacks += len(empty)
+            log.warning(
+                "k2 found no whole path for %d of %d utterances, so the builtin engine searches "
+                "them again (%d so far); a wider beam may help",
+                *(len(empty), len(results), self.fallbacks),
+            )
+            again = BuiltinEngine().search(graph, scores[empty], lengths[empty], beams)
+            results.update(zip(empty, again, strict=True))
+        return [links for b in range(len(results)) if (links := results[b])]
+
+    @with_version_counters
+    def state_scores(
+        self, lattices: Sequence[Fsa], log_semiring: bool, device: torch.device = CPU
+    ) -> list[StateScores]:
+        fsas = FsaVector.of(lattices)
+        both = torch.stack(_state_scores(to_k2(fsas, device), log_semiring)).cpu().numpy()
+        return [StateScores(*own.copy()) for own in np.split(both, fsas.firsts[1:-1], 1)]
+
+    @with_version_counters
+    def matches(
+        self,
+        lattices: PushedLattices,
+        chosen: np.ndarray,
+        pattern: QueryFsa,
+        device: torch.device = CPU,
+    ) -> np.ndarray:
+        query = k2.arc_sort(to_k2(FsaVector.of([factor_automata.of_query(pattern)]), device))
+        del query.arc_index
+        first_arcs = lattices.arcs.offsets[lattices.firsts].astype(np.int64)
+        pairs = np.diff(first_arcs)[chosen].cumsum() * len(pattern.finals)
+        found = [np.zeros((0, 3))]
+        for part in np.split(chosen, 1 + np.flatnonzero(np.diff(pairs // PAIRS_AT_ONCE))):
+            if len(part):
+                factors, times = factor_automata.of_lattices(lattices, part, len(pattern.offsets))
+                found.append(_matches(to_k2(factors, device), times, query))
+        return np.concatenate(found)
 
 
-def _factor_fsa(lattice: PushedLattice, entering: int) -> Fsa:
-    """A new start leads to every state with its forward weight, and every state to a new end."""
-    states = np.arange(1, len(lattice.masses) + 1)
-    sources, labels = states.repeat(np.diff(lattice.offsets)), lattice.labels.clip(min=SILENCE_WORD)
-    return _sorted_fsa(
-        len(states) + 2,
-        (0, states, entering, lattice.masses),
-        (sources, lattice.targets + 1, labels, lattice.probabilities),
-        (states, len(states) + 1, FINAL, 1.0),
-    )
+def _state_scores(fsas: Any, log_semiring: bool) -> tuple[Tensor, Tensor]:
+    options = {"use_double_scores": True, "log_semiring": log_semiring}
+    return fsas.get_forward_scores(**options), fsas.get_backward_scores(**options)
 
 
-def _query_fsa(pattern: QueryFsa) -> Fsa:
-    """Each state has a twin for after a pause, which cannot end the match."""
-    count = len(pattern.finals)
-    labels = np.repeat(np.arange(len(pattern.offsets) - 1), np.diff(pattern.offsets))
-    sources, targets = pattern.sources + 1, pattern.targets + 1
-    inner, later = np.arange(2, count + 1), pattern.sources > 0
-    return _sorted_fsa(
-        2 * count + 2,
-        (0, 1, len(pattern.offsets), 1.0),
-        (sources, targets, labels, pattern.weights),
-        (sources[later] + count, targets[later], labels[later], pattern.weights[later]),
-        (inner, inner + count, SILENCE_WORD, 1.0),
-        (inner + count, inner + count, SILENCE_WORD, 1.0),
-        (inner, 2 * count + 1, FINAL, pattern.finals[1:]),
-    )
+def _matches(factors: Any, times: np.ndarray, query: Any) -> np.ndarray:
+    """Of equally good matches, this gives the earliest start and the earliest end."""
+    count = factors.shape[0]
+    only_query = torch.zeros(count, dtype=torch.int32, device=factors.device)
+    composed = k2.connect(k2.intersect_device(query, factors, only_query, sorted_match_a=True))
+    if not composed.num_arcs:
+        return np.zeros((count, 3))
+    composed = k2.top_sort(composed)
+    totals = composed.get_tot_scores(use_double_scores=True, log_semiring=True).exp()
+    on_best = composed.get_arc_post(use_double_scores=True, log_semiring=False) > -TIE
+
+    shape = composed.arcs.shape()
+    owners = shape.row_ids(1)[shape.row_ids(2).long()]
+    columns = torch.stack([owners, composed.arc_index, composed.labels])[:, on_best]
+    owners, arcs, labels = columns.cpu().numpy()
+    spans = np.full((count, 2), np.inf)
+    np.minimum.at(spans, (owners, (labels == FINAL).astype(int)), times[arcs])
+    return np.column_stack([totals.cpu().numpy(), np.nan_to_num(spans, posinf=0.0)])
 
 
-def _sorted_fsa(states: int, *groups: tuple[Any, Any, Any, Any]) -> Fsa:
-    """From groups of sources, targets, labels and probabilities, which broadcast."""
-    arcs = np.concatenate([np.column_stack(np.broadcast_arrays(*group)) for group in groups])
-    arcs = arcs[arcs[:, 3] > 0]
-    arcs = arcs[arcs[:, 0].argsort(kind="stable")]
-    sources, targets, labels = arcs[:, :3].T.astype(np.int32)
-    return Fsa(states, sources, targets, labels, np.log(arcs[:, 3]))
+def _links(graph: Fsa, found: Any) -> Iterator[Links | None]:
+    """Those of each lattice of a search; None for an empty one."""
+    found = k2.connect(found.to("cpu"))
+    shape = found.arcs.shape()
+    bounds = shape.row_splits(2)[shape.row_splits(1).long()].tolist()
+    arcs, frames = (x.numpy().astype(np.int64) for x in (found.arc_index, found.frame))
+    for first, last in pairwise(bounds):
+        yield links_of(graph, arcs[first:last], frames[first:last]) if first < last else None
 
 
-def _in_time_order(
-    sources: np.ndarray, targets: np.ndarray, arcs: np.ndarray, frames: np.ndarray
-) -> Links:
-    times = np.zeros(targets.max() + 1, np.int64)
-    times[targets] = frames + 1
-    renumbered = times.argsort(kind="stable").argsort()
-    order = renumbered[sources].argsort(kind="stable")
-    return Links(renumbered[sources][order], renumbered[targets][order], arcs[order], frames[order])
+def links_of(graph: Fsa, arcs: np.ndarray, frames: np.ndarray) -> Links:
+    """From the graph's arcs that are taken at these frames, in any order.
+
+    Nodes are numbered by their frame, and then by their state in the graph.
+    """
+    order = np.lexsort((arcs, frames))
+    arcs, frames = arcs[order], frames[order]
+    nodes = [frames << 32 | graph.sources[arcs], frames + 1 << 32 | graph.targets[arcs]]
+    sources, targets = np.unique(nodes, return_inverse=True)[1].reshape(2, -1)
+    return Links(sources, targets, arcs, frames)

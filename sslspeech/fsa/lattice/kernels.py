@@ -74,3 +74,13 @@ def best_labels(
                 found[n, length], length = labels[way_out[state]], length + 1
             state = targets[way_out[state]]
     return found
+
+
+@numba.njit(cache=True, nogil=True)
+def follow_best(offsets: np.ndarray, targets: np.ndarray, onward: np.ndarray) -> np.ndarray:
+    """The arcs of the best path, given the best score from each arc `onward`."""
+    path, length, state = np.empty(len(offsets), np.int64), 0, 0
+    while offsets[state] < offsets[state + 1]:
+        path[length] = offsets[state] + onward[offsets[state] : offsets[state + 1]].argmax()
+        state, length = targets[path[length]], length + 1
+    return path[:length]

@@ -56,6 +56,6 @@ class StateLattice:
         """Given each cell's score: the log of the sum over paths, and each cell's posterior."""
         fsa = self.fsa
         totals = fsa.scores + np.bincount(self.owners, scores[self.cells], len(fsa.scores))
-        forward, backward = BuiltinEngine().state_scores(replace(fsa, scores=totals), True)
+        ((forward, backward),) = BuiltinEngine().state_scores([replace(fsa, scores=totals)], True)
         arcs = np.exp(forward[fsa.sources] + totals + backward[fsa.targets] - forward[-1])
         return float(forward[-1]), np.bincount(self.cells, arcs[self.owners], len(self.labels))

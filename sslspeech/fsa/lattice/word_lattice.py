@@ -8,16 +8,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from sslspeech.data.tokenizer import SILENCE
 from sslspeech.errors import InputError
 from sslspeech.fsa.engines.builtin import BuiltinEngine
-from sslspeech.fsa.engines.interface import Engine
+from sslspeech.fsa.engines.interface import Engine, StateScores
 from sslspeech.fsa.graphs.arcs import FINAL, SILENCE_WORD, Fsa
 from sslspeech.fsa.graphs.expansion import GraphTooLarge
 from sslspeech.fsa.lattice import factors, histories, kernels
 from sslspeech.fsa.lm import ngram
 from sslspeech.fsa.lm.trie import MASK
+from sslspeech.runtime.devices import CPU
 from sslspeech.runtime.packing import record
 
 log = logging.getLogger(__name__)
@@ -79,7 +81,7 @@ class Lattice:
 
     def total(self) -> float:
         """The log of the sum over all paths."""
-        return float(self.engine.state_scores(self._fsa, True)[0][-1])
+        return float(self._state_scores(True).forward[-1])
 
     def posteriors(self) -> np.ndarray:
         """[A]: the probability that the path takes each arc."""
@@ -133,7 +135,7 @@ class Lattice:
     def nbest(self, count: int) -> list[tuple[list[str], float]]:
         """The best distinct word sequences, each with the log posterior of its best path."""
         fsa, total = self._fsa, self.total()
-        backward = self.engine.state_scores(fsa, False)[1].tolist()
+        backward = self._state_scores(False).backward.tolist()
         offsets, targets, labels, scores = (array.tolist() for array in fsa.arrays)
         # A*, with exact estimates. Pauses and times do not make a sequence distinct.
         heap: list[tuple[float, int, tuple[int, ...], float]] = [(-backward[0], 0, (), 0.0)]
@@ -177,7 +179,7 @@ class Lattice:
 
     def pushed(self) -> factors.PushedLattice:
         """Its weights as probabilities: pushed toward the start, in the log semiring."""
-        fsa, (forward, backward) = self._fsa, self.engine.state_scores(self._fsa, True)
+        fsa, (forward, backward) = self._fsa, self._state_scores(True)
         with np.errstate(invalid="ignore"):  # A dead end has no probabilities.
             choices = np.exp(fsa.scores + backward[fsa.targets] - backward[fsa.sources])
         choices, masses = np.nan_to_num(choices), np.exp(forward + backward - backward[0])
@@ -223,12 +225,23 @@ class Lattice:
     @cached_property
     def best_arcs(self) -> np.ndarray:
         """The arcs of the best path's words."""
-        path = self.engine.best_path(self._fsa)
+        onward = self._fsa.scores + self._state_scores(False).backward[self.targets]
+        path = kernels.follow_best(self._fsa.offsets, self.targets, onward)
         return path[self.labels[path] > SILENCE_WORD]
+
+    @cached_property
+    def _scored(self) -> dict[bool, StateScores]:
+        """By whether they are in the log semiring."""
+        return {}
+
+    def _state_scores(self, log_semiring: bool) -> StateScores:
+        if log_semiring not in self._scored:
+            score_together([self], log_semiring, CPU)
+        return self._scored[log_semiring]
 
     def _relative_scores(self, log_semiring: bool) -> np.ndarray:
         """[A]: the score of the paths through each arc, less that of all paths."""
-        forward, backward = self.engine.state_scores(self._fsa, log_semiring)
+        forward, backward = self._state_scores(log_semiring)
         return forward[self.sources] + self._fsa.scores + backward[self.targets] - forward[-1]
 
     def _rebuilt(
@@ -244,6 +257,13 @@ class Lattice:
             lm=self.lm[arcs],
             times=self.times[states],
         )
+
+
+def score_together(lattices: Sequence[Lattice], log_semiring: bool, device: torch.device) -> None:
+    """Have their engine find the state scores of all in one batch, which their methods then use."""
+    found = lattices[0].engine.state_scores([x._fsa for x in lattices], log_semiring, device)
+    for lattice, scores in zip(lattices, found, strict=True):
+        lattice._scored[log_semiring] = scores
 
 
 def concatenate(parts: Sequence[Lattice]) -> Lattice:

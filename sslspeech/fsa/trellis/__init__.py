@@ -82,8 +82,8 @@ def _example(device: torch.device, frames: int) -> tuple[list[Fsa], Tensor, Tens
         sources[0], ending = 0, random.random(len(sources)) < 0.05
         targets = np.where(ending, states, random.integers(states, size=len(sources)))
         labels = np.where(ending, FINAL, random.integers(columns, size=len(sources)))
-        sources, targets, labels = (x.astype(np.int32) for x in (sources, targets, labels))
-        graphs.append(Fsa(states + 1, sources, targets, labels, random.normal(size=len(sources))))
+        arcs = np.stack([sources, targets, labels]).astype(np.int32)
+        graphs.append(Fsa(states + 1, arcs[0], arcs[1], arcs[2], random.normal(size=len(sources))))
     scores = torch.from_numpy(random.normal(-5, 2, (len(graphs), frames, columns))).float()
     return graphs, scores.to(device), torch.tensor([frames, frames // 2])
 
