@@ -1,7 +1,9 @@
 """Speech and pronunciations from espeak-ng, which is GPL and therefore an optional extra."""
 
+import _ctypes
 import ctypes
 import ctypes.util
+import os
 import re
 from functools import cache
 
@@ -29,6 +31,16 @@ def _library() -> tuple[ctypes.CDLL, int]:
     library = ctypes.CDLL(path)
     library.espeak_TextToPhonemes.restype = ctypes.c_char_p
     return library, library.espeak_Initialize(SYNCHRONOUS, 0, data, 0)
+
+
+def restart() -> None:
+    """Unload the library, whose samples otherwise depend on all that it has spoken before."""
+    if not _library.cache_info().currsize:
+        return
+    library = _library()[0]
+    _library.cache_clear()
+    library.espeak_Terminate()
+    getattr(_ctypes, "FreeLibrary" if os.name == "nt" else "dlclose")(library._handle)
 
 
 def _with_voice(voice: str) -> ctypes.CDLL:

@@ -61,6 +61,7 @@ def synthetic_corpus(language: str) -> Path:
 
 
 def _speak_corpus(folder: Path, language: str) -> None:
+    espeak.restart()
     common, *topical = (group.split() for group in WORDS[language])
     vocabulary = " ".join(WORDS[language]).split()
     lexicon = "".join(f"{w}\t{' '.join(espeak.pronounce(w, language))}\n" for w in vocabulary)
