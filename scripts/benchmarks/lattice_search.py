@@ -31,7 +31,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         index = model.to(device).index(corpus.path, folder / "index")
         indexing, hours = time.perf_counter() - started, index.seconds / 3600
         size = sum(path.stat().st_size for path in (folder / "index").glob("shard-*"))
-        queries = write_queries(corpus, folder, 3 * repeats)
+        queries = list(write_queries(corpus, folder, 3 * repeats))
         ours = median_query_seconds(index.search, queries)
         shards = list(sslspeech.Index.open(folder / "index").folder.shards())  # type: ignore[union-attr]
         for copy in range(1, 10):

@@ -4,18 +4,19 @@ A shard is written before the list that names it, and the list is replaced atomi
 index that is killed while it grows opens as it was after its last whole shard.
 
 Version 1 is an index of lattices, with one file for each shard. Version 2 is an index of an
-encoder's frames, whose shards have several files.
+encoder's frames, whose shards have several files, and whose inverted files span several shards.
 """
 
 import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import safetensors.numpy
+import safetensors.torch
 from filelock import FileLock
 
 from sslspeech import __version__
@@ -29,7 +30,7 @@ from sslspeech.models.storage import (
     write_model,
 )
 from sslspeech.retrieval.shards import Shard
-from sslspeech.runtime.files import staged, write_text
+from sslspeech.runtime.files import cache_folder, staged, write_text
 
 T = TypeVar("T")
 
@@ -109,13 +110,11 @@ class IndexFolder:
             yield
 
     def shards(self, skipped: int = 0) -> Iterator[tuple[Shard, list[PieceLocation]]]:
-        """Those after the first `skipped`."""
+        """Those after the first `skipped`, memory-mapped."""
         for listed in self._listing()["shards"][skipped:]:
             try:
-                content = (self.path / listed["file"]).read_bytes()
-                if hashlib.sha256(content).hexdigest() != listed["sha256"]:
-                    raise ValueError(f"{listed['file']} does not match its checksum")
-                arrays = safetensors.numpy.load(content)
+                _verify(path := self.path / listed["file"], listed["sha256"])
+                arrays = _mapped_arrays(path)
                 yield (
                     Shard.from_arrays(arrays),
                     [PieceLocation(*x) for x in json.loads(arrays["entries"].tobytes())],
@@ -136,10 +135,7 @@ class IndexFolder:
         only their sizes are checked."""
         for listed in self._listing()["shards"][skipped:]:
             with reading(self.path):
-                paths = {Path(name).suffix: self.path / Path(name).name for name in listed}
-                if cut := [x.name for x in paths.values() if x.stat().st_size != listed[x.name]]:
-                    raise InputError(f"{self.path} is damaged: {cut[0]} has another size")
-                found = read(paths)
+                found = read({Path(x).suffix: self._whole(x, size) for x, size in listed.items()})
             yield found
 
     def append_files(self, files: Mapping[str, bytes]) -> None:
@@ -148,6 +144,29 @@ class IndexFolder:
         sizes = {self._write_shard_file(listing, key, x): len(x) for key, x in files.items()}
         listing["shards"].append(sizes)
         self._write(listing)
+
+    def read_inverted(self, read: Callable[[Path, range], T]) -> list[T]:
+        """What `read` makes of each inverted file and the numbers of its shards."""
+        with reading(self.path):
+            listed = self._listing().get("inverted", [])
+            return [read(self._whole(x["file"], x["size"]), range(*x["shards"])) for x in listed]
+
+    def replace_inverted(self, shards: range, content: bytes) -> None:
+        """Add the inverted file of the last shards, in place of any they had. Hold the lock."""
+        listing, name = self._listing(), f"shard-{shards[0]:05d}-to-{shards[-1]:05d}.faiss"
+        with staged(self.path / name) as draft:
+            draft.write_bytes(content)
+        kept = [x for x in listing.get("inverted", []) if x["shards"][0] not in shards]
+        kept.append({"file": name, "size": len(content), "shards": [shards.start, shards.stop]})
+        self._write({**listing, "inverted": kept})
+        for unlisted in {*self.path.glob("shard-*.faiss")} - {self.path / x["file"] for x in kept}:
+            with suppress(OSError):  # Windows keeps a file that a search has open.
+                unlisted.unlink()
+
+    def _whole(self, name: str, size: int) -> Path:
+        if (path := self.path / Path(name).name).stat().st_size != size:
+            raise InputError(f"{self.path} is damaged: {path.name} has another size")
+        return path
 
     def _write_shard_file(self, listing: dict[str, Any], suffix: str, content: bytes) -> str:
         for leftover in self.path.glob(".shard-*"):
@@ -168,6 +187,25 @@ class IndexFolder:
         with reading(self.path):
             listing = json.loads((self.path / LISTING).read_bytes())
             check_format(listing, self.path, FORMAT, FORMAT_VERSION)
-            return {key: listing[key] for key in ("format_version", "model")} | {
-                "shards": list(listing["shards"])
-            }
+            known = {key: listing[key] for key in ("format_version", "model")}
+            known |= {"inverted": list(listing["inverted"])} if "inverted" in listing else {}
+            return {**known, "shards": list(listing["shards"])}
+
+
+def _verify(path: Path, sha256: str) -> None:
+    """Check a file against its checksum, unless the cache says that it has not changed since."""
+    status = path.stat()
+    state = str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns, sha256
+    mark = cache_folder() / "verified" / hashlib.sha256(ascii(state).encode()).hexdigest()[:32]
+    if mark.exists():
+        return
+    if hashlib.sha256(path.read_bytes()).hexdigest() != sha256:
+        raise ValueError(f"{path.name} does not match its checksum")
+    with suppress(OSError):
+        mark.parent.mkdir(parents=True, exist_ok=True)
+        mark.touch()
+
+
+def _mapped_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Those of a safetensors file. The library maps them only for torch."""
+    return {name: tensor.numpy() for name, tensor in safetensors.torch.load_file(path).items()}

@@ -43,7 +43,7 @@ class Index(Catalog[Shard]):
 
     @classmethod
     def open(cls, path: PathLike) -> "Index":
-        """Read all of an index into memory."""
+        """Its shards stay on disk until a search reads a part of them."""
         folder = IndexFolder(Path(path))
         return cls(Recognizer.from_stored(folder.model()), folder)
 

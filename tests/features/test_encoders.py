@@ -176,9 +176,9 @@ def test_slow_components_pass_over_a_direction_that_flickers():
     torch.manual_seed(0)
     slow, flicker = torch.randn(100, 1).repeat_interleave(20, 0), torch.randn(2000, 1)
     states = torch.cat([slow.repeat(1, 3), flicker.repeat(1, 5)], 1) + 0.1 * torch.randn(2000, 8)
-    (moments := StateMoments()).add(states)
     for choice, source in ((False, flicker), (True, slow)):
-        first = apply_affine(moments.components(1, choice), states)
+        (moments := StateMoments(choice)).add(states)
+        first = apply_affine(moments.components(1), states)
         assert torch.cat([first, source], 1).T.corrcoef()[0, 1].abs() > 0.99
 
 

@@ -22,7 +22,7 @@ from sslspeech.evaluation.significance import bootstrap_interval
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.dtw import FRAME_SCALE
-from sslspeech.retrieval.encoder_index import shards
+from sslspeech.retrieval.encoder_index import windows
 from sslspeech.retrieval.encoder_index.shards import FrameShard
 
 RATE, TINY = 16000, "openai/whisper-tiny"
@@ -190,19 +190,40 @@ def test_the_best_match_is_that_of_dtw_on_each_utterance(seed, length):
 
 def test_the_inverted_file_leads_to_a_stretched_and_noisy_copy(tmp_path):
     random = np.random.default_rng(0)
-    speech = random_speech(random, 2 * shards.MIN_WINDOWED_ROWS)
-    paths = {}
-    for suffix, content in FrameShard.of(np.split(speech, 100)).files([]).items():
-        paths[suffix] = tmp_path / f"shard{suffix}"
-        paths[suffix].write_bytes(content)
-    shard, live = FrameShard.read(paths)[0], np.ones(100, bool)
+    speech, live = random_speech(random, 2 * windows.MIN_ROWS), np.ones(100, bool)
+    shard = FrameShard.of(np.split(speech, 100))
+    made = windows.WindowIndex.of(np.split(shard.rows, [7, 12001]), range(3))
+    (tmp_path / "file").write_bytes(made.serialized())
+    inverted = [windows.WindowIndex.read(tmp_path / "file", range(3))]
     for start in range(1000, 30000, 3000):
         query = speech[start + np.arange(40) * 5 // 6]
         query = dtw.unit_rows(query + 0.08 * random.normal(size=query.shape))
-        places, votes = shard.windows.candidates(query)
-        (found,) = shard.matches(query, places[np.argsort(-votes)[:10]], live, 1)
+        (found,) = shard.matches(query, windows.candidates(inverted, query, 10), live, 1)
         assert found == pytest.approx(shard.matches(query, None, live, 1)[0])
         assert shard.offsets[found.utterance] + found.first == pytest.approx(start, abs=4)
+
+
+@given(st.lists(st.integers(1, 40 * windows.MIN_ROWS), min_size=1, max_size=60))
+def test_inverted_files_stay_few_and_leave_little_to_scan(sizes):
+    files = []
+    for count in range(1, len(sizes) + 1):
+        if new := windows.shards_to_index(files, sizes[:count]):
+            files = [*(x for x in files if x[0] not in new), new]
+        covered = [number for own in files for number in own]
+        assert covered == list(range(len(covered)))
+        assert sum(sizes[len(covered) : count]) < windows.MIN_ROWS
+        assert len(files) <= 1 + max(0, np.log2(sum(sizes[:count]) / windows.MIN_ROWS))
+
+
+def test_inverted_files_are_merged_as_the_index_grows(made, files, tmp_path, monkeypatch):
+    monkeypatch.setattr(windows, "MIN_ROWS", 100)
+    index = sslspeech.load(shutil.copytree(made, tmp_path / "index"))
+    for part, last in (("a", 1), ("b", 2)):
+        index.add(files / part)
+        assert [x.name for x in tmp_path.glob("*/*.faiss")] == [f"shard-00000-to-0000{last}.faiss"]
+    opened = sslspeech.load(tmp_path / "index")
+    query = opened.embedding.of_cut(read_speech(files / "query.wav").utterances[0])
+    assert opened.ranked("", query, 3, 12) == index.ranked("", query, 3, None)
 
 
 def test_a_bootstrap_interval_draws_whole_groups():

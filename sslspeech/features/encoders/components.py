@@ -12,31 +12,39 @@ def normalized(states: Tensor, layers: int) -> Tensor:
 
 
 class StateMoments:
-    """Sums over normalized states, and over the steps from each to the next."""
+    """Sums over normalized states, and if asked over the `steps` from each to the next."""
 
-    def __init__(self) -> None:
-        self.count = 0
+    def __init__(self, steps: bool = False) -> None:
+        self.count, self.steps = 0, steps
         self._sum = self._products = self._step_products = torch.zeros((), dtype=torch.float64)
 
     def add(self, states: Tensor) -> None:
         """Add a stretch of consecutive states [T, width]."""
         rows = states.double()
-        steps = rows.diff(dim=0)
         self.count, self._sum = self.count + len(rows), self._sum + rows.sum(0)
         self._products = self._products + rows.T @ rows
-        self._step_products = self._step_products + steps.T @ steps
+        if self.steps:
+            steps = rows.diff(dim=0)
+            self._step_products = self._step_products + steps.T @ steps
 
-    def components(self, dimension: int, slow: bool) -> Tensor:
+    @property
+    def mean(self) -> Tensor:
+        """[width]."""
+        return self._sum / self.count
+
+    @property
+    def covariance(self) -> Tensor:
+        """[width, width]."""
+        return self._products / self.count - self.mean.outer(self.mean)
+
+    def components(self, dimension: int) -> Tensor:
         """An affine map [dimension, width + 1], by PCA of the standardized states.
 
-        With `slow`, a direction's variance is weighed against that of its steps too, as in slow
+        With `steps`, a direction's variance is weighed against that of its steps too, as in slow
         feature analysis. Clustering needs that, to pass over directions that only flicker.
         """
-        mean = self._sum / self.count
-        covariance = self._products / self.count - mean.outer(mean)
-        noise = (
-            covariance.diagonal().clamp(min=1e-8).diag() + slow * self._step_products / self.count
-        )
+        mean, covariance = self.mean, self.covariance
+        noise = covariance.diagonal().clamp(min=1e-8).diag() + self._step_products / self.count
         whitening = torch.linalg.inv(torch.linalg.cholesky(noise))
         vectors = torch.linalg.eigh(whitening @ covariance @ whitening.T).eigenvectors
         matrix = vectors.T.flip(0)[:dimension] @ whitening

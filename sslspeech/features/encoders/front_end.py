@@ -1,7 +1,7 @@
 """Frames for Gaussians, from the hidden states of a pretrained encoder."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import Any, ClassVar
 
@@ -44,6 +44,7 @@ class EncoderFrontEnd:
         components: [dimension, width + 1], the affine map that `fitted` learns. Without it the
             states stay as they are.
         writes_cache: Keep the states of new audio. That only pays if they are needed again.
+        at_hand: The states of chunks that `sample` has given, which need no encoding again.
     """
 
     name: ClassVar[str] = "encoder"
@@ -55,6 +56,7 @@ class EncoderFrontEnd:
     chunk_seconds: float = 8.0
     components: Tensor | None = None
     writes_cache: bool = True
+    at_hand: dict[Utterance, Encoded] = field(default_factory=dict, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not (1000 <= self.sample_rate <= 192000 and 0.001 <= self.hop <= LOUDNESS_WINDOW):
@@ -69,10 +71,10 @@ class EncoderFrontEnd:
 
     def fitted(self, corpus: Corpus, dimension: int, slow: bool = False) -> "EncoderFrontEnd":
         """With `StateMoments.components` of this audio. No label is used."""
-        moments = StateMoments()
+        moments = StateMoments(steps=slow)
         for _, encoded in self.sample(corpus):
             moments.add(normalized(torch.from_numpy(encoded["states"]), len(self.encoder.layers)))
-        return replace(self, components=moments.components(dimension, slow))
+        return replace(self, components=moments.components(dimension))
 
     def sample(self, corpus: Corpus) -> Iterator[tuple[Utterance, Encoded]]:
         """The audio and the states of chunks from all over a corpus. There is at least one."""
@@ -143,7 +145,8 @@ class EncoderFrontEnd:
         def cached_or_audio(chunk: Chunk) -> Any:
             try:
                 path = cache.path_of(chunk.audio, settings, ".npz")
-                return cache.read(path) or (path, self.read(chunk.audio))
+                known = self.at_hand.get(chunk.audio) or cache.read(path)
+                return known or (path, self.read(chunk.audio))
             except InputError as error:
                 return error
 

@@ -6,19 +6,20 @@ alone, and the projection keeps the directions in which that changes the states 
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
 from sslspeech.features.activity import is_loud
-from sslspeech.features.encoders.components import normalized
+from sslspeech.features.encoders.components import StateMoments, normalized
 from sslspeech.features.encoders.encoder import SAMPLE_RATE, Encoder
-from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.features.encoders.front_end import Encoded, EncoderFrontEnd
 from sslspeech.features.projection import apply_affine
 from sslspeech.models.storage import StoredModel, with_prefix
 from sslspeech.retrieval import dtw
@@ -63,12 +64,16 @@ class Embedding:
     cohort_offsets: np.ndarray
 
     @classmethod
-    def fitted(cls, encoder: Encoder, corpus: Corpus) -> "Embedding":
-        """From a sample of this audio. No label and no speaker is used."""
-        front_end = EncoderFrontEnd(encoder, writes_cache=False)
-        sample = list(front_end.sample(corpus))
+    def fitted(cls, encoder: Encoder, chunks: Mapping[Utterance, Encoded]) -> "Embedding":
+        """From a front end's `sample` of some audio. No label and no speaker is used."""
+        front_end, sample = EncoderFrontEnd(encoder, writes_cache=False), list(chunks.items())
         layers, random = len(encoder.layers), np.random.default_rng(0)
-        speech, means, cuts, in_context = _Moments(), _Moments(), list[Utterance](), list[Tensor]()
+        speech, means, cuts, in_context = (
+            StateMoments(),
+            StateMoments(),
+            list[Utterance](),
+            list[Tensor](),
+        )
         for chunk, encoded in sample:
             states = normalized(torch.from_numpy(encoded["states"]), layers)
             loud = np.resize(is_loud(encoded["loudness"][::2]), len(states))
@@ -86,7 +91,7 @@ class Embedding:
                 speech.count / FRAME_RATE,
             )
 
-        changes = _Moments()
+        changes = StateMoments()
         changes.add(torch.zeros_like(states[:1]))  # The audio may be too short for any cut.
         audio = map_threads(front_end.read, cuts)
         for whole, alone in zip(in_context, _states_alone(encoder, audio), strict=True):
@@ -129,12 +134,16 @@ class Embedding:
 
     def score_scale(self, query: np.ndarray) -> tuple[float, float]:
         """The centre and the spread of a query's scores in the cohort, which mostly lacks it."""
-        scores = dtw.best_in_each(query / FRAME_SCALE, self.cohort.T.copy(), self.cohort_offsets)
+        scores = dtw.best_in_each(query / FRAME_SCALE, self._cohort_columns, self.cohort_offsets)
         scores = scores[scores > -1]
         center = np.median([*scores, *[USUAL_SCORE] * USUAL_PIECES])
         # Matches lie above the centre, so the spread is taken from below it.
         below = [*(center - scores[scores < center]), *[USUAL_DEVIATION] * USUAL_PIECES]
         return float(center), float(np.sqrt(np.mean(np.square(below))))
+
+    @cached_property
+    def _cohort_columns(self) -> np.ndarray:
+        return self.cohort.T.copy()
 
     def stored(self) -> StoredModel:
         """As JSON values, tensors and the encoder's file."""
@@ -150,25 +159,6 @@ class Embedding:
         front_end = EncoderFrontEnd.from_stored(stored.settings["front_end"], own, stored.files)
         arrays = (stored.tensors[name].numpy() for name in ARRAYS)
         return cls(replace(front_end, writes_cache=False), *arrays)
-
-
-class _Moments:
-    def __init__(self) -> None:
-        self.count = 0
-        self._sum = self._products = torch.zeros((), dtype=torch.float64)
-
-    def add(self, rows: Tensor) -> None:
-        self.count += len(rows)
-        self._sum = self._sum + rows.double().sum(0)
-        self._products = self._products + (rows.T @ rows).double()
-
-    @property
-    def mean(self) -> Tensor:
-        return self._sum / self.count
-
-    @property
-    def covariance(self) -> Tensor:
-        return self._products / self.count - self.mean.outer(self.mean)
 
 
 def _invariant_directions(wanted: Tensor, unwanted: Tensor) -> Tensor:

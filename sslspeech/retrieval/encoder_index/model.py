@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 import torch
 
-from sslspeech.data.corpus import Corpus
+from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError
+from sslspeech.features.encoders.front_end import Encoded, EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.recognition.model import PathLike
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.catalog import Catalog, Hit, seconds_of, usable_queries
 from sslspeech.retrieval.dtw import FRAME_SCALE
+from sslspeech.retrieval.encoder_index import windows
 from sslspeech.retrieval.encoder_index.embedding import (
     FRAME_RATE,
     Embedding,
     require_long_enough,
 )
 from sslspeech.retrieval.encoder_index.shards import FrameShard, Match
+from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES, WindowIndex
 from sslspeech.retrieval.index_folder import IndexFolder, PieceLocation
 from sslspeech.runtime.threads import map_threads, one_blas_thread
 
@@ -37,7 +40,7 @@ class EncoderIndex(Catalog[FrameShard]):
     SHARD_SECONDS = 7200.0
 
     def __init__(self, embedding: Embedding, folder: IndexFolder | None = None) -> None:
-        self.embedding = embedding
+        self.embedding, self._inverted = embedding, list[WindowIndex]()
         super().__init__(folder)
 
     @classmethod
@@ -56,10 +59,12 @@ class EncoderIndex(Catalog[FrameShard]):
             options: As for a `Recognizer`.
         """
         corpus, folder = read_speech(path, **options), IndexFolder(Path(index_dir))
+        sample: dict[Utterance, Encoded] = {}
         if not folder.exists():
             encoder = load_encoder(model, depths=DEPTHS)
             encoder.device = torch.device(device)
-            folder.create(Embedding.fitted(encoder, corpus).stored(), version=2)
+            sample = dict(EncoderFrontEnd(encoder, writes_cache=False).sample(corpus))
+            folder.create(Embedding.fitted(encoder, sample).stored(), version=2)
         stored = folder.model()
         if (
             stored.kind != Embedding.KIND
@@ -67,7 +72,9 @@ class EncoderIndex(Catalog[FrameShard]):
         ):
             raise InputError(f"{index_dir} was made with a different model; choose another folder")
         index = cls(Embedding.from_stored(stored), folder).to(device)
+        index.embedding.front_end.at_hand.update(sample)
         log.info("indexed %d new utterance(s)", index.add_corpus(corpus))
+        index.embedding.front_end.at_hand.clear()
         return index
 
     @classmethod
@@ -138,12 +145,15 @@ class EncoderIndex(Catalog[FrameShard]):
 
     def _candidates(self, query: np.ndarray, count: int | None) -> list[np.ndarray | None]:
         """For each shard, the rows near which to look; None is everywhere."""
-        voted = map_threads(
-            lambda x: x.windows.candidates(query) if count and x.windows else None, self._shards
-        )
-        votes = np.sort(np.concatenate([[0.0], *(own[1] for own in voted if own)]))
-        least = votes[-min(len(votes), count or 1)]
-        return [own[0][own[1] >= least] if own else None for own in voted]
+        starts: list[np.ndarray | None] = [None] * len(self._shards)
+        if count and self._inverted:
+            rows = windows.candidates(self._inverted, query, count)
+            firsts = np.cumsum([0, *(len(shard.rows) for shard in self._shards)])
+            reach = np.array([-VOTE_FRAMES, VOTE_FRAMES])  # A vote may fall just outside its shard.
+            for number in range(self._inverted[-1].shards.stop):
+                own = rows[slice(*rows.searchsorted(firsts[number : number + 2] + reach))]
+                starts[number] = own - firsts[number]
+        return starts
 
     def _stored_rows(self, like: str) -> np.ndarray:
         stretch = self.stretch(like)
@@ -157,6 +167,15 @@ class EncoderIndex(Catalog[FrameShard]):
         first, last = (round((t - start) * FRAME_RATE) for t in (stretch.start, stretch.end or 0))
         require_long_enough(last - first, like)
         return np.asarray(rows[first:last] / FRAME_SCALE, np.float32)
+
+    def _add(self, corpus: Corpus) -> int:
+        added, rows = super()._add(corpus), [shard.rows for shard in self._shards]
+        if shards := windows.shards_to_index([x.shards for x in self._inverted], [*map(len, rows)]):
+            made = WindowIndex.of(rows, shards)
+            self._inverted = [*(x for x in self._inverted if x.shards[0] not in shards), made]
+            if self.folder:
+                self.folder.replace_inverted(shards, made.serialized())
+        return added
 
     def _index(self, corpus: Corpus, signatures: dict[str, str]) -> None:
         parts, locations = [], []
@@ -174,7 +193,8 @@ class EncoderIndex(Catalog[FrameShard]):
             self.take(FrameShard.of(parts), locations)
 
     def _read_new_shards(self) -> None:
-        if self.folder:
+        if self.folder:  # The inverted files first, so that all of their shards are listed.
+            self._inverted = self.folder.read_inverted(WindowIndex.read)
             for shard, locations in self.folder.read_files(FrameShard.read, len(self._shards)):
                 self.take(shard, locations)
 

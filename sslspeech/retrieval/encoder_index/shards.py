@@ -11,11 +11,10 @@ import numpy as np
 
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
-from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES, WindowIndex
+from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES
 from sslspeech.retrieval.index_folder import PieceLocation
 
-MIN_WINDOWED_ROWS = 15_000  # Fewer are scanned whole.
-ROWS, WINDOWS, LOCATIONS = ".npy", ".faiss", ".json"
+ROWS, LOCATIONS = ".npy", ".json"
 
 
 class Match(NamedTuple):
@@ -33,28 +32,24 @@ class FrameShard:
 
     rows: np.ndarray
     offsets: np.ndarray
-    windows: WindowIndex | None
 
     @classmethod
     def of(cls, utterances: Sequence[np.ndarray]) -> "FrameShard":
         """From each one's unit rows."""
         rows = np.concatenate([quantized(own) for own in utterances])
-        windows = WindowIndex.of(rows) if len(rows) >= MIN_WINDOWED_ROWS else None
-        return cls(rows, np.cumsum([0, *map(len, utterances)]), windows)
+        return cls(rows, np.cumsum([0, *map(len, utterances)]))
 
     def files(self, locations: Sequence[PieceLocation]) -> dict[str, bytes]:
         """Its files' contents, by suffix."""
         np.save(rows := io.BytesIO(), self.rows)
         listed = {"offsets": self.offsets.tolist(), "locations": locations}
-        files = {ROWS: rows.getvalue(), LOCATIONS: json.dumps(listed).encode()}
-        return files | ({WINDOWS: self.windows.serialized()} if self.windows else {})
+        return {ROWS: rows.getvalue(), LOCATIONS: json.dumps(listed).encode()}
 
     @classmethod
     def read(cls, paths: dict[str, Path]) -> tuple["FrameShard", list[PieceLocation]]:
-        """The inverse of `files`. The rows and the windows are memory-mapped."""
+        """The inverse of `files`. The rows are memory-mapped."""
         listed = json.loads(paths[LOCATIONS].read_bytes())
-        windows = WindowIndex.read(paths[WINDOWS]) if WINDOWS in paths else None
-        shard = cls(np.asarray(np.load(paths[ROWS], "r")), np.array(listed["offsets"]), windows)
+        shard = cls(np.asarray(np.load(paths[ROWS], "r")), np.array(listed["offsets"]))
         return shard, [PieceLocation(*x) for x in listed["locations"]]
 
     def matches(

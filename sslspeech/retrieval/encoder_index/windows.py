@@ -1,6 +1,7 @@
 """Finding where a query may be, by looking its short windows up in an inverted file of faiss."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,59 +16,95 @@ MAX_QUERY_WINDOWS = 24
 PROBES, NEIGHBOURS = 24, 200
 TRAINING_WINDOWS_PER_LIST = 40
 VOTE_FRAMES = 12
+MIN_ROWS = 15_000  # Fewer are scanned whole.
 
 
 def windows_of(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """A unit vector for the window at each of `starts`."""
     frames = (starts[:, None] + np.arange(WINDOW_FRAMES)).clip(max=len(rows) - 1)
     parts = rows[:, :PART_COLUMNS][frames].reshape(len(starts), PARTS, PART_FRAMES, -1)
-    return unit_rows(parts.sum(2, dtype=np.float32).reshape(len(starts), -1))
+    return unit_rows(parts.sum(2, dtype=np.float32).reshape(len(starts), PARTS * PART_COLUMNS))
 
 
 class WindowIndex:
-    """The windows of a shard's rows, in as many lists as the root of their number."""
+    """The windows of consecutive shards, in as many lists as the root of their number.
 
-    def __init__(self, inverted: Any) -> None:
-        self._inverted = inverted
+    So a lookup takes time in proportion to the root of their audio.
+
+    Attributes:
+        shards: Their numbers.
+    """
+
+    def __init__(self, inverted: Any, shards: range) -> None:
+        self._inverted, self.shards = inverted, shards
         inverted.nprobe = PROBES
 
     @classmethod
-    def of(cls, rows: np.ndarray) -> "WindowIndex":
-        """Cluster and index them."""
-        faiss, windows = _faiss(), windows_of(rows, np.arange(0, len(rows), HOP))
-        lists = math.isqrt(len(windows))
+    def of(cls, rows: Sequence[np.ndarray], shards: range) -> "WindowIndex":
+        """Cluster and index those shards' windows. A window's id is its row in all the shards."""
+        faiss, firsts = _faiss(), np.cumsum([0, *map(len, rows)])
+        lists = math.isqrt((firsts[shards.stop] - firsts[shards.start]) // HOP)
         inverted = faiss.index_factory(
-            windows.shape[1], f"IVF{lists},SQ4", faiss.METRIC_INNER_PRODUCT
+            PARTS * PART_COLUMNS, f"IVF{lists},SQ4", faiss.METRIC_INNER_PRODUCT
         )
         inverted.cp.min_points_per_centroid = 1
-        inverted.train(windows[:: max(1, lists // TRAINING_WINDOWS_PER_LIST)])
-        inverted.add(windows)
-        return cls(inverted)
+        step = HOP * max(1, lists // TRAINING_WINDOWS_PER_LIST)
+        sample = [windows_of(rows[i], np.arange(0, len(rows[i]), step)) for i in shards]
+        inverted.train(np.concatenate(sample))
+        for number in shards:
+            starts = np.arange(0, len(rows[number]), HOP)
+            inverted.add_with_ids(windows_of(rows[number], starts), firsts[number] + starts)
+        return cls(inverted, shards)
 
     @classmethod
-    def read(cls, path: Path) -> "WindowIndex":
+    def read(cls, path: Path, shards: range) -> "WindowIndex":
         """Its lists are memory-mapped."""
         faiss = _faiss()
-        return cls(faiss.read_index(str(path), faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY))
+        flags = faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY
+        return cls(faiss.read_index(str(path), flags), shards)
 
     def serialized(self) -> bytes:
         """The content of a file for `read`."""
         return bytes(_faiss().serialize_index(self._inverted))
 
-    def candidates(self, query: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The rows at which a match may start, and the votes for each.
-
-        Each of the query's windows votes for where its neighbours would put the query's start.
-        """
-        places = np.arange(0, max(1, len(query) - WINDOW_FRAMES + 1), QUERY_HOP)
-        places = places[:: -(-len(places) // MAX_QUERY_WINDOWS)]
+    def neighbours(self, windows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """[windows, count] each: the cosines and the rows of the nearest, or -1 for none."""
         _faiss()
-        similarities, found = self._inverted.search(windows_of(query, places), NEIGHBOURS)
-        bins = (found * HOP - places[:, None]).clip(min=0) // VOTE_FRAMES
-        weights = (similarities * (found >= 0)).clip(min=0) ** 2
-        # A vote counts in the next bin too, so that a match on the edge of two is not split.
-        distinct, index = np.unique(np.stack([bins, bins + 1]), return_inverse=True)
-        return distinct * VOTE_FRAMES, np.bincount(index.ravel(), np.tile(weights.ravel(), 2))
+        return self._inverted.search(windows, count)  # type: ignore[no-any-return]
+
+
+def candidates(indexes: Sequence[WindowIndex], query: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` rows, near which a match may start.
+
+    Each of the query's windows votes for where its neighbours would put the query's start.
+    """
+    places = np.arange(0, max(1, len(query) - WINDOW_FRAMES + 1), QUERY_HOP)
+    places = places[:: -(-len(places) // MAX_QUERY_WINDOWS)]
+    windows, wanted = windows_of(query, places), max(NEIGHBOURS, count // 2)
+    found = [index.neighbours(windows, wanted) for index in indexes]
+    cosines, rows = (np.concatenate(parts, 1) for parts in zip(*found, strict=True))
+    bins = (rows - places[:, None]).clip(min=0) // VOTE_FRAMES
+    weights = (cosines * (rows >= 0)).clip(min=0) ** 2
+    # A vote counts in the next bin too, so that a match on the edge of two is not split.
+    distinct, index = np.unique(np.stack([bins, bins + 1]), return_inverse=True)
+    votes = np.bincount(index.ravel(), np.tile(weights.ravel(), 2))
+    return np.sort(distinct[np.argsort(-votes, kind="stable")[:count]]) * VOTE_FRAMES
+
+
+def shards_to_index(indexed: Sequence[range], sizes: Sequence[int]) -> range:
+    """The shards that a new inverted file should cover, given each one's number of rows.
+
+    It takes in the earlier files that are up to twice its size. So there are only as many files as
+    the logarithm of the audio, and a window is indexed again about that often.
+    """
+    first = indexed[-1].stop if indexed else 0
+    if sum(sizes[first:]) < MIN_ROWS:
+        return range(0)
+    for earlier in reversed(indexed):
+        if sum(sizes[earlier.start : earlier.stop]) > 2 * sum(sizes[first:]):
+            break
+        first = earlier.start
+    return range(first, len(sizes))
 
 
 def _faiss() -> Any:

@@ -47,7 +47,7 @@ def encoder_frames(
         states = normalized(torch.from_numpy(encoded["states"]), len(layers))
         for own, part in zip(moments, states.chunk(len(layers), 1), strict=True):
             own.add(part)
-    maps = [own.components(COMPONENTS, False) for own in moments]
+    maps = [own.components(COMPONENTS) for own in moments]
 
     def projected(corpus: Corpus) -> list[Frames]:
         found: list[Frames] = [{} for _ in layers]

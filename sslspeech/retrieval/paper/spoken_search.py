@@ -12,6 +12,7 @@ import torch
 from sslspeech.errors import InputError
 from sslspeech.evaluation.report import Table
 from sslspeech.evaluation.significance import bootstrap_interval
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.retrieval.encoder_index.embedding import Embedding
 from sslspeech.retrieval.encoder_index.model import DEPTHS, WHISPER, EncoderIndex
@@ -30,7 +31,7 @@ def compare(task: SearchTask, device: torch.device) -> dict[str, Any]:
     """Each system's figures, by name. The development queries choose the baseline's frames."""
     encoder = load_encoder(WHISPER, depths=DEPTHS)
     encoder.device = device
-    embedding = Embedding.fitted(encoder, task.searched)
+    embedding = Embedding.fitted(encoder, dict(EncoderFrontEnd(encoder).sample(task.searched)))
     embedding = replace(embedding, front_end=replace(embedding.front_end, writes_cache=True))
     index = EncoderIndex(embedding)
     index.add_corpus(task.searched)
