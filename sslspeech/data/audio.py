@@ -3,7 +3,9 @@
 import io
 import logging
 import math
+import re
 import struct
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -12,11 +14,26 @@ import soundfile
 import torch
 from torch import Tensor
 
+from sslspeech.data.containers import decoded_copy
 from sslspeech.errors import InputError
 
 log = logging.getLogger(__name__)
 
-AUDIO_SUFFIXES = {".wav", ".flac", ".sph", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au"}
+AUDIO_SUFFIXES = {
+    *(".wav", ".flac", ".sph", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au"),
+    *(".wave", ".bwf", ".w64", ".rf64", ".nist", ".aifc", ".caf"),
+}
+CONTAINER_SUFFIXES = {
+    *(".m4a", ".m4b", ".aac", ".wma", ".amr", ".3ga", ".mka", ".weba", ".ac3", ".wv", ".mp2"),
+    *(".mp4", ".m4v", ".mov", ".webm", ".mkv", ".wmv", ".asf", ".avi", ".3gp", ".flv", ".ogv"),
+    *(".mpg", ".mpeg", ".mts", ".m2ts"),
+}
+SIGNATURE = re.compile(
+    rb"(RIFF|RF64).{4}(WAVE|AVI )|fLaC|OggS|NIST_1A|FORM.{4}AIF|ID3[\x02-\x04]|#!AMR"
+    rb"|.{4}ftyp(M4A|isom|mp4|qt|3gp)|\x1aE\xdf\xa3|0&\xb2u",
+    re.DOTALL,
+)
+SIDES = {"a": 0, "b": 1, "l": 0, "r": 1, "left": 0, "right": 1}
 MAX_HOURS = 6
 BLOCK_SAMPLES = 1 << 20
 LARGEST_FILTER = 1 << 20  # torchaudio's would take gigabytes for an odd rate, such as 44,101 Hz.
@@ -25,7 +42,27 @@ UNKNOWN_LENGTH = 1 << 62  # A stream without a length claims at least this many 
 
 def is_audio(path: Path) -> bool:
     """Whether `path` is named like a recording, and is not a hidden file."""
-    return path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".")
+    named = path.suffix.lower() in AUDIO_SUFFIXES or is_container(path)
+    return named and not path.name.startswith(".")
+
+
+def is_container(path: Path) -> bool:
+    """Whether `path` is named like a video, or like audio that only FFmpeg decodes."""
+    return path.suffix.lower() in CONTAINER_SUFFIXES
+
+
+def starts_like_audio(path: Path) -> bool:
+    """Whether a file's first bytes are a recording's, whatever its name."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as stream:
+                return bool(SIGNATURE.match(stream.read(16)))
+    return False
+
+
+def parse_channel(name: str) -> int | None:
+    """A channel from 0, written as that number, as `A` or `B`, or as `left` or `right`."""
+    return int(name) if re.fullmatch(r"[0-9]{1,3}", name) else SIDES.get(name.lower())
 
 
 def audio_info(path: Path) -> tuple[int, float]:
@@ -96,7 +133,7 @@ def _open(path: Path) -> soundfile.SoundFile:
             raise InputError(
                 f"{path} is shorten-compressed SPHERE; convert it with `sph2pipe -f wav IN OUT`"
             )
-        sound = soundfile.SoundFile(_with_true_length(path, header))
+        sound = _open_or_decode(path, header)
     except soundfile.LibsndfileError as error:
         raise InputError(f"cannot read {path} as audio: {error.error_string}") from None
     except OSError as error:
@@ -105,6 +142,17 @@ def _open(path: Path) -> soundfile.SoundFile:
         sound.close()
         raise InputError(f"{path} is longer than the limit of {MAX_HOURS} hours; cut it up")
     return sound
+
+
+def _open_or_decode(path: Path, header: bytes) -> soundfile.SoundFile:
+    """libsndfile reads what it can, and FFmpeg the rest."""
+    if not is_container(path):
+        try:
+            return soundfile.SoundFile(_with_true_length(path, header))
+        except soundfile.LibsndfileError:
+            if not SIGNATURE.match(header):
+                raise
+    return soundfile.SoundFile(decoded_copy(path, MAX_HOURS))
 
 
 def _with_true_length(path: Path, header: bytes) -> Path | io.BytesIO:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 
 from sslspeech.data.tables.labels import UNLABELED_MARKS
@@ -41,6 +42,10 @@ class Utterance:
         recording: The recording's id, where it differs from the utterance's.
         label: A class or topic.
         offset: Where the features start in a Kaldi archive, in bytes.
+        rows: The part of that matrix that is this utterance's, if not all.
+        columns: Likewise.
+        annotation: The file of tiers that it comes from.
+        tier: The tier there that holds its text.
     """
 
     id: str
@@ -57,6 +62,10 @@ class Utterance:
     recording: str | None = None
     label: str | None = None
     offset: int | None = None
+    rows: range | None = None
+    columns: range | None = None
+    annotation: Path | None = None
+    tier: str | None = None
 
     def end_within(self, duration: float) -> float:
         """Its end in a recording of `duration` seconds, which it may overshoot a little."""
@@ -80,13 +89,13 @@ class CorpusOptions:
     """How to read a corpus.
 
     Attributes:
-        tier: The TextGrid tier to read; by default it is recognized by name.
+        tier: The tiers to read, as a name or as patterns with commas between them.
         phone_set: For TIMIT: 61, 48 or 39 phones.
         channel: The audio channel to use, from 0; by default all are mixed.
-        encoding: Of text files, as a Python codec name.
+        encoding: Of text files that are not Unicode, as a Python codec name.
         unlabeled_marks: Phone labels that mean unlabeled.
         allow_pipes: Run the shell commands in a Kaldi `wav.scp`.
-        segmented: Read TextGrids as phone segmentations, rather than as transcripts.
+        segmented: Read tiers as phone segmentations, rather than as transcripts.
         shared_sentences: Keep TIMIT's `sa1` and `sa2`, which every speaker reads.
     """
 
@@ -108,7 +117,12 @@ class CorpusOptions:
 class Corpus:
     """Utterances, and those that could not be used, by id, with the reason.
 
-    `lexicon` and `lm` are files that came with the corpus.
+    Attributes:
+        lexicon: A file that came with the corpus.
+        lm: Likewise.
+        encoding: The code page that was given or guessed, if any.
+        concerns: What may be wrong, though no utterance is skipped for it; and where.
+        readings: Which tiers or columns were read as what; and where.
     """
 
     path: Path
@@ -116,6 +130,9 @@ class Corpus:
     skipped: dict[str, str] = field(default_factory=dict)
     lexicon: Path | None = None
     lm: Path | None = None
+    encoding: str | None = None
+    concerns: dict[str, list[str]] = field(default_factory=dict)
+    readings: dict[str, list[str]] = field(default_factory=dict)
 
     def per_utterance(self) -> "Corpus":
         """With each utterance as a speaker of its own."""
@@ -134,7 +151,29 @@ class Corpus:
         self.skipped[utterance_id] = str(reason)
         log.warning("skipping %s: %s", utterance_id, reason)
 
+    def warn(self, place: object, concern: str) -> None:
+        """Record a concern about a file or a name. `log_concerns` says each once."""
+        self.concerns.setdefault(concern, []).append(self._short(place))
+
+    def explain(self, file: Path, reading: str) -> None:
+        """Record how a file was understood."""
+        self.readings.setdefault(reading, []).append(self._short(file))
+
+    def log_concerns(self) -> None:
+        """Warn of each concern, with the first few places that it is about."""
+        for concern, places in self.concerns.items():
+            log.warning("%s: %s", name_some(places), concern)
+
+    def _short(self, place: object) -> str:
+        root = self.path if self.path.is_dir() else self.path.parent
+        is_inside = isinstance(place, Path) and place.is_relative_to(root)
+        return str(Path(str(place)).relative_to(root) if is_inside else place)
+
     def nothing_usable(self, lacking: str) -> InputError:
         """The error for a corpus in which no `lacking` is left, with the reasons."""
-        reasons = f": {name_some(self.skipped.values(), 3)}" if self.skipped else ""
+        concerns = (f"{name_some(places, 3)}: {x}" for x, places in self.concerns.items())
+        reasons = "; ".join(
+            filter(None, (name_some(self.skipped.values(), 3), *islice(concerns, 3)))
+        )
+        reasons = f": {reasons}" if reasons else ""
         return InputError(f"{self.path} holds no usable {lacking}{reasons}")

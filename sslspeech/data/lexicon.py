@@ -116,7 +116,11 @@ class Lexicon:
     def find(self, word: str) -> str | None:
         """The lexicon's spelling of `word`: itself, or else the same in another case."""
         word = unicodedata.normalize("NFC", word)
-        return word if word in self.entries else self._by_key.get(self._key(word))
+        if word in self.entries:
+            return word
+        found = self._by_key.get(self._key(word))
+        # The first tokenizer leaves direction marks in, which must not hide a listed word.
+        return found or (None if word.isascii() else self._by_key.get(self._key(normalize(word))))
 
     def tokenize(self, text: str) -> list[str]:
         """The words of a transcript, in the lexicon's spelling where it has them."""
@@ -129,6 +133,8 @@ class Lexicon:
             for first, last in self._words(chunk):
                 part = chunk[first:last]
                 word = self.find(part) or unicodedata.normalize("NFC", part).lower()
+                if part and not without_invisible(part) and word not in self.entries:
+                    continue
                 start, end = (places[first], places[last - 1] + 1) if part else (places[0],) * 2
                 tokens.append(Token(word, without_invisible(text[start:end]), start, end))
         return self._with_phrases(text, tokens) if self._phrases else tokens

@@ -57,6 +57,14 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def read_head(path: Path) -> str:
+    """The start of a file in any encoding, in which only the ASCII characters are sure."""
+    with suppress(OSError), path.open("rb") as stream:
+        head = stream.read(2000).replace(b"\0", b"")
+        return head.lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16_LE).decode("latin-1")
+    return ""
+
+
 def require_small_enough(path: Path) -> None:
     """Refuse a text or a table that is too large, as it stands or unpacked, without holding it."""
     size = path.stat().st_size

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import Utterance
-from sslspeech.data.formats.kaldi import read_matrix
+from sslspeech.data.formats.archives import read_features
 from sslspeech.errors import InputError
 from sslspeech.features import cache
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
@@ -103,7 +103,7 @@ def static_features(
         wanted = "precomputed features" if isinstance(front_end, Precomputed) else "audio"
         raise InputError(f"{utterance.audio} is not {wanted}, which the model takes")
     if isinstance(front_end, Precomputed):
-        return _read_precomputed(utterance, front_end)
+        return torch.from_numpy(read_features(utterance, front_end.frame_rate))
 
     path = cache.path_of(utterance, (front_end, warp, *(room or ())), ".npy")
     if (cached := cache.read(path)) is not None:
@@ -137,22 +137,3 @@ def warped_features(
         )
     kept = round(block * front_end.frame_rate)
     return torch.cat([*(part[:, :kept] for part in parts[:-1]), parts[-1]], 1)
-
-
-def _read_precomputed(utterance: Utterance, front_end: Precomputed) -> Tensor:
-    path = utterance.audio
-    try:
-        matrix = np.load(path) if utterance.offset is None else read_matrix(path, utterance.offset)
-        matrix = np.array(
-            matrix[0] if matrix.ndim == 3 and len(matrix) == 1 else matrix, np.float32
-        )
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"cannot read features from {path}: {error}") from None
-    if matrix.ndim == 2:
-        last = None if utterance.end is None else round(utterance.end * front_end.frame_rate)
-        matrix = matrix[round(utterance.start * front_end.frame_rate) : last]
-    if matrix.ndim != 2 or not matrix.size or not np.isfinite(matrix).all():
-        raise InputError(
-            f"{path} must hold finite features [frames, dimensions] for {utterance.id}"
-        )
-    return torch.from_numpy(matrix)

@@ -1,5 +1,6 @@
 """Writing files and folders so that a crash leaves the old version or the new, never a part."""
 
+import hashlib
 import os
 import shutil
 import uuid
@@ -51,3 +52,11 @@ def cache_folder() -> Path:
     if chosen := os.environ.get("SSLSPEECH_CACHE"):
         return Path(chosen).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sslspeech"
+
+
+def derived_path(source: Path, kind: str, suffix: str, *settings: object) -> Path:
+    """Where the cache keeps something made from `source`. It changes when the file does."""
+    status = source.stat()
+    facts = (str(source.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    key = hashlib.sha256(ascii((*facts, *settings)).encode()).hexdigest()
+    return cache_folder() / kind / key[:2] / f"{key[2:34]}{suffix}"

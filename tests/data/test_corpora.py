@@ -8,10 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sslspeech import InputError
+from sslspeech.data.annotations.files import read_tiers
+from sslspeech.data.annotations.roles import phone_segments
 from sslspeech.data.audio import read_audio
 from sslspeech.data.corpora import named, timit
 from sslspeech.data.corpus import CorpusOptions, Segment
-from sslspeech.data.formats.segments import read_festival_lab, read_textgrid, read_textgrid_phones
 from sslspeech.data.readers import read_corpus
 
 SINE = 0.5 * np.sin(2 * np.pi * 440 * np.arange(8000) / 16000)
@@ -106,7 +107,7 @@ def test_a_festvox_voice(tmp_path):
     assert utterance.phones == (Segment(0, 0.25, "pau"), Segment(0.25, 0.5, "aa"))
     lab.write_text("#\n0.25 125 pau\n0.2 125 aa\n")
     with pytest.raises(InputError, match="line 3"):
-        read_festival_lab(lab)
+        read_corpus(tmp_path)
 
 
 @given(
@@ -122,13 +123,13 @@ def test_textgrids_that_praatio_writes(tmp_path_factory, labels, form, encoding)
     entries = [(i / 8, (i + 1) / 8, label) for i, label in enumerate(labels)]
     write_textgrid(path, {"empty": [], "phones": entries}, form)
     path.write_text(path.read_text("utf-8"), encoding, newline="\r\n")
-    assert read_textgrid(path)["phones"] == tuple(Segment(*entry) for entry in entries)
+    assert read_tiers(path)[1].segments == tuple(Segment(*entry) for entry in entries)
 
 
 def test_which_intervals_are_unlabeled_and_which_are_pauses(tmp_path):
     entries = [(0.1, 0.2, "a"), (0.3, 0.4, "?"), (2.0, 2.1, "i")]
     write_textgrid(tmp_path / "a.TextGrid", {"words": [(0.1, 2.5, "ai")], "Phones": entries})
-    found = read_textgrid_phones(tmp_path / "a.TextGrid", None, ["?"])
+    found = phone_segments(tmp_path, read_tiers(tmp_path / "a.TextGrid"), None, ["?"])
     assert [(s.start, s.label) for s in found] == [(0.1, "a"), (0.2, None), (0.3, None), (2.0, "i")]
 
 

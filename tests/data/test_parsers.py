@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from sslspeech import InputError, read_arpa
 from sslspeech.data import ipa
+from sslspeech.data.annotations.files import read_tiers
 from sslspeech.data.corpus import Segment
 from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.data.formats.document_labels import read_document_labels
-from sslspeech.data.formats.segments import read_festival_lab, read_textgrid
 from sslspeech.data.formats.textgrid_output import format_textgrid
 from sslspeech.data.lexicon import Lexicon, read_lexicon
 from sslspeech.data.readers import read_corpus, read_speech
@@ -78,7 +78,7 @@ def test_a_textgrid_comes_back(folder, labels, encoding, short):
     path = saved(folder / "grid", format_textgrid({"t": segments}, len(labels)), encoding)
     if short:
         write_textgrid(path, {"t": [(x.start, x.end, x.label) for x in segments]}, "short_textgrid")
-    assert list(read_textgrid(path)["t"]) == segments
+    assert list(read_tiers(path)[0].segments) == segments
 
 
 @given(
@@ -129,8 +129,8 @@ CUT = {
 SAMPLES = {
     "lexicon": (read_lexicon, "a 0.5 x y\nb(2)\tz\n;; c\n"),
     "lm": (read_arpa, format_arpa(train_ngram([["a", "b"]], 2, []))),
-    "grid": (read_textgrid, format_textgrid({"t": [Segment(0, 1, "a")]}, 2)),
-    "lab": (read_festival_lab, "#\n0.1 125 a\n0.2 125 b\n"),
+    "grid": (read_tiers, format_textgrid({"t": [Segment(0, 1, "a")]}, 2)),
+    "lab": (read_tiers, "#\n0.1 125 a\n0.2 125 b\n"),
     "timit/a.phn": (beside_audio, "0 800 h#\n800 1600 aa\n"),
     "rows.csv": (read_table, "x,y,label\n1,2,a\n3,4,b\n"),
     "rows.arff": (

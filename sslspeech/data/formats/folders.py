@@ -1,157 +1,229 @@
-"""A folder of recordings, each with the annotation that lies beside it."""
+"""A folder of recordings, each with the transcript that lies beside it or that a listing gives."""
 
-import os
 import re
-import unicodedata
-from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
 
-from sslspeech.data.audio import is_audio
-from sslspeech.data.corpora import timit
-from sslspeech.data.corpus import Corpus, CorpusOptions, Segment, Utterance
-from sslspeech.data.formats import segments
-from sslspeech.data.text import read_text
+from sslspeech.data.annotations.files import PLAIN_SUFFIXES, SUFFIXES, read_transcript
+from sslspeech.data.annotations.roles import assign_roles, phone_segments
+from sslspeech.data.annotations.tiers import Annotation
+from sslspeech.data.annotations.utterances import utterances_of, with_times
+from sslspeech.data.audio import is_audio, is_container
+from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
+from sslspeech.data.formats.file_index import FileIndex, fold
+from sslspeech.data.formats.layouts import read_known_layout
+from sslspeech.data.formats.manifests import listed_utterances, with_ids
+from sslspeech.data.formats.paths import recording_ids, walk
+from sslspeech.data.formats.unused_files import name_unused
+from sslspeech.data.subsets import PRECEDENCE, SUBSETS, subsets_by_name
+from sslspeech.errors import InputError, name_some
 
-FileIndex = dict[tuple[Path, str], Path]
-MBOSHI_TIMES = "forced_alignments_supervised_spkr/align-kit-old"
+NAME_THEIR_MEDIA = (".eaf", ".trs", ".cha")
+# Those of LibriSpeech, LJSpeech and Hugging Face, and NeMo.
+LISTING = re.compile(r".+\.trans\.txt|metadata\.(csv|jsonl)|.*manifest.*\.jsonl?")
+COMMON_VOICE = (("train.tsv", "dev.tsv", "test.tsv"), ("validated.tsv",))
+SUBSET_FOLDER = re.compile(rf"({'|'.join(SUBSETS)})([-_]?(set|data|clean|other|\d+))*", re.I)
 
 
 def read_folder(path: Path, options: CorpusOptions) -> Corpus:
-    """Read one recording, or all under a folder. Subfolders are speakers.
+    """Read all recordings under a folder, or the one that a file is or transcribes.
 
-    Besides plain transcripts and TextGrids this covers TIMIT, Festvox voices and Mboshi. Where a
-    folder has no audio, its `.npy` files are precomputed features.
+    Subfolders are speakers. Where a folder has no audio, its `.npy` files are precomputed features.
     """
     root = path if path.is_dir() else path.parent
-    files = walk(root) if path.is_dir() else sorted(root.iterdir())
-    index = {(file.parent, _fold(file.name)): file for file in files}
-    wanted = files if path.is_dir() else [path]
-    # Some copies of TIMIT keep a converted SA1.WAV.wav beside each SA1.WAV.
-    recordings = [x for x in wanted if is_audio(x) and not _is_converted_copy(x, index)]
-    recordings = recordings or [x for x in wanted if x.suffix.lower() == ".npy"]
+    files = FileIndex(root, walk(root) if path.is_dir() else sorted(root.iterdir()))
+    corpus, recordings = Corpus(path), _recordings(files)
+    transcripts = _transcripts(recordings, files, options)
+    if not path.is_dir():
+        recordings, transcripts = _named_directly(path, files, transcripts)
+    files.used.update(recordings)
+    bare = _bare_utterances(recordings, root, options)
+    listed = _listed(files, options, corpus) if path.is_dir() and not options.segmented else {}
 
-    corpus = Corpus(path)
-    for audio, name in zip(recordings, recording_ids(recordings, root), strict=True):
-        speaker = audio.parent.relative_to(root).as_posix() if audio.parent != root else name
-        with corpus.skipping(name):
-            bare = Utterance(name, audio, speaker, channel=options.channel)
-            corpus.utterances += _annotated(bare, index, options, audio.parent == root)
+    for recording in bare:
+        with corpus.skipping(recording.id):
+            found = read_known_layout(recording, files, options)
+            if found is None and not transcripts[recording.audio] and recording.audio in listed:
+                found = _from_listing(recording, listed[recording.audio])
+            if found is None:
+                found = _from_files(recording, transcripts[recording.audio], files, options, corpus)
+            corpus.utterances += found
+    if not options.segmented:
+        own = (x for x in files.unused() if path.is_dir() or _is_transcript_of(x, recordings[0]))
+        name_unused(own, corpus)
     return corpus
 
 
-def walk(root: Path) -> list[Path]:
-    """Every file under `root`, in order, following links once and skipping hidden folders."""
-    files, visited = [], set()
-    for folder, subfolders, names in os.walk(root, followlinks=True):
-        real = Path(folder).resolve()
-        subfolders[:] = [] if real in visited else sorted(x for x in subfolders if x[0] != ".")
-        if real not in visited:
-            files += [Path(folder, name) for name in names]
-        visited.add(real)
-    return sorted(files)
+def _recordings(files: FileIndex) -> list[Path]:
+    """Of a video and its sound under one stem, only the sound."""
+    found = [file for file in files.files if is_audio(file)]
+    # Some copies of TIMIT keep a converted SA1.WAV.wav beside each SA1.WAV.
+    converted = {x for x in found if is_audio(Path(x.stem)) and files.find(x, "") not in (None, x)}
+    files.used |= converted
+    sounds = {(x.parent, fold(x.stem)) for x in found if not is_container(x)}
+    videos = {x for x in found if is_container(x) and (x.parent, fold(x.stem)) in sounds}
+    found = [file for file in found if file not in converted and file not in videos]
+    return found or [file for file in files.files if file.suffix.lower() == ".npy"]
 
 
-def recording_ids(recordings: list[Path], root: Path) -> list[str]:
-    """Each recording's stem; where that is shared, its relative path; then also its suffix."""
-    distinct = list(dict.fromkeys(recordings))
-    forms = [
-        (relative.stem, relative.with_suffix("").as_posix(), relative.as_posix())
-        for relative in (Path(os.path.relpath(audio, root)) for audio in distinct)
-    ]
-    uses = [Counter(form[level] for form in forms) for level in range(3)]
-    ids = [next(x for x, n in zip(form, uses, strict=True) if n[x] == 1) for form in forms]
-    by_path = dict(zip(distinct, ids, strict=True))
-    return [unicodedata.normalize("NFC", by_path[audio]) for audio in recordings]
+def _transcripts(
+    recordings: Sequence[Path], files: FileIndex, options: CorpusOptions
+) -> dict[Path, list[Path]]:
+    """The files with each recording's stem; for one with none, those that name it inside."""
+    found = {x: list(filter(None, (files.find(x, own) for own in SUFFIXES))) for x in recordings}
+    matched = {file for own in found.values() for file in own}
+    alone: dict[str, list[Path]] = {}
+    for audio in (x for x in recordings if not found[x]):
+        alone.setdefault(fold(audio.stem), []).append(audio)
+    for file in files.files if alone else ():
+        if file.suffix.lower() in NAME_THEIR_MEDIA and file not in matched:
+            for name in _media(file, options):
+                stems = (fold(name), fold(Path(name).stem))
+                named = [audio for stem in stems for audio in alone.get(stem, [])]
+                named = [audio for audio in named if audio.parent == file.parent] or named
+                if len(set(named)) == 1:
+                    found[named[0]].append(file)
+                    break
+    return found
 
 
-def _fold(name: str) -> str:
-    return unicodedata.normalize("NFC", name).lower()
+def _media(file: Path, options: CorpusOptions) -> list[str]:
+    with suppress(InputError):  # It is then named as unused.
+        if isinstance(found := read_transcript(file, options.encoding), Annotation):
+            return [re.split(r"[/\\]", url)[-1] for url in found.media]
+    return []
 
 
-def _is_converted_copy(audio: Path, index: FileIndex) -> bool:
-    return is_audio(Path(audio.stem)) and (audio.parent, _fold(audio.stem)) in index
+def _named_directly(
+    path: Path, files: FileIndex, transcripts: dict[Path, list[Path]]
+) -> tuple[list[Path], dict[Path, list[Path]]]:
+    """The one recording that `path` is or transcribes, and its transcripts."""
+    if path.suffix.lower() not in SUFFIXES:
+        beside = list(filter(None, (files.find(path, suffix) for suffix in SUFFIXES)))
+        return [path], {path: transcripts.get(path, beside)}
+    owners = [x for x, own in transcripts.items() if path in own or _is_transcript_of(path, x)]
+    if not owners:
+        raise InputError(f"{path} is a transcript, but no recording beside it has its stem")
+    audio = max(owners, key=lambda owner: len(owner.stem))
+    files.used.update(file for file in files.files if _is_transcript_of(file, audio))
+    return [audio], {audio: [path]}
 
 
-def _annotated(
-    bare: Utterance, index: FileIndex, options: CorpusOptions, at_root: bool
+def _is_transcript_of(file: Path, audio: Path) -> bool:
+    return fold(file.name).startswith(fold(audio.stem) + ".") and not is_audio(file)
+
+
+def _bare_utterances(
+    recordings: Sequence[Path], root: Path, options: CorpusOptions
 ) -> list[Utterance]:
-    audio, encoding = bare.audio, options.encoding
-
-    def beside(suffix: str, folder: Path = audio.parent) -> Path | None:
-        return index.get((folder, _fold(audio.stem + suffix)))
-
-    if phn := beside(".phn"):
-        shared = audio.stem.lower() in timit.SHARED_SENTENCES and timit.speaker_of(audio)
-        if shared and not (options.shared_sentences or at_root):
-            return []
-        return [_timit(bare, phn, beside(".wrd"), beside(".txt"), options)]
-    if audio.parent.name == "wav" and (lab := beside(".lab", audio.parent.parent / "lab")):
-        phones = segments.read_festival_lab(lab, encoding)
-        text = None
-        if prompts := index.get((audio.parent.parent / "etc", "txt.done.data")):
-            text = _prompts(prompts, prompts.stat().st_mtime_ns, encoding).get(audio.stem)
-        text = text or " ".join(phone.label or "" for phone in phones if phone.label != "pau")
-        return [replace(bare, speaker=audio.parent.parent.name, phones=phones, text=text)]
-    if cleaned := beside(".mb.cleaned"):
-        subset = "test" if audio.parent.name == "dev" else None
-        speaker, text = audio.stem.partition("_")[0], read_text(cleaned, encoding).strip() or None
-        timed = audio.parent.parent.parent / MBOSHI_TIMES / audio.parent.name / f"{audio.stem}.txt"
-        phones = segments.read_timed_phones(timed, encoding) if timed.is_file() else ()
-        return [replace(bare, speaker=speaker, subset=subset, text=text, phones=phones)]
-
-    grid = beside(".textgrid")
-    if grid and options.segmented:
-        phones = segments.read_textgrid_phones(
-            grid, options.tier, options.unlabeled_marks, encoding
-        )
-        return [replace(bare, phones=phones)]
-    plain = beside(".txt") or beside(".lab")
-    if plain and not options.segmented and not (grid and options.tier):
-        return [replace(bare, text=read_text(plain, encoding).strip() or None)]
-    if grid:
-        return _intervals(bare, segments.read_textgrid_speech(grid, options.tier, encoding))
-    return [bare]
-
-
-@lru_cache(maxsize=1)
-def _prompts(path: Path, modified: int, encoding: str | None) -> dict[str, str]:
-    """Festvox's lines of `( id "text" )`, without the `+` that marks stress."""
-    return dict(re.findall(r'\(\s*(\S+)\s+"(.*)"\s*\)', read_text(path, encoding).replace("+", "")))
-
-
-def _timit(
-    bare: Utterance, phn: Path, wrd: Path | None, txt: Path | None, options: CorpusOptions
-) -> Utterance:
-    phones = tuple(
-        Segment(s.start, s.end, folded)
-        for s in segments.read_phn(phn, options.encoding)
-        if (folded := timit.fold_phone(s.label or "", options.phone_set))
+    """Folders named like `train` and `test` are subsets, and not speakers."""
+    folders = {x: x.relative_to(root).parts for x in {audio.parent for audio in recordings}}
+    subsets = subsets_by_name(
+        x for own in folders.values() for x in own if SUBSET_FOLDER.fullmatch(x)
     )
-    words = segments.read_phn(wrd, options.encoding) if wrd else ()
-    text = " ".join(word.label or "" for word in words)
-    if txt and not words:
-        text = re.sub(r"^\s*\d+\s+\d+\s", "", read_text(txt, options.encoding)).strip()
-    utterance = replace(bare, phones=phones, words=words, text=text or None)
-    if code := timit.speaker_of(bare.audio):
-        return replace(utterance, speaker=code, gender=code[0], subset=timit.subset_of(bare.audio))
-    return utterance
+    found = []
+    for audio, name in zip(recordings, recording_ids(recordings, root), strict=True):
+        parts = folders[audio.parent]
+        subset = next((subsets[part] for part in parts if part in subsets), None)
+        speaker = "/".join(parts) if parts and parts[-1] not in subsets else name
+        found.append(Utterance(name, audio, speaker, subset=subset, channel=options.channel))
+    return found
 
 
-def _intervals(bare: Utterance, tiers: dict[str, tuple[Segment, ...]]) -> list[Utterance]:
-    """An utterance per transcribed interval; a recording with only one keeps its id."""
-    spoken = [(segment, speaker) for speaker, intervals in tiers.items() for segment in intervals]
-    spoken.sort(key=lambda item: item[0].start)
-    return [
+def _listed(
+    files: FileIndex, options: CorpusOptions, corpus: Corpus
+) -> dict[Path, list[Utterance]]:
+    """By recording, the rows of the listings that public corpora come with."""
+    listings = [file for file in files.files if LISTING.fullmatch(file.name.lower())]
+    for folder in sorted({x.parent.parent for x in files.files if x.parent.name == "clips"}):
+        choices = ([folder / x for x in own if (folder / x).is_file()] for own in COMMON_VOICE)
+        listings += next(filter(None, choices), []) if folder.is_relative_to(files.root) else []
+    subsets, found = subsets_by_name(x.name for x in listings), dict[Path, list[Utterance]]()
+    by_real_path = {x.resolve(): x for x in files.used} if listings else {}
+    # Where several list a recording, a held-out subset keeps it.
+    for listing in sorted(listings, key=lambda x: PRECEDENCE.index(subsets.get(x.name))):
+        files.used.add(listing)
+        try:
+            rows = listed_utterances(listing, options, corpus)
+        except InputError as error:
+            corpus.warn(listing, f"not used: {error}")
+            continue
+        own: dict[Path, list[Utterance]] = {}
+        for row in rows:
+            if audio := by_real_path.get(row.audio.resolve()):
+                own.setdefault(audio, []).append(
+                    replace(row, subset=row.subset or subsets.get(listing.name))
+                )
+            else:
+                corpus.warn(
+                    row.audio,
+                    f"not used: it is outside the folder; name {listing.name} as the corpus",
+                )
+        for audio in own.keys() & found.keys():
+            corpus.warn(audio, f"{listing.name} lists it again, and is not followed")
+        found = own | found
+    return found
+
+
+def _from_listing(recording: Utterance, rows: Sequence[Utterance]) -> list[Utterance]:
+    own = [
         replace(
-            bare,
-            id=f"{bare.id}-{number:04d}" if len(spoken) > 1 else bare.id,
-            recording=bare.id,
-            speaker=speaker or bare.speaker,
-            text=segment.label,
-            start=segment.start,
-            end=segment.end,
+            row,
+            audio=recording.audio,
+            speaker=row.speaker or recording.speaker,
+            subset=row.subset or recording.subset,
         )
-        for number, (segment, speaker) in enumerate(spoken, 1)
-    ] or [bare]
+        for row in rows
+    ]
+    return with_ids(own, [recording.id] * len(own))
+
+
+def _from_files(
+    recording: Utterance,
+    transcripts: Sequence[Path],
+    files: FileIndex,
+    options: CorpusOptions,
+    corpus: Corpus,
+) -> list[Utterance]:
+    """Plain text is the transcript, unless a tier is asked for. Tiers may time its words."""
+    if options.segmented or options.tier:
+        transcripts = sorted(transcripts, key=lambda file: file.suffix.lower() in PLAIN_SUFFIXES)
+    audio = None if recording.is_precomputed else recording.audio
+    for file in transcripts:
+        if recording.text:
+            with suppress(InputError):  # It is then named as unused.
+                return [_timed_by(recording, file, files, options)]
+            break
+        files.used.add(file)
+        found = read_transcript(file, options.encoding, audio)
+        if isinstance(found, str):
+            recording = replace(recording, text=None if options.segmented else found or None)
+            continue
+        recording = replace(recording, annotation=file)
+        if found.omissions:
+            corpus.warn(file, f"not all is read: {name_some(found.omissions, 2)}")
+        if options.segmented:
+            phones = phone_segments(file, found.tiers, options.tier, options.unlabeled_marks)
+            return [replace(recording, phones=phones)]
+        roles = assign_roles(file, found.tiers, options.tier)
+        if len(found.tiers) > 1 and (reading := roles.describe()):
+            corpus.explain(file, reading)
+        for doubt in roles.doubts:
+            corpus.warn(file, doubt)
+        if roles.transcripts:
+            return utterances_of(recording, found.tiers, roles, options.tier is None)
+    return [recording]
+
+
+def _timed_by(
+    recording: Utterance, file: Path, files: FileIndex, options: CorpusOptions
+) -> Utterance:
+    audio = None if recording.is_precomputed else recording.audio
+    if isinstance(found := read_transcript(file, options.encoding, audio), Annotation):
+        roles = assign_roles(file, found.tiers, None)
+        if len(roles.transcripts) < 2 and (roles.words or roles.phones):
+            files.used.add(file)
+            return with_times(replace(recording, annotation=file), roles)
+    return recording

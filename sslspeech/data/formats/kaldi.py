@@ -1,18 +1,24 @@
-"""Kaldi data folders and feature archives."""
+"""Kaldi data folders."""
 
-import os
 import re
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from sslspeech.data.audio import is_audio, parse_channel
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
+from sslspeech.data.formats.archives import extract_audio, offsets
 from sslspeech.data.formats.paths import find_file, piped_file
 from sslspeech.data.tables.numbers import parse_number
 from sslspeech.data.text import read_text
 from sslspeech.errors import InputError
+
+LISTS = ("text", "utt2spk", "spk2gender", "segments")
+_RANGE = r"\s*(?:(\d{1,9})\s*:\s*(\d{1,9})|:)?\s*"
+# A file, maybe an offset in it, and maybe the rows and the columns of the matrix there.
+ARCHIVED = re.compile(rf"(.+?)(?::(\d{{1,18}}))?(?:\[{_RANGE}(?:,{_RANGE})?\])?")
 
 
 class ScpEntry(NamedTuple):
@@ -20,6 +26,15 @@ class ScpEntry(NamedTuple):
 
     value: str
     where: str
+
+
+class Span(NamedTuple):
+    """A line of `segments`."""
+
+    recording: str
+    start: float = 0.0
+    end: float | None = None
+    channel: int | None = None
 
 
 def is_kaldi(path: Path) -> bool:
@@ -34,17 +49,17 @@ def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
     folder, corpus = path if path.is_dir() else path.parent, Corpus(path)
     if path.is_dir():
         path = path / ("wav.scp" if (path / "wav.scp").is_file() else "feats.scp")
-    texts, speakers, genders, spans = (
-        _entries(folder / name, options.encoding)
-        for name in ("text", "utt2spk", "spk2gender", "segments")
-    )
-    sources = _index_archive(path) if path.suffix == ".ark" else _entries(path, options.encoding)
+    texts, speakers, genders, spans = (_entries(folder / name, options.encoding) for name in LISTS)
+    if path.suffix == ".ark":
+        sources = {key: ScpEntry(f"{path}:{at}", str(path)) for key, at in offsets(path).items()}
+    else:
+        sources = _entries(path, options.encoding)
     spans = spans if path.name == "wav.scp" else {}
-    opened: dict[str, Utterance] = {}
+    opened, sides = dict[str, Utterance](), _sides(folder, sources, options.encoding)
 
     for name in spans or sources:
         with corpus.skipping(name):
-            recording, start, end = _span(spans[name]) if spans else (name, 0.0, None)
+            recording, start, end, channel = _span(spans[name]) if spans else Span(name)
             if recording not in sources:
                 raise InputError(f"{spans[name].where}: {path.name} has no {recording!r}")
             if recording not in opened:
@@ -61,31 +76,13 @@ def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
                     text=text or None,
                     start=start,
                     end=end,
+                    channel=_first_given(options.channel, channel, sides.get(recording)),
                     recording=recording,
                 )
             )
     for name in texts.keys() - (spans or sources).keys():
         corpus.skip(name, f"{texts[name].where}: this transcript has no recording")
     return corpus
-
-
-def read_matrix(path: Path, offset: int) -> np.ndarray:
-    """The matrix at `offset` in an archive, binary (compressed or not) or text."""
-    try:
-        with path.open("rb") as stream:
-            stream.seek(offset)
-            return _next_matrix(stream)
-    except Exception as error:  # kaldiio reports bad input with all kinds of errors.
-        raise InputError(f"{path} has no matrix at byte {offset}: {error!r}") from None
-
-
-def _next_matrix(stream: BinaryIO) -> np.ndarray:
-    """Not by kaldiio's general reader, which would also unpickle."""
-    from kaldiio import matio
-
-    binary = stream.read(2) == b"\0B"
-    stream.seek(-2, os.SEEK_CUR)
-    return np.asarray((matio.read_matrix_or_vector if binary else matio.read_ascii_mat)(stream))
 
 
 def _entries(path: Path, encoding: str | None) -> dict[str, ScpEntry]:
@@ -99,34 +96,46 @@ def _entries(path: Path, encoding: str | None) -> dict[str, ScpEntry]:
     return entries
 
 
-def _index_archive(path: Path) -> dict[str, ScpEntry]:
-    from kaldiio import matio
-
-    entries = {}
-    try:
-        with path.open("rb") as stream:
-            while (key := matio.read_token(stream)) and key.strip():
-                entries[key.strip()] = ScpEntry(f"{path}:{stream.tell()}", str(path))
-                _next_matrix(stream)
-    except Exception as error:
-        raise InputError(f"{path} is not a Kaldi archive of matrices: {error!r}") from None
-    return entries
+def _sides(folder: Path, sources: Mapping[str, ScpEntry], encoding: str | None) -> dict[str, int]:
+    """The channels of recordings that share a file, as the two sides of a call do."""
+    uses = Counter(entry.value for entry in sources.values())
+    listed = _entries(folder / "reco2file_and_channel", encoding)
+    letters = {name: entry.value.rpartition(" ")[2].upper() for name, entry in listed.items()}
+    return {
+        name: "AB".index(letters[name])
+        for name, entry in sources.items()
+        if uses[entry.value] > 1 and letters.get(name) in ("A", "B")
+    }
 
 
-def _span(entry: ScpEntry) -> tuple[str, float, float | None]:
-    recording, *times = entry.value.split() or [""]
-    start, end = (parse_number(x, ".") for x in times[:2]) if len(times) >= 2 else (-1.0, -1.0)
-    if not (start >= 0 and (end > start or end == -1)):
-        raise InputError(f"{entry.where}: expected `utterance recording start end`, in seconds")
-    return recording, start, None if end == -1 else end
+def _first_given(*channels: int | None) -> int | None:
+    return next((channel for channel in channels if channel is not None), None)
+
+
+def _span(entry: ScpEntry) -> Span:
+    recording, *fields = entry.value.split() or [""]
+    start, end = (parse_number(x, ".") for x in fields[:2]) if len(fields) >= 2 else (-1.0, -1.0)
+    channel = parse_channel(fields[2]) if len(fields) == 3 else None
+    if not (start >= 0 and (end > start or end == -1)) or (fields[2:] and channel is None):
+        expected = "`utterance recording start end [channel]`, in seconds"
+        raise InputError(f"{entry.where}: expected {expected}")
+    return Span(recording, start, None if end == -1 else end, channel)
 
 
 def _source(entry: ScpEntry, listing: Path, options: CorpusOptions) -> Utterance:
     if entry.value.endswith("|"):
-        audio = piped_file(entry.value[:-1], options.allow_pipes, entry.where)
-    elif archived := re.fullmatch(r"(.+):(\d{1,18})", entry.value):
-        archive = find_file(archived[1], listing, entry.where)
-        return Utterance("", archive, "", offset=int(archived[2]))
-    else:
-        audio = find_file(entry.value.strip("\"'"), listing, entry.where)
-    return Utterance("", audio, "", channel=options.channel)
+        return Utterance("", piped_file(entry.value[:-1], options.allow_pipes, entry.where), "")
+    parts = ARCHIVED.fullmatch(entry.value)
+    if not parts or (parts[1] == entry.value and listing.name != "feats.scp"):
+        return Utterance("", find_file(entry.value.strip("\"'"), listing, entry.where), "")
+    file = find_file(parts[1], listing, entry.where)
+    is_whole = parts[2] is None and (is_audio(file) or file.suffix.lower() == ".npy")
+    offset = None if is_whole else int(parts[2] or 0)
+    rows, columns = (
+        range(int(parts[at]), int(parts[at + 1]) + 1) if parts[at] else None for at in (3, 5)
+    )
+    if offset is not None and (audio := extract_audio(file, offset)):
+        file, offset = audio, None
+    if is_audio(file) and offset is None and (rows or columns):
+        raise InputError(f"{entry.where}: a range applies to features; cut audio in `segments`")
+    return Utterance("", file, "", offset=offset, rows=rows, columns=columns)

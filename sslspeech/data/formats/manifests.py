@@ -1,88 +1,201 @@
-"""Corpora that are listed in one file: a table of utterances, or Lhotse manifests."""
+"""Tables of utterances, and the listings of Common Voice, NeMo, LJSpeech and LibriSpeech."""
 
-import json
 import math
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from sslspeech.data.audio import parse_channel
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
-from sslspeech.data.formats.folders import recording_ids
-from sslspeech.data.formats.paths import find_file, piped_file
+from sslspeech.data.formats.json_lines import Record, is_json, json_records
+from sslspeech.data.formats.paths import find_file, recording_ids
+from sslspeech.data.subsets import subset_named
 from sslspeech.data.tables.cells import filled_width, read_grid
 from sslspeech.data.tables.labels import clean_name
 from sslspeech.data.tables.numbers import parse_number
 from sslspeech.data.text import read_text
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
 
+TIME_FIELDS = {
+    "start": ("start", "offset", "begin", "onset"),
+    "end": ("end", "stop"),
+    "duration": ("duration", "dur"),
+}
+TIME_ENDINGS = [a + b for a in ("", "_time", "time") for b in ("", "_s", "_sec", "_seconds", "_ms")]
 # Each field, with the other names that common corpora give it.
 FIELDS = {
     "audio": (
-        "audio",
-        "path",
-        "file",
-        "wav",
-        "audio_filepath",
-        "audio_path",
-        "file_name",
-        "filename",
+        *("audio", "path", "file", "wav", "audio_filepath", "audio_path", "file_name", "filename"),
+        *("audio_file", "file_path", "filepath", "wav_filename", "wav_path"),
     ),
-    "text": ("text", "transcript", "transcription", "sentence"),
-    "speaker": ("speaker", "speaker_id", "spk", "client_id"),
+    "text": ("text", "transcript", "transcription", "sentence", "normalized_text"),
+    "speaker": ("speaker", "speaker_id", "spk", "client_id", "spk_id", "speaker_name"),
     "label": ("label", "topic"),
-    **{name: (name,) for name in ("id", "start", "end", "gender", "subset")},
+    "id": ("id",),
+    "gender": ("gender",),
+    "subset": ("subset", "split", "partition"),
+    "channel": ("channel", "channel_selector"),
+    **{key: tuple(x + y for x in own for y in TIME_ENDINGS) for key, own in TIME_FIELDS.items()},
 }
-SUBSETS = {"train": "train", "test": "test"} | dict.fromkeys(("dev", "development"), "development")
-Record = tuple[str, Mapping[str, Any]]  # Where it stands, and its fields.
+# A column that is not read is named if it has one of these words, and none gives that field.
+TELLING_WORDS = {
+    "text": r"text|txt|transcri\w*|sentence|utterance|words|wrd|orthography",
+    "speaker": r"speaker|spk|talker|participant",
+    "start": r"start|begin|offset|onset|from|tmin|xmin|t0|times?|timestamps?",
+    "end": r"end|stop|to|tmax|xmax|t1",
+    "subset": r"split|set|subset",
+    "channel": r"channel|chan|side",
+}
+TOO_WIDE = "more cells than the header has; is a delimiter in the text unquoted?"
+
+Row = Mapping[str, tuple[str, str]]  # Each field that is filled in: its column and its value.
 
 
 def read_utterance_table(path: Path, options: CorpusOptions) -> Corpus:
     """Read rows of `audio,text,speaker,label` from CSV, TSV, xlsx or JSON Lines."""
-    corpus, found = Corpus(path), []
-    records = _json_records if _is_json(path) else _table_records
-    for where, record in records(path, options.encoding):
-        given = {str(key).lower(): str(x).strip() for key, x in record.items() if x is not None}
-        row = {
-            field: next((given[name] for name in names if given.get(name)), "")
-            for field, names in FIELDS.items()
-        }
-        with corpus.skipping(row["id"] or row["audio"] or where):
-            if "error" in given:
-                raise InputError(f"{where}: {given['error']}")
-            found.append(_from_row(row, find_file(row["audio"], path, where), where, options))
+    corpus = Corpus(path)
+    found = listed_utterances(path, options, corpus)
+    corpus.utterances = with_ids(found, recording_ids([u.audio for u in found], path.parent))
+    return corpus
 
-    recordings = recording_ids([utterance.audio for utterance in found], path.parent)
-    uses, seen = Counter(recordings), Counter[str]()
+
+def listed_utterances(path: Path, options: CorpusOptions, corpus: Corpus) -> list[Utterance]:
+    """A listing's rows, whose id and speaker may be empty. Faults are recorded in `corpus`."""
+    records = [(where, _cells(record)) for where, record in _records(path, options.encoding)]
+    columns = list(dict.fromkeys(column for _, cells in records for column in cells))
+    named = {field: [x for x in names if x in columns] for field, names in FIELDS.items()}
+    if named["end"] and "onset" in columns:  # Beside an onset, an offset is an end.
+        named["start"] = ["onset"]
+    elif {"onset", "offset"} <= set(columns):
+        named |= {"start": ["onset"], "end": ["offset"]}
+    if not named["start"]:  # Then it is only the recording's length.
+        named["duration"] = []
+    _explain(path, columns, named, corpus)
+
+    found, odd = [], dict[str, set[str]]()
+    for where, cells in records:
+        row = {
+            field: (column, cells[column])
+            for field, own in named.items()
+            for column in reversed(own)
+            if cells.get(column)
+        }
+        with corpus.skipping(_value(row, "id") or _value(row, "audio") or where):
+            if TOO_WIDE in cells:
+                raise InputError(f"{where}: {TOO_WIDE}")
+            found.append(
+                _from_row(row, find_file(_value(row, "audio"), path, where), where, options)
+            )
+            for field in ("subset", "channel"):
+                if field in row and getattr(found[-1], field) is None:
+                    odd.setdefault(field, set()).add(repr(_value(row, field)))
+    for field, values in odd.items():
+        corpus.warn(path, f"{name_some(sorted(values))} is not understood as a {field}")
+    return found
+
+
+def with_ids(found: Sequence[Utterance], recordings: Sequence[str]) -> list[Utterance]:
+    """An utterance without an id takes its recording's, with a number if there are several."""
+    uses, seen, named = Counter(recordings), Counter[str](), []
     for utterance, recording in zip(found, recordings, strict=True):
         seen[recording] += 1
         name = f"{recording}-{seen[recording]:04d}" if uses[recording] > 1 else recording
         name, whole = utterance.id or name, uses[recording] == 1 and not utterance.start
         speaker = utterance.speaker or recording
-        corpus.utterances.append(
+        named.append(
             replace(utterance, id=name, speaker=speaker, recording=name if whole else recording)
         )
-    return corpus
+    return named
 
 
-def _from_row(row: Mapping[str, str], audio: Path, where: str, options: CorpusOptions) -> Utterance:
-    start = parse_number(row["start"].replace(",", ".") or "0", ".")
-    end = parse_number(row["end"].replace(",", "."), ".") if row["end"] else math.inf
+def has_audio_column(head: str) -> bool:
+    """Whether the start of a text file is that of a table of utterances."""
+    cells = (cell for line in head.split("\n")[:5] for cell in re.split(r"[,;\t|{:]", line))
+    is_table = bool(re.search(r"[,;\t|{]", head))
+    return is_table and any(cell.strip(' "\r').lower() in FIELDS["audio"] for cell in cells)
+
+
+def _value(row: Row, field: str) -> str:
+    return row[field][1] if field in row else ""
+
+
+def _cells(record: Mapping[str, object]) -> dict[str, str]:
+    """Under names such as `start_time_s` for `Start time (s)`."""
+    cells = {}
+    for key, value in record.items():
+        value = value.get("path") if isinstance(value, dict) else value  # Hugging Face's audio.
+        name = key if key == TOO_WIDE else "_".join(re.findall(r"[^\W_]+", key.lower()))
+        cells[name] = "" if value is None else str(value).strip()
+    return cells
+
+
+def _explain(
+    path: Path, columns: Sequence[str], named: Mapping[str, Sequence[str]], corpus: Corpus
+) -> None:
+    read = {column: field for field, own in named.items() for column in own}
+    unread = [column for column in columns if column and column not in (*read, TOO_WIDE)]
+    parts = [f"{column} is the {field}" for column, field in read.items() if column != field]
+    parts += [f"not read: {name_some(unread, 20)}"] * bool(unread)
+    if parts:
+        corpus.explain(path, "; ".join(parts))
+    for field, pattern in TELLING_WORDS.items():
+        for column in () if named[field] else unread:
+            if any(re.fullmatch(pattern, word) for word in column.split("_")):
+                advice = f"if it gives the {field}" + " in seconds" * (field in TIME_FIELDS)
+                corpus.warn(path, f"the column {column} is not read; {advice}, name it `{field}`")
+
+
+def _from_row(row: Row, audio: Path, where: str, options: CorpusOptions) -> Utterance:
+    start = _seconds(*row["start"]) if "start" in row else 0.0
+    end = round(start + _seconds(*row["duration"]), 7) if "duration" in row else math.inf
+    end = _seconds(*row["end"]) if "end" in row else end
     if not 0 <= start < end:
         raise InputError(f"{where}: start and end must be seconds, in rising order")
     return Utterance(
-        row["id"],
+        _value(row, "id"),
         audio,
-        clean_name(row["speaker"]),
-        row["gender"].lower()[:1] or None,
-        SUBSETS.get(row["subset"].lower()),
-        text=row["text"] or None,
+        clean_name(_value(row, "speaker")),
+        _value(row, "gender").lower()[:1] or None,
+        subset_named(_value(row, "subset")),
+        text=_value(row, "text") or None,
         start=start,
-        end=end if row["end"] else None,
-        channel=options.channel,
-        label=clean_name(row["label"]) or None,
+        end=end if end < math.inf else None,
+        channel=parse_channel(_value(row, "channel"))
+        if options.channel is None
+        else options.channel,
+        label=clean_name(_value(row, "label")) or None,
     )
+
+
+def _seconds(column: str, value: str) -> float:
+    """From seconds, a clock's `1:02.5`, or milliseconds in a column that says so."""
+    parts = [parse_number(part, ".") for part in value.replace(",", ".").split(":", 2)]
+    total = sum(part * 60**power for power, part in enumerate(reversed(parts)))
+    return total / 1000 if column.endswith("_ms") else total
+
+
+def _records(path: Path, encoding: str | None) -> Iterator[Record]:
+    if is_json(path):
+        return json_records(path, encoding)
+    if path.name.lower().endswith(".trans.txt"):
+        return _headless_records(path, read_text(path, encoding), None)
+    if path.suffix.lower() in (".csv", ".txt"):
+        text = read_text(path, encoding)
+        if "|" in text.lstrip().partition("\n")[0] and not has_audio_column(text[:2000]):
+            return _headless_records(path, text, "|")
+    return _table_records(path, encoding)
+
+
+def _headless_records(path: Path, text: str, mark: str | None) -> Iterator[Record]:
+    """LibriSpeech's lines of `id text`, or LJSpeech's of `id|text|text as spoken`."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if line.strip():
+            name, *texts = line.split(mark) if mark else line.split(None, 1)
+            speaker = path.parent.name if mark else name.partition("-")[0]
+            spoken = next((x for x in reversed(texts) if x.strip()), "")
+            yield f"{path}, line {number}", {"audio": name, "speaker": speaker, "text": spoken}
 
 
 def _table_records(path: Path, encoding: str | None) -> Iterator[Record]:
@@ -93,107 +206,9 @@ def _table_records(path: Path, encoding: str | None) -> Iterator[Record]:
             names = header if set(header) & set(FIELDS["audio"]) else None
             continue
         record = dict(zip(names, cells, strict=False))
-        if filled_width(cells) > len(names):
-            record["error"] = "more cells than the header has; is a delimiter in the text unquoted?"
-        yield f"{path}, line {line}", record
+        yield (
+            f"{path}, line {line}",
+            record | ({TOO_WIDE: ""} if filled_width(cells) > len(names) else {}),
+        )
     if names is None:
         raise InputError(f"{path} is not a corpus: a table needs a header with an `audio` column")
-
-
-def _is_json(path: Path) -> bool:
-    return bool({".json", ".jsonl", ".ndjson"} & {suffix.lower() for suffix in path.suffixes})
-
-
-def _json_records(path: Path, encoding: str | None) -> Iterator[Record]:
-    text, line = read_text(path, encoding), 0
-    try:
-        if text.lstrip().startswith("["):
-            items = [(f"{path}, item {n}", x) for n, x in enumerate(json.loads(text), 1)]
-        else:
-            items = []
-            for line, content in enumerate(text.split("\n")):
-                if content.strip():
-                    items.append((f"{path}, line {line + 1}", json.loads(content)))
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {line + error.lineno}: not JSON: {error.msg}") from None
-    except (ValueError, RecursionError):
-        raise InputError(f"{path}, line {line + 1}: a value is too long or too deep") from None
-    for where, item in items:
-        if not isinstance(item, dict):
-            raise InputError(f"{where}: expected an object")
-        yield where, item
-
-
-def is_lhotse(path: Path) -> bool:
-    """Whether `path` is a manifest of cuts, recordings or supervisions, or a folder with some."""
-    if path.is_dir():
-        return bool(_manifests(path, "cuts") or _manifests(path, "recordings"))
-    first = next(_json_records(path, None), ("", {}))[1] if _is_json(path) else {}
-    return bool({"supervisions", "sources", "recording_id"} & first.keys())
-
-
-def _manifests(folder: Path, kind: str) -> list[Path]:
-    return sorted(path for path in folder.glob(f"*{kind}*") if _is_json(path) and path.is_file())
-
-
-def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
-    """Read an utterance per supervision, and one per recording or cut that has none."""
-    if path.is_dir():
-        files = _manifests(path, "cuts")
-        files = files or _manifests(path, "recordings") + _manifests(path, "supervisions")
-    else:
-        kinds = ("recordings", "supervisions")
-        twins = (path.with_name(path.name.replace(a, b)) for a, b in (kinds, kinds[::-1]))
-        files = [file for file in dict.fromkeys((path, *twins)) if file.is_file()]
-    records = [
-        (file, *record) for file in files for record in _json_records(file, options.encoding)
-    ]
-    recordings = {item.get("id"): item for _, _, item in records if "sources" in item}
-    supervised = {item.get("recording_id") for _, _, item in records}
-
-    corpus = Corpus(path)
-    for file, where, item in records:
-        if "supervisions" in item:
-            parts = item["supervisions"] or [{**item, "start": 0.0}]
-            recording, origin = item.get("recording"), item.get("start", 0.0)
-        else:
-            parts = [] if "sources" in item and item.get("id") in supervised else [item]
-            recording, origin = recordings.get(item.get("recording_id", item.get("id"))), 0.0
-        for part in parts:
-            with corpus.skipping(str(part.get("id", where))):
-                try:
-                    utterance = _supervision(part, recording, origin, file, where, options)
-                except (KeyError, TypeError, ValueError, StopIteration) as error:
-                    problem = error if isinstance(error, InputError) else f"{where}: {error!r}"
-                    raise InputError(str(problem)) from None
-                corpus.utterances.append(utterance)
-    return corpus
-
-
-def _supervision(
-    part: Any, recording: Any, origin: float, file: Path, where: str, options: CorpusOptions
-) -> Utterance:
-    if not recording:
-        raise InputError(f"{where}: its recording is not in the manifests")
-    if recording.get("transforms"):
-        raise InputError(f"{where}: transforms are not applied; save the audio first")
-    channel = part.get("channel")
-    channel = channel[0] if isinstance(channel, list) and len(channel) == 1 else channel
-    single = isinstance(channel, int)
-    source = next(s for s in recording["sources"] if not single or channel in s["channels"])
-    if source["type"] == "command":
-        audio = piped_file(source["source"], options.allow_pipes, where)
-    else:
-        audio = find_file(source["source"], file, where)
-    start = origin + part.get("start", 0.0)
-    return Utterance(
-        str(part["id"]),
-        audio,
-        str(part.get("speaker") or recording["id"]),
-        str(part.get("gender") or "").lower()[:1] or None,
-        text=part.get("text") or None,
-        start=max(0.0, start),
-        end=start + part["duration"],
-        channel=source["channels"].index(channel) if single else options.channel,
-        recording=str(recording["id"]),
-    )

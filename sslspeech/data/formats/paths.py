@@ -1,28 +1,38 @@
-"""Finding the file that a listing points to."""
+"""Finding a corpus's files, and naming its recordings."""
 
 import hashlib
+import os
 import subprocess
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 from sslspeech.errors import InputError
 from sslspeech.runtime.files import cache_folder, staged
 
+AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
+AUDIO_ENDINGS = ("", ".wav", ".flac", ".mp3")
+
 
 def find_file(name: str, listing: Path, where: str) -> Path:
-    """`name`, relative to the listing's folder, that folder's parent, or the working directory."""
+    """`name`, relative to the listing's folder, that folder's parent, or the working directory.
+
+    Failing that, it is looked for in the usual subfolders, and with the usual suffixes.
+    """
+    folder = listing.parent
+    bases = (folder, folder.parent, Path.cwd(), *(folder / own for own in AUDIO_FOLDERS))
     spellings: Iterable[str] = dict.fromkeys(
         unicodedata.normalize(form, text)
         for text in (name, name.replace("\\", "/"))
         for form in ("NFC", "NFD")
     )
-    for spelling in spellings:
-        for base in (listing.parent, listing.parent.parent, Path.cwd()):
-            with suppress(OSError, RuntimeError):  # Too long for a name, or no such user's home.
-                if (found := base / Path(spelling).expanduser()).is_file():
-                    return found
+    for suffix, base, spelling in product(AUDIO_ENDINGS, bases, spellings):
+        with suppress(OSError, RuntimeError):  # Too long for a name, or no such user's home.
+            if (found := base / Path(spelling + suffix).expanduser()).is_file():
+                return found
     raise InputError(f"{where}: there is no file {name!r}")
 
 
@@ -42,3 +52,28 @@ def piped_file(command: str, allowed: bool, where: str) -> Path:
         with staged(path) as draft:
             draft.write_bytes(result.stdout)
     return path
+
+
+def walk(root: Path) -> list[Path]:
+    """Every file under `root`, in order, following links once and skipping hidden folders."""
+    files, visited = [], set()
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        real = Path(folder).resolve()
+        subfolders[:] = [] if real in visited else sorted(x for x in subfolders if x[0] != ".")
+        if real not in visited:
+            files += [Path(folder, name) for name in names]
+        visited.add(real)
+    return sorted(files)
+
+
+def recording_ids(recordings: Sequence[Path], root: Path) -> list[str]:
+    """Each recording's stem; where that is shared, its relative path; then also its suffix."""
+    distinct = list(dict.fromkeys(recordings))
+    forms = [
+        (relative.stem, relative.with_suffix("").as_posix(), relative.as_posix())
+        for relative in (Path(os.path.relpath(audio, root)) for audio in distinct)
+    ]
+    uses = [Counter(form[level] for form in forms) for level in range(3)]
+    ids = [next(x for x, n in zip(form, uses, strict=True) if n[x] == 1) for form in forms]
+    by_path = dict(zip(distinct, ids, strict=True))
+    return [unicodedata.normalize("NFC", by_path[audio]) for audio in recordings]

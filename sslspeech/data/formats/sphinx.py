@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sslspeech.data.audio import is_audio
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
-from sslspeech.data.formats.folders import walk
+from sslspeech.data.formats.paths import walk
 from sslspeech.data.text import read_text
 
 

@@ -16,6 +16,8 @@ from sslspeech.errors import InputError
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 SNIFFED_LINES = 200
+QUOTED = re.compile(r' *"(?:[^"]|"")*" *')
+FILE_NAME = re.compile(r".*\w\.(?:wav|flac|mp[34]|ogg|opus|m4a|sph|npy)", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -59,6 +61,8 @@ def read_grid(path: Path, encoding: str | None = None, known: Collection[str] = 
         lines[0], delimiter = "", declared[1]
     else:
         delimiter = _delimiter_of_header(lines, known) or _sniff_delimiter(path, lines)
+    if known:
+        lines = list(_with_stray_quotes_escaped(lines, delimiter, known))
     return CellGrid(_without_margin(_split(path, lines, delimiter)), delimiter)
 
 
@@ -88,6 +92,40 @@ def _split(path: Path, lines: list[str], delimiter: str, quote: str = '"') -> It
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}") from None
+
+
+def _with_stray_quotes_escaped(
+    lines: list[str], delimiter: str, known: Collection[str]
+) -> Iterator[str]:
+    """Under a known header, a quotation mark that would swallow cells or rows is only text."""
+
+    def is_row(line: str) -> bool:
+        cells = line.split(delimiter)
+        names_a_file = any(FILE_NAME.fullmatch(cell.strip(' "')) for cell in cells)
+        return len(cells) >= width if delimiter == "\t" and not names_a_file else names_a_file
+
+    mark = re.escape(delimiter)
+    cell = rf'(?: *"(?:[^"]|"")*"(?!")[^{mark}]*|(?! *")[^{mark}]*)'
+    closed = re.compile(rf"{cell}(?:{mark}{cell})*").fullmatch
+    width, inside = 0, False
+    for at, line in enumerate(lines):
+        cells = line.split(delimiter)
+        if not width:
+            width = len(cells) * any(x.strip(' "').lower() in known for x in cells)
+        elif inside:
+            inside = not closed(f'"{line}')
+        elif '"' in line:
+            following = next((x for x in lines[at + 1 : at + 20] if x.strip()), None)
+            is_stray = following is None or is_row(following)
+            if (delimiter == "\t" and len(cells) == width) if closed(line) else is_stray:
+                line = delimiter.join(x if QUOTED.fullmatch(x) else _quoted(x) for x in cells)
+            else:
+                inside = not closed(line)
+        yield line
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"'
 
 
 def _delimiter_of_header(lines: list[str], known: Collection[str]) -> str | None:

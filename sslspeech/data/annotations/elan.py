@@ -1,0 +1,115 @@
+"""ELAN's `.eaf`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from urllib.parse import unquote
+from xml.etree.ElementTree import Element
+
+from sslspeech.data.annotations.safe_xml import parse_xml
+from sslspeech.data.annotations.tiers import Annotation, Tier, checked_segment, in_order
+from sslspeech.data.audio import is_audio, is_container
+from sslspeech.data.corpus import Segment
+from sslspeech.data.tables.labels import clean_name
+from sslspeech.data.tables.numbers import parse_number
+from sslspeech.errors import InputError
+
+Times = tuple[float, float]
+
+
+def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
+    """Its tiers, parents first, with times in `audio`. Subdivisions share their parent's time."""
+    root = parse_xml(path, text)
+    if root.tag != "ANNOTATION_DOCUMENT":
+        raise InputError(f"{path} is not an ELAN file")
+    media = {
+        unquote(url): parse_number(item.get("TIME_ORIGIN", "0"), ".")
+        for item in root.iter("MEDIA_DESCRIPTOR")
+        for key in ("RELATIVE_MEDIA_URL", "MEDIA_URL")
+        if (url := item.get(key))
+    }
+    origin = _origin(media, audio)
+    slots = {
+        slot.get("TIME_SLOT_ID", ""): (origin + parse_number(value, ".")) / 1000
+        for slot in root.iter("TIME_SLOT")
+        if (value := slot.get("TIME_VALUE"))
+    }
+    tiers, times, untimed = dict[str, Tier](), dict[str, Times](), list[str]()
+    for element in _parents_first(path, root):
+        name, parent = element.get("TIER_ID", ""), tiers.get(element.get("PARENT_REF", ""))
+        shared = _time_aligned(element, slots, times) | _time_references(element, times)
+        segments = list[Segment]()
+        for item in element.iterfind("ANNOTATION/*"):
+            key, label = item.get("ANNOTATION_ID", ""), item.findtext("ANNOTATION_VALUE", "")
+            if key in times:
+                segments.append(checked_segment(f"{path}, annotation {key}", *times[key], label))
+            elif label.strip():
+                untimed.append(f"annotation {key} of the tier {name!r} has no time")
+        tiers[name] = Tier(
+            clean_name(name),
+            in_order(segments),
+            clean_name(element.get("PARTICIPANT", "")) or (parent.speaker if parent else None),
+            parent.name if parent else None,
+            element.get("LINGUISTIC_TYPE_REF"),
+            estimated=shared or bool(parent and parent.estimated),
+        )
+    return Annotation(list(tiers.values()), list(media), untimed)
+
+
+def _origin(media: Mapping[str, float], audio: Path | None) -> float:
+    """The millisecond of `audio` at which ELAN's time starts."""
+    origins = {Path(url.replace("\\", "/")): origin for url, origin in media.items()}
+    named = (x for x in origins if audio and x.name.lower() == audio.name.lower())
+    sounds = (x for x in origins if is_audio(x) and not is_container(x))
+    return origins.get(next(named, None) or next(sounds, Path()), 0.0)
+
+
+def _parents_first(path: Path, root: Element) -> list[Element]:
+    waiting, ordered = root.findall("TIER"), list[Element]()
+    while waiting:
+        names = {tier.get("TIER_ID", "") for tier in waiting}
+        ready = next((tier for tier in waiting if tier.get("PARENT_REF") not in names), None)
+        if ready is None:
+            raise InputError(f"{path}: the tier {min(names)!r} depends on itself")
+        waiting.remove(ready)
+        ordered.append(ready)
+    return ordered
+
+
+def _time_aligned(tier: Element, slots: dict[str, float], times: dict[str, Times]) -> bool:
+    """Add the times of annotations with slots. Returns whether any slot's time was estimated."""
+    items = tier.findall("ANNOTATION/ALIGNABLE_ANNOTATION")
+    ends = [(x.get("TIME_SLOT_REF1", ""), x.get("TIME_SLOT_REF2", "")) for x in items]
+    following, estimated = dict(ends), False
+    for first in [start for start, end in ends if start in slots and end not in slots]:
+        chain = [following[first]]
+        while chain[-1] not in slots and chain[-1] in following and len(chain) <= len(ends):
+            chain.append(following[chain[-1]])
+        if chain[-1] in slots:
+            step, estimated = (slots[chain[-1]] - slots[first]) / len(chain), True
+            slots |= {slot: slots[first] + n * step for n, slot in enumerate(chain[:-1], 1)}
+    for item, (start, end) in zip(items, ends, strict=True):
+        if start in slots and end in slots:
+            times[item.get("ANNOTATION_ID", "")] = slots[start], slots[end]
+    return estimated
+
+
+def _time_references(tier: Element, times: dict[str, Times]) -> bool:
+    """Add the times of annotations that refer to others. Returns whether any share one."""
+    children: dict[str, list[Element]] = {}
+    for item in tier.iterfind("ANNOTATION/REF_ANNOTATION"):
+        children.setdefault(item.get("ANNOTATION_REF", ""), []).append(item)
+    for parent in children.keys() & times.keys():
+        (start, end), keys = times[parent], _linked_order(children[parent])
+        edges = [start + (end - start) * n / len(keys) for n in range(len(keys))] + [end]
+        times |= {key: (edges[n], edges[n + 1]) for n, key in enumerate(keys)}
+    return any(len(own) > 1 for own in children.values())
+
+
+def _linked_order(items: list[Element]) -> list[str]:
+    """Their ids, as each names the one before it; failing that, as the file has them."""
+    after = {item.get("PREVIOUS_ANNOTATION"): item.get("ANNOTATION_ID", "") for item in items}
+    keys, key = [], after.pop(None, None)
+    while key is not None:
+        keys.append(key)
+        key = after.pop(key, None)
+    return keys if len(keys) == len(items) else [x.get("ANNOTATION_ID", "") for x in items]

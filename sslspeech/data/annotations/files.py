@@ -1,0 +1,48 @@
+"""Recognizing the format of a transcript file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from sslspeech.data.annotations.chat import parse_chat
+from sslspeech.data.annotations.elan import parse_elan
+from sslspeech.data.annotations.labels import parse_labels
+from sslspeech.data.annotations.subtitles import TIMING, parse_subtitles
+from sslspeech.data.annotations.textgrid import parse_textgrid
+from sslspeech.data.annotations.tiers import Annotation, Tier, with_unique_names
+from sslspeech.data.annotations.transcriber import parse_transcriber
+from sslspeech.data.text import read_text
+
+PLAIN_SUFFIXES = (".txt", ".lab")
+# Of several files beside one recording, the first of these is read.
+SUFFIXES = (*PLAIN_SUFFIXES, ".textgrid", ".eaf", ".trs", ".cha", ".vtt", ".srt")
+
+
+def read_transcript(
+    path: Path, encoding: str | None = None, audio: Path | None = None
+) -> Annotation | str:
+    """A file's tiers, or its text if it has no times. Some formats' times depend on `audio`."""
+    found = _parse(path, text := read_text(path, encoding), audio)
+    return replace(found, tiers=with_unique_names(found.tiers)) if found else text.strip()
+
+
+def read_tiers(path: Path, encoding: str | None = None, audio: Path | None = None) -> list[Tier]:
+    """Every tier of a file, in order; none if it is plain text."""
+    found = read_transcript(path, encoding, audio)
+    return [] if isinstance(found, str) else list(found.tiers)
+
+
+def _parse(path: Path, text: str, audio: Path | None) -> Annotation | None:
+    """By content, or else by name."""
+    suffix, head = path.suffix.lower(), text[:2000].lstrip()
+    is_xml = head.startswith(("<?xml", "<!DOCTYPE"))
+    if head.startswith('File type = "ooText') or suffix == ".textgrid":
+        return parse_textgrid(path, text)
+    if (is_xml and "<ANNOTATION_DOCUMENT" in head) or suffix == ".eaf":
+        return parse_elan(path, text, audio)
+    if (is_xml and "<Trans" in head) or suffix == ".trs":
+        return parse_transcriber(path, text)
+    if head.startswith(("@UTF8", "@Begin")) or suffix == ".cha":
+        return parse_chat(path, text, audio)
+    if any(map(TIMING.fullmatch, head.split("\n")[:8])) or suffix in (".srt", ".vtt"):
+        return parse_subtitles(path, text)
+    return parse_labels(path, text, audio)

@@ -1,0 +1,95 @@
+"""Lines of timed labels, as Audacity, HTK, WaveSurfer and Festival write them."""
+
+import re
+from pathlib import Path
+
+from sslspeech.data.annotations.tiers import Annotation, Tier, checked_segment, in_order
+from sslspeech.data.audio import audio_info
+from sslspeech.data.corpus import OVERSHOOT
+from sslspeech.data.formats.segments import parse_festival_lab
+from sslspeech.errors import InputError
+
+_NUMBER = r"\d{1,15}(?:[.,]\d+)?(?:e[-+]?\d\d?)?"
+TIMES_FIRST = re.compile(rf"\s*(?P<start>{_NUMBER})\s+(?P<end>{_NUMBER})(?P<label>\s.*|)")
+TIMES_LAST = re.compile(r"\s*(?P<label>\S+)\s+(?P<start>\d+\.\d+|0)\s+(?P<end>\d+\.\d+)\s*")
+FESTIVAL = re.compile(r"^\s*#\s*\n\s*\d+[.,]\d+\s+-?\d+\s+\S", re.MULTILINE)
+# After a phone, HTK may write its score, and then the word that starts there with its own.
+HTK_FIELDS = re.compile(r"(\S+)(?:\s+-?\d+\.\d+(?:\s+(\S+)(?:\s+-?\d+\.\d+)?)?)?")
+HTK_UNIT = 1e-7
+NAME = "labels"
+LEAST_SHARE = 0.1  # Of its recording, that a lone line must cover for its numbers to be times.
+
+Line = tuple[str, float, float, str]  # Where it stands, its start, its end and its label.
+
+
+def parse_labels(path: Path, text: str, audio: Path | None = None) -> Annotation | None:
+    """None if the text is a plain transcript, even one that starts with numbers.
+
+    Whole numbers count seconds, milliseconds, samples or 100 ns: the first that fit `audio`.
+    """
+    if FESTIVAL.search(text):
+        return Annotation([Tier(NAME, parse_festival_lab(path, text))])
+    # Audacity starts a label's range of frequencies with a backslash.
+    numbered = [(n, x) for n, x in enumerate(text.split("\n"), 1) if x.strip() not in ("", ".")]
+    numbered = [(number, line) for number, line in numbered if not line.startswith("\\")]
+    for pattern in (TIMES_FIRST, TIMES_LAST):
+        matches = {number: pattern.fullmatch(line) for number, line in numbered}
+        timed = {number: match for number, match in matches.items() if match}
+        if 2 * len(timed) > len(matches):
+            break
+    else:
+        return None
+    lines = [
+        (f"{path}, line {number}", _number(x["start"]), _number(x["end"]), x["label"].strip())
+        for number, x in timed.items()
+    ]
+    whole = all((x["start"] + x["end"]).isdigit() for x in timed.values())
+    unit = _unit(lines, whole, all("\t" in x[0] for x in timed.values()), audio)
+    if unit is None:
+        return None
+    if untimed := sorted(matches.keys() - timed.keys()):
+        raise InputError(f"{path}, line {untimed[0]}: expected `start end label`, as on the others")
+    lines = [(x, round(a * unit, 7), round(b * unit, 7), label) for x, a, b, label in lines]
+    if unit == HTK_UNIT and all(HTK_FIELDS.fullmatch(line[3]) for line in lines):
+        return _htk_tiers(lines)
+    spans = in_order(checked_segment(*line) for line in lines if line[1] != line[2])
+    points = [where for where, start, end, label in lines if start == end and label]
+    omissions = [f"{x.rpartition(', ')[2]} labels a point, not a stretch of time" for x in points]
+    return Annotation([Tier(NAME, spans)], omissions=omissions)
+
+
+def _number(field: str) -> float:
+    return float(field.replace(",", "."))
+
+
+def _unit(lines: list[Line], whole: bool, tabbed: bool, audio: Path | None) -> float | None:
+    """The seconds in one unit of the numbers, or None if they are words."""
+    last, covered = max(line[2] for line in lines), sum(end - start for _, start, end, _ in lines)
+    rising = 2 * sum(start <= end for _, start, end, _ in lines) > len(lines)
+    if not rising or not (tabbed or all(label for *_, label in lines) or len(lines) > 1):
+        return None
+    if not whole:
+        return 1.0 if tabbed or len(lines) > 1 or lines[0][1] == 0 else None
+    if not tabbed and last < 1000:
+        return None
+    if audio is None:
+        return HTK_UNIT if last > 1e5 else 1.0
+    rate, duration = audio_info(audio)
+    fitting = (unit for unit in (1.0, 1e-3, 1 / rate) if last * unit <= duration + OVERSHOOT)
+    unit = next(fitting, HTK_UNIT if last > 1e5 else 1.0)
+    return unit if tabbed or len(lines) > 1 or covered * unit >= LEAST_SHARE * duration else None
+
+
+def _htk_tiers(lines: list[Line]) -> Annotation:
+    labels, words = list[Line](), list[Line]()
+    for where, start, end, fields in lines:
+        label, word = next(HTK_FIELDS.finditer(fields)).groups()
+        labels.append((where, start, end, label.strip('"')))
+        if word:
+            words.append((where, start, end, word.strip('"')))
+        elif words and label not in ("sil", "sp"):
+            words[-1] = (*words[-1][:2], end, words[-1][3])
+    named = {"words": words, "phones": labels} if words else {NAME: labels}
+    return Annotation(
+        [Tier(name, in_order(checked_segment(*x) for x in own)) for name, own in named.items()]
+    )

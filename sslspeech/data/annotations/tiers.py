@@ -1,0 +1,83 @@
+"""What every format of annotation is read into."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+from sslspeech.data.corpus import Segment
+from sslspeech.data.tables.labels import clean_name
+from sslspeech.errors import InputError
+
+UNNAMED = "text"  # The tier of speech whose speaker a file does not name.
+
+
+@dataclass(frozen=True)
+class Tier:
+    """Segments in order, in seconds of the recording. A blank one has no label.
+
+    Attributes:
+        speaker: Where the format names one apart from the tier's name.
+        parent: The name of the tier that it depends on.
+        kind: ELAN's linguistic type.
+        points: Each segment ends where it starts.
+        estimated: The times within a parent's segment are only equal shares of it.
+    """
+
+    name: str
+    segments: tuple[Segment, ...]
+    speaker: str | None = None
+    parent: str | None = None
+    kind: str | None = None
+    points: bool = False
+    estimated: bool = False
+
+    @property
+    def labeled(self) -> tuple[Segment, ...]:
+        """The segments that are not blank."""
+        return tuple(segment for segment in self.segments if segment.label)
+
+
+@dataclass(frozen=True)
+class Annotation:
+    """A file's tiers.
+
+    Attributes:
+        media: The recordings that it names, as it spells them.
+        omissions: What it holds that could not be put on a tier.
+    """
+
+    tiers: Sequence[Tier]
+    media: Sequence[str] = ()
+    omissions: Sequence[str] = ()
+
+
+def checked_segment(where: str, start: float, end: float, label: str) -> Segment:
+    """With its label tidied. `where` names the file and the line."""
+    if not -math.inf < start <= end < math.inf:
+        raise InputError(f"{where}: the times are not numbers in rising order")
+    return Segment(start, end, clean_name(label) or None)
+
+
+def speaker_tiers(turns: Iterable[tuple[str | None, Segment]]) -> list[Tier]:
+    """A tier for each speaker, in the order in which they first speak."""
+    spoken: dict[str | None, list[Segment]] = {}
+    for speaker, segment in turns:
+        if segment.label:
+            spoken.setdefault(speaker, []).append(segment)
+    return [Tier(name or UNNAMED, in_order(own), name) for name, own in spoken.items()]
+
+
+def in_order(segments: Iterable[Segment]) -> tuple[Segment, ...]:
+    """By their starts."""
+    return tuple(sorted(segments, key=lambda segment: segment.start))
+
+
+def with_unique_names(tiers: Iterable[Tier]) -> list[Tier]:
+    """A second tier named `words` becomes `words (2)`."""
+    named: dict[str, Tier] = {}
+    for tier in tiers:
+        name, number = tier.name, 1
+        while name in named:
+            name = f"{tier.name} ({(number := number + 1)})"
+        named[name] = replace(tier, name=name)
+    return list(named.values())

@@ -1,0 +1,117 @@
+"""Dividing a recording into the utterances that its tiers transcribe."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Sequence
+from dataclasses import replace
+
+from sslspeech.data.annotations.roles import Layer, TierRoles
+from sslspeech.data.annotations.tiers import Tier
+from sslspeech.data.corpus import Segment, Utterance
+
+PHRASE_MARGIN = 0.25  # Seconds.
+
+
+def utterances_of(
+    recording: Utterance, tiers: Sequence[Tier], roles: TierRoles, join_words: bool
+) -> list[Utterance]:
+    """An utterance per transcribed segment; a recording with only one keeps its id."""
+    found = []
+    for layer in roles.transcripts:
+        segments = layer.segments
+        if layer.tier.estimated:
+            segments = _by_parent(layer, tiers)
+        elif layer.holds_words and join_words:
+            others = [x for other in roles.transcripts if other != layer for x in other.segments]
+            segments = _with_margins(_into_phrases(segments), others)
+        words, phones = (_timed_for(layer, own, roles) for own in (roles.words, roles.phones))
+        found += [
+            replace(
+                recording,
+                recording=recording.id,
+                speaker=roles.speaker_of(layer) or recording.speaker,
+                text=segment.label,
+                start=max(0.0, segment.start),
+                end=segment.end if segment.end < math.inf else None,
+                words=_within(words, segment),
+                phones=_within(phones, segment),
+                tier=layer.name,
+            )
+            for segment in segments
+        ]
+    found.sort(key=lambda utterance: utterance.start)
+    if len(found) > 1:
+        return [replace(u, id=f"{u.id}-{number:04d}") for number, u in enumerate(found, 1)]
+    return found or [recording]
+
+
+def with_times(recording: Utterance, roles: TierRoles) -> Utterance:
+    """A whole recording, with the words and phones that its tiers time."""
+    words, phones = (tuple(_by_middle(own)) for own in (roles.words, roles.phones))
+    return replace(recording, words=words, phones=phones)
+
+
+def _timed_for(transcript: Layer, layers: Sequence[Layer], roles: TierRoles) -> list[Segment]:
+    """The segments of the speaker's own tier of words or phones, or else of one that is shared."""
+    speakers = {layer.speaker for layer in roles.transcripts}
+    own = [layer for layer in layers if layer.speaker == transcript.speaker]
+    shared = (
+        x for x in layers if not (x.speaker in speakers or x.is_of_another_speaker(transcript))
+    )
+    return _by_middle(own or list(shared))
+
+
+def _middle(segment: Segment) -> float:
+    return (segment.start + segment.end) / 2
+
+
+def _by_middle(layers: Sequence[Layer]) -> list[Segment]:
+    return sorted((segment for layer in layers for segment in layer.segments), key=_middle)
+
+
+def _within(segments: Sequence[Segment], span: Segment) -> tuple[Segment, ...]:
+    """Those whose middle lies in `span`, timed from its start."""
+    first, last = (bisect_left(segments, edge, key=_middle) for edge in (span.start, span.end))
+    origin = max(0.0, span.start)
+    return tuple(
+        Segment(
+            round(max(x.start, origin) - origin, 7),
+            round(min(x.end, span.end) - origin, 7),
+            x.label,
+        )
+        for x in segments[first:last]
+    )
+
+
+def _by_parent(layer: Layer, tiers: Sequence[Tier]) -> list[Segment]:
+    """Join segments that have no times of their own into those of the tier that has."""
+    by_name, timed = {tier.name: tier for tier in tiers}, layer.tier
+    while timed.estimated and timed.parent:
+        timed = by_name[timed.parent]
+    parts = _by_middle([layer])
+    texts = ((x, " ".join(part.label or "" for part in _within(parts, x))) for x in timed.segments)
+    return [replace(segment, label=text) for segment, text in texts if text]
+
+
+def _into_phrases(words: Sequence[Segment]) -> list[Segment]:
+    """Join words that no long pause divides."""
+    phrases: list[list[Segment]] = []
+    for word in words:
+        if not phrases or word.start - phrases[-1][-1].end >= 2 * PHRASE_MARGIN:
+            phrases.append([])
+        phrases[-1].append(word)
+    return [Segment(x[0].start, x[-1].end, " ".join(w.label or "" for w in x)) for x in phrases]
+
+
+def _with_margins(phrases: Sequence[Segment], others: Sequence[Segment]) -> list[Segment]:
+    """Give each phrase some of the silence around it, but none of the speech of `others`."""
+    ends = sorted([0.0, *(other.end for other in others)])
+    starts = sorted([*(other.start for other in others), math.inf])
+    return [
+        Segment(
+            max(x.start - PHRASE_MARGIN, ends[max(0, bisect_left(ends, x.start + 1e-6) - 1)]),
+            min(x.end + PHRASE_MARGIN, starts[bisect_left(starts, x.end - 1e-6)]),
+            x.label,
+        )
+        for x in phrases
+    ]

@@ -1,0 +1,84 @@
+"""Lhotse's manifests of cuts, or of recordings and supervisions."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
+from sslspeech.data.formats.json_lines import is_json, json_records
+from sslspeech.data.formats.paths import find_file, piped_file
+from sslspeech.data.subsets import subsets_by_name
+from sslspeech.errors import InputError
+
+
+def is_lhotse(path: Path) -> bool:
+    """Whether `path` is a manifest of cuts, recordings or supervisions, or a folder with some."""
+    if path.is_dir():
+        return bool(_manifests(path, "cuts") or _manifests(path, "recordings"))
+    first = next(json_records(path, None), ("", {}))[1] if is_json(path) else {}
+    return bool({"supervisions", "sources", "recording_id"} & first.keys())
+
+
+def _manifests(folder: Path, kind: str) -> list[Path]:
+    return sorted(path for path in folder.glob(f"*{kind}*") if is_json(path) and path.is_file())
+
+
+def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
+    """Read an utterance per supervision, and one per recording or cut that has none."""
+    if path.is_dir():
+        files = _manifests(path, "cuts")
+        files = files or _manifests(path, "recordings") + _manifests(path, "supervisions")
+    else:
+        kinds = ("recordings", "supervisions")
+        twins = (path.with_name(path.name.replace(a, b)) for a, b in (kinds, kinds[::-1]))
+        files = [file for file in dict.fromkeys((path, *twins)) if file.is_file()]
+    records = [(file, *record) for file in files for record in json_records(file, options.encoding)]
+    recordings = {item.get("id"): item for _, _, item in records if "sources" in item}
+    supervised = {item.get("recording_id") for _, _, item in records}
+
+    corpus, subsets = Corpus(path), subsets_by_name(file.name for file in files)
+    for file, where, item in records:
+        if "supervisions" in item:
+            parts = item["supervisions"] or [{**item, "start": 0.0}]
+            recording, origin = item.get("recording"), item.get("start", 0.0)
+        else:
+            parts = [] if "sources" in item and item.get("id") in supervised else [item]
+            recording, origin = recordings.get(item.get("recording_id", item.get("id"))), 0.0
+        for part in parts:
+            with corpus.skipping(str(part.get("id", where))):
+                try:
+                    utterance = _supervision(part, recording, origin, file, where, options)
+                except (KeyError, TypeError, ValueError, StopIteration) as error:
+                    problem = error if isinstance(error, InputError) else f"{where}: {error!r}"
+                    raise InputError(str(problem)) from None
+                corpus.utterances.append(replace(utterance, subset=subsets.get(file.name)))
+    return corpus
+
+
+def _supervision(
+    part: Any, recording: Any, origin: float, file: Path, where: str, options: CorpusOptions
+) -> Utterance:
+    if not recording:
+        raise InputError(f"{where}: its recording is not in the manifests")
+    if recording.get("transforms"):
+        raise InputError(f"{where}: transforms are not applied; save the audio first")
+    channel = part.get("channel")
+    channel = channel[0] if isinstance(channel, list) and len(channel) == 1 else channel
+    single = isinstance(channel, int)
+    source = next(s for s in recording["sources"] if not single or channel in s["channels"])
+    if source["type"] == "command":
+        audio = piped_file(source["source"], options.allow_pipes, where)
+    else:
+        audio = find_file(source["source"], file, where)
+    start = origin + part.get("start", 0.0)
+    return Utterance(
+        str(part["id"]),
+        audio,
+        str(part.get("speaker") or recording["id"]),
+        str(part.get("gender") or "").lower()[:1] or None,
+        text=part.get("text") or None,
+        start=max(0.0, start),
+        end=start + part["duration"],
+        channel=source["channels"].index(channel) if single else options.channel,
+        recording=str(recording["id"]),
+    )
