@@ -1,71 +1,79 @@
-"""Where to cut a recording and its transcript, if they are too long to align in one piece."""
+"""Dividing a recording and its transcript into pieces that match, and stretches that do not."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-import torch
+from scipy.ndimage import uniform_filter1d
 
-from sslspeech.data.corpus import Utterance
-from sslspeech.errors import InputError
-from sslspeech.features.batches import FeatureSet
-from sslspeech.features.cutting import LONGEST_PIECE
-from sslspeech.features.projection import Projection
-from sslspeech.fsa import trellis
-from sslspeech.fsa.graphs import context
-from sslspeech.fsa.graphs.alignment import Alignment
-from sslspeech.fsa.graphs.arcs import SILENCE_WORD
-from sslspeech.fsa.graphs.expansion import expand
-from sslspeech.fsa.graphs.phone_graph import Lang
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.alignment.matching import Match
 
-LOOKAHEAD = 15.0
-MAX_WORDS_PER_SECOND = 8
-# Wide, so that the path survives a stretch where the transcript is wrong.
-WINDOW_BEAM = 3000.0
+MARGIN = 0.3  # Seconds of pause that a piece keeps at either end.
+SHORTEST_SPEECH = 0.2  # Seconds; less than this between two words is no mismatch.
+SPEECH_LEVEL = 75.0  # Of `Match.sound`, per second.
+SENTENCE_BONUS = 0.2  # In choosing where to cut, a sentence's end is worth this long a pause.
 
 
-def aligned_cuts(
-    features: FeatureSet,
-    utterance: Utterance,
-    words: Sequence[str],
-    lang: Lang,
-    projection: Projection,
-    hmm: HMM,
-) -> tuple[list[int], list[int]]:
-    """Frames at which to cut, and how many words come before each.
+class Stretch(NamedTuple):
+    """Frames `start` to `end`, and words `first` to `last`, both exclusive. Either may be empty."""
 
-    A window of audio is aligned to however many of the coming words it holds. Its end is least
-    sure, so the cut goes in the longest pause well before that, and the next window starts there.
-    """
-    rate = features.front_end.frame_rate
-    piece, window = round(LONGEST_PIECE * rate), round((LONGEST_PIECE + LOOKAHEAD) * rate)
-    if features.lengths[utterance.id] <= window:
-        return [], []
-    model, statics = HmmScorer(hmm), features.batch([utterance]).frames.to(hmm.device)
-    cuts, counts, frame, word = [], [], 0, 0
-    while statics.shape[1] - frame > window:
-        per_second = max(MAX_WORDS_PER_SECOND, 2 * len(words) * rate / statics.shape[1])
-        coming = words[word : word + round(per_second * window / rate)]
-        graph = expand(lang.transcript_graph(coming, open_ended=True), hmm.tree)
-        lengths = torch.tensor([window])
-        frames = projection(statics[:, frame : frame + window], lengths)
-        scores = model.label_scores(frames, lengths, [graph])
-        totals, path = trellis.viterbi([graph.fsa], scores, lengths, WINDOW_BEAM)
-        if not totals.isfinite().all():
-            raise InputError(f"the alignment is lost {frame / rate:.0f} s into {utterance.audio}")
-        found = Alignment.of_path(graph, path[0].cpu().numpy(), hmm.tree.roots.shape[1])
+    start: int
+    end: int
+    first: int
+    last: int
 
-        # Candidates: within a pause, by its length in the piece's second half, or at a word's end.
-        starts, ends = (x.clip(piece // 2, piece) for x in (found.edges[:-1], found.edges[1:]))
-        pauses = (found.words == SILENCE_WORD) * (ends - starts)
-        margin = hmm.tree.sizes[context.SILENCE]
-        if pauses.max() > 2 * margin:
-            phone = pauses.argmax()
-            cut, before = (starts[phone] + ends[phone]) // 2, phone
-        else:
-            phone = np.where(found.words > 0, abs(found.edges[1:] - piece), np.inf).argmin()
-            cut, before = found.edges[phone + 1], phone + 1
-        frame, word = frame + int(cut), word + int((found.words[:before] > SILENCE_WORD).sum())
-        cuts.append(frame)
-        counts.append(word)
-    return cuts, counts
+
+class Division(NamedTuple):
+    """The pieces to align, and the untranscribed speech and unspoken text between them."""
+
+    pieces: list[Stretch]
+    mismatches: list[Stretch]
+
+
+def divide(match: Match, breaks: np.ndarray, rate: float, longest: float, exact: bool) -> Division:
+    """Pieces of up to `longest` seconds. If the transcript is `exact`, they hold all its words."""
+    between = [Stretch(*x) for x in match.between_words().tolist()]
+    speech = [_speech_in(match.sound, x, rate) for x in between]
+    wrong = [i for i, x in enumerate(speech) if x.start < x.end or x.first < x.last]
+    room = np.array([(x.end - x.start) / rate + SENTENCE_BONUS * breaks[x.last] for x in between])
+    if exact:
+        room[wrong] = -np.inf
+        cuts = [speech[i] for i in _cuts(between, room, 0, len(between) - 1, longest * rate)]
+        edges = [(0, 0), *((x.start, x.first) for x in cuts), (len(match.sound), len(match.spans))]
+        return Division([Stretch(a, b, i, j) for (a, i), (b, j) in pairwise(edges)], [])
+
+    pieces, margin = [], round(MARGIN * rate)
+    for left, right in pairwise(sorted({0, *wrong, len(between) - 1})):
+        for a, b in pairwise([left, *_cuts(between, room, left, right, longest * rate), right]):
+            start = max(between[a].end - margin, speech[a].end)
+            end = min(between[b].start + margin, speech[b].start)
+            pieces.append(Stretch(start, end, between[a].last, between[b].first))
+    return Division(pieces, [speech[i] for i in wrong])
+
+
+def _speech_in(sound: np.ndarray, stretch: Stretch, rate: float) -> Stretch:
+    """Narrowed to its speech. Without any, it is narrowed to its middle."""
+    own, window = sound[stretch.start : stretch.end], max(1, round(SHORTEST_SPEECH * rate))
+    level = uniform_filter1d(own, window, mode="constant") * rate
+    speech = np.flatnonzero((level > SPEECH_LEVEL) & (own > 0))
+    if len(speech) < window:
+        middle = (stretch.start + stretch.end) // 2
+        return stretch._replace(start=middle, end=middle)
+    start, end = (stretch.start + speech[[0, -1]] + [0, 1]).tolist()
+    return stretch._replace(start=start, end=end)
+
+
+def _cuts(
+    between: Sequence[Stretch], room: np.ndarray, left: int, right: int, longest: float
+) -> Iterator[int]:
+    """The pauses at which to cut: each has the most `room` of those within reach of the last."""
+    while left + 1 < right and between[right].start - between[left].end > longest:
+        reach = left + 1
+        while reach + 1 < right and (
+            between[reach + 1].start - between[left].end <= longest or np.isinf(room[reach])
+        ):
+            reach += 1
+        left = reach - int(room[reach:left:-1].argmax())
+        if np.isfinite(room[left]):
+            yield left

@@ -11,8 +11,11 @@ import numpy as np
 import torch
 from typing_extensions import Self
 
-from sslspeech.alignment.forced import AlignedUtterance, align_features
+from sslspeech.alignment.boundaries import BoundaryModel
+from sslspeech.alignment.forced import align_texts
+from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.alignment.textgrids import write_textgrids
+from sslspeech.alignment.transcript import WrittenText
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.readers import read_speech
@@ -68,6 +71,7 @@ class Recognizer:
         loop: The triphone unigram that phones are searched with, in place of their n-gram model.
         members: The IPA phones that each phone stands for, where it is not named in IPA.
         for_search: Another recognizer of the same phones, which indexes are made with.
+        boundaries: What times aligned phones. Without it, they keep the best path's times.
     """
 
     KIND = "recognizer"
@@ -83,6 +87,7 @@ class Recognizer:
     loop: Triphones | None = None
     members: Members | None = None
     for_search: "Recognizer | None" = None
+    boundaries: BoundaryModel | None = None
     _grammars: dict[tuple[object, ...], Grammar] = field(default_factory=dict, repr=False)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> Self:
@@ -90,6 +95,8 @@ class Recognizer:
         self.engine = choose_engine(engine, torch.device(device))
         self.acoustic.to(device)
         self.pipeline.to(device)
+        if self.boundaries and self.boundaries.acoustic:
+            self.boundaries.acoustic.to(device)
         if self.for_search:
             self.for_search.to(device, engine)
         return self
@@ -143,7 +150,7 @@ class Recognizer:
         """Align every transcribed utterance. With `out_dir`, write a TextGrid per recording too."""
         corpus = read_speech(path, **options)
         features = self.pipeline(transcribed_part(corpus, self.lang))
-        found = self.align_features(features)
+        found = self.align_features(features, False)
         if not found:
             raise corpus.nothing_usable("transcribed speech")
         if out_dir is not None:
@@ -151,10 +158,13 @@ class Recognizer:
             write_textgrids(Path(out_dir), features, levels)
         return [found[u.id] for u in corpus.utterances if u.id in found]
 
-    def align_features(self, features: FeatureSet) -> dict[str, AlignedUtterance]:
+    def align_features(
+        self, features: FeatureSet, exact: bool = True
+    ) -> dict[str, AlignedUtterance]:
         """`align`, for features that the pipeline has made."""
-        words = {u.id: self.lang.lexicon.tokenize(u.text or "") for u in features.utterances}
-        return align_features(self.acoustic, features, words, self.lang)
+        tokens = self.lang.lexicon.tokens
+        texts = {u.id: WrittenText(u.text or "", tokens(u.text or "")) for u in features.utterances}
+        return align_texts(self.acoustic, features, texts, self.lang, self.boundaries, exact)
 
     def decode(
         self, features: FeatureSet, unit: str | None = None
@@ -216,6 +226,9 @@ class Recognizer:
             settings["for_search"] = inner.settings
             tensors |= inner.tensors_under("for_search")
             files |= inner.files
+        if self.boundaries:
+            settings["boundaries"], own = self.boundaries.stored()
+            tensors |= {f"boundaries.{key}": tensor.clone() for key, tensor in own.items()}
         if self.loop:
             tensors |= {f"loop.{key}": torch.tensor(x) for key, x in vars(self.loop).items()}
         return storage.StoredModel(self.KIND, settings, tensors, files)
@@ -229,7 +242,7 @@ class Recognizer:
             return {key: tensor.numpy() for key, tensor in with_prefix(tensors, prefix).items()}
 
         lms = {unit: NgramLM.from_arrays(x, arrays(unit)) for unit, x in settings["lms"].items()}
-        loop = arrays("loop")
+        loop, timing = arrays("loop"), settings.get("boundaries")
         return cls(
             FeaturePipeline.from_stored(
                 settings["listener"], with_prefix(tensors, "listener"), stored.files
@@ -247,6 +260,8 @@ class Recognizer:
             for_search=cls.from_stored(stored.inner("for_search"))
             if "for_search" in settings
             else None,
+            boundaries=timing
+            and BoundaryModel.from_stored(timing, with_prefix(tensors, "boundaries")),
         )
 
 

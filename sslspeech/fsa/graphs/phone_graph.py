@@ -123,11 +123,8 @@ class Lang:
             log.warning("%d unknown word(s) count as noise: %s", len(unknown), listed)
         return unknown
 
-    def transcript_graph(self, words: Sequence[str], open_ended: bool = False) -> PhoneGraph:
-        """`words` in order, with optional pauses. Word i is labelled i + 2; unknown ones are noise.
-
-        If `open_ended`, the graph may end after any word.
-        """
+    def transcript_graph(self, words: Sequence[str]) -> PhoneGraph:
+        """`words` with optional pauses. Word i has label i + 2; unknown ones are noise."""
         arcs, costs, states = [], [], len(words) + 1
         for index in range(len(words) + 1):
             arcs.append((index, index, PAUSE.symbols[0], SILENCE_WORD, index))
@@ -143,6 +140,6 @@ class Lang:
         table, weights = np.array(arcs, np.int64), np.zeros((len(arcs), 2))
         weights[:, COST] = costs
         finals = np.full(states, -np.inf)
-        finals[0 if open_ended else len(words) : len(words) + 1] = 0
+        finals[len(words)] = 0
         order = table[:, SOURCE].argsort(kind="stable")
         return PhoneGraph(table[order], weights[order], finals)

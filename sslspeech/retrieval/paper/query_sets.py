@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sslspeech.alignment.forced import AlignedUtterance
+from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.errors import InputError

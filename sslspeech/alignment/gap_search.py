@@ -1,0 +1,137 @@
+"""A Viterbi search along a chain of words, which may leave it and come back at any later word.
+
+Scores are relative to those of unknown speech, so a path gains nothing while it is in a gap. As in
+the local alignment of two texts, it pays to open and to close one, and a little per word passed.
+"""
+
+import numba
+import numpy as np
+
+from sslspeech.alignment.chain import PAUSE, Chain
+
+# How many of the chain's states are searched beyond the best path, and while nothing matches.
+NARROW, WIDE = 2_000, 200_000
+BEAM = 1500.0  # A path may have jumped to a repeated sentence, so those behind it are kept.
+LOST = 0.2  # Nothing matches if the best path gains less than this per frame of speech.
+NO_LINK = -1
+PREVIOUS, WORD, START, END = range(4)  # The columns of a link, which records a word on a path.
+
+
+class GapSearch:
+    """Takes a recording's scores a block at a time, and follows the best path with a band.
+
+    Args:
+        costs: [N + 1], of opening or closing a gap before each word, and after the last.
+        skip: The cost of each word that a gap passes over.
+    """
+
+    def __init__(self, chain: Chain, costs: np.ndarray, skip: float) -> None:
+        self.chain, self.costs, self.skip, self._reach = chain, costs, skip, WIDE
+        states, pauses = len(chain.columns), len(chain.pauses)
+        self._tokens = np.full(states, -np.inf), np.full(states, NO_LINK << 32)
+        self._gaps = np.full(pauses, -np.inf), np.full(pauses, NO_LINK)
+        self._links, self._used = np.empty((1024, 4), np.int32), 0
+        self._tokens[0][0], self._frame, self._span = 0.0, 0, (0, 0)
+        self._gaps[0][0] = -costs[0]
+
+    def advance(self, scores: np.ndarray) -> None:
+        """Consume the next frames, [T, columns]: some seconds of them."""
+        (first, last), pauses = self._span, self.chain.pauses
+        before = self._gaps[0][first : last + 1].copy()
+        leader, behind = (first + int(x.argmax()) for x in (before, before > before.max() - BEAM))
+        low = max(behind, self.chain.word_at(pauses[leader] - WIDE))
+        high = self.chain.word_at(pauses[leader] + self._reach)
+        self._tokens[0][pauses[high] + 1 : pauses[last] + 1] = -np.inf
+        self._links, self._used = _advance(
+            *(scores, self._frame, *self.chain, self.costs, self.skip, low, high),
+            *(*self._tokens, *self._gaps, self._links, self._used),
+        )
+        self._frame, self._span = self._frame + len(scores), (low, high)
+        gain = self._gaps[0][low : high + 1].max() - before.max()
+        self._reach = WIDE if gain < LOST * (scores[:, PAUSE] < 0).sum() else NARROW
+        self._drop_dead_links()
+
+    def _drop_dead_links(self) -> None:
+        (low, high), pauses = self._span, self.chain.pauses
+        states = slice(pauses[low], pauses[high] + 1)
+        origins, gaps = self._tokens[1][states], self._gaps[1][low : high + 1]
+        origins[np.isinf(self._tokens[0][states])] = NO_LINK << 32
+        places = _compact(self._links[: self._used], np.append(origins >> 32, gaps))
+        origins[:], gaps[:] = places[origins >> 32] << 32 | origins & 0xFFFFFFFF, places[gaps]
+        self._gaps[0][high + 1 :], self._used = -np.inf, places.max() + 1
+
+    def best_path(self) -> np.ndarray:
+        """[N, 2]: each word's first frame and the one after its last, or -1 if it is in a gap."""
+        self.advance(np.zeros((1, self.chain.columns[0] + 1), np.float32))  # Ends the last word.
+        (gaps, links), (scores, origins), (low, high) = self._gaps, self._tokens, self._span
+        ending = gaps - self.skip * np.arange(len(gaps))[::-1] - self.costs[-1]
+        link = links[low + ending[low : high + 1].argmax()]
+        if scores[-1] >= ending[low : high + 1].max():
+            link = origins[-1] >> 32
+        spans = np.full((len(gaps) - 1, 2), -1)
+        while link != NO_LINK:
+            link, word, start, end = self._links[link].tolist()
+            spans[word] = start, end
+        return spans
+
+
+@numba.njit(cache=True, nogil=True)
+def _advance(
+    scores: np.ndarray,
+    first_frame: int,
+    columns: np.ndarray,
+    pauses: np.ndarray,
+    costs: np.ndarray,
+    skip: float,
+    low: int,
+    high: int,
+    tokens: np.ndarray,
+    origins: np.ndarray,
+    gaps: np.ndarray,
+    gap_links: np.ndarray,
+    links: np.ndarray,
+    used: int,
+) -> tuple[np.ndarray, int]:
+    """A token's origin packs its path's last link and the frame at which it entered its word."""
+    one = np.uint64(1)
+    for t in range(len(scores)):
+        frame, now = scores[t], first_frame + t
+        if used + high - low + 1 > len(links):
+            links = np.concatenate((links, np.empty((len(links) + high - low, 4), np.int32)))
+        ended, ended_origin = -np.inf, 0
+        for word in range(low, high + 1):
+            pause = pauses[word]
+            best, link = tokens[pause], origins[pause] >> 32
+            if word > low and gaps[word - 1] - skip > gaps[word]:
+                gaps[word], gap_links[word] = gaps[word - 1] - skip, gap_links[word - 1]
+            if gaps[word] - costs[word] > best:
+                best, link = gaps[word] - costs[word], gap_links[word]
+            if ended > best:
+                links[used, PREVIOUS], links[used, WORD] = ended_origin >> 32, word - 1
+                links[used, START], links[used, END] = ended_origin & 0xFFFFFFFF, now
+                best, link, used = ended, used, used + 1
+            if best - costs[word] > gaps[word]:
+                gaps[word], gap_links[word] = best - costs[word], link
+
+            ended, ended_origin = best, link << 32 | now
+            tokens[pause], origins[pause] = best + frame[columns[pause]], ended_origin
+            stop = pauses[word + 1] if word < high else pause
+            for state in range(np.uint64(pause) + one, np.uint64(stop)):
+                staying, origin = tokens[state], origins[state]
+                tokens[state] = max(staying, ended) + frame[columns[state]]
+                origins[state] = origin if staying >= ended else ended_origin
+                ended, ended_origin = staying, origin
+    return links, used
+
+
+@numba.njit(cache=True, nogil=True)
+def _compact(links: np.ndarray, live: np.ndarray) -> np.ndarray:
+    """Move the links that lead to `live` ones to the front. Returns each one's place, then -1."""
+    places, kept = np.full(len(links) + 1, NO_LINK), np.zeros(len(links) + 1, np.bool_)
+    kept[live] = True
+    for link in range(len(links) - 1, -1, -1):
+        kept[links[link, PREVIOUS]] |= kept[link]
+    for place, link in enumerate(np.flatnonzero(kept[:-1])):
+        links[place], places[link] = links[link], place
+        links[place, PREVIOUS] = places[links[place, PREVIOUS]]
+    return places

@@ -1,0 +1,53 @@
+"""A transcript's words, with the places in its text that they come from."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from sslspeech.data.tokenizer import Token
+
+SENTENCE_END = re.compile(r"[\n.?!…。？！।؟።։]")
+# What lies between two words belongs to the first, up to the end of its line or the last space.
+AFTER_A_WORD = re.compile(r".*\n|.*\s|.*")
+
+
+@dataclass(frozen=True)
+class WrittenText:
+    """A text, and its N tokens."""
+
+    text: str
+    tokens: Sequence[Token]
+
+    @classmethod
+    def of_words(cls, words: Sequence[str]) -> "WrittenText":
+        """With a space after each."""
+        starts = np.cumsum([0, *(len(word) + 1 for word in words)]).tolist()
+        tokens = [Token(x, x, at, at + len(x)) for x, at in zip(words, starts, strict=False)]
+        return cls(" ".join(words), tokens)
+
+    @cached_property
+    def words(self) -> list[str]:
+        """In the lexicon's spelling."""
+        return [token.word for token in self.tokens]
+
+    @cached_property
+    def breaks(self) -> np.ndarray:
+        """[N + 1]: whether a line or a sentence starts before each word. The last is true."""
+        pairs = pairwise(self.tokens)
+        inner = [bool(SENTENCE_END.search(self.text, a.end, b.start)) for a, b in pairs]
+        return np.array([True, *inner, True][: len(self.tokens) + 1])
+
+    def excerpt(self, first: int, last: int) -> str:
+        """Words `first` to `last`, exclusive, with their punctuation and on one line."""
+        return " ".join(self.text[self._edge(first) : self._edge(last)].split())
+
+    def _edge(self, word: int) -> int:
+        if word in (0, len(self.tokens)):
+            return len(self.text) if word else 0
+        end, start = self.tokens[word - 1].end, self.tokens[word].start
+        after = AFTER_A_WORD.match(self.text, end, start)
+        return after.end() if after else start
