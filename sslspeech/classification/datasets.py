@@ -9,6 +9,7 @@ import torch
 
 from sslspeech.classification.phone_vectors import extract_phone_vectors
 from sslspeech.data.audio import is_audio
+from sslspeech.data.copies import skip_copies
 from sslspeech.data.corpora.named import locate
 from sslspeech.data.corpora.waveform import generate_waveform
 from sslspeech.data.corpus import CorpusOptions
@@ -59,6 +60,7 @@ def load_classifier_data(
 
     if path.is_dir() or is_audio(path):
         corpus = read_corpus(path, _options(CorpusOptions, data))
+        skip_copies(corpus)
         front_end = new_front_end(features, corpus, device, FOR_SEGMENTS)
         if isinstance(front_end, Precomputed):
             raise InputError("a phone classifier needs audio, not precomputed features")

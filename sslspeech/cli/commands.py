@@ -11,9 +11,10 @@ import sslspeech
 from sslspeech.api.loading import load_for, load_index
 from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.data.readers import read_speech
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
 from sslspeech.runtime.devices import choose_device
 from sslspeech.runtime.files import write_text
+from sslspeech.runtime.progress import quiet
 
 log = logging.getLogger(__name__)
 
@@ -119,15 +120,19 @@ def search(arguments: Namespace) -> None:
 
 def validate(arguments: Namespace) -> None:
     """`sslspeech validate`."""
+    from sslspeech.data.copies import skip_copies
     from sslspeech.data.lexicon import Lexicon, read_lexicon
     from sslspeech.data.validation import check_corpus
 
-    logging.getLogger("sslspeech.data.corpus").setLevel(logging.ERROR)  # They are listed below.
-    corpus = read_speech(arguments.input, **_reading(arguments))
-    path = Path(arguments.lexicon) if arguments.lexicon else corpus.lexicon
-    found = check_corpus(
-        corpus, read_lexicon(path, arguments.encoding) if path else Lexicon({}, spelled=True)
-    )
+    given = Path(arguments.lexicon) if arguments.lexicon else None
+    with quiet("sslspeech.data.corpus", "sslspeech.data.readers"):  # All that is listed below.
+        corpus = read_speech(arguments.input, lexicon=given, **_reading(arguments))
+        skip_copies(corpus)
+    path = given or corpus.lexicon
+    lexicon = read_lexicon(path, corpus.encoding) if path else Lexicon({}, spelled=True)
+    found = check_corpus(corpus, lexicon)
+    for reading, places in corpus.readings.items():
+        log.info("%s: %s", name_some(places, 3), reading)
     for name, fact in {**found.facts, "problems": len(found.problems)}.items():
         print(f"{name}: {fact}")
     for name, problem in found.problems:

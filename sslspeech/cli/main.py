@@ -153,7 +153,9 @@ def _parser() -> argparse.ArgumentParser:
         reading.add_argument(
             "--encoding", help="of text files that are not Unicode, such as cp1251"
         )
-        reading.add_argument("--tier", help="the TextGrid tier to read")
+        reading.add_argument(
+            "--tier", help="the tier to read, or several, as in 'Ana,Ben' or 'tx@*'"
+        )
         reading.add_argument("--channel", type=int, help="from 0; by default all are mixed")
         if command is not classify:
             reading.add_argument(

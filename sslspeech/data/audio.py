@@ -2,7 +2,6 @@
 
 import io
 import logging
-import math
 import re
 import struct
 from contextlib import suppress
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 
 from sslspeech.data.containers import decoded_copy
+from sslspeech.data.resampling import resample
 from sslspeech.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,6 @@ SIGNATURE = re.compile(
 SIDES = {"a": 0, "b": 1, "l": 0, "r": 1, "left": 0, "right": 1}
 MAX_HOURS = 6
 BLOCK_SAMPLES = 1 << 20
-LARGEST_FILTER = 1 << 20  # torchaudio's would take gigabytes for an odd rate, such as 44,101 Hz.
 UNKNOWN_LENGTH = 1 << 62  # A stream without a length claims at least this many samples.
 
 
@@ -104,20 +103,6 @@ def read_audio(
     if rate < sample_rate:
         _warn_of_upsampling(rate, sample_rate)
     return resample(samples, rate, sample_rate)
-
-
-def resample(samples: Tensor, rate: int, sample_rate: int) -> Tensor:
-    """From `rate` to `sample_rate`."""
-    if rate == sample_rate:
-        return samples
-    if rate * sample_rate > LARGEST_FILTER * math.gcd(rate, sample_rate) ** 2:
-        from scipy.signal import resample_poly
-
-        return torch.from_numpy(resample_poly(samples.numpy(), sample_rate, rate)).float()
-
-    import torchaudio
-
-    return torchaudio.functional.resample(samples, rate, sample_rate, lowpass_filter_width=16)
 
 
 @cache

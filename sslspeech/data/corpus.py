@@ -1,18 +1,20 @@
 """The one in-memory form of every corpus."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
 from sslspeech.data.tables.labels import UNLABELED_MARKS
+from sslspeech.data.text import shared_encoding
 from sslspeech.errors import InputError, name_some
 
 log = logging.getLogger(__name__)
 
 OVERSHOOT = 0.5  # Seconds by which annotations may outlast their audio.
+LONGEST_TRAINING_UTTERANCE = 120.0  # Seconds.
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ class CorpusOptions:
         allow_pipes: Run the shell commands in a Kaldi `wav.scp`.
         segmented: Read tiers as phone segmentations, rather than as transcripts.
         shared_sentences: Keep TIMIT's `sa1` and `sa2`, which every speaker reads.
+        lexicon: The file that will be read with the corpus, in the same code page.
+        known_words: Words that the corpus is likely to hold, which help to guess that page.
     """
 
     tier: str | None = None
@@ -107,10 +111,17 @@ class CorpusOptions:
     allow_pipes: bool = False
     segmented: bool = True
     shared_sentences: bool = False
+    lexicon: Path | None = None
+    known_words: Collection[str] = ()
 
     def __post_init__(self) -> None:
         if self.phone_set not in (61, 48, 39):
             raise InputError(f"phone_set must be 61, 48 or 39, not {self.phone_set}")
+
+    def settled(self, texts: Iterable[Path]) -> "CorpusOptions":
+        """With the one code page of these files and the lexicon, unless it was given."""
+        guess = self.encoding or shared_encoding(texts, self.lexicon, self.known_words)
+        return replace(self, encoding=guess)
 
 
 @dataclass

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sslspeech.data.formats.lexicon_lines import read_lexicon_lines
-from sslspeech.data.text import read_text
+from sslspeech.data.text import read_text, shared_encoding
 from sslspeech.data.tokenizer import (
     SILENCE_TAGS,
     TAG,
@@ -190,7 +190,7 @@ class Lexicon:
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
     entries: dict[str, dict[tuple[str, ...], float]] = {}
-    phrases = set()
+    phrases, encoding = set(), encoding or shared_encoding([path])
     for line in read_lexicon_lines(path, normalize(read_text(path, encoding))):
         parts = re.sub(r"(?<=.)\(\d+\)$", "", line.word).split()
         phones = tuple(SPECIAL_PHONES.get(phone.lower(), phone) for phone in line.fields)

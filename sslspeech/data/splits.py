@@ -1,13 +1,18 @@
 """Dividing transcribed utterances into training, development and test sets."""
 
+import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sslspeech.data.copies import find_copies
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.tables.splits import ENOUGH_SPEAKERS
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
+
+log = logging.getLogger(__name__)
 
 MAX_HELD_OUT = 500
 
@@ -40,6 +45,19 @@ def split_utterances(
             index = next(fitting, min(range(len(order)), key=lambda i: len(order[i])))
             held[name] += order.pop(index)
     return SpeechSplit([u for group in order for u in group], held["development"], held["test"])
+
+
+def without_shared_audio(split: SpeechSplit) -> SpeechSplit:
+    """Return to training each drawn utterance whose audio is there too, under another name."""
+    drawn = [u for u in (*split.test, *split.development) if u.subset in (None, "train")]
+    ordered = [replace(u, subset=None) for u in (*split.train, *drawn)] if drawn else []
+    trained, copies = {u.id for u in split.train}, find_copies(ordered)
+    shared = {u.id: u for u in drawn if u.id in copies and copies[u.id].id in trained}
+    if shared:
+        pairs = name_some(f"{name} (as {copies[name].id})" for name in shared)
+        log.warning("not held out, because the same audio is trained on: %s", pairs)
+    development, test = ([u for u in part if u.id not in shared] for part in split[1:])
+    return SpeechSplit([*split.train, *shared.values()], development, test)
 
 
 def choose_labeled(

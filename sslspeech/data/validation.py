@@ -1,23 +1,28 @@
 """What a corpus holds, and everything that is wrong with it."""
 
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from sslspeech.data.audio import audio_info, read_audio
-from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.corpus import LONGEST_TRAINING_UTTERANCE, Corpus, Utterance
+from sslspeech.data.formats.archives import read_features
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.tokenizer import TAG
 from sslspeech.errors import InputError, name_some
 from sslspeech.runtime.progress import track
 
-SECONDS_PER_PHONE = 0.03  # Three states of 10 ms.
-SAMPLED_SECONDS = 600.0
+FRAME_RATE = 100  # The default; precomputed features are taken to have it too.
+STATES_PER_PHONE = 3
+BLOCK_SECONDS = 120.0
 CLIPPED_SHARE = 0.01
 
 
 @dataclass
 class CorpusSummary:
-    """Facts about a corpus by name, and its problems as (utterance or word, what is wrong)."""
+    """Facts about a corpus by name, and its problems as (what it is about, what is wrong)."""
 
     facts: dict[str, str] = field(default_factory=dict)
     problems: list[tuple[str, str]] = field(default_factory=list)
@@ -25,54 +30,81 @@ class CorpusSummary:
 
 def check_corpus(corpus: Corpus, lexicon: Lexicon) -> CorpusSummary:
     """Read every utterance, and compare its transcript with its length and with the lexicon."""
-    found = CorpusSummary(problems=list(corpus.skipped.items()))
-    rates, seconds = Counter[int](), 0.0
-    lexicon = lexicon.fitted(u.text for u in corpus.utterances if u.text)
-    words = {u.id: lexicon.tokenize(u.text) for u in corpus.utterances if u.text is not None}
-    for utterance in track(corpus.utterances, "Checking"):
+    problems = list(corpus.skipped.items())
+    problems += [(x, concern) for concern, places in corpus.concerns.items() for x in places]
+    utterances = corpus.utterances
+    lexicon = lexicon.fitted(u.text for u in utterances if u.text)
+    words = {u.id: lexicon.tokenize(u.text) for u in utterances if u.text is not None}
+
+    rates, widths, seconds, frames = Counter[int](), dict[str, int](), 0.0, 0
+    for utterance in track(utterances, "Checking"):
         if words and utterance.id not in words:
-            found.problems.append((utterance.id, "has no transcript"))
-        if utterance.is_precomputed:
-            continue
+            problems.append((utterance.id, "has no transcript"))
         try:
-            rate, duration, problem = _inspect_audio(utterance)
+            if utterance.is_precomputed:
+                length, widths[utterance.id] = read_features(utterance, FRAME_RATE).shape
+                duration, faults, frames = length / FRAME_RATE, list[str](), frames + length
+            else:
+                rate, duration, faults = _inspect_audio(utterance)
+                rates[rate] += 1
+                seconds += duration
         except InputError as error:
-            found.problems.append((utterance.id, str(error)))
+            problems.append((utterance.id, str(error)))
             continue
-        rates[rate] += 1
-        seconds += duration
-        phones = sum(
-            min((len(p.phones) for p in lexicon.pronounce(w)), default=1)
-            for w in words.get(utterance.id, [])
-        )
-        if duration < phones * SECONDS_PER_PHONE:
-            problem = f"{duration:.2f} s is too short for its {phones} phones"
-        found.problems += [(utterance.id, problem)] if problem else []
+        if utterance.id in words:
+            faults += _misfits(words[utterance.id], duration, lexicon)
+        problems += [(utterance.id, fault) for fault in faults]
+    usual = max(widths.values(), key=Counter(widths.values()).__getitem__, default=0)
+    problems += [
+        (name, f"has {x} features, not {usual}") for name, x in widths.items() if x != usual
+    ]
+    if rates and widths:
+        problems.append((name_some(widths), "precomputed features, where the rest is audio"))
 
     tokens = Counter(word for own in words.values() for word in own if not TAG.fullmatch(word))
-    found.problems += [
-        (w, f"is not in the lexicon ({n} times)")
-        for w, n in tokens.most_common()
-        if not lexicon.pronounce(w)
-    ]
+    problems += _unknown_words(tokens, lexicon)
     phone_set = sorted({x for word in tokens for p in lexicon.pronounce(word) for x in p.phones})
-    found.facts = {
-        "utterances": f"{len(corpus.utterances):,}, of which {len(words):,} transcribed",
-        "speakers": f"{len({utterance.speaker for utterance in corpus.utterances}):,}",
+    subsets = Counter(u.subset for u in utterances if u.subset)
+    facts = {
+        "utterances": f"{len(utterances):,}, of which {len(words):,} transcribed",
+        "subsets": ", ".join(f"{count:,} {name}" for name, count in subsets.most_common()),
+        "speakers": f"{len({utterance.speaker for utterance in utterances}):,}",
         "audio": f"{seconds / 60:,.1f} min at {name_some(sorted(rates))} Hz" if rates else "none",
+        "features": f"{frames:,} frames of {usual} dimensions" if widths else "",
         "words": f"{tokens.total():,}, of {len(tokens):,} kinds",
         "letters" if lexicon.spelled else "phones": f"{len(phone_set)}: {' '.join(phone_set)}",
     }
-    return found
+    return CorpusSummary({name: fact for name, fact in facts.items() if fact}, problems)
 
 
-def _inspect_audio(utterance: Utterance) -> tuple[int, float, str | None]:
-    """The rate, the duration, and what is wrong with the sound."""
+def _inspect_audio(utterance: Utterance) -> tuple[int, float, list[str]]:
+    """The rate, the duration, and what is wrong with the sound. All of it is decoded."""
     rate, length = audio_info(utterance.audio)
-    end = utterance.end_within(length)
-    stop = min(end, utterance.start + SAMPLED_SECONDS)
-    levels = read_audio(utterance.audio, rate, utterance.channel, utterance.start, stop).abs()
-    problem = None if levels.any() else "is digital silence"
-    if (levels > 0.999).float().mean() > CLIPPED_SHARE:
-        problem = "is clipped"
-    return rate, end - utterance.start, problem
+    end, clipped, is_silent = utterance.end_within(length), 0, True
+    for start in np.arange(utterance.start, max(end - 0.1, utterance.start + 1e-9), BLOCK_SECONDS):
+        stop = min(end, start + BLOCK_SECONDS)
+        levels = read_audio(utterance.audio, rate, utterance.channel, start, stop).abs()
+        clipped, is_silent = clipped + int((levels > 0.999).sum()), is_silent and not levels.any()
+    duration = end - utterance.start
+    faults = ["is digital silence"] * is_silent
+    return rate, duration, faults + ["is clipped"] * (clipped > CLIPPED_SHARE * duration * rate)
+
+
+def _misfits(words: Sequence[str], duration: float, lexicon: Lexicon) -> Iterator[str]:
+    """Why training or aligning would not take a transcript with audio of this length."""
+    phones = sum(min((len(p.phones) for p in lexicon.pronounce(w)), default=1) for w in words)
+    if round(duration * FRAME_RATE) < STATES_PER_PHONE * max(1, phones):
+        yield f"{duration:.2f} s is too short for its {phones} phones"
+    if duration > LONGEST_TRAINING_UTTERANCE:
+        limit = f"the limit of {LONGEST_TRAINING_UTTERANCE:.0f} s for training"
+        yield f"{duration:.1f} s is over {limit}"
+    if not words:
+        yield "its transcript has no words"
+
+
+def _unknown_words(tokens: Counter[str], lexicon: Lexicon) -> Iterator[tuple[str, str]]:
+    for word, count in tokens.most_common():
+        if lexicon.spelled and lexicon.is_unspelled_number(word):
+            yield word, f"its digits do not tell how it is spoken; write it out ({count} times)"
+        elif not lexicon.pronounce(word):
+            yield word, f"is not in the lexicon ({count} times)"

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from sslspeech.data.copies import find_copies, skip_copies
 from sslspeech.data.corpora.named import locate
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.lexicon import PLAIN_TOKENIZER, Lexicon, read_lexicon
 from sslspeech.data.readers import read_corpus
 from sslspeech.data.tokenizer import Tokenizer
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lm.arpa import read_arpa
 from sslspeech.fsa.lm.ngram import NgramLM
@@ -55,11 +56,14 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
     )
     if data["transcripts"] not in ("words", "phones"):
         raise InputError(f"data.transcripts must be words or phones, not {data['transcripts']!r}")
-    corpus = read_corpus(path, replace(options, segmented=data["transcripts"] == "phones"))
+    segmented = data["transcripts"] == "phones"
+    corpus = read_corpus(path, replace(options, segmented=segmented, lexicon=lexicon_path))
+    skip_copies(corpus)
+    encoding = corpus.encoding
     if data["name"] == "an4":
         lexicon_path, lm_path = lexicon_path or corpus.lexicon, lm_path or corpus.lm
 
-    if data["transcripts"] == "phones":
+    if segmented:
         corpus.utterances = [_with_phones_as_words(utterance) for utterance in corpus.utterances]
         lexicon = Lexicon.of_phones({x.label or "" for u in corpus.utterances for x in u.words})
     else:
@@ -93,6 +97,12 @@ def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
     )
 
 
+def describe_skipped(corpus: Corpus) -> dict[str, str]:
+    """A report's line on the utterances that were left out, if any were."""
+    count = len(corpus.skipped)
+    return {"Skipped": f"{count} utterance(s); see the warnings"} if count else {}
+
+
 def _with_phones_as_words(utterance: Utterance) -> Utterance:
     spoken = tuple(phone for phone in utterance.phones if phone.label and phone.label not in PAUSES)
     text = " ".join(phone.label or "" for phone in spoken)
@@ -107,11 +117,14 @@ def load_partly_transcribed(data: Mapping[str, Any]) -> SpeechSource:
     plain = {"path": data["unlabeled"], "lexicon": None, "lm": None, "transcripts": "words"}
     more, corpus = load_speech({**data, **plain, "name": None}).corpus, source.corpus
     names = {u.id for u in corpus.utterances}
-    spans = {(u.audio.resolve(), u.offset, u.start, u.end) for u in corpus.utterances}
-    corpus.utterances += [
+    added = [
         replace(u.unlabeled(), id=f"unlabeled/{u.id}" if u.id in names else u.id)
         for u in more.utterances
-        if (u.audio.resolve(), u.offset, u.start, u.end) not in spans
     ]
+    known = [u.unlabeled() for u in corpus.utterances]
+    copies = find_copies([*known, *(replace(u, subset=None) for u in added)])
+    if repeated := {u.id for u in added if u.id in copies and copies[u.id].id in names}:
+        log.warning("left out of data.unlabeled, as copies: %s", name_some(sorted(repeated)))
+    corpus.utterances += [u for u in added if u.id not in repeated]
     corpus.skipped |= more.skipped
     return replace(source, description=f"{source.description} and {more.path}")

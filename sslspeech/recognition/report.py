@@ -12,7 +12,7 @@ from sslspeech.evaluation.error_rates import boundary_errors, share_within
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.extraction import Precomputed
-from sslspeech.recognition.datasets import SpeechSource, describe_sets
+from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.recognition.stages import Stage
@@ -69,8 +69,7 @@ def results_of(
         "Saved model": best.stage.name
         + ", the best on development speech" * bool(best.development),
     }
-    if source.corpus.skipped:
-        facts["Skipped"] = f"{len(source.corpus.skipped)} utterance(s); see the warnings"
+    facts |= describe_skipped(source.corpus)
     tables, details = [_stage_table(stages, rate)], list[Table | Figure]()
 
     metrics: dict[str, Any] = {"accuracy": None, "saved_stage": best.stage.name, "stages": stages}

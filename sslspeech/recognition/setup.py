@@ -9,9 +9,9 @@ from typing import Any
 import hydra.utils
 import torch
 
-from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.corpus import LONGEST_TRAINING_UTTERANCE, Corpus, Utterance
 from sslspeech.data.lexicon import Lexicon
-from sslspeech.data.splits import SpeechSplit, split_utterances
+from sslspeech.data.splits import SpeechSplit, split_utterances, without_shared_audio
 from sslspeech.data.tokenizer import TAG
 from sslspeech.errors import InputError
 from sslspeech.estimation.settings import learning_rate_of, objective_of
@@ -36,7 +36,6 @@ from sslspeech.training.trainers import new_trainer
 
 log = logging.getLogger(__name__)
 
-LONGEST_TRAINING_UTTERANCE = 120.0  # Seconds.
 # A lexicon up to this size is all in the trained language model; of a larger one, only words seen.
 MAX_UNSEEN_WORDS = 10_000
 
@@ -101,7 +100,7 @@ class RecognizerSetup:
         data = self.config["data"]
         development, test = (number(f"data.{key}", data[key]) for key in ("development", "test"))
         transcribed = [u for u in source.corpus.utterances if u.text]
-        return split_utterances(transcribed, development, test, seed)
+        return without_shared_audio(split_utterances(transcribed, development, test, seed))
 
     def validated_on(self, development: FeatureSet) -> RecognizerRecipe:
         """The recipe, choosing its open settings by the error on this speech, if there is any."""

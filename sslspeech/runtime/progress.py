@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
 from typing import TypeVar
 
 from rich.console import Console
@@ -60,3 +61,16 @@ def keep_quiet() -> None:
     """Show neither bars nor the log, in a process that would only repeat another's."""
     _console.quiet = True
     logging.getLogger("sslspeech").setLevel(logging.CRITICAL)
+
+
+@contextmanager
+def quiet(*names: str) -> Iterator[None]:
+    """Within the block, these loggers show only errors."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)

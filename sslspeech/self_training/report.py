@@ -9,7 +9,7 @@ from typing import Any
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean, format_p, mean_over_folds, paired_bootstrap
-from sslspeech.recognition.datasets import SpeechSource, describe_sets
+from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.self_training.folds import Fold
@@ -110,8 +110,7 @@ def results_of(
         "Saved model": best.name
         + ", the best on development speech" * (best.development is not None),
     }
-    if source.corpus.skipped:
-        facts["Skipped"] = f"{len(source.corpus.skipped)} utterance(s); see the warnings"
+    facts |= describe_skipped(source.corpus)
     metrics: dict[str, Any] = {"accuracy": None, "saved_system": best.name}
     if best.error is not None:
         metrics |= {"error": chosen.error.value, "supervised_error": start.error.value}

@@ -13,7 +13,7 @@ from sslspeech.evaluation.plots import MAX_CLASSES_DRAWN
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean
 from sslspeech.features.batches import FeatureSet
-from sslspeech.recognition.datasets import SpeechSource, describe_sets
+from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.topics.cross_validation import TokenizedCorpus, TopicValidation
 from sslspeech.topics.keywords import commonest_word
 from sslspeech.topics.model import TopicClassifier
@@ -42,6 +42,7 @@ def results_of(
         "Utterances": describe_sets({"in all": features}),
         "Labeled": f"{len(found.truth):,} documents of {len(found.topics)} topics",
         "Saved model": f"{saved}; {len(model.svms.keys):,} n-grams, from all labeled documents",
+        **describe_skipped(source.corpus),
     }
     rows = [
         (name, f"{x.eer:.1f}", x.accuracy, f"{100 - x.accuracy.value:.2f}", x.topics_with_keyword)

@@ -150,5 +150,5 @@ def _json(value: object) -> str:
 
 
 def _versions() -> dict[str, str]:
-    packages = {name: metadata.version(name) for name in PACKAGES}
+    packages = {name: x.version for name in PACKAGES for x in metadata.distributions(name=name)}
     return {"sslspeech": __version__, "python": platform.python_version(), **packages}

@@ -12,7 +12,7 @@ from sslspeech.evaluation import plots
 from sslspeech.evaluation.clips import Clip
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.features.batches import FeatureSet
-from sslspeech.recognition.datasets import SpeechSource, describe_sets
+from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.recognition.model import Recognizer
 from sslspeech.training.results import RunResults
 from sslspeech.units.occurrences import Occurrence, find_occurrences
@@ -109,6 +109,7 @@ def results_of(
         "Utterances": describe_sets({"in all": features})
         + f"; {len(features.speakers)} speakers or groups",
         "Saved model": f"{hmm.tree.pdfs:,} tied states, {hmm.mixtures.gaussians.count:,} Gaussians",
+        **describe_skipped(source.corpus),
     }
     rows = [
         [x.name, x.units, f"{1000 * x.mean_duration:.0f}", f"{x.seconds:.0f}"]

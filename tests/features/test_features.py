@@ -6,7 +6,7 @@ import torch
 from builders import write_textgrid, write_tones
 from hypothesis import given
 from hypothesis import strategies as st
-from torchaudio.compliance import kaldi
+from references import import_torchaudio
 
 from sslspeech.classification.phone_vectors import extract_phone_vectors, segmental_vectors
 from sslspeech.data.readers import read_corpus
@@ -20,14 +20,18 @@ SIGNAL = NOISE + 0.5 * NOISE.roll(3) + 0.2 * torch.sin(0.2 * torch.arange(6000))
 def test_plp_equals_a_frame_by_frame_computation(device, monkeypatch):
     """Filter bank by torchaudio, linear prediction by SciPy, cepstra by a long FFT."""
     monkeypatch.setattr(spectrum, "CHUNK_FRAMES", 16)
-    bank = kaldi.fbank(
-        SIGNAL[None] * 32768,
-        frame_shift=5,
-        window_type="hamming",
-        snip_edges=False,
-        use_energy=True,
-        use_log_fbank=False,
-    ).double()
+    bank = (
+        import_torchaudio()
+        .compliance.kaldi.fbank(
+            SIGNAL[None] * 32768,
+            frame_shift=5,
+            window_type="hamming",
+            snip_edges=False,
+            use_energy=True,
+            use_log_fbank=False,
+        )
+        .double()
+    )
     mels = np.linspace(1127 * np.log(1 + 20 / 700), 1127 * np.log(1 + 8000 / 700), 25)[1:-1]
     w2 = (2 * np.pi * 700 * (np.exp(mels / 1127) - 1)) ** 2
     hearing = (w2 + 56.8e6) * w2**2 / ((w2 + 6.3e6) ** 2 * (w2 + 0.38e9))  # Hermansky's equation 7.

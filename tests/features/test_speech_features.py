@@ -4,9 +4,8 @@ import scipy.signal
 import soundfile
 import torch
 from builders import write_tones
+from references import import_torchaudio
 from test_features import SIGNAL
-from torchaudio.compliance import kaldi
-from torchaudio.functional import compute_deltas
 
 from sslspeech.data.audio import read_audio
 from sslspeech.data.corpora.synthetic import synthetic_corpus
@@ -21,7 +20,7 @@ from sslspeech.recognition import vtln
 
 @pytest.mark.parametrize("warp", [1.0, 0.9, 1.12])
 def test_mfcc_equals_torchaudios_kaldi(warp, device):
-    expected = kaldi.mfcc(
+    expected = import_torchaudio().compliance.kaldi.mfcc(
         SIGNAL[None] * 32768, window_type="hamming", snip_edges=False, vtln_warp=warp
     )
     torch.testing.assert_close(
@@ -35,6 +34,7 @@ def test_deltas_and_splicing_stop_at_each_utterances_end():
         torch.tensor([20, 12]),
     )
     short, found = frames[1, :12], Projection.deltas(3, 2)(frames, lengths)[1, :12]
+    compute_deltas = import_torchaudio().functional.compute_deltas
     first = compute_deltas(short.T)
     torch.testing.assert_close(found[:, :6], torch.cat([short, first.T], 1))
     torch.testing.assert_close(found[2:-2, 6:], compute_deltas(first).T[2:-2])

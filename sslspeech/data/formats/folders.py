@@ -34,13 +34,16 @@ def read_folder(path: Path, options: CorpusOptions) -> Corpus:
     """
     root = path if path.is_dir() else path.parent
     files = FileIndex(root, walk(root) if path.is_dir() else sorted(root.iterdir()))
-    corpus, recordings = Corpus(path), _recordings(files)
+    recordings = _recordings(files)
     transcripts = _transcripts(recordings, files, options)
     if not path.is_dir():
         recordings, transcripts = _named_directly(path, files, transcripts)
     files.used.update(recordings)
     bare = _bare_utterances(recordings, root, options)
-    listed = _listed(files, options, corpus) if path.is_dir() and not options.segmented else {}
+    listings = _listings(files) if path.is_dir() and not options.segmented else []
+    options = options.settled([*(own[0] for own in transcripts.values() if own), *listings])
+    corpus = Corpus(path, encoding=options.encoding)
+    listed = _listed(listings, files, options, corpus)
 
     for recording in bare:
         with corpus.skipping(recording.id):
@@ -132,14 +135,19 @@ def _bare_utterances(
     return found
 
 
-def _listed(
-    files: FileIndex, options: CorpusOptions, corpus: Corpus
-) -> dict[Path, list[Utterance]]:
-    """By recording, the rows of the listings that public corpora come with."""
+def _listings(files: FileIndex) -> list[Path]:
+    """Those that public corpora come with."""
     listings = [file for file in files.files if LISTING.fullmatch(file.name.lower())]
     for folder in sorted({x.parent.parent for x in files.files if x.parent.name == "clips"}):
         choices = ([folder / x for x in own if (folder / x).is_file()] for own in COMMON_VOICE)
         listings += next(filter(None, choices), []) if folder.is_relative_to(files.root) else []
+    return listings
+
+
+def _listed(
+    listings: Sequence[Path], files: FileIndex, options: CorpusOptions, corpus: Corpus
+) -> dict[Path, list[Utterance]]:
+    """Their rows, by recording."""
     subsets, found = subsets_by_name(x.name for x in listings), dict[Path, list[Utterance]]()
     by_real_path = {x.resolve(): x for x in files.used} if listings else {}
     # Where several list a recording, a held-out subset keeps it.

@@ -46,7 +46,9 @@ def is_kaldi(path: Path) -> bool:
 
 def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
     """Read a data folder's audio or, if it has no `wav.scp` or `feats.scp` is named, features."""
-    folder, corpus = path if path.is_dir() else path.parent, Corpus(path)
+    folder = path if path.is_dir() else path.parent
+    options = options.settled(folder / name for name in (*LISTS, "wav.scp", "feats.scp"))
+    corpus = Corpus(path, encoding=options.encoding)
     if path.is_dir():
         path = path / ("wav.scp" if (path / "wav.scp").is_file() else "feats.scp")
     texts, speakers, genders, spans = (_entries(folder / name, options.encoding) for name in LISTS)

@@ -15,7 +15,7 @@ def is_lhotse(path: Path) -> bool:
     """Whether `path` is a manifest of cuts, recordings or supervisions, or a folder with some."""
     if path.is_dir():
         return bool(_manifests(path, "cuts") or _manifests(path, "recordings"))
-    first = next(json_records(path, None), ("", {}))[1] if is_json(path) else {}
+    first = next(json_records(path, "latin-1"), ("", {}))[1] if is_json(path) else {}
     return bool({"supervisions", "sources", "recording_id"} & first.keys())
 
 
@@ -32,11 +32,15 @@ def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
         kinds = ("recordings", "supervisions")
         twins = (path.with_name(path.name.replace(a, b)) for a, b in (kinds, kinds[::-1]))
         files = [file for file in dict.fromkeys((path, *twins)) if file.is_file()]
+    options = options.settled(files)
     records = [(file, *record) for file in files for record in json_records(file, options.encoding)]
     recordings = {item.get("id"): item for _, _, item in records if "sources" in item}
     supervised = {item.get("recording_id") for _, _, item in records}
 
-    corpus, subsets = Corpus(path), subsets_by_name(file.name for file in files)
+    corpus, subsets = (
+        Corpus(path, encoding=options.encoding),
+        subsets_by_name(file.name for file in files),
+    )
     for file, where, item in records:
         if "supervisions" in item:
             parts = item["supervisions"] or [{**item, "start": 0.0}]

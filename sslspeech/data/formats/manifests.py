@@ -55,7 +55,8 @@ Row = Mapping[str, tuple[str, str]]  # Each field that is filled in: its column 
 
 def read_utterance_table(path: Path, options: CorpusOptions) -> Corpus:
     """Read rows of `audio,text,speaker,label` from CSV, TSV, xlsx or JSON Lines."""
-    corpus = Corpus(path)
+    options = options.settled([path])
+    corpus = Corpus(path, encoding=options.encoding)
     found = listed_utterances(path, options, corpus)
     corpus.utterances = with_ids(found, recording_ids([u.audio for u in found], path.parent))
     return corpus

@@ -18,7 +18,8 @@ def is_sphinx(path: Path) -> bool:
 def read_sphinx(path: Path, options: CorpusOptions) -> Corpus:
     """Read lines of `<s> WORDS </s> (id)`, and find each id's audio by its stem."""
     lexicon, lm = (next(iter(sorted(path.glob(f"etc/*.{x}"))), None) for x in ("dic", "lm"))
-    corpus = Corpus(path, lexicon=lexicon, lm=lm)
+    options = options.settled(sorted(path.glob("etc/*.transcription")))
+    corpus = Corpus(path, lexicon=lexicon, lm=lm, encoding=options.encoding)
     recordings = {file.stem: file for file in walk(path / "wav") if is_audio(file)}
     for subset in ("train", "test"):
         for listing in sorted(path.glob(f"etc/*_{subset}.transcription")):

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.data.audio import read_audio, resample
+from sslspeech.data.audio import read_audio
 from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.resampling import resample
 from sslspeech.errors import InputError
 from sslspeech.features import cache, spectrum
 from sslspeech.features.encoders.chunks import Chunk, chunks_of

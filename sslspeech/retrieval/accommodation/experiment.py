@@ -17,7 +17,7 @@ from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.lattice.word_lattice import Word
 from sslspeech.fsa.lm.ngram import train_ngram
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.recognition.datasets import describe_sets, load_partly_transcribed
+from sslspeech.recognition.datasets import describe_sets, describe_skipped, load_partly_transcribed
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.retrieval.accommodation.new_units import new_units, with_units
@@ -45,6 +45,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
         "Data": source.description,
         "Utterances": describe_sets({"in all": features}),
         "New units": ", ".join(added) or "none",
+        **describe_skipped(source.corpus),
     }
     table = unit_table(
         _tokens(model, DiscoveryStep.sample(features, source.corpus)), features, None

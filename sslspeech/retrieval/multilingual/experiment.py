@@ -6,7 +6,7 @@ from typing import Any
 
 from sslspeech.errors import InputError
 from sslspeech.evaluation.report import Report, Table
-from sslspeech.recognition.datasets import describe_sets
+from sslspeech.recognition.datasets import describe_sets, describe_skipped
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup, drop_too_long, new_pipeline
@@ -102,6 +102,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
         "Utterances": describe_sets({"training": pool.tagged.speech.features}),
         "Saved model": f"{len(table.rows)} subwords from {len(names)} phones; "
         f"{hmm.tree.pdfs:,} tied states, {hmm.mixtures.gaussians.count:,} Gaussians",
+        **describe_skipped(languages.corpus),
     }
     metrics = {"accuracy": None, "subwords": names, "skipped": languages.corpus.skipped}
     return RunResults(recognizer, metrics, Report(config["title"], facts, [table]))
