@@ -111,6 +111,8 @@ class Layer:
             return True
         if any(other.speaker == self.speaker for other in others) or not self.speaker:
             return True
+        if self.holds_words and self.has_the_words_of(others):
+            return True
         starts, ends = (np.concatenate([getattr(x, k) for x in others]) for k in ("starts", "ends"))
         same_edges = _is_near(self.starts, starts) & _is_near(self.ends, ends)
         return share >= MOST and bool(
