@@ -1,4 +1,7 @@
 """Forced alignment: the times of a transcript's words and phones.
 
-Read `forced.py`, then `long_recordings.py`. The model is a recognizer, which calls these.
+`forced.py` has the steps in order. `matching.py` finds the words that are spoken, with `chain.py`
+and `gap_search.py`; `long_recordings.py` cuts between them; `boundaries.py` refines the times; and
+`output.py` writes `tiers.py`'s tiers. `flat_start.py` and `corrected.py` serve training. The model
+is a recognizer, which calls these.
 """

@@ -30,28 +30,30 @@ from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HmmScorer
 
 ACOUSTIC_SCALE = 0.1  # Per 10 ms.
-CHANGE_WEIGHT = 4.0
 # In seconds: the spectrum's window, the stretches that are compared, and how far a boundary moves.
 WINDOW, COMPARED, REACH = 0.015, 0.03, 0.25
 
 
 @dataclass(frozen=True)
 class BoundaryModel:
-    """The model that times phones. The best recognizer hears too much context to be the best at it.
+    """What times a recognizer's aligned phones.
 
     Attributes:
         acoustic: Without speaker adaptation; None stands for the recognizer's own.
         front_end: That of `acoustic`, if it is not the recognizer's.
+        change_weight: How strongly a change in the spectrum draws a boundary.
     """
 
     acoustic: AcousticModel | None = None
     front_end: AnyFrontEnd | None = None
+    change_weight: float = 4.0
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """As JSON values and tensors."""
         settings, tensors = self.acoustic.stored() if self.acoustic else (None, {})
         front_end = self.front_end and store_front_end(self.front_end)[0]
-        return {"acoustic": settings, "front_end": front_end}, tensors
+        own = {"acoustic": settings, "front_end": front_end, "change_weight": self.change_weight}
+        return own, tensors
 
     @classmethod
     def from_stored(
@@ -62,6 +64,7 @@ class BoundaryModel:
         return cls(
             acoustic and AcousticModel.from_stored(acoustic, tensors),
             front_end and rebuild_front_end(front_end, {}, {}),
+            settings["change_weight"],
         )
 
     def refine(
@@ -85,7 +88,8 @@ class BoundaryModel:
                 scores = ACOUSTIC_SCALE * 100 / rate * emissions.astype(np.float64) + stays
                 pdfs = tree.lookup(windows_of(alignment.symbols, tree.width))
                 change = _spectral_change(utterance, features.front_end, len(emissions))
-                medians = median_edges(scores, pdfs, change, frames, round(REACH * rate))
+                bonuses = self.change_weight * change
+                medians = median_edges(scores, pdfs, bonuses, frames, round(REACH * rate))
                 found[utterance.id] = (medians / rate).round(3)
         return found
 
@@ -118,7 +122,7 @@ def median_edges(
     if np.isinf(forward[-1, reach]):
         return edges.astype(np.float64)
     mirrored = (scores[::-1], pdfs[::-1, ::-1], bonuses[::-1], len(scores) - edges[::-1])
-    backward = _arrivals(*map(np.ascontiguousarray, mirrored), reach)[::-1, ::-1]  # type: ignore[call-arg]
+    backward = _arrivals(*map(np.ascontiguousarray, mirrored), reach)[::-1, ::-1]
     frames = edges[:, None] + np.arange(-reach, reach + 1)
     totals = forward + backward + bonuses[frames.clip(0, len(scores))]
     posteriors = np.exp(totals - totals.max(1, keepdims=True))
@@ -150,7 +154,7 @@ def _arrivals(
 
 
 def _spectral_change(utterance: Utterance, front_end: AnyFrontEnd, frames: int) -> np.ndarray:
-    """[frames + 1]: the log-score of a boundary before each frame. It needs the audio."""
+    """[frames + 1]: the log of the change at each frame's start. It needs the audio."""
     if isinstance(front_end, Precomputed):
         return np.zeros(frames + 1)
     hop, width = 1 / front_end.frame_rate, max(1, round(COMPARED * front_end.frame_rate))
@@ -158,4 +162,4 @@ def _spectral_change(utterance: Utterance, front_end: AnyFrontEnd, frames: int) 
     levels = warped_features(utterance, bands, [1.0])[0].numpy()
     steps = correlate1d(levels, np.repeat([-1.0, 1.0], width), 0, mode="nearest")
     change = np.linalg.norm(steps, axis=1)[np.arange(frames + 1).clip(max=len(levels) - 1)]
-    return np.asarray(CHANGE_WEIGHT * np.log(change / (change.mean() + 1e-9) + 0.1), np.float64)
+    return np.asarray(np.log(change / (change.mean() + 1e-9) + 0.1), np.float64)

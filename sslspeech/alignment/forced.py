@@ -10,7 +10,7 @@ from sslspeech.alignment.boundaries import BoundaryModel, emissions_of
 from sslspeech.alignment.chain import Chain
 from sslspeech.alignment.long_recordings import MARGIN, Division, Stretch, divide
 from sslspeech.alignment.matching import Matcher
-from sslspeech.alignment.results import AlignedUtterance, Mismatch
+from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.alignment.transcript import WrittenText
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
@@ -56,7 +56,7 @@ def align_texts(
     for utterance in track(features.utterances, "Matching"):
         with corpus.skipping(utterance.id):
             text = texts[utterance.id]
-            divisions[utterance.id] = _division(model, features, utterance, text, lang, exact)
+            divisions[utterance.id] = division_of(model, features, utterance, text, lang, exact)
     usable = [utterance for utterance in features.utterances if utterance.id in divisions]
     if not usable:
         return {}
@@ -89,14 +89,16 @@ def align_texts(
     return results
 
 
-def _division(
+def division_of(
     model: AcousticModel,
     features: FeatureSet,
     utterance: Utterance,
     text: WrittenText,
     lang: Lang,
     exact: bool,
+    longest: float = LONGEST_PIECE,
 ) -> Division:
+    """An utterance's pieces of up to `longest` seconds; an `InputError` if it has none."""
     frames, rate = features.lengths[utterance.id], features.front_end.frame_rate
     whole = Division([Stretch(0, frames, 0, len(text.words))], [])
     if frames <= (WHOLE if exact else TRUSTED) * rate or not text.words:
@@ -106,7 +108,7 @@ def _division(
     match = matcher(Chain.of(text.words, lang, hmm.tree), text.breaks)
     if (column := features.front_end.loudness_column) is not None:
         match.sound[~is_loud(statics[:, column].numpy())] = 0
-    division = divide(match, text.breaks, rate, LONGEST_PIECE, exact)
+    division = divide(match, text.breaks, rate, longest, exact)
     if not division.pieces:
         raise InputError(f"no part of its transcript matches {utterance.audio}")
     for start, end, _, _ in division.pieces:
@@ -176,9 +178,7 @@ def _add_text(
     words, end = result.words, start + frames / rate
     for index, word in zip(spoken, words, strict=True):
         result.written.append(word._replace(text=text.tokens[index].written or word.text))
-    for x in division.mismatches:
-        span = start + x.start / rate, start + x.end / rate
-        result.mismatches.append(Mismatch(*span, text.excerpt(x.first, x.last)))
+    result.mismatches.extend(division.timed_mismatches(text, start, rate))
 
     whole = frames <= WHOLE * rate and not division.mismatches and "\n" not in text.text.strip()
     resumed, reach = {x.last for x in division.mismatches}, np.inf if whole else MARGIN

@@ -129,8 +129,8 @@ def _compact(links: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Move the links that lead to `live` ones to the front. Returns each one's place, then -1."""
     places, kept = np.full(len(links) + 1, NO_LINK), np.zeros(len(links) + 1, np.bool_)
     kept[live] = True
-    for link in range(len(links) - 1, -1, -1):
-        kept[links[link, PREVIOUS]] |= kept[link]
+    for later in range(len(links) - 1, -1, -1):
+        kept[links[later, PREVIOUS]] |= kept[later]
     for place, link in enumerate(np.flatnonzero(kept[:-1])):
         links[place], places[link] = links[link], place
         links[place, PREVIOUS] = places[links[place, PREVIOUS]]

@@ -8,6 +8,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from sslspeech.alignment.matching import Match
+from sslspeech.alignment.results import Mismatch
+from sslspeech.alignment.transcript import WrittenText
 
 MARGIN = 0.3  # Seconds of pause that a piece keeps at either end.
 SHORTEST_SPEECH = 0.2  # Seconds; less than this between two words is no mismatch.
@@ -29,6 +31,13 @@ class Division(NamedTuple):
 
     pieces: list[Stretch]
     mismatches: list[Stretch]
+
+    def timed_mismatches(self, text: WrittenText, start: float, rate: float) -> list[Mismatch]:
+        """For an utterance that starts so many seconds into its recording."""
+        return [
+            Mismatch(start + x.start / rate, start + x.end / rate, text.excerpt(x.first, x.last))
+            for x in self.mismatches
+        ]
 
 
 def divide(match: Match, breaks: np.ndarray, rate: float, longest: float, exact: bool) -> Division:

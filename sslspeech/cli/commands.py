@@ -30,12 +30,18 @@ def classify(arguments: Namespace) -> None:
 
 def transcribe(arguments: Namespace) -> None:
     """`sslspeech transcribe`."""
+    as_files = arguments.format not in (None, "text", "ctm")
+    if as_files != bool(arguments.out_dir) and arguments.format:
+        needs = "needs" if as_files else "is printed, so it takes no"
+        raise InputError(f"--format {arguments.format} {needs} --out-dir")
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     log.info("engine: %s", model.engine.name)
     model = model.with_lm(arguments.lm) if arguments.lm else model
-    for transcript in model.transcribe(arguments.input, **_reading(arguments)):
+    writing = {"format": arguments.format or "textgrid", "pause_label": arguments.pause_label}
+    found = model.transcribe(arguments.input, arguments.out_dir, **writing, **_reading(arguments))
+    for transcript in found:
         name = "_".join(transcript.id.split())  # Spaces divide the fields.
-        if arguments.format == "text":
+        if arguments.format != "ctm":
             print(f"{name} {transcript.text}".rstrip())
         for word in transcript.words if arguments.format == "ctm" else ():
             times = f"{word.start:.3f} {word.end - word.start:.3f}"
@@ -45,8 +51,10 @@ def transcribe(arguments: Namespace) -> None:
 def align(arguments: Namespace) -> None:
     """`sslspeech align`."""
     model = _model(arguments).to(choose_device(arguments.device), "builtin")
-    aligned = model.align(arguments.input, arguments.out_dir, **_reading(arguments))
-    log.info("wrote %d TextGrid(s) to %s", len({x.recording for x in aligned}), arguments.out_dir)
+    names = ("lexicon", "exact", "format", "pause_label", "report")
+    options = {name: getattr(arguments, name) for name in names} | _reading(arguments)
+    aligned = model.align(arguments.input, arguments.out_dir, **options)
+    log.info("wrote %d recording(s) to %s", len({x.recording for x in aligned}), arguments.out_dir)
 
 
 def select(arguments: Namespace) -> None:

@@ -9,6 +9,7 @@ from sslspeech import __version__
 from sslspeech.errors import plain_errors
 
 CORPUS = "a recording, a folder of them, a table of utterances, or a Kaldi or Lhotse corpus"
+FILE_FORMATS = ("textgrid", "elan", "srt", "vtt")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -58,8 +59,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_model_and_input(transcribe, "INPUT", CORPUS)
     transcribe.add_argument(
-        "--format", choices=("text", "ctm"), default="text", help="ctm adds times and confidences"
+        "--format",
+        choices=("text", "ctm", *FILE_FORMATS),
+        help="ctm adds times and confidences; the last four are files, for --out-dir",
     )
+    transcribe.add_argument("--out-dir", help="also write a file per recording, such as a TextGrid")
     transcribe.add_argument(
         "--lm", metavar="ARPA", help="use this language model instead of the model's"
     )
@@ -67,10 +71,18 @@ def _parser() -> argparse.ArgumentParser:
     align = commands.add_parser(
         "align",
         help="time the words and phones of transcribed speech",
-        description="Write a TextGrid per recording.",
+        description="Write a TextGrid, an ELAN file or subtitles per recording.",
     )
     _add_model_and_input(align, "INPUT", CORPUS)
     align.add_argument("out_dir", metavar="OUT_DIR")
+    align.add_argument("--format", choices=FILE_FORMATS, default="textgrid")
+    align.add_argument("--lexicon", metavar="FILE", help="add to the model's pronunciations")
+    align.add_argument(
+        "--exact", action="store_true", help="place every word, and mark nothing as a mismatch"
+    )
+    align.add_argument("--report", metavar="HTML", help="write a page that plays what is doubtful")
+    for command in (transcribe, align):
+        command.add_argument("--pause-label", metavar="LABEL", help="such as sil; by default blank")
 
     select = commands.add_parser(
         "select",

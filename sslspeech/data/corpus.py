@@ -14,7 +14,7 @@ from sslspeech.errors import InputError, name_some
 log = logging.getLogger(__name__)
 
 OVERSHOOT = 0.5  # Seconds by which annotations may outlast their audio.
-LONGEST_TRAINING_UTTERANCE = 120.0  # Seconds.
+LONGEST_TRAINING_UTTERANCE = 120.0  # Seconds. Longer audio is cut, but features are not.
 
 
 @dataclass(frozen=True)

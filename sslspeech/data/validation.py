@@ -53,6 +53,9 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon) -> CorpusSummary:
             continue
         if utterance.id in words:
             faults += _misfits(words[utterance.id], duration, lexicon)
+            if utterance.is_precomputed and duration > LONGEST_TRAINING_UTTERANCE:
+                limit = f"the limit of {LONGEST_TRAINING_UTTERANCE:.0f} s for training on features"
+                faults.append(f"{duration:.1f} s is over {limit}")
         problems += [(utterance.id, fault) for fault in faults]
     usual = max(widths.values(), key=Counter(widths.values()).__getitem__, default=0)
     problems += [
@@ -95,9 +98,6 @@ def _misfits(words: Sequence[str], duration: float, lexicon: Lexicon) -> Iterato
     phones = sum(min((len(p.phones) for p in lexicon.pronounce(w)), default=1) for w in words)
     if round(duration * FRAME_RATE) < STATES_PER_PHONE * max(1, phones):
         yield f"{duration:.2f} s is too short for its {phones} phones"
-    if duration > LONGEST_TRAINING_UTTERANCE:
-        limit = f"the limit of {LONGEST_TRAINING_UTTERANCE:.0f} s for training"
-        yield f"{duration:.1f} s is over {limit}"
     if not words:
         yield "its transcript has no words"
 

@@ -57,7 +57,7 @@ class TranscribedSpeech:
     def part(self, weights: Mapping[str, float]) -> "TranscribedSpeech":
         """The utterances with a positive weight, by id, starting from their current alignments."""
         kept = [u for u in self.features.utterances if weights.get(u.id, 0) > 0]
-        part = TranscribedSpeech(self.features.subset(kept), self.transcripts, self.lang)
+        part = type(self)(self.features.subset(kept), self.transcripts, self.lang)
         part.alignments = {u.id: self.alignments[u.id] for u in kept if u.id in self.alignments}
         part.weights = weights
         return part
@@ -93,11 +93,17 @@ class TranscribedSpeech:
             self._graphs[name] = graph
         return [self._graphs[u.id] for u in batch.utterances]
 
+    def label_scores(
+        self, model: HmmScorer, batch: SpeechBatch, graphs: Sequence[HmmGraph]
+    ) -> torch.Tensor:
+        """What the paths through a projected batch's graphs are scored by, [B, T, C]."""
+        return model.label_scores(batch.frames, batch.lengths, graphs)
+
     def align(self, model: HmmScorer, batch: SpeechBatch) -> None:
         """Replace the alignments of a projected batch by its best paths. Then call `pool`."""
         tree = model.hmm.tree
         graphs = self.graphs(batch, tree)
-        scores = model.label_scores(batch.frames, batch.lengths, graphs)
+        scores = self.label_scores(model, batch, graphs)
         fsas, lengths = [graph.fsa for graph in graphs], batch.lengths
         totals, paths = trellis.viterbi(fsas, scores, lengths, ALIGNMENT_BEAM)
         found = zip(batch.utterances, graphs, paths.cpu().numpy(), lengths.tolist(), strict=True)
@@ -148,7 +154,7 @@ class TranscribedSpeech:
     def expected(self, model: HmmScorer, batch: SpeechBatch) -> Expectation:
         """Posteriors over all paths through the transcripts of a projected batch."""
         graphs = self.graphs(batch, model.hmm.tree)
-        scores = model.label_scores(batch.frames, batch.lengths, graphs)
+        scores = self.label_scores(model, batch, graphs)
         fsas = [graph.fsa for graph in graphs]
         totals, occupancy = trellis.forward_backward(fsas, scores, batch.lengths, ALIGNMENT_BEAM)
         weights = send(self._weights_of(batch), totals.device)

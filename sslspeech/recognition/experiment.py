@@ -6,12 +6,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+from sslspeech.alignment.corrected import CorrectedSpeech
 from sslspeech.data.splits import choose_labeled
 from sslspeech.errors import InputError
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
-from sslspeech.recognition import scoring
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.recognition import scoring, timing
 from sslspeech.recognition.datasets import load_speech
+from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.model import Recognizer, transcribed_part
 from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
 from sslspeech.recognition.report import StageResult, results_of
@@ -32,7 +35,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
         )
     setup.log_engine()
 
-    source = load_speech(config["data"])
+    source = in_short_utterances(load_speech(config["data"]), setup.recipe)
     split = setup.split(source, setup.recipe.seed)
     if (share := config["data"]["labeled"]) is not None:
         kept = choose_labeled(split.train, number("data.labeled", share), None, setup.recipe.seed)
@@ -49,6 +52,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
     words = {u.id: lang.lexicon.tokenize(u.text or "") for u in source.corpus.utterances}
 
     speech, results = TranscribedSpeech(train, words, lang), list[StageResult]()
+    if corrected := config["data"].get("boundaries") is True:
+        speech = CorrectedSpeech.of(speech)
     training_seconds, sentences = 0.0, [words[u.id] for u in train.utterances]
     plain: Recognizer | None = None
     for stage in _stages(setup.validated_on(development), speech, results):
@@ -75,8 +80,12 @@ def run(config: Mapping[str, Any]) -> RunResults:
         sentences = [words[u.id] for u in features.utterances]
         lms = setup.recognizer(source, pipeline, saved.acoustic, lang, sentences).lms
         saved = replace(saved, lms=lms)
+    if isinstance(pipeline.front_end, EncoderFrontEnd):
+        saved = replace(saved, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
+    if corrected:
+        saved = timing.tune_change_weight(saved, development, speech.features)
     sets = {"training": speech.features, "development": development, "test": test}
-    return results_of(config["title"], source, sets, results, best, saved)
+    return results_of(config["title"], source, sets, results, best, saved, corrected)
 
 
 def _stages(

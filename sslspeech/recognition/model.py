@@ -13,10 +13,15 @@ from typing_extensions import Self
 
 from sslspeech.alignment.boundaries import BoundaryModel
 from sslspeech.alignment.forced import align_texts
+from sslspeech.alignment.output import AnnotationWriter
+from sslspeech.alignment.phrases import into_phrases
 from sslspeech.alignment.results import AlignedUtterance
-from sslspeech.alignment.textgrids import write_textgrids
+from sslspeech.alignment.screening import audible_part, warn_of_mismatches
+from sslspeech.alignment.tiers import Labels
 from sslspeech.alignment.transcript import WrittenText
+from sslspeech.alignment.vocabulary import with_guesses, with_lexicon
 from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.readers import read_speech
 from sslspeech.data.tokenizer import SILENCE
@@ -109,9 +114,30 @@ class Recognizer:
         """Write the language model as an ARPA file."""
         write_text(Path(path), format_arpa(self.lms[self.unit]))
 
-    def transcribe(self, path: PathLike, **options: Any) -> list[Transcript]:
-        """Recognize every utterance, in the corpus's order."""
-        return self._best_paths(self.pipeline(read_speech(path, **options)), self.unit, False)
+    def transcribe(
+        self,
+        path: PathLike,
+        out_dir: PathLike | None = None,
+        *,
+        format: str = "textgrid",
+        pause_label: str | None = None,
+        **options: Any,
+    ) -> list[Transcript]:
+        """Recognize every utterance, in the corpus's order.
+
+        Args:
+            out_dir: Write a file for each recording there too.
+            format: Of those files: `textgrid`, `elan`, `srt` or `vtt`.
+            pause_label: For their pauses, which are otherwise blank.
+        """
+        writer = None if out_dir is None else AnnotationWriter(Path(out_dir), format, pause_label)
+        features = self.pipeline(read_speech(path, **options))
+        found = self._best_paths(features, self.unit, False)
+        if writer:
+            spoken, level = _in_recordings(found, features), self.unit.removesuffix("s")
+            labels = {name: Labels({level: x}, into_phrases(x)) for name, x in spoken.items()}
+            writer.write(features, labels)
+        return found
 
     def tokenize(
         self, path: PathLike, unit: str = "phones", out_dir: PathLike | None = None, **options: Any
@@ -123,11 +149,8 @@ class Recognizer:
         features = self.pipeline(read_speech(path, **options))
         found = self._best_paths(features, unit, True)
         if out_dir is not None:
-            starts = {u.id: u.start for u in features.utterances}
-            spoken = {
-                x.id: [w.shifted(starts[x.id]) for w in x.words if w.text != SILENCE] for x in found
-            }
-            write_textgrids(Path(out_dir), features, {k: {"unit": x} for k, x in spoken.items()})
+            labels = {k: Labels({"unit": x}) for k, x in _in_recordings(found, features).items()}
+            AnnotationWriter(Path(out_dir), keep_tiers=False).write(features, labels)
         return found
 
     def _best_paths(self, features: FeatureSet, unit: str, pauses: bool) -> list[Transcript]:
@@ -145,18 +168,49 @@ class Recognizer:
         return {utterance.id: lattice for utterance, lattice in found}
 
     def align(
-        self, path: PathLike, out_dir: PathLike | None = None, **options: Any
+        self,
+        path: PathLike,
+        out_dir: PathLike | None = None,
+        *,
+        lexicon: PathLike | None = None,
+        exact: bool = False,
+        format: str = "textgrid",
+        pause_label: str | None = None,
+        report: PathLike | None = None,
+        **options: Any,
     ) -> list[AlignedUtterance]:
-        """Align every transcribed utterance. With `out_dir`, write a TextGrid per recording too."""
+        """Align every transcribed utterance.
+
+        Args:
+            out_dir: Write a file for each recording there too.
+            lexicon: A file of pronunciations, which are added to the model's or replace them.
+            exact: Place every word, rather than marking what does not match.
+            format: Of the files: `textgrid`, `elan`, `srt` or `vtt`.
+            pause_label: For their pauses, which are otherwise blank.
+            report: Write a page of the most doubtful utterances to this file.
+        """
+        writer = None if out_dir is None else AnnotationWriter(Path(out_dir), format, pause_label)
         corpus = read_speech(path, **options)
-        features = self.pipeline(transcribed_part(corpus, self.lang))
-        found = self.align_features(features, False)
-        if not found:
+        lang = with_lexicon(self.lang, Path(lexicon), corpus.encoding) if lexicon else self.lang
+        lang, guesses = with_guesses(lang, (u.text for u in corpus.utterances if u.text))
+        features = self.pipeline(audible_part(transcribed_part(corpus, lang)))
+        found = replace(self, lang=lang).align_features(features, exact)
+        if not (aligned := [found[u.id] for u in corpus.utterances if u.id in found]):
             raise corpus.nothing_usable("transcribed speech")
-        if out_dir is not None:
-            levels = {name: {"word": x.words, "phone": x.phones} for name, x in found.items()}
-            write_textgrids(Path(out_dir), features, levels)
-        return [found[u.id] for u in corpus.utterances if u.id in found]
+        for utterance in aligned:
+            warn_of_mismatches(utterance.recording, utterance.mismatches)
+        if writer:
+            writer.write(features, {x.id: Labels.of(x) for x in aligned})
+            writer.list_mismatches(aligned)
+            # The user may have corrected the last run's list in place.
+            listing = writer.folder / GUESS_FILE
+            if guesses and not (lexicon and listing.exists() and listing.samefile(lexicon)):
+                write_text(listing, format_entries(guesses))
+        if report is not None:
+            from sslspeech.alignment.report import alignment_page
+
+            write_text(Path(report), alignment_page(corpus, aligned, guesses))
+        return aligned
 
     def align_features(
         self, features: FeatureSet, exact: bool = True
@@ -263,6 +317,12 @@ class Recognizer:
             boundaries=timing
             and BoundaryModel.from_stored(timing, with_prefix(tensors, "boundaries")),
         )
+
+
+def _in_recordings(found: Sequence[Transcript], features: FeatureSet) -> dict[str, list[Word]]:
+    """Each transcript's tokens without its pauses, timed from the start of its recording."""
+    starts = {u.id: u.start for u in features.utterances}
+    return {x.id: [w.shifted(starts[x.id]) for w in x.words if w.text != SILENCE] for x in found}
 
 
 def transcribed_part(corpus: Corpus, lang: Lang) -> Corpus:

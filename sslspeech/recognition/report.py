@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from sslspeech.data.audio import read_audio
+from sslspeech.data.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.evaluation import plots
-from sslspeech.evaluation.error_rates import boundary_errors, share_within
+from sslspeech.evaluation.error_rates import share_within
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.extraction import Precomputed
@@ -16,6 +17,7 @@ from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.recognition.stages import Stage
+from sslspeech.recognition.timing import word_boundary_errors
 from sslspeech.training.results import RunResults
 
 MAX_CONFUSIONS = 15
@@ -59,8 +61,9 @@ def results_of(
     results: Sequence[StageResult],
     best: StageResult,
     saved: Recognizer,
+    corrected: bool,
 ) -> RunResults:
-    """Everything that a run of `recognition` leaves."""
+    """Everything that a run of `recognition` leaves. `corrected` if it trained on boundaries."""
     rate = "WER" if saved.unit == "words" else "PER"
     stages = [result.as_json() for result in results]
     facts = {
@@ -73,7 +76,9 @@ def results_of(
     tables, details = [_stage_table(stages, rate)], list[Table | Figure]()
 
     metrics: dict[str, Any] = {"accuracy": None, "saved_stage": best.stage.name, "stages": stages}
-    files = {}
+    guesses = {} if source.lexicon.spelled else saved.lang.lexicon.entries
+    guesses = {word: x for word, x in guesses.items() if word not in source.lexicon.entries}
+    files = {GUESS_FILE: format_entries(guesses)} if guesses else {}
     if scored := best.test or best.development:
         errors, name = scored.errors, "test" if best.test else "development"
         metrics |= {"error": errors.rate, "accuracy": 100 - errors.rate}
@@ -86,9 +91,11 @@ def results_of(
         details.append(Table("Commonest errors", ("said", "recognized", "times"), rows, caption))
         files[f"{name}.ref.trn"] = _trn(scored.references)
         files[f"{name}.hyp.trn"] = _trn(scored.hypotheses)
-    if timed := {name: _boundaries(saved, x) for name, x in sets.items() if _has_times(x)}:
+    timed = {name: word_boundary_errors(saved, x) for name, x in sets.items()}
+    if timed := {name: errors for name, errors in timed.items() if len(errors)}:
         metrics["boundaries_within_20ms"] = {name: share_within(x) for name, x in timed.items()}
-        tables.append(_boundary_table(timed))
+        metrics["boundary_error_ms"] = {k: 1000 * float(abs(x).mean()) for k, x in timed.items()}
+        tables.append(_boundary_table(timed, corrected))
 
     curves = {stage["stage"]: stage["log_likelihoods"][1:] for stage in stages}
     caption = "Stages with different projections are on different scales."
@@ -124,25 +131,30 @@ def _trn(texts: Mapping[str, Sequence[str]]) -> str:
     )
 
 
-def _has_times(features: FeatureSet) -> bool:
-    return bool(features.utterances) and all(utterance.words for utterance in features.utterances)
-
-
-def _boundaries(recognizer: Recognizer, features: FeatureSet) -> np.ndarray:
-    found = recognizer.align_features(features)
-    pairs = ((u.words, found[u.id].words) for u in features.utterances if u.id in found)
-    return np.concatenate(
-        [boundary_errors(theirs, ours) for theirs, ours in pairs if len(theirs) == len(ours)]
-    )
-
-
-def _boundary_table(timed: Mapping[str, np.ndarray]) -> Table:
+def _boundary_table(timed: Mapping[str, np.ndarray], corrected: bool) -> Table:
     rows = []
     for name, errors in timed.items():
         within = (f"{share_within(errors, ms / 1000):.1f}" for ms in TOLERANCES_MS)
-        rows.append((name, f"{len(errors):,}", *within, f"{1000 * np.median(errors):+.1f}"))
-    header = ("speech", "boundaries", *(f"{ms} ms" for ms in TOLERANCES_MS), "median shift (ms)")
-    caption = "Percent of the corpus's own boundaries, unseen in training, met this closely."
+        rows.append(
+            (
+                name,
+                f"{len(errors):,}",
+                *within,
+                f"{1000 * abs(errors).mean():.1f}",
+                f"{1000 * np.median(errors):+.1f}",
+            )
+        )
+    header = (
+        "speech",
+        "boundaries",
+        *(f"{ms} ms" for ms in TOLERANCES_MS),
+        "mean error (ms)",
+        "median shift (ms)",
+    )
+    seen = "those of the training speech were" if corrected else "none was"
+    caption = (
+        f"Percent of the corpus's own boundaries that are met this closely; {seen} trained on."
+    )
     return Table("Forced alignment", header, rows, caption)
 
 

@@ -9,7 +9,9 @@ from typing import Any
 import hydra.utils
 import torch
 
+from sslspeech.alignment.boundaries import BoundaryModel
 from sslspeech.data.corpus import LONGEST_TRAINING_UTTERANCE, Corpus, Utterance
+from sslspeech.data.g2p.guessing import guess_unknown, log_guesses
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.splits import SpeechSplit, split_utterances, without_shared_audio
 from sslspeech.data.tokenizer import TAG
@@ -124,17 +126,22 @@ class RecognizerSetup:
         lms |= {unit: source.lm} if source.lm else {}
         noisy = any(TAG.fullmatch(word) for words in sentences for word in words)
         made = Recognizer(pipeline, model, lang, lms, unit, self.decoding.options, noisy)
+        made.boundaries = BoundaryModel()
         return made.to(self.device, config["engine"])
 
 
-def prepare_lang(source: SpeechSource, training: Sequence[Utterance]) -> Lang:
-    """Over the phones of the training transcripts."""
+def prepare_lang(source: SpeechSource, training: Sequence[Utterance], quiet: bool = False) -> Lang:
+    """Over the phones of the training transcripts, with a guess for each word that is unknown."""
     if not training:
         raise source.corpus.nothing_usable("transcribed speech")
     texts, lexicon = [u.text or "" for u in training], source.lexicon
     if lexicon.spelled:
         lexicon = Lexicon.of_graphemes(texts, lexicon.tokenizer)
-    return Lang.for_training(lexicon, {word for x in texts for word in lexicon.tokenize(x)})
+    words = sorted({word for text in texts for word in lexicon.tokenize(text)})
+    guesses = guess_unknown(lexicon, words)
+    if not quiet:
+        log_guesses(guesses)
+    return Lang.for_training(replace(lexicon, entries={**lexicon.entries, **guesses}), set(words))
 
 
 def drop_too_long(features: FeatureSet) -> FeatureSet:

@@ -12,6 +12,7 @@ from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.recognition import scoring
 from sslspeech.recognition.datasets import SpeechSource, load_partly_transcribed
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang
 from sslspeech.runtime.settings import whole_number
@@ -38,9 +39,14 @@ def run(config: Mapping[str, Any]) -> RunResults:
     """Train and score every system on every fold. The first fold's best is saved."""
     setup, data = RecognizerSetup.from_config(config), config["data"]
     comparison, folds = Comparison.of(setup), whole_number("data.folds", data["folds"])
+    if data.get("boundaries"):
+        raise InputError("data.boundaries is for +experiment=recognize; give its model as start")
     setup.log_engine()
     start = None if config["start"] is None else setup.saved_model("start")
-    source, seed = load_partly_transcribed(data), setup.recipe.seed
+    source, seed = (
+        in_short_utterances(load_partly_transcribed(data), setup.recipe),
+        setup.recipe.seed,
+    )
     if start:
         pipeline = start.pipeline
     else:

@@ -25,6 +25,7 @@ from running import ROOT
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
 
+TIER = re.compile(r"\n +item \[\d+\]:")
 RELEASE = "4a402f1"
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
@@ -101,7 +102,7 @@ def results(release, stored, tmp_path_factory):
 
 
 def assert_kept(then, now, where):
-    """A mapping may have gained keys. Numbers, in text too, may differ by rounding."""
+    """A mapping may have gained keys, and a TextGrid tiers. Numbers may differ by rounding."""
     if isinstance(then, dict):
         for key in then:
             assert key in now, f"{where} has lost {key}"
@@ -110,6 +111,9 @@ def assert_kept(then, now, where):
         assert len(now) == len(then), where
         for old, new in zip(then, now, strict=True):
             assert_kept(old, new, where)
+    elif isinstance(then, str) and where.endswith(".TextGrid"):
+        old, new = (TIER.split(text.rstrip("\n"))[1:] for text in (then, now))
+        assert_kept(old, new[: len(old)], f"{where}, tiers")
     elif isinstance(then, str) and NUMBER.search(then):
         parts = (
             [float(x) if i % 2 else x for i, x in enumerate(NUMBER.split(text))]

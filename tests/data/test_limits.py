@@ -65,7 +65,8 @@ def recording(folder, _):
 
 def training_utterance(folder, _):
     (folder / "corpus").mkdir()
-    silence(folder / "corpus" / "a.wav", 125).with_suffix(".txt").write_text("a b")
+    np.save(folder / "corpus" / "a.npy", np.random.default_rng(0).normal(size=(12_500, 3)))
+    (folder / "corpus" / "a.txt").write_text("a b")
     run_experiment(folder / "run", "recognize", f"data.path={folder / 'corpus'}")
 
 

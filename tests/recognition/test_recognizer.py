@@ -183,10 +183,10 @@ def test_wrong_and_unknown_words_are_less_confident(run, spoken, tmp_path, caplo
     )
     assert wrong.words[1].confidence < right.words[1].confidence - 0.2
     (aligned,) = model.align(
-        listing(tmp_path / "t.csv", [replace(spoken[0], text=f"{spoken[0].text} Zyzzyva")])
+        listing(tmp_path / "t.csv", [replace(spoken[0], text=f"{spoken[0].text} Жук")])
     )
-    assert (aligned.words[-1].text, aligned.phones[-1].text) == ("zyzzyva", "<noise>")
-    assert "zyzzyva (1)" in caplog.text
+    assert (aligned.words[-1].text, aligned.phones[-1].text) == ("жук", "<noise>")
+    assert "жук (1)" in caplog.text
 
 
 def test_the_format_keeps_its_names(run):
@@ -197,6 +197,7 @@ def test_the_format_keeps_its_names(run):
             "unit",
             "members",
             "noisy",
+            "boundaries",
             "decoding",
             "phones",
             "spelled",
@@ -278,7 +279,13 @@ def test_the_commands(run, spoken, tmp_path):
     assert "skipping broken" in result.stderr
     assert sslspeech_command("align", tmp_path / "out").returncode == 0
     grid = textgrid.openTextgrid(str(tmp_path / "out" / "my take.TextGrid"), False, "error")
-    assert grid.tierNames == ("words", "phones", "word confidence", "phone confidence")
+    assert grid.tierNames == (
+        "words",
+        "phones",
+        "word confidence",
+        "phone confidence",
+        "utterances",
+    )
     assert [x.start for x in grid.getTier("words").entries] == pytest.approx(
         [float(x[2]) for x in lines], abs=0.05
     )

@@ -45,7 +45,7 @@ def test_a_model_gives_what_it_does_on_the_cpu(plain_run, tmp_path):
     expected = use("cpu")
     with simulated_cuda() as device:
         assert use(CUDA) == expected
-    assert {"lattice_generation", "forced", "index_decoder"} <= {
+    assert {"lattice_generation", "boundaries", "index_decoder"} <= {
         line.partition(":")[0].rpartition(".")[2] for line in device.reads
     }
 

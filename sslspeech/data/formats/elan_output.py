@@ -1,10 +1,14 @@
 """Writing ELAN annotation files."""
 
 import mimetypes
+import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from datetime import datetime, timezone
+from itertools import product
 from pathlib import Path
+from urllib.parse import unquote
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -20,24 +24,43 @@ NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 Tiers = Mapping[str, Sequence[Segment]]
 
 
-def format_elan(tiers: Tiers, duration: float, audio: Path | None = None) -> str:
-    """An `.eaf` file that is linked to `audio`. Overlaps within a tier are trimmed."""
+def new_document() -> Element:
+    """The root of an `.eaf` file without tiers."""
     date = datetime.now(timezone.utc).isoformat(timespec="seconds")
     facts = {"AUTHOR": "", "DATE": date, "FORMAT": "3.0", "VERSION": "3.0"}
     document = Element("ANNOTATION_DOCUMENT", facts | SCHEMA)
-    header = SubElement(document, "HEADER", MEDIA_FILE="", TIME_UNITS="milliseconds")
-    if audio is not None:
-        kind = mimetypes.guess_type(audio.name)[0] or "audio/*"
-        SubElement(header, "MEDIA_DESCRIPTOR", MEDIA_URL=audio.absolute().as_uri(), MIME_TYPE=kind)
+    SubElement(document, "HEADER", MEDIA_FILE="", TIME_UNITS="milliseconds")
     SubElement(document, "TIME_ORDER")
-    return format_elan_with(document, tiers, duration)
+    return document
 
 
-def format_elan_with(document: Element, tiers: Tiers, duration: float) -> str:
-    """All that an ELAN document holds, with `tiers` added to it under names that it lacks."""
-    header, order = document.find("HEADER"), document.find("TIME_ORDER")
-    assert header is not None
-    assert order is not None
+def rename_tiers(document: Element, names: Mapping[str, str]) -> None:
+    """Give those tiers their new names, also where other tiers depend on them."""
+    for tier, key in product(document.iter("TIER"), ("TIER_ID", "PARENT_REF")):
+        if (name := tier.get(key, "")) in names:
+            tier.set(key, names[name])
+
+
+def link_media(document: Element, audio: Path, folder: Path, old_folder: Path | None) -> None:
+    """Make its links hold in `folder`. A document that has none is linked to `audio`."""
+    header = _part(document, "HEADER")
+    if header.find("MEDIA_DESCRIPTOR") is None:
+        kind = mimetypes.guess_type(audio.name)[0] or "audio/*"
+        header.insert(0, Element("MEDIA_DESCRIPTOR", MEDIA_URL=audio.name, MIME_TYPE=kind))
+    for link in header.iter("MEDIA_DESCRIPTOR"):
+        url, relative = link.get("MEDIA_URL", ""), link.get("RELATIVE_MEDIA_URL")
+        moved = old_folder / unquote(relative) if old_folder and relative else None
+        path = audio if audio.name in (url, unquote(url).rpartition("/")[2]) else moved
+        if path and path.is_file():
+            link.set("MEDIA_URL", path.resolve().as_uri())
+            with suppress(ValueError):  # No path leads from one Windows drive to another.
+                route = Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+                link.set("RELATIVE_MEDIA_URL", route if route.startswith("../") else f"./{route}")
+
+
+def format_elan(document: Element, tiers: Tiers, duration: float) -> str:
+    """The document, with `tiers` added under names that it lacks. Overlaps in one are trimmed."""
+    header, order = _part(document, "HEADER"), _part(document, "TIME_ORDER")
     names = (x.get(key, "") for x in document.iter() for key in ("ANNOTATION_ID", "TIME_SLOT_ID"))
     number = max((int(x) for name in names for x in re.findall(r"\d+$", name)), default=0)
     place = 1 + max(i for i, x in enumerate(document) if x.tag in ("TIME_ORDER", "TIER"))
@@ -68,11 +91,17 @@ def format_elan_with(document: Element, tiers: Tiers, duration: float) -> str:
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(document, "unicode")}\n'
 
 
+def _part(document: Element, tag: str) -> Element:
+    if (found := document.find(tag)) is None:
+        document.insert(int(tag != "HEADER"), found := Element(tag))
+    return found
+
+
 def _in_milliseconds(segments: Sequence[Segment], duration: float) -> list[tuple[int, int, str]]:
     spans, reached = [], 0
     for segment in sorted(segments, key=lambda segment: segment.start):
         start = max(reached, round(1000 * segment.start))
-        end = round(1000 * min(duration, segment.end))
+        end = round(1000 * min(duration, segment.end)) + (segment.start == segment.end)
         if start < end and segment.label is not None:
             spans.append((start, end, segment.label))
             reached = end

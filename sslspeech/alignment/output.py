@@ -1,0 +1,113 @@
+"""Writing timed words and phones as a file for each recording."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sslspeech.alignment.results import AlignedUtterance
+from sslspeech.alignment.tiers import Labels, free_name, new_tiers, with_kept_tiers
+from sslspeech.data.annotations.files import read_tiers
+from sslspeech.data.annotations.safe_xml import read_xml
+from sslspeech.data.annotations.tiers import Tier
+from sslspeech.data.audio import audio_info
+from sslspeech.data.corpus import Segment, Utterance
+from sslspeech.data.formats import elan_output
+from sslspeech.data.formats.csv_output import format_csv
+from sslspeech.data.formats.subtitle_output import format_subtitles
+from sslspeech.data.formats.textgrid_output import format_textgrid, path_inside
+from sslspeech.errors import InputError, name_some
+from sslspeech.features.batches import FeatureSet
+from sslspeech.runtime.files import write_text
+
+SUFFIXES = {"textgrid": ".TextGrid", "elan": ".eaf", "srt": ".srt", "vtt": ".vtt"}
+MISMATCH_FILE = "mismatches.csv"
+
+
+@dataclass(frozen=True)
+class AnnotationWriter:
+    """Writes into `folder`.
+
+    Attributes:
+        format: One of `SUFFIXES`. Subtitles hold the sentences alone.
+        pause_label: For the pauses inside utterances, which are otherwise blank.
+        keep_tiers: Copy those of the file that the corpus has for the recording.
+    """
+
+    folder: Path
+    format: str = "textgrid"
+    pause_label: str | None = None
+    keep_tiers: bool = True
+
+    def __post_init__(self) -> None:
+        if self.format not in SUFFIXES:
+            raise InputError(f"the format must be {name_some(SUFFIXES)}, not {self.format!r}")
+        if self.folder.exists() and not self.folder.is_dir():
+            raise InputError(f"{self.folder} is a file; the output needs a folder")
+
+    def write(self, features: FeatureSet, found: Mapping[str, Labels]) -> None:
+        """For the utterances that `found` names. Nothing is written if any file would do harm."""
+        utterances = [u for u in features.corpus.utterances if u.id in found]
+        for target, own in self.targets(utterances).items():
+            ends = [u.start + features.lengths[u.id] / features.front_end.frame_rate for u in own]
+            duration = max(ends) if own[0].is_precomputed else audio_info(own[0].audio)[1]
+            labels = {replace(u, end=min(u.end or duration, duration)): found[u.id] for u in own}
+            write_text(target, self._text(target, labels, duration, features.corpus.encoding))
+
+    def targets(self, utterances: Sequence[Utterance]) -> dict[Path, list[Utterance]]:
+        """The files to write, with the utterances of each; an error if one must not be written."""
+        recordings: dict[Path, list[Utterance]] = {}
+        for u in sorted(utterances, key=lambda u: (u.start, u.id)):
+            target = path_inside(self.folder, u.recording or u.id, SUFFIXES[self.format])
+            recordings.setdefault(target, []).append(u)
+        for target, own in recordings.items():
+            if len({u.recording or u.id for u in own}) > 1:
+                raise InputError(f"recordings {name_some(u.id for u in own)} would share {target}")
+            sources = {x.resolve().parent for x in (own[0].audio, own[0].annotation) if x}
+            if target.exists() and target.resolve().parent in sources:
+                raise InputError(
+                    f"{target} is part of the corpus; choose another folder for the output"
+                )
+        return recordings
+
+    def list_mismatches(self, aligned: Sequence[AlignedUtterance]) -> None:
+        """Write them all as a table. If there is none, an earlier run's table is removed."""
+        header = ("recording", "speaker", "start", "end", "kind", "text")
+        rows = [
+            (u.recording, u.speaker, f"{x.start:.2f}", f"{x.end:.2f}", x.kind, x.text)
+            for u in aligned
+            for x in u.mismatches
+        ]
+        if (path := self.folder / MISMATCH_FILE).is_file() and not rows:
+            if path.read_bytes().startswith(format_csv(header, []).encode()):
+                path.unlink()
+        elif rows:
+            write_text(path, format_csv(header, rows))
+
+    def _text(
+        self, target: Path, found: Mapping[Utterance, Labels], duration: float, encoding: str | None
+    ) -> str:
+        if self.format in ("srt", "vtt"):
+            cues = [
+                (u.speaker, Segment(x.start, x.end, x.text))
+                for u, labels in found.items()
+                for x in labels.sentences or ()
+            ]
+            return format_subtitles(cues, self.format == "vtt")
+
+        tiers, first = new_tiers(found, self.pause_label), next(iter(found))
+        source, kept = first.annotation if self.keep_tiers else None, list[Tier]()
+        if self.format == "elan" and source and source.suffix.lower() == ".eaf":
+            document, new = read_xml(source, encoding), {tier.name for tier in tiers}
+            taken = new | {tier.get("TIER_ID", "") for tier in document.iter("TIER")}
+            elan_output.rename_tiers(document, {name: free_name(name, taken) for name in new})
+        else:
+            document = elan_output.new_document()
+            kept = read_tiers(source, encoding, first.audio) if source else []
+        tiers = with_kept_tiers(tiers, kept)
+        segments, points = {x.name: x.segments for x in tiers}, {x.name for x in tiers if x.points}
+        duration = max([duration, *(x.end for tier in kept for x in tier.labeled)])
+        if self.format == "textgrid":
+            return format_textgrid(segments, duration, points)
+        if not first.is_precomputed:
+            elan_output.link_media(document, first.audio, target.parent, source and source.parent)
+        return elan_output.format_elan(document, segments, duration)

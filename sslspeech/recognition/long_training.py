@@ -1,0 +1,122 @@
+"""Cutting long transcribed recordings into utterances that are short enough to train on.
+
+The model that cuts them is trained on the corpus's short utterances. If those are too few, a rough
+model first cuts some of the long ones. Neither is kept.
+"""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from sslspeech.alignment.flat_start import rough_divisions
+from sslspeech.alignment.forced import WHOLE, division_of
+from sslspeech.alignment.long_recordings import Division
+from sslspeech.alignment.screening import audible_part, warn_of_mismatches
+from sslspeech.alignment.transcript import WrittenText
+from sslspeech.data.audio import audio_info
+from sslspeech.data.corpus import Segment, Utterance
+from sslspeech.errors import InputError
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.mfcc import MFCC
+from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.models.acoustic import AcousticModel
+from sslspeech.recognition.datasets import SpeechSource
+from sslspeech.recognition.hmm_design import HmmDesign
+from sslspeech.recognition.recipe import RecognizerRecipe
+from sslspeech.recognition.setup import prepare_lang
+from sslspeech.runtime.progress import track
+
+log = logging.getLogger(__name__)
+
+# In seconds: the longest piece, the short speech that needs no rough model, and the most to use.
+LONGEST_PIECE, ENOUGH_SPEECH, MOST_SPEECH = 10.0, 300.0, 1800.0
+DOUBTFUL_SHARE = 0.7  # Of the words; with fewer matched, the cuts themselves may be wrong.
+
+
+def in_short_utterances(source: SpeechSource, recipe: RecognizerRecipe) -> SpeechSource:
+    """With the pieces that match in place of each long utterance that training might take."""
+    corpus = source.corpus
+    training = [u for u in corpus.utterances if u.text and u.subset in (None, "train")]
+    if not (long := [u for u in training if _is_long(u)]):
+        return source
+    log.info("cutting %d long recording(s) into utterances", len(long))
+    lang, names = prepare_lang(source, training, quiet=True), {u.id for u in long}
+    features = FeatureSet(audible_part(replace(corpus, utterances=training)), MFCC())
+    texts = {u.id: WrittenText(u.text or "", lang.lexicon.tokens(u.text or "")) for u in long}
+    whole = features.subset([u for u in long if texts[u.id].words])
+    short = features.subset([u for u in training if u.id not in names])
+
+    start = short.utterances
+    if short.seconds < ENOUGH_SPEECH:
+        rough = rough_divisions(whole, texts, lang, LONGEST_PIECE)
+        cut = (u for u in long if u.id in rough)
+        start = start + [x for u in cut for x in _pieces(u, texts[u.id], rough[u.id])]
+    if not start:
+        raise InputError(f"no part of the transcripts of {corpus.path} matches its recordings")
+    model = _cutting_model(FeatureSet(replace(corpus, utterances=start), MFCC()), lang, recipe)
+
+    pieces, matched = dict[str, list[Utterance]](), 0
+    for u in track(whole.utterances, "Cutting"):
+        with corpus.skipping(u.id):
+            division = division_of(model, whole, u, texts[u.id], lang, False, LONGEST_PIECE)
+            pieces[u.id] = _pieces(u, texts[u.id], division)
+            matched += sum(x.last - x.first for x in division.pieces)
+            mismatches = division.timed_mismatches(texts[u.id], u.start, MFCC().frame_rate)
+            warn_of_mismatches(u.recording or u.id, mismatches)
+    _log_outcome(pieces, matched / max(1, sum(len(text.words) for text in texts.values())))
+    usable = (u for u in corpus.utterances if u.id not in corpus.skipped)
+    utterances = [x for u in usable for x in pieces.get(u.id, [u])]
+    return replace(source, corpus=replace(corpus, utterances=utterances))
+
+
+def _is_long(utterance: Utterance) -> bool:
+    try:
+        end = 0.0 if utterance.is_precomputed else utterance.end or audio_info(utterance.audio)[1]
+    except InputError:  # It is listed when its features are made.
+        return False
+    return end - utterance.start > WHOLE
+
+
+def _cutting_model(features: FeatureSet, lang: Lang, recipe: RecognizerRecipe) -> AcousticModel:
+    speech = TranscribedSpeech(
+        features.subset(features.utterances[:: 1 + int(features.seconds / MOST_SPEECH)]),
+        {u.id: lang.lexicon.tokenize(u.text or "") for u in features.utterances},
+        lang,
+    )
+    *_, last = replace(recipe, design=HmmDesign(("mono", "tri"))).stages(speech)
+    return last.model
+
+
+def _pieces(whole: Utterance, text: WrittenText, division: Division) -> list[Utterance]:
+    def within(segments: Sequence[Segment], start: float, end: float) -> tuple[Segment, ...]:
+        inside = (x for x in segments if start <= (x.start + x.end) / 2 < end)
+        return tuple(Segment(x.start - start, x.end - start, x.label) for x in inside)
+
+    pieces = []
+    for number, piece in enumerate(division.pieces, 1):
+        start, end = (frame / MFCC().frame_rate for frame in piece[:2])
+        pieces.append(
+            replace(
+                whole,
+                id=f"{whole.id}, part {number}",
+                recording=whole.recording or whole.id,
+                start=whole.start + start,
+                end=whole.start + end,
+                text=text.excerpt(piece.first, piece.last),
+                words=within(whole.words, start, end),
+                phones=within(whole.phones, start, end),
+            )
+        )
+    return pieces
+
+
+def _log_outcome(pieces: Mapping[str, Sequence[Utterance]], share: float) -> None:
+    count = sum(map(len, pieces.values()))
+    log.info("cut into %d utterances, which hold %.0f%% of the words", count, 100 * share)
+    if share < DOUBTFUL_SHARE:
+        log.warning(
+            "only %.0f%% of the long transcripts' words match, so the cuts may be wrong; put each "
+            "sentence on a line, or mark the sentences of a few minutes in a TextGrid",
+            100 * share,
+        )
