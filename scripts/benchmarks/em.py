@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from torch import Tensor
 
-from benchmarks.measuring import median_ratio, median_seconds, peak_tensor_bytes
+from benchmarks.measuring import median_ratio, median_seconds, peak_bytes
 from sslspeech.estimation import accumulation, posterior_kernel
 from sslspeech.estimation.objectives import Objective
 from sslspeech.models.gaussians import Gaussians
@@ -52,7 +52,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         return bank.gaussians.means.detach().cpu()  # Waits for a GPU.
 
     def tensor_form() -> Tensor:
-        with patch.object(accumulation, "weighted_sums", posterior_kernel.tensor_weighted_sums):
+        with patch.object(accumulation, "compiled_statistics", accumulation.tensor_statistics):
             return ours()
 
     def scikit_learn() -> Tensor:
@@ -61,11 +61,22 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         mixture._m_step(rows.numpy(), mixture._e_step(rows.numpy())[1])
         return torch.tensor(mixture.means_)
 
+    with torch.no_grad():
+        scorer = start.scorer(rows.dtype)
+        blocks = scorer.expand(many[:ROWS]).split(scorer.block_rows)
+        scores = blocks[0] @ scorer.weights
+
+    def scoring_product() -> float:
+        for block in blocks:  # In blocks that stay in the cache, which is torch's fastest way.
+            torch.mm(block, scorer.weights, out=scores[: len(block)])
+        return scores[0, 0].item()
+
     square, product = torch.randn(2, GEMM_SIZE, GEMM_SIZE, device=device)
     calls = {
         "sslspeech": ours,
         "sslspeech, tensor form only": tensor_form,
         "scikit-learn": scikit_learn,
+        "torch's scoring product alone": scoring_product,
         "torch GEMM": lambda: torch.mm(square, square, out=product)[0, 0].item(),
     }
     seconds = median_seconds(calls, repeats)
@@ -75,22 +86,21 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     # The pass as two dense products; the compiled kernel skips most of the second.
     flops = 4 * ROWS * (2 * DIMENSION + 1) * GAUSSIANS
     gemm_rate = 2 * GEMM_SIZE**3 / seconds["torch GEMM"]
-    with torch.no_grad():
-        _, scores = next(start.scorer(rows.dtype).blocks(many[:ROWS]))
     likely = scores > scores.amax(1, keepdim=True) + posterior_kernel.cutoff(rows.dtype)
     return {
         "seconds": round(seconds["sslspeech"], 4),
         "speedup": {"scikit-learn": round(seconds["scikit-learn"] / seconds["sslspeech"], 2)},
+        "times_the_scoring_product": round(
+            seconds["sslspeech"] / seconds["torch's scoring product alone"], 2
+        ),
         "gemm_gflops": round(gemm_rate / 1e9, 1),
         "share_of_gemm_rate": round(flops / seconds["sslspeech"] / gemm_rate, 2),
         "tensor_form_share_of_gemm_rate": round(
             flops / seconds["sslspeech, tensor form only"] / gemm_rate, 2
         ),
         "time_ratio_at_10x_rows": round(median_ratio(lambda: ours(many), ours, repeats), 2),
-        "working_megabytes": round(peak_tensor_bytes(ours, device) / 1e6, 2),
-        "working_megabytes_at_10x_rows": round(
-            peak_tensor_bytes(lambda: ours(many), device) / 1e6, 2
-        ),
+        "working_megabytes": round(peak_bytes(ours, device) / 1e6, 2),
+        "working_megabytes_at_10x_rows": round(peak_bytes(lambda: ours(many), device) / 1e6, 2),
         "likely_gaussians_per_row": round(float(likely.sum(1).double().mean()), 1),
         "largest_difference_in_means": float((ours() - scikit_learn()).abs().max()),
     }

@@ -3,6 +3,7 @@
 import statistics
 import time
 import timeit
+import tracemalloc
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -27,19 +28,22 @@ def median_ratio(long: Callable[[], object], short: Callable[[], object], repeat
     )
 
 
-def peak_tensor_bytes(call: Callable[[], object], device: torch.device) -> int:
-    """The most tensor memory that `call` holds at once, beyond what existed before."""
+def peak_bytes(call: Callable[[], object], device: torch.device) -> int:
+    """The most that `call` holds at once in tensors, plus the most that it does in arrays."""
     if device.type == "cuda":
         before = torch.cuda.memory_allocated(device)
         torch.cuda.reset_peak_memory_stats(device)
         call()
         return torch.cuda.max_memory_allocated(device) - before
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        tracemalloc.start()
         call()
+        in_arrays = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
     recorded: Any = profiler.profiler
     events = [e for e in recorded.kineto_results.events() if e.name() == "[memory]"]
     held = peak = 0
     for event in sorted(events, key=lambda event: event.start_ns()):
         held += event.nbytes()
         peak = max(peak, held)
-    return peak
+    return peak + in_arrays

@@ -2,11 +2,13 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.estimation.posterior_kernel import weighted_sums
+from sslspeech.estimation.posterior_kernel import cutoff, sums_of_runs
 from sslspeech.estimation.statistics import Accumulators, Statistics
+from sslspeech.models.covariance import Covariance
 from sslspeech.models.gmm import GMMBank
 from sslspeech.models.scoring import Scorer
 from sslspeech.runtime.precision import exact_products
@@ -23,12 +25,17 @@ class RunningSums:
         self._log_likelihood = empty.log_likelihood
 
     def add(self, scores: Tensor, expanded: Tensor) -> None:
-        """Add expanded rows [N, K], each shared among the Gaussians by softmax of `scores`."""
-        self.add_sums(*weighted_sums(scores, expanded))
-        gaussians = self._scorer.gaussians
-        if gaussians.covariance.is_tied:
-            rows = expanded[:, : gaussians.dimension]
-            with exact_products(rows.device):
+        """Add expanded rows [N, K], each shared among the Gaussians by softmax of `scores`.
+
+        As on a CPU, posteriors below the `cutoff` count as zero. Nothing waits for the device.
+        """
+        gaussians, peaks, floor = self._scorer.gaussians, scores.amax(1, True), cutoff(scores.dtype)
+        weights = (scores - peaks).clamp_(min=floor - 1).exp_()
+        totals = torch.threshold_(weights, math.exp(floor), 0.0).sum(1, keepdim=True)
+        with exact_products(scores.device):
+            self.add_sums(weights.T @ (expanded / totals), peaks + totals.log())
+            if gaussians.covariance.is_tied:
+                rows = expanded[:, : gaussians.dimension]
                 self._tied_squares += gaussians.covariance.outer(rows, rows)
 
     def add_sums(self, sums: Tensor, log_likelihoods: Tensor) -> None:
@@ -46,23 +53,55 @@ class RunningSums:
 
 
 @torch.no_grad()
-def accumulate(bank: GMMBank, features: Tensor, labels: Tensor | None = None) -> Accumulators:
+def accumulate(
+    bank: GMMBank, features: Tensor, labels: Tensor | None = None, scorer: Scorer | None = None
+) -> Accumulators:
     """Statistics of a batch (equation 9 of the 2009 paper), in memory independent of its size.
 
     Args:
         bank: The model that gives the posteriors.
         features: [N, D], float32 or float64, finite, on the bank's device.
         labels: [N] class indices, or None for unlabeled rows.
+        scorer: The bank's for that dtype, if one is at hand.
     """
-    scorer = bank.scorer(features.dtype)
+    form = compiled_statistics if features.device.type == "cpu" else tensor_statistics
+    free, *constrained = form(bank, scorer or bank.scorer(features.dtype), features, labels)
+    empty = Statistics.zeros(bank.gaussians)
+    if constrained:
+        return Accumulators(constrained[0], free, empty)
+    return Accumulators(empty, empty, free)
+
+
+def tensor_statistics(
+    bank: GMMBank, scorer: Scorer, features: Tensor, labels: Tensor | None
+) -> list[Statistics]:
+    """By posteriors over all Gaussians; with labels, also over those of each row's class."""
     free, constrained = RunningSums(scorer), RunningSums(scorer)
     for index, (expanded, scores) in enumerate(scorer.blocks(features)):
         free.add(scores, expanded)
         if labels is not None:
             own = labels.narrow(0, index * scorer.block_rows, len(scores))
             constrained.add(scores.masked_fill_(own[:, None] != bank.owners, -math.inf), expanded)
+    return [free.statistics(), *([] if labels is None else [constrained.statistics()])]
 
-    empty = Statistics.zeros(bank.gaussians)
-    if labels is None:
-        return Accumulators(empty, empty, free.statistics())
-    return Accumulators(constrained.statistics(), free.statistics(), empty)
+
+def compiled_statistics(
+    bank: GMMBank, scorer: Scorer, features: Tensor, labels: Tensor | None
+) -> list[Statistics]:
+    """`tensor_statistics` by the CPU's kernel."""
+    kinds, size, kind = 1 + (labels is not None), features.shape[1], scorer.gaussians.covariance
+    sums, totals = np.zeros((kinds, *scorer.weights.shape[::-1])), np.zeros(kinds)
+    products = np.zeros((size if kind is Covariance.TIED else 1, size))
+    for run in sums_of_runs(scorer, bank.components, features, labels):
+        sums += run.sums
+        totals += run.log_likelihoods
+        products += run.squares
+    tied = torch.from_numpy(products[None] if kind.is_matrix else products)
+    if kind.is_tied:
+        totals -= 0.5 * float((scorer.precisions * tied).sum())
+    return [
+        Statistics(
+            own[:, size], own[:, :size], tied if kind.is_tied else scorer.squares(own), total
+        )
+        for own, total in zip(torch.from_numpy(sums), torch.from_numpy(totals), strict=True)
+    ]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import Enum
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -130,11 +131,18 @@ class Ascent(Generic[Bank]):
     def accept_or_undo(self, accumulators: Accumulators) -> bool:
         """Keep or undo the last step, given the bank's statistics. Returns whether it was kept."""
         bank, objective = self.fit.bank, self.fit.objective
-        fit_to_data = objective.combine(accumulators).log_likelihood
+        fit_to_data = objective.log_likelihood(accumulators)
+        if self._accepted is not None and not fit_to_data.isfinite():
+            self.fit.steps += 1
+            self._undo()
+            return False
+        smoothing = objective.smoothing(bank.gaussians, accumulators.numerator)
+        # I-smoothing's prior moves with the model, so judge a step by the prior it climbed.
+        climbed = self._accepted.smoothing if self._accepted else smoothing
+        priors = objective.log_priors(bank.gaussians, [climbed, smoothing])
+        reached, value = (float(fit_to_data + prior) for prior in priors)
         if self._accepted is not None:
             self.fit.steps += 1
-            # I-smoothing's prior moves with the model, so judge a step by the prior it climbed.
-            reached = fit_to_data + objective.log_prior(bank.gaussians, self._accepted.smoothing)
             rows = accumulators.numerator.occupancy.sum()
             rows = rows + objective.alpha * accumulators.unlabeled.occupancy.sum()
             gain = float((reached - self._accepted.value) / rows)
@@ -144,8 +152,6 @@ class Ascent(Generic[Bank]):
                 self._undo()
                 return False
 
-        smoothing = objective.smoothing(bank.gaussians, accumulators.numerator)
-        value = float(fit_to_data + objective.log_prior(bank.gaussians, smoothing))
         parameters = {name: tensor.clone() for name, tensor in bank.state_dict().items()}
         self._accepted = AcceptedModel(parameters, accumulators, smoothing, value)
         correct = None
@@ -159,7 +165,8 @@ class Ascent(Generic[Bank]):
 
     def reestimate(self) -> None:
         """Take the objective's EM or EBW step from the last accepted model."""
-        update = self.fit.objective.update(self.fit.bank, self.accepted.accumulators, self.damping)
+        fit, last = self.fit, self.accepted
+        update = fit.objective.update(fit.bank, last.accumulators, self.damping, last.smoothing)
         self._floored, self._starved = int(update.floored), int(update.starved)
 
     def state(self) -> dict[str, Any]:
@@ -191,15 +198,15 @@ def accuracy(bank: GMMBank, rows: LabeledRows) -> float:
     return 100 * float((bank.predict(rows.features) == rows.labels).double().mean())
 
 
+@torch.no_grad()
 def measure(
     bank: GMMBank, objective: Objective, data: TrainingSet, batch_size: int = DEFAULT_BATCH_SIZE
 ) -> Accumulators:
     """One pass over the data, moving a batch at a time to the bank's device."""
-    device = bank.owners.device
-    total = Accumulators.zeros(bank.gaussians)
-    for batch in ranks.share(list(data.batches(batch_size, objective.transductive))):
-        total += accumulate(bank, *batch.to(device))
-    return ranks.all_reduce(total)
+    device, scorer = bank.owners.device, cache(bank.scorer)
+    own = ranks.share(list(data.batches(batch_size, objective.transductive)))
+    parts = (accumulate(bank, *batch.to(device), scorer(batch.features.dtype)) for batch in own)
+    return ranks.all_reduce(sum(parts, next(parts, None) or Accumulators.zeros(bank.gaussians)))
 
 
 def fit(
@@ -213,10 +220,11 @@ def fit(
     """Train a copy of `start` by EM or EBW, without Lightning, on `device` if one is given."""
     bank = deepcopy(start).to(device)
     ascent = Ascent(bank, objective, tolerance)
-    ascent.accept_or_undo(measure(bank, objective, data))
-    for _ in range(iterations):
-        ascent.reestimate()
+    with torch.inference_mode():  # These tensors are small, so autograd's bookkeeping would show.
         ascent.accept_or_undo(measure(bank, objective, data))
-        if ascent.finished:
-            break
+        for _ in range(iterations):
+            ascent.reestimate()
+            ascent.accept_or_undo(measure(bank, objective, data))
+            if ascent.finished:
+                break
     return ascent.fit

@@ -195,6 +195,7 @@ def _from_clusters(template: Gaussians, clusters: LabeledRows, sizes: list[int])
     return bank
 
 
+@torch.inference_mode()
 def _run_em(bank: GMMBank, labeled: LabeledRows, iterations: int) -> None:
     for _ in range(iterations):
         Objective("mle").update(bank, accumulate(bank, labeled.features, labeled.labels))

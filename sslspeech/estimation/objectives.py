@@ -82,11 +82,17 @@ class Objective:
 
     def combine(self, accumulators: Accumulators) -> Statistics:
         """The weighted statistics, whose `log_likelihood` is the objective without priors."""
-        return (
-            accumulators.numerator
-            - self.denominator_weight * accumulators.denominator
-            + self.alpha * accumulators.unlabeled
-        )
+        parts = accumulators.numerator, accumulators.denominator, accumulators.unlabeled
+        return Statistics(*map(self._weighted, *(part.tensors() for part in parts)))
+
+    def log_likelihood(self, accumulators: Accumulators) -> Tensor:
+        """That of `combine`, alone."""
+        parts = accumulators.numerator, accumulators.denominator, accumulators.unlabeled
+        return self._weighted(*(part.log_likelihood for part in parts))
+
+    def _weighted(self, numerator: Tensor, denominator: Tensor, unlabeled: Tensor) -> Tensor:
+        labeled = numerator.sub(denominator, alpha=self.denominator_weight)
+        return labeled.add_(unlabeled, alpha=self.alpha)
 
     def of_rows(self, bank: GMMBank, features: Tensor, labels: Tensor | None) -> Tensor:
         """The objective of one batch without priors, differentiable in the bank's parameters."""
@@ -109,28 +115,37 @@ class Objective:
 
     def log_prior(self, gaussians: Gaussians, smoothing: Statistics) -> Tensor:
         """What I-smoothing and shrinkage add to the objective. Differentiable."""
-        total = smoothing.log_likelihood
-        if self.tau:
-            total = total + smoothing.expected_log_density(gaussians)
-        if gaussians.constraints.shrinkage:
-            total = total + updates.log_shrinkage_prior(gaussians)
-        return total
+        return self.log_priors(gaussians, [smoothing])[0]
+
+    def log_priors(self, gaussians: Gaussians, smoothings: list[Statistics]) -> list[Tensor]:
+        """`log_prior` under each of several smoothings, which share most of the work."""
+        if not (self.tau or gaussians.constraints.shrinkage):
+            return [smoothing.log_likelihood for smoothing in smoothings]
+        precisions = gaussians.precisions()
+        shrinkage = updates.log_shrinkage_prior(gaussians, precisions)
+        if not self.tau:
+            return [shrinkage] * len(smoothings)
+        return [shrinkage + x.expected_log_density(gaussians, precisions) for x in smoothings]
 
     @torch.no_grad()
     def update(
-        self, bank: updates.Mixtures, accumulators: Accumulators, damping: float = 1.0
+        self,
+        bank: updates.Mixtures,
+        accumulators: Accumulators,
+        damping: float = 1.0,
+        smoothing: Statistics | None = None,
     ) -> updates.Estimate:
         """Re-estimate `bank` in place: by EM where nothing is subtracted, else by EBW.
 
         `damping` above 1 shortens an EBW step. It also holds the mixture weights still, because
-        their update only approximates the gradient.
+        their update only approximates the gradient. `smoothing` saves computing that again.
         """
         gaussians = bank.gaussians
         statistics = self.combine(accumulators)
         gains, losses, unlabeled = accumulators.weight_occupancies().unbind()
         if h := self.denominator_weight:
             subtracted = h * accumulators.denominator.occupancy
-            statistics += self.smoothing(gaussians, accumulators.numerator)
+            statistics += smoothing or self.smoothing(gaussians, accumulators.numerator)
             estimate = updates.extended_baum_welch(gaussians, statistics, subtracted, damping)
             if self.unlabeled_weights:
                 gains = gains + self.alpha * unlabeled

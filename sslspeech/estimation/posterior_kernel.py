@@ -1,11 +1,13 @@
-"""From scores to posterior-weighted sums: a tensor form for any device, and a compiled CPU form.
+"""The E step on a CPU. A few dozen rows at a time are expanded, scored and summed, in the cache.
 
-Both leave out a posterior that is too small, beside its row's largest, to change their sum in
-the scores' dtype. That removes denormals. On speech it also leaves about one Gaussian in
-sixteen, which the compiled form exploits: it visits only those.
+A posterior that is too small, beside its row's largest, to change their sum is left out. That
+removes denormals. On speech it also leaves about one Gaussian in sixteen, and only those are
+visited.
 """
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -13,51 +15,33 @@ import torch
 from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
-from sslspeech.runtime.precision import exact_products
-from sslspeech.runtime.simd import LANES, add_scaled, at_least, fast_exp, wide_exp
-from sslspeech.runtime.threads import kernel_threads
+from sslspeech.models.covariance import Covariance
+from sslspeech.models.expansion_kernel import expand_rows
+from sslspeech.models.scoring import Scorer
+from sslspeech.runtime.simd import LANES, add_scaled, at_least, fast_exp, largest, wide_exp
+from sslspeech.runtime.threads import map_threads
+from sslspeech.runtime.tile_product import TILE_BYTES, TILE_ROWS, tile_product
 
-MIN_ROWS_PER_THREAD = 256
+ROWS = 48  # Scored at once. Any `TILE_ROWS` divides it.
+RUN_ROWS = 44 * ROWS  # Summed in the features' dtype, by one thread. So threads change no sum.
+VALUES_IN_FLIGHT = 1 << 20  # Bounds the sums of the runs that are in progress.
+DENSE_GAUSSIANS = 128  # Of so few, most have a share in each row, and a dense product is faster.
 
 
-def weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Compute `softmax(scores)ᵀ @ rows` and `logsumexp(scores)`.
+class RunSums(NamedTuple):
+    """The sums of a run of rows.
 
-    Args:
-        scores: [N, G] log-weights, with a finite value in each row. May be -inf elsewhere.
-        rows: [N, K], in the same dtype.
-
-    Returns:
-        The sums [G, K] and each row's log-likelihood [N], in the inputs' dtype.
+    Attributes:
+        sums: [2, G, K], of expanded rows: by posteriors over all Gaussians, and then over those of
+            each row's class. Without labels there is only the first.
+        log_likelihoods: Likewise, but without the quadratic term of a tied covariance.
+        squares: What a tied covariance needs of the standardized rows: their products [D, D], or
+            their squares [1, D].
     """
-    kernel = compiled_weighted_sums if scores.device.type == "cpu" else tensor_weighted_sums
-    return kernel(scores, rows)
 
-
-def tensor_weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """`weighted_sums` as a dense product, with no synchronization."""
-    peaks = scores.amax(1, keepdim=True)
-    weights = (scores - peaks).clamp_(min=cutoff(scores.dtype) - 1).exp_()
-    torch.threshold_(weights, math.exp(cutoff(scores.dtype)), 0.0)
-    totals = weights.sum(1, keepdim=True)
-    with exact_products(scores.device):
-        return weights.T @ (rows / totals), (peaks + totals.log()).squeeze(1)
-
-
-def compiled_weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """`weighted_sums` as a sparse, threaded loop over CPU tensors."""
-    threads = max(1, min(kernel_threads(), len(rows) // MIN_ROWS_PER_THREAD))
-    sums = rows.new_zeros(threads, scores.shape[1], rows.shape[1])
-    peaks = scores.amax(1)
-    if len(rows):
-        _add_likely_rows(
-            scores.contiguous().view(-1).numpy(),
-            rows.contiguous().view(-1).numpy(),
-            (peaks + cutoff(scores.dtype)).numpy(),
-            peaks.numpy(),
-            sums.flatten(1).numpy(),
-        )
-    return sums.sum(0), peaks
+    sums: np.ndarray
+    log_likelihoods: np.ndarray
+    squares: np.ndarray
 
 
 def cutoff(dtype: torch.dtype) -> float:
@@ -65,65 +49,199 @@ def cutoff(dtype: torch.dtype) -> float:
     return math.log(torch.finfo(dtype).eps / 2)
 
 
-@numba.njit(cache=True)
-def _find_at_least(
-    values: np.ndarray, start: int, size: int, bound: float, found: np.ndarray
-) -> int:
-    """Write each i < `size` with `values[start + i] >= bound` to `found`, and count them.
+def sums_of_runs(
+    scorer: Scorer, components: tuple[int, ...], features: Tensor, labels: Tensor | None
+) -> Iterator[RunSums]:
+    """Those of consecutive runs of `features` [N, D], for classes of so many `components`."""
+    rows, firsts = features.detach().numpy(), np.cumsum([0, *components])
+    center, scale, lags = scorer.expansion(features)
+    classes = np.zeros(0, np.int64) if labels is None else labels.long().numpy()
+    if len(classes) and not 0 <= classes.min() <= classes.max() < len(components):
+        raise ValueError(f"labels must be from 0 to {len(components) - 1}")
+    if labels is not None and len(labels) != len(rows):
+        raise ValueError(f"there are {len(labels)} labels for {len(rows)} rows")
+    correlated = scorer.gaussians.covariance is Covariance.TIED
+    model = center, scale, lags, correlated, _panels(scorer.weights), firsts
 
-    A bit mask per 64 values costs one unpredictable branch, where a plain loop costs one per hit.
+    def of_run(start: int) -> RunSums:
+        run = (np.ascontiguousarray(x[start : start + RUN_ROWS]) for x in (rows, classes))
+        return RunSums(*_sum_run(*run, *model, cutoff(features.dtype)))
+
+    starts = range(0, len(rows), RUN_ROWS)
+    at_once = torch.get_num_threads() * max(1, VALUES_IN_FLIGHT // scorer.weights.numel() // 2)
+    for part in (starts[i : i + at_once] for i in range(0, len(starts), at_once)):
+        yield from (map_threads if len(part) > 1 else map)(of_run, part)
+
+
+def _panels(weights: Tensor) -> np.ndarray:
+    """[K, G] as [tiles, K, lanes], to be read in order. torch aligns it to a cache line."""
+    lanes = TILE_BYTES // weights.element_size()
+    padded = torch.nn.functional.pad(weights, (0, -weights.shape[1] % lanes))
+    return padded.view(len(weights), -1, lanes).transpose(0, 1).contiguous().numpy()
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _sum_run(
+    features: np.ndarray,
+    labels: np.ndarray,
+    center: np.ndarray,
+    scale: np.ndarray,
+    lags: int,
+    correlated: bool,
+    panels: np.ndarray,
+    firsts: np.ndarray,
+    floor: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    (tiles, width, lanes), count, dtype = panels.shape, firsts[-1], features.dtype
+    size, stride, weights = len(center), tiles * lanes, panels.reshape(-1)
+    kinds, dense = 1 + (len(labels) > 0), count <= DENSE_GAUSSIANS and lags < 2
+    # Tiles may reach past the last row or Gaussian, so every array has room to spare.
+    expanded, scores = np.zeros((ROWS + 1) * width, dtype), np.zeros(ROWS * stride + 64, dtype)
+    sums = np.zeros((kinds, (count + TILE_ROWS) * width), dtype)
+    squares = np.zeros((size + TILE_ROWS if correlated else 1) * width, dtype)
+    likely, ends = np.empty(ROWS * count + 1, np.uint32), np.zeros(ROWS + 1, np.uint32)
+    shares = np.zeros(ROWS * count + LANES, dtype)
+    every = np.zeros(ROWS, np.int64), np.array([0, count])
+    free, constrained, totals = sums[0], sums[-1], np.zeros(kinds)
+
+    for start in range(0, len(features), ROWS):
+        rows = min(ROWS, len(features) - start)
+        expand_rows(features[start : start + rows], center, scale, lags, expanded, width)
+        for tile in range(tiles):
+            panel = weights, tile * width * lanes, lanes
+            for n in range(0, rows, TILE_ROWS):
+                out = scores, n * stride + tile * lanes, stride
+                depth = size * (lags + 1) + 1
+                tile_product(out, (expanded, n * width, width, 1), panel, depth, False)
+
+        work = scores, stride, expanded, width, floor, likely, ends, shares
+        if len(labels):
+            totals[1] += _add_to_likely(constrained, labels[start : start + rows], firsts, *work)
+        if dense:
+            for n in range(rows):
+                totals[0] += _softmax(scores, n * stride, count, stride, floor, shares)
+            _add_transposed(free, scores, count, stride, expanded, width, rows)
+        else:
+            totals[0] += _add_to_likely(free, every[0][:rows], every[1], *work)
+        if correlated:
+            _add_transposed(squares, expanded, size, width, expanded, width, rows)
+        elif not lags:
+            for n in range(rows):
+                row = expanded[n * width :]
+                for k in range(size):
+                    squares[k] += row[k] * row[k]
+    by_gaussian = sums.reshape(kinds, -1, width)[:, :count]
+    return by_gaussian, totals, squares.reshape(-1, width)[:size, :size]
+
+
+@numba.njit(cache=True, _nrt=False)
+def _add_transposed(
+    out: np.ndarray,
+    left: np.ndarray,
+    count: int,
+    stride: int,
+    right: np.ndarray,
+    width: int,
+    rows: int,
+) -> None:
+    """`out += leftᵀ @ right`, for `count` columns of `left`. All three are flat."""
+    for g in range(0, count, TILE_ROWS):
+        for k in range(0, width, TILE_BYTES // out.itemsize):
+            tile = out, g * width + k, width
+            tile_product(tile, (left, g, 1, stride), (right, k, width), rows, True)
+
+
+@numba.njit(cache=True, fastmath={"reassoc"}, error_model="numpy", _nrt=False, forceinline=True)
+def _softmax(
+    scores: np.ndarray, at: int, count: int, stride: int, floor: float, shares: np.ndarray
+) -> float:
+    """Turn a row of scores into posteriors, and return its log-likelihood."""
+    peak, row, total = largest(scores, at, count), scores[at:], scores.dtype.type(0)
+    for g in range(count):
+        shares[g] = row[g] - peak
+    _exp_in_place(shares, stride, floor)
+    for g in range(count):
+        total += shares[g]
+    inverse = scores.dtype.type(1) / total
+    for g in range(stride):
+        row[g] = shares[g] * inverse
+    return peak + np.log(total)
+
+
+@numba.njit(cache=True, error_model="numpy", _nrt=False)
+def _add_to_likely(
+    sums: np.ndarray,
+    labels: np.ndarray,
+    firsts: np.ndarray,
+    scores: np.ndarray,
+    stride: int,
+    expanded: np.ndarray,
+    width: int,
+    floor: float,
+    likely: np.ndarray,
+    ends: np.ndarray,
+    shares: np.ndarray,
+) -> float:
+    """Share each row among its label's likely Gaussians, and return the rows' log-likelihood."""
+    used, log_likelihood = np.uint64(0), 0.0
+    for n, label in enumerate(labels):
+        at, first, last = n * stride, firsts[label], firsts[label + 1]
+        peak = largest(scores, at + first, last - first)
+        used = ends[n + 1] = _find_at_least(scores, at, first, last, peak + floor, likely, used)
+        for i in range(ends[n], ends[n + 1]):
+            shares[i] = scores[np.uint64(at) + likely[i]] - peak
+        log_likelihood += peak
+    _exp_in_place(shares, np.int64(used), floor)
+
+    for n in range(len(labels)):
+        total = scores.dtype.type(0)
+        for i in range(ends[n], ends[n + 1]):
+            total += shares[i]
+        inverse = scores.dtype.type(1) / total
+        for i in range(ends[n], ends[n + 1]):
+            own, posterior = likely[i] * width, shares[i] * inverse
+            for k in range(0, width, LANES):
+                add_scaled(sums, own + k, expanded, n * width + k, posterior)
+        log_likelihood += np.log(total)
+    return log_likelihood
+
+
+@numba.njit(cache=True, _nrt=False, forceinline=True)
+def _find_at_least(
+    values: np.ndarray,
+    at: int,
+    first: int,
+    last: int,
+    bound: float,
+    found: np.ndarray,
+    used: np.uint64,
+) -> np.uint64:
+    """Append to `found` each i from `first` up to `last` with `values[at + i] >= bound`.
+
+    Returns how much of it is then used. A bit mask is made of 64 values, and eight of its bits are
+    taken whether they are set or not, because an unpredictable branch would cost more.
     """
-    count = 0
-    whole = size // LANES * LANES
-    for word in range(0, whole, 64):
+    one = np.uint64(1)
+    for word in range(first, last, 64):
         mask = np.uint64(0)
-        for lane in range(word, min(word + 64, whole), LANES):
-            mask |= at_least(values, start + lane, bound) << np.uint64(lane - word)
-        while mask:
-            found[count] = word + np.int64(trailing_zeros(mask))
-            count += 1
-            mask &= mask - np.uint64(1)
-    for i in range(whole, size):
-        found[count] = i
-        count += values[start + i] >= bound
-    return count
+        for lane in range(0, 64, LANES):
+            mask |= at_least(values, at + word + lane, bound) << np.uint64(lane)
+        mask &= ~np.uint64(0) >> np.uint64(max(0, word + 64 - last))
+        while True:
+            for _ in range(8):
+                found[used] = np.uint64(word) + trailing_zeros(mask)
+                used += np.uint64(mask != 0)
+                mask &= mask - one
+            if not mask:
+                break
+    return used
 
 
 @numba.njit(cache=True, fastmath={"contract"}, error_model="numpy", _nrt=False)
-def _exp_in_place(values: np.ndarray, count: int) -> None:
-    """Of the first `count`, which should fill whole vectors."""
+def _exp_in_place(values: np.ndarray, count: int, floor: float) -> None:
+    """Of the first `count`. Below `floor` it gives zero."""
+    zero, least = values.dtype.type(0), values.dtype.type(floor)
     for i in range(count):
-        x = values[i] if values[i] < 0 else values.dtype.type(0)
-        values[i] = fast_exp(np.float32(x)) if values.itemsize == 4 else wide_exp(x)
-
-
-@numba.njit(cache=True, parallel=True, error_model="numpy")
-def _add_likely_rows(
-    scores: np.ndarray, rows: np.ndarray, bounds: np.ndarray, peaks: np.ndarray, sums: np.ndarray
-) -> None:
-    """Add each thread's share of the rows to its own row of `sums`. Other arrays are flat.
-
-    `peaks` enters as each row's largest score, and leaves as its log-likelihood.
-    """
-    threads, size = len(sums), len(peaks)
-    gaussians, width = len(scores) // size, len(rows) // size
-    whole = width // LANES * LANES
-    for thread in numba.prange(threads):
-        target = sums[thread]
-        likely = np.empty(gaussians, np.uint32)
-        weights = np.zeros(gaussians + LANES, scores.dtype)
-        for n in range(np.int64(thread) * size // threads, np.int64(thread + 1) * size // threads):
-            count = _find_at_least(scores, n * gaussians, gaussians, bounds[n], likely)
-            total = scores.dtype.type(0)
-            for i in range(count):
-                weights[i] = scores[n * gaussians + likely[i]] - peaks[n]
-            _exp_in_place(weights, -(-count // LANES) * LANES)
-            for i in range(count):
-                total += weights[i]
-            peaks[n] += np.log(total)
-            for i in range(count):
-                posterior, at = weights[i] / total, likely[i] * width
-                for k in range(0, whole, LANES):
-                    add_scaled(target, at + k, rows, n * width + k, posterior)
-                for k in range(whole, width):
-                    target[at + k] += posterior * rows[n * width + k]
+        x = zero if values[i] > 0 else values[i]
+        power = fast_exp(np.float32(x)) if values.itemsize == 4 else wide_exp(x)
+        values[i] = zero if x < least else values.dtype.type(power)

@@ -18,6 +18,7 @@ from sslspeech.runtime.simd import LANES, add_scaled, dot
 from sslspeech.runtime.threads import map_threads
 
 MIN_POSTERIOR = 1e-5
+SEARCHED_AT_ONCE = 1 << 19
 TENSOR_BLOCK_VALUES = 1 << 24
 
 
@@ -49,8 +50,8 @@ class Posteriors(NamedTuple):
             labels = table.unsqueeze(1).expand(-1, frames, -1)
             weights = torch.threshold(values.float(), MIN_POSTERIOR, 0.0)
             return cls(rows.flatten(), labels.flatten(), weights)
-        if values.device.type == "cpu":  # NumPy's search is several times as fast.
-            cells = torch.from_numpy(np.flatnonzero(values.numpy() > MIN_POSTERIOR))
+        if values.device.type == "cpu":
+            cells = torch.from_numpy(_likely_cells(values.numpy()))
         else:
             cells = torch.nonzero(values > MIN_POSTERIOR).squeeze(1)
         rows = cells // width
@@ -73,6 +74,15 @@ class Posteriors(NamedTuple):
     def to(self, device: torch.device) -> "Posteriors":
         """The same posteriors on `device`."""
         return Posteriors(*(send(tensor, device) for tensor in self))
+
+
+def _likely_cells(values: np.ndarray) -> np.ndarray:
+    """NumPy's search is several times as fast as torch's."""
+
+    def of_part(start: int) -> np.ndarray:
+        return start + np.flatnonzero(values[start : start + SEARCHED_AT_ONCE] > MIN_POSTERIOR)
+
+    return np.concatenate(map_threads(of_part, range(0, len(values), SEARCHED_AT_ONCE)))
 
 
 class GaussianPosteriors(NamedTuple):

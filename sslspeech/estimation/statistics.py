@@ -65,11 +65,14 @@ class Statistics:
         offsets = self.sums - self.occupancy[:, None] * means
         return self.squares - kind.outer(self.sums, means) - kind.outer(means, offsets)
 
-    def expected_log_density(self, gaussians: Gaussians) -> Tensor:
+    def expected_log_density(
+        self, gaussians: Gaussians, precisions: Tensor | None = None
+    ) -> Tensor:
         """Σ posterior · log N(row; mean, covariance): EM's auxiliary function, differentiable."""
         scatter = self.scatter(gaussians.covariance, gaussians.means)
         peak = (self.occupancy * gaussians.log_normalizers()).sum()
-        return peak - 0.5 * (gaussians.precisions() * scatter).sum()
+        precisions = gaussians.precisions() if precisions is None else precisions
+        return peak - 0.5 * (precisions * scatter).sum()
 
 
 @record("Accumulators")

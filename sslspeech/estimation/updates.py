@@ -61,6 +61,10 @@ def floor_covariances(gaussians: Gaussians, covariances: Tensor) -> tuple[Tensor
     floor = gaussians.constraints.variance_floor
     if not gaussians.covariance.is_matrix:
         return covariances.clamp(min=floor), (covariances < floor).sum()
+    if covariances.device.type == "cpu":  # Far cheaper than eigenvectors, but a GPU would wait.
+        margins = covariances - floor * torch.eye(gaussians.dimension, dtype=covariances.dtype)
+        if not (failures := torch.linalg.cholesky_ex(margins).info).any():
+            return covariances, failures.sum()
     values, vectors = torch.linalg.eigh(covariances)
     return (vectors * values.clamp(min=floor)[:, None, :]) @ vectors.mT, (values < floor).sum()
 
@@ -86,10 +90,10 @@ def constrain(gaussians: Gaussians, occupancy: Tensor) -> None:
     gaussians.assign(means, floor_covariances(gaussians, gaussians.covariances())[0])
 
 
-def log_shrinkage_prior(gaussians: Gaussians) -> Tensor:
+def log_shrinkage_prior(gaussians: Gaussians, precisions: Tensor) -> Tensor:
     """The term that shrinkage adds to every objective, up to a constant. Differentiable."""
     volume = gaussians.covariance.diagonal(gaussians.log_factors).sum()
-    spread = (gaussians.precisions() * gaussians.anchor).sum()
+    spread = (precisions * gaussians.anchor).sum()
     return -gaussians.constraints.shrinkage * (volume + 0.5 * spread)
 
 

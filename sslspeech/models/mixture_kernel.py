@@ -40,26 +40,41 @@ def score_pdfs(
         for i in range(count):
             for k in range(width):
                 panel[k * PANEL + i] = expanded[start + i, k]
-        loaded = -1
+        loaded, own = -1, out[start : start + count]
         for j, pdf in enumerate(pdfs):
-            if first_gaussians[pdf] != loaded:
-                loaded = first_gaussians[pdf]
-                peaks[:] = -1e30
-                for m in range(sizes[pdf]):
-                    combine_rows(
-                        densities, m * PANEL, gaussians, (loaded + m) * width, panel, width
-                    )
-                    at = np.uint64(m * PANEL)
-                    for i in range(np.uint64(PANEL)):
-                        peaks[i] = max(peaks[i], densities[at + i])
-                for m in range(sizes[pdf]):
-                    at = np.uint64(m * PANEL)
-                    for i in range(np.uint64(PANEL)):
-                        densities[at + i] = fast_exp(densities[at + i] - peaks[i])
-            combine_rows(totals, 0, weights, first_weights[pdf], densities, sizes[pdf])
-            for i in range(PANEL):
-                totals[i] = peaks[i] + fast_log(totals[i])
-            stay, enter = transitions[pdf, 0], transitions[pdf, 1]
+            if sizes[pdf] == 1:
+                combine_rows(totals, 0, gaussians, first_gaussians[pdf] * width, panel, width)
+            else:
+                if first_gaussians[pdf] != loaded:
+                    loaded = first_gaussians[pdf]
+                    _score_codebook(gaussians, loaded, sizes[pdf], panel, densities, peaks)
+                combine_rows(totals, 0, weights, first_weights[pdf], densities, sizes[pdf])
+                for i in range(PANEL):
+                    totals[i] = peaks[i] + fast_log(totals[i])
+            stay, enter, column = transitions[pdf, 0], transitions[pdf, 1], np.uint64(2 * j)
             for i in range(count):
-                out[start + i, 2 * j] = totals[i] + stay
-                out[start + i, 2 * j + 1] = totals[i] + enter
+                own[i, column], own[i, column + np.uint64(1)] = totals[i] + stay, totals[i] + enter
+
+
+@numba.njit(cache=True, fastmath=True, error_model="numpy", _nrt=False, forceinline=True)
+def _score_codebook(
+    gaussians: np.ndarray,
+    first: int,
+    size: int,
+    panel: np.ndarray,
+    densities: np.ndarray,
+    peaks: np.ndarray,
+) -> None:
+    """Write each frame's best log-density to `peaks`, and all densities relative to it."""
+    width = len(panel) // PANEL
+    for i in range(PANEL):
+        peaks[i] = -1e30
+    for m in range(size):
+        combine_rows(densities, m * PANEL, gaussians, (first + m) * width, panel, width)
+        at = np.uint64(m * PANEL)
+        for i in range(np.uint64(PANEL)):
+            peaks[i] = max(peaks[i], densities[at + i])
+    for m in range(size):
+        at = np.uint64(m * PANEL)
+        for i in range(np.uint64(PANEL)):
+            densities[at + i] = fast_exp(densities[at + i] - peaks[i])

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from sslspeech.models.covariance import Covariance
+from sslspeech.models.expansion_kernel import expand_rows
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.runtime.precision import exact_products
 
@@ -34,7 +36,7 @@ class Scorer:
     def __init__(self, gaussians: Gaussians, dtype: torch.dtype, log_weights: Tensor) -> None:
         self.gaussians = gaussians
         kind, device = gaussians.covariance, gaussians.means.device
-        precisions = gaussians.precisions()
+        self.precisions = precisions = gaussians.precisions()
         linear = kind.multiply(precisions, gaussians.means)
         at_mean = log_weights + gaussians.log_normalizers()
         constant = at_mean - 0.5 * (linear * gaussians.means).sum(1)
@@ -51,8 +53,6 @@ class Scorer:
             both_orders_listed = 2 * lag % size == 0
             entries = precisions.flatten(1).index_select(1, first * size + self._pairs[1])
             columns.append(entries * (0.5 * both_orders_listed - 1))
-        else:
-            self._whitener = gaussians.whiteners().to(dtype)
         self._width = sum(column.shape[1] for column in columns)
         columns.append(linear.new_zeros(len(linear), -self._width % ALIGNMENT))
         self.weights = torch.cat(columns, 1).T.to(dtype).contiguous()
@@ -67,6 +67,7 @@ class Scorer:
         """
         kind, reuse = self.gaussians.covariance, not torch.is_grad_enabled()
         expanded = scores = None
+        whitener = self.gaussians.whiteners().to(features.dtype) if kind.is_tied else None
         for block in features.split(self.block_rows):
             if expanded is None or scores is None or not reuse:
                 expanded = block.new_zeros(len(block), self.weights.shape[0])
@@ -76,15 +77,29 @@ class Scorer:
             self._expand(rows, expanded[:, : self._width])
             with exact_products(block.device):
                 scores.addmm_(expanded, self.weights, beta=0)
-                if kind.is_tied:
-                    scores -= 0.5 * kind.multiply(self._whitener, rows).square().sum(1, True)
+                if whitener is not None:
+                    scores -= 0.5 * kind.multiply(whitener, rows).square().sum(1, True)
             yield expanded, scores
 
     def expand(self, features: Tensor) -> Tensor:
         """Features [N, D] as expanded rows [N, K], for kernels that score only some Gaussians."""
+        if features.device.type == "cpu" and not features.requires_grad:
+            # After a parallel operation, torch's threads would spin against the next kernel's.
+            rows, width = features.contiguous().numpy(), len(self.weights)
+            flat = np.zeros(len(rows) * width, rows.dtype)
+            expand_rows(rows, *self.expansion(features), flat, width)
+            return torch.from_numpy(flat).view(-1, width)
         expanded = features.new_zeros(len(features), self.weights.shape[0])
         self._expand(self.gaussians.standardize(features), expanded[:, : self._width])
         return expanded
+
+    def expansion(self, features: Tensor) -> tuple[np.ndarray, np.ndarray, int]:
+        """The center, the scale and the lags with which `expand_rows` expands these features."""
+        gaussians, size = self.gaussians, self.gaussians.dimension
+        if features.shape[1] != size:
+            raise ValueError(f"the model takes {size} features, not {features.shape[1]}")
+        center, scale = (x.to(features.dtype).numpy() for x in (gaussians.center, gaussians.scale))
+        return center, scale, (self._width - 1) // size - 1
 
     def _expand(self, rows: Tensor, expanded: Tensor) -> None:
         size = rows.shape[1]

@@ -73,6 +73,15 @@ def _add_product(builder: Any, accumulator: Any, left: Any, right: Any) -> None:
     builder.store(builder.fadd(builder.load(accumulator), product, flags=FUSED), accumulator)
 
 
+def _reduced(builder: Any, vector: Any, combine: Any) -> Any:
+    half = LANES // 2
+    while half:
+        order = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [i ^ half for i in range(LANES)])
+        vector = combine(vector, builder.shuffle_vector(vector, vector, order))
+        half //= 2
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
 @intrinsic
 def dot(_: Any, left: Any, at: Any, right: Any, start: Any, size: Any) -> Any:
     """The dot product of `size` values of each array; `size` is a multiple of `LANES`."""
@@ -85,15 +94,33 @@ def dot(_: Any, left: Any, at: Any, right: Any, start: Any, size: Any) -> Any:
                 for kind, array, first in ((left, *arguments[:2]), (right, *arguments[2:4]))
             )
             _add_product(builder, total, *factors)
-        vector, half = builder.load(total), LANES // 2
-        while half:
-            partners = [i ^ half for i in range(LANES)]
-            order = ir.Constant(ir.VectorType(ir.IntType(32), LANES), partners)
-            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
-            half //= 2
-        return builder.extract_element(vector, ir.IntType(32)(0))
+        return _reduced(builder, builder.load(total), builder.fadd)
 
     return left.dtype(left, types.intp, right, types.intp, types.intp), build
+
+
+@intrinsic
+def largest(_: Any, values: Any, start: Any, size: Any) -> Any:
+    """The largest of `size` values."""
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        count, number = arguments[2], context.get_data_type(values.dtype)
+        peaks = cgutils.alloca_once_value(builder, _broadcast(builder, number(-math.inf)))
+
+        def higher(first: Any, second: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", first, second), first, second)
+
+        data = context.make_array(values)(context, builder, arguments[0]).data
+        data, whole = builder.gep(data, [arguments[1]]), builder.and_(count, count.type(-LANES))
+        with cgutils.for_range_slice(builder, count.type(0), whole, count.type(LANES)) as (k, _):
+            vector = builder.load(builder.bitcast(builder.gep(data, [k]), peaks.type), align=4)
+            builder.store(higher(vector, builder.load(peaks)), peaks)
+        peak = cgutils.alloca_once_value(builder, _reduced(builder, builder.load(peaks), higher))
+        with cgutils.for_range_slice(builder, whole, count, count.type(1)) as (k, _):
+            builder.store(higher(builder.load(builder.gep(data, [k])), builder.load(peak)), peak)
+        return builder.load(peak)
+
+    return values.dtype(values, types.intp, types.intp), build
 
 
 @intrinsic
@@ -143,14 +170,26 @@ def wide_exp(x: float) -> float:
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy", forceinline=True)
-def fast_exp(x: np.float32) -> np.float32:
-    """exp(x) for x ≤ 0, to float32 rounding down to -60, in operations that vectorize."""
-    x = max(x, f32(-60))
+def _exp_parts(x: np.float32) -> tuple[np.float32, np.int32]:
+    """exp(x) as a factor near 1, and a power of two."""
     power = np.floor(x * f32(1.442695041) + f32(0.5))
     r = x - power * f32(0.6931471806)
     tail = f32(1 / 6) + r * (f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720)))
-    series = f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * tail))
-    return series * _reinterpret(np.int32((np.int32(power) + 127) << 23))
+    return f32(1) + r * (f32(1) + r * (f32(1 / 2) + r * tail)), np.int32(power)
+
+
+@numba.njit(cache=True, fastmath=True, error_model="numpy", forceinline=True)
+def fast_exp(x: np.float32) -> np.float32:
+    """exp(x) for x ≤ 0, to float32 rounding down to -60, in operations that vectorize."""
+    series, power = _exp_parts(max(x, f32(-60)))
+    return series * _reinterpret(np.int32((power + 127) << 23))
+
+
+@numba.njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
+def far_exp(x: np.float32) -> float:
+    """`fast_exp` with the range of `wide_exp`."""
+    series, power = _exp_parts(x if x > f32(-700) else f32(-700))
+    return np.float64(series) * _reinterpret(np.int64(power) + 1023 << 52)
 
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy", forceinline=True)

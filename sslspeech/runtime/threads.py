@@ -10,7 +10,6 @@ from contextlib import contextmanager
 from functools import cache, lru_cache
 from typing import TypeVar
 
-import numba
 import torch
 from threadpoolctl import ThreadpoolController
 
@@ -64,18 +63,3 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     ready.wait()
     torch.set_num_threads(threads)  # The workers also changed the default of new threads.
     return pool
-
-
-def kernel_threads() -> int:
-    """Give numba as many threads as torch has, and return that number.
-
-    Call this before a parallel kernel. Threads beyond the cores that a process was granted spin
-    against each other, which costs an order of magnitude.
-    """
-    wanted = torch.get_num_threads()
-    threads = min(wanted, numba.config.NUMBA_NUM_THREADS)
-    if numba.get_num_threads() != threads:
-        numba.set_num_threads(threads)
-    if torch.get_num_threads() != wanted:  # numba's start-up resets the OpenMP that they share.
-        torch.set_num_threads(wanted)
-    return int(threads)

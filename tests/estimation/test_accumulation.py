@@ -7,30 +7,42 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
-from sslspeech.estimation.accumulation import accumulate
-from sslspeech.estimation.posterior_kernel import compiled_weighted_sums, tensor_weighted_sums
+from sslspeech.estimation.accumulation import accumulate, compiled_statistics, tensor_statistics
+from sslspeech.runtime.fused import largest_difference
 
 
-@pytest.mark.parametrize("kernel", [compiled_weighted_sums, tensor_weighted_sums])
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 1e-4)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 2e-3)])
 @given(
-    rows=st.sampled_from([0, 1, 7, 700]),
-    gaussians=st.integers(1, 200),
-    width=st.integers(1, 50),
-    spread=st.sampled_from([0.0, 1.0, 10.0, 1e4]),
-    offset=st.sampled_from([0.0, -1e9]),
+    covariance=st.sampled_from(["diag", "full", "tied", "tied_diag"]),
+    rows=st.sampled_from([0, 1, 7, 1100]),
+    components=st.lists(st.sampled_from([1, 2, 17, 70]), min_size=1, max_size=3),
+    dimension=st.integers(1, 20),
+    spread=st.sampled_from([0.0, 1.0, 4.0]),
 )
-def test_kernels_equal_a_dense_softmax(
-    kernel, dtype, tolerance, rows, gaussians, width, spread, offset
-):
-    generator = torch.Generator().manual_seed(gaussians)
-    scores = offset + spread * torch.randn(rows, gaussians, generator=generator, dtype=dtype)
-    scores[:, 1::3] = -torch.inf
-    values = torch.randn(rows, width, generator=generator, dtype=dtype)
-    sums, totals = kernel(scores, values)
-    expected = scores.double().softmax(1).T @ values.double()
-    torch.testing.assert_close(sums.double(), expected, atol=tolerance, rtol=tolerance)
-    torch.testing.assert_close(totals, scores.logsumexp(1), atol=tolerance, rtol=tolerance)
+@torch.no_grad()
+def test_the_two_forms_agree(dtype, tolerance, covariance, rows, components, dimension, spread):
+    bank, generator = random_bank(covariance, components, dimension), torch.Generator()
+    bank.weight_logits[1::3] -= 1e4
+    features = torch.randn(dimension, rows, generator=generator.manual_seed(0), dtype=dtype).T
+    labels = torch.randint(len(components), (rows,), generator=generator)
+    arguments = bank, bank.scorer(dtype), spread * features, labels
+    found, expected = compiled_statistics(*arguments), tensor_statistics(*arguments)
+    assert largest_difference(expected, found) < tolerance
+
+
+def test_the_number_of_threads_changes_no_sum():
+    bank, rows, threads = random_bank("diag"), blobs(3000), torch.get_num_threads()
+    found = []
+    for count in (1, 2, threads):
+        torch.set_num_threads(count)
+        found.append(accumulate(bank, rows.features.float(), rows.labels))
+    assert largest_difference(*found[:2]) == 0
+
+
+@pytest.mark.parametrize("labels", [[0, 9], [-1, 0], [0]])
+def test_labels_that_would_lead_the_kernel_astray_are_refused(labels):
+    with pytest.raises(ValueError, match="label"):
+        accumulate(random_bank("diag"), blobs(90).features[:2], torch.tensor(labels))
 
 
 def test_statistics_equal_their_definition(covariance, device):
@@ -73,7 +85,7 @@ def test_statistics_add_over_any_cut(cut, seed):
 def test_block_size_changes_nothing(covariance, monkeypatch):
     bank, rows = random_bank(covariance), blobs(1000)
     expected = accumulate(bank, rows.features, rows.labels)
-    monkeypatch.setattr("sslspeech.models.scoring.CPU_BLOCK_VALUES", 1)
+    monkeypatch.setattr("sslspeech.estimation.posterior_kernel.RUN_ROWS", 50)
     found = accumulate(bank, rows.features, rows.labels)
     torch.testing.assert_close(found.numerator.tensors(), expected.numerator.tensors())
     torch.testing.assert_close(found.denominator.tensors(), expected.denominator.tensors())
@@ -94,7 +106,7 @@ def test_no_tensor_grows_with_the_rows(covariance):
     bank, sizes = random_bank(covariance, (100, 100), 8), []
     for count in (10_000, 100_000):
         features, labels = torch.zeros(count, 8), torch.zeros(count, dtype=torch.long)
-        with Largest() as largest:
-            accumulate(bank, features, labels)
+        with Largest() as largest, torch.no_grad():
+            tensor_statistics(bank, bank.scorer(features.dtype), features, labels)
         sizes.append(largest.size)
     assert sizes[0] == sizes[1]

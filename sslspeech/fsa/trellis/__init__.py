@@ -29,7 +29,7 @@ def forward_backward(
     if scores.device.type != "cpu":
         return FORWARD_BACKWARD.on(scores.device)(graphs, scores, lengths)
     values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
-    occupancy = np.zeros_like(values)
+    occupancy = np.zeros(values.shape, values.dtype)  # Unlike `zeros_like`, it touches no page.
 
     def one(b: int) -> float:
         frames, posteriors = values[b, : ends[b]], occupancy[b, : ends[b]]

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from sslspeech.fsa.graphs.arcs import FINAL, Fsa
-from sslspeech.runtime.simd import wide_exp
+from sslspeech.fsa.graphs.arcs import FINAL, Fsa, arc_offsets
+from sslspeech.runtime.simd import far_exp, largest, wide_exp
 
 SMALLEST_SAFE = 1e-250
+# The backward pass does not go on from a smaller posterior, for float32 and for float64 scores.
+NEGLIGIBLE = 1e-11, 1e-20
 LOWEST_WEIGHT = -100.0  # So that a safe probability times a weight is still a normal number.
 DENSE_ENOUGH = 3  # Arcs per state, from which the fast form is worth trying.
 HUB_ARCS = 8  # States and slots with so many arcs are joined by a matrix, if it is a quarter full.
@@ -37,14 +39,17 @@ class _LinearMap(NamedTuple):
 class _Slots(NamedTuple):
     """Arcs in groups that share a target and a label, and so a frame's score.
 
-    `forward` leads from states to slots, `backward` the other way, and `finals` to the end.
+    `forward` leads from states to slots, and `finals` to the end. Slot s
+    has the arcs from `offsets[s]` up to `offsets[s + 1]` of `sources` and `weights`.
     """
 
     targets: np.ndarray
     labels: np.ndarray
     finals: np.ndarray
     forward: _LinearMap
-    backward: _LinearMap
+    offsets: np.ndarray
+    sources: np.ndarray
+    weights: np.ndarray
 
 
 def forward_backward(fsa: Fsa, scores: np.ndarray, occupancy: np.ndarray, beam: float) -> float:
@@ -59,10 +64,10 @@ def forward_backward(fsa: Fsa, scores: np.ndarray, occupancy: np.ndarray, beam: 
 
 
 def _workspace(frames: int, slots: int) -> np.ndarray:
-    """[2, frames, slots], reused by this thread: fresh pages would cost as much as the sums."""
-    if len(getattr(_thread, "values", ())) < 2 * frames * slots:
-        _thread.values = np.empty(2 * frames * slots)
-    return np.asarray(_thread.values[: 2 * frames * slots]).reshape(2, frames, slots)
+    """[frames, slots], reused by this thread: fresh pages would cost as much as the sums."""
+    if len(getattr(_thread, "values", ())) < frames * slots:
+        _thread.values = np.empty(frames * slots)
+    return np.asarray(_thread.values[: frames * slots]).reshape(frames, slots)
 
 
 @lru_cache(maxsize=2)
@@ -72,12 +77,15 @@ def _by_slot(fsa: Fsa) -> _Slots:
     keys = fsa.targets[spoken].astype(np.int64) << 32 | fsa.labels[spoken]
     slots, slot = np.unique(keys, return_inverse=True)
     sources, weights = fsa.sources[spoken], np.exp(fsa.scores[spoken])
+    order = slot.argsort(kind="stable")
     return _Slots(
         (slots >> 32).astype(np.uint32),
         slots.astype(np.uint32),
         finals.astype(float),
         _linear_map(sources, slot, weights),
-        _linear_map(slot, sources, weights),
+        arc_offsets(slot[order], len(slots)).astype(np.uint32),
+        sources[order].astype(np.uint32),
+        weights[order],
     )
 
 
@@ -86,6 +94,7 @@ def _linear_map(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray) -
     hubs &= 4 * hubs.sum() >= len(np.unique(sources[hubs])) * len(np.unique(targets[hubs]))
     rows, row = np.unique(sources[hubs], return_inverse=True)
     columns, column = np.unique(targets[hubs], return_inverse=True)
+    rows = np.append(rows, np.zeros(-len(rows) % 4, int))  # `_apply` takes four at a time.
     matrix = np.zeros((len(rows), len(columns)))
     np.add.at(matrix, (row, column), weights[hubs])
     # By source, so that neighbours seldom add to the same target and wait for each other.
@@ -94,16 +103,11 @@ def _linear_map(sources: np.ndarray, targets: np.ndarray, weights: np.ndarray) -
     return _LinearMap(next(ends), next(ends), matrix, next(ends), next(ends), weights[rest])
 
 
-@numba.njit(cache=True, fastmath={"contract"})
-def _relative_to_peak(scores: np.ndarray, out: np.ndarray) -> float:
-    """Write exp(scores - peak) to `out`, and return the peak."""
-    peak = other = scores[-1]  # Two maxima, which do not wait for each other.
-    for i in range(1, len(scores), 2):
-        peak, other = max(peak, scores[i - 1]), max(other, scores[i])
-    peak = np.float64(max(peak, other))
-    for i in range(len(scores)):
-        out[i] = wide_exp(scores[i] - peak)
-    return peak
+@numba.njit(cache=True, fastmath={"contract"}, _nrt=False, forceinline=True)
+def _relative(scores: np.ndarray, column: int, peak: float) -> float:
+    """exp(score - peak), as exact as the scores are."""
+    behind = scores[column] - peak
+    return far_exp(np.float32(behind)) if scores.itemsize == 4 else wide_exp(behind)
 
 
 # Without numba's runtime: counting references to the arrays would cost more than the sum.
@@ -115,10 +119,11 @@ def _apply(flow: _LinearMap, values: np.ndarray, out: np.ndarray, scratch: np.nd
         out[j] = 0.0
     for j in range(len(columns)):
         scratch[j] = 0.0
-    for i in range(len(rows)):
-        value = values[rows[i]]
+    for i in range(0, len(rows), 4):
+        a, b, c, d = values[rows[i]], values[rows[i + 1]], values[rows[i + 2]], values[rows[i + 3]]
         for j in range(len(columns)):
-            scratch[j] += value * matrix[i, j]
+            first = a * matrix[i, j] + b * matrix[i + 1, j]
+            scratch[j] += first + c * matrix[i + 2, j] + d * matrix[i + 3, j]
     for j in range(len(columns)):
         out[columns[j]] = scratch[j]
     for a in range(len(weights)):
@@ -130,43 +135,49 @@ def _with_probabilities(
     slots: _Slots, scores: np.ndarray, occupancy: np.ndarray, workspace: np.ndarray
 ) -> float:
     """Scaled forward-backward. Returns NaN, and adds nothing, if any probability underflows."""
-    (targets, labels, finals, forward, backward), frames = slots, len(scores)
-    alpha, emitted, total = np.zeros(len(finals)), np.empty(scores.shape[1]), 0.0
-    flowing, scratch = np.empty(len(targets)), np.empty(len(targets) + len(finals))
+    targets, labels, finals, forward, offsets, sources, weights = slots
+    alpha, emitted = np.zeros(len(finals)), np.empty(scores.shape[1])
+    flowing, scratch = np.empty(len(targets)), np.empty(len(targets))
+    peaks, masses = np.empty(len(scores), scores.dtype), np.empty(len(scores))
     alpha[0] = 1.0
-    for t in range(frames):
-        peak, mass, lost = _relative_to_peak(scores[t], emitted), 0.0, 0
-        arrived, gains = workspace[0, t], workspace[1, t]
+    for t in range(len(scores)):
+        frame, arrived, mass, lost = scores[t], workspace[t], 0.0, 0
+        peaks[t] = peak = largest(frame, 0, len(frame))
+        for column in range(len(frame)):
+            emitted[column] = _relative(frame, column, peak)
         _apply(forward, alpha, flowing, scratch)
+        for state in range(len(alpha)):
+            alpha[state] = 0.0
         for s in range(len(targets)):
-            gains[s] = emitted[labels[s]]
+            arrived[s] = value = flowing[s] * emitted[labels[s]]
+            alpha[targets[s]] += value
         for s in range(len(targets)):
-            arrived[s] = flowing[s] * gains[s]
             mass += arrived[s]
             lost += (flowing[s] > 0) & (not arrived[s] > SMALLEST_SAFE)
         if lost or not 0 < mass < 1e20:
             return math.nan
-        alpha[:], scale = 0.0, 1 / mass
-        for s in range(len(targets)):
-            arrived[s] *= scale
-            gains[s] = gains[s] * scale if arrived[s] > 0 else 0.0
-        for s in range(len(targets)):
-            alpha[targets[s]] += arrived[s]
-        total += peak + math.log(mass)
+        masses[t], scale = mass, 1 / mass
+        for state in range(len(alpha)):
+            alpha[state] *= scale
 
     ending = (alpha * finals).sum()
     if ending == 0:
         return -math.inf
-    beta = finals / ending
-    for t in range(frames - 1, -1, -1):
-        arrived, gains, posteriors = workspace[0, t], workspace[1, t], occupancy[t]
+    beta, earlier = finals / ending, alpha
+    for t in range(len(scores) - 1, -1, -1):
+        frame, arrived = scores[t], workspace[t]
+        scale, least = 1 / masses[t], NEGLIGIBLE[scores.itemsize // 8] * masses[t]
+        for state in range(len(earlier)):
+            earlier[state] = 0.0
         for s in range(len(targets)):
-            after = beta[targets[s]] if arrived[s] > 0 else 0.0
-            if arrived[s] * after > 1e-20:  # Less would only make denormals.
-                posteriors[labels[s]] += arrived[s] * after
-            flowing[s] = gains[s] * after
-        _apply(backward, flowing, beta, scratch)
-    return total + math.log(ending)
+            if arrived[s] * beta[targets[s]] > least:
+                after = beta[targets[s]]
+                occupancy[t, labels[s]] += arrived[s] * scale * after
+                onward = _relative(frame, labels[s], peaks[t]) * scale * after
+                for a in range(offsets[s], offsets[s + 1]):
+                    earlier[sources[a]] += weights[a] * onward
+        beta, earlier = earlier, beta
+    return peaks.astype(np.float64).sum() + np.log(masses).sum() + math.log(ending)
 
 
 @numba.njit(cache=True, nogil=True)
