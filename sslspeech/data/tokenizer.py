@@ -157,7 +157,12 @@ class Tokenizer:
         if mark in self.letters:
             # A click starts a syllable, so a last `!` is an exclamation mark.
             return mark != "!" or is_solid(chunk[at:].lstrip(mark)[:1])
-        joined = all(is_solid(x) or (x and x in self.letters + "'") for x in (before, after))
+        skipped = self.letters + "'"
+        sides = (
+            chunk[max(0, at - 4) : at].rstrip(skipped)[-1:],
+            chunk[at + 1 : at + 5].lstrip(skipped)[:1],
+        )
+        joined = all(map(is_solid, sides))
         if mark in HYPHENS:
             return joined
         is_hebrew_acronym = mark == '"' and "א" <= before <= "ת" and "א" <= after <= "ת"

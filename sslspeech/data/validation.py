@@ -10,6 +10,7 @@ from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import LONGEST_TRAINING_UTTERANCE, Corpus, Utterance
 from sslspeech.data.formats.archives import read_features
 from sslspeech.data.lexicon import Lexicon
+from sslspeech.data.silence import require_sound
 from sslspeech.data.tokenizer import TAG
 from sslspeech.errors import InputError, name_some
 from sslspeech.runtime.progress import track
@@ -83,13 +84,16 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon) -> CorpusSummary:
 def _inspect_audio(utterance: Utterance) -> tuple[int, float, list[str]]:
     """The rate, the duration, and what is wrong with the sound. All of it is decoded."""
     rate, length = audio_info(utterance.audio)
-    end, clipped, is_silent = utterance.end_within(length), 0, True
+    end, clipped, faults = utterance.end_within(length), 0, []
     for start in np.arange(utterance.start, max(end - 0.1, utterance.start + 1e-9), BLOCK_SECONDS):
         stop = min(end, start + BLOCK_SECONDS)
         levels = read_audio(utterance.audio, rate, utterance.channel, start, stop).abs()
-        clipped, is_silent = clipped + int((levels > 0.999).sum()), is_silent and not levels.any()
+        clipped += int((levels > 0.999).sum())
+    try:
+        require_sound(utterance)
+    except InputError as error:
+        faults.append(str(error))
     duration = end - utterance.start
-    faults = ["is digital silence"] * is_silent
     return rate, duration, faults + ["is clipped"] * (clipped > CLIPPED_SHARE * duration * rate)
 
 

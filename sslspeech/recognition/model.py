@@ -190,8 +190,9 @@ class Recognizer:
             report: Write a page of the most doubtful utterances to this file.
         """
         writer = None if out_dir is None else AnnotationWriter(Path(out_dir), format, pause_label)
-        corpus = read_speech(path, **options)
-        lang = with_lexicon(self.lang, Path(lexicon), corpus.encoding) if lexicon else self.lang
+        added = None if lexicon is None else Path(lexicon)
+        corpus = read_speech(path, lexicon=added, known_words=self.lang.lexicon.entries, **options)
+        lang = with_lexicon(self.lang, added, corpus.encoding) if added else self.lang
         lang, guesses = with_guesses(lang, (u.text for u in corpus.utterances if u.text))
         features = self.pipeline(audible_part(transcribed_part(corpus, lang)))
         found = replace(self, lang=lang).align_features(features, exact)

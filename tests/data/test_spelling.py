@@ -24,6 +24,7 @@ def listing(words):
         (["col·legi nou"], "col·legi nou"),
         (["ǃxóõ ǂhoan ǁa"], "ǃxóõ ǂhoan ǁa"),
         (["She said: ‘come here’!", "Why? Now!"], "she said come here why now"),
+        (["'Stop!' he said, 'why?'"], "'stop he said 'why"),
         (["mother-in-law - yes--no"], "mother-in-law yes no"),
         (['\u202bשלום\u202c\u200f \u2067צה"ל\u2069'], 'שלום צה"ל'),
         (["می\u200cروم، خانه"], "می\u200cروم خانه"),

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -15,24 +16,23 @@ class FileIndex:
     def __init__(self, root: Path, files: Iterable[Path]) -> None:
         self.root, self.used = root, set[Path]()
         self.files = [file for file in files if not file.name.startswith(".")]
-        self._by_name = {(file.parent, fold(file.name)): file for file in self.files}
-        translations: dict[tuple[Path, str], list[Path]] = {}
-        for (folder, name), file in self._by_name.items():
-            if SUBTITLE_LANGUAGE.search(name):
-                translations.setdefault((folder, SUBTITLE_LANGUAGE.sub("", name)), []).append(file)
-        # Among several languages, nothing says which one is spoken.
-        self._by_name = {k: x[0] for k, x in translations.items() if len(x) == 1} | self._by_name
+        self._folders: dict[Path, dict[str, Path]] = {}
+        for file in self.files:
+            self._folders.setdefault(file.parent, {})[fold(file.name)] = file
+        for named in self._folders.values():
+            plain = {name: SUBTITLE_LANGUAGE.sub("", name) for name in named}
+            uses = Counter(plain.values())  # Among several languages, none is known to be spoken.
+            named |= {plain[name]: file for name, file in named.items() if uses[plain[name]] == 1}
 
-    def find(self, audio: Path, suffix: str) -> Path | None:
-        """The file with `suffix` in place of the recording's own, or after it."""
-        names = (fold(audio.stem + suffix), fold(audio.name + suffix))
-        return next(filter(None, (self._by_name.get((audio.parent, x)) for x in names)), None)
+    def beside(self, audio: Path, suffixes: Iterable[str]) -> list[Path]:
+        """The files with these suffixes in place of the recording's own, or after it."""
+        named, stem, name = self._folders.get(audio.parent, {}), fold(audio.stem), fold(audio.name)
+        return [file for x in suffixes if (file := named.get(stem + x) or named.get(name + x))]
 
     def take(self, audio: Path, suffix: str) -> Path | None:
-        """`find`, and count the file as used."""
-        if found := self.find(audio, suffix):
-            self.used.add(found)
-        return found
+        """The file beside a recording with that suffix, which then counts as used."""
+        self.used.update(found := self.beside(audio, [suffix]))
+        return found[0] if found else None
 
     def unused(self) -> list[Path]:
         """In order."""

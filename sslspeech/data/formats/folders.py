@@ -63,7 +63,7 @@ def _recordings(files: FileIndex) -> list[Path]:
     """Of a video and its sound under one stem, only the sound."""
     found = [file for file in files.files if is_audio(file)]
     # Some copies of TIMIT keep a converted SA1.WAV.wav beside each SA1.WAV.
-    converted = {x for x in found if is_audio(Path(x.stem)) and files.find(x, "") not in (None, x)}
+    converted = {x for x in found if is_audio(Path(x.stem)) and files.beside(x, [""]) != [x]}
     files.used |= converted
     sounds = {(x.parent, fold(x.stem)) for x in found if not is_container(x)}
     videos = {x for x in found if is_container(x) and (x.parent, fold(x.stem)) in sounds}
@@ -75,7 +75,7 @@ def _transcripts(
     recordings: Sequence[Path], files: FileIndex, options: CorpusOptions
 ) -> dict[Path, list[Path]]:
     """The files with each recording's stem; for one with none, those that name it inside."""
-    found = {x: list(filter(None, (files.find(x, own) for own in SUFFIXES))) for x in recordings}
+    found = {x: files.beside(x, SUFFIXES) for x in recordings}
     matched = {file for own in found.values() for file in own}
     alone: dict[str, list[Path]] = {}
     for audio in (x for x in recordings if not found[x]):
@@ -104,8 +104,7 @@ def _named_directly(
 ) -> tuple[list[Path], dict[Path, list[Path]]]:
     """The one recording that `path` is or transcribes, and its transcripts."""
     if path.suffix.lower() not in SUFFIXES:
-        beside = list(filter(None, (files.find(path, suffix) for suffix in SUFFIXES)))
-        return [path], {path: transcripts.get(path, beside)}
+        return [path], {path: transcripts.get(path) or files.beside(path, SUFFIXES)}
     owners = [x for x, own in transcripts.items() if path in own or _is_transcript_of(path, x)]
     if not owners:
         raise InputError(f"{path} is a transcript, but no recording beside it has its stem")

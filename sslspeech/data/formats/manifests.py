@@ -113,9 +113,12 @@ def with_ids(found: Sequence[Utterance], recordings: Sequence[str]) -> list[Utte
 
 def has_audio_column(head: str) -> bool:
     """Whether the start of a text file is that of a table of utterances."""
-    cells = (cell for line in head.split("\n")[:5] for cell in re.split(r"[,;\t|{:]", line))
-    is_table = bool(re.search(r"[,;\t|{]", head))
-    return is_table and any(cell.strip(' "\r').lower() in FIELDS["audio"] for cell in cells)
+    if head.lstrip().startswith(("{", "[")):
+        names = re.findall(r'"(\w+)"\s*:', head)
+    else:
+        rows = (re.split(r"[,;\t|]", line) for line in head.split("\n")[:5])
+        names = [cell.strip(' "\r') for cells in rows if len(cells) > 1 for cell in cells]
+    return any(name.lower() in FIELDS["audio"] for name in names)
 
 
 def _value(row: Row, field: str) -> str:
