@@ -60,7 +60,7 @@ def rough_divisions(
     for utterance in features.utterances[:: 1 + int(features.seconds / CUT)]:
         batch, text = features.batch([utterance]), texts[utterance.id]
         frames = batch.projected(Projection.deltas(features.width, 1)).frames[0].numpy()
-        chain = Chain.of(text.words, lang, tree)
+        chain = Chain.of(text.words, lang, tree, variants=1)
         scaled = frames / frames.std(0).clip(min=1e-3)
         recordings[utterance.id] = Recording(scaled, frames[:, column], chain, text.breaks)
 

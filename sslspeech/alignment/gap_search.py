@@ -81,6 +81,7 @@ def _advance(
     first_frame: int,
     columns: np.ndarray,
     pauses: np.ndarray,
+    forks: np.ndarray,
     costs: np.ndarray,
     skip: float,
     low: int,
@@ -113,14 +114,21 @@ def _advance(
             if best - costs[word] > gaps[word]:
                 gaps[word], gap_links[word] = best - costs[word], link
 
-            ended, ended_origin = best, link << 32 | now
-            tokens[pause], origins[pause] = best + frame[columns[pause]], ended_origin
+            entry = link << 32 | now
+            tokens[pause], origins[pause] = best + frame[columns[pause]], entry
+            ended, arriving, arriving_origin = -np.inf, best, entry
             stop = pauses[word + 1] if word < high else pause
             for state in range(np.uint64(pause) + one, np.uint64(stop)):
+                if forks[state]:
+                    if arriving > ended:
+                        ended, ended_origin = arriving, arriving_origin
+                    arriving, arriving_origin = best, entry
                 staying, origin = tokens[state], origins[state]
-                tokens[state] = max(staying, ended) + frame[columns[state]]
-                origins[state] = origin if staying >= ended else ended_origin
-                ended, ended_origin = staying, origin
+                tokens[state] = max(staying, arriving) + frame[columns[state]]
+                origins[state] = origin if staying >= arriving else arriving_origin
+                arriving, arriving_origin = staying, origin
+            if arriving > ended:
+                ended, ended_origin = arriving, arriving_origin
     return links, used
 
 

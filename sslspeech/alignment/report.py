@@ -69,7 +69,7 @@ def alignment_page(corpus: Corpus, aligned: Sequence[AlignedUtterance], guesses:
     mismatches.sort(key=lambda pair: (pair[1].start - pair[1].end, -len(pair[1].text)))
     loader = jinja2.PackageLoader("sslspeech.alignment", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters["clock"] = lambda x: f"{int(x // 60)}:{int(10 * (x % 60)) / 10:04.1f}"
+    environment.filters["clock"] = lambda x: "{:.0f}:{:04.1f}".format(*divmod(round(x, 1), 60))
     return environment.get_template("report.html.j2").render(
         corpus=corpus,
         guesses=guesses,

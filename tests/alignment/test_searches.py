@@ -10,7 +10,7 @@ from sslspeech.alignment.boundaries import median_edges
 from sslspeech.alignment.chain import Chain
 from sslspeech.alignment.long_recordings import divide
 from sslspeech.alignment.matching import Matcher
-from sslspeech.data.lexicon import Lexicon
+from sslspeech.data.lexicon import Lexicon, Pronunciation
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.phone_graph import Lang
 
@@ -64,6 +64,15 @@ def test_mismatches_anywhere_leave_the_other_words_in_place(seed):
     assert not mismatches
     assert [i for x in pieces for i in range(x.first, x.last)] == [*range(len(truth))]
     assert [0, *(x.end for x in pieces)] == [*(x.start for x in pieces), len(match.sound)]
+
+
+def test_any_pronunciation_matches():
+    entries = {"w": [Pronunciation(tuple(x)) for x in ("ab", "cde", "fg")]}
+    chain = Chain.of(["w"] * 3, Lang(Lexicon(entries), LANG.phones), TREE)
+    states = TREE.roots[[LANG.phones.index(x) for x in "fgabcde"]].ravel().repeat(3)
+    emissions = np.where(np.arange(TREE.pdfs) == states[:, None], 0.0, -40.0)
+    match = Matcher(lambda a, b: emissions[a:b], TREE, len(states), 100.0)(chain, np.ones(4, bool))
+    assert match.spans.tolist() == [[0, 18], [18, 36], [36, 63]]
 
 
 @pytest.mark.parametrize("spoken", [True, False])
