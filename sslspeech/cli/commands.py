@@ -138,7 +138,7 @@ def validate(arguments: Namespace) -> None:
         skip_copies(corpus)
     path = given or corpus.lexicon
     lexicon = read_lexicon(path, corpus.encoding) if path else Lexicon({}, spelled=True)
-    found = check_corpus(corpus, lexicon)
+    found = check_corpus(corpus, lexicon, arguments.letters)
     for reading, places in corpus.readings.items():
         log.info("%s: %s", name_some(places, 3), reading)
     for name, fact in {**found.facts, "problems": len(found.problems)}.items():

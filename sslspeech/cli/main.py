@@ -160,6 +160,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     validate.add_argument("input", metavar="INPUT", help=CORPUS)
     validate.add_argument("--lexicon", metavar="FILE", help="also list the words that this lacks")
+    validate.add_argument("--letters", metavar="MARKS", help="as data.letters, such as ':!'")
     for command in (classify, transcribe, align, select, tokenize, topics, index, validate):
         reading = command.add_argument_group("reading")
         reading.add_argument(

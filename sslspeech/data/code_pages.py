@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from itertools import pairwise
 
@@ -27,7 +27,7 @@ CYRILLIC = {
     "оанивітерсклудмпязьбгчхйцжюшєїщфґ": 0.2,
     "аоеитнрсвлкдпмзяъугбчцжщйхшфюј": 0.2,
 }
-ALPHABETS = {
+ALPHABETS: dict[str, tuple[float, Mapping[str, float]]] = {
     "cp1252": (1, WESTERN),
     "cp1250": (1, CENTRAL),
     "cp1254": (1, {"ıüşçğöâîû": 2}),
@@ -134,7 +134,8 @@ def _ideograph_chance(character: str, page: str) -> float:
     is_extension = page in ("gb18030", "cp949") and code & 0xFF < 0xA1
     if is_extension or not any(first <= code <= last for first, last in ranges):
         return STRAY
-    return 0.55 / len(commonest) if character in commonest else 0.45 / count
+    share = 0.75 if page == "cp949" else 0.55  # Of running text, that the commonest make up.
+    return share / len(commonest) if character in commonest else (1 - share) / count
 
 
 def _symbol_chance(character: str) -> float:

@@ -73,8 +73,10 @@ class Lexicon:
         """The lexicon in which each phone is a word."""
         return cls({x: [Pronunciation((x,))] for x in phones}, tokenizer=PLAIN_TOKENIZER)
 
-    def fitted(self, texts: Iterable[str]) -> "Lexicon":
-        """With a tokenizer that knows which marks these transcripts use as letters."""
+    def fitted(self, texts: Iterable[str], letters: str | None = None) -> "Lexicon":
+        """With the marks that these transcripts use as letters, unless `letters` names them."""
+        if letters is not None:
+            return replace(self, tokenizer=replace(self.tokenizer, letters=letters))
         return replace(self, tokenizer=self.tokenizer.fitted(texts))
 
     def extended(self, other: "Lexicon") -> "Lexicon":

@@ -157,7 +157,7 @@ class Tokenizer:
         if mark in self.letters:
             # A click starts a syllable, so a last `!` is an exclamation mark.
             return mark != "!" or is_solid(chunk[at:].lstrip(mark)[:1])
-        skipped = self.letters + "'"
+        skipped = self.letters.replace(DIGITS, "") + "'"
         sides = (
             chunk[max(0, at - 4) : at].rstrip(skipped)[-1:],
             chunk[at + 1 : at + 5].lstrip(skipped)[:1],

@@ -29,12 +29,12 @@ class CorpusSummary:
     problems: list[tuple[str, str]] = field(default_factory=list)
 
 
-def check_corpus(corpus: Corpus, lexicon: Lexicon) -> CorpusSummary:
+def check_corpus(corpus: Corpus, lexicon: Lexicon, letters: str | None = None) -> CorpusSummary:
     """Read every utterance, and compare its transcript with its length and with the lexicon."""
     problems = list(corpus.skipped.items())
     problems += [(x, concern) for concern, places in corpus.concerns.items() for x in places]
     utterances = corpus.utterances
-    lexicon = lexicon.fitted(u.text for u in utterances if u.text)
+    lexicon = lexicon.fitted((u.text for u in utterances if u.text), letters)
     words = {u.id: lexicon.tokenize(u.text) for u in utterances if u.text is not None}
 
     rates, widths, seconds, frames = Counter[int](), dict[str, int](), 0.0, 0

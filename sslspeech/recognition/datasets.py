@@ -80,10 +80,9 @@ def with_tokenizer(
     version, letters = data.get("tokenizer"), data.get("letters")
     if version is not None and Tokenizer(whole_number("data.tokenizer", version)).version == 1:
         return replace(lexicon, tokenizer=PLAIN_TOKENIZER)
-    if letters is not None:
-        return replace(lexicon, tokenizer=replace(lexicon.tokenizer, letters=str(letters)))
-    lexicon = lexicon.fitted(u.text for u in utterances if u.text)
-    if lexicon.tokenizer.letters:
+    texts = (u.text for u in utterances if u.text)
+    lexicon = lexicon.fitted(texts, None if letters is None else str(letters))
+    if lexicon.tokenizer.letters and letters is None:
         listed = " ".join(lexicon.tokenizer.letters)
         log.info("these count as letters, unless data.letters names others: %s", listed)
     return lexicon

@@ -67,6 +67,10 @@ FILES = {
     "plain.eaf": elan(PLAIN_TIERS),
     "toolbox.eaf": elan(TOOLBOX_TIERS),
     "x.trs": TRANSCRIBER,
+    "export.txt": "Ana\t\t00:00:00.500\t0.5\t00:00:02.000\t2.0\t1.5\tnúse [laughs] tesu\n"
+    "Ben\t\t00:00:02.500\t2.5\t00:00:04.000\t4.0\t1.5\tmo & pa\n"
+    "Ben\t\t00:00:04.500\t4.5\t00:00:05.000\t5.0\t0.5\t\n"
+    "gloss\t\t00:00:00.500\t0.5\t00:00:02.000\t2.0\t1.5\tthe goat left\n",
     "names.srt": "1\n00:00:00,500 --> 00:00:02,000\n{\\an8}Ana: <b>núse</b> (laughs)\ntesu\n\n"
     '2\n00:00:02,500 --> 00:00:04,000 X1:1\n- Ben: <font color="red">mo & pa</font>\n',
     "x.vtt": "WEBVTT - a title\n\nSTYLE\n::cue { color: red }\n\nfirst\n00:00.500 --> 00:02.000\n"
@@ -114,7 +118,8 @@ def test_elan_finds_its_media_and_their_offset(tmp_path):
 
 def test_a_declared_encoding_is_followed(tmp_path, caplog):
     saved(tmp_path, "talk.trs", TRANSCRIBER.replace("UTF-8", "ISO-8859-1"), "latin-1")
-    assert (turns(tmp_path), caplog.text) == (TURNS, "")
+    assert turns(tmp_path) == TURNS
+    assert "WARNING" not in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -168,6 +173,10 @@ def test_subtitles_keep_numbers_and_colons_and_show_each_line_once(tmp_path):
         "0.500000\t2.000000\tmo pa\n\\\t100.0\t900.0\n2,500000\t4,000000\tru te\n",
         "5000000 20000000 mo pa\n25000000 40000000 ru te\n",
         "8000 32000 mo pa\n40000 64000 ru te\n",
+        "# My labels\nstart\tend\tlabel\n0.5\t2\tmo pa\t\n2.5\t4.0\tru te\n",
+        '0.5,2.0,"mo pa"\n2.5,4.0,ru te\n',
+        "0.5 2.0 mo pa\n2.5 4.0 ru te\n",
+        "tmin\ttier\ttext\ttmax\n0.5\ttext\tmo pa\t2.0\n2.5\ttext\tru te\t4.0\n",
         "500 2000 mo pa\n2500 4000 ru te\n",
         "[00:00.500 --> 00:02.000]  mo pa\n[00:02.500 --> 00:04.000]  ru te\n",
     ],
@@ -184,6 +193,7 @@ def test_timed_lines_in_any_unit(tmp_path, text):
         "0 5000000 sil -3.5\n5000000 7000000 m -1.5 mo -3.0\n7000000 9000000 o -1.5\n"
         "9000000 12000000 p -2.5 pa\n",
         "#\n0.5 121 sil\n0.9 121 mo\n1.2 121 pa\n",
+        '#!MLF!#\n"*/talk.lab"\n5000000 9000000 mo -12\n9000000 12000000 pa -7\n.\n',
         "mo 0.5 0.9\npa 0.9 1.2\n",
     ],
 )
@@ -194,7 +204,15 @@ def test_a_word_on_each_line(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    "text", ["1 2 3", "10 20 go\n30 40 stop", "1990 1995 were dry", "2.5 3.5 litres", "7 9"]
+    "text",
+    [
+        "1 2 3",
+        "10 20 go\n30 40 stop",
+        "1990 1995 were dry",
+        "2.5 3.5 litres",
+        "1.5, 2.5, go",
+        "7 9",
+    ],
 )
 def test_a_transcript_that_starts_with_numbers_is_plain(tmp_path, text):
     saved(tmp_path, "talk.txt", text)

@@ -44,7 +44,7 @@ def lines(form, glosses=("goat", "to go", "red")):
 def test_the_phones_are_found(tmp_path, caplog, text, warning):
     assert read(tmp_path, text) == WORDS
     assert warning in caplog.text
-    assert bool(caplog.text) == bool(warning)
+    assert ("WARNING" in caplog.text) == bool(warning)
 
 
 @pytest.mark.parametrize("glosses", [("goat", "water", "house"), ("dog", "cat", "pot")])

@@ -154,6 +154,17 @@ def test_kaldi_channels(tmp_path):
     assert fields(tmp_path, "id", "channel") == [("a", 1), ("b", 0), ("c", 1)]
 
 
+def test_recordings_that_kaldi_lists_leave_out_are_named(tmp_path):
+    files = {
+        "a.wav": 0,
+        "b.wav": 1,
+        "c.wav": 2,
+        "wav.scp": "a a.wav\nb b.wav",
+        "segments": "x a 0 1",
+    }
+    assert list(read_speech(build(tmp_path, files)).concerns.values()) == [["b"], ["c.wav"]]
+
+
 def test_no_copy_of_held_out_audio_is_left_to_train_on(tmp_path):
     build(tmp_path, {"Train/a.wav": 0, "Train/renamed.wav": 1, "Test/b.wav": 1, "Test/c.wav": 2})
     shutil.copytree(tmp_path / "Train", tmp_path / "everything")
@@ -195,7 +206,13 @@ def test_lhotse_subsets_come_from_the_manifests_names(tmp_path):
 def test_validate_names_what_is_unused_and_what_would_be_skipped(tmp_path, capsys):
     unused = {
         **{"b.docx": "", "b.stm": "", "lost.eaf": "", "typo.txt": "go", "c.raw": "", "a.mp4": ""},
-        **{"a.srt": "", "texts/b.txt": "go", "list.csv": "audio,text\n", "d.bak": 2},
+        **{
+            "a.srt": "",
+            "texts/b.txt": "go",
+            "list.csv": "audio,text\n",
+            "d.bak": 2,
+            "said.tsv": "b\tgo\n",
+        },
     }
     harmless = {"README.txt": "", "lexicon.txt": "", "a.pfsx": "", "._a.wav": "", "photo.jpg": ""}
     used = {"a.wav": 0, "a.txt": "go 12", "b.wav": 1, "dots.wav": 3, "dots.txt": "..."}

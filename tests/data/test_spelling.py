@@ -44,6 +44,11 @@ def test_a_mark_is_a_letter_only_where_the_corpus_uses_it_as_one():
     assert Lexicon.of_graphemes(prose).tokenizer.letters == ""
 
 
+def test_a_corpus_of_digits_spells_them_and_letters_may_be_named():
+    assert Lexicon.of_graphemes(["1 20", "3-4"]).entries.keys() == {"1", "20", "3-4"}
+    assert Lexicon({}, True).fitted(["pa: mo"], ":").tokenize("pa: mo") == ["pa:", "mo"]
+
+
 def test_numbers_are_named_and_their_digits_are_no_letters(caplog):
     lexicon = Lexicon.of_graphemes(["we left at 7:45 on the 3rd with 20 goats", "ma55"])
     assert "write out 20, 3rd, 7:45" in caplog.text

@@ -77,6 +77,8 @@ def test_speakers_who_take_turns_are_all_read(read, names, speakers):
             "B_phrase-lit-fr": MEANING,
             "B_phrase-txt-x": FIRST,
         },
+        {"sentence": [(0.5, 2, "1"), (5, 7, "2")], "Ana": FIRST},
+        {"A_phrase-txt-x-fonipa": [(0.5, 2, "nusɛ tɛsu")], "A_phrase-txt-x": FIRST},
         {"text-en": MEANING, "text-qaa": FIRST},
         {"Notes": [(2.5, 4, "a door shuts")], "Ana": FIRST},
         {"phonetic": [(0.5, 2, "nusɛ tɛsu"), (5, 7, "sũ ka")], "Ana": FIRST},
@@ -104,6 +106,19 @@ def test_an_unexplained_tier_alongside_is_named_and_can_be_chosen(read, caplog):
 def test_overlapping_speakers_are_kept(read):
     assert len(read({"Ana": FIRST, "Ben": [(1, 1.4, "mm"), (5.5, 6, "eh")]}).utterances) == 4
     assert len(read({"spk1": FIRST, "spk2": MEANING}).utterances) == 4
+
+
+def test_a_tier_may_name_the_speakers(read):
+    corpus = read({"Speaker": [(0.4, 2.1, "Ana"), (5, 7, "Ben")], "line": FIRST})
+    assert [(u.speaker, u.text) for u in corpus.utterances] == [
+        ("Ana", "nuse tesu"),
+        ("Ben", "sun ka"),
+    ]
+
+
+def test_spoken_digits_are_speech_and_a_gloss_of_nothing_is_named(read):
+    assert len(read({"Ana": FIRST, "Ben": [(2, 4, "1 2 3")]}).utterances) == 3
+    assert "'Gloss' is not read" in next(iter(read({"Ana": FIRST, "Gloss": SECOND}).concerns))
 
 
 def test_a_file_with_no_transcript_says_so(read):

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from sslspeech.data.annotations.chat import parse_chat
+from sslspeech.data.annotations.columns import parse_columns
 from sslspeech.data.annotations.elan import parse_elan
 from sslspeech.data.annotations.labels import parse_labels
 from sslspeech.data.annotations.subtitles import TIMING, parse_subtitles
@@ -45,4 +46,4 @@ def _parse(path: Path, text: str, audio: Path | None) -> Annotation | None:
         return parse_chat(path, text, audio)
     if any(map(TIMING.fullmatch, head.split("\n")[:8])) or suffix in (".srt", ".vtt"):
         return parse_subtitles(path, text)
-    return parse_labels(path, text, audio)
+    return parse_columns(path, text) or parse_labels(path, text, audio)

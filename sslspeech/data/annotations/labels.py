@@ -1,22 +1,24 @@
-"""Lines of timed labels, as Audacity, HTK, WaveSurfer and Festival write them."""
+"""Lines of timed labels, as HTK, WaveSurfer and Festival write them."""
 
 import re
 from pathlib import Path
 
+from sslspeech.data.annotations.columns import NAME
 from sslspeech.data.annotations.tiers import Annotation, Tier, checked_segment, in_order
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import OVERSHOOT
 from sslspeech.data.formats.segments import parse_festival_lab
 from sslspeech.errors import InputError
 
-_NUMBER = r"\d{1,15}(?:[.,]\d+)?(?:e[-+]?\d\d?)?"
+_NUMBER = r"\d{1,15}(?:[.,]\d+)?(?:[eE][-+]?\d\d?)?"
 TIMES_FIRST = re.compile(rf"\s*(?P<start>{_NUMBER})\s+(?P<end>{_NUMBER})(?P<label>\s.*|)")
 TIMES_LAST = re.compile(r"\s*(?P<label>\S+)\s+(?P<start>\d+\.\d+|0)\s+(?P<end>\d+\.\d+)\s*")
 FESTIVAL = re.compile(r"^\s*#\s*\n\s*\d+[.,]\d+\s+-?\d+\s+\S", re.MULTILINE)
 # After a phone, HTK may write its score, and then the word that starts there with its own.
-HTK_FIELDS = re.compile(r"(\S+)(?:\s+-?\d+\.\d+(?:\s+(\S+)(?:\s+-?\d+\.\d+)?)?)?")
+_SCORE = r"(?:\s+(?:-?\d+\.\d+|-\d+))"
+HTK_FIELDS = re.compile(rf"(\S+)(?:{_SCORE}(?:\s+(\S+){_SCORE}?)?)?")
+MASTER_HEADER = re.compile(r'\A#!MLF!#\s*"[^"\n]*"')  # Of a master label file's first entry.
 HTK_UNIT = 1e-7
-NAME = "labels"
 LEAST_SHARE = 0.1  # Of its recording, that a lone line must cover for its numbers to be times.
 
 Line = tuple[str, float, float, str]  # Where it stands, its start, its end and its label.
@@ -29,9 +31,8 @@ def parse_labels(path: Path, text: str, audio: Path | None = None) -> Annotation
     """
     if FESTIVAL.search(text):
         return Annotation([Tier(NAME, parse_festival_lab(path, text))])
-    # Audacity starts a label's range of frequencies with a backslash.
+    text = MASTER_HEADER.sub(lambda header: "\n" * header[0].count("\n"), text)
     numbered = [(n, x) for n, x in enumerate(text.split("\n"), 1) if x.strip() not in ("", ".")]
-    numbered = [(number, line) for number, line in numbered if not line.startswith("\\")]
     for pattern in (TIMES_FIRST, TIMES_LAST):
         matches = {number: pattern.fullmatch(line) for number, line in numbered}
         timed = {number: match for number, match in matches.items() if match}
@@ -52,10 +53,7 @@ def parse_labels(path: Path, text: str, audio: Path | None = None) -> Annotation
     lines = [(x, round(a * unit, 7), round(b * unit, 7), label) for x, a, b, label in lines]
     if unit == HTK_UNIT and all(HTK_FIELDS.fullmatch(line[3]) for line in lines):
         return _htk_tiers(lines)
-    spans = in_order(checked_segment(*line) for line in lines if line[1] != line[2])
-    points = [where for where, start, end, label in lines if start == end and label]
-    omissions = [f"{x.rpartition(', ')[2]} labels a point, not a stretch of time" for x in points]
-    return Annotation([Tier(NAME, spans)], omissions=omissions)
+    return Annotation([Tier(NAME, in_order(checked_segment(*line) for line in lines))])
 
 
 def _number(field: str) -> float:

@@ -15,7 +15,8 @@ class Hint(IntEnum):
     WORDS = 2
     PHONES = 3
     AMBIGUOUS = 4  # A language or an abbreviation, which could also be a speaker's name.
-    NOT_SPEECH = 5
+    GLOSS = 5  # Or anything else that annotates speech, and so lies only where speech does.
+    REMARKS = 6
 
 
 _WORDS_OF = {
@@ -31,17 +32,20 @@ _WORDS_OF = {
         de deutsch russian ru chinese mandarin zh indonesian arabic swahili pisin ge gn gl mb ps pos
         msa cf hn nt lit literal free tone tones type ref reference id note comment meaning original
         topic language lang""",
-    Hint.NOT_SPEECH: """translation translations transl translated traduction traducción tradução
+    Hint.GLOSS: """translation translations transl translated traduction traducción tradução
         übersetzung перевод 翻译 ft fte ftn gloss glosses gls glose gloses glosa morph morphs
-        morpheme morphemes syllable syllables syll segnum title interlinear notes comments remarks
-        confidence mismatch mismatches unaligned gesture gestures gaze noise noises events""",
+        morpheme morphemes syllable syllables syll segnum punct""",
+    Hint.REMARKS: """title interlinear notes comments remarks confidence mismatch mismatches
+        unaligned gesture gestures gaze noise noises events""",
 }
 HINTS = {word: hint for hint, words in _WORDS_OF.items() for word in words.split()}
-NOT_SPEECH_ALONE = {"note", "nt", "comment", "topic", "ref", "tones", "type", "language", "lang"}
+REMARKS_ALONE = {"note", "nt", "comment", "topic", "ref", "tones", "type", "language", "lang"}
+NAMES_SPEAKERS = re.compile(r"speakers?|spk|participants?|talkers?|locuteurs?|hablantes?", re.I)
 WORD = re.compile(r"[A-Z]+(?![^\W\d_A-Z])|[^\W\d_][^\W\d_A-Z]*")
 # How FLEx, Toolbox and the Montreal Forced Aligner join a speaker and a kind of tier.
 CONVENTIONS = (
     re.compile(r"(?P<speaker>.+?)_(?P<kind>(?:phrase|word|morph)-[a-z]+)(?:-.*)?"),
+    re.compile(r"(?P<speaker>.+?)_(?P<kind>[A-Za-z]+-(?:txt|gls|lit|note))-.+"),
     re.compile(r"(?P<kind>[^@]+)@(?P<speaker>.+)"),
     re.compile(r"(?P<speaker>.+) - (?P<kind>.+)"),
 )
@@ -63,15 +67,17 @@ def parse_name(tier: Tier) -> TierName:
     hint, speaker, certain = _parse(tier.name)
     if hint == Hint.NONE and tier.kind:
         hint = max(Hint.NONE, _parse(tier.kind).hint)
+    if "-fonipa" in tier.name:  # The language tag of a phonetic script.
+        hint = max(hint, Hint.AMBIGUOUS)
     if tier.name.startswith("%"):  # CHAT's dependent lines.
-        hint = Hint.NOT_SPEECH
+        hint = Hint.REMARKS
     return TierName(hint, tier.speaker or speaker, certain or bool(tier.speaker))
 
 
 def _parse(name: str) -> TierName:
     for match in filter(None, (convention.fullmatch(name) for convention in CONVENTIONS)):
         hint, rest = _hint(match["kind"])
-        if hint != Hint.NONE and _hint(match["speaker"])[0] != Hint.NOT_SPEECH:
+        if hint != Hint.NONE and _hint(match["speaker"])[0] < Hint.GLOSS:
             return TierName(hint, match["speaker"], True)
     hint, rest = _hint(name)
     return TierName(hint, rest, bool(SPEAKER_CODE.fullmatch(rest)))
@@ -81,7 +87,7 @@ def _hint(name: str) -> tuple[Hint, str]:
     """The hint that says least for a transcript, and the name without the words that gave hints."""
     words = [word.lower() for word in WORD.findall(name)]
     hint = max((HINTS[word] for word in words if word in HINTS), default=Hint.NONE)
-    if len(words) == 1 and words[0] in NOT_SPEECH_ALONE:
-        hint = Hint.NOT_SPEECH
+    if len(words) == 1 and words[0] in REMARKS_ALONE:
+        hint = Hint.REMARKS
     rest = WORD.sub(lambda word: "" if word[0].lower() in HINTS else word[0], name)
     return hint, name if hint == Hint.NONE else " ".join(rest.strip(" -_.:@()[]").split())

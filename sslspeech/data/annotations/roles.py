@@ -15,7 +15,7 @@ from statistics import fmean, median
 
 import numpy as np
 
-from sslspeech.data.annotations.names import Hint, parse_name
+from sslspeech.data.annotations.names import NAMES_SPEAKERS, Hint, parse_name
 from sslspeech.data.annotations.tiers import Tier
 from sslspeech.data.corpus import Segment
 from sslspeech.data.tables.labels import clean_name
@@ -70,17 +70,21 @@ class Layer:
         """Whether each segment is a word, or less, rather than an utterance."""
         return self.hint == Hint.WORDS or self._is_finer_than(WORD_SECONDS)
 
-    @property
+    @cached_property
     def holds_numbers(self) -> bool:
         """Whether its labels are scores, or count the segments as `12` or `story.012` do."""
-        if self.hint in (Hint.TEXT, Hint.WORDS, Hint.PHONES):
-            return False
         if not any(x.isalpha() for label in self.labels for x in label):
             return True
         shape, *others = {re.sub(r"\d+", "0", label) for label in self.labels}
         return not others and bool(
             re.fullmatch(r"\S*0" if self.labels[1:] else r"\S*[._-]0", shape)
         )
+
+    @property
+    def counts_segments(self) -> bool:
+        """Whether it holds numbers, and neither its name nor a run of them says they are spoken."""
+        is_named = self.hint in (Hint.TEXT, Hint.WORDS, Hint.PHONES)
+        return self.holds_numbers and self._has_single_labels and not is_named
 
     @cached_property
     def words(self) -> list[str]:
@@ -130,12 +134,14 @@ class TierRoles:
     """Tiers by what they hold.
 
     Attributes:
+        speakers: Their labels say who speaks when.
         doubts: About tiers that are not read, but might be speech.
     """
 
     transcripts: list[Layer] = field(default_factory=list)
     words: list[Layer] = field(default_factory=list)
     phones: list[Layer] = field(default_factory=list)
+    speakers: list[Layer] = field(default_factory=list)
     unread: list[Layer] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
@@ -154,7 +160,11 @@ class TierRoles:
             f"{x.name!r} is the transcript" + f" of {self.speaker_of(x)}" * bool(self.speaker_of(x))
             for x in self.transcripts
         ]
-        groups = {"times the words": self.words, "times the phones": self.phones}
+        groups = {
+            "times the words": self.words,
+            "times the phones": self.phones,
+            "names the speakers": self.speakers,
+        }
         for role, own in groups.items():
             parts += [f"{x.name!r} {role}" for x in own if x not in self.transcripts]
         unread = name_some((repr(layer.name) for layer in self.unread), 20)
@@ -169,7 +179,9 @@ def assign_roles(path: Path, tiers: Sequence[Tier], wanted: str | None) -> TierR
         chosen = [tier.name for tier in named_tiers(path, tiers, wanted)]
         roles.transcripts = [layer for layer in layers if layer.name in chosen]
     for layer in sorted((x for x in layers if x not in roles.transcripts), key=_rank):
-        if layer.hint == Hint.NOT_SPEECH or (layer.holds_numbers and len(layers) > 1):
+        if NAMES_SPEAKERS.fullmatch(layer.name) and layer.repeats(roles.transcripts):
+            roles.speakers.append(layer)
+        elif layer.hint >= Hint.GLOSS or (layer.counts_segments and len(layers) > 1):
             roles.unread.append(layer)
             if wanted is None and _may_be_a_speaker(layer, roles.transcripts):
                 roles.doubts.append(f"the tier {layer.name!r} is not read as speech; {ADVICE}")
@@ -228,14 +240,16 @@ def _phone_tiers(path: Path, tiers: Sequence[Tier]) -> list[Tier]:
     return [layer.tier for layer in found]
 
 
-def _rank(layer: Layer) -> tuple[bool, bool, Hint, bool]:
+def _rank(layer: Layer) -> tuple[int, ...]:
     """Likelier transcripts come first."""
-    fine = layer.holds_words or layer.tier.estimated
     return (
+        bool(NAMES_SPEAKERS.fullmatch(layer.name)) or layer.hint >= Hint.GLOSS,
+        layer.holds_numbers,
         layer.hint >= Hint.PHONES or layer.holds_phones,
-        fine,
+        layer.holds_words or layer.tier.estimated,
         layer.hint,
         bool(layer.tier.parent),
+        not layer.certain,
     )
 
 
@@ -248,7 +262,9 @@ def _attach(layer: Layer, roles: TierRoles, doubting: bool) -> None:
         own = roles.phones if layer.holds_phones else roles.unread
     is_timed = not layer.tier.estimated and not layer.repeats(own)
     (own if is_timed else roles.unread).append(layer)
-    unexplained = layer.hint <= Hint.NONE and not (layer.tier.parent or same_words)
+    unexplained = layer.hint <= Hint.NONE and not (
+        layer.tier.parent or same_words or layer.holds_numbers
+    )
     if doubting and own is roles.unread and unexplained:
         first = max(roles.transcripts, key=layer.share_within).name
         reason = f"it runs alongside {first!r}, as a translation would"
@@ -256,9 +272,9 @@ def _attach(layer: Layer, roles: TierRoles, doubting: bool) -> None:
 
 
 def _may_be_a_speaker(layer: Layer, transcripts: Sequence[Layer]) -> bool:
-    """Whether a tier with a name such as `Gloss reader` holds text where no transcript does."""
-    has_a_name = layer.speaker and not layer.certain and not layer.holds_numbers
-    return bool(has_a_name) and layer.share_within(*transcripts) < 1 - MOST
+    """Whether an unread tier lies where no transcript does, and is not plainly one of remarks."""
+    is_remark = layer.hint == Hint.REMARKS and (layer.certain or not layer.speaker)
+    return not is_remark and layer.share_within(*transcripts) < 1 - MOST
 
 
 def _is_near(times: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from pathlib import Path
 from sslspeech.data.annotations.tiers import Annotation, checked_segment, speaker_tiers
 from sslspeech.data.corpus import Segment
 from sslspeech.data.tables.labels import clean_name
+from sslspeech.data.tables.numbers import parse_clock
 from sslspeech.errors import InputError
 
 _TIME = r"((?:\d{1,3}:)?\d{1,3}:\d\d?(?:[.,]\d{1,6})?)"
@@ -75,10 +76,5 @@ def _cues(path: Path, text: str) -> Iterator[tuple[Segment, list[str]]]:
             own = own[: own.index("")]
         elif following < len(lines) and own and own[-1].strip().isdigit():
             own.pop()
-        times = checked_segment(where, _seconds(timing[1]), _seconds(timing[2]), "")
+        times = checked_segment(where, parse_clock(timing[1]), parse_clock(timing[2]), "")
         yield times, [line for line in (timing[3] or "", *own) if line.strip()]
-
-
-def _seconds(time: str) -> float:
-    parts = reversed(time.replace(",", ".").split(":"))
-    return round(sum(float(part) * 60**power for power, part in enumerate(parts)), 6)

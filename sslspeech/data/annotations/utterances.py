@@ -16,7 +16,7 @@ def utterances_of(
     recording: Utterance, tiers: Sequence[Tier], roles: TierRoles, join_words: bool
 ) -> list[Utterance]:
     """An utterance per transcribed segment; a recording with only one keeps its id."""
-    found = []
+    found, turns = [], _by_middle(roles.speakers)
     for layer in roles.transcripts:
         segments = layer.segments
         if layer.tier.estimated:
@@ -29,7 +29,7 @@ def utterances_of(
             replace(
                 recording,
                 recording=recording.id,
-                speaker=roles.speaker_of(layer) or recording.speaker,
+                speaker=_speaker_at(turns, segment) or roles.speaker_of(layer) or recording.speaker,
                 text=segment.label,
                 start=max(0.0, segment.start),
                 end=segment.end if segment.end < math.inf else None,
@@ -59,6 +59,11 @@ def _timed_for(transcript: Layer, layers: Sequence[Layer], roles: TierRoles) -> 
         x for x in layers if not (x.speaker in speakers or x.is_of_another_speaker(transcript))
     )
     return _by_middle(own or list(shared))
+
+
+def _speaker_at(turns: Sequence[Segment], segment: Segment) -> str | None:
+    at = bisect_left(turns, _middle(segment), key=lambda turn: turn.end)
+    return turns[at].label if at < len(turns) and turns[at].start < segment.end else None
 
 
 def _middle(segment: Segment) -> float:

@@ -21,6 +21,7 @@ from sslspeech.data.subsets import PRECEDENCE, SUBSETS, subsets_by_name
 from sslspeech.errors import InputError, name_some
 
 NAME_THEIR_MEDIA = (".eaf", ".trs", ".cha")
+WITHOUT_PHONES = (".trs", ".cha", ".vtt", ".srt")
 # Those of LibriSpeech, LJSpeech and Hugging Face, and NeMo.
 LISTING = re.compile(r".+\.trans\.txt|metadata\.(csv|jsonl)|.*manifest.*\.jsonl?")
 COMMON_VOICE = (("train.tsv", "dev.tsv", "test.tsv"), ("validated.tsv",))
@@ -199,6 +200,8 @@ def _from_files(
         transcripts = sorted(transcripts, key=lambda file: file.suffix.lower() in PLAIN_SUFFIXES)
     audio = None if recording.is_precomputed else recording.audio
     for file in transcripts:
+        if options.segmented and file.suffix.lower() in WITHOUT_PHONES:
+            continue
         if recording.text:
             with suppress(InputError):  # It is then named as unused.
                 return [_timed_by(recording, file, files, options)]

@@ -84,6 +84,13 @@ def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
             )
     for name in texts.keys() - (spans or sources).keys():
         corpus.skip(name, f"{texts[name].where}: this transcript has no recording")
+    segmented = {name for entry in spans.values() for name in entry.value.split()[:1]}
+    for name in sorted(sources.keys() - segmented) if spans else ():
+        corpus.warn(name, "not used: `segments` has no line for this recording")
+    if corpus.path.is_dir() and path.name == "wav.scp":
+        listed = "\n".join(entry.value for entry in sources.values())
+        for file in (x for x in sorted(folder.iterdir()) if is_audio(x) and x.name not in listed):
+            corpus.warn(file, "not used: wav.scp does not list it")
     return corpus
 
 

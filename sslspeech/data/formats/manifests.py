@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from sslspeech.data.audio import parse_channel
+from sslspeech.data.audio import is_audio, parse_channel
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.json_lines import Record, is_json, json_records
 from sslspeech.data.formats.paths import find_file, recording_ids
 from sslspeech.data.subsets import subset_named
 from sslspeech.data.tables.cells import filled_width, read_grid
 from sslspeech.data.tables.labels import clean_name
-from sslspeech.data.tables.numbers import parse_number
+from sslspeech.data.tables.numbers import parse_clock
 from sslspeech.data.text import read_text
 from sslspeech.errors import InputError, name_some
 
@@ -59,6 +59,10 @@ def read_utterance_table(path: Path, options: CorpusOptions) -> Corpus:
     corpus = Corpus(path, encoding=options.encoding)
     found = listed_utterances(path, options, corpus)
     corpus.utterances = with_ids(found, recording_ids([u.audio for u in found], path.parent))
+    listed = {utterance.audio for utterance in found}
+    beside = (file for folder in sorted({x.parent for x in listed}) for file in folder.iterdir())
+    if others := sorted(file.name for file in beside if is_audio(file) and file not in listed):
+        corpus.explain(path, f"not listed, so not used: {name_some(others)}")
     return corpus
 
 
@@ -175,9 +179,7 @@ def _from_row(row: Row, audio: Path, where: str, options: CorpusOptions) -> Utte
 
 def _seconds(column: str, value: str) -> float:
     """From seconds, a clock's `1:02.5`, or milliseconds in a column that says so."""
-    parts = [parse_number(part, ".") for part in value.replace(",", ".").split(":", 2)]
-    total = sum(part * 60**power for power, part in enumerate(reversed(parts)))
-    return total / 1000 if column.endswith("_ms") else total
+    return parse_clock(value) / (1000 if column.endswith("_ms") else 1)
 
 
 def _records(path: Path, encoding: str | None) -> Iterator[Record]:
@@ -187,7 +189,10 @@ def _records(path: Path, encoding: str | None) -> Iterator[Record]:
         return _headless_records(path, read_text(path, encoding), None)
     if path.suffix.lower() in (".csv", ".txt"):
         text = read_text(path, encoding)
-        if "|" in text.lstrip().partition("\n")[0] and not has_audio_column(text[:2000]):
+        first = text.lstrip().split("\n", 5)[:5]
+        if 2 * sum("|" in line for line in first) >= len(first) and not has_audio_column(
+            text[:2000]
+        ):
             return _headless_records(path, text, "|")
     return _table_records(path, encoding)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from sslspeech.data.audio import is_audio
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.paths import walk
+from sslspeech.data.formats.unused_files import name_unused
 from sslspeech.data.text import read_text
 
 
@@ -36,4 +37,5 @@ def read_sphinx(path: Path, options: CorpusOptions) -> Corpus:
                 elif line.strip():
                     problem = f"no audio for {match[2]}" if match else "expected `WORDS (id)`"
                     corpus.skip(match[2] if match else line, f"{listing}, line {number}: {problem}")
+    name_unused(sorted(set(recordings.values()) - {u.audio for u in corpus.utterances}), corpus)
     return corpus

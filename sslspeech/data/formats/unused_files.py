@@ -59,6 +59,10 @@ def _concern(file: Path, stems: set[str], untranscribed: set[str]) -> str | None
         return "not used: this audio format is not read; convert it to WAV or FLAC"
     if LISTING_NAME.fullmatch(name) or (suffix in TABLES and has_audio_column(read_head(file))):
         return "not used: it looks like a listing of utterances; to read it, name it as the corpus"
+    if suffix in TABLES | {".xlsx"} and not own & stems and _may_transcribe(file, untranscribed):
+        return (
+            "not used: to read a table, give it the header `audio,text` and name it as the corpus"
+        )
     if suffix in SUFFIXES and own & stems:
         if own & untranscribed:
             return "not used: to be read, a transcript lies beside its recording, with its stem"
@@ -71,3 +75,13 @@ def _concern(file: Path, stems: set[str], untranscribed: set[str]) -> str | None
     if starts_like_audio(file):
         return "not used: it holds audio, but is not named like it; give it its format's suffix"
     return None
+
+
+def _may_transcribe(table: Path, untranscribed: set[str]) -> bool:
+    """Whether its name says so, or its lines start with the stems of recordings."""
+    if not untranscribed or NOT_A_TRANSCRIPT.search(fold(table.name)):
+        return False
+    keys = re.findall(r"^\W*([\w-]+)[.\w]*[\s,;|]", fold(read_head(table)), re.MULTILINE)
+    return bool(
+        re.search("transcri|prompt|sentence", fold(table.name)) or untranscribed & set(keys)
+    )

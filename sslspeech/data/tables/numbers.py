@@ -50,3 +50,9 @@ def detect_decimal(cells: Iterable[str], delimiter: str | None) -> str | None:
     if not commas:
         return "."
     return "," if delimiter == ";" and not points else None
+
+
+def parse_clock(text: str) -> float:
+    """Seconds, from `62.5`, `1:02,5` or `00:01:02.500`; NaN if it is none of those."""
+    parts = reversed(text.replace(",", ".").split(":", 2))
+    return round(sum(parse_number(part, ".") * 60**power for power, part in enumerate(parts)), 7)
