@@ -33,6 +33,7 @@ nav:
   - Reference:
       - encoders.md
       - data.md
+      - transcripts.md
       - configuration.md
       - scale.md
       - python.md
