@@ -49,8 +49,13 @@ def read_folder(path: Path, options: CorpusOptions) -> Corpus:
     for recording in bare:
         with corpus.skipping(recording.id):
             found = read_known_layout(recording, files, options)
-            if found is None and not transcripts[recording.audio] and recording.audio in listed:
-                found = _from_listing(recording, listed[recording.audio])
+            if found is None and recording.audio in listed:
+                if not transcripts[recording.audio]:
+                    found = _from_listing(recording, listed[recording.audio])
+                else:
+                    corpus.warn(
+                        recording.audio, "its own transcript is read, and not the listing's"
+                    )
             if found is None:
                 found = _from_files(recording, transcripts[recording.audio], files, options, corpus)
             corpus.utterances += found
