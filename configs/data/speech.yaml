@@ -4,6 +4,7 @@ language: en  # Of the synthetic corpus: en, es, ru or cs.
 path: null
 lexicon: null  # Without one, letters are the phones.
 lm: null  # An ARPA file; without one, it is trained from the transcripts.
+text: null  # A file of text without audio, or a word list, which that model learns from too.
 unit: words  # What to recognize: words or phones.
 transcripts: words  # Or phones: the labels of the corpus's phone segmentation.
 letters: null  # The punctuation marks that are letters, such as ":!". Null is learned from the text.

@@ -4,5 +4,5 @@ beam: 14
 lattice_beam: 7
 max_active: 5000
 adaptation: auto  # none, fmllr, mllr or both; auto is fmllr after the sat stage.
-lm_order: 3  # Of a language model trained from the transcripts.
+lm_order: 3  # Of a language model trained from the transcripts. auto is 5 for phones.
 order: auto  # To search with; lattices are rescored with the whole model.

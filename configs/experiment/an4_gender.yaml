@@ -13,10 +13,14 @@ data:
   folds: 3
 model:
   stages: [mono, tri, lda]  # Speaker adaptation would hide the mismatch.
+  perturb: false
+  network: false
 trainer:
   max_epochs: 8
 selection:
+  method: collective
   rounds: 1
+  guide: false
 study:
   methods: []
   sizes: []
@@ -24,3 +28,4 @@ study:
   systems:
     i_smoothing: {method: none, objective: {name: i_smoothing, tau: auto}}
     hybrid: {method: all, retrain: false, objective: {name: hybrid, alpha: auto, tau: 100}}
+    alpha_0: {method: all, retrain: false, objective: {name: hybrid, alpha: 0, tau: 100}}

@@ -12,13 +12,12 @@ data:
   folds: 3
 trainer:
   max_epochs: 10
-selection:
-  rounds: 3
 study:
-  methods: [collective, confidence, entropy, random, all, weighted]
+  methods: [collective, confidence, posterior, entropy, random, all, weighted]
   shares: [0.2, 0.6]
   sizes: [0.5, 2]
   systems:
     i_smoothing: {method: none, objective: {name: i_smoothing, tau: auto}}
     hybrid: {method: all, objective: {name: hybrid, alpha: 0.3, tau: 100}}
-    incremental: {rounds: 2, objective: {name: mle}}
+    generative: {method: collective, objective: {name: generative, alpha: 1}}
+    incremental: {method: collective, rounds: 2, objective: {name: mle}}

@@ -17,8 +17,6 @@ decoding:
   lattice_beam: 4
 trainer:
   max_epochs: 8
-selection:
-  rounds: 2
 study:
   shares: [0.4]
   systems:

@@ -20,3 +20,7 @@ projection: lda  # Or hlda.
 splice: 4  # Frames on each side. Null projects the frame and its deltas instead.
 dimension: 40
 mllt: true
+
+# Two further stages, for recognize and self_train.
+perturb: false  # Train again, with a copy of the transcribed speech in other voices. Cepstra only.
+network: false  # Train a small neural network that scores the states beside the Gaussians.

@@ -51,7 +51,7 @@ def run(repeats: int, device: torch.device, hours: int = 40) -> dict[str, Any]:
     folders = [kept / "search-4", kept / f"search-{hours}"]
     EncoderIndex.create(corpus.path, folders[0], device=device)
     if not folders[1].exists():
-        shutil.copytree(*folders)
+        shutil.copytree(folders[0], folders[1])
     for length in LENGTHS[: hours // 4 - 1]:
         _add_copy(EncoderIndex.open(folders[1]).to(device), corpus, length)
     with tempfile.TemporaryDirectory() as scratch:

@@ -4,9 +4,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sslspeech.data.readers import read_speech
+from sslspeech.errors import InputError
+from sslspeech.features.cutting import in_pieces
 from sslspeech.recognition import model
 from sslspeech.recognition.model import PathLike
 from sslspeech.self_training.selection import Choice, Selector
+from sslspeech.self_training.to_transcribe import Draft, worth_transcribing
 
 if TYPE_CHECKING:
     from sslspeech.retrieval.model import Index
@@ -31,13 +34,25 @@ class Recognizer(model.Recognizer):
         """Rank the utterances by how far their recognized text can be trusted, best first.
 
         Args:
-            method: `collective`, `confidence`, `entropy`, `random`, `all` or `weighted`.
+            method: `collective`, `confidence`, `posterior`, `entropy`, `random`, `all` or
+                `weighted`.
             share: Of the utterances, to select; by default, up to the automatic cutoff.
             unit: Compare lattices of `words` or of `phones`.
         """
         selector = Selector(method, share)
         found = self.decode(self.pipeline(read_speech(path, **options)), unit)
         return selector([selector.summarize(u.id, lattice) for u, lattice in found])
+
+    def to_transcribe(self, path: PathLike, minutes: float, **options: Any) -> list[Draft]:
+        """The utterances without a transcript that a person should transcribe next, best first.
+
+        Together they last up to `minutes`. A long recording is offered in pieces.
+        """
+        corpus = read_speech(path, **options)
+        corpus.utterances = [u for u in corpus.utterances if not u.text]
+        if not corpus.utterances:
+            raise InputError(f"every utterance of {path} already has a transcript")
+        return worth_transcribing(self, in_pieces(self.pipeline(corpus))[0], minutes)
 
     def index(self, path: PathLike, index_dir: PathLike, **options: Any) -> "Index":
         """Add a corpus to the index in `index_dir`, which is made if it is not there."""

@@ -60,6 +60,16 @@ def align(arguments: Namespace) -> None:
 def select(arguments: Namespace) -> None:
     """`sslspeech select`."""
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
+    if arguments.to_transcribe is not None:
+        drafts = model.to_transcribe(
+            arguments.input, arguments.to_transcribe, **_reading(arguments)
+        )
+        listed = ((x.id, x.audio, f"{x.start:.2f}", f"{x.end:.2f}", x.text) for x in drafts)
+        sys.stdout.write(format_csv(("id", "audio", "start", "end", "text"), listed))
+        log.info(
+            "%d utterance(s), %.1f min", len(drafts), sum(x.end - x.start for x in drafts) / 60
+        )
+        return
     settings = arguments.method, arguments.share, arguments.unit
     choices = model.select(arguments.input, *settings, **_reading(arguments))
     rows = ((x.id, f"{x.gain:.6g}", int(x.selected), x.text) for x in choices)

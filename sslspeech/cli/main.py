@@ -91,10 +91,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_model_and_input(select, "INPUT", CORPUS)
     select.add_argument(
-        "--method", choices=("collective", "confidence", "entropy", "random"), default="collective"
+        "--method",
+        choices=("collective", "confidence", "posterior", "entropy", "random"),
+        default="collective",
     )
     select.add_argument("--share", type=float, help="to select, up to 1; by default automatic")
     select.add_argument("--unit", choices=("words", "phones"), help="of the lattices")
+    select.add_argument(
+        "--to-transcribe",
+        type=float,
+        metavar="MINUTES",
+        help="instead, print CSV `id,audio,start,end,text` of what a person should transcribe next",
+    )
 
     tokenize = commands.add_parser(
         "tokenize",

@@ -17,6 +17,7 @@ TEXT_KEYS = (
     "data.path",
     "data.lexicon",
     "data.lm",
+    "data.text",
     "data.unlabeled",
     "data.labels",
     "start",

@@ -45,6 +45,7 @@ class Report:
         details: Figures and further tables, for the page only.
         notes: Warnings from the run.
         config: The resolved config, as YAML.
+        examples: Tables for the page only, which come before the results.
     """
 
     title: str
@@ -53,6 +54,7 @@ class Report:
     details: Sequence[Table | Figure] = ()
     notes: Sequence[str] = ()
     config: str = ""
+    examples: Sequence[Table] = ()
 
     def html(self) -> str:
         """The page. All text is escaped."""

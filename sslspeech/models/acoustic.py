@@ -11,6 +11,7 @@ from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.gaussians import Constraints
 from sslspeech.models.hmm import HMM
+from sslspeech.models.network import StateNetwork
 from sslspeech.models.storage import with_prefix
 
 TREE_ARRAYS = ("sizes", "roots", "nodes", "questions")
@@ -24,12 +25,14 @@ class AcousticModel:
         hmm: The model that searches.
         unadapted: If `hmm` was trained on speaker-adapted features, the model for a first pass.
         rescorer: A model with too wide a context to search with, which rescores `hmm`'s lattices.
+        network: Scores `hmm`'s states too, in recognition. Alignment uses only the Gaussians.
     """
 
     projection: Projection
     hmm: HMM
     unadapted: HMM | None = None
     rescorer: HMM | None = None
+    network: StateNetwork | None = None
 
     @property
     def hmms(self) -> dict[str, HMM]:
@@ -38,9 +41,9 @@ class AcousticModel:
         return {name: hmm for name, hmm in named.items() if hmm is not None}
 
     def to(self, device: torch.device | str) -> "AcousticModel":
-        """Move its HMMs, in place."""
-        for hmm in self.hmms.values():
-            hmm.to(device)
+        """Move its HMMs and its network, in place."""
+        for module in filter(None, (*self.hmms.values(), self.network)):
+            module.to(device)
         return self
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -52,6 +55,8 @@ class AcousticModel:
             settings["hmms"][name] = {"width": hmm.tree.width, "constraints": constraints}
             arrays = {f"tree.{key}": torch.tensor(getattr(hmm.tree, key)) for key in TREE_ARRAYS}
             tensors |= {f"{name}.{key}": value for key, value in (arrays | hmm.arrays()).items()}
+        if self.network:
+            tensors |= {f"network.{key}": x for key, x in self.network.state_dict().items()}
         return settings, tensors
 
     @classmethod
@@ -65,4 +70,7 @@ class AcousticModel:
             arrays = (own[f"tree.{key}"].numpy() for key in TREE_ARRAYS)
             tree = ContextTree(description["width"], *arrays)
             hmms[name] = HMM.from_arrays(tree, Constraints(**description["constraints"]), own)
-        return cls(Projection(settings["context"], tensors["projection"]), **hmms)
+        network = (
+            StateNetwork.from_arrays(own) if (own := with_prefix(tensors, "network")) else None
+        )
+        return cls(Projection(settings["context"], tensors["projection"]), **hmms, network=network)

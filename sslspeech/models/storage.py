@@ -83,7 +83,12 @@ def write_model(folder: Path, model: StoredModel) -> None:
 
 
 def _oldest_version(model: StoredModel) -> int:
-    """The first format that holds all of the model: 2 added encoders, and 3 the text tokenizer."""
+    """The first format that holds all of the model.
+
+    Version 2 added encoders, and 3 the text tokenizer, networks, and n-grams beyond trigrams.
+    """
+    if any(".network." in name or ".longer." in name for name in model.tensors):
+        return 3
     inner = (x for x in model.settings.values() if isinstance(x, dict))
     if any(TOKENIZER_KEY in settings for settings in (model.settings, *inner)):
         return 3

@@ -12,6 +12,7 @@ from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.lexicon import PLAIN_TOKENIZER, Lexicon, read_lexicon
 from sslspeech.data.readers import read_corpus
+from sslspeech.data.running_text import NO_TEXT, RunningText, read_running_text
 from sslspeech.data.tokenizer import Tokenizer
 from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
@@ -26,12 +27,13 @@ PAUSES = {"h#", "pau", "epi", "sil"}
 
 @dataclass(frozen=True)
 class SpeechSource:
-    """A corpus with its lexicon and, if one was given, its language model."""
+    """A corpus with its lexicon and, if they were given, its language model or further text."""
 
     corpus: Corpus
     description: str
     lexicon: Lexicon
     lm: NgramLM | None
+    text: RunningText = NO_TEXT
 
 
 def load_speech(data: Mapping[str, Any]) -> SpeechSource:
@@ -70,7 +72,12 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
         lexicon = read_lexicon(lexicon_path, encoding) if lexicon_path else Lexicon({}, True)
         lexicon = with_tokenizer(lexicon, corpus.utterances, data)
     lm = read_arpa(lm_path, encoding) if lm_path else None
-    return SpeechSource(corpus, description, lexicon, lm)
+    if data.get("text") is None:
+        return SpeechSource(corpus, description, lexicon, lm)
+    if lm:
+        raise InputError(f"data.text trains a language model, but {lm_path} already is one")
+    text = read_running_text(Path(str(data["text"])).expanduser(), encoding)
+    return SpeechSource(corpus, description, lexicon, None, text)
 
 
 def with_tokenizer(
@@ -113,7 +120,13 @@ def load_partly_transcribed(data: Mapping[str, Any]) -> SpeechSource:
     source = load_speech(data)
     if data["unlabeled"] is None:
         return source
-    plain = {"path": data["unlabeled"], "lexicon": None, "lm": None, "transcripts": "words"}
+    plain = {
+        "path": data["unlabeled"],
+        "lexicon": None,
+        "lm": None,
+        "text": None,
+        "transcripts": "words",
+    }
     more, corpus = load_speech({**data, **plain, "name": None}).corpus, source.corpus
     names = {u.id for u in corpus.utterances}
     added = [

@@ -91,12 +91,17 @@ def run(config: Mapping[str, Any]) -> RunResults:
 def _stages(
     recipe: RecognizerRecipe, speech: TranscribedSpeech, results: list[StageResult]
 ) -> Iterator[Stage]:
-    """The design's stages, then the objective's from the best of those in `results`."""
+    """The design's stages, then each further one from the best of those in `results`."""
     yield from recipe.stages(speech)
+    if recipe.perturbs(speech):
+        stage, speech = recipe.perturbed(speech, _best(results).recognizer.acoustic)
+        yield stage
     if recipe.refines:
         start = _best(results).recognizer
         transforms = align_adapted(start.acoustic, speech)
         yield recipe.refine(AlignedSpeech(start, speech, transforms), set())
+    if recipe.design.network:
+        yield recipe.network_stage(speech, _best(results).recognizer.acoustic)
 
 
 def _best(results: list[StageResult]) -> StageResult:

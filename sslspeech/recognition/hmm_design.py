@@ -32,6 +32,8 @@ CHOICES = {
     "projection": ("lda", "hlda"),
     "training": ("viterbi", "baum_welch"),
     "deltas": (0, 1, 2, 3),
+    "perturb": (False, True),
+    "network": (False, True),
 }
 # Wider frames, such as a neural encoder's, already hold their context, and start with PCA.
 WIDEST_STATIC = 60
@@ -50,6 +52,8 @@ class HmmDesign:
         places: Trees may ask about a phone's place in its word.
         size: Multiplies the automatic number of Gaussians, and its root that of tied states.
         splice: Frames on each side for the `lda` stage; None projects the frame and its deltas.
+        perturb: Train the last stage again, on copies of the speech in other voices too.
+        network: End with a `StateNetwork`.
     """
 
     stages: Sequence[str] = STAGES
@@ -71,6 +75,8 @@ class HmmDesign:
     training: str = "viterbi"
     shrinkage: float = 10.0
     variance_floor: float = 0.01
+    perturb: bool = False
+    network: bool = False
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():

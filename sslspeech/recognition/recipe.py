@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from sslspeech.estimation.adaptation import adapt_means
+from sslspeech.estimation.adaptation import adapt_means, align_adapted
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.settings import Values
 from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM
+from sslspeech.models.network import StateNetwork
+from sslspeech.recognition.augmentation import with_perturbed_copies
 from sslspeech.recognition.hmm_design import HmmDesign
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.regimes.likelihood import StageHistory
+from sslspeech.recognition.regimes.network import EPOCHS, NetworkTraining
 from sslspeech.recognition.regimes.sequence import (
     SequenceGradientAscent,
     SequenceReestimation,
@@ -24,6 +28,7 @@ from sslspeech.recognition.regimes.sequence import (
 )
 from sslspeech.recognition.sequence_statistics import DENOMINATOR_ORDERS, SequenceData
 from sslspeech.recognition.stages import Stage, train_stages
+from sslspeech.runtime import ranks
 from sslspeech.runtime.settings import AUTO
 from sslspeech.training.trainers import run_trainer
 
@@ -80,6 +85,40 @@ class RecognizerRecipe:
     ) -> Iterator[Stage]:
         """See `train_stages`."""
         return train_stages(speech, self.design, self.trainer, self.tolerance, self.seed, start)
+
+    def perturbs(self, speech: TranscribedSpeech) -> bool:
+        """Whether there is a `perturbed` stage. Only cepstra can be altered for it."""
+        return self.design.perturb and isinstance(speech.features.front_end, CepstralFrontEnd)
+
+    def perturbed(
+        self, speech: TranscribedSpeech, model: AcousticModel
+    ) -> tuple[Stage, TranscribedSpeech]:
+        """The last stage again, on the speech and a copy of it in other voices; and that speech."""
+        align_adapted(model, speech)
+        speech = with_perturbed_copies(speech, self.seed, in_rooms=False)
+        *_, stage = self.stages(speech, model)
+        return stage._replace(name="perturbed"), speech
+
+    def network_stage(self, speech: TranscribedSpeech, model: AcousticModel) -> Stage:
+        """`with_network`, for true transcripts that the model has yet to align."""
+        transforms = align_adapted(model, speech)
+        model = self.with_network(model, speech, transforms, set())
+        return Stage("network", model, StageHistory(), transforms)
+
+    def with_network(
+        self,
+        model: AcousticModel,
+        speech: TranscribedSpeech,
+        transforms: Tensor | None,
+        machine: set[str],
+    ) -> AcousticModel:
+        """With a network that is trained on the alignments. See `NetworkTraining`."""
+        if model.rescorer:
+            log.warning("the network takes the place of the five-phone rescorer")
+        module = NetworkTraining(model, speech, transforms, machine, self.seed)
+        run_trainer({**self.trainer, "max_epochs": EPOCHS}, module)
+        network = StateNetwork.from_arrays(ranks.on_rank_zero(module.cpu().state))
+        return replace(model, rescorer=None, network=network).to(model.hmm.device)
 
     def refine(self, start: AlignedSpeech, unlabeled: set[str]) -> Stage:
         """Maximize the objective. Development speech chooses its settings and the step to keep.

@@ -97,7 +97,9 @@ def results_of(
         metrics["boundary_error_ms"] = {k: 1000 * float(abs(x).mean()) for k, x in timed.items()}
         tables.append(_boundary_table(timed, corrected))
 
-    curves = {stage["stage"]: stage["log_likelihoods"][1:] for stage in stages}
+    curves = {
+        stage["stage"]: stage["log_likelihoods"][1:] for stage in stages if stage["log_likelihoods"]
+    }
     caption = "Stages with different projections are on different scales."
     svg = plots.histories({"log-likelihood per frame": curves})
     details.append(Figure("Training", svg, caption))

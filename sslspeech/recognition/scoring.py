@@ -1,6 +1,6 @@
 """Scoring a recognizer on held-out speech, and choosing its weights there."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -44,6 +44,14 @@ def references_of(recognizer: Recognizer, features: FeatureSet) -> dict[str, lis
     if recognizer.unit == "phones":
         return {name: lang.lexicon.phones_of(own) for name, own in words.items()}
     return {name: [w.lower() for w in own if not TAG.fullmatch(w)] for name, own in words.items()}
+
+
+def scored(
+    recognizer: Recognizer, features: FeatureSet, texts: Mapping[str, Sequence[str]]
+) -> ScoredHypotheses:
+    """What it has already recognized in transcribed speech."""
+    found = {u.id: _tokens(recognizer, texts[u.id]) for u in features.utterances}
+    return ScoredHypotheses(references_of(recognizer, features), found)
 
 
 def recognize(recognizer: Recognizer, features: FeatureSet) -> ScoredHypotheses:

@@ -1,8 +1,10 @@
 """A config, resolved into the things that every study of recognizers needs."""
 
 import logging
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +25,22 @@ from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.features.settings import FOR_PHONES, EncoderDefaults, new_front_end
 from sslspeech.fsa.engines.choice import choose_engine
 from sslspeech.fsa.graphs.phone_graph import Lang
-from sslspeech.fsa.lm.ngram import NgramLM, train_ngram
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.storage import read_model, reading
 from sslspeech.recognition import scoring
 from sslspeech.recognition.datasets import SpeechSource
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.language_models import language_models
 from sslspeech.recognition.model import UNITS, Recognizer
 from sslspeech.recognition.recipe import RecognizerRecipe
 from sslspeech.recognition.settings import DecodingGrid, decoding_of, design_of
 from sslspeech.recognition.vtln import train_warp_model
-from sslspeech.runtime.settings import number, whole_number
+from sslspeech.runtime.settings import AUTO, number, whole_number
 from sslspeech.training.trainers import new_trainer
 
 log = logging.getLogger(__name__)
 
-# A lexicon up to this size is all in the trained language model; of a larger one, only words seen.
-MAX_UNSEEN_WORDS = 10_000
+MAX_GUESSED_WORDS = 5000  # Of a text without audio: its commonest that the lexicon lacks.
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ class RecognizerSetup:
         """Check the settings. No data is read."""
         if config["data"]["unit"] not in UNITS:
             raise InputError("a recognizer needs data.unit=words or phones")
-        whole_number("decoding.lm_order", config["decoding"]["lm_order"])
+        if config["decoding"]["lm_order"] != AUTO:
+            whole_number("decoding.lm_order", config["decoding"]["lm_order"])
         trainer = hydra.utils.instantiate(dict(config["trainer"]), _convert_="all")
         recipe = RecognizerRecipe(
             design_of(config["model"]),
@@ -120,9 +122,10 @@ class RecognizerSetup:
         lang: Lang,
         sentences: Sequence[Sequence[str]],
     ) -> Recognizer:
-        """With language models of `sentences`, except where the source has one."""
+        """With language models of `sentences` and the source's text, unless the source has one."""
         unit, config = self.config["data"]["unit"], self.config
-        lms = _language_models(sentences, lang, config["decoding"]["lm_order"])
+        order = config["decoding"]["lm_order"]
+        lms = language_models(sentences, source.text, lang, unit, None if order == AUTO else order)
         lms |= {unit: source.lm} if source.lm else {}
         noisy = any(TAG.fullmatch(word) for words in sentences for word in words)
         made = Recognizer(pipeline, model, lang, lms, unit, self.decoding.options, noisy)
@@ -138,7 +141,9 @@ def prepare_lang(source: SpeechSource, training: Sequence[Utterance], quiet: boo
     if lexicon.spelled:
         lexicon = Lexicon.of_graphemes(texts, lexicon.tokenizer)
     words = sorted({word for text in texts for word in lexicon.tokenize(text)})
-    guesses = guess_unknown(lexicon, words)
+    written = Counter(word for text in chain(*source.text) for word in lexicon.tokenize(text))
+    unknown = [word for word, _ in written.most_common() if not lexicon.pronounce(word)]
+    guesses = guess_unknown(lexicon, sorted({*words, *unknown[:MAX_GUESSED_WORDS]}))
     if not quiet:
         log_guesses(guesses)
     return Lang.for_training(replace(lexicon, entries={**lexicon.entries, **guesses}), set(words))
@@ -152,21 +157,6 @@ def drop_too_long(features: FeatureSet) -> FeatureSet:
             reason = f"over {LONGEST_TRAINING_UTTERANCE:.0f} s is too long to train on"
             features.corpus.skip(utterance.id, f"{reason}; divide its transcript in a TextGrid")
     return features.subset([u for u in features.utterances if features.lengths[u.id] <= longest])
-
-
-def _language_models(
-    sentences: Sequence[Sequence[str]], lang: Lang, order: int
-) -> dict[str, NgramLM]:
-    def pronounceable(words: Any) -> list[str]:
-        return [word for word in words if lang.entries(word) and not TAG.fullmatch(word)]
-
-    lexicon, known = lang.lexicon, set(lang.phones)
-    unseen = pronounceable(lexicon.entries) if len(lexicon.entries) <= MAX_UNSEEN_WORDS else []
-    phones = [[x for x in lexicon.phones_of(words) if x in known] for words in sentences]
-    return {
-        "words": train_ngram([pronounceable(words) for words in sentences], order, unseen),
-        "phones": train_ngram(phones, order, lang.phones[2:]),
-    }
 
 
 def new_pipeline(

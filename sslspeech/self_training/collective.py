@@ -17,6 +17,8 @@ from sslspeech.self_training.hypotheses import PERCENT, Hypothesis
 
 NO_ENTROPY = 1e-3  # In nats. Less counts as none.
 NO_GAIN = 1e-6  # Gains this close count as equal.
+AUTO_REDUCTION = 1.0  # What α · S sums to for an average lattice, over all the utterances.
+MAX_EXACT_CONFUSIONS, STAGES = 50_000, 20
 
 
 class Ranking(NamedTuple):
@@ -39,14 +41,19 @@ class _Index(NamedTuple):
     owner_offsets: np.ndarray
 
 
-def rank(hypotheses: Sequence[Hypothesis], alpha: float, beta: float, veto: bool) -> Ranking:
+def rank(hypotheses: Sequence[Hypothesis], alpha: float | None, beta: float, veto: bool) -> Ranking:
     """Steps 2 to 5. Entropies stay between zero and the log of their lattice's number of paths.
 
     Equal gains go by the gain of step 2. With `veto`, an utterance whose gain is negative at
     step 2 is never picked, and its entropy leaves the sum. Without it, its own entropy comes to
     outweigh those of its rivals as they are picked, and nearly everything is selected.
+
+    An `alpha` of None is scaled to the corpus, so that entropy is left until the last pick. Every
+    pick then changes most gains, so a large corpus is picked in `STAGES`.
     """
-    index, kernel = _index_of(hypotheses), alpha * _similarities(beta)
+    index, kernel = _index_of(hypotheses), _similarities(beta)
+    pick = _pick if alpha or len(index.owners) <= MAX_EXACT_CONFUSIONS else _pick_in_stages
+    kernel *= alpha or _scaled_alpha(len(hypotheses), index, kernel)
     entropies = np.array([h.entropy * (h.entropy >= NO_ENTROPY) for h in hypotheses])
     ceilings, first = np.array([h.most_entropy for h in hypotheses]), np.zeros(len(hypotheses))
     _spread(index, kernel, np.arange(len(first)), entropies, first)
@@ -55,13 +62,52 @@ def rank(hypotheses: Sequence[Hypothesis], alpha: float, beta: float, veto: bool
     allowed = first > -NO_GAIN if veto else np.ones(len(first), bool)
     entropies, gains = entropies * allowed, np.zeros(len(first))
     _spread(index, kernel, np.arange(len(first)), entropies, gains)
-    picks = _pick(index, kernel, entropies, ceilings, gains, by_first[allowed[by_first]])
+    picks = pick(index, kernel, entropies, ceilings, gains, by_first[allowed[by_first]])
 
     gains = np.where(allowed, gains, first)
     left = by_first[~np.isin(by_first, picks[0])]
     left = left[np.lexsort((-gains[left], ~allowed[left]))]
     turns = np.concatenate([picks[1], gains[left]])
     return Ranking(np.concatenate([picks[0], left]), turns * (abs(turns) > NO_GAIN), len(picks[0]))
+
+
+def _scaled_alpha(count: int, index: _Index, kernel: np.ndarray) -> float:
+    """That at which training on everything would remove a set share of an average entropy."""
+    sums = _summed(index, kernel, np.arange(count), np.ones(count), count)
+    return min(1.0, AUTO_REDUCTION / max(float(np.abs(sums).mean()), NO_GAIN))
+
+
+def _summed(
+    index: _Index, kernel: np.ndarray, chosen: np.ndarray, weights: np.ndarray, count: int
+) -> np.ndarray:
+    """`_spread`, from nothing."""
+    _spread(index, kernel, chosen, weights, sums := np.zeros(count))
+    return sums
+
+
+def _pick_in_stages(
+    index: _Index,
+    kernel: np.ndarray,
+    entropies: np.ndarray,
+    ceilings: np.ndarray,
+    gains: np.ndarray,
+    waiting: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_pick`, with the entropies brought up to date only `STAGES` times."""
+    picks, turns, count = waiting[:0], gains[:0], len(gains)
+    size = -(-count // STAGES)
+    while len(waiting := waiting[np.argsort(-gains[waiting], kind="stable")]):
+        chosen = waiting[:size][gains[waiting[:size]] > -NO_GAIN]
+        if not len(chosen):
+            break
+        picks, turns = np.append(picks, chosen), np.append(turns, gains[chosen])
+        shares = _summed(index, kernel.T.copy(), chosen, np.ones(count), count)
+        entropies = np.minimum(entropies * np.exp(-shares), np.maximum(ceilings, entropies))
+        gains[:], waiting = (
+            _summed(index, kernel, np.arange(count), entropies, count),
+            waiting[len(chosen) :],
+        )
+    return picks, turns
 
 
 def _similarities(beta: float) -> np.ndarray:

@@ -1,13 +1,18 @@
 """Dividing a corpus into transcribed, untranscribed, development and test speech."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.splits import SpeechSplit, choose_labeled
+from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.cutting import in_pieces
+from sslspeech.recognition.datasets import SpeechSource
 from sslspeech.recognition.setup import drop_too_long
 from sslspeech.runtime.settings import number
 
@@ -58,3 +63,22 @@ def labeled_share(data: Mapping[str, Any]) -> object:
     keys = ("path", "unlabeled", "labeled", "labeled_gender")
     chosen = any(data[key] is not None for key in keys)
     return data["labeled"] if chosen or data["name"] != "synthetic" else 0.25
+
+
+def without_some_audio(
+    split: SpeechSplit, source: SpeechSource, data: Mapping[str, Any], seed: int
+) -> tuple[SpeechSplit, SpeechSource]:
+    """Turn `data.text_only` of the training utterances into text without audio.
+
+    A sentence that any other utterance has too is left out of that text.
+    """
+    if not (share := number("data.text_only", data["text_only"])):
+        return split, source
+    if not 0 < share < 1 or source.lm:
+        raise InputError("data.text_only must be a share below 1, for a corpus without an LM")
+    drawn = np.random.default_rng(seed).random(len(split.train)) < share
+    kept = split._replace(train=list(compress(split.train, ~drawn)))
+    spoken = {u.text for part in kept for u in part}
+    written = (u.text or "" for u in compress(split.train, drawn) if u.text not in spoken)
+    text = source.text._replace(sentences=(*source.text.sentences, *written))
+    return kept, replace(source, text=text)

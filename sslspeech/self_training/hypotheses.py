@@ -24,6 +24,7 @@ class Hypothesis:
         pairs: The two labels of each pair, packed with the lower one first.
         signs: 1 where the best path has the pair's first word, else -1.
         percents: The first word's share of the pair's acoustic probability, from 1 to 99.
+        posterior: That of the best path's words, whatever their times.
     """
 
     id: str
@@ -34,6 +35,7 @@ class Hypothesis:
     pairs: np.ndarray
     signs: np.ndarray
     percents: np.ndarray
+    posterior: float = 1.0
 
     @classmethod
     def of(cls, name: str, lattice: Lattice, overlap: float) -> "Hypothesis":
@@ -58,6 +60,7 @@ class Hypothesis:
             np.minimum(best, rivals) << 32 | np.maximum(best, rivals),
             np.where(first, 1, -1).astype(np.int8),
             percents.astype(np.uint8),
+            lattice.sentence_posterior(),
         )
 
 

@@ -96,6 +96,11 @@ class Round:
         if recipe.refines or (not retraining and (pseudo_labeled or recipe.prior)):
             stage = recipe.refine(AlignedSpeech(recognizer, speech, transforms), pseudo_labeled)
             recognizer = replace(recognizer, acoustic=stage.model)
+        if pseudo_labeled and (
+            recognizer.acoustic.network or (recipe.design.network and not recipe.prior)
+        ):
+            model = recipe.with_network(recognizer.acoustic, speech, transforms, pseudo_labeled)
+            recognizer = replace(recognizer, acoustic=model)
         return recognizer, choices
 
 

@@ -12,7 +12,7 @@ from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.self_training import collective
 from sslspeech.self_training.hypotheses import Hypothesis
 
-RANKING_METHODS = ("collective", "confidence", "entropy", "random")
+RANKING_METHODS = ("collective", "confidence", "posterior", "entropy", "random")
 METHODS = (*RANKING_METHODS, "all", "weighted", "none")
 
 
@@ -39,7 +39,7 @@ class Selector:
 
     method: str = "collective"
     share: float | None = None
-    alpha: float = 1.0
+    alpha: float | None = None
     beta: float = 1.0
     overlap: float = 0.5
     veto: bool = True
@@ -50,7 +50,11 @@ class Selector:
             raise InputError(f"the method must be one of {', '.join(METHODS)}, not {self.method!r}")
         if self.share is not None and not 0 <= self.share <= 1:
             raise InputError(f"the share to select must be from 0 to 1, not {self.share}")
-        if not (0 < self.alpha < math.inf and 0 <= self.beta < math.inf and 0 < self.overlap <= 1):
+        if not (
+            (self.alpha is None or 0 < self.alpha < math.inf)
+            and 0 <= self.beta < math.inf
+            and 0 < self.overlap <= 1
+        ):
             raise InputError("selection needs alpha above 0, beta from 0, and overlap in (0, 1]")
 
     def summarize(self, name: str, lattice: Lattice) -> Hypothesis:
@@ -83,6 +87,8 @@ class Selector:
             gains = np.random.default_rng(self.seed).random(len(hypotheses))
         elif self.method == "entropy":
             gains = np.array([-h.entropy for h in hypotheses])
+        elif self.method == "posterior":
+            gains = np.array([h.posterior for h in hypotheses])
         else:
             gains = np.array([h.confidence for h in hypotheses])
         order = np.argsort(-gains, kind="stable")

@@ -18,6 +18,7 @@ from sslspeech.runtime.files import write_text
 from sslspeech.runtime.packing import digest
 from sslspeech.runtime.settings import number
 from sslspeech.training import checkpoints
+from sslspeech.training.former_defaults import as_begun
 from sslspeech.training.results import RunResults
 
 log = logging.getLogger(__name__)
@@ -76,12 +77,8 @@ class RunFolder:
         return not self._is_finished()  # Another may have finished just before the lock.
 
     def study_settings(self) -> dict[str, Any]:
-        """The settings to run with. A run from before `data.tokenizer` goes on with the first."""
-        settings = dict(self.settings)
-        began = self._require_same_settings(self._started)["data"]
-        if "tokenizer" not in began and settings["data"].get("tokenizer", 1) is None:
-            settings["data"] = {**settings["data"], "tokenizer": 1}
-        return settings
+        """The settings to run with, which for a run of an earlier release have its defaults."""
+        return as_begun(self.settings, self._require_same_settings(self._started))
 
     def finish(self, results: RunResults, metrics: Mapping[str, Any]) -> None:
         """Write the results, and drop the checkpoints."""
@@ -121,7 +118,7 @@ class RunFolder:
             before = _fixed(stored)
         except Exception as error:  # YAML's errors share no class with OmegaConf's.
             raise InputError(f"cannot resume: {path} is damaged: {error!r}") from None
-        now = _fixed(self.settings)
+        now = _fixed(as_begun(self.settings, before))
         if changed := sorted(key for key in before if not _agrees(before[key], now.get(key))):
             raise InputError(
                 f"cannot resume {self.path}: it was run with another {', '.join(changed)}"

@@ -111,6 +111,13 @@ def test_a_lattice_over_budget_is_pruned_harder(engine, monkeypatch, caplog):
 
 
 @SEEDS
+def test_the_posterior_of_the_best_sentence_sums_its_paths(engine, seed):
+    lattice = random_lattice(seed, engine)
+    own = (p for p, words, _ in weighted_paths(lattice) if list(words) == lattice.words())
+    assert lattice.sentence_posterior() == pytest.approx(sum(own), **CLOSE)
+
+
+@SEEDS
 def test_concatenation_multiplies(engine, seed):
     first, second = random_lattice(seed, engine), random_lattice(seed + 1, engine)
     joined = concatenate([first, second])

@@ -84,9 +84,38 @@ def test_the_index_picks_what_the_papers_steps_pick(seed, kinds, alpha, beta, ve
     assert (gains[cutoff:] < 0).all()
 
 
+def mostly_right(seed, count):
+    """Pairs of words of which the first is the right one, and each utterance's share of wrong."""
+    random, made, wrong = np.random.default_rng(seed), [], []
+    for index in range(count):
+        signs = np.where(random.random(6) < random.beta(1, 3), -1, 1).astype(np.int8)
+        percents = (50 + signs * random.integers(1, 45, 6)).astype(np.uint8)
+        pairs = random.integers(12, size=6)
+        made.append(Hypothesis(f"{index:03}", [], 1.0, 3.0, 0.5, pairs, signs, percents))
+        wrong.append((signs < 0).mean())
+    return made, np.array(wrong)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scaled_alpha_leaves_every_pick_a_gain_and_ranks_the_wrong_last(seed, monkeypatch):
+    hypotheses, wrong = mostly_right(seed, 300)
+    papers, scaled = (collective.rank(hypotheses, alpha, 1.0, True) for alpha in (1.0, None))
+    assert (papers.gains[: papers.cutoff] == 0).mean() > 0.5
+    assert (scaled.gains[: scaled.cutoff] > 0).all()
+    assert (
+        wrong[scaled.order[: scaled.cutoff]].mean()
+        < wrong[scaled.order[scaled.cutoff :]].mean() / 2
+    )
+
+    monkeypatch.setattr(collective, "MAX_EXACT_CONFUSIONS", 0)
+    staged = collective.rank(hypotheses, None, 1.0, True)
+    assert staged.cutoff == pytest.approx(scaled.cutoff, abs=3)
+    assert np.corrcoef(staged.order.argsort(), scaled.order.argsort())[0, 1] > 0.99
+
+
 def test_the_papers_three_utterances():
     """Two lattices say A at 0.8; a third says B at 0.55, which a threshold of 0.5 would accept."""
-    selector = Selector()
+    selector = Selector(alpha=1)
     decoded = [selector.summarize(f"X{n}", two_words(p)) for n, p in enumerate((0.8, 0.8, 0.45), 1)]
     choices = selector(decoded)
     assert [(x.id, x.text, x.selected) for x in choices] == [
@@ -127,7 +156,7 @@ def test_every_method_has_the_same_interface(method):
     hypotheses = random_hypotheses(1, 40, 6)
     choices, by_id = Selector(method)(hypotheses), {h.id: h for h in hypotheses}
     assert choices == Selector(method)(hypotheses[::-1])
-    cutoff = collective.rank(hypotheses, 1, 1, True).cutoff
+    cutoff = collective.rank(hypotheses, None, 1, True).cutoff
     count = {"all": 40, "weighted": 40, "none": 0}.get(method, cutoff)
     assert 0 < cutoff < 40
     assert [x.selected for x in choices] == [True] * count + [False] * (40 - count)

@@ -14,6 +14,7 @@ from small_runs import error_rate, in_another_voice, listing
 
 import sslspeech
 from sslspeech import InputError
+from sslspeech.cli.main import main
 from sslspeech.data.corpora.synthetic import TOPICS, WORDS, synthetic_corpus
 from sslspeech.data.readers import read_speech
 from sslspeech.estimation.adaptation import align_adapted
@@ -34,6 +35,7 @@ QUICK = (
         "objective=mle",
         "study.start_epochs=4",
     ),
+    *("model.network=false", "model.perturb=false"),
 )
 TRAINER = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False}
 
@@ -49,7 +51,9 @@ def run(tmp_path_factory, spoken):
     corpus = listing(folder / "corpus.csv", spoken)
     settings = f"data.path={corpus}", "data.labeled=0.25", "data.test=0.1", "selection.rounds=2"
     others = "study.methods=[confidence,weighted]", "study.sizes=[0.5]"
-    return folder / "run", run_experiment(folder / "run", "self_train", *QUICK, *settings, *others)
+    return folder / "run", run_experiment(
+        folder / "run", "self_train", *QUICK[:-2], *settings, *others
+    )
 
 
 def sequence_data(model, corpus, unlabeled=()):
@@ -63,6 +67,7 @@ def sequence_data(model, corpus, unlabeled=()):
 @pytest.fixture
 def small(run, spoken, tmp_path):
     model, corpus = sslspeech.load(run[0]), read_speech(listing(tmp_path / "c.csv", spoken[::8]))
+    model.acoustic = replace(model.acoustic, network=None)
     model.decoding = replace(model.decoding, lm_weight=60)  # For lattices with many paths.
     return model, corpus, sequence_data(model, corpus, [u.id for u in corpus.utterances[::2]])
 
@@ -70,10 +75,38 @@ def small(run, spoken, tmp_path):
 def test_the_saved_model_is_the_best_on_development_speech(run):
     folder, metrics = run
     errors = {x["name"]: x["development_error"] for x in metrics["systems"]}
-    assert {"collective, round 2", "confidence, 30%", "weighted", "all transcripts"} < set(errors)
+    assert {"self-training, round 2", "confidence, 30%", "weighted", "all transcripts"} < set(
+        errors
+    )
     fair = [error for name, error in errors.items() if not name.startswith("all transcripts")]
     assert errors[metrics["saved_system"]] == min(fair) < errors["supervised start"]
-    assert "Accuracy against the share selected" in (folder / "report.html").read_text("utf-8")
+    page = (folder / "report.html").read_text("utf-8")
+    parts = ("More than chance?", "What to do next", "<audio", "WER by system", "Accuracy against")
+    assert sorted(parts, key=page.index) == list(parts)
+    assert f"{metrics['supervised_error']:.1f} in 100 words from the transcripts alone" in page
+
+
+def test_each_system_is_measured_against_a_start_and_a_bound_of_its_own_kind(run):
+    rows = {x["name"]: x for x in run[1]["systems"]}
+    for name, kind in (("self-training", ""), ("weighted", ", Gaussians alone")):
+        start, bound = (
+            rows[x + kind]["test_error"] for x in ("supervised start", "all transcripts")
+        )
+        gained = start - rows[name]["test_error"]
+        assert rows[name]["gap_recovered"] == pytest.approx(100 * gained / (start - bound))
+
+
+def test_what_to_transcribe_fits_the_minutes_and_has_drafts(run, spoken, tmp_path, capsys):
+    bare = [replace(u, text="") for u in spoken[1::4]]
+    table = listing(tmp_path / "c.csv", [*bare, *spoken[::12]])
+    main(["select", str(run[0]), str(table), "--to-transcribe", "0.25"])
+    rows = list(csv.DictReader(io.StringIO(capsys.readouterr().out)))
+    assert 12 < sum(float(x["end"]) - float(x["start"]) for x in rows) <= 15.1
+    model = sslspeech.load(run[0])
+    drafts = {x.id: x.text for x in model.transcribe(listing(tmp_path / "bare.csv", bare))}
+    assert all(drafts[x["id"]] == x["text"] for x in rows)
+    with pytest.raises(InputError, match="above 0"):
+        model.to_transcribe(table, 0)
 
 
 def test_state_lattices_sum_to_what_word_lattices_do(small):
@@ -158,7 +191,7 @@ def test_ebw_raises_the_mmi_objective_on_real_speech(corpus_folder, tmp_path):
 
 
 def test_hidden_transcripts_change_no_parameter(spoken, tmp_path):
-    settings = (*QUICK, "data.labeled_gender=m", "data.development=0", "objective=hybrid")
+    settings = (*QUICK[:-2], "data.labeled_gender=m", "data.development=0", "objective=hybrid")
     garbage = [replace(u, text="zq xj") if u.gender == "f" else u for u in spoken[::2]]
     stored = []
     for name, utterances in (("true", spoken[::2]), ("garbage", garbage)):
@@ -178,7 +211,7 @@ def test_a_saved_model_adapts_to_untranscribed_speech(run, spoken, tmp_path):
     before, after = (
         error_rate(sslspeech.load(x), bare, changed) for x in (run[0], tmp_path / "run")
     )
-    assert after < 0.95 * before
+    assert after < 0.9 * before
 
 
 def test_a_separate_long_recording_is_learned_from_as_phones(spoken, tmp_path):

@@ -27,7 +27,12 @@ RUNS = {
     "gradient": (*ROWS, "update=gradient", "update.batch_size=1001"),
     "stages": ("recognize", *SPEECH, "decoding.adaptation=both", "model.context=5"),
     "self-training": STUDENT,
-    "sequence gradient": (*STUDENT, "update=gradient"),
+    "sequence gradient": (
+        *STUDENT,
+        "update=gradient",
+        "model.network=false",
+        "model.perturb=false",
+    ),
     "multilingual": (
         "multilingual",
         "trainer.max_epochs=2",

@@ -84,3 +84,26 @@ def follow_best(offsets: np.ndarray, targets: np.ndarray, onward: np.ndarray) ->
         path[length] = offsets[state] + onward[offsets[state] : offsets[state + 1]].argmax()
         state, length = targets[path[length]], length + 1
     return path[:length]
+
+
+@numba.njit(cache=True, nogil=True)
+def sentence_total(
+    states: int,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    labels: np.ndarray,
+    scores: np.ndarray,
+    words: np.ndarray,
+) -> float:
+    """The log of the sum over the paths that have exactly these words."""
+    totals = np.full((states, len(words) + 1), -np.inf)  # By state and words so far.
+    totals[0, 0] = 0.0
+    for a, label in enumerate(labels):
+        step = int(label > SILENCE_WORD)
+        for said in range(len(words) + 1 - step):
+            if totals[sources[a], said] > -np.inf and (not step or words[said] == label):
+                reached = totals[sources[a], said] + scores[a]
+                totals[targets[a], said + step] = np.logaddexp(
+                    totals[targets[a], said + step], reached
+                )
+    return float(totals[-1, -1])

@@ -132,6 +132,12 @@ class Lattice:
         gaps = [Word(SILENCE, start, end, 1.0) for start, end in between if start < end]
         return sorted(path + gaps, key=lambda word: word.start)
 
+    def sentence_posterior(self) -> float:
+        """The probability of all the paths that have the best path's words."""
+        words = self.labels[self.best_arcs]
+        total = kernels.sentence_total(*self._arcs, self.labels, self._fsa.scores, words)
+        return min(1.0, float(np.exp(total - self.total())))
+
     def nbest(self, count: int) -> list[tuple[list[str], float]]:
         """The best distinct word sequences, each with the log posterior of its best path."""
         fsa, total = self._fsa, self.total()

@@ -63,7 +63,8 @@ def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> Ngra
     _add_histories(entries)
     words = word_table(word for ngram in entries for word in ngram)
     ids = {word: index for index, word in enumerate(words)}
-    numbers, keys, rows = {(): 0}, list[int](), list[tuple[float, float]]()
+    numbers: dict[tuple[str, ...], int] = {(): 0}
+    keys, rows = list[int](), list[tuple[float, float]]()
     for _, ngrams in groupby(sorted(entries, key=len), len):
         for key, ngram in sorted((numbers[x[:-1]] << BITS | ids[x[-1]], x) for x in ngrams):
             keys.append(key)

@@ -26,8 +26,8 @@ class Trie(NamedTuple):
     @classmethod
     def of(cls, keys: np.ndarray, log_probs: np.ndarray, backoffs: np.ndarray) -> "Trie":
         """From the columns of n-grams 1 and up."""
-        columns = (np.append(0, column) for column in (keys, log_probs, backoffs))
-        trie = cls(*columns, np.zeros(len(keys) + 1, np.int64))
+        keys, log_probs, backoffs = (np.append(0, x) for x in (keys, log_probs, backoffs))
+        trie = cls(keys, log_probs, backoffs, np.zeros(len(keys), np.int64))
         _link_suffixes(trie)
         return trie
 
@@ -40,7 +40,7 @@ def extend(trie: Trie, history: int, word: int) -> tuple[float, int]:
         key = history << BITS | word
         found = np.searchsorted(trie.keys, key)
         if found < len(trie.keys) and trie.keys[found] == key:
-            return total + trie.log_probs[found], found
+            return total + trie.log_probs[found], int(found)
         if not history:
             return IMPOSSIBLE, 0
         total, history = total + trie.backoffs[history], trie.suffixes[history]

@@ -70,7 +70,7 @@ class WindowIndex:
     def neighbours(self, windows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """[windows, count] each: the cosines and the rows of the nearest, or -1 for none."""
         _faiss()
-        return self._inverted.search(windows, count)  # type: ignore[no-any-return]
+        return self._inverted.search(windows, count)
 
 
 def candidates(indexes: Sequence[WindowIndex], query: np.ndarray, count: int) -> np.ndarray:
