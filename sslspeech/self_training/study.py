@@ -73,7 +73,9 @@ class FoldStudy:
             else self._supervised(self.data.transcripts, comparison)
         )
         tuned = plain = self._record(SystemResult(SUPERVISED, note=note), start)
-        if start.acoustic.network and not self.saved and (others or self.fold.hidden):
+        # A saved network may not follow its Gaussians to new speech, so both are compared there.
+        compared = self.fold.development.utterances if self.saved else others or self.fold.hidden
+        if start.acoustic.network and compared:
             plain = self._record_alone(self.results[-1], start)
         first = self._teacher(
             main.training_round, self._guided(tuned, []) if main.guide else tuned[0]
@@ -156,7 +158,7 @@ class FoldStudy:
 
     def _rounds(self, system: System, start: Recognizer, first: Teacher, configured: bool) -> None:
         errors, students = list[float](), list[tuple[Recognizer, SystemResult]]()
-        alone = self.setup.recipe.design.network and not (configured or self.saved)
+        alone = not configured and any(result.alone for result in self.results)
 
         def on_round(student: Recognizer, choices: list[Choice]) -> Recognizer | None:
             nonlocal start
@@ -224,7 +226,7 @@ class FoldStudy:
             model = recipe.with_network(model, speech, stage.transforms, set())
         bound, result = replace(start, acoustic=model), SystemResult(BOUND, 1.0, saw_hidden=True)
         self._record(result, bound)
-        if any(x.alone for x in self.results):
+        if model.network and any(x.alone for x in self.results):
             self._record_alone(result, bound)
         if not self.source.lm:
             texts = list(words.values())

@@ -191,7 +191,13 @@ def test_ebw_raises_the_mmi_objective_on_real_speech(corpus_folder, tmp_path):
 
 
 def test_hidden_transcripts_change_no_parameter(spoken, tmp_path):
-    settings = (*QUICK[:-2], "data.labeled_gender=m", "data.development=0", "objective=hybrid")
+    settings = (
+        *QUICK,
+        "model.network=true",
+        "data.labeled_gender=m",
+        "data.development=0",
+        "objective=hybrid",
+    )
     garbage = [replace(u, text="zq xj") if u.gender == "f" else u for u in spoken[::2]]
     stored = []
     for name, utterances in (("true", spoken[::2]), ("garbage", garbage)):
@@ -208,9 +214,11 @@ def test_a_saved_model_adapts_to_untranscribed_speech(run, spoken, tmp_path):
     bare = listing(tmp_path / "bare.csv", [replace(u, text="") for u in changed])
     settings = f"start={run[0]}", f"data.path={bare}", "objective=generative", "selection.rounds=2"
     run_experiment(tmp_path / "run", "self_train", *QUICK, *settings)
-    before, after = (
-        error_rate(sslspeech.load(x), bare, changed) for x in (run[0], tmp_path / "run")
-    )
+    models = [sslspeech.load(x) for x in (run[0], tmp_path / "run")]
+    before, after = (error_rate(x, bare, changed) for x in models)
+    assert after < before
+    alone = (replace(x, acoustic=replace(x.acoustic, network=None)) for x in models)
+    before, after = (error_rate(x, bare, changed) for x in alone)
     assert after < 0.9 * before
 
 
