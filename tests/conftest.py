@@ -80,3 +80,26 @@ def plain_run(tmp_path_factory, corpus):
         return folder
 
     return folder_of
+
+
+@pytest.fixture(scope="session")
+def topics_run(tmp_path_factory, corpus):
+    """The arguments of a run on a tiny Whisper encoder, and the folder of an unbroken one."""
+    from running import run_experiment
+    from small_runs import RUNS, small_batches
+    from tiny_encoders import save_tiny_encoder
+
+    from sslspeech.data.readers import read_speech
+
+    folder = tmp_path_factory.mktemp("topics")
+    save_tiny_encoder(folder / "encoder")
+    labels = "".join(f"{u.id},{u.speaker}\n" for u in read_speech(corpus).utterances)
+    (folder / "labels.csv").write_text(f"id,label\n{labels}")
+    arguments = (
+        *("topics", *RUNS["units"][1:], "units.iterations=1", "data.folds=2"),
+        *("features=encoder", f"features.model={folder / 'encoder'}", "features.layer=1"),
+        *(f"data.path={corpus}", f"data.labels={folder / 'labels.csv'}"),
+    )
+    with small_batches():
+        run_experiment(folder / "run", *arguments)
+    return arguments, folder / "run"

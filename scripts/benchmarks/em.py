@@ -52,7 +52,11 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         return bank.gaussians.means.detach().cpu()  # Waits for a GPU.
 
     def tensor_form() -> Tensor:
-        with patch.object(accumulation, "compiled_statistics", accumulation.tensor_statistics):
+        with patch.multiple(
+            accumulation,
+            fused_statistics=accumulation.blocked_statistics,
+            weighted_sums=accumulation.dense_weighted_sums,
+        ):
             return ours()
 
     def scikit_learn() -> Tensor:

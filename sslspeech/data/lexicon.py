@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -126,7 +127,7 @@ class Lexicon:
 
     def tokenize(self, text: str) -> list[str]:
         """The words of a transcript, in the lexicon's spelling where it has them."""
-        return [token.word for token in self.tokens(text)]
+        return [sys.intern(token.word) for token in self.tokens(text)]  # One copy of each word.
 
     def tokens(self, text: str) -> list[Token]:
         """The words of a transcript, each with its place there. Marks of silence are dropped."""

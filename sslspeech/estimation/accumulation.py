@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.estimation.posterior_kernel import cutoff, sums_of_runs
+from sslspeech.estimation.posterior_kernel import cutoff, sums_of_runs, weighted_sums
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.covariance import Covariance
 from sslspeech.models.gmm import GMMBank
@@ -25,15 +25,10 @@ class RunningSums:
         self._log_likelihood = empty.log_likelihood
 
     def add(self, scores: Tensor, expanded: Tensor) -> None:
-        """Add expanded rows [N, K], each shared among the Gaussians by softmax of `scores`.
-
-        As on a CPU, posteriors below the `cutoff` count as zero. Nothing waits for the device.
-        """
-        gaussians, peaks, floor = self._scorer.gaussians, scores.amax(1, True), cutoff(scores.dtype)
-        weights = (scores - peaks).clamp_(min=floor - 1).exp_()
-        totals = torch.threshold_(weights, math.exp(floor), 0.0).sum(1, keepdim=True)
+        """Add expanded rows [N, K], each shared among the Gaussians by softmax of `scores`."""
+        gaussians, on_cpu = self._scorer.gaussians, scores.device.type == "cpu"
         with exact_products(scores.device):
-            self.add_sums(weights.T @ (expanded / totals), peaks + totals.log())
+            self.add_sums(*(weighted_sums if on_cpu else dense_weighted_sums)(scores, expanded))
             if gaussians.covariance.is_tied:
                 rows = expanded[:, : gaussians.dimension]
                 self._tied_squares += gaussians.covariance.outer(rows, rows)
@@ -52,6 +47,14 @@ class RunningSums:
         return Statistics(self._sums[:, size], self._sums[:, :size], squares, self._log_likelihood)
 
 
+def dense_weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`weighted_sums` as a product on any device, with the same cutoff and no synchronization."""
+    peaks, floor = scores.amax(1, keepdim=True), cutoff(scores.dtype)
+    weights = (scores - peaks).clamp_(min=floor - 1).exp_()
+    totals = torch.threshold_(weights, math.exp(floor), 0.0).sum(1, keepdim=True)
+    return weights.T @ (rows / totals), peaks + totals.log()
+
+
 @torch.no_grad()
 def accumulate(
     bank: GMMBank, features: Tensor, labels: Tensor | None = None, scorer: Scorer | None = None
@@ -64,7 +67,7 @@ def accumulate(
         labels: [N] class indices, or None for unlabeled rows.
         scorer: The bank's for that dtype, if one is at hand.
     """
-    form = compiled_statistics if features.device.type == "cpu" else tensor_statistics
+    form = fused_statistics if features.device.type == "cpu" else blocked_statistics
     free, *constrained = form(bank, scorer or bank.scorer(features.dtype), features, labels)
     empty = Statistics.zeros(bank.gaussians)
     if constrained:
@@ -72,7 +75,7 @@ def accumulate(
     return Accumulators(empty, empty, free)
 
 
-def tensor_statistics(
+def blocked_statistics(
     bank: GMMBank, scorer: Scorer, features: Tensor, labels: Tensor | None
 ) -> list[Statistics]:
     """By posteriors over all Gaussians; with labels, also over those of each row's class."""
@@ -85,10 +88,10 @@ def tensor_statistics(
     return [free.statistics(), *([] if labels is None else [constrained.statistics()])]
 
 
-def compiled_statistics(
+def fused_statistics(
     bank: GMMBank, scorer: Scorer, features: Tensor, labels: Tensor | None
 ) -> list[Statistics]:
-    """`tensor_statistics` by the CPU's kernel."""
+    """`blocked_statistics` by one kernel, on the CPU."""
     kinds, size, kind = 1 + (labels is not None), features.shape[1], scorer.gaussians.covariance
     sums, totals = np.zeros((kinds, *scorer.weights.shape[::-1])), np.zeros(kinds)
     products = np.zeros((size if kind is Covariance.TIED else 1, size))

@@ -9,10 +9,11 @@ from torch import Tensor
 from sslspeech.data.tables.rows import LabeledRows, TrainingSet
 from sslspeech.errors import InputError, name_some
 from sslspeech.estimation import updates
-from sslspeech.estimation.accumulation import accumulate
+from sslspeech.estimation.accumulation import blocked_statistics
 from sslspeech.estimation.ascent import DEFAULT_BATCH_SIZE
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.splitting import split_gaussians
+from sslspeech.estimation.statistics import Accumulators
 from sslspeech.models.covariance import Covariance
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.gmm import GMMBank
@@ -197,5 +198,9 @@ def _from_clusters(template: Gaussians, clusters: LabeledRows, sizes: list[int])
 
 @torch.inference_mode()
 def _run_em(bank: GMMBank, labeled: LabeledRows, iterations: int) -> None:
+    """Not by the fused kernel, which rounds differently: the names of a release's checkpoints
+    depend on every bit of the starting model."""
     for _ in range(iterations):
-        Objective("mle").update(bank, accumulate(bank, labeled.features, labeled.labels))
+        scorer = bank.scorer(labeled.features.dtype)
+        free, own = blocked_statistics(bank, scorer, labeled.features, labeled.labels)
+        Objective("mle").update(bank, Accumulators(own, free, free))

@@ -107,7 +107,7 @@ class Objective:
         """I-smoothing's pseudo-observations (equations 9 to 11 of the 2008 paper)."""
         if not self.tau:
             return Statistics.zeros(gaussians)
-        likeliest = updates.maximize(gaussians, numerator)
+        likeliest = updates.maximize(gaussians, numerator, lazily=True)
         counts = torch.full_like(numerator.occupancy, self.tau)
         return Statistics.pseudo_counts(
             gaussians.covariance, counts, likeliest.means, likeliest.covariances

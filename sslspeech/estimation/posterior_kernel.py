@@ -25,6 +25,8 @@ from sslspeech.runtime.tile_product import TILE_BYTES, TILE_ROWS, tile_product
 ROWS = 48  # Scored at once. Any `TILE_ROWS` divides it.
 RUN_ROWS = 44 * ROWS  # Summed in the features' dtype, by one thread. So threads change no sum.
 VALUES_IN_FLIGHT = 1 << 20  # Bounds the sums of the runs that are in progress.
+MIN_ROWS_PER_PART = 256
+WORD = 64  # Scores are searched so many at a time, so their array has that many to spare.
 DENSE_GAUSSIANS = 128  # Of so few, most have a share in each row, and a dense product is faster.
 
 
@@ -73,6 +75,22 @@ def sums_of_runs(
         yield from (map_threads if len(part) > 1 else map)(of_run, part)
 
 
+def weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """`softmax(scores)ᵀ @ rows` for scores [N, G] and expanded rows, and parts of their total."""
+    (count, size), width = scores.shape, rows.shape[1]
+    parts = max(1, min(torch.get_num_threads(), count // MIN_ROWS_PER_PART))
+    sums, totals = rows.new_zeros(parts, size, width), torch.zeros(parts, dtype=torch.float64)
+    padded = torch.nn.functional.pad(scores.flatten(), (0, WORD)).numpy()
+    likely, ends = np.empty(count * size + 1, np.uint32), np.zeros(count + 1, np.uint32)
+    work = cutoff(scores.dtype), likely, ends, np.empty_like(padded)
+    for part in range(parts):
+        first, last = part * count // parts, (part + 1) * count // parts
+        every = np.zeros(last - first, np.int64), np.array([0, size])
+        own = padded[first * size :], size, rows[first:last].flatten().numpy(), width
+        totals[part] = _add_to_likely(sums[part].view(-1).numpy(), *every, *own, *work)
+    return sums.sum(0), totals
+
+
 def _panels(weights: Tensor) -> np.ndarray:
     """[K, G] as [tiles, K, lanes], to be read in order. torch aligns it to a cache line."""
     lanes = TILE_BYTES // weights.element_size()
@@ -96,7 +114,7 @@ def _sum_run(
     size, stride, weights = len(center), tiles * lanes, panels.reshape(-1)
     kinds, dense = 1 + (len(labels) > 0), count <= DENSE_GAUSSIANS and lags < 2
     # Tiles may reach past the last row or Gaussian, so every array has room to spare.
-    expanded, scores = np.zeros((ROWS + 1) * width, dtype), np.zeros(ROWS * stride + 64, dtype)
+    expanded, scores = np.zeros((ROWS + 1) * width, dtype), np.zeros(ROWS * stride + WORD, dtype)
     sums = np.zeros((kinds, (count + TILE_ROWS) * width), dtype)
     squares = np.zeros((size + TILE_ROWS if correlated else 1) * width, dtype)
     likely, ends = np.empty(ROWS * count + 1, np.uint32), np.zeros(ROWS + 1, np.uint32)
@@ -187,7 +205,8 @@ def _add_to_likely(
     for n, label in enumerate(labels):
         at, first, last = n * stride, firsts[label], firsts[label + 1]
         peak = largest(scores, at + first, last - first)
-        used = ends[n + 1] = _find_at_least(scores, at, first, last, peak + floor, likely, used)
+        bound = peak + scores.dtype.type(floor)
+        used = ends[n + 1] = _find_at_least(scores, at, first, last, bound, likely, used)
         for i in range(ends[n], ends[n + 1]):
             shares[i] = scores[np.uint64(at) + likely[i]] - peak
         log_likelihood += peak
@@ -197,9 +216,8 @@ def _add_to_likely(
         total = scores.dtype.type(0)
         for i in range(ends[n], ends[n + 1]):
             total += shares[i]
-        inverse = scores.dtype.type(1) / total
         for i in range(ends[n], ends[n + 1]):
-            own, posterior = likely[i] * width, shares[i] * inverse
+            own, posterior = likely[i] * width, shares[i] / total
             for k in range(0, width, LANES):
                 add_scaled(sums, own + k, expanded, n * width + k, posterior)
         log_likelihood += np.log(total)
@@ -218,15 +236,15 @@ def _find_at_least(
 ) -> np.uint64:
     """Append to `found` each i from `first` up to `last` with `values[at + i] >= bound`.
 
-    Returns how much of it is then used. A bit mask is made of 64 values, and eight of its bits are
+    Returns how much of it is then used. A `WORD` of values makes a bit mask. Eight of its bits are
     taken whether they are set or not, because an unpredictable branch would cost more.
     """
     one = np.uint64(1)
-    for word in range(first, last, 64):
+    for word in range(first, last, WORD):
         mask = np.uint64(0)
-        for lane in range(0, 64, LANES):
+        for lane in range(0, WORD, LANES):
             mask |= at_least(values, at + word + lane, bound) << np.uint64(lane)
-        mask &= ~np.uint64(0) >> np.uint64(max(0, word + 64 - last))
+        mask &= ~np.uint64(0) >> np.uint64(max(0, word + WORD - last))
         while True:
             for _ in range(8):
                 found[used] = np.uint64(word) + trailing_zeros(mask)

@@ -11,7 +11,7 @@ from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs import context
-from sslspeech.fsa.graphs.alignment import Alignment
+from sslspeech.fsa.graphs.alignment import Alignment, Alignments
 from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.expansion import expand
@@ -38,7 +38,6 @@ class TranscribedSpeech:
     """Features with the words of each utterance, true or recognized.
 
     Attributes:
-        alignments: By utterance id, for those that have been aligned.
         weights: How much each utterance counts in training, where that is not 1.
     """
 
@@ -46,19 +45,29 @@ class TranscribedSpeech:
         self, features: FeatureSet, transcripts: Mapping[str, Sequence[str]], lang: Lang
     ) -> None:
         self.features, self.transcripts, self.lang = features, transcripts, lang
-        self.alignments: dict[str, Alignment] = {}
+        self._alignments = Alignments()
         self.weights: Mapping[str, float] = {}
         self._tree: ContextTree | None = None
         self._graphs = SpillingDict[HmmGraph]()
-        self._labels: dict[str, tuple[Alignment, ContextTree, np.ndarray]] = {}
-        self._unshared: dict[str, Alignment | None] = {}
+        self._labels: dict[str, tuple[bytes, ContextTree, np.ndarray]] = {}
+        self._unshared: dict[str, bytes | None] = {}
         self._cached_frames = 0
+
+    @property
+    def alignments(self) -> Alignments:
+        """By utterance id, for those that have been aligned. Any mapping may be assigned."""
+        return self._alignments
+
+    @alignments.setter
+    def alignments(self, alignments: Mapping[str, Alignment]) -> None:
+        self._alignments = Alignments.of(alignments)
 
     def part(self, weights: Mapping[str, float]) -> "TranscribedSpeech":
         """The utterances with a positive weight, by id, starting from their current alignments."""
         kept = [u for u in self.features.utterances if weights.get(u.id, 0) > 0]
         part = type(self)(self.features.subset(kept), self.transcripts, self.lang)
-        part.alignments = {u.id: self.alignments[u.id] for u in kept if u.id in self.alignments}
+        own = self.alignments.compressed
+        part.alignments = Alignments({u.id: own[u.id] for u in kept if u.id in own})
         part.weights = weights
         return part
 
@@ -107,12 +116,13 @@ class TranscribedSpeech:
         fsas, lengths = [graph.fsa for graph in graphs], batch.lengths
         totals, paths = trellis.viterbi(fsas, scores, lengths, ALIGNMENT_BEAM)
         found = zip(batch.utterances, graphs, paths.cpu().numpy(), lengths.tolist(), strict=True)
+        own = self.alignments.compressed
         for (utterance, graph, path, length), total in zip(found, totals.tolist(), strict=True):
-            self._unshared[utterance.id] = None
-            self.alignments.pop(utterance.id, None)
+            own.pop(utterance.id, None)
             if total > -np.inf:
                 best = Alignment.of_path(graph, path[:length], tree.roots.shape[1])
-                self.alignments[utterance.id] = self._unshared[utterance.id] = best
+                self.alignments[utterance.id] = best
+            self._unshared[utterance.id] = own.get(utterance.id)
 
     def align_all(self, hmm: HMM, projection: Projection, transforms: torch.Tensor | None) -> None:
         """Align every utterance."""
@@ -123,10 +133,10 @@ class TranscribedSpeech:
 
     def pool(self) -> None:
         """Give every rank the alignments that the others have made."""
-        latest: dict[str, Alignment | None] = dict(self.alignments)
+        latest: dict[str, bytes | None] = dict(self.alignments.compressed)
         for own in ranks.all_gather(self._unshared):
             latest |= own
-        self.alignments = {name: x for name in sorted(latest) if (x := latest[name])}
+        self._alignments = Alignments({name: x for name in sorted(latest) if (x := latest[name])})
         self._unshared = {}
 
     def signature(self) -> list[object]:
@@ -142,8 +152,8 @@ class TranscribedSpeech:
         """The current alignments as posteriors over `tree`'s states."""
         labels = np.full(batch.frames.shape[:2], -1, np.int64)
         for row, utterance in zip(labels, batch.utterances, strict=True):
-            if alignment := self.alignments.get(utterance.id):
-                own = self._labels_of(utterance.id, alignment, tree)
+            if utterance.id in self.alignments:
+                own = self._labels_of(utterance.id, tree)
                 row[: len(own)] = own
         rows = np.flatnonzero(labels >= 0)
         chosen = labels.ravel()[rows]
@@ -161,11 +171,11 @@ class TranscribedSpeech:
         posteriors = Posteriors.of_occupancy(occupancy, graphs).scaled(weights, scores.shape[1])
         return Expectation(posteriors, totals.nan_to_num(neginf=0.0) @ weights.double())
 
-    def _labels_of(self, name: str, alignment: Alignment, tree: ContextTree) -> np.ndarray:
-        cached = self._labels.get(name)
+    def _labels_of(self, name: str, tree: ContextTree) -> np.ndarray:
+        cached, alignment = self._labels.get(name), self.alignments.compressed[name]
         if cached and cached[:2] == (alignment, tree):
             return cached[2]
-        labels = alignment.labels(tree).astype(np.int32)
+        labels = self.alignments[name].labels(tree).astype(np.int32)
         if cached or self._cached_frames < CACHED_FRAMES:
             self._labels[name] = alignment, tree, labels
             self._cached_frames += 0 if cached else len(labels)

@@ -1,7 +1,7 @@
 """Growing the decision trees that tie context-dependent states (Young and others, 1994)."""
 
 import heapq
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ class ContextStatistics:
 
     @classmethod
     def collect(
-        cls, batches: Iterable[SpeechBatch], alignments: dict[str, Alignment], width: int
+        cls, batches: Iterable[SpeechBatch], alignments: Mapping[str, Alignment], width: int
     ) -> "ContextStatistics":
         """From each rank's projected batches, and their alignments."""
         parts, held = [], 0

@@ -39,8 +39,11 @@ class Estimate:
 
 
 @torch.no_grad()
-def maximize(gaussians: Gaussians, statistics: Statistics) -> Estimate:
-    """The EM update (equations 13 and 14), within the Gaussians' constraints."""
+def maximize(gaussians: Gaussians, statistics: Statistics, lazily: bool = False) -> Estimate:
+    """The EM update (equations 13 and 14), within the Gaussians' constraints.
+
+    See `floor_covariances` for `lazily`.
+    """
     kind, limits = gaussians.covariance, gaussians.constraints
     occupancy = statistics.occupancy
     seen = (occupancy > NO_OCCUPANCY)[:, None]
@@ -52,16 +55,21 @@ def maximize(gaussians: Gaussians, statistics: Statistics) -> Estimate:
     scatter = statistics.scatter(kind, means) + limits.shrinkage * gaussians.anchor
     starved = rows + limits.shrinkage < max(limits.min_occupancy, NO_OCCUPANCY)
     covariances = torch.where(starved, gaussians.covariances(), scatter / (rows + limits.shrinkage))
-    covariances, floored = floor_covariances(gaussians, covariances)
+    covariances, floored = floor_covariances(gaussians, covariances, lazily)
     return Estimate(means, covariances, floored, starved.sum())
 
 
-def floor_covariances(gaussians: Gaussians, covariances: Tensor) -> tuple[Tensor, Tensor]:
-    """Raise variances (eigenvalues, for matrices) to the floor, and count those raised."""
+def floor_covariances(
+    gaussians: Gaussians, covariances: Tensor, lazily: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Raise variances (eigenvalues, for matrices) to the floor, and count those raised.
+
+    `lazily` first checks whether any is below it, which is cheaper and rounds differently.
+    """
     floor = gaussians.constraints.variance_floor
     if not gaussians.covariance.is_matrix:
         return covariances.clamp(min=floor), (covariances < floor).sum()
-    if covariances.device.type == "cpu":  # Far cheaper than eigenvectors, but a GPU would wait.
+    if lazily and covariances.device.type == "cpu":  # A GPU would wait for the answer.
         margins = covariances - floor * torch.eye(gaussians.dimension, dtype=covariances.dtype)
         if not (failures := torch.linalg.cholesky_ex(margins).info).any():
             return covariances, failures.sum()
@@ -146,7 +154,7 @@ def extended_baum_welch(
     current = Statistics.pseudo_counts(
         gaussians.covariance, smoothing, gaussians.means, gaussians.covariances()
     )
-    return maximize(gaussians, statistics + current)
+    return maximize(gaussians, statistics + current, lazily=True)
 
 
 def shares(bank: Mixtures, occupancy: Tensor) -> Tensor:

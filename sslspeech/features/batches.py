@@ -196,9 +196,9 @@ class FeatureSet:
         }
         return self.cut({name: own for name, own in edges.items() if own})[0]
 
-    def mean_of(self, speaker: str) -> Tensor:
-        """What is subtracted from a speaker's frames, [F]."""
-        return self._mean[self.speaker_index[speaker]]
+    def means_of(self, utterances: Sequence[Utterance]) -> Tensor:
+        """What is subtracted from each one's frames, [N, F]."""
+        return self._mean[[self.speaker_index[u.speaker] for u in utterances]]
 
     def _with_own_speaker(self, utterance: Utterance) -> Utterance:
         """The pipeline may have given it another than the caller's copy has."""

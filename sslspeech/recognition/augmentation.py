@@ -40,6 +40,6 @@ def with_perturbed_copies(
     words = {**speech.transcripts, **{x.id: speech.transcripts[name] for name, x in copies.items()}}
     features = replace(features, corpus=corpus, warps=warps, rooms=rooms if in_rooms else {})
     both = TranscribedSpeech(features, words, speech.lang)
-    copied = {copies[name].id: alignment for name, alignment in speech.alignments.items()}
-    both.alignments = speech.alignments | copied
+    both.alignments = speech.alignments
+    both.alignments.update((copies[name].id, x) for name, x in speech.alignments.items())
     return both

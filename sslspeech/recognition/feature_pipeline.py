@@ -42,7 +42,7 @@ class FeaturePipeline:
 
     def fitted(self, features: FeatureSet) -> "FeaturePipeline":
         """With what is to be remembered of the training speech."""
-        means = torch.stack([features.mean_of(u.speaker) for u in features.utterances])
+        means = features.means_of(features.utterances)
         return replace(self, width=features.width, usual_mean=tuple(means.mean(0).tolist()))
 
     def with_speakers(self, corpus: Corpus) -> Corpus:
@@ -115,7 +115,7 @@ def _group_recordings(features: FeatureSet, seconds: float) -> dict[str, str]:
     alone = sorted((u for u in short if uses[u.speaker] == 1), key=lambda u: u.id)
     if len(alone) < 2:
         return {}
-    means = torch.stack([features.mean_of(u.speaker) for u in alone])
+    means = features.means_of(alone)
     means = (means - means.mean(0)) / means.std(0).clamp(min=1e-6)
     count = min(MAX_GROUPS, max(1, round(features.subset(alone).seconds / seconds)))
     found = zip(alone, split_kmeans(means, count).tolist(), strict=True)

@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.posterior_sharing import MIN_POSTERIOR, Posteriors, gaussian_posteriors
 from sslspeech.estimation.statistics import Accumulators, Statistics
@@ -27,6 +26,7 @@ from sslspeech.recognition.decoder import Decoder
 from sslspeech.runtime import ranks
 from sslspeech.runtime.ragged import group_sum
 from sslspeech.runtime.spilling import SpillingDict
+from sslspeech.training.checkpoints import cached_items
 
 NUMERATOR, DENOMINATOR, UNLABELED = range(3)
 # A weak language model leaves mistakes to learn from. Its order, by whether it is of phones:
@@ -80,19 +80,14 @@ class SequenceData:
         ]
         free = [u for u in features.utterances if u.id in unlabeled]
 
-        def path(utterance: Utterance) -> tuple[np.ndarray, float]:
-            return _reference(speech, utterance.id, denominator_decoder or decoder)
+        def path(name: str) -> tuple[np.ndarray, float]:
+            return _reference(speech, name, denominator_decoder or decoder)
 
-        competing = (
-            denominator_decoder.state_lattices(features.subset(labeled), transforms)
-            if denominator_decoder
-            else ()
-        )
-        decoded = decoder.state_lattices(features.subset(free), transforms) if free else ()
+        competing = _state_lattices(denominator_decoder, features.subset(labeled), transforms)
         lattices = (
-            SpillingDict((u.id, StateLattice.of_path(*path(u))) for u in labeled),
-            SpillingDict((u.id, lattice.including(*path(u))) for u, lattice in competing),
-            SpillingDict((u.id, lattice) for u, lattice in decoded),
+            SpillingDict((u.id, StateLattice.of_path(*path(u.id))) for u in labeled),
+            SpillingDict((name, lattice.including(*path(name))) for name, lattice in competing),
+            SpillingDict(_state_lattices(decoder, features.subset(free), transforms)),
         )
         features, lm_weight = features.subset(labeled + free), decoder.options.lm_weight
         return cls(features, model.projection, transforms, lm_weight, lattices, speech.weights)
@@ -197,6 +192,30 @@ class SequenceAccumulator:
         prior, counts = self._data.prior_statistics(self._model.hmm)
         weights = torch.stack([parts[0].weights + counts, parts[1].weights, parts[2].weights])
         return Accumulators(numerator + prior, denominator, unlabeled, weights)
+
+
+def _state_lattices(
+    decoder: Decoder | None, features: FeatureSet, transforms: Tensor | None
+) -> Iterator[tuple[str, StateLattice]]:
+    """By utterance id. A resumed run finds them in its checkpoints."""
+    if not decoder or not features.utterances:
+        return iter(())
+    hmm, projection = decoder.model.hmm, decoder.model.projection
+
+    def inputs() -> object:
+        search = decoder.grammar.graph(hmm.tree), decoder.options, decoder.engine.name
+        return [
+            "state lattices",
+            hmm.arrays(),
+            search,
+            features.signature(),
+            projection,
+            transforms,
+        ]
+
+    return cached_items(
+        inputs, lambda: ((u.id, x) for u, x in decoder.state_lattices(features, transforms))
+    )
 
 
 def _reference(speech: TranscribedSpeech, name: str, decoder: Decoder) -> tuple[np.ndarray, float]:

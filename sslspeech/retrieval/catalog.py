@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -49,6 +50,7 @@ class Catalog(ABC, Generic[S]):
     def __init__(self, folder: IndexFolder | None) -> None:
         self.folder, self._shards, self._entries = folder, list[S](), list[PieceLocation]()
         self._latest, self._ranks = dict[str, PieceLocation](), np.zeros(0, np.int64)
+        self._firsts: list[int] = []  # Where each shard's entries begin.
         self._read_new_shards()
 
     @abstractmethod
@@ -121,7 +123,7 @@ class Catalog(ABC, Generic[S]):
         signatures, groups, filled = {}, list[list[Utterance]](), self.SHARD_SECONDS
         for utterance in corpus.utterances:
             with corpus.skipping(utterance.id):
-                seconds, signature = seconds_of(utterance), _signature(utterance)
+                seconds, signature = seconds_of(utterance), signature_of(utterance)
                 name = self._free_id(utterance, signature)
                 if name in self._latest and self._latest[name].signature == signature:
                     continue
@@ -149,6 +151,11 @@ class Catalog(ABC, Generic[S]):
             )
         return name
 
+    def shards(self) -> list[tuple[S, list[PieceLocation]]]:
+        """Each, as it was given to `take`."""
+        parts = pairwise([*self._firsts, len(self._entries)])
+        return [(x, self._entries[a:b]) for x, (a, b) in zip(self._shards, parts, strict=True)]
+
     def take(self, shard: S, entries: list[PieceLocation]) -> None:
         """Search this shard too. An utterance that is indexed again replaces its earlier pieces."""
         newer = {entry.id: entry for entry in entries}
@@ -157,6 +164,7 @@ class Catalog(ABC, Generic[S]):
             for x, rank in zip(self._entries, self._ranks.tolist(), strict=True)
         ]
         self._shards.append(shard)
+        self._firsts.append(len(self._entries))
         self._entries += entries
         self._latest |= newer
         order = sorted(
@@ -172,7 +180,7 @@ def seconds_of(utterance: Utterance) -> float:
     return utterance.end_within(audio_info(utterance.audio)[1]) - utterance.start
 
 
-def _signature(utterance: Utterance) -> str:
+def signature_of(utterance: Utterance) -> str:
     """From the span, and the size, start and middle of the file."""
     size, first = utterance.audio.stat().st_size, utterance.offset or 0
     digest = hashlib.sha256(

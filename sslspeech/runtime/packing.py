@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from typing import Any, TypeVar
@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 C = TypeVar("C", bound=type)
+
+Sink = Callable[[bytes], object]
 
 _records: dict[str, type] = {}
 
@@ -26,30 +28,61 @@ def record(name: str) -> Callable[[C], C]:
     return register
 
 
+class _Writer:
+    """Hands on a value's JSON and its arrays' bytes piece by piece, so neither need be held.
+
+    Args:
+        compact: A record that is a mapping too is written as the record.
+    """
+
+    def __init__(self, text: Sink, content: Sink, compact: bool) -> None:
+        self._text, self._content, self._compact, self._end = text, content, compact, 1
+        self._names = {kind: name for name, kind in _records.items()}
+        content(bytes(1))  # torch cannot wrap an empty buffer.
+
+    def write(self, x: Any) -> None:
+        name = self._names.get(type(x), type(x).__name__)
+        if isinstance(x, Enum):
+            self._node(name, [x.value])
+        elif x is None or isinstance(x, str | int | float | np.generic):
+            self._text(json.dumps(x.item() if isinstance(x, np.generic) else x).encode())
+        elif isinstance(x, Tensor):
+            self._node("tensor", [x.detach().cpu().numpy()])
+        elif isinstance(x, np.ndarray):
+            self._stored({"array": [x.dtype.str, x.shape, self._end]}, x.tobytes())
+        elif isinstance(x, bytes):
+            self._stored({"slice": [self._end, len(x)]}, x)
+        elif isinstance(x, Mapping) and not (self._compact and is_dataclass(x)):
+            self._node("dict", map(list, x.items()))
+        elif is_dataclass(x):
+            self._node(name, (getattr(x, f.name) for f in fields(x) if f.compare))
+        elif type(x) is list:
+            self._list(x)
+        else:
+            self._node(name, x)
+
+    def _stored(self, node: dict[str, Any], content: bytes) -> None:
+        self._text(json.dumps(node).encode())
+        self._content(content)
+        self._end += len(content)
+
+    def _node(self, name: str, parts: Iterable[Any]) -> None:
+        self._text(f'{{"{name}": '.encode())
+        self._list(parts)
+        self._text(b"}")
+
+    def _list(self, parts: Iterable[Any]) -> None:
+        self._text(b"[")
+        for index, part in enumerate(parts):
+            self._text(b", " if index else b"")
+            self.write(part)
+        self._text(b"]")
+
+
 def pack(value: Any) -> dict[str, Tensor]:
     """`tree` is JSON, in which each array says where it lies in `arrays`."""
-    names = {kind: name for name, kind in _records.items()}
-    content = bytearray(1)  # torch cannot wrap an empty buffer.
-
-    def encode(x: Any) -> Any:
-        name = names.get(type(x), type(x).__name__)
-        if isinstance(x, Enum):
-            return {name: [x.value]}
-        if isinstance(x, np.generic):
-            return x.item()
-        if x is None or isinstance(x, str | int | float):
-            return x
-        if isinstance(x, Tensor):
-            return {"tensor": [encode(x.detach().cpu().numpy())]}
-        if isinstance(x, np.ndarray):
-            content.extend(x.tobytes())
-            return {"array": [x.dtype.str, x.shape, len(content) - x.nbytes]}
-        if isinstance(x, Mapping):
-            return {"dict": [[encode(key), encode(part)] for key, part in x.items()]}
-        parts = [getattr(x, f.name) for f in fields(x) if f.compare] if is_dataclass(x) else x
-        return list(map(encode, x)) if type(x) is list else {name: [*map(encode, parts)]}
-
-    named = {"tree": bytearray(json.dumps(encode(value)), "ascii"), "arrays": content}
+    named = {"tree": bytearray(), "arrays": bytearray()}
+    _Writer(named["tree"].extend, named["arrays"].extend, compact=True).write(value)
     return {name: torch.frombuffer(x, dtype=torch.uint8) for name, x in named.items()}
 
 
@@ -60,6 +93,7 @@ def unpack(packed: Mapping[str, Tensor]) -> Any:
         "array": lambda kind, shape, start: (
             np.frombuffer(content, kind, int(np.prod(shape)), start).reshape(shape).copy()
         ),
+        "slice": lambda start, size: content[start : start + size].tobytes(),
         "tensor": torch.from_numpy,
         "dict": lambda *pairs: dict(pairs),
         "tuple": lambda *parts: parts,
@@ -76,6 +110,6 @@ def unpack(packed: Mapping[str, Tensor]) -> Any:
 def digest(value: Any) -> str:
     """Equal for equal values."""
     found = hashlib.sha256()
-    for part in pack(value).values():
-        found.update(part.numpy().data)
+    for sinks in ((found.update, len), (len, found.update)):  # The JSON, and then the arrays.
+        _Writer(*sinks, compact=False).write(value)
     return found.hexdigest()[:32]

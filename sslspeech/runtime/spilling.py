@@ -15,6 +15,12 @@ T = TypeVar("T")
 RESIDENT_BYTES = 1 << 26
 
 
+class _Place(int):
+    """A value's offset in the file, above 32 bits of its size."""
+
+    __slots__ = ()
+
+
 class SpillingDict(Mapping[str, T]):
     """Values by name. Past `RESIDENT_BYTES` they go to a nameless file in the cache folder.
 
@@ -23,7 +29,7 @@ class SpillingDict(Mapping[str, T]):
     """
 
     def __init__(self, items: Iterable[tuple[str, T]] = ()) -> None:
-        self._values: dict[str, T | slice] = {}
+        self._values: dict[str, T | _Place] = {}
         self._file: IO[bytes] | None = None
         self._bytes, self._end, self._lock = 0, 0, threading.Lock()
         for name, value in items:
@@ -35,15 +41,15 @@ class SpillingDict(Mapping[str, T]):
         if self._bytes > RESIDENT_BYTES:
             with suppress(OSError), self._lock:
                 if self._file_at(self._end).write(content) == len(content):
-                    self._values[name] = slice(self._end, self._end + len(content))
+                    self._values[name] = _Place(self._end << 32 | len(content))
                     self._end += len(content)
 
     def __getitem__(self, name: str) -> T:
         place = self._values[name]
-        if not isinstance(place, slice):
+        if not isinstance(place, _Place):
             return place
         with self._lock:
-            value: T = pickle.loads(self._file_at(place.start).read(place.stop - place.start))
+            value: T = pickle.loads(self._file_at(place >> 32).read(place & 0xFFFFFFFF))
         return value
 
     def __contains__(self, name: object) -> bool:

@@ -1,7 +1,7 @@
 """The study that classifies topics from unit n-grams, and finds their keywords."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from sslspeech.data.formats.document_labels import read_document_labels
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.settings import FOR_TOPICS
+from sslspeech.fsa.lattice.word_lattice import Word
 from sslspeech.recognition.datasets import load_partly_transcribed
 from sslspeech.recognition.model import UNITS, Recognizer
 from sslspeech.recognition.setup import RecognizerSetup
@@ -21,6 +22,7 @@ from sslspeech.topics.model import DocumentCounter, TopicClassifier
 from sslspeech.topics.ngram_counts import SHORT, Counts, NgramCounter
 from sslspeech.topics.report import add_learning_curve, results_of
 from sslspeech.topics.svm import TopicOptions
+from sslspeech.training.checkpoints import cached_items
 from sslspeech.training.results import RunResults
 from sslspeech.units.experiment import discover
 from sslspeech.units.regime import Tokens
@@ -99,10 +101,17 @@ class TopicStudy:
         """Decode once. For each of `lattices`, count over the lattice or its best path."""
         counter = NgramCounter(recognizer.decoder().grammar.symbols, self.longest)
         countings = [DocumentCounter(counter, x, self.whole_recordings) for x in lattices]
+
+        def decode() -> Iterator[tuple[str, list[Word], list[Counts]]]:
+            for utterance, lattice in recognizer.decode(features):
+                yield utterance.id, lattice.best_path(), [x.counts(lattice) for x in countings]
+
+        def inputs() -> object:
+            return ["n-grams", recognizer.stored(), features.signature(), self.longest, lattices]
+
         paths, counted = {}, SpillingDict[list[Counts]]()
-        for utterance, lattice in recognizer.decode(features):
-            paths[utterance.id] = lattice.best_path()
-            counted[utterance.id] = [counting.counts(lattice) for counting in countings]
+        for name, path, counts in cached_items(inputs, decode):
+            paths[name], counted[name] = path, counts
         owners = {u.id: countings[0].name_of(u) for u in features.utterances}
         return [
             TokenizedCorpus(

@@ -11,11 +11,13 @@ from scipy.sparse import csr_matrix
 from sslspeech.fsa.graphs.arcs import FINAL
 from sslspeech.fsa.lattice import factors
 from sslspeech.fsa.lattice.word_lattice import Lattice, Word
+from sslspeech.runtime.packing import record
 
 MIN_COUNT, MIN_LONG_COUNT = 0.01, 0.05
 SHORT = 3  # Longer n-grams are the long-span ones.
 
 
+@record("Counts")
 class Counts(NamedTuple):
     """Packed n-grams in rising order, and how often a document has each."""
 

@@ -8,9 +8,10 @@ So one from other data, or from a release that computes something else, is simpl
 import logging
 import shutil
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 KIND, PREFIX = "checkpoint", "step-"
+VERSION = 2  # Of what is packed. 2 added compressed alignments, and results in parts.
+ITEMS_PER_PART = 512
 
 
 @dataclass
@@ -64,7 +67,7 @@ class Checkpoints:
         self._written.add(path)
         try:
             if ranks.world().rank == 0:
-                write_model(path, StoredModel(KIND, {}, pack(value)))
+                write_model(path, StoredModel(KIND, {"version": VERSION}, pack(value)))
         except OSError as error:
             if not self._warned:
                 log.warning("cannot write a checkpoint in %s: %s", self.folder, error.strerror)
@@ -82,6 +85,8 @@ def read(path: Path) -> Any:
         stored = read_model(path)
         if stored.kind != KIND:
             raise InputError(f"{path} holds a {stored.kind}")
+        if stored.settings.get("version", 1) > VERSION:
+            raise InputError(f"{path} is from a newer sslspeech; upgrade")
         return unpack(stored.tensors)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         why = error if isinstance(error, InputError) else f"{path} is damaged: {error!r}"
@@ -112,11 +117,43 @@ def cached_decoding(
     """What `decode` returns, unless a checkpoint of that speech and recognizer holds it."""
     if not (checkpoints := active()):
         return decode()
-    path = checkpoints.path_of([purpose, recognizer.stored(), features.signature()])
+    stored = replace(recognizer, boundaries=None).stored()  # Only alignment uses that part.
+    path = checkpoints.path_of([purpose, stored, features.signature()])
     found: list[T] = checkpoints.load(path)
     if not found:
         checkpoints.save(path, found := [decode()])
     return found[0]
+
+
+def cached_items(inputs: Callable[[], object], produce: Callable[[], Iterable[T]]) -> Iterator[T]:
+    """What `produce` yields, unless checkpoints of these `inputs` hold all of it.
+
+    They are written and read in parts, so that a corpus's lattices need not fit in memory.
+    """
+    if not (checkpoints := active()):
+        yield from produce()
+        return
+    path = checkpoints.path_of(inputs())
+
+    def part(number: int) -> Path:
+        return path.with_name(f"{path.name}-{number}")
+
+    count, items = checkpoints.load(path) or (None, [])
+    if count is not None and ranks.on_rank_zero(
+        lambda: all(part(n).exists() for n in range(count))
+    ):
+        for number in range(count):
+            yield from ranks.on_rank_zero(partial(read, part(number)))
+        yield from items
+        return
+    count, items = 0, []
+    for item in produce():
+        if len(items) == ITEMS_PER_PART:
+            checkpoints.save(part(count), items)
+            count, items = count + 1, []
+        items.append(item)
+        yield item
+    checkpoints.save(path, (count, items))
 
 
 class PeriodicCheckpoint(Callback):

@@ -24,6 +24,7 @@ from running import ROOT
 
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
+from sslspeech.recognition import sequence_statistics
 
 TIER = re.compile(r"\n +item \[\d+\]:")
 RELEASE = "4a402f1"
@@ -154,6 +155,8 @@ def test_a_run_of_the_release_resumes_to_the_same_model(stored, run, monkeypatch
     monkeypatch.setattr(sys, "argv", [])
     state, name = run.split("/")
     assert list(Path(run).glob("checkpoints/step-*"))
+    # The release kept no lattices, so storing them would be no sign of a step that it had taken.
+    monkeypatch.setattr(sequence_statistics, "cached_items", lambda _, produce: produce())
     with patch("safetensors.torch.save", wraps=safetensors.torch.save) as saves:
         released_program.train(name, run, "resume=true")
     if state == "unfinished":  # It had taken every step, so it stores the model and nothing else.

@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -7,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_normal
 
-from sslspeech.estimation.accumulation import accumulate, compiled_statistics, tensor_statistics
+from sslspeech.estimation import accumulation
+from sslspeech.estimation.accumulation import accumulate, blocked_statistics, fused_statistics
 from sslspeech.runtime.fused import largest_difference
 
 
@@ -20,14 +23,16 @@ from sslspeech.runtime.fused import largest_difference
     spread=st.sampled_from([0.0, 1.0, 4.0]),
 )
 @torch.no_grad()
-def test_the_two_forms_agree(dtype, tolerance, covariance, rows, components, dimension, spread):
+def test_the_three_forms_agree(dtype, tolerance, covariance, rows, components, dimension, spread):
     bank, generator = random_bank(covariance, components, dimension), torch.Generator()
     bank.weight_logits[1::3] -= 1e4
     features = torch.randn(dimension, rows, generator=generator.manual_seed(0), dtype=dtype).T
     labels = torch.randint(len(components), (rows,), generator=generator)
     arguments = bank, bank.scorer(dtype), spread * features, labels
-    found, expected = compiled_statistics(*arguments), tensor_statistics(*arguments)
-    assert largest_difference(expected, found) < tolerance
+    with patch.object(accumulation, "weighted_sums", accumulation.dense_weighted_sums):
+        expected = blocked_statistics(*arguments)
+    for form in (fused_statistics, blocked_statistics):
+        assert largest_difference(expected, form(*arguments)) < tolerance
 
 
 def test_the_number_of_threads_changes_no_sum():
@@ -107,6 +112,6 @@ def test_no_tensor_grows_with_the_rows(covariance):
     for count in (10_000, 100_000):
         features, labels = torch.zeros(count, 8), torch.zeros(count, dtype=torch.long)
         with Largest() as largest, torch.no_grad():
-            tensor_statistics(bank, bank.scorer(features.dtype), features, labels)
+            blocked_statistics(bank, bank.scorer(features.dtype), features, labels)
         sizes.append(largest.size)
     assert sizes[0] == sizes[1]

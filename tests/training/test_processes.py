@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 import torch
+from kept_steps import index_arrays, kept_in
 from omegaconf import OmegaConf
 from running import ROOT, command, config
 from small_runs import ROWS, RUNS, arguments, assert_same_model, run_small, small_batches
@@ -26,7 +28,7 @@ from sslspeech.training.processes import in_processes
 TRAIN = ("train.py", f"+experiment={ROWS[0]}", *RUNS["reestimation"][1:])
 
 
-def as_a_rank(runs, folder):
+def as_a_rank(runs, indexed, folder):
     from builders import random_bank, training_set
 
     def refuse(item):
@@ -46,19 +48,20 @@ def as_a_rank(runs, folder):
     with small_batches():
         for name, settings in runs.items():
             running_a_study._run(settings, folder / name, [])
+        with kept_in(folder / "checkpoints"):
+            np.savez(folder / f"{rank}.npz", **index_arrays(*indexed))
 
 
 @pytest.fixture(scope="module")
-def by_two(tmp_path_factory, corpus):
+def by_two(tmp_path_factory, corpus, topics_run):
     """All the runs share one pair of processes, which takes longer to start than most of them."""
     folder, trainer = tmp_path_factory.mktemp("two"), {"accelerator": "cpu", "devices": 2}
+    lines = {name: arguments(name, corpus) for name in RUNS} | {"topics": topics_run[0]}
     runs = {
-        name: OmegaConf.to_container(
-            config(*arguments(name, corpus), "trainer.accelerator=cpu"), resolve=True
-        )
-        for name in RUNS
+        name: OmegaConf.to_container(config(*line, "trainer.accelerator=cpu"), resolve=True)
+        for name, line in lines.items()
     }
-    in_processes(trainer, partial(as_a_rank, runs, folder))
+    in_processes(trainer, partial(as_a_rank, runs, (topics_run[1], corpus), folder))
     return folder
 
 
@@ -71,6 +74,19 @@ def test_what_ranks_share(by_two):
 @pytest.mark.parametrize("name", RUNS)
 def test_two_ranks_give_the_parameters_of_one(name, by_two, plain_run):
     assert_same_model(by_two / name, plain_run(name), 1e-3 if "gradient" in name else 1e-5)
+
+
+def test_two_ranks_give_the_topics_of_one_on_an_encoders_frames(by_two, topics_run):
+    assert_same_model(by_two / "topics", topics_run[1], 1e-4)
+
+
+def test_two_ranks_make_the_index_of_one_and_a_resumed_run_finds_it(by_two, topics_run, corpus):
+    with small_batches():
+        expected = index_arrays(topics_run[1], corpus)
+    for rank in range(2):
+        np.testing.assert_equal(dict(np.load(by_two / f"{rank}.npz")), expected)
+    with kept_in(by_two / "checkpoints"), patch("sslspeech.retrieval.model.Index._index", None):
+        np.testing.assert_equal(index_arrays(topics_run[1], corpus), expected)
 
 
 def test_torchrun_across_two_nodes(tmp_path, plain_run):

@@ -1,12 +1,16 @@
 """Which phone and state each frame of an utterance is in."""
 
-from dataclasses import dataclass
+import zlib
+from collections.abc import Iterator, Mapping, MutableMapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.context import ContextTree, windows_of
 from sslspeech.runtime.packing import record
+
+WINDOW_BITS = -9  # zlib's smallest window, and no header.
 
 
 @record("Alignment")
@@ -47,3 +51,48 @@ class Alignment:
         labels = np.repeat(2 * tree.lookup(windows_of(self.symbols, tree.width)).ravel(), durations)
         labels[(durations.cumsum() - durations)[durations > 0]] += 1
         return labels
+
+
+@record("Alignments")
+@dataclass(eq=False)
+class Alignments(MutableMapping[str, Alignment]):
+    """Alignments by utterance id, each compressed to a few bytes a phone."""
+
+    compressed: dict[str, bytes] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, alignments: Mapping[str, Alignment]) -> "Alignments":
+        """A copy of any mapping."""
+        if isinstance(alignments, cls):
+            return cls(dict(alignments.compressed))
+        made = cls()
+        made.update(alignments)
+        return made
+
+    def __setitem__(self, name: str, alignment: Alignment) -> None:
+        symbols, durations, words = alignment.symbols, alignment.durations, alignment.words
+        header = [len(symbols), symbols.itemsize, durations.itemsize, words.itemsize]
+        values = np.concatenate([header, symbols, words, durations.T.ravel()]).astype("<i4")
+        planes = values.view(np.uint8).reshape(-1, 4).T  # The high bytes are nearly all zero.
+        compressor = zlib.compressobj(1, wbits=WINDOW_BITS, memLevel=2)
+        self.compressed[name] = compressor.compress(planes.tobytes()) + compressor.flush()
+
+    def __getitem__(self, name: str) -> Alignment:
+        planes = np.frombuffer(zlib.decompress(self.compressed[name], WINDOW_BITS), np.uint8)
+        values = planes.reshape(4, -1).T.copy().view("<i4").ravel()
+        count, *sizes = values[:4].tolist()
+        rows = values[4:].reshape(-1, count)
+        parts = zip((rows[0], rows[2:].T, rows[1]), sizes, strict=True)
+        return Alignment(*(part.astype(f"i{size}", "C") for part, size in parts))
+
+    def __delitem__(self, name: str) -> None:
+        del self.compressed[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.compressed
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.compressed)
+
+    def __len__(self) -> int:
+        return len(self.compressed)

@@ -5,10 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from sslspeech.runtime.packing import record
+
 FINAL = -1  # The label of the arcs into the final state.
 NO_WORD, SILENCE_WORD = 0, 1  # Every table of words starts with these two.
 
 
+@record("Fsa")
 @dataclass(frozen=True, eq=False)
 class Fsa:
     """Arcs sorted by source. State 0 is the start; the last is final, and has no arcs out.

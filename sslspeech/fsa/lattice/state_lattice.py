@@ -6,8 +6,10 @@ import numpy as np
 
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
+from sslspeech.runtime.packing import record
 
 
+@record("StateLattice")
 @dataclass(frozen=True, eq=False)
 class StateLattice:
     """Each arc of `fsa` passes through cells; a cell is one label at one frame.

@@ -2,10 +2,10 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from sslspeech.evaluation.error_rates import Errors, aligned_pairs
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup
+from sslspeech.retrieval.catalog import signature_of
+from sslspeech.retrieval.index_folder import PieceLocation
 from sslspeech.retrieval.model import Index
 from sslspeech.retrieval.multilingual.experiment import PhonePool
 from sslspeech.retrieval.multilingual.languages import Language, Languages, load_named_or_path
@@ -27,7 +29,9 @@ from sslspeech.retrieval.paper.query_sets import Term, draw_terms
 from sslspeech.retrieval.paper.scan import Scan, cepstral_frames
 from sslspeech.retrieval.query_input import spoken_query, written_query
 from sslspeech.retrieval.search import SearchOptions
+from sslspeech.retrieval.shards import Shard
 from sslspeech.runtime.settings import whole_number
+from sslspeech.training.checkpoints import cached_items
 
 log = logging.getLogger(__name__)
 
@@ -142,12 +146,21 @@ class SearchTask:
         )
 
 
+def _inputs(recognizer: Recognizer, corpus: Corpus) -> object:
+    return ["index", recognizer.stored(), [(u.id, signature_of(u)) for u in corpus.utterances]]
+
+
 class IndexedTask:
-    """One recognizer's index of a task."""
+    """One recognizer's index of a task. A resumed run finds its shards in the checkpoints."""
 
     def __init__(self, task: SearchTask, recognizer: Recognizer) -> None:
+        def made() -> Iterator[tuple[dict[str, np.ndarray], list[tuple[Any, ...]]]]:
+            (index := Index(recognizer)).add_corpus(task.searched)
+            return ((x.arrays(), list(map(tuple, own))) for x, own in index.shards())
+
         self.task, self.index = task, Index(recognizer)
-        self.index.add_corpus(task.searched)
+        for arrays, entries in cached_items(partial(_inputs, recognizer, task.searched), made):
+            self.index.take(Shard.from_arrays(arrays), [PieceLocation(*x) for x in entries])
         self._decoded = {piece.whole.id: piece for piece in self.index.decoder(task.examples)}
 
     def precision(self, terms: Sequence[Term], spoken: bool, **settings: Any) -> Precision:
