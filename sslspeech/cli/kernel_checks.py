@@ -15,6 +15,9 @@ from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, reestimate
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.posterior_sharing import ACCUMULATION, Posteriors
+from sslspeech.features.joined import joined_features
+from sslspeech.features.mfcc import MFCC
+from sslspeech.features.plp import PLP
 from sslspeech.fsa import trellis
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Beams, Engine
@@ -65,6 +68,7 @@ def compare(device: torch.device, engines: Sequence[Engine]) -> Iterator[KernelC
             f"EM and EBW, {x} covariances": partial(_classifier, x)
             for x in ("diag", "full", "tied")
         },
+        "cepstra": _cepstra,
         "HMM scores and gradients": _gradients,
         "Viterbi": _viterbi,
         "Baum-Welch and fMLLR": _baum_welch,
@@ -115,6 +119,12 @@ def _frames(device: torch.device) -> Tensor:
 def _speech(device: torch.device) -> tuple[HMM, Tensor, Tensor, list[HmmGraph]]:
     hmm = HMM.random(max(PHONES) + 1, DIMENSION, components=2).to(device)
     return hmm, _frames(device), torch.tensor(LENGTHS), [hmm.graph(PHONES)] * len(LENGTHS)
+
+
+def _cepstra(device: torch.device) -> object:
+    samples = torch.randn(2, 3000, generator=torch.Generator().manual_seed(0)).div(10).unbind()
+    found = (x for kind in (MFCC, PLP) for x in joined_features(kind(), samples, 1.0, device))
+    return list(map(torch.from_numpy, found))
 
 
 def _classifier(covariance: str, device: torch.device) -> object:

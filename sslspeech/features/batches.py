@@ -18,7 +18,7 @@ from sslspeech.features.extraction import AnyFrontEnd, extract
 from sslspeech.features.front_end import Reverberation
 from sslspeech.features.projection import Projection, apply_affine
 from sslspeech.runtime import ranks
-from sslspeech.runtime.devices import send
+from sslspeech.runtime.devices import CPU, send
 from sslspeech.runtime.spilling import SpillingDict
 
 BATCH_FRAMES = 16384
@@ -81,6 +81,7 @@ class FeatureSet:
         width: If given, the number of features that each frame must have.
         usual_mean: If given, each speaker's mean is drawn toward it by `PRIOR_SECONDS` of it.
         rooms: The made-up reverberation of each speaker that has one.
+        device: Where cepstra are computed. Batches are on the CPU all the same.
     """
 
     corpus: Corpus
@@ -90,6 +91,7 @@ class FeatureSet:
     width: int = 0
     usual_mean: Sequence[float] = ()
     rooms: Mapping[str, Reverberation] = field(default_factory=dict)
+    device: torch.device = CPU
 
     def __post_init__(self) -> None:
         if self.normalization not in NORMALIZATIONS:
@@ -100,7 +102,7 @@ class FeatureSet:
         )
         self._stores, self.lengths, self._checksum = [store], dict[str, int](), 0
         moments: dict[str, np.ndarray] = {}
-        extracted = extract(ordered, self.front_end, self.warps, self.rooms)
+        extracted = extract(ordered, self.front_end, self.warps, self.rooms, self.device)
         for utterance, frames in zip(ordered, extracted, strict=True):
             if isinstance(frames, InputError):
                 self.corpus.skip(utterance.id, frames)

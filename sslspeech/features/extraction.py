@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from itertools import chain
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,9 +19,11 @@ from sslspeech.errors import InputError
 from sslspeech.features import cache
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.front_end import CepstralFrontEnd, Reverberation
+from sslspeech.features.joined import joined_features
 from sslspeech.features.mfcc import MFCC
 from sslspeech.features.plp import PLP
 from sslspeech.runtime import ranks
+from sslspeech.runtime.devices import CPU
 from sslspeech.runtime.progress import track
 from sslspeech.runtime.threads import map_threads
 
@@ -72,10 +76,11 @@ def extract(
     front_end: AnyFrontEnd,
     warps: Mapping[str, float],
     rooms: Mapping[str, Reverberation],
+    device: torch.device = CPU,
 ) -> Iterator[np.ndarray | InputError]:
     """Each utterance's frames [T, F], or why it has none. The ranks divide the work.
 
-    `warps` and `rooms` are by speaker, and apply to cepstra.
+    `warps` and `rooms` are by speaker, and apply to cepstra, as `device` does.
     """
     if isinstance(front_end, EncoderFrontEnd):
         return front_end(utterances)
@@ -87,9 +92,51 @@ def extract(
         except InputError as error:
             return error
 
+    def read_part(part: Sequence[Utterance]) -> list[np.ndarray | InputError]:
+        done = {}
+        if device.type != "cpu" and isinstance(front_end, CepstralFrontEnd):
+            dry = [u for u in part if not (front_end.dereverb or u.speaker in rooms)]
+            done = _on_device(dry, front_end, warps, device)
+        return map_threads(lambda u: done[u.id] if u.id in done else read(u), part)
+
     parts = [utterances[i : i + READ_AT_ONCE] for i in range(0, len(utterances), READ_AT_ONCE)]
-    found = chain.from_iterable(ranks.map_over_ranks(lambda part: map_threads(read, part), parts))
+    found = chain.from_iterable(ranks.map_over_ranks(read_part, parts))
     return (frames for _, frames in zip(track(utterances, "Features"), found, strict=True))
+
+
+def _on_device(
+    utterances: Sequence[Utterance],
+    front_end: CepstralFrontEnd,
+    warps: Mapping[str, float],
+    device: torch.device,
+) -> dict[str, np.ndarray]:
+    """The frames of those that are readable and short, by id. The rest are the CPU's.
+
+    They are cached apart from the CPU's, so that no result depends on which ran first.
+    """
+    done, new = {}, dict[float, list[tuple[str, Path, Tensor]]]()
+
+    def read(u: Utterance) -> tuple[Path, np.ndarray | Tensor] | None:
+        with suppress(InputError):
+            path = cache.path_of(u, (front_end, warps.get(u.speaker, 1.0), device.type), ".npy")
+            if (cached := cache.read(path)) is not None:
+                return path, cached
+            end = math.inf if u.is_precomputed else u.end_within(audio_info(u.audio)[1])
+            if end - u.start < BLOCK_SECONDS / 2:
+                return path, read_audio(u.audio, front_end.sample_rate, u.channel, u.start, end)
+        return None
+
+    for u, found in zip(utterances, map_threads(read, utterances), strict=True):
+        if found and isinstance(found[1], Tensor):
+            new.setdefault(warps.get(u.speaker, 1.0), []).append((u.id, found[0], found[1]))
+        elif found:
+            done[u.id] = np.asarray(found[1])
+    for warp, own in new.items():
+        computed = joined_features(front_end, [samples for *_, samples in own], warp, device)
+        for (name, path, _), frames in zip(own, computed, strict=True):
+            cache.write(path, frames)
+            done[name] = frames
+    return done
 
 
 def static_features(

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from sslspeech.errors import InputError
 from sslspeech.features import spectrum
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.precision import exact_products
 
 # Late reverberation, as `dereverb` imagines it: its delay and its length in seconds.
@@ -89,7 +90,7 @@ class CepstralFrontEnd(ABC):
         """Frames [warps, T, order + 1] under each frequency warp, from one pass of FFTs."""
         window = round(self.window * self.sample_rate)
         banks = [spectrum.mel_filters(self.bands, window, self.sample_rate, w) for w in warps]
-        filters, centers = (torch.stack(x).to(samples.device) for x in zip(*banks, strict=True))
+        filters, centers = (send(torch.stack(x), samples.device) for x in zip(*banks, strict=True))
         chunks = []
         dithered = spectrum.add_dither(samples, self.dither)
         for frames in spectrum.frame_chunks(dithered, window, self.hop_samples):

@@ -25,6 +25,11 @@ def add_dither(samples: Tensor, amount: float) -> Tensor:
     return noise.mul_(amount / INT16_SCALE).add_(samples)
 
 
+def frame_count(samples: int, hop: int) -> int:
+    """How many frames so many samples give."""
+    return max(1, (samples + hop // 2) // hop)
+
+
 def frame_chunks(samples: Tensor, window: int, hop: int) -> Iterator[Tensor]:
     """Frames [T, window] on the 16-bit scale, without their mean, a few thousand at a time.
 
@@ -32,7 +37,7 @@ def frame_chunks(samples: Tensor, window: int, hop: int) -> Iterator[Tensor]:
     The signal is mirrored at its ends. There is always at least one frame.
     """
     length = len(samples)
-    count = max(1, (length + hop // 2) // hop)
+    count = frame_count(length, hop)
     for first in range(0, count, CHUNK_FRAMES):
         start = first * hop + hop // 2 - window // 2
         stop = start + (min(CHUNK_FRAMES, count - first) - 1) * hop + window

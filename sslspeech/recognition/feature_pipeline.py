@@ -17,6 +17,7 @@ from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.models import storage
 from sslspeech.models.gmm import GMMBank
 from sslspeech.recognition import vtln
+from sslspeech.runtime.devices import CPU
 
 MAX_GROUPS = 256
 
@@ -39,6 +40,7 @@ class FeaturePipeline:
     warp_model: GMMBank | None = None
     group_seconds: float = 0.0
     usual_mean: tuple[float, ...] = ()
+    device: torch.device = CPU
 
     def fitted(self, features: FeatureSet) -> "FeaturePipeline":
         """With what is to be remembered of the training speech."""
@@ -50,7 +52,9 @@ class FeaturePipeline:
         uses = Counter(utterance.speaker for utterance in corpus.utterances)
         if not self.group_seconds or list(uses.values()).count(1) < 2:
             return corpus
-        features = FeatureSet(corpus, self.front_end, "speech", width=self.width)
+        features = FeatureSet(
+            corpus, self.front_end, "speech", width=self.width, device=self.device
+        )
         groups = _group_recordings(features, self.group_seconds)
         usable = (u for u in corpus.utterances if u.id in features.lengths)
         grouped = [replace(u, speaker=groups.get(u.id, u.speaker)) for u in usable]
@@ -67,12 +71,21 @@ class FeaturePipeline:
         warps = {}
         if self.warp_model and isinstance(self.front_end, CepstralFrontEnd):
             warps = vtln.choose_warps(self.warp_model, corpus.utterances, self.front_end)
-        return FeatureSet(corpus, self.front_end, self.normalization, warps, self.width, usual_mean)
+        return FeatureSet(
+            corpus,
+            self.front_end,
+            self.normalization,
+            warps,
+            self.width,
+            usual_mean,
+            device=self.device,
+        )
 
-    def to(self, device: torch.device | str) -> None:
-        """Run its encoder there, if it has one."""
+    def to(self, device: torch.device | str) -> "FeaturePipeline":
+        """With its front end computing there."""
         if isinstance(self.front_end, EncoderFrontEnd):
             self.front_end.encoder.device = torch.device(device)
+        return replace(self, device=torch.device(device))
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, bytes]]:
         """As JSON values, tensors and files."""

@@ -99,7 +99,7 @@ class Recognizer:
         """Move to a device, and choose the engine: `k2`, `builtin` or `auto`."""
         self.engine = choose_engine(engine, torch.device(device))
         self.acoustic.to(device)
-        self.pipeline.to(device)
+        self.pipeline = self.pipeline.to(device)
         if self.boundaries and self.boundaries.acoustic:
             self.boundaries.acoustic.to(device)
         if self.for_search:

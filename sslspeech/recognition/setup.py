@@ -170,6 +170,7 @@ def new_pipeline(
     seconds = number("features.group_seconds", features["group_seconds"])
     front_end = new_front_end(features, corpus, device, defaults)
     pipeline = FeaturePipeline(front_end, features["cmvn"], group_seconds=max(0.0, seconds))
+    pipeline = pipeline.to(device)
     if not features["vtln"] or isinstance(front_end, EncoderFrontEnd):
         return pipeline
     if not isinstance(front_end, CepstralFrontEnd):
