@@ -12,14 +12,12 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from sslspeech.alignment.chain import Chain
+from sslspeech.alignment.chain import PAUSE, Chain
 from sslspeech.alignment.long_recordings import Division, divide
 from sslspeech.alignment.matching import Match, Matcher
 from sslspeech.alignment.transcript import WrittenText
-from sslspeech.features.activity import is_loud
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.projection import Projection
-from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.phone_graph import Lang
 
@@ -36,6 +34,7 @@ ENOUGH_MATCHED = 0.8
 TRAINED_ON, CUT = 600, 3600
 BAND = 600  # States.
 PRIOR_FRAMES = 20.0
+PAUSE_GAUSSIANS = 4  # Pauses differ: digital silence, the room, breath.
 # The probabilities of a pause, and of speech that the text lacks, within a sentence and after one.
 PAUSING, STRAYING = (0.1, 0.8), (1e-6, 0.03)
 SKIPPING, STAYING = 0.03, 0.97
@@ -54,7 +53,7 @@ def rough_divisions(
     features: FeatureSet, texts: Mapping[str, WrittenText], lang: Lang, longest: float
 ) -> dict[str, Division]:
     """Pieces of up to `longest` seconds, of about an hour of the utterances. They need cepstra."""
-    tree = ContextTree.independent(np.array([1] + [3] * (len(lang.phones) - 1)))
+    tree = ContextTree.independent(np.array([PAUSE_GAUSSIANS] + [3] * (len(lang.phones) - 1)))
     rate, column = features.front_end.frame_rate, features.front_end.loudness_column
     recordings = {}
     for utterance in features.utterances[:: 1 + int(features.seconds / CUT)]:
@@ -78,7 +77,7 @@ def rough_divisions(
 
 @dataclass(frozen=True)
 class RoughModel:
-    """A Gaussian for each tied state, and then for any speech and for a pause: [pdfs + 2, D]."""
+    """A Gaussian for each tied state, the pause's first, and then for any speech: [pdfs + 1, D]."""
 
     means: np.ndarray
     variances: np.ndarray
@@ -88,23 +87,31 @@ class RoughModel:
         cls, recordings: Sequence[Recording], tree: ContextTree, rate: float, schedule: Schedule
     ) -> "RoughModel":
         """From a start that tells only loud frames from quiet ones."""
-        loud = [is_loud(x.loudness) for x in recordings]
+        loud = [_is_speech(x.loudness) for x in recordings]
         moments = [_moments(x.frames) for x in recordings]
-        start = sum(np.stack([own, ~own]) @ x for own, x in zip(loud, moments, strict=True))
-        start = np.asarray(start) + 1e-3 * np.sum(start, 0)
-        prior = (PRIOR_FRAMES * start / start[:, :1])[[0] * (tree.pdfs + 1) + [1]]
-        model, pause = cls._of(prior), np.append(tree.phone_of_pdfs == context.SILENCE, [0, 1]) > 0
+        start = np.zeros((PAUSE_GAUSSIANS + 1, moments[0].shape[1]))
+        for x, speech, own in zip(recordings, loud, moments, strict=True):
+            bounds = np.quantile(x.loudness[~speech], np.linspace(0, 1, PAUSE_GAUSSIANS + 1)[1:])
+            start += np.eye(len(start))[np.searchsorted(bounds, x.loudness)].T @ own
+        start += 1e-4 * start.sum(0)
+        prior = (PRIOR_FRAMES * start / start[:, :1])[
+            np.arange(tree.pdfs + 1).clip(max=PAUSE_GAUSSIANS)
+        ]
+        model = cls._of(prior)
         for seconds, scale in schedule:
             sums, left = prior.copy(), TRAINED_ON * rate
             for x, speech, own in zip(recordings, loud, moments, strict=True):
                 if left <= 0:
                     break
-                scores = scale * model.log_densities(x.frames[: round(seconds * rate)])
+                scores = model.log_densities(x.frames[: round(seconds * rate)])
+                pause = scores[:, :PAUSE_GAUSSIANS]
+                scores = scale * np.column_stack([scores, pause.max(1)])
                 leaving = np.clip((len(x.chain.columns) - len(x.breaks)) / speech.sum(), 0.1, 0.7)
                 likelihoods = np.exp((scores - scores.max(1, keepdims=True)).clip(min=-20))
                 posteriors = _posteriors(likelihoods, *_graph(x.chain, x.breaks, leaving))
-                sums, left = sums + posteriors.T @ own[: len(scores)], left - len(scores)
-            sums[-2], sums[pause] = start[0], sums[pause].sum(0)
+                posteriors[np.arange(len(scores)), pause.argmax(1)] += posteriors[:, PAUSE]
+                sums, left = sums + posteriors[:, :PAUSE].T @ own[: len(scores)], left - len(scores)
+            sums[-1] = start[-1]
             model = cls._of(sums)
         return model
 
@@ -123,10 +130,19 @@ class RoughModel:
         return matcher(recording.chain, recording.breaks, second_look=False)
 
     def log_densities(self, frames: np.ndarray) -> np.ndarray:
-        """[T, pdfs + 2], up to a constant."""
+        """[T, pdfs + 1], up to a constant."""
         offsets = (self.means**2 / self.variances + np.log(self.variances)).sum(1, keepdims=True)
         weights = np.hstack([offsets, -2 * self.means / self.variances, 1 / self.variances])
         return np.asarray(-0.5 * _moments(frames) @ weights.T)
+
+
+def _is_speech(loudness: np.ndarray) -> np.ndarray:
+    """Above the level that best divides the frames in two, the very quietest aside."""
+    levels = loudness.clip(min=np.quantile(loudness, 0.15))
+    threshold = levels.mean()
+    for _ in range(10):
+        threshold = (levels[levels <= threshold].mean() + levels[levels >= threshold].mean()) / 2
+    return np.asarray(loudness > threshold)
 
 
 def _moments(frames: np.ndarray) -> np.ndarray:
