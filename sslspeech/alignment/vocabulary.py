@@ -32,7 +32,9 @@ def with_lexicon(lang: Lang, path: Path, encoding: str | None) -> Lang:
 
 def with_guesses(lang: Lang, texts: Iterable[str]) -> tuple[Lang, Entries]:
     """With a guess for each word of `texts` that it cannot pronounce; and those guesses."""
-    lexicon = lang.lexicon
+    lexicon, texts = lang.lexicon, list(texts)
+    if not lexicon.spelled:  # Otherwise each letter is a phone, and none can be added.
+        lexicon = lexicon.fitted(texts)
     guesses = guess_unknown(lexicon, (w for x in texts for w in lexicon.tokenize(x)), lang.phones)
     log_guesses(guesses)
     return Lang(replace(lexicon, entries={**lexicon.entries, **guesses}), lang.phones), guesses
