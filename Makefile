@@ -2,18 +2,28 @@ PYTHON ?= python3
 BIN := .venv/bin
 TRITON_INTERPRET ?= 1
 
-.PHONY: run test test-kernels test-k2 test-wheel lint docs
+.PHONY: run test test-release test-docs test-kernels test-k2 test-wheel lint docs
 
 run: .venv/installed
 	$(BIN)/python train.py +experiment=waveform_hybrid
 
 # A thread per process: more would spin against each other.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest
+
 test: .venv/installed-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --ignore tests/kernels
+	$(PYTEST) --numprocesses 2 --dist loadfile $(addprefix --ignore tests/,compatibility docs kernels)
+
+# The two promises, against the released commit.
+test-release: .venv/installed-dev
+	$(PYTEST) tests/compatibility
+
+# The tutorial's commands and the notebooks.
+test-docs: .venv/installed-dev
+	$(PYTEST) tests/docs
 
 # The fused kernels, in Triton's interpreter and its compiler. TRITON_INTERPRET=0 uses your GPU.
 test-kernels: .venv/installed-dev
-	OMP_NUM_THREADS=1 TRITON_INTERPRET=$(TRITON_INTERPRET) $(BIN)/python -m pytest tests/kernels
+	TRITON_INTERPRET=$(TRITON_INTERPRET) $(PYTEST) tests/kernels
 
 # The tests of engines, against real k2. They train their model of real speech with .venv.
 test-k2: .venv/installed .venv-k2/installed

@@ -130,10 +130,11 @@ def search(arguments: Namespace) -> None:
             [replace(opened.stretch(arguments.like), id=arguments.like)] if arguments.like else []
         )
         write_text(Path(arguments.report), hit_report(opened, hits, spoken).html())
-    if arguments.textgrids:
-        from sslspeech.retrieval.hit_tiers import write_hit_tiers
+    for folder, elan in ((arguments.textgrids, False), (arguments.elan, True)):
+        if folder:
+            from sslspeech.retrieval.hit_tiers import write_hit_tiers
 
-        write_hit_tiers(opened, hits, Path(arguments.textgrids))
+            write_hit_tiers(opened, hits, Path(folder), elan)
 
 
 def validate(arguments: Namespace) -> None:

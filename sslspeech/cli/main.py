@@ -149,6 +149,7 @@ def _parser() -> argparse.ArgumentParser:
     search.add_argument("--no-rescore", action="store_true", help="rank by the lattices alone")
     search.add_argument("--report", metavar="HTML", help="write a page that plays the hits")
     search.add_argument("--textgrids", metavar="OUT_DIR", help="write the hits as tiers too")
+    search.add_argument("--elan", metavar="OUT_DIR", help="the same, as ELAN files")
     doctor = commands.add_parser(
         "doctor",
         help="report torch, CUDA and k2, and check a GPU against the CPU",

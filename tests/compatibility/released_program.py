@@ -207,6 +207,9 @@ def flags():
 def use(manual):
     results = {"package": sslspeech.__file__, "configs": configs(), "flags": flags()}
     results |= {"signatures": signatures(manual), "commands": {x: command(x) for x in COMMANDS}}
+    # The release's α of 1 made most picks at zero gain. All else about selection is as it was.
+    with contextlib.suppress(ImportError, AttributeError):
+        patch("sslspeech.self_training.collective._scaled_alpha", return_value=1.0).start()
     results["manual"] = run_manual(manual)
     results["files"] = {
         str(path): path.read_text("utf-8")

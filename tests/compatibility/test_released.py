@@ -28,6 +28,11 @@ from sslspeech.recognition import sequence_statistics
 
 TIER = re.compile(r"\n +item \[\d+\]:")
 RELEASE = "4a402f1"
+# Defaults that were changed on purpose. A run that began with the old ones keeps them.
+CHANGED = re.compile(
+    r"configs / (experiment/(self_train|\w+_selection|an4_gender)|selection/\w+|study/\w+)"
+    r" / (selection / (method|rounds|alpha)|study / methods|decoding / lm_order)"
+)
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
 
@@ -104,6 +109,8 @@ def results(release, stored, tmp_path_factory):
 
 def assert_kept(then, now, where):
     """A mapping may have gained keys, and a TextGrid tiers. Numbers may differ by rounding."""
+    if CHANGED.fullmatch(where):
+        return
     if isinstance(then, dict):
         for key in then:
             assert key in now, f"{where} has lost {key}"

@@ -5,6 +5,7 @@ import io
 import shutil
 
 import numpy as np
+import pympi
 import pytest
 import soundfile
 from hypothesis import given
@@ -89,12 +90,14 @@ def test_the_command_needs_nothing_but_recordings(made, files, spoken, tmp_path,
 
 
 def test_each_occurrence_in_a_recording_is_a_hit_in_its_textgrid(made, files, tmp_path, capsys):
-    outputs = ("--textgrids", tmp_path, "--report", tmp_path / "hits.html")
+    outputs = ("--textgrids", tmp_path, "--elan", tmp_path, "--report", tmp_path / "hits.html")
     hits = search(capsys, made, "--audio", files / "query.wav", "--top", 2, *outputs)
     starts = np.load(files / "starts.npy")
     assert sorted(float(x["start"]) for x in hits) == pytest.approx(starts, abs=0.08)
     entries = textgrid.openTextgrid(tmp_path / "tape.TextGrid", False).getTier("query").entries
     assert [x.start for x in entries] == pytest.approx(starts, abs=0.08)
+    annotations = pympi.Eaf(str(tmp_path / "tape.eaf")).get_annotation_data_for_tier("query")
+    assert [x[0] / 1000 for x in annotations] == pytest.approx(starts, abs=0.08)
     assert (tmp_path / "hits.html").read_text("utf-8").count("<audio ") == 5
 
     own, other = search(capsys, made, "--like", f"tape:{starts[0]}-{starts[0] + 0.7}", "--top", 2)
