@@ -62,6 +62,12 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         return torch.tensor(deepcopy(peer).fit(samples, [FRAMES] * UTTERANCES).means_)
 
     seconds = median_seconds({"sslspeech": ours}, repeats)
+    threads, scaling = torch.get_num_threads(), {}
+    if threads > 1:
+        torch.set_num_threads(1)
+        alone = median_seconds({"one thread": ours}, repeats)["one thread"]
+        torch.set_num_threads(threads)
+        scaling = {"speedup_over_one_thread": round(alone / seconds["sslspeech"], 2)}
     seconds |= median_seconds({"hmmlearn": hmmlearn}, min(repeats, 2))
     python = sys.executable if find_spec("k2") else K2_PYTHON
     if Path(python).exists():
@@ -74,6 +80,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     return {
         "seconds": round(own, 4),
         "speedup": {name: round(value / own, 2) for name, value in seconds.items()},
+        **scaling,
         # Not zero: hmmlearn may end an utterance within a phone, and sslspeech may not.
         "median_difference_in_means": float((ours() - hmmlearn()).abs().median()),
     }

@@ -110,6 +110,6 @@ def unpack(packed: Mapping[str, Tensor]) -> Any:
 def digest(value: Any) -> str:
     """Equal for equal values."""
     found = hashlib.sha256()
-    for sinks in ((found.update, len), (len, found.update)):  # The JSON, and then the arrays.
-        _Writer(*sinks, compact=False).write(value)
+    _Writer(found.update, len, compact=False).write(value)  # The JSON, and then the arrays.
+    _Writer(len, found.update, compact=False).write(value)
     return found.hexdigest()[:32]

@@ -138,15 +138,13 @@ def cached_items(inputs: Callable[[], object], produce: Callable[[], Iterable[T]
     def part(number: int) -> Path:
         return path.with_name(f"{path.name}-{number}")
 
-    count, items = checkpoints.load(path) or (None, [])
-    if count is not None and ranks.on_rank_zero(
-        lambda: all(part(n).exists() for n in range(count))
-    ):
-        for number in range(count):
+    saved = checkpoints.load(path)  # The number of parts, and the items after the last.
+    if saved and ranks.on_rank_zero(lambda: all(part(n).exists() for n in range(saved[0]))):
+        for number in range(saved[0]):
             yield from ranks.on_rank_zero(partial(read, part(number)))
-        yield from items
+        yield from saved[1]
         return
-    count, items = 0, []
+    count, items = 0, list[T]()
     for item in produce():
         if len(items) == ITEMS_PER_PART:
             checkpoints.save(part(count), items)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from simulated_cuda import CUDA, simulated_cuda
@@ -14,6 +15,8 @@ from sslspeech.data.readers import read_speech
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.recognition.regimes.likelihood import MlltTraining, Schedule
+from sslspeech.retrieval.dtw import unit_rows
+from sslspeech.retrieval.encoder_index.shards import FrameShard
 from sslspeech.runtime.ragged import group_max
 from sslspeech.training.trainers import SILENT, run_trainer
 
@@ -105,3 +108,12 @@ def test_the_doctor_passes_a_sound_device_and_finds_a_faulty_kernel(capsys, monk
     printed = capsys.readouterr().out
     assert "Viterbi: TypeError" in printed
     assert "Baum-Welch and fMLLR: DIFFERS" in printed
+
+
+def test_a_gpu_warps_a_query_as_the_cpu_does():
+    rows = unit_rows(np.random.default_rng(0).normal(size=(300, 8)))
+    shard, query, live = FrameShard.of(np.split(rows, [90, 93])), rows[120:140], np.ones(3, bool)
+    expected = shard.matches(query, None, live, 3)
+    with simulated_cuda() as device:
+        assert shard.matches(query, None, live, 3, CUDA) == expected
+    assert device.reads

@@ -84,7 +84,7 @@ class EncoderIndex(Catalog[FrameShard]):
         return cls(Embedding.from_stored(folder.model()), folder)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "EncoderIndex":
-        """Run the encoder on that device. There are no lattices, so `engine` has no effect."""
+        """Run the encoder and DTW on that device. With no lattices, `engine` has no effect."""
         self.embedding.front_end.encoder.device = torch.device(device)
         return self
 
@@ -125,10 +125,11 @@ class EncoderIndex(Catalog[FrameShard]):
         """The hits of a query's rows. Without `candidates`, all the audio is matched exactly."""
         firsts = np.cumsum([0, *(len(shard.offsets) - 1 for shard in self._shards)])
         starts = self._candidates(query, candidates and max(top, candidates))
+        device = self.embedding.front_end.encoder.device
 
         def matches(number: int) -> list[tuple[Match, PieceLocation]]:
             live = self._ranks[firsts[number] : firsts[number + 1]] >= 0
-            found = self._shards[number].matches(query, starts[number], live, top)
+            found = self._shards[number].matches(query, starts[number], live, top, device)
             return [(match, self._entries[firsts[number] + match.utterance]) for match in found]
 
         found = [x for own in map_threads(matches, range(len(self._shards))) for x in own]

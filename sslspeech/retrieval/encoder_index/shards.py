@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
 from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES
 from sslspeech.retrieval.index_folder import PieceLocation
+from sslspeech.runtime.devices import CPU
 
 ROWS, LOCATIONS = ".npy", ".json"
 
@@ -53,7 +55,12 @@ class FrameShard:
         return shard, [PieceLocation(*x) for x in listed["locations"]]
 
     def matches(
-        self, query: np.ndarray, starts: np.ndarray | None, live: np.ndarray, most: int
+        self,
+        query: np.ndarray,
+        starts: np.ndarray | None,
+        live: np.ndarray,
+        most: int,
+        device: torch.device = CPU,
     ) -> list[Match]:
         """The `most` best matches that do not overlap, in the utterances that are `live`.
 
@@ -68,7 +75,7 @@ class FrameShard:
             (np.diff(chosen, prepend=-2) != 1) | (np.diff(owners, prepend=-1) != 0)
         )
         scaled, rows = np.asarray(query / FRAME_SCALE, np.float32), self.rows[chosen]
-        totals = dtw.totals(scaled, rows.T.copy(), np.append(begins, len(rows)))
+        totals = dtw.totals(scaled, rows.T.copy(), np.append(begins, len(rows)), device)
 
         taken, found = np.zeros(len(rows), bool), list[Match]()
         for end in dtw.peaks(totals, max(1, len(query) // 2)):
