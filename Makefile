@@ -49,7 +49,7 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --editable '.[dev]'
+	$(BIN)/python -m pip install --editable '.[dev,torchaudio]'
 	touch .venv/installed $@
 
 .venv-k2/installed: scripts/k2_environment.sh
