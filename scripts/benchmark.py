@@ -8,8 +8,10 @@ The last line of output is JSON.
 import argparse
 import importlib
 import json
+import time
 
 import torch
+from benchmarks import measuring
 from threadpoolctl import threadpool_limits
 
 from sslspeech import InputError
@@ -35,7 +37,14 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--repeats", type=int, default=7, help="timings to take the median of")
     parser.add_argument("--device", default="cpu", help="of sslspeech; its peers use the CPU")
+    parser.add_argument(
+        "--cpu-time",
+        action="store_true",
+        help="for em and baum_welch on one thread of a busy machine",
+    )
     arguments = parser.parse_args()
+    if arguments.cpu_time:
+        measuring.clock = time.process_time
     try:
         device = choose_device(arguments.device)
     except InputError as error:

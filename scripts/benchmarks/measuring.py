@@ -10,20 +10,24 @@ from typing import Any
 import torch
 from torch.profiler import ProfilerActivity, profile
 
+clock: Callable[[], float] = time.perf_counter
+
 
 def median_seconds(calls: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
     """The median time of each call, after a warm-up."""
     medians = {}
     for name, call in calls.items():
         time.sleep(0.3)  # Lets the last library's threads stop spinning.
-        medians[name] = statistics.median(timeit.repeat(call, number=1, repeat=repeats + 1)[1:])
+        times = timeit.repeat(call, timer=clock, number=1, repeat=repeats + 1)
+        medians[name] = statistics.median(times[1:])
     return medians
 
 
 def median_ratio(long: Callable[[], object], short: Callable[[], object], repeats: int) -> float:
     """How many times `short` fits in `long`, timed in turn so that a busy spell slows both."""
     return statistics.median(
-        timeit.timeit(long, number=1) / (timeit.timeit(short, number=10) / 10)
+        timeit.timeit(long, timer=clock, number=1)
+        / (timeit.timeit(short, timer=clock, number=10) / 10)
         for _ in range(repeats)
     )
 
