@@ -41,6 +41,7 @@ from sslspeech.training.trainers import new_trainer
 log = logging.getLogger(__name__)
 
 MAX_GUESSED_WORDS = 5000  # Of a text without audio: its commonest that the lexicon lacks.
+MAX_LM_ORDER = 10  # Each order takes about as much memory as the text.
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,9 @@ class RecognizerSetup:
         """Check the settings. No data is read."""
         if config["data"]["unit"] not in UNITS:
             raise InputError("a recognizer needs data.unit=words or phones")
-        if config["decoding"]["lm_order"] != AUTO:
-            whole_number("decoding.lm_order", config["decoding"]["lm_order"])
+        order = config["decoding"]["lm_order"]
+        if order != AUTO and whole_number("decoding.lm_order", order) > MAX_LM_ORDER:
+            raise InputError(f"decoding.lm_order can be up to {MAX_LM_ORDER}")
         trainer = hydra.utils.instantiate(dict(config["trainer"]), _convert_="all")
         recipe = RecognizerRecipe(
             design_of(config["model"]),

@@ -17,12 +17,12 @@ def _two_threads():
     torch.set_num_threads(before)
 
 
-@pytest.mark.parametrize("name", ["reestimation", "self-training", "units"])
+@pytest.mark.parametrize("name", ["reestimation", "sequence gradient", "units"])
 def test_two_threads_give_the_model_of_one(name, tmp_path, corpus, plain_run):
     with small_batches():
         run_small(name, corpus, tmp_path)
     torch.set_num_threads(1)
-    assert_same_model(tmp_path, plain_run(name), 1e-5)
+    assert_same_model(tmp_path, plain_run(name), 1e-3 if "gradient" in name else 1e-5)
 
 
 def blas_threads(_=None):

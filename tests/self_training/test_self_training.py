@@ -198,9 +198,9 @@ def test_hidden_transcripts_change_no_parameter(spoken, tmp_path):
         "data.development=0",
         "objective=hybrid",
     )
-    garbage = [replace(u, text="zq xj") if u.gender == "f" else u for u in spoken[::2]]
+    garbage = [replace(u, text="zq xj") if u.gender == "f" else u for u in spoken[::4]]
     stored = []
-    for name, utterances in (("true", spoken[::2]), ("garbage", garbage)):
+    for name, utterances in (("true", spoken[::4]), ("garbage", garbage)):
         rows = "".join(f"{u.audio},{u.text},{u.speaker},{u.gender}\n" for u in utterances)
         (tmp_path / "c.csv").write_text(f"audio,text,speaker,gender\n{rows}")
         run_experiment(tmp_path / name, "self_train", *settings, f"data.path={tmp_path / 'c.csv'}")

@@ -120,6 +120,8 @@ def simulated_cuda(triton=False):
     try:
         with (
             patch("lightning.pytorch.accelerators.CPUAccelerator.setup_device"),
+            patch("torch.cuda.get_rng_state", lambda _: torch.get_rng_state()),
+            patch("torch.cuda.set_rng_state", lambda state, _: torch.set_rng_state(state)),
             patch.dict(os.environ, {fused.SWITCH: str(int(triton))}),
             ranks._as_part_of(ranks.World(device=CUDA)),
             SimulatedCuda() as mode,
