@@ -1,3 +1,3 @@
 name: accommodation
 rounds: 1  # Of decoding and adapting.
-added: 6  # New units, for the sounds that the start is least sure of.
+added: auto  # New units, for the sounds that the start is least sure of: 6, or 0 with an encoder.

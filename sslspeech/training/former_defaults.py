@@ -27,4 +27,6 @@ def as_begun(settings: Mapping[str, Any], began: Mapping[str, Any]) -> dict[str,
     if "selection" in merged and "guide" not in began.get("selection", {"guide": True}):
         for group, keys in CHANGED.items():
             merged[group] |= {key: began[group][key] for key in keys}
+    if merged.get("study", {}).get("added") == "auto" and began["study"].get("added") == 6:
+        merged["study"]["added"] = 6
     return merged

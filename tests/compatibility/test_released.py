@@ -32,6 +32,7 @@ RELEASE = "4a402f1"
 CHANGED = re.compile(
     r"configs / (experiment/(self_train|\w+_selection|an4_gender)|selection/\w+|study/\w+)"
     r" / (selection / (method|rounds|alpha)|study / methods|decoding / lm_order)"
+    r"|configs / (experiment/accommodate|study/accommodation) / study / added"
 )
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 

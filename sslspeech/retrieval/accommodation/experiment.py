@@ -12,6 +12,7 @@ from sslspeech.errors import InputError
 from sslspeech.evaluation.report import Report
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.cutting import in_pieces
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.fsa.graphs.context import MAX_PHONES, NOISE
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.lattice.word_lattice import Word
@@ -22,7 +23,7 @@ from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.retrieval.accommodation.new_units import new_units, with_units
 from sslspeech.retrieval.surrogates import members_by_name
-from sslspeech.runtime.settings import whole_number
+from sslspeech.runtime.settings import AUTO, whole_number
 from sslspeech.self_training.regime import PartlyTranscribed, Round, SelfTraining
 from sslspeech.self_training.selection import Choice, Selector
 from sslspeech.training.checkpoints import cached_decoding
@@ -31,6 +32,8 @@ from sslspeech.training.trainers import run_trainer
 from sslspeech.units.report import DiscoveryStep, unit_table
 
 log = logging.getLogger(__name__)
+
+CEPSTRAL_UNITS = 6
 
 
 def run(config: Mapping[str, Any]) -> RunResults:
@@ -59,8 +62,10 @@ def accommodate(
 ) -> tuple[FeatureSet, Recognizer]:
     """Add units, then adapt to the model's own output, with the start as each round's prior."""
     rounds = whole_number("study.rounds", setup.config["study"]["rounds"])
-    added = whole_number("study.added", setup.config["study"]["added"], 0)
-    start = start.for_search or start
+    start, added = start.for_search or start, setup.config["study"]["added"]
+    if added == AUTO:
+        added = 0 if isinstance(start.pipeline.front_end, EncoderFrontEnd) else CEPSTRAL_UNITS
+    added = whole_number("study.added", added, 0)
     if len(start.lang.phones) + added > MAX_PHONES:
         raise InputError(f"study.added would bring the model to over {MAX_PHONES} phones")
     plain = AcousticModel(start.acoustic.projection, start.acoustic.unadapted or start.acoustic.hmm)

@@ -1,0 +1,30 @@
+"""A run that the first release began goes on with the settings that it had."""
+
+from omegaconf import OmegaConf
+from running import config
+
+from sslspeech.training.former_defaults import as_begun
+
+
+def today(experiment):
+    return OmegaConf.to_container(config(experiment, "start=null"), resolve=True)
+
+
+def test_self_training_keeps_its_selection_and_gains_no_network():
+    began = today("self_train")
+    del began["model"]["network"], began["model"]["perturb"], began["selection"]["guide"]
+    began["selection"] |= {"method": "collective", "rounds": 3}
+    resumed = as_begun(today("self_train"), began)
+    assert resumed["selection"] == began["selection"] | {"guide": False}
+    assert resumed["model"] == began["model"] | {"network": False, "perturb": False}
+
+
+def test_accommodation_keeps_its_number_of_units():
+    began = today("accommodate")
+    began["study"]["added"] = 6
+    assert as_begun(today("accommodate"), began) == began
+
+
+def test_a_run_of_this_release_is_left_as_it_is():
+    for experiment in ("self_train", "accommodate"):
+        assert as_begun(today(experiment), today(experiment)) == today(experiment)
