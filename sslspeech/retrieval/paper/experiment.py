@@ -18,6 +18,7 @@ from sslspeech.retrieval.accommodation.experiment import accommodate
 from sslspeech.retrieval.multilingual.experiment import PhonePool, checked_setup
 from sslspeech.retrieval.multilingual.languages import load_languages
 from sslspeech.retrieval.paper import spoken_search
+from sslspeech.retrieval.paper.collection import Precision, shown
 from sslspeech.retrieval.paper.search_task import IndexedTask, SearchTask
 from sslspeech.retrieval.query_input import TRUST
 from sslspeech.retrieval.surrogates import surrogate
@@ -61,7 +62,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
     metrics: dict[str, Any] = {
         "accuracy": None,
         "chance": task.chance(),
-        "dtw": dtw._asdict(),
+        "dtw": dtw.means(),
         "systems": systems,
     }
     metrics |= {"queries": [term.word for term in task.test], "skipped": task.searched.skipped}
@@ -84,7 +85,9 @@ def _recognizers(
     pool: PhonePool | None,
 ) -> Iterator[tuple[str, Recognizer]]:
     for name in wanted:
-        if name == "IPA" and pool:
+        if name == "IPA" and not pool:
+            log.warning("the system IPA is left out: it needs the corpora, not a tokenizer")
+        elif name == "IPA" and pool:
             yield name, pool.train(pool.names("ipa"))
         elif name == "units":
             own = RecognizerSetup.from_config(experiment_config("units", setup.config))
@@ -120,29 +123,30 @@ def _scores(trial: IndexedTask, trust: float | None) -> dict[str, Any]:
             {x: trial.precision(terms, spoken, width=x, **PAPER).overall for x in WIDTHS[kind]}
             for terms in (task.test, task.development)
         )
-        default, across = trial.precision(task.test, spoken, trust=trust)
-        scores[kind] = {
-            "paper": curve[max(development, key=development.__getitem__)],
-            "by_width": curve,
+        default = trial.precision(task.test, spoken, trust=trust)
+        intervals = {
+            "paper": curve[max(development, key=lambda width: development[width][0])],
+            "default": default.overall,
+            "across_speakers": default.across_speakers,
         }
-        scores[kind] |= {"default": default, "across_speakers": across}
-        scores[kind]["default_on_development"] = trial.precision(
-            task.development, spoken, trust=trust
-        ).overall
+        scores[kind] = {name: x and x[0] for name, x in intervals.items()} | {
+            "intervals": intervals,
+            "by_width": {width: x[0] for width, x in curve.items()},
+            "default_on_development": trial.precision(
+                task.development, spoken, trust=trust
+            ).overall[0],
+        }
     return {"recognition_accuracy": trial.accuracy() if "written" in scores else None, **scores}
 
 
-def _tables(systems: Mapping[str, Any], dtw: tuple[float, float | None]) -> list[Table]:
-    def cells(name: str, *values: float | None) -> list[str]:
-        return [name, *("" if x is None else f"{x:.1f}" for x in values)]
-
-    paper, ours = [], [cells("DTW on MFCCs", *dtw, None)]
+def _tables(systems: Mapping[str, Any], dtw: Precision) -> list[Table]:
+    paper, ours = [], [["DTW on MFCCs", *map(shown, dtw), ""]]
     for name, x in systems.items():
-        spoken, written = x["spoken"], x.get("written", {})
-        paper.append(cells(name, x["recognition_accuracy"], spoken["paper"], written.get("paper")))
-        ours.append(
-            cells(name, spoken["default"], spoken["across_speakers"], written.get("default"))
-        )
+        spoken, written = (x.get(kind, {}).get("intervals", {}) for kind in WIDTHS)
+        accuracy = "" if (found := x["recognition_accuracy"]) is None else f"{found:.1f}"
+        paper.append([name, accuracy, shown(spoken["paper"]), shown(written.get("paper"))])
+        cells = spoken["default"], spoken["across_speakers"], written.get("default")
+        ours.append([name, *map(shown, cells)])
     return [
         Table(
             "The paper's search",
@@ -154,7 +158,7 @@ def _tables(systems: Mapping[str, Any], dtw: tuple[float, float | None]) -> list
             "The default search",
             ("system", "spoken MAP", "across speakers", "IPA MAP"),
             ours,
-            "In percent.",
+            "In percent, with 95% intervals over words.",
         ),
     ]
 

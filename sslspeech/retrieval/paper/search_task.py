@@ -1,12 +1,12 @@
-"""A transcribed corpus as a test of search: what is searched, the queries, and the scoring."""
+"""A transcribed corpus as a test of search: what is searched, the queries, and an index of it."""
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from sslspeech.alignment.forced import align_features
 from sslspeech.data.corpus import Corpus
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.errors import InputError
-from sslspeech.evaluation.detection import average_precision, chance_precision
 from sslspeech.evaluation.error_rates import Errors, aligned_pairs
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.recognition.model import Recognizer
@@ -25,8 +24,8 @@ from sslspeech.retrieval.model import Index
 from sslspeech.retrieval.multilingual.experiment import PhonePool
 from sslspeech.retrieval.multilingual.languages import Language, Languages, load_named_or_path
 from sslspeech.retrieval.multilingual.subwords import TAG, UNKNOWN
+from sslspeech.retrieval.paper.collection import Collection, Precision
 from sslspeech.retrieval.paper.query_sets import Term, draw_terms
-from sslspeech.retrieval.paper.scan import Scan, cepstral_frames
 from sslspeech.retrieval.query_input import spoken_query, written_query
 from sslspeech.retrieval.search import SearchOptions
 from sslspeech.retrieval.shards import Shard
@@ -39,27 +38,17 @@ LABELING_ROUNDS = 3
 ACCURACY_UTTERANCES = 200
 
 
-class Precision(NamedTuple):
-    """Mean average precision in percent: in all the speech, and in that of other speakers only."""
-
-    overall: float
-    across_speakers: float | None
-
-
 @dataclass(frozen=True)
-class SearchTask:
-    """Audio to search, and terms to find in it.
+class SearchTask(Collection):
+    """A collection that is drawn from transcribed sentences.
 
     Attributes:
         target: A recognizer trained on other utterances. It times the spoken queries.
         phones: Of each searched utterance, in IPA.
     """
 
-    searched: Corpus
     target: Recognizer
     phones: Mapping[str, Sequence[str]]
-    test: Sequence[Term]
-    development: Sequence[Term]
 
     @classmethod
     def of(cls, setup: RecognizerSetup) -> "SearchTask":
@@ -94,55 +83,7 @@ class SearchTask:
             for u in kept
         }
         return cls(
-            replace(corpus, utterances=[u.unlabeled() for u in kept]), target, phones, *terms
-        )
-
-    @cached_property
-    def _speakers(self) -> dict[str, str]:
-        return {u.id: u.speaker for u in self.searched.utterances}
-
-    @property
-    def examples(self) -> Corpus:
-        """The spoken queries."""
-        return Corpus(self.searched.path, [x.example for x in (*self.test, *self.development)])
-
-    def precision(
-        self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
-    ) -> Precision:
-        """The means of `precisions`."""
-        overall, across = self.precisions(terms, search, spoken)
-        across = across[~np.isnan(across)]
-        return Precision(float(overall.mean()), float(across.mean()) if len(across) else None)
-
-    def precisions(
-        self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
-    ) -> np.ndarray:
-        """[2, terms]: the average precision in all the speech, and in other speakers' or else NaN.
-
-        A spoken query's own utterance is left out.
-        """
-        found = np.full((2, len(terms)), np.nan)
-        for index, term in enumerate(terms):
-            own, speaker = {term.source} if spoken else set(), self._speakers[term.source]
-            ranked = [name for name in search(term) if name not in own]
-            found[0, index] = average_precision(ranked, term.relevant - own)
-            if spoken and (others := {x for x in term.relevant if self._speakers[x] != speaker}):
-                ranked = [name for name in ranked if self._speakers[name] != speaker]
-                found[1, index] = average_precision(ranked, others)
-        return found
-
-    def chance(self) -> float:
-        """For the test terms, written."""
-        return float(
-            np.mean([chance_precision(len(self.phones), len(x.relevant)) for x in self.test])
-        )
-
-    def dtw(self) -> Precision:
-        """Of the baseline."""
-        archive, queries = cepstral_frames(self.searched, self.examples)
-        scan = Scan(archive.items())
-        return self.precision(
-            self.test, lambda x: [y for y, _ in scan(queries[x.example.id])], True
+            replace(corpus, utterances=[u.unlabeled() for u in kept]), *terms, target, phones
         )
 
 

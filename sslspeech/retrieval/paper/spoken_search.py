@@ -16,9 +16,9 @@ from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.retrieval.encoder_index.embedding import Embedding
 from sslspeech.retrieval.encoder_index.model import DEPTHS, WHISPER, EncoderIndex
+from sslspeech.retrieval.paper.collection import Collection, shown
 from sslspeech.retrieval.paper.query_sets import Term
 from sslspeech.retrieval.paper.scan import Frames, Scan, cepstral_frames, encoder_frames
-from sslspeech.retrieval.paper.search_task import SearchTask
 
 TOP = 600
 INDEX, ENCODER_DTW = "encoder index", "DTW on the encoder"
@@ -27,7 +27,7 @@ INDEX, ENCODER_DTW = "encoder index", "DTW on the encoder"
 Search = Callable[[Term], Sequence[tuple[str, float]]]
 
 
-def compare(task: SearchTask, device: torch.device) -> dict[str, Any]:
+def compare(task: Collection, device: torch.device) -> dict[str, Any]:
     """Each system's figures, by name. The development queries choose the baseline's frames."""
     encoder = load_encoder(WHISPER, depths=DEPTHS)
     encoder.device = device
@@ -61,10 +61,6 @@ def compare(task: SearchTask, device: torch.device) -> dict[str, Any]:
 
 def table(figures: Mapping[str, Any]) -> Table:
     """Of what `compare` returns."""
-
-    def shown(interval: Sequence[float] | None) -> str:
-        return "{:.1f} ({:.1f} to {:.1f})".format(*interval) if interval else ""
-
     rows = [
         (
             name,
@@ -90,22 +86,23 @@ def _scan(archive: Frames, queries: Frames) -> Search:
     return cache(lambda term: scan(queries[term.example.id]))
 
 
-def _precisions(task: SearchTask, terms: Sequence[Term], search: Search) -> np.ndarray:
-    return task.precisions(terms, lambda term: [name for name, _ in search(term)], True)
+def _ids_of(search: Search) -> Callable[[Term], list[str]]:
+    return lambda term: [name for name, _ in search(term)]
 
 
-def _figures(task: SearchTask, search: Search) -> dict[str, Any]:
-    overall, across = _precisions(task, task.test, search)
-    words, known = np.array([term.word for term in task.test]), ~np.isnan(across)
+def _precisions(task: Collection, terms: Sequence[Term], search: Search) -> np.ndarray:
+    return task.precisions(terms, _ids_of(search), True)
+
+
+def _figures(task: Collection, search: Search) -> dict[str, Any]:
+    overall, across = task.precision(task.test, _ids_of(search), True)
     scores, f_scores = _detection(task.development, search)
     threshold = float(scores[f_scores.argmax()])
     scores, f_scores = _detection(task.test, search)
     accepted = int((scores >= threshold).sum())
     return {
-        "map": bootstrap_interval(overall, words.tolist()),
-        "across_speakers": bootstrap_interval(across[known], words[known].tolist())
-        if known.any()
-        else None,
+        "map": overall,
+        "across_speakers": across,
         "map_on_development": float(np.mean(_precisions(task, task.development, search)[0])),
         "threshold": threshold,
         "f_score": float(f_scores[accepted - 1]) if accepted else 0.0,

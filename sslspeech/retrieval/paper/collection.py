@@ -1,0 +1,95 @@
+"""Recordings and terms to find in them, and the scoring of a search."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from sslspeech.data.corpus import Corpus
+from sslspeech.evaluation.detection import average_precision, chance_precision
+from sslspeech.evaluation.significance import bootstrap_interval
+from sslspeech.retrieval.paper.query_sets import Term
+from sslspeech.retrieval.paper.scan import Scan, cepstral_frames
+
+Interval = tuple[float, float, float]
+
+
+class Precision(NamedTuple):
+    """Mean average precision in percent: in all the speech, and in that of other speakers only.
+
+    Each is the mean, and then the ends of its 95% interval over words.
+    """
+
+    overall: Interval
+    across_speakers: Interval | None
+
+    def means(self) -> dict[str, float | None]:
+        """By field name."""
+        return {name: x and x[0] for name, x in self._asdict().items()}
+
+
+def shown(interval: Interval | None) -> str:
+    """For a table's cell."""
+    return "{:.1f} ({:.1f} to {:.1f})".format(*interval) if interval else ""
+
+
+@dataclass(frozen=True)
+class Collection:
+    """Audio to search, and terms to find in it."""
+
+    searched: Corpus
+    test: Sequence[Term]
+    development: Sequence[Term]
+
+    @cached_property
+    def _speakers(self) -> dict[str, str]:
+        return {u.id: u.speaker for u in self.searched.utterances}
+
+    @property
+    def examples(self) -> Corpus:
+        """The spoken queries."""
+        return Corpus(self.searched.path, [x.example for x in (*self.test, *self.development)])
+
+    def precision(
+        self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
+    ) -> Precision:
+        """The means of `precisions`."""
+        overall, across = self.precisions(terms, search, spoken)
+        words, known = np.array([term.word for term in terms]), ~np.isnan(across)
+        return Precision(
+            bootstrap_interval(overall, words.tolist()),
+            bootstrap_interval(across[known], words[known].tolist()) if known.any() else None,
+        )
+
+    def precisions(
+        self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
+    ) -> np.ndarray:
+        """[2, terms]: the average precision in all the speech, and in other speakers' or else NaN.
+
+        A spoken query's own utterance is left out.
+        """
+        found = np.full((2, len(terms)), np.nan)
+        for index, term in enumerate(terms):
+            own, speaker = {term.source} if spoken else set(), self._speakers[term.source]
+            ranked = [name for name in search(term) if name not in own]
+            found[0, index] = average_precision(ranked, term.relevant - own)
+            if spoken and (others := {x for x in term.relevant if self._speakers[x] != speaker}):
+                ranked = [name for name in ranked if self._speakers[name] != speaker]
+                found[1, index] = average_precision(ranked, others)
+        return found
+
+    def chance(self) -> float:
+        """For the test terms, written."""
+        return float(
+            np.mean([chance_precision(len(self._speakers), len(x.relevant)) for x in self.test])
+        )
+
+    def dtw(self) -> Precision:
+        """Of the baseline."""
+        archive, queries = cepstral_frames(self.searched, self.examples)
+        scan = Scan(archive.items())
+        return self.precision(
+            self.test, lambda x: [y for y, _ in scan(queries[x.example.id])], True
+        )
