@@ -234,3 +234,13 @@ def test_a_bootstrap_interval_draws_whole_groups():
     mean, low, high = bootstrap_interval(values.repeat(3), [str(i // 3) for i in range(1200)])
     assert mean == pytest.approx(values.mean())
     assert high - low == pytest.approx(2 * 1.96 * values.std() / 20, rel=0.1)
+
+
+def test_a_file_of_one_word_is_encoded_as_a_query_is(made, spoken, tmp_path):
+    samples = soundfile.read(spoken[1].audio)[0][8000:19200]
+    for name, own in (("a", samples), ("long", np.tile(samples, 2)), ("tiny", samples[:100])):
+        soundfile.write(tmp_path / f"{name}.wav", own, RATE)
+    embedding, (word, *others) = sslspeech.load(made).embedding, read_speech(tmp_path).utterances
+    rows, longer, _ = embedding([word, *others])
+    np.testing.assert_allclose(rows, embedding.of_cut(word), atol=1e-5)
+    assert (len(rows), len(longer)) == (35, 70)

@@ -7,6 +7,7 @@ alone, and the projection keeps the directions in which that changes the states 
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -23,6 +24,7 @@ from sslspeech.features.encoders.front_end import Encoded, EncoderFrontEnd
 from sslspeech.features.projection import apply_affine
 from sslspeech.models.storage import StoredModel, with_prefix
 from sslspeech.retrieval import dtw
+from sslspeech.retrieval.catalog import seconds_of
 from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
 from sslspeech.runtime.threads import map_threads
 
@@ -35,6 +37,7 @@ EDGE_FRAMES, EDGE_LEVEL = 10, 1e-4
 SILENT_LEVEL, PAUSE_LEVEL = 1e-4, 0.05  # Of full scale, and of a query's peak.
 MIN_PAUSE, KEPT_PAUSE = 10, 2  # Frames. A shorter one may be a stop or a weak fricative.
 MIN_QUERY_FRAMES = 8
+WORD_SECONDS = 1.0  # An utterance up to this long has no context, and is encoded as a query is.
 DIMENSION = 96
 CUTS, FRAMES_PER_CUT, CUT_FRAMES = 700, 25, (18, 45)
 MIN_LOUD_SHARE = 0.75  # Of a cut's frames.
@@ -104,8 +107,11 @@ class Embedding:
         components = torch.cat([matrix, -(matrix @ speech.mean)[:, None]], 1).float()
 
         pieces = []
-        for _, encoded in sample[:: -(-len(sample) // COHORT_PIECES)]:
-            states = normalized(torch.from_numpy(encoded["states"]), layers).double()
+        for chunk, encoded in sample[:: -(-len(sample) // COHORT_PIECES)]:
+            if _is_word(chunk):
+                states = _states_alone(encoder, [front_end.read(chunk)])[0] - changes.mean
+            else:
+                states = normalized(torch.from_numpy(encoded["states"]), layers).double()
             rows = dtw.unit_rows(((states - speech.mean) @ matrix.T).numpy())
             count = max(1, min(len(rows) // COHORT_FRAMES, COHORT_PIECES // len(sample)))
             first = max(0, len(rows) - count * COHORT_FRAMES) // 2
@@ -119,18 +125,36 @@ class Embedding:
 
     def __call__(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray | InputError]:
         """Each utterance's rows [T, D], or why it has none."""
-        for frames in self.front_end(utterances):
-            yield (
-                frames if isinstance(frames, InputError) else dtw.unit_rows(_halved(frames)[:, 1:])
-            )
+        words = self._of_words([u for u in utterances if _is_word(u)])
+        others = self.front_end([u for u in utterances if u.id not in words])
+        for utterance in utterances:
+            if utterance.id in words:
+                yield words[utterance.id]
+            elif isinstance(frames := next(others), InputError):
+                yield frames
+            else:
+                yield dtw.unit_rows(_halved(frames)[:, 1:])
+
+    def _of_words(self, utterances: Sequence[Utterance]) -> dict[str, np.ndarray]:
+        """By id, for those that can be read."""
+        signals = {}
+        for utterance in utterances:
+            with suppress(InputError):
+                signals[utterance.id] = self.front_end.read(utterance)
+        return dict(zip(signals, self._rows_alone(list(signals.values())), strict=True))
 
     def of_cut(self, utterance: Utterance) -> np.ndarray:
         """The rows of a query that is not in its context, without the silence around it."""
         samples = replace(self.front_end, chunk_seconds=30).read(utterance)
-        (states,) = _states_alone(self.front_end.encoder, [_sounding(samples, utterance)])
-        assert self.front_end.components is not None
-        rows = apply_affine(self.front_end.components, states).numpy()
-        return dtw.unit_rows(rows - self.cut_shift)
+        return self._rows_alone([_sounding(samples, utterance)])[0]
+
+    def _rows_alone(self, signals: Sequence[Tensor]) -> list[np.ndarray]:
+        components, rows = self.front_end.components, []
+        assert components is not None
+        for first in range(0, len(signals), CUTS):
+            states = _states_alone(self.front_end.encoder, signals[first : first + CUTS])
+            rows += [apply_affine(components, own).numpy() - self.cut_shift for own in states]
+        return [dtw.unit_rows(own) for own in rows]
 
     def score_scale(self, query: np.ndarray) -> tuple[float, float]:
         """The centre and the spread of a query's scores in the cohort, which mostly lacks it."""
@@ -176,6 +200,12 @@ def _cuts(loud: np.ndarray, count: int, random: np.random.Generator) -> list[tup
     firsts = random.integers(0, (len(loud) - lengths).clip(min=1))
     spans = zip(firsts.tolist(), (firsts + lengths).tolist(), strict=True)
     return [(a, b) for a, b in spans if b < len(loud) and loud[a:b].mean() > MIN_LOUD_SHARE][:count]
+
+
+def _is_word(utterance: Utterance) -> bool:
+    with suppress(InputError):
+        return 1 / FRAME_RATE <= seconds_of(utterance) <= WORD_SECONDS
+    return False
 
 
 def _halved(frames: np.ndarray) -> np.ndarray:
