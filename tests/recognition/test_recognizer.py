@@ -327,9 +327,8 @@ def test_an4_and_sclite(tmp_path, corpus_folder):
 
 
 def test_timit_boundaries(tmp_path, corpus_folder):
-    metrics = run_experiment(
-        tmp_path, "timit_align", f"data.path={corpus_folder('timit-sample')}", *QUICK[1:]
-    )
+    settings = f"data.path={corpus_folder('timit-sample')}", "data.development=0"
+    metrics = run_experiment(tmp_path, "timit_align", *settings, *QUICK[1:])
     assert metrics["boundaries_within_20ms"]["training"] > 80
 
 
