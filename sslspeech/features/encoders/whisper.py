@@ -16,6 +16,7 @@ from sslspeech.errors import InputError
 
 FFT_SIZE, MEL_HOP = 400, 160
 DYNAMIC_RANGE = 8.0  # In powers of ten.
+FEW_ROWS = 200  # Too few to repay oneDNN for reordering the weights, which it does in every call.
 
 
 class Layer(nn.Module):
@@ -40,7 +41,7 @@ class Layer(nn.Module):
 
 def _linear(layer: nn.Linear, inputs: Tensor) -> Tensor:
     """On a CPU as a convolution, because oneDNN runs those and is faster than MKL on AMD's."""
-    if inputs.device.type != "cpu":
+    if inputs.device.type != "cpu" or inputs.shape[:-1].numel() < FEW_ROWS:
         return functional.linear(inputs, layer.weight, layer.bias)
     image, kernel = inputs[:, None].permute(0, 3, 1, 2), layer.weight[..., None, None]
     # Dilation does nothing to a kernel of one tap, but a single thread uses oneDNN only with it.
