@@ -343,3 +343,17 @@ def test_a_stretch_of_the_index_finds_itself(index, czech):
     assert hit[1:] == pytest.approx((czech[3].id, 0.5, 1.2, 1), abs=0.03)
     with pytest.raises(InputError, match="cannot pronounce"):
         index.search(text="jablko")
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("subwords.merge=spelling", "sound or ipa"),
+        ("model.context=5", "model.context=3"),
+        ("model.network=true", "model.network"),
+        ("model.perturb=true", "model.perturb"),
+    ],
+)
+def test_a_setting_that_subwords_cannot_follow_is_refused(setting, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        run_experiment(tmp_path, "multilingual", "data.corpora={en:unread}", setting)

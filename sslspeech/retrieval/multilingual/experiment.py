@@ -83,6 +83,8 @@ def checked_setup(config: Mapping[str, Any]) -> RecognizerSetup:
             "subwords need objective=mle, model.context=3, model.places=false, "
             "and a stage after mono"
         )
+    if design.network or design.perturb:
+        raise InputError("subwords take neither model.network nor model.perturb")
     if subwords["clusters"] != AUTO:
         whole_number("subwords.clusters", subwords["clusters"], 2)
     whole_number("subwords.triphones", subwords["triphones"], 0)
