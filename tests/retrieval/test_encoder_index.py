@@ -185,7 +185,7 @@ def test_the_best_match_is_that_of_dtw_on_each_utterance(seed, length):
     query, parts = random_speech(random, length), np.split(shard.rows, shard.offsets[1:-1])
     each = [dtw.best_match((query / FRAME_SCALE) @ rows.T) for rows in parts]
     owner = int(np.argmax([x[0] for x in each]))
-    (match,) = shard.matches(query, None, np.ones(5, bool), 1)
+    match = next(shard.matches(query, None, np.ones(5, bool)))
     assert match == pytest.approx(
         (each[owner][0], owner, each[owner][1], each[owner][2] + 1), abs=1e-5
     )
@@ -201,8 +201,8 @@ def test_the_inverted_file_leads_to_a_stretched_and_noisy_copy(tmp_path):
     for start in range(1000, 30000, 3000):
         query = speech[start + np.arange(40) * 5 // 6]
         query = dtw.unit_rows(query + 0.08 * random.normal(size=query.shape))
-        (found,) = shard.matches(query, windows.candidates(inverted, query, 10), live, 1)
-        assert found == pytest.approx(shard.matches(query, None, live, 1)[0])
+        found = next(shard.matches(query, windows.candidates(inverted, query, 10), live))
+        assert found == pytest.approx(next(shard.matches(query, None, live)))
         assert shard.offsets[found.utterance] + found.first == pytest.approx(start, abs=4)
 
 

@@ -1,11 +1,13 @@
 """Work on several threads."""
 
+import numpy as np
 import pytest
 import torch
 from running import command
 from small_runs import assert_same_model, run_small, small_batches
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from sslspeech.retrieval.encoder_index import windows
 from sslspeech.runtime.threads import map_threads, one_blas_thread
 
 
@@ -23,6 +25,13 @@ def test_two_threads_give_the_model_of_one(name, tmp_path, corpus, plain_run):
         run_small(name, corpus, tmp_path)
     torch.set_num_threads(1)
     assert_same_model(tmp_path, plain_run(name), 1e-3 if "gradient" in name else 1e-5)
+
+
+def test_an_inverted_file_leaves_torch_its_threads():
+    rows = np.random.default_rng(0).normal(size=(2000, windows.PART_COLUMNS))
+    inverted = windows.WindowIndex.of([rows], range(1))
+    assert 600 in windows.candidates([inverted], rows[600:640], 2)
+    assert torch.get_num_threads() == 2
 
 
 def blas_threads(_=None):

@@ -113,7 +113,7 @@ def test_the_doctor_passes_a_sound_device_and_finds_a_faulty_kernel(capsys, monk
 def test_a_gpu_warps_a_query_as_the_cpu_does():
     rows = unit_rows(np.random.default_rng(0).normal(size=(300, 8)))
     shard, query, live = FrameShard.of(np.split(rows, [90, 93])), rows[120:140], np.ones(3, bool)
-    expected = shard.matches(query, None, live, 3)
+    expected = list(shard.matches(query, None, live))[:3]
     with simulated_cuda() as device:
-        assert shard.matches(query, None, live, 3, CUDA) == expected
+        assert list(shard.matches(query, None, live, CUDA))[:3] == expected
     assert device.reads

@@ -81,7 +81,8 @@ class Encoder:
 
         with exact_products(self.device), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Support for mismatched")  # From within WavLM.
-            # Threads that take a batch each never wait for one another.
-            found = map_threads(encode, batches) if on_cpu else map(encode, batches)
+            # Threads that take a batch each never wait for one another. A lone signal gets all.
+            each = map_threads if on_cpu and len(signals) > 1 else map
+            found = each(encode, batches)
             states = dict(zip(order, chain.from_iterable(found), strict=True))
         return [states[index] for index in range(len(signals))]

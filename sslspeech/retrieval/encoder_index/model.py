@@ -1,7 +1,9 @@
 """An index of an encoder's frames, which takes spoken queries and needs no trained model."""
 
+import heapq
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,7 @@ from sslspeech.runtime.threads import map_threads, one_blas_thread
 log = logging.getLogger(__name__)
 
 WHISPER, DEPTHS = "openai/whisper-base", (1 / 2, 5 / 6)
+SIMILARITY_DIGITS = 5  # Matches that agree to so many are tied.
 CANDIDATES = 600
 
 
@@ -127,13 +130,17 @@ class EncoderIndex(Catalog[FrameShard]):
         starts = self._candidates(query, candidates and max(top, candidates))
         device = self.embedding.front_end.encoder.device
 
-        def matches(number: int) -> list[tuple[Match, PieceLocation]]:
+        def matches(number: int) -> Iterator[tuple[Match, PieceLocation]]:
             live = self._ranks[firsts[number] : firsts[number + 1]] >= 0
-            found = self._shards[number].matches(query, starts[number], live, top, device)
-            return [(match, self._entries[firsts[number] + match.utterance]) for match in found]
+            found = self._shards[number].matches(query, starts[number], live, device)
+            return ((match, self._entries[firsts[number] + match.utterance]) for match in found)
 
-        found = [x for own in map_threads(matches, range(len(self._shards))) for x in own]
-        found.sort(key=lambda x: (-round(x[0].similarity, 5), x[1].id, x[0].first))
+        each = map_threads(matches, range(len(self._shards)))
+        merged = heapq.merge(*each, key=lambda x: -x[0].similarity)
+        found = list(islice(merged, top))
+        least = found[-1][0].similarity - 10**-SIMILARITY_DIGITS if found else 0
+        found += takewhile(lambda x: x[0].similarity >= least, merged)  # Ids settle ties.
+        found.sort(key=lambda x: (-round(x[0].similarity, SIMILARITY_DIGITS), x[1].id, x[0].first))
         center, spread = self.embedding.score_scale(query)
         hits = []
         for (similarity, _, *rows), place in found[:top]:

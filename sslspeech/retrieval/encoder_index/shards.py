@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -59,37 +59,39 @@ class FrameShard:
         query: np.ndarray,
         starts: np.ndarray | None,
         live: np.ndarray,
-        most: int,
         device: torch.device = CPU,
-    ) -> list[Match]:
-        """The `most` best matches that do not overlap, in the utterances that are `live`.
+    ) -> Iterator[Match]:
+        """Matches that do not overlap, best first, in the utterances that are `live`.
 
-        They start near one of the rows `starts`, or anywhere if that is None.
+        They start near one of the ascending rows `starts`, or anywhere if that is None. The
+        warping is done at once, but a match is traced back only when it is asked for.
         """
         chosen = np.arange(len(self.rows)) if starts is None else self._around(starts, len(query))
         owners = self.offsets.searchsorted(chosen, "right") - 1
         chosen, owners = chosen[live[owners]], owners[live[owners]]
         if not len(chosen):
-            return []
+            return iter(())
         begins = np.flatnonzero(
             (np.diff(chosen, prepend=-2) != 1) | (np.diff(owners, prepend=-1) != 0)
         )
-        scaled, rows = np.asarray(query / FRAME_SCALE, np.float32), self.rows[chosen]
+        scaled, rows = np.asarray(query / FRAME_SCALE, np.float32), self.rows.take(chosen, 0)
         totals = dtw.totals(scaled, rows.T.copy(), np.append(begins, len(rows)), device)
 
-        taken, found = np.zeros(len(rows), bool), list[Match]()
-        for end in dtw.peaks(totals, max(1, len(query) // 2)):
-            if len(found) == most:
-                break
-            begin = max(begins[begins.searchsorted(end, "right") - 1], end - 2 * len(query))
-            similarity, first = dtw.match_to_end(scaled @ rows[begin : end + 1].T)
-            if taken[begin + first : end + 1].mean() < 0.25:
-                taken[begin + first : end + 1] = True
-                span = chosen[[begin + first, end]] - self.offsets[owners[end]]
-                found.append(Match(similarity, int(owners[end]), int(span[0]), int(span[1]) + 1))
-        return found
+        def traced(ends: np.ndarray) -> Iterator[Match]:
+            taken = np.zeros(len(rows), bool)
+            for end in ends:
+                begin = max(begins[begins.searchsorted(end, "right") - 1], end - 2 * len(query))
+                similarity, first = dtw.match_to_end(scaled @ rows[begin : end + 1].T)
+                if taken[begin + first : end + 1].mean() < 0.25:
+                    taken[begin + first : end + 1] = True
+                    span = chosen[[begin + first, end]] - self.offsets[owners[end]]
+                    yield Match(similarity, int(owners[end]), int(span[0]), int(span[1]) + 1)
+
+        return traced(dtw.peaks(totals, max(1, len(query) // 2)))
 
     def _around(self, starts: np.ndarray, length: int) -> np.ndarray:
         margin = VOTE_FRAMES + length // 3
-        rows = np.unique(starts[:, None] + np.arange(-margin, length + margin))
+        steps = np.arange(length + 2 * margin)
+        before_next = steps < np.diff(starts, append=np.inf)[:, None]
+        rows = (starts[:, None] - margin + steps)[before_next]
         return np.asarray(rows[(rows >= 0) & (rows < len(self.rows))])

@@ -1,13 +1,16 @@
 """Finding where a query may be, by looking its short windows up in an inverted file of faiss."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from sslspeech.retrieval.dtw import unit_rows
+from sslspeech.runtime.threads import map_threads
 
 PARTS, PART_FRAMES, PART_COLUMNS = 3, 4, 32  # A window is the means of its parts, side by side.
 WINDOW_FRAMES = PARTS * PART_FRAMES
@@ -42,35 +45,37 @@ class WindowIndex:
     @classmethod
     def of(cls, rows: Sequence[np.ndarray], shards: range) -> "WindowIndex":
         """Cluster and index those shards' windows. A window's id is its row in all the shards."""
-        faiss, firsts = _faiss(), np.cumsum([0, *map(len, rows)])
+        firsts = np.cumsum([0, *map(len, rows)])
         lists = math.isqrt((firsts[shards.stop] - firsts[shards.start]) // HOP)
-        inverted = faiss.index_factory(
-            PARTS * PART_COLUMNS, f"IVF{lists},SQ4", faiss.METRIC_INNER_PRODUCT
-        )
-        inverted.cp.min_points_per_centroid = 1
         step = HOP * max(1, lists // TRAINING_WINDOWS_PER_LIST)
         sample = [windows_of(rows[i], np.arange(0, len(rows[i]), step)) for i in shards]
-        inverted.train(np.concatenate(sample))
-        for number in shards:
-            starts = np.arange(0, len(rows[number]), HOP)
-            inverted.add_with_ids(windows_of(rows[number], starts), firsts[number] + starts)
+        with _faiss() as faiss:
+            inverted = faiss.index_factory(
+                PARTS * PART_COLUMNS, f"IVF{lists},SQ4", faiss.METRIC_INNER_PRODUCT
+            )
+            inverted.cp.min_points_per_centroid = 1
+            inverted.train(np.concatenate(sample))
+            for number in shards:
+                starts = np.arange(0, len(rows[number]), HOP)
+                inverted.add_with_ids(windows_of(rows[number], starts), firsts[number] + starts)
         return cls(inverted, shards)
 
     @classmethod
     def read(cls, path: Path, shards: range) -> "WindowIndex":
         """Its lists are memory-mapped."""
-        faiss = _faiss()
-        flags = faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY
-        return cls(faiss.read_index(str(path), flags), shards)
+        with _faiss() as faiss:
+            flags = faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY
+            return cls(faiss.read_index(str(path), flags), shards)
 
     def serialized(self) -> bytes:
         """The content of a file for `read`."""
-        return bytes(_faiss().serialize_index(self._inverted))
+        with _faiss() as faiss:
+            return bytes(faiss.serialize_index(self._inverted))
 
     def neighbours(self, windows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """[windows, count] each: the cosines and the rows of the nearest, or -1 for none."""
-        _faiss()
-        return self._inverted.search(windows, count)
+        with _faiss():
+            return self._inverted.search(windows, count)
 
 
 def candidates(indexes: Sequence[WindowIndex], query: np.ndarray, count: int) -> np.ndarray:
@@ -81,8 +86,13 @@ def candidates(indexes: Sequence[WindowIndex], query: np.ndarray, count: int) ->
     places = np.arange(0, max(1, len(query) - WINDOW_FRAMES + 1), QUERY_HOP)
     places = places[:: -(-len(places) // MAX_QUERY_WINDOWS)]
     windows, wanted = windows_of(query, places), max(NEIGHBOURS, count // 2)
-    found = [index.neighbours(windows, wanted) for index in indexes]
-    cosines, rows = (np.concatenate(parts, 1) for parts in zip(*found, strict=True))
+
+    def nearest(some: np.ndarray) -> list[np.ndarray]:
+        found = [index.neighbours(some, wanted) for index in indexes]
+        return [np.concatenate(parts, 1) for parts in zip(*found, strict=True)]
+
+    shares = np.array_split(windows, min(len(windows), torch.get_num_threads()))
+    cosines, rows = map(np.concatenate, zip(*map_threads(nearest, shares), strict=True))
     bins = (rows - places[:, None]).clip(min=0) // VOTE_FRAMES
     weights = (cosines * (rows >= 0)).clip(min=0) ** 2
     # A vote counts in the next bin too, so that a match on the edge of two is not split.
@@ -107,9 +117,17 @@ def shards_to_index(indexed: Sequence[range], sizes: Sequence[int]) -> range:
     return range(first, len(sizes))
 
 
-def _faiss() -> Any:
-    """The library, set to use only the calling thread: its own would spin against torch's."""
+@contextmanager
+def _faiss() -> Iterator[Any]:
+    """The library, held to the calling thread: its own would spin against torch's.
+
+    The limit is lifted afterwards, because it binds torch too where the two share OpenMP.
+    """
     import faiss
 
+    threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(1)
-    return faiss
+    try:
+        yield faiss
+    finally:
+        faiss.omp_set_num_threads(threads)
