@@ -27,12 +27,13 @@ from sslspeech.data.corpus import Corpus
 from sslspeech.data.readers import read_speech
 from sslspeech.evaluation.detection import average_precision
 from sslspeech.retrieval import dtw
-from sslspeech.retrieval.encoder_index.model import CANDIDATES, EncoderIndex
+from sslspeech.retrieval.encoder_index.model import EncoderIndex
 from sslspeech.retrieval.encoder_index.shards import FrameShard
 from sslspeech.runtime.files import cache_folder
 from sslspeech.runtime.threads import map_threads, one_blas_thread
 
 RATE = 16000
+RANKED = 1000  # Hits that count toward the index's MAP. The scan ranks every utterance.
 LENGTHS = (102, 97, 105, 94, 108, 91, 111, 88, 114)  # Of the copies, in percent.
 DECIBELS_OVER_NOISE = (15, 30)
 QUERY_PHONES, QUERY_SECONDS, QUERY_UTTERANCES = 8, (0.45, 0.95), (4, 30)
@@ -114,7 +115,7 @@ def _measure(folder: Path, queries: Queries, device: torch.device) -> dict[str, 
         "seconds_to_encode_the_query": round(encoding, 4),
         "speedup": {"dtw": round(theirs / ours, 1)},
         "speedup_after_encoding": round((theirs - encoding) / (ours - encoding), 1),
-        "map": mean_precision(lambda path: [x.id for x in index.search(path, top=CANDIDATES)]),
+        "map": mean_precision(lambda path: [x.id for x in index.search(path, top=RANKED)]),
         "map_of_the_scan": mean_precision(scan),
     }
 

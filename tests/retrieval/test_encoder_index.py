@@ -226,7 +226,8 @@ def test_inverted_files_are_merged_as_the_index_grows(made, files, tmp_path, mon
         assert [x.name for x in tmp_path.glob("*/*.faiss")] == [f"shard-00000-to-0000{last}.faiss"]
     opened = sslspeech.load(tmp_path / "index")
     query = opened.embedding.of_cut(read_speech(files / "query.wav").utterances[0])
-    assert opened.ranked("", query, 3, 12) == index.ranked("", query, 3, None)
+    monkeypatch.setattr(index, "_inverted", [])  # So that it matches all the audio.
+    assert opened.ranked("", query, 3, 12) == index.ranked("", query, 3)
 
 
 def test_a_bootstrap_interval_draws_whole_groups():

@@ -34,7 +34,6 @@ log = logging.getLogger(__name__)
 
 WHISPER, DEPTHS = "openai/whisper-base", (1 / 2, 5 / 6)
 SIMILARITY_DIGITS = 5  # Matches that agree to so many are tied.
-CANDIDATES = 600
 
 
 class EncoderIndex(Catalog[FrameShard]):
@@ -98,7 +97,7 @@ class EncoderIndex(Catalog[FrameShard]):
         top: int = 10,
         combine: bool = False,
         like: str | None = None,
-        candidates: int = CANDIDATES,
+        candidates: int | None = None,
     ) -> list[Hit]:
         """The `top` hits of each query, best first, with times from the start of the recording.
 
@@ -108,10 +107,13 @@ class EncoderIndex(Catalog[FrameShard]):
             audio: A spoken query, or a folder or any corpus of them.
             combine: The spoken queries are all examples of one.
             like: `ID:START-END`, a stretch of an indexed recording to use as the query.
-            candidates: How many places are matched exactly, or `top` if that is more.
+            candidates: How many places are matched exactly, or `top` if that is more. By default
+                their number grows with the audio.
         """
-        if (audio is None) == (like is None) or min(top, candidates) < 1:
+        if (audio is None) == (like is None) or top < 1:
             raise InputError("a search takes either audio or like, and a top from 1")
+        if candidates is not None and candidates < 1:
+            raise InputError(f"candidates must be at least 1, not {candidates}")
         if like is not None:
             return self.ranked(like, self._stored_rows(like), top, candidates)
         corpus = read_speech(str(audio))
@@ -123,11 +125,12 @@ class EncoderIndex(Catalog[FrameShard]):
         ]
 
     def ranked(
-        self, name: str, query: np.ndarray, top: int, candidates: int | None = CANDIDATES
+        self, name: str, query: np.ndarray, top: int, candidates: int | None = None
     ) -> list[Hit]:
-        """The hits of a query's rows. Without `candidates`, all the audio is matched exactly."""
+        """The hits of a query's rows."""
         firsts = np.cumsum([0, *(len(shard.offsets) - 1 for shard in self._shards)])
-        starts = self._candidates(query, candidates and max(top, candidates))
+        hours = sum(len(shard.rows) for shard in self._shards) / FRAME_RATE / 3600
+        starts = self._candidates(query, max(top, candidates or windows.enough_candidates(hours)))
         device = self.embedding.front_end.encoder.device
 
         def matches(number: int) -> Iterator[tuple[Match, PieceLocation]]:
@@ -151,10 +154,10 @@ class EncoderIndex(Catalog[FrameShard]):
     def origin(self, name: str) -> float:
         return 0.0
 
-    def _candidates(self, query: np.ndarray, count: int | None) -> list[np.ndarray | None]:
+    def _candidates(self, query: np.ndarray, count: int) -> list[np.ndarray | None]:
         """For each shard, the rows near which to look; None is everywhere."""
         starts: list[np.ndarray | None] = [None] * len(self._shards)
-        if count and self._inverted:
+        if self._inverted:
             rows = windows.candidates(self._inverted, query, count)
             firsts = np.cumsum([0, *(len(shard.rows) for shard in self._shards)])
             reach = np.array([-VOTE_FRAMES, VOTE_FRAMES])  # A vote may fall just outside its shard.

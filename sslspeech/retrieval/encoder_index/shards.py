@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import torch
 
@@ -74,14 +75,14 @@ class FrameShard:
         begins = np.flatnonzero(
             (np.diff(chosen, prepend=-2) != 1) | (np.diff(owners, prepend=-1) != 0)
         )
-        scaled, rows = np.asarray(query / FRAME_SCALE, np.float32), self.rows.take(chosen, 0)
-        totals = dtw.totals(scaled, rows.T.copy(), np.append(begins, len(rows)), device)
+        scaled, columns = np.asarray(query / FRAME_SCALE, np.float32), _columns(self.rows, chosen)
+        totals = dtw.totals(scaled, columns, np.append(begins, len(chosen)), device)
 
         def traced(ends: np.ndarray) -> Iterator[Match]:
-            taken = np.zeros(len(rows), bool)
+            taken = np.zeros(len(chosen), bool)
             for end in ends:
                 begin = max(begins[begins.searchsorted(end, "right") - 1], end - 2 * len(query))
-                similarity, first = dtw.match_to_end(scaled @ rows[begin : end + 1].T)
+                similarity, first = dtw.match_to_end(scaled @ columns[:, begin : end + 1])
                 if taken[begin + first : end + 1].mean() < 0.25:
                     taken[begin + first : end + 1] = True
                     span = chosen[[begin + first, end]] - self.offsets[owners[end]]
@@ -95,3 +96,16 @@ class FrameShard:
         before_next = steps < np.diff(starts, append=np.inf)[:, None]
         rows = (starts[:, None] - margin + steps)[before_next]
         return np.asarray(rows[(rows >= 0) & (rows < len(self.rows))])
+
+
+@numba.njit(cache=True, nogil=True)
+def _columns(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """`rows[chosen].T`, contiguous. numpy takes several times as long to transpose bytes."""
+    columns = np.empty((rows.shape[1], len(chosen)), rows.dtype)
+    for first in range(0, len(chosen), dtw.TILE):
+        tile = rows[chosen[first : first + dtw.TILE]]
+        for d in range(len(columns)):
+            column = columns[d, first:]
+            for j in range(len(tile)):
+                column[j] = tile[j, d]
+    return columns

@@ -19,6 +19,7 @@ MAX_QUERY_WINDOWS = 24
 PROBES, NEIGHBOURS = 24, 200
 TRAINING_WINDOWS_PER_LIST = 40
 VOTE_FRAMES = 12
+MIN_CANDIDATES, CANDIDATES_IN_AN_HOUR = 600, 500
 MIN_ROWS = 15_000  # Fewer are scanned whole.
 
 
@@ -78,6 +79,11 @@ class WindowIndex:
             return self._inverted.search(windows, count)
 
 
+def enough_candidates(hours: float) -> int:
+    """More audio has more places that outvote a true match by chance."""
+    return max(MIN_CANDIDATES, round(CANDIDATES_IN_AN_HOUR * math.sqrt(hours)))
+
+
 def candidates(indexes: Sequence[WindowIndex], query: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` rows, near which a match may start.
 
@@ -98,7 +104,8 @@ def candidates(indexes: Sequence[WindowIndex], query: np.ndarray, count: int) ->
     # A vote counts in the next bin too, so that a match on the edge of two is not split.
     distinct, index = np.unique(np.stack([bins, bins + 1]), return_inverse=True)
     votes = np.bincount(index.ravel(), np.tile(weights.ravel(), 2))
-    return np.sort(distinct[np.argsort(-votes, kind="stable")[:count]]) * VOTE_FRAMES
+    best = np.flatnonzero(votes >= np.sort(votes)[-count:][0])
+    return np.sort(distinct[best[np.argsort(-votes[best], kind="stable")[:count]]]) * VOTE_FRAMES
 
 
 def shards_to_index(indexed: Sequence[range], sizes: Sequence[int]) -> range:
