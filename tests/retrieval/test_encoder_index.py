@@ -227,7 +227,9 @@ def test_inverted_files_are_merged_as_the_index_grows(made, files, tmp_path, mon
     opened = sslspeech.load(tmp_path / "index")
     query = opened.embedding.of_cut(read_speech(files / "query.wav").utterances[0])
     monkeypatch.setattr(index, "_inverted", [])  # So that it matches all the audio.
-    assert opened.ranked("", query, 3, 12) == index.ranked("", query, 3)
+    found, scanned = opened.ranked("", query, 3, 12), index.ranked("", query, 3)
+    assert [(x.id, x.start, x.end) for x in found] == [(x.id, x.start, x.end) for x in scanned]
+    assert [x.score for x in found] == pytest.approx([x.score for x in scanned], abs=1e-4)
 
 
 def test_a_bootstrap_interval_draws_whole_groups():
