@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 1 << 31
 GZIP_MARK = b"\x1f\x8b"
+# What a broken archive raises. zipfile's NotImplementedError is for an unknown compression.
 DAMAGE = (OSError, EOFError, ValueError, NotImplementedError, zlib.error, zipfile.BadZipFile)
 
 
