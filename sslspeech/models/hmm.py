@@ -14,6 +14,7 @@ from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.context import MAX_PHONES, PLACES, ContextTree
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import PhoneGraph
+from sslspeech.models.expansion_kernel import expand_rows
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.mixture_kernel import score_pdfs
 from sslspeech.models.mixtures import TiedMixtures
@@ -172,14 +173,18 @@ class HmmScorer:
     def _compiled(
         self, frames: Tensor, lengths: Tensor, pdfs: list[np.ndarray], transitions: Tensor
     ) -> Tensor:
-        expanded = self.scorer.expand(frames.flatten(0, 1)).view(*frames.shape[:2], -1).numpy()
-        scores = np.zeros((*frames.shape[:2], 2 * max(map(len, pdfs))), np.float32)
+        scores = np.empty((*frames.shape[:2], 2 * max(map(len, pdfs))), np.float32)
         model = (self.gaussians.view(-1).numpy(), self.weights.numpy(), *self.hmm.mixtures.layout)
         moves, ends = transitions.numpy(), lengths.tolist()
-        map_threads(
-            lambda b: score_pdfs(expanded[b, : ends[b]], *model, moves, pdfs[b], scores[b]),
-            range(len(pdfs)),
-        )
+        values, expansion = frames.contiguous().numpy(), self.scorer.expansion(frames[0])
+
+        def score(b: int) -> None:
+            expanded = np.zeros((ends[b], self.gaussians.shape[1]), np.float32)
+            expand_rows(values[b, : ends[b]], *expansion, expanded.ravel(), expanded.shape[1])
+            scores[b] = 0.0
+            score_pdfs(expanded, *model, moves, pdfs[b], scores[b])
+
+        map_threads(score, range(len(pdfs)))
         return torch.from_numpy(scores)
 
 

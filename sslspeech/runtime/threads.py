@@ -4,9 +4,10 @@ import importlib
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
 from typing import TypeVar
 
@@ -23,8 +24,28 @@ def map_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """Apply a function that spends its time outside the GIL, on torch's number of threads."""
     if (threads := torch.get_num_threads()) == 1:
         return list(map(function, items))
+    listed, results, errors = list(items), dict[int, R](), dict[int, Exception]()
+    # Neighbours often fill the same new page of memory, where they would wait for each other.
+    waiting = deque(sorted(range(len(listed)), key=lambda i: i % -(-len(listed) // threads)))
+
+    def work() -> None:
+        with suppress(IndexError):
+            while True:
+                index = waiting.popleft()
+                try:
+                    results[index] = function(listed[index])
+                except Exception as error:
+                    errors[index] = error
+
     with one_blas_thread():
-        return list(_pool(threads, os.getpid()).map(function, items))
+        try:
+            for worker in [_pool(threads, os.getpid()).submit(work) for _ in range(threads)]:
+                worker.result()
+        finally:
+            waiting.clear()
+    if errors:
+        raise errors[min(errors)]
+    return [results[index] for index in range(len(listed))]
 
 
 @contextmanager

@@ -27,6 +27,16 @@ def test_two_threads_give_the_model_of_one(name, tmp_path, corpus, plain_run):
     assert_same_model(tmp_path, plain_run(name), 1e-3 if "gradient" in name else 1e-5)
 
 
+@pytest.mark.parametrize("count", [0, 1, 2, 7])
+def test_results_keep_their_order(count):
+    assert map_threads(str, iter(range(count))) == list(map(str, range(count)))
+
+
+def test_the_error_is_that_of_the_first_item_that_fails():
+    with pytest.raises(IndexError, match="list index"):
+        map_threads(lambda x: [0, 1][x] if x < 3 else 1 / 0, range(6))
+
+
 def test_an_inverted_file_leaves_torch_its_threads():
     rows = np.random.default_rng(0).normal(size=(2000, windows.PART_COLUMNS))
     inverted = windows.WindowIndex.of([rows], range(1))

@@ -29,9 +29,10 @@ def forward_backward(
     if scores.device.type != "cpu":
         return FORWARD_BACKWARD.on(scores.device)(graphs, scores, lengths)
     values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
-    occupancy = np.zeros(values.shape, values.dtype)  # Unlike `zeros_like`, it touches no page.
+    occupancy = np.empty_like(values)
 
     def one(b: int) -> float:
+        occupancy[b] = 0.0  # By the thread that will use it, and not by one for all.
         frames, posteriors = values[b, : ends[b]], occupancy[b, : ends[b]]
         totals = (forward_backward_of_one(graphs[b], frames, posteriors, x) for x in _beams(beam))
         return next((total for total in totals if total > -math.inf), -math.inf)
