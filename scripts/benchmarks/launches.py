@@ -57,8 +57,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     speech = _an4()
     projection = Projection.deltas(speech.features.width, 2)
     hmm = HMM.random(len(speech.lang.phones), projection.dimension, 3, GAUSSIANS_PER_STATE)
-    speech.align_all(hmm, projection, None)
-    alignments, batches = dict(speech.alignments), list(speech.features)
+    batches = list(speech.features)
 
     def baum_welch(accumulator: HmmAccumulator, batch: SpeechBatch) -> None:
         batch = batch.to(hmm.device).projected(projection)
@@ -66,9 +65,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
 
     def viterbi(accumulator: HmmAccumulator, batch: SpeechBatch) -> None:
         batch = batch.to(hmm.device).projected(projection)
-        speech.align(accumulator.model, batch)
-        speech.alignments = dict(alignments)  # A kernel that is not run finds no path.
-        accumulator.add(batch.frames, speech.aligned(batch, hmm.tree))
+        accumulator.add(batch.frames, speech.align(accumulator.model, batch))
 
     with _gpu(device) as (gpu, simulation):
         accumulator = HmmAccumulator(HmmScorer(hmm.to(gpu)))

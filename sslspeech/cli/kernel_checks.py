@@ -22,6 +22,7 @@ from sslspeech.fsa import trellis
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Beams, Engine
 from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.fsa.lattice.arc_posteriors import LATTICE_SUMS
 from sslspeech.fsa.lattice.composition import PushedLattices
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.fsa.lattice_generation import LatticeGenerator
@@ -41,6 +42,7 @@ FUSED: tuple[fused.FusedOperation[Any, Any], ...] = (
     SCORING,
     trellis.FORWARD_BACKWARD,
     trellis.VITERBI,
+    LATTICE_SUMS,
     ACCUMULATION,
     WARPING,
 )

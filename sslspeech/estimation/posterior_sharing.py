@@ -43,19 +43,35 @@ class Posteriors(NamedTuple):
         accumulate, every cell stays, and the unlikely ones get a weight of zero.
         """
         values, (size, frames, width) = occupancy.flatten(), occupancy.shape
-        table = 2 * pdf_table(graphs).repeat_interleave(2, 1)
-        table = send(table + torch.arange(table.shape[1]) % 2, values.device)
+        own = (2 * pdf_table(graphs).numpy()[..., None] + np.arange(2)).reshape(size, -1)
+        table = send(own, values.device)
         if ACCUMULATION.is_fused_on(values.device):
             rows = torch.arange(size * frames, device=values.device).unsqueeze(1).expand(-1, width)
             labels = table.unsqueeze(1).expand(-1, frames, -1)
-            weights = torch.threshold(values.float(), MIN_POSTERIOR, 0.0)
-            return cls(rows.flatten(), labels.flatten(), weights)
+            return cls(rows.flatten(), labels.flatten(), values.float()).likely()
         if values.device.type == "cpu":
-            cells = torch.from_numpy(_likely_cells(values.numpy()))
-        else:
-            cells = torch.nonzero(values > MIN_POSTERIOR).squeeze(1)
+            return cls(*map(torch.from_numpy, _likely_cells(occupancy.numpy(), own)))
+        cells = torch.nonzero(values > MIN_POSTERIOR).squeeze(1)
         rows = cells // width
         return cls(rows, table[rows // frames, cells % width], values[cells].float())
+
+    @classmethod
+    def of_paths(cls, paths: Tensor, graphs: Sequence[HmmGraph]) -> "Posteriors":
+        """From the arc that each frame takes in its graph, [B, T]; -1 where it takes none."""
+        table = np.zeros((len(graphs), max(len(x.fsa.labels) for x in graphs)), np.int64)
+        for row, graph in zip(table, graphs, strict=True):
+            labels = graph.fsa.labels.clip(min=0)
+            row[: len(labels)] = 2 * graph.pdfs[labels >> 1] + (labels & 1)
+        labels_there = send(table, paths.device).gather(1, paths.clamp(min=0)).flatten()
+        rows = torch.arange(len(labels_there), device=paths.device)
+        return cls(rows, labels_there, (paths >= 0).flatten().float()).likely()
+
+    def likely(self) -> "Posteriors":
+        """Without the negligible ones. A GPU gives them a weight of zero, which needs no wait."""
+        if self.weights.device.type != "cpu":
+            return self._replace(weights=torch.threshold(self.weights, MIN_POSTERIOR, 0.0))
+        kept = self.weights > MIN_POSTERIOR
+        return Posteriors(*(x[kept] for x in self))
 
     def scaled(self, weights: Tensor, frames: int) -> "Posteriors":
         """Each utterance's times its own of `weights` [B], in a batch padded to `frames`."""
@@ -76,13 +92,16 @@ class Posteriors(NamedTuple):
         return Posteriors(*(send(tensor, device) for tensor in self))
 
 
-def _likely_cells(values: np.ndarray) -> np.ndarray:
-    """NumPy's search is several times as fast as torch's."""
+def _likely_cells(occupancy: np.ndarray, table: np.ndarray) -> list[np.ndarray]:
+    """Rows, labels and weights. NumPy is several times as fast as torch here."""
+    (_, frames, width), values = occupancy.shape, occupancy.ravel()
 
     def of_part(start: int) -> np.ndarray:
         return start + np.flatnonzero(values[start : start + SEARCHED_AT_ONCE] > MIN_POSTERIOR)
 
-    return np.concatenate(map_threads(of_part, range(0, len(values), SEARCHED_AT_ONCE)))
+    cells = np.concatenate(map_threads(of_part, range(0, len(values), SEARCHED_AT_ONCE)))
+    rows, columns = np.divmod(cells, width)
+    return [rows, table[rows // frames, columns], values[cells].astype(np.float32)]
 
 
 class GaussianPosteriors(NamedTuple):

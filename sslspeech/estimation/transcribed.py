@@ -25,6 +25,7 @@ from sslspeech.runtime.threads import map_threads
 
 ALIGNMENT_BEAM = 300.0  # In log-likelihood. An alignment that fails is retried with wider ones.
 CACHED_FRAMES = 2_000_000
+UNREAD_BATCHES = 64  # Best paths stay on a GPU for so many batches, since reading them is a wait.
 
 
 class Expectation(NamedTuple):
@@ -32,6 +33,15 @@ class Expectation(NamedTuple):
 
     posteriors: Posteriors
     log_likelihood: float | torch.Tensor
+
+
+class _BestPaths(NamedTuple):
+    """The arc at each frame of some utterances [B, T], or -1, in graphs of phones of `states`."""
+
+    names: list[str]
+    graphs: list[HmmGraph]
+    arcs: torch.Tensor
+    states: int
 
 
 class TranscribedSpeech:
@@ -51,6 +61,7 @@ class TranscribedSpeech:
         self._graphs = SpillingDict[HmmGraph]()
         self._labels: dict[str, tuple[bytes, ContextTree, np.ndarray]] = {}
         self._unshared: dict[str, bytes | None] = {}
+        self._unread: list[_BestPaths] = []
         self._cached_frames = 0
 
     @property
@@ -108,21 +119,20 @@ class TranscribedSpeech:
         """What the paths through a projected batch's graphs are scored by, [B, T, C]."""
         return model.label_scores(batch.frames, batch.lengths, graphs)
 
-    def align(self, model: HmmScorer, batch: SpeechBatch) -> None:
-        """Replace the alignments of a projected batch by its best paths. Then call `pool`."""
+    def align(self, model: HmmScorer, batch: SpeechBatch) -> Posteriors:
+        """The best paths of a projected batch. They are the alignments once `pool` is called."""
         tree = model.hmm.tree
         graphs = self.graphs(batch, tree)
         scores = self.label_scores(model, batch, graphs)
-        fsas, lengths = [graph.fsa for graph in graphs], batch.lengths
-        totals, paths = trellis.viterbi(fsas, scores, lengths, ALIGNMENT_BEAM)
-        found = zip(batch.utterances, graphs, paths.cpu().numpy(), lengths.tolist(), strict=True)
-        own = self.alignments.compressed
-        for (utterance, graph, path, length), total in zip(found, totals.tolist(), strict=True):
-            own.pop(utterance.id, None)
-            if total > -np.inf:
-                best = Alignment.of_path(graph, path[:length], tree.roots.shape[1])
-                self.alignments[utterance.id] = best
-            self._unshared[utterance.id] = own.get(utterance.id)
+        fsas, frames = [graph.fsa for graph in graphs], scores.shape[1]
+        totals, paths = trellis.viterbi(fsas, scores, batch.lengths, ALIGNMENT_BEAM)
+        padding = send(torch.arange(frames) >= batch.lengths[:, None], paths.device)
+        paths = paths.masked_fill(padding | (totals == -np.inf)[:, None], -1)
+        names = [utterance.id for utterance in batch.utterances]
+        self._unread.append(_BestPaths(names, graphs, paths, tree.roots.shape[1]))
+        if paths.device.type == "cpu" or len(self._unread) == UNREAD_BATCHES:
+            self._read_paths()
+        return Posteriors.of_paths(paths, graphs).scaled(self._weights_of(batch), frames)
 
     def align_all(self, hmm: HMM, projection: Projection, transforms: torch.Tensor | None) -> None:
         """Align every utterance."""
@@ -132,7 +142,8 @@ class TranscribedSpeech:
         self.pool()
 
     def pool(self) -> None:
-        """Give every rank the alignments that the others have made."""
+        """Take up the alignments that this rank and the others have made."""
+        self._read_paths()
         latest: dict[str, bytes | None] = dict(self.alignments.compressed)
         for own in ranks.all_gather(self._unshared):
             latest |= own
@@ -170,6 +181,19 @@ class TranscribedSpeech:
         weights = send(self._weights_of(batch), totals.device)
         posteriors = Posteriors.of_occupancy(occupancy, graphs).scaled(weights, scores.shape[1])
         return Expectation(posteriors, totals.nan_to_num(neginf=0.0) @ weights.double())
+
+    def _read_paths(self) -> None:
+        unread, self._unread, own = self._unread, [], self.alignments.compressed
+        if not unread:
+            return
+        joined = torch.cat([x.arcs.flatten() for x in unread]).cpu().numpy()
+        parts = np.split(joined, np.cumsum([x.arcs.numel() for x in unread])[:-1])
+        for (names, graphs, _, states), part in zip(unread, parts, strict=True):
+            for name, graph, path in zip(names, graphs, part.reshape(len(names), -1), strict=True):
+                own.pop(name, None)
+                if path[0] >= 0:
+                    self.alignments[name] = Alignment.of_path(graph, path[path >= 0], states)
+                self._unshared[name] = own.get(name)
 
     def _labels_of(self, name: str, tree: ContextTree) -> np.ndarray:
         cached, alignment = self._labels.get(name), self.alignments.compressed[name]

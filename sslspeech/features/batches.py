@@ -72,6 +72,8 @@ class SpeechBatch:
 class FeatureSet:
     """The usable utterances of a corpus. Iterate for batches of normalized static features.
 
+    One of several ranks keeps only the frames that it has used. It reads them at their first use.
+
     Args:
         corpus: Unreadable utterances are skipped, and recorded there.
         normalization: Per speaker: `mean`, `mean_variance`, `none`, or `speech`, which takes the
@@ -96,14 +98,12 @@ class FeatureSet:
     def __post_init__(self) -> None:
         if self.normalization not in NORMALIZATIONS:
             raise InputError(f"features.cmvn must be one of {', '.join(NORMALIZATIONS)}")
-        ordered, store = (
-            sorted(self.corpus.utterances, key=lambda u: u.id),
-            SpillingDict[np.ndarray](),
-        )
-        self._stores, self.lengths, self._checksum = [store], dict[str, int](), 0
+        ordered = sorted(self.corpus.utterances, key=lambda u: u.id)
+        self._stores, self._checksum = [SpillingDict[np.ndarray]()], 0
+        self.lengths: dict[str, int] = {}
+        self._unread: dict[str, Utterance] = {}
         moments: dict[str, np.ndarray] = {}
-        extracted = extract(ordered, self.front_end, self.warps, self.rooms, self.device)
-        for utterance, frames in zip(ordered, extracted, strict=True):
+        for utterance, frames in zip(ordered, self._extract(ordered), strict=True):
             if isinstance(frames, InputError):
                 self.corpus.skip(utterance.id, frames)
                 continue
@@ -111,12 +111,13 @@ class FeatureSet:
             if frames.shape[1] != self.width:
                 self.corpus.skip(utterance.id, f"{frames.shape[1]} features, not {self.width}")
                 continue
-            if self.normalization == "sliding":
-                window = round(SLIDING_SECONDS * self.front_end.frame_rate)
-                frames = frames - local_speech_mean(frames, self.front_end.loudness_column, window)
             moments[utterance.speaker] = moments.get(utterance.speaker, 0) + self._sums(frames)
-            store[utterance.id], self.lengths[utterance.id] = frames, len(frames)
+            self.lengths[utterance.id] = len(frames)
             self._checksum = zlib.crc32(np.ascontiguousarray(frames).data, self._checksum)
+            if ranks.world().size == 1:
+                self._stores[0][utterance.id] = frames
+            else:
+                self._unread[utterance.id] = utterance
         if not self.lengths:
             raise self.corpus.nothing_usable("audio")
 
@@ -177,7 +178,7 @@ class FeatureSet:
         )
         for name, bounds in edges.items():
             (whole,), pieces[name] = pieces[name], []
-            frames = self._statics(whole)
+            (frames,) = self._statics([whole])
             for number, (first, last) in enumerate(pairwise([0, *bounds, len(frames)]), 1):
                 start, end = (whole.start + x / self.front_end.frame_rate for x in (first, last))
                 piece = replace(whole, id=f"{name}, part {number}", start=start, end=end)
@@ -231,15 +232,30 @@ class FeatureSet:
 
     def batch(self, utterances: Sequence[Utterance]) -> SpeechBatch:
         """Any of the utterances, as one batch."""
-        statics = [torch.from_numpy(self._statics(utterance)) for utterance in utterances]
+        statics = [torch.from_numpy(frames) for frames in self._statics(utterances)]
         speakers = torch.tensor([self.speaker_index[u.speaker] for u in utterances])
         frames = (pad_sequence(statics, True) - self._mean[speakers, None]) * self._scale[
             speakers, None
         ]
         return SpeechBatch(utterances, frames, torch.tensor([len(x) for x in statics]), speakers)
 
-    def _statics(self, utterance: Utterance) -> np.ndarray:
-        return next(store[utterance.id] for store in self._stores if utterance.id in store)
+    def _extract(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray | InputError]:
+        for frames in extract(utterances, self.front_end, self.warps, self.rooms, self.device):
+            if self.normalization == "sliding" and not isinstance(frames, InputError):
+                window = round(SLIDING_SECONDS * self.front_end.frame_rate)
+                frames = frames - local_speech_mean(frames, self.front_end.loudness_column, window)
+            yield frames
+
+    def _statics(self, utterances: Sequence[Utterance]) -> list[np.ndarray]:
+        if unread := [self._unread[u.id] for u in utterances if u.id in self._unread]:
+            with ranks.alone():
+                found = list(self._extract(unread))
+            for utterance, frames in zip(unread, found, strict=True):
+                if isinstance(frames, InputError) or len(frames) != self.lengths[utterance.id]:
+                    raise InputError(f"{utterance.audio} was changed or removed during the run")
+                self._stores[-1][utterance.id] = frames
+                self._unread.pop(utterance.id, None)
+        return [next(x[u.id] for x in self._stores if u.id in x) for u in utterances]
 
     def _sums(self, frames: np.ndarray) -> np.ndarray:
         """[3, F]: the count, the sum and the sum of squares of the frames that normalize."""

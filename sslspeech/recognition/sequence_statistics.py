@@ -4,7 +4,7 @@ Paths are weighed as in decoding, by `acoustic / lm_weight + lm`. Log-probabilit
 back by `lm_weight`, so that the statistics are exactly their gradient, as for a classifier.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,17 +13,18 @@ import torch
 from torch import Tensor
 
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
-from sslspeech.estimation.posterior_sharing import MIN_POSTERIOR, Posteriors, gaussian_posteriors
+from sslspeech.estimation.posterior_sharing import Posteriors, gaussian_posteriors
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.estimation.transcribed import Expectation, TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.phone_graph import SILENCE_COST
-from sslspeech.fsa.lattice.state_lattice import StateLattice
+from sslspeech.fsa.lattice.state_lattice import StateLattice, cell_posteriors
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.recognition.decoder import Decoder
 from sslspeech.runtime import ranks
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.ragged import group_sum
 from sslspeech.runtime.spilling import SpillingDict
 from sslspeech.training.checkpoints import cached_items
@@ -41,12 +42,37 @@ class SequenceBatch(NamedTuple):
     lattices: Mapping[int, list[StateLattice]]
 
 
+class LatticeShare(NamedTuple):
+    """An accumulator's lattices, by utterance id.
+
+    Attributes:
+        own: Those of this rank's batches.
+        checksums: A number for each lattice of any rank.
+    """
+
+    own: Mapping[str, StateLattice]
+    checksums: Mapping[str, float]
+
+    @classmethod
+    def of(
+        cls, features: FeatureSet, lattices: Iterable[tuple[str, StateLattice]]
+    ) -> "LatticeShare":
+        """From a lattice for each of the utterances of `features`, or for none."""
+        names = {u.id for u in features.share().utterances}
+        own, checksums = SpillingDict[StateLattice](), {}
+        for name, lattice in lattices:
+            checksums[name] = lattice.fsa.scores.sum() + lattice.labels.sum()
+            if name in names:
+                own[name] = lattice
+        return cls(own, checksums)
+
+
 @dataclass(frozen=True)
 class SequenceData:
     """Speech to maximize an objective on. Iterate for this rank's batches.
 
     Attributes:
-        lattices: For each accumulator, by utterance id. A numerator's has one path.
+        lattices: For each accumulator. A numerator's has one path.
         weights: How much each utterance counts, where that is not 1.
         prior: A model whose pseudo-observations stand in for the speech that it was trained on.
     """
@@ -55,7 +81,7 @@ class SequenceData:
     projection: Projection
     transforms: Tensor | None
     lm_weight: float
-    lattices: tuple[Mapping[str, StateLattice], ...]
+    lattices: tuple[LatticeShare, ...]
     weights: Mapping[str, float]
     prior: HMM | None = None
 
@@ -83,11 +109,12 @@ class SequenceData:
         def path(name: str) -> tuple[np.ndarray, float]:
             return _reference(speech, name, denominator_decoder or decoder)
 
-        competing = _state_lattices(denominator_decoder, features.subset(labeled), transforms)
+        known, unknown = features.subset(labeled), features.subset(free)
+        competing = _state_lattices(denominator_decoder, known, transforms)
         lattices = (
-            SpillingDict((u.id, StateLattice.of_path(*path(u.id))) for u in labeled),
-            SpillingDict((name, lattice.including(*path(name))) for name, lattice in competing),
-            SpillingDict(_state_lattices(decoder, features.subset(free), transforms)),
+            LatticeShare.of(known, ((u.id, StateLattice.of_path(*path(u.id))) for u in labeled)),
+            LatticeShare.of(known, ((name, x.including(*path(name))) for name, x in competing)),
+            LatticeShare.of(unknown, _state_lattices(decoder, unknown, transforms)),
         )
         features, lm_weight = features.subset(labeled + free), decoder.options.lm_weight
         return cls(features, model.projection, transforms, lm_weight, lattices, speech.weights)
@@ -98,20 +125,18 @@ class SequenceData:
     def __iter__(self) -> Iterator[SequenceBatch]:
         for part, kinds in self._parts():
             for batch in part:
-                own = {k: [self.lattices[k][u.id] for u in batch.utterances] for k in kinds}
+                own = {k: [self.lattices[k].own[u.id] for u in batch.utterances] for k in kinds}
                 yield SequenceBatch(batch, own)
 
     def _parts(self) -> Iterator[tuple[FeatureSet, list[int]]]:
         for kinds in ([NUMERATOR, DENOMINATOR], [UNLABELED]):
-            named = self.lattices[kinds[0]]
+            named = self.lattices[kinds[0]].checksums
             part = self.features.subset([u for u in self.features.utterances if u.id in named])
-            yield part.share(), [kind for kind in kinds if self.lattices[kind]]
+            yield part.share(), [kind for kind in kinds if self.lattices[kind].checksums]
 
     def signature(self) -> list[object]:
         """Differs whenever a pass would."""
-        totals = [
-            [x.fsa.scores.sum() + x.labels.sum() for x in own.values()] for own in self.lattices
-        ]
+        totals = [list(share.checksums.values()) for share in self.lattices]
         speech = [self.features.signature(), self.projection, self.transforms, self.weights]
         return [*speech, self.lm_weight, totals, self.prior and self.prior.state_dict()]
 
@@ -126,23 +151,19 @@ class SequenceData:
         """The posteriors under `model` for each accumulator that the batch adds to."""
         frames = batch.speech.frames
         expanded = model.scorer.expand(frames.flatten(0, 1))
-        weights = [self.weights.get(u.id, 1.0) for u in batch.speech.utterances]
+        listed = [self.weights.get(u.id, 1.0) for u in batch.speech.utterances]
+        weights = send(np.array(listed, np.float64), frames.device)
         for kind, lattices in batch.lattices.items():
             rows = np.concatenate([b * frames.shape[1] + x.frames for b, x in enumerate(lattices)])
             labels = np.concatenate([lattice.labels for lattice in lattices])
             cells = Posteriors(
                 torch.tensor(rows).long(), torch.tensor(labels).long(), torch.ones(len(rows))
-            )
-            there = cells.to(frames.device)
-            scores = gaussian_posteriors(model, expanded, there, False).log_likelihoods
-            scores = (scores + model.transitions.flatten()[there.labels]).double().cpu()
-            ends = np.cumsum([len(lattice.labels) for lattice in lattices])
-            parts = np.split(scores.numpy() / self.lm_weight, ends)
-            totals, shares = zip(*map(StateLattice.posteriors, lattices, parts), strict=True)
-            found = torch.from_numpy(np.concatenate(shares)).float()
-            kept = Posteriors(*(x[found > MIN_POSTERIOR] for x in (*cells[:2], found)))
-            kept = kept.scaled(torch.tensor(weights), frames.shape[1])
-            yield kind, Expectation(kept, self.lm_weight * float(np.dot(totals, weights)))
+            ).to(frames.device)
+            scores = gaussian_posteriors(model, expanded, cells, False).log_likelihoods
+            scores = (scores + model.transitions.flatten()[cells.labels]).double()
+            totals, shares = cell_posteriors(lattices, scores / self.lm_weight)
+            kept = cells._replace(weights=shares.float()).likely().scaled(weights, frames.shape[1])
+            yield kind, Expectation(kept, self.lm_weight * (totals @ weights))
 
     def prior_statistics(self, hmm: HMM) -> tuple[Statistics, Tensor]:
         """The prior's frames, with their log-likelihood under `hmm`, and their weights' counts."""
@@ -172,19 +193,19 @@ class SequenceAccumulator:
     def __init__(self, hmm: HMM, data: SequenceData) -> None:
         self._model, self._data = HmmScorer(hmm), data
         self._sums = [HmmAccumulator(self._model) for _ in data.lattices]
-        self._totals = [0.0] * len(self._sums)
+        self._totals = hmm.stay_logits.new_zeros(len(self._sums))
 
     def add(self, batch: SequenceBatch) -> None:
         """Add a batch that is on the model's device."""
         for kind, (posteriors, total) in self._data.expectations(self._model, batch):
             self._sums[kind].add(batch.speech.frames, posteriors)
-            self._totals[kind] += float(total)
+            self._totals[kind] += total
 
     @torch.no_grad()
     def total(self) -> Accumulators:
         """Everything that the ranks have added. The prior's frames are part of the numerator."""
         parts = [accumulator.statistics() for accumulator in self._sums]
-        parts, totals = ranks.all_reduce((parts, parts[0].weights.new_tensor(self._totals)))
+        parts, totals = ranks.all_reduce((parts, self._totals))
         numerator, denominator, unlabeled = (
             replace(part.gaussians, log_likelihood=total)
             for part, total in zip(parts, totals.unbind(), strict=True)

@@ -40,6 +40,11 @@ def process_group(device: torch.device) -> AbstractContextManager[None]:
     return _as_part_of(World(distributed.get_rank(), distributed.get_world_size(), device))
 
 
+def alone() -> AbstractContextManager[None]:
+    """For work that only this rank does, and that must wait for no other."""
+    return _as_part_of(World(device=world().device))
+
+
 def share(items: Sequence[T]) -> Sequence[T]:
     """This rank's items. None is repeated to even the shares out, and a share may be empty."""
     return items[world().rank :: world().size]
@@ -67,7 +72,7 @@ def all_gather(value: T) -> list[T]:
 
 def map_over_ranks(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """`map` on every rank, though only one computes each result. So too for a user's error."""
-    rank, size, device = world()
+    rank, size, _ = world()
     if size == 1:
         yield from map(function, items)
         return
@@ -75,7 +80,7 @@ def map_over_ranks(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R
         turn, own = items[start : start + size], list[Any]()
         if rank < len(turn):
             try:
-                with _as_part_of(World(device=device)):
+                with alone():
                     own = [function(turn[rank])]
             except (InputError, OSError) as error:
                 own = [error]

@@ -19,7 +19,7 @@ KERNELS = {
     for name, value in vars(inspect.getmodule(operation.triton_form)).items()
     if isinstance(value, Kernel)
 }
-RECURRENCES = {"_sum_paths", "_best_paths", "_warp"}
+RECURRENCES = {"_sum_paths", "_best_paths", "_sum_states", "_warp"}
 
 
 @pytest.fixture(scope="module")

@@ -120,7 +120,7 @@ def test_state_lattices_sum_to_what_word_lattices_do(small):
                 [1] * batch.speech.lengths.sum(), abs=1e-3
             )
     lattices = [
-        x for u, x in model.decode(model.pipeline(corpus)) if u.id in data.lattices[UNLABELED]
+        x for u, x in model.decode(model.pipeline(corpus)) if u.id in data.lattices[UNLABELED].own
     ]
     assert max(lattice.entropy() for lattice in lattices) > 0.5
     assert totals[UNLABELED] == pytest.approx(60 * sum(x.total() for x in lattices), rel=1e-6)

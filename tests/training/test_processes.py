@@ -1,9 +1,11 @@
 """Several processes give what one does."""
 
 import json
+import shutil
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
@@ -14,18 +16,32 @@ import torch
 from kept_steps import index_arrays, kept_in
 from omegaconf import OmegaConf
 from running import ROOT, command, config
-from small_runs import ROWS, RUNS, arguments, assert_same_model, run_small, small_batches
+from small_runs import ROWS, RUNS, arguments, assert_same_model, listing, run_small, small_batches
 
 from sslspeech import InputError
 from sslspeech.cli import experiments as running_a_study
 from sslspeech.cli.process_check import exchange_fault
+from sslspeech.data.readers import read_speech
 from sslspeech.estimation.ascent import fit
 from sslspeech.estimation.objectives import Objective
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.mfcc import MFCC
+from sslspeech.fsa.lattice.state_lattice import StateLattice
+from sslspeech.recognition.sequence_statistics import LatticeShare
 from sslspeech.runtime import ranks
 from sslspeech.training import processes
 from sslspeech.training.processes import in_processes
 
 TRAIN = ("train.py", f"+experiment={ROWS[0]}", *RUNS["reestimation"][1:])
+
+
+def what_is_kept(corpus):
+    """The ids of the frames and of the lattices that this rank holds after a pass."""
+    features = FeatureSet(read_speech(corpus), MFCC())
+    used = [u.id for batch in features.share() for u in batch.utterances]
+    path = StateLattice.of_path(np.zeros(3, int), 0.0)
+    lattices = LatticeShare.of(features, ((u.id, path) for u in features.utterances))
+    return [sorted(x) for x in (used, features._stores[0], lattices.own)]
 
 
 def as_a_rank(runs, indexed, folder):
@@ -46,6 +62,7 @@ def as_a_rank(runs, indexed, folder):
     seen["reductions per pass"] = reduce.call_count / (steps + 1)
     (folder / f"{rank}.json").write_text(json.dumps(seen))
     with small_batches():
+        (folder / f"kept {rank}.json").write_text(json.dumps(what_is_kept(indexed[1])))
         for name, settings in runs.items():
             running_a_study._run(settings, folder / name, [])
         with kept_in(folder / "checkpoints"):
@@ -69,6 +86,24 @@ def test_what_ranks_share(by_two):
     first, second = (json.loads((by_two / f"{rank}.json").read_text()) for rank in range(2))
     assert (first.pop("share"), second.pop("share")) == ([1, 3], [2])
     assert first == second == {"each": list("01234"), "total": 3, "reductions per pass": 1}
+
+
+def test_a_rank_holds_only_its_own_frames_and_lattices(by_two, corpus):
+    first, second = (json.loads((by_two / f"kept {rank}.json").read_text()) for rank in range(2))
+    for used, frames, lattices in (first, second):
+        assert [] != used == frames == lattices
+    assert sorted(first[0] + second[0]) == sorted(u.id for u in read_speech(corpus).utterances)
+
+
+def test_a_rank_names_a_recording_that_is_gone_when_it_is_first_used(corpus, tmp_path):
+    spoken = read_speech(corpus).utterances[0]
+    copy = replace(spoken, audio=Path(shutil.copy(spoken.audio, tmp_path / "gone.wav")))
+    own = read_speech(listing(tmp_path / "own.csv", [copy]))
+    with patch("sslspeech.features.batches.ranks", world=lambda: ranks.World(size=2)):
+        features = FeatureSet(own, MFCC())
+    copy.audio.unlink()
+    with pytest.raises(InputError, match=r"gone\.wav was changed or removed"):
+        list(features)
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -1,12 +1,16 @@
 """Lattices that keep each frame's HMM state, so that a changed model can score them again."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
-from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
+from sslspeech.fsa.lattice.arc_posteriors import arc_posteriors
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.packing import record
+from sslspeech.runtime.ragged import group_sum
 
 
 @record("StateLattice")
@@ -54,10 +58,22 @@ class StateLattice:
             np.concatenate([labels, self.labels[self.cells]]),
         )
 
-    def posteriors(self, scores: np.ndarray) -> tuple[float, np.ndarray]:
-        """Given each cell's score: the log of the sum over paths, and each cell's posterior."""
-        fsa = self.fsa
-        totals = fsa.scores + np.bincount(self.owners, scores[self.cells], len(fsa.scores))
-        ((forward, backward),) = BuiltinEngine().state_scores([replace(fsa, scores=totals)], True)
-        arcs = np.exp(forward[fsa.sources] + totals + backward[fsa.targets] - forward[-1])
-        return float(forward[-1]), np.bincount(self.cells, arcs[self.owners], len(self.labels))
+
+def cell_posteriors(lattices: Sequence[StateLattice], scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Each lattice's log-sum over paths, and each cell's posterior, on the device of `scores`.
+
+    Those are the cells' scores in float64, one lattice after another.
+    """
+    arcs = np.cumsum([0, *(len(x.fsa.scores) for x in lattices)])
+    firsts = np.cumsum([0, *(len(x.labels) for x in lattices)])
+    owners, cells, fixed = (
+        send(np.concatenate(parts), scores.device)
+        for parts in (
+            [x.owners.astype(np.int64) + arcs[b] for b, x in enumerate(lattices)],
+            [x.cells.astype(np.int64) + firsts[b] for b, x in enumerate(lattices)],
+            [x.fsa.scores for x in lattices],
+        )
+    )
+    along_arcs = fixed + group_sum(scores[cells], owners, len(fixed))
+    totals, posteriors = arc_posteriors([x.fsa for x in lattices], along_arcs)
+    return totals, group_sum(posteriors[owners], cells, len(scores))

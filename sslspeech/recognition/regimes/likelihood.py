@@ -125,9 +125,9 @@ class HmmTraining(PassRegime):
         if self._summing:
             posteriors, total = self.speech.expected(model, batch)
             self._total += total
+        elif self._realigning:
+            posteriors = self.speech.align(model, batch)
         else:
-            if self._realigning:
-                self.speech.align(model, batch)
             posteriors = self.speech.aligned(batch, self.hmm.tree)
         self._accumulator.add(batch.frames, posteriors)
 

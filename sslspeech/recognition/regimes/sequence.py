@@ -125,7 +125,7 @@ class SequenceGradientAscent(SequenceRegime):
         frames = batch.speech.frames.flatten(0, 1)
         with exact_products(self.device):
             for kind, (posteriors, _) in self.data.expectations(self._scorer, batch):
-                for rows, labels, weights in posteriors.to(self.device).blocks(self.hmm):
+                for rows, labels, weights in posteriors.blocks(self.hmm):
                     scores = self.hmm.mixtures.paired(frames[rows], labels // 2)
                     self.manual_backward(-signs[kind] * (scores @ weights))
 
