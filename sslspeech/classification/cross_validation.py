@@ -1,5 +1,6 @@
 """Scoring a choice of settings on labeled rows that its training did not see."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,12 +11,15 @@ from sslspeech.estimation.ascent import Fitter
 from sslspeech.estimation.initialization import Structure, initialize
 from sslspeech.estimation.objectives import Objective
 from sslspeech.models.gmm import GMMBank
+from sslspeech.runtime.threads import one_thread
 
 FOLDS = 5
 # Cross-validation stops at the fold that brings this many rows; more would only cost time.
 ENOUGH_HELD_OUT = 1500
 # Trials see at most this many unlabeled rows, with α raised to keep their total weight.
 MAX_UNLABELED = 20_000
+# Below so many rows times features times classes, a trial's operations are too small for threads.
+WORTH_THREADS = 2_000_000
 TEMPERATURES = tuple(2 ** (step / 4) for step in range(-4, 33))
 
 
@@ -53,6 +57,8 @@ class Validator:
         self._folds = (
             [(data, data.development)] if data.development else _stratified_folds(data, generator)
         )
+        values = data.labeled.features.numel() + data.unlabeled.numel()
+        self._threads = one_thread if values * data.classes < WORTH_THREADS else nullcontext
 
     @property
     def is_possible(self) -> bool:
@@ -67,19 +73,22 @@ class Validator:
     def run(self, structure: Structure, objective: Objective) -> Trial:
         """Train and score, unless these settings were tried before."""
         if (structure, objective) not in self.trials:
-            if structure not in self._starts:
-                starts = [initialize(fold, structure, self.seed) for fold, _ in self._folds]
-                self._starts = {structure: starts}
-            scaled = objective.with_alpha(objective.alpha * self._alpha_scale)
-            scores = []
-            for start, (fold, rows) in zip(self._starts[structure], self._folds, strict=True):
-                unlabeled = fold.unlabeled if objective.alpha else fold.unlabeled[:0]
-                needed = TrainingSet(fold.classes, fold.labeled, unlabeled, targets=rows.features)
-                bank = self.fitter(start, scaled, needed).bank
-                scores.append(bank.log_posteriors(rows.features).cpu())
-            figures = _score(torch.cat(scores), self.held_out_labels)
+            with self._threads():
+                figures = _score(self._log_posteriors(structure, objective), self.held_out_labels)
             self.trials[structure, objective] = Trial(structure, objective, *figures)
         return self.trials[structure, objective]
+
+    def _log_posteriors(self, structure: Structure, objective: Objective) -> Tensor:
+        if structure not in self._starts:
+            starts = [initialize(fold, structure, self.seed) for fold, _ in self._folds]
+            self._starts = {structure: starts}
+        scaled, scores = objective.with_alpha(objective.alpha * self._alpha_scale), []
+        for start, (fold, rows) in zip(self._starts[structure], self._folds, strict=True):
+            unlabeled = fold.unlabeled if objective.alpha else fold.unlabeled[:0]
+            needed = TrainingSet(fold.classes, fold.labeled, unlabeled, targets=rows.features)
+            bank = self.fitter(start, scaled, needed).bank
+            scores.append(bank.log_posteriors(rows.features).cpu())
+        return torch.cat(scores)
 
 
 def _stratified_folds(

@@ -49,6 +49,17 @@ def map_threads(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
 
 
 @contextmanager
+def one_thread() -> Iterator[None]:
+    """For a long series of small operations, which more threads would only slow down."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
 def one_blas_thread() -> Iterator[None]:
     """BLAS's own threads would spin against the pool's. Only the outermost caller limits them."""
     if not _LIMITING.acquire(blocking=False):

@@ -1,5 +1,6 @@
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,12 +11,14 @@ from sslspeech import InputError
 from sslspeech.classification.critical_alpha import find_critical_alpha
 from sslspeech.classification.cross_validation import Validator
 from sslspeech.classification.recipe import ClassifierRecipe
+from sslspeech.classification.structure_search import StructureSearch
 from sslspeech.classification.tuning import train
 from sslspeech.data.corpora.waveform import generate_waveform
 from sslspeech.data.tables.rows import LabeledRows, TrainingSet
 from sslspeech.estimation import ascent
 from sslspeech.estimation.initialization import Structure, initialize
 from sslspeech.estimation.objectives import Objective
+from sslspeech.models.covariance import Covariance
 
 FIT = partial(ascent.fit, iterations=8)
 WAVEFORM = generate_waveform(5000, seed=1)
@@ -64,6 +67,21 @@ def test_structure_search_finds_that_waveforms_means_have_low_rank():
     assert trained(
         WAVEFORM_SET, model, name="generative", alpha=0.1
     ).structure.constraints.rank in (2, 3)
+
+
+def test_a_covariance_type_that_is_far_behind_is_given_up():
+    def run(structure, probe):
+        tried.append(structure)
+        return SimpleNamespace(brier=0.2 if structure.covariance is Covariance.FULL else 0.1)
+
+    tried, data = [], training_set()
+    validator = SimpleNamespace(data=data, run=run)
+    StructureSearch(Structure(), {"covariance", "shrinkage"}, validator, [Objective("mle")]).run()
+    shrinkages = {
+        kind: len({x.constraints.shrinkage for x in tried if x.covariance is kind})
+        for kind in (Covariance.TIED, Covariance.FULL)
+    }
+    assert shrinkages == {Covariance.TIED: 3, Covariance.FULL: 1}
 
 
 def test_trials_never_train_on_the_rows_they_score():
