@@ -154,6 +154,13 @@ def test_frames_are_cached_by_encoder_and_audio(tiny, speech, tmp_path):
     assert not np.allclose(next(EncoderFrontEnd(tiny)([utterance])), first)
 
 
+def test_a_transformers_that_refuses_this_torch_is_named_with_the_remedy(tmp_path, monkeypatch):
+    save_tiny_encoder(tmp_path)
+    monkeypatch.setattr("transformers.is_torch_available", lambda: False)
+    with pytest.raises(InputError, match=r"pip install 'transformers<5'$"):
+        load_encoder(str(tmp_path))
+
+
 def test_bad_audio_costs_only_its_own_utterance(tiny, speech, tmp_path):
     (tmp_path / "broken.wav").write_bytes(b"RIFF")
     broken = Utterance("broken", tmp_path / "broken.wav", "speaker")

@@ -29,6 +29,11 @@ def _transformers() -> Iterator[Any]:
     """The library, without its report on the layers that are left out on purpose."""
     import transformers
 
+    if not transformers.is_torch_available():  # It does not tell pip which torch it needs.
+        raise InputError(
+            f"transformers {transformers.__version__} does not work with torch {torch.__version__}"
+            "; install a newer torch, or keep yours with: pip install 'transformers<5'"
+        )
     logging = transformers.logging
     verbosity, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
