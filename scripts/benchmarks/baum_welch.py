@@ -21,6 +21,7 @@ from sslspeech.fsa.graphs.context import PLACES
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import PhoneGraph
 from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.runtime.threads import one_thread
 
 UTTERANCES, FRAMES, DIMENSION, PHONES, STATES = 100, 500, 39, 48, 3
 PDFS, BATCH, STAY = PHONES * STATES, 25, 0.65
@@ -61,14 +62,8 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     def hmmlearn() -> torch.Tensor:
         return torch.tensor(deepcopy(peer).fit(samples, [FRAMES] * UTTERANCES).means_)
 
-    seconds = median_seconds({"sslspeech": ours}, repeats)
-    threads, scaling = torch.get_num_threads(), {}
-    if threads > 1:
-        torch.set_num_threads(1)
-        alone = median_seconds({"one thread": ours}, repeats)["one thread"]
-        torch.set_num_threads(threads)
-        scaling = {"speedup_over_one_thread": round(alone / seconds["sslspeech"], 2)}
-    seconds |= median_seconds({"hmmlearn": hmmlearn}, min(repeats, 2))
+    calls = {"sslspeech": ours, "sslspeech, one thread": one_thread()(ours), "hmmlearn": hmmlearn}
+    seconds = median_seconds(calls, repeats)
     python = sys.executable if find_spec("k2") else K2_PYTHON
     if Path(python).exists():
         seconds["k2"] = _time_k2(python, peer, samples)
@@ -76,11 +71,11 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         print("k2 is not timed: run scripts/k2_environment.sh first")
     for name, value in seconds.items():
         print(f"{name:32}{value:8.3f} s")
-    own = seconds.pop("sslspeech")
+    own, alone = seconds.pop("sslspeech"), seconds.pop("sslspeech, one thread")
     return {
         "seconds": round(own, 4),
         "speedup": {name: round(value / own, 2) for name, value in seconds.items()},
-        **scaling,
+        "speedup_over_one_thread": round(alone / own, 2),
         # Not zero: hmmlearn may end an utterance within a phone, and sslspeech may not.
         "median_difference_in_means": float((ours() - hmmlearn()).abs().median()),
     }

@@ -14,13 +14,13 @@ clock: Callable[[], float] = time.perf_counter
 
 
 def median_seconds(calls: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
-    """The median time of each call, after a warm-up."""
-    medians = {}
-    for name, call in calls.items():
-        time.sleep(0.3)  # Lets the last library's threads stop spinning.
-        times = timeit.repeat(call, timer=clock, number=1, repeat=repeats + 1)
-        medians[name] = statistics.median(times[1:])
-    return medians
+    """The median time of each call, after a warm-up. They take turns, to share any busy spell."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(repeats + 1):
+        for name, call in calls.items():
+            time.sleep(0.3)  # Lets the last library's threads stop spinning.
+            times[name].append(timeit.timeit(call, timer=clock, number=1))
+    return {name: statistics.median(own[1:]) for name, own in times.items()}
 
 
 def median_ratio(long: Callable[[], object], short: Callable[[], object], repeats: int) -> float:
