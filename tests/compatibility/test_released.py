@@ -11,7 +11,7 @@ import re
 import shutil
 import subprocess
 import sys
-import tarfile
+import zipfile
 from pathlib import Path
 from unittest.mock import patch
 
@@ -44,11 +44,12 @@ def release(request):
     if not (folder / "train.py").exists():
         if not shutil.which("git"):
             pytest.skip("needs git")
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+        command = ["git", "archive", "--format=zip", RELEASE]
+        archive = subprocess.run(command, cwd=ROOT, capture_output=True)
         if archive.returncode:
             pytest.skip(f"needs commit {RELEASE} in the project's history")
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
+        with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder)
     return folder
 
 
