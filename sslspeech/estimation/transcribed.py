@@ -32,7 +32,7 @@ class Expectation(NamedTuple):
     """A batch's posteriors, and the log-likelihood of the paths that gave them."""
 
     posteriors: Posteriors
-    log_likelihood: float | torch.Tensor
+    log_likelihood: torch.Tensor
 
 
 class _BestPaths(NamedTuple):
