@@ -18,6 +18,7 @@ from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.recognition.decoder import MAX_SCORES
 from sslspeech.recognition.model import Recognizer
 from sslspeech.retrieval.dtw import unit_rows
+from sslspeech.runtime.threads import one_blas_thread
 
 LONGEST_PIECE = 15.0  # Seconds. A piece gives at most one hit, and a query is one piece.
 FRAME_STEP = 2  # A frame for rescoring is the mean of so many.
@@ -102,6 +103,7 @@ class IndexDecoder:
             for first, second, length in zip(*halves, batch.lengths.tolist(), strict=True):
                 yield self._rows(first[:length], second[:length], FRAME_STEP)
 
+    @one_blas_thread()  # Its threads would spin against torch's, which run between the calls.
     def _rows(self, frames: np.ndarray, roots: np.ndarray, step: int) -> np.ndarray:
         """A row for every `step` frames. One half is the projected frame, which serves within a
         speaker. The other half is its state posteriors, which carry over to other speakers."""
