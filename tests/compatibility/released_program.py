@@ -1,7 +1,7 @@
 """A user's program, written against a release. It runs in the folder that holds its files.
 
-    python released_program.py store           trains and stores each kind of thing
-    python released_program.py use PYTHON_MD   opens them, and writes all results to used.json
+    python released_program.py store RELEASE           trains and stores each kind of thing
+    python released_program.py use RELEASE PYTHON_MD   opens them, and writes used.json
 
 `use` touches only what the release made public, so any later release must be able to run it.
 """
@@ -9,6 +9,7 @@
 import ast
 import contextlib
 import dataclasses
+import importlib
 import inspect
 import io
 import json
@@ -24,6 +25,7 @@ import torch
 import sslspeech
 from sslspeech.cli.main import main
 
+FIRST, SECOND = "4a402f1", "119bc76"
 SMALL = "trainer.max_epochs=2 model.dimension=16 model.splice=1 model.size=0.3"
 WEIGHTS = "decoding.lm_weight=14 decoding.word_bonus=0"
 RUNS = {
@@ -40,6 +42,12 @@ RUNS = {
     "multi": f"+experiment=multilingual data.corpora={{en:corpus}} {SMALL}",
     "phones": "+experiment=classify data.path=segmented data.tier=phones model=gmm "
     "model.components=1 objective=mle",
+}
+# What the second release added. The folder `openai/whisper-base` holds a tiny encoder.
+LATER_RUNS = {
+    "encoded": f"+experiment=recognize data.path=corpus {SMALL} features=whisper "
+    "model.stages=[mono,lda] model.network=true data.text=sentences.txt decoding.lm_order=4 "
+    "decoding.beam=8 decoding.lattice_beam=3",
 }
 SEARCH = "--device cpu --engine builtin"
 READING = "--encoding utf-8 --tier words --channel 0 --allow-pipes"
@@ -59,6 +67,31 @@ COMMANDS = [
     "search my_index --phones bɹɛd",
     f"validate corpus --lexicon lexicon.txt {READING}",
 ]
+LATER_COMMANDS = [
+    f"transcribe runs/encoded recordings --out-dir drafts --format srt {SEARCH}",
+    "transcribe runs/encoded recordings --format ctm",
+    "align runs/encoded corpus/m2 subtitles --format vtt --lexicon lexicon.txt --exact",
+    "align runs/encoded corpus/f1 paused --pause-label sil --report alignments.html",
+    "select runs/encoded archive --to-transcribe 0.1",
+    "search frame_index --audio word.wav --top 3 --textgrids hits",
+    "index whisper more_recordings frame_index --device cpu",
+    "search frame_index --audio more_recordings --combine --elan elan_hits",
+    "search encoded_index --text we",
+    "search encoded_index --audio word.wav --top 3",
+    "validate corpus --letters :",
+]
+WRITTEN = (
+    *("aligned/*", "tokens/*", "textgrids/*", "own.arpa"),
+    *("drafts/*", "subtitles/*", "paused/*", "hits/*"),
+)
+
+
+def runs_of(release):
+    return RUNS if release == FIRST else RUNS | LATER_RUNS
+
+
+def commands_of(release):
+    return COMMANDS if release == FIRST else COMMANDS + LATER_COMMANDS
 
 
 def command(line):
@@ -71,15 +104,15 @@ def train(name, folder, more=""):
     from hydra.core.global_hydra import GlobalHydra
 
     GlobalHydra.instance().clear()
-    command(f"train {RUNS[name]} trainer.accelerator=cpu output_dir={folder} {more}")
+    command(f"train {(RUNS | LATER_RUNS)[name]} trainer.accelerator=cpu output_dir={folder} {more}")
 
 
-def store():
+def store(release):
     """Only the release runs this, so it may reach inside to stop a run where a kill could."""
-    from sslspeech.experiments.run_folder import RunFolder
-
     from sslspeech.training.checkpoints import Checkpoints
 
+    package = "experiments" if release == FIRST else "training"
+    RunFolder = importlib.import_module(f"sslspeech.{package}.run_folder").RunFolder
     finish, save = RunFolder.finish, Checkpoints.save
 
     def keep_checkpoints(folder, *results):
@@ -91,7 +124,7 @@ def store():
         raise KeyboardInterrupt
 
     with patch.object(RunFolder, "finish", keep_checkpoints):
-        for name in RUNS:
+        for name in runs_of(release):
             train(name, f"runs/{name}")
             if name == "asr":
                 segment_phones()
@@ -104,6 +137,9 @@ def store():
     sslspeech.load("runs/multi").index("archive", "my_index")
     sslspeech.load("runs/units").index("archive", "unit_index")
     sslspeech.SemiSupervisedGMM(alpha=0.1).fit(*rows_and_labels()).save("runs/estimator")
+    if release != FIRST:
+        sslspeech.load("runs/encoded").index("archive", "encoded_index")
+        sslspeech.EncoderIndex.create("archive", "frame_index")
 
 
 def segment_phones():
@@ -127,6 +163,8 @@ def plain(value):
         return {name: plain(getattr(value, name)) for name in arcs}
     if type(value).__name__ in sslspeech.__all__:
         return type(value).__name__
+    if isinstance(value, Path):
+        return value.name
     if dataclasses.is_dataclass(value):
         return plain(vars(value))
     if isinstance(value, dict) or hasattr(value, "_asdict"):
@@ -204,16 +242,19 @@ def flags():
     return found
 
 
-def use(manual):
+def use(release, manual):
     results = {"package": sslspeech.__file__, "configs": configs(), "flags": flags()}
-    results |= {"signatures": signatures(manual), "commands": {x: command(x) for x in COMMANDS}}
-    # The release's α of 1 made most picks at zero gain. All else about selection is as it was.
-    with contextlib.suppress(ImportError, AttributeError):
-        patch("sslspeech.self_training.collective._scaled_alpha", return_value=1.0).start()
+    results["signatures"] = signatures(manual)
+    here = str(Path.cwd())
+    results["commands"] = {x: command(x).replace(here, ".") for x in commands_of(release)}
+    if release == FIRST:
+        # Its α of 1 made most picks at zero gain. All else about selection is as it was.
+        with contextlib.suppress(ImportError, AttributeError):
+            patch("sslspeech.self_training.collective._scaled_alpha", return_value=1.0).start()
     results["manual"] = run_manual(manual)
     results["files"] = {
         str(path): path.read_text("utf-8")
-        for pattern in ("aligned/*", "tokens/*", "textgrids/*", "own.arpa")
+        for pattern in WRITTEN
         for path in sorted(Path().glob(pattern))
     }
     estimated = sslspeech.load("runs/estimator").predict_proba(rows_and_labels()[0])

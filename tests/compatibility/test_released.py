@@ -1,6 +1,6 @@
 """What was written against a release still runs, and what was stored with it still opens.
 
-The release is unpacked from the project's history. It stores each kind of model, two indexes and
+Each release is unpacked from the project's history. It stores each kind of model and of index, and
 the checkpoints of each run. One program then uses them under that release, and under today's code.
 """
 
@@ -20,34 +20,41 @@ import released_program
 import safetensors.torch
 import soundfile
 import torch
+from released_program import FIRST, SECOND
 from running import ROOT
+from tiny_encoders import save_tiny_encoder
 
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
 from sslspeech.recognition import sequence_statistics
+from sslspeech.training.checkpoints import Checkpoints
 
 TIER = re.compile(r"\n +item \[\d+\]:")
-RELEASE = "4a402f1"
 # Defaults that were changed on purpose. A run that began with the old ones keeps them.
 CHANGED = re.compile(
-    r"configs / (experiment/(self_train|\w+_selection|an4_gender)|selection/\w+|study/\w+)"
+    rf"{FIRST} configs / (experiment/(self_train|\w+_selection|an4_gender)|selection/\w+|study/\w+)"
     r" / (selection / (method|rounds|alpha)|study / methods|decoding / lm_order)"
-    r"|configs / (experiment/accommodate|study/accommodation) / study / added"
+    rf"|{FIRST} configs / (experiment/accommodate|study/accommodation) / study / added"
 )
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="module", params=[FIRST, SECOND])
 def release(request):
-    """Its source. That stays in pytest's cache, so that its kernels are compiled only once."""
-    folder = request.config.cache.mkdir(f"release-{RELEASE}")
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def released_source(request, release):
+    """The source stays in pytest's cache, so that its kernels are compiled only once."""
+    folder = request.config.cache.mkdir(f"release-{release}")
     if not (folder / "train.py").exists():
         if not shutil.which("git"):
             pytest.skip("needs git")
-        command = ["git", "archive", "--format=zip", RELEASE]
+        command = ["git", "archive", "--format=zip", release]
         archive = subprocess.run(command, cwd=ROOT, capture_output=True)
         if archive.returncode:
-            pytest.skip(f"needs commit {RELEASE} in the project's history")
+            pytest.skip(f"needs commit {release} in the project's history")
         with zipfile.ZipFile(io.BytesIO(archive.stdout)) as files:
             files.extractall(folder)
     return folder
@@ -78,6 +85,8 @@ def write_user_files(folder):
     for utterance in training:
         (folder / f"{places[utterance]}.txt").write_text(utterance.text)
     (folder / "labels.csv").write_text("".join(f"{u.id},{u.label}\n" for u in training))
+    (folder / "sentences.txt").write_text("".join(f"{u.text}\n" for u in spoken[18:24]))
+    save_tiny_encoder(folder / "openai" / "whisper-base")
     shutil.copy(table.with_name("lexicon.txt"), folder)
     soundfile.write(folder / "word.wav", *soundfile.read(spoken[8].audio, start=3000, stop=15000))
 
@@ -90,20 +99,20 @@ def write_user_files(folder):
 
 
 @pytest.fixture(scope="module")
-def stored(release, tmp_path_factory):
+def stored(release, released_source, tmp_path_factory):
     folder = tmp_path_factory.mktemp("stored")
     write_user_files(folder)
-    run_program(release, folder, "store")
+    run_program(released_source, folder, "store", release)
     return folder
 
 
 @pytest.fixture(scope="module")
-def results(release, stored, tmp_path_factory):
+def results(release, released_source, stored, tmp_path_factory):
     """Those of the release, and today's."""
     found = []
-    for source in (release, ROOT):
+    for source in (released_source, ROOT):
         folder = shutil.copytree(stored, tmp_path_factory.mktemp("used") / "files")
-        run_program(source, folder, "use", release / "docs" / "python.md")
+        run_program(source, folder, "use", release, released_source / "docs" / "python.md")
         found.append(json.loads((folder / "used.json").read_text()))
         assert Path(found[-1]["package"]).parents[1] == source
     return found
@@ -137,10 +146,18 @@ def assert_kept(then, now, where):
 @pytest.mark.parametrize(
     "part", ["manual", "commands", "files", "stored estimator", "flags", "configs"]
 )
-def test_todays_code_gives_the_results_of_the_release(results, part):
+def test_todays_code_gives_the_results_of_the_release(release, results, part):
     then, now = results
     assert then[part]
-    assert_kept(then[part], now[part], part)
+    assert_kept(then[part], now[part], f"{release} {part}")
+
+
+def test_the_stored_files_cover_every_released_format(release, stored):
+    def versions(pattern):
+        return {json.loads(x.read_text())["format_version"] for x in stored.glob(pattern)}
+
+    assert versions("**/model.json") == ({1} if release == FIRST else {1, 2, 3})
+    assert versions("*_index/index.json") == ({1} if release == FIRST else {1, 2})
 
 
 def test_parameters_keep_their_names_places_and_defaults(results):
@@ -152,26 +169,27 @@ def test_parameters_keep_their_names_places_and_defaults(results):
         assert all(parameter in now[name] for parameter in parameters), name
 
 
-@pytest.mark.parametrize(
-    "run",
-    [
-        *(f"unfinished/{name}" for name in ("vowels", "asr", "better", "units", "multi")),
-        *("interrupted/asr", "interrupted/vowels"),
-    ],
-)
-def test_a_run_of_the_release_resumes_to_the_same_model(stored, run, monkeypatch):
+def test_each_run_of_the_release_resumes_to_the_same_model(release, stored, monkeypatch):
     monkeypatch.chdir(stored)
     monkeypatch.setattr(sys, "argv", [])
-    state, name = run.split("/")
-    assert list(Path(run).glob("checkpoints/step-*"))
-    # The release kept no lattices, so storing them would be no sign of a step that it had taken.
-    monkeypatch.setattr(sequence_statistics, "cached_items", lambda _, produce: produce())
-    with patch("safetensors.torch.save", wraps=safetensors.torch.save) as saves:
+    if release == FIRST:  # It kept no lattices, so storing them is no sign of a repeated step.
+        monkeypatch.setattr(sequence_statistics, "cached_items", lambda _, produce: produce())
+    for name in released_program.runs_of(release):
+        if name not in ("topics", "phones"):
+            # It had taken every step, so it takes none again.
+            assert saves_on_resuming(name, f"unfinished/{name}") == 0, name
+    for name in ("asr", "vowels"):
+        saves_on_resuming(name, f"interrupted/{name}")
+
+
+def saves_on_resuming(name, run):
+    """Finish a run, check its model against the unbroken run's, and count its new checkpoints."""
+    assert list(Path(run).glob("checkpoints/step-*")), run
+    with patch.object(Checkpoints, "save", autospec=True, side_effect=Checkpoints.save) as saves:
         released_program.train(name, run, "resume=true")
-    if state == "unfinished":  # It had taken every step, so it stores the model and nothing else.
-        assert saves.call_count == 1
     resumed, unbroken = (
         safetensors.torch.load_file(f"{folder}/model/tensors.safetensors")
         for folder in (run, f"runs/{name}")
     )
-    torch.testing.assert_close(resumed, unbroken, atol=1e-6, rtol=1e-6)
+    torch.testing.assert_close(resumed, unbroken, atol=1e-6, rtol=1e-6, msg=lambda x: f"{run}: {x}")
+    return saves.call_count
