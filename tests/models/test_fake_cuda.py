@@ -9,6 +9,8 @@ from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.updates import constrain
 
+pytestmark = pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build")
+
 
 def to_fake_cuda(module):
     """Call under FakeTensorMode. `Module.to` would try to swap real tensors for fake ones."""

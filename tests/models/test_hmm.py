@@ -182,6 +182,7 @@ def test_splitting_keeps_each_mixtures_mean(hmm):
     torch.testing.assert_close(centers(), before)
 
 
+@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build")
 def test_a_pass_runs_on_fake_cuda_tensors(hmm, monkeypatch):
     monkeypatch.setenv(fused.SWITCH, "0")  # Fake tensors have no memory for a kernel to read.
     graphs = graphs_for(hmm)
