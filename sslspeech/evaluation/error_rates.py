@@ -8,9 +8,9 @@ import kaldialign
 import numpy as np
 
 from sslspeech.data.corpus import Segment
+from sslspeech.evaluation.sclite import NOTHING, sclite_alignment
 from sslspeech.fsa.lattice.word_lattice import Word
 
-NOTHING = ""
 TOLERANCE = 0.020
 
 
@@ -23,7 +23,7 @@ class Errors:
     @classmethod
     def count(cls, utterances: Iterable[tuple[Sequence[str], Sequence[str]]]) -> "Errors":
         """Align each (reference, hypothesis) with sclite's costs."""
-        return cls(Counter(pair for texts in utterances for pair in _sclite_alignment(*texts)))
+        return cls(Counter(pair for texts in utterances for pair in sclite_alignment(*texts)))
 
     @property
     def mistakes(self) -> Counter[tuple[str, str]]:
@@ -43,11 +43,7 @@ class Errors:
 
 def count_mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> int:
     """As many as `Errors` finds in one utterance."""
-    return sum(said != decoded for said, decoded in _sclite_alignment(reference, hypothesis))
-
-
-def _sclite_alignment(reference: Sequence[str], hypothesis: Sequence[str]) -> list[tuple[str, str]]:
-    return list(kaldialign.align(list(reference), list(hypothesis), NOTHING, sclite_mode=True))
+    return sum(said != decoded for said, decoded in sclite_alignment(reference, hypothesis))
 
 
 def aligned_pairs(
