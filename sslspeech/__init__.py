@@ -8,8 +8,10 @@ from sslspeech.errors import InputError
 if TYPE_CHECKING:
     from sslspeech.api.loading import load
     from sslspeech.api.recognizer import Recognizer
+    from sslspeech.api.scoring import score
     from sslspeech.classification.estimator import SemiSupervisedGMM
     from sslspeech.classification.model import Classifier
+    from sslspeech.evaluation.scores import Scores
     from sslspeech.fsa.lattice.word_lattice import Lattice
     from sslspeech.fsa.lm.arpa import read_arpa
     from sslspeech.models.gmm import GMMBank
@@ -28,10 +30,12 @@ __all__ = [
     "InputError",
     "Lattice",
     "Recognizer",
+    "Scores",
     "SemiSupervisedGMM",
     "TopicClassifier",
     "load",
     "read_arpa",
+    "score",
 ]
 
 # Imported on first use, so that the command starts without torch.
@@ -43,10 +47,12 @@ _HOMES = {
     "Index": "retrieval.model",
     "Lattice": "fsa.lattice.word_lattice",
     "Recognizer": "api.recognizer",
+    "Scores": "evaluation.scores",
     "SemiSupervisedGMM": "classification.estimator",
     "TopicClassifier": "topics.model",
     "load": "api.loading",
     "read_arpa": "fsa.lm.arpa",
+    "score": "api.scoring",
 }
 
 

@@ -3,6 +3,7 @@ name: synthetic
 language: en  # Of the synthetic corpus: en, es, ru or cs.
 path: null
 lexicon: null  # Without one, letters are the phones.
+spelling: null  # A file of rules for letters that are not one phone each, such as `ll` or `é = e`.
 lm: null  # An ARPA file; without one, it is trained from the transcripts.
 text: null  # A file of text without audio, or a word list, which that model learns from too.
 unit: words  # What to recognize: words or phones.
@@ -14,6 +15,8 @@ boundaries: false  # For recognize: train on the times in the tiers of words and
 # Shares to hold out, where the corpus has no such subset.
 development: 0.1
 test: 0
+division: auto  # stable or shuffled. auto is stable for your own corpus, and else shuffled.
+minutes: null  # For experiments: only so many minutes are transcribed, development speech included.
 labeled: null  # For experiments: only this share of the training speech keeps its transcripts.
 
 encoding: null

@@ -1,3 +1,4 @@
+vocabulary: auto  # open writes unseen words too. auto is closed with a lexicon, and else chooses.
 lm_weight: auto  # Chosen on development speech, like the next.
 word_bonus: auto
 beam: 14

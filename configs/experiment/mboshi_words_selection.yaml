@@ -13,6 +13,8 @@ data:
   unit: words
   text_only: 0.7
   labeled: 0.125
+decoding:
+  vocabulary: closed
 model:
   network: false
 selection:

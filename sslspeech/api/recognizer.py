@@ -1,10 +1,13 @@
 """The public recognizer, which adds the methods of the tasks that build on recognition."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sslspeech.api.scoring import score_corpus, write_page
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError
+from sslspeech.evaluation.scores import Scores
 from sslspeech.features.cutting import in_pieces
 from sslspeech.recognition import model
 from sslspeech.recognition.model import PathLike
@@ -22,6 +25,26 @@ class Recognizer(model.Recognizer):
     The methods take any corpus, with these reading options: `encoding`, `tier`, `channel` and
     `allow_pipes`.
     """
+
+    def evaluate(self, path: PathLike, report: PathLike | None = None, **options: Any) -> Scores:
+        """Recognize the transcribed utterances of a corpus, and count the errors as `score` does.
+
+        Args:
+            report: Write a page that shows and plays the errors to this file.
+        """
+        corpus = read_speech(path, **options)
+        if not any(u.text for u in corpus.utterances):
+            raise corpus.nothing_usable("transcribed speech")
+        features = self.pipeline(
+            replace(corpus, utterances=[u for u in corpus.utterances if u.text])
+        )
+        texts = {u.id: " ".join(lattice.words()) for u, lattice in self.decode(features)}
+        corpus.utterances = [u for u in corpus.utterances if u.id in texts]
+        drafts = [replace(u, text=texts[u.id]) for u in corpus.utterances]
+        scores = score_corpus(corpus, replace(corpus, utterances=drafts), self)
+        if report is not None:
+            write_page(scores, {"Reference": path}, report)
+        return scores
 
     def select(
         self,

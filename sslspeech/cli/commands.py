@@ -1,5 +1,6 @@
 """The commands other than `train`. Results go to stdout, all else to stderr."""
 
+import json
 import logging
 import sys
 from argparse import Namespace
@@ -46,6 +47,21 @@ def transcribe(arguments: Namespace) -> None:
         for word in transcript.words if arguments.format == "ctm" else ():
             times = f"{word.start:.3f} {word.end - word.start:.3f}"
             print(f"{name} 1 {times} {word.text} {word.confidence:.3f}")
+
+
+def score(arguments: Namespace) -> None:
+    """`sslspeech score`."""
+    model = load_for("evaluate", arguments.model) if arguments.model else None
+    paths = arguments.reference, arguments.hypotheses, arguments.other
+    scores = sslspeech.score(*paths, model=model, report=arguments.report, **_reading(arguments))
+    _print_scores(scores, arguments.json)
+
+
+def evaluate(arguments: Namespace) -> None:
+    """`sslspeech evaluate`."""
+    model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
+    scores = model.evaluate(arguments.input, arguments.report, **_reading(arguments))
+    _print_scores(scores, arguments.json)
 
 
 def align(arguments: Namespace) -> None:
@@ -166,6 +182,15 @@ def doctor(arguments: Namespace) -> None:
 
     if not diagnose(choose_device(arguments.device)):
         sys.exit(1)
+
+
+def _print_scores(scores: "sslspeech.Scores", as_json: bool) -> None:
+    from sslspeech.evaluation.score_report import score_report
+
+    if as_json:
+        print(json.dumps(scores.as_json(), ensure_ascii=False))
+    else:
+        score_report(scores, {}, with_errors=False).print()
 
 
 def _model(arguments: Namespace) -> Any:

@@ -68,6 +68,27 @@ def _parser() -> argparse.ArgumentParser:
         "--lm", metavar="ARPA", help="use this language model instead of the model's"
     )
 
+    score = commands.add_parser(
+        "score",
+        help="count the errors of transcripts",
+        description="Print WER, CER and letter errors, with intervals. Each argument is a corpus, "
+        "ELAN files or TextGrids, or a file of lines `id text`.",
+    )
+    score.add_argument("reference", metavar="REFERENCE", help="the right transcripts")
+    score.add_argument("hypotheses", metavar="HYPOTHESES", help="such as `transcribe` prints")
+    score.add_argument("other", metavar="OTHER", nargs="?", help="more, for a paired test")
+    score.add_argument("--model", help="the one that wrote them, for the share of unseen words")
+
+    evaluate = commands.add_parser(
+        "evaluate",
+        help="count a recognizer's errors on transcribed speech",
+        description="Print WER, CER and letter errors, with intervals.",
+    )
+    _add_model_and_input(evaluate, "INPUT", CORPUS)
+    for command in (score, evaluate):
+        command.add_argument("--json", action="store_true", help="print one JSON object instead")
+        command.add_argument("--report", metavar="HTML", help="write a page that plays the errors")
+
     align = commands.add_parser(
         "align",
         help="time the words and phones of transcribed speech",
@@ -155,7 +176,8 @@ def _parser() -> argparse.ArgumentParser:
         help="report torch, CUDA and k2, and check a GPU against the CPU",
         description="The exit status is 1 if a kernel or an engine disagrees.",
     )
-    for command in (transcribe, align, select, tokenize, topics, index, search, doctor):
+    decoding = (transcribe, evaluate, align, select, tokenize, topics, index)
+    for command in (*decoding, search, doctor):
         command.add_argument(
             "--device", default="auto", help="cpu or cuda; by default cuda if there is one"
         )
@@ -170,7 +192,7 @@ def _parser() -> argparse.ArgumentParser:
     validate.add_argument("input", metavar="INPUT", help=CORPUS)
     validate.add_argument("--lexicon", metavar="FILE", help="also list the words that this lacks")
     validate.add_argument("--letters", metavar="MARKS", help="as data.letters, such as ':!'")
-    for command in (classify, transcribe, align, select, tokenize, topics, index, validate):
+    for command in (*decoding, classify, score, validate):
         reading = command.add_argument_group("reading")
         reading.add_argument(
             "--encoding", help="of text files that are not Unicode, such as cp1251"

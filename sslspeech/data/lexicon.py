@@ -6,7 +6,7 @@ import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -90,7 +90,7 @@ class Lexicon:
     def stored(self) -> dict[str, Any]:
         """As JSON values, under the keys that a model folder has for them."""
         entries = {w: [[" ".join(x), p] for x, p in found] for w, found in self.entries.items()}
-        own = {TOKENIZER_KEY: asdict(self.tokenizer)} if self.tokenizer != PLAIN_TOKENIZER else {}
+        own = {TOKENIZER_KEY: self.tokenizer.stored()} if self.tokenizer != PLAIN_TOKENIZER else {}
         return {"spelled": self.spelled, "lexicon": entries, **own}
 
     @classmethod
@@ -100,8 +100,7 @@ class Lexicon:
             word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in found]
             for word, found in settings["lexicon"].items()
         }
-        own = settings.get(TOKENIZER_KEY, asdict(PLAIN_TOKENIZER))
-        tokenizer = Tokenizer(own["version"], own["letters"], tuple(own["phrases"]))
+        tokenizer = Tokenizer.from_stored(settings.get(TOKENIZER_KEY, PLAIN_TOKENIZER.stored()))
         return cls(entries, settings["spelled"], tokenizer)
 
     def _key(self, word: str) -> str:
@@ -128,6 +127,10 @@ class Lexicon:
     def tokenize(self, text: str) -> list[str]:
         """The words of a transcript, in the lexicon's spelling where it has them."""
         return [sys.intern(token.word) for token in self.tokens(text)]  # One copy of each word.
+
+    def spoken_words(self, text: str) -> list[str]:
+        """Return the words of a transcript as they are scored: in lower case, and without tags."""
+        return [word.lower() for word in self.tokenize(text) if not TAG.fullmatch(word)]
 
     def tokens(self, text: str) -> list[Token]:
         """The words of a transcript, each with its place there. Marks of silence are dropped."""
@@ -177,6 +180,13 @@ class Lexicon:
             return [Pronunciation((NOISE_PHONE,))]
         letters = self.tokenizer.spell(word) if self.spelled else []
         return [Pronunciation(tuple(letters))] if letters else []
+
+    @property
+    def is_graphemic(self) -> bool:
+        """Whether each word's phones are its letters, so that new words could be spelled too."""
+        words = (word for word in self.entries if not TAG.fullmatch(word))
+        spell = self.tokenizer.spell
+        return all(list(x.phones) == spell(word) for word in words for x in self.entries[word])
 
     def renamed(self, rename: Callable[[str], str]) -> "Lexicon":
         """The same words, with each phone under another name."""

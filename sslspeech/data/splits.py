@@ -1,12 +1,16 @@
 """Dividing transcribed utterances into training, development and test sets."""
 
+import hashlib
+import json
 import logging
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from sslspeech.data.audio import audio_info
 from sslspeech.data.copies import find_copies
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.tables.splits import ENOUGH_SPEAKERS
@@ -32,9 +36,8 @@ def split_utterances(
 
     With few speakers, utterances are drawn instead. Drawing stops at `MAX_HELD_OUT` utterances.
     """
-    if not (development >= 0 and test >= 0 and development + test < 1):
-        raise InputError("data.development and data.test must be shares that sum to less than 1")
-    train = [u for u in utterances if u.subset in (None, "train")]
+    _check_shares(development, test)
+    train = [u for u in utterances if _is_for_training(u)]
     total, held, order = len(train), {}, _shuffled_groups(train, seed)
     for name, share in (("test", test), ("development", development)):
         held[name] = [u for u in utterances if u.subset == name]
@@ -47,9 +50,69 @@ def split_utterances(
     return SpeechSplit([u for group in order for u in group], held["development"], held["test"])
 
 
+def split_stably(
+    utterances: Sequence[Utterance], development: float, test: float, seed: int
+) -> SpeechSplit:
+    """Divide as `split_utterances` does, but let each utterance draw its own lot for development.
+
+    So adding utterances moves no other into or out of that set, until it holds `MAX_HELD_OUT`.
+    """
+    _check_shares(development, test)
+    if any(u.subset == "development" for u in utterances):
+        return split_utterances(utterances, development, test, seed)
+    lots = {u.id: _lot(u, "development", seed) for u in utterances if _is_for_training(u)}
+    lowest = sorted(lots, key=lots.__getitem__)[:MAX_HELD_OUT]
+    drawn = {name for name in lowest if lots[name] < development}
+    if len(drawn) == len(lots):  # Something must be left to train on.
+        drawn.clear()
+    if development and lots and not drawn:
+        log.warning("no utterance was drawn for development, so errors cannot be measured there")
+    rest = split_utterances([u for u in utterances if u.id not in drawn], 0, test, seed)
+    return rest._replace(development=[u for u in utterances if u.id in drawn])
+
+
+def within_minutes(utterances: Sequence[Utterance], minutes: float, seed: int) -> list[Utterance]:
+    """Draw utterances that last up to `minutes` in all. More minutes keep those of fewer."""
+    if minutes <= 0:
+        raise InputError(f"data.minutes must be above 0, not {minutes:g}")
+    kept = []
+    seconds = 0.0
+    for utterance in sorted(utterances, key=lambda u: _lot(u, "", seed)):
+        if utterance.is_precomputed:
+            raise InputError("data.minutes needs audio, and this corpus holds features")
+        seconds += (utterance.end or audio_info(utterance.audio)[1]) - utterance.start
+        if seconds > 60 * minutes:
+            break
+        kept.append(utterance)
+    return kept
+
+
+def _lot(utterance: Utterance, purpose: str, seed: int) -> float:
+    """Return a random number below 1 that depends on no other utterance, and on no folder's name.
+
+    An id will not do: it changes when a segment is inserted before it, or when two stems clash.
+    """
+    audio = utterance.audio
+    speech: object = utterance.id
+    if not utterance.is_precomputed:
+        stem = unicodedata.normalize("NFC", audio.stem)
+        speech = stem, audio.stat().st_size, round(float(utterance.start), 3)
+    digest = hashlib.sha256(json.dumps([purpose, seed, speech]).encode()).digest()
+    return int.from_bytes(digest[:6], "big") / 2**48
+
+
+def _is_for_training(utterance: Utterance) -> bool:
+    return utterance.subset in (None, "train")
+
+
+def _check_shares(development: float, test: float) -> None:
+    if not (development >= 0 and test >= 0 and development + test < 1):
+        raise InputError("data.development and data.test must be shares that sum to less than 1")
+
+
 def without_shared_audio(split: SpeechSplit) -> SpeechSplit:
     """Return to training each drawn utterance whose audio is there too, under another name."""
-    drawn = [u for u in (*split.test, *split.development) if u.subset in (None, "train")]
+    drawn = [u for u in (*split.test, *split.development) if _is_for_training(u)]
     ordered = [replace(u, subset=None) for u in (*split.train, *drawn)] if drawn else []
     trained, copies = {u.id for u in split.train}, find_copies(ordered)
     shared = {u.id: u for u in drawn if u.id in copies and copies[u.id].id in trained}

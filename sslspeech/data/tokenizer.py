@@ -3,14 +3,16 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from sslspeech.data.spelling import Grapheme, Rules, graphemes_of, plain_graphemes
 from sslspeech.errors import InputError
 
-VERSION = 2
+VERSION = 3
 SILENCE = "<sil>"
 # Markup such as <noise>, [laughs] or ++UH++: a sound that is not a word.
 TAG = re.compile(r"<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\}|\+\+[^+]+\+\+")
@@ -77,13 +79,16 @@ class Tokenizer:
 
     Attributes:
         version: 1 divides at all punctuation but apostrophes and hyphens, and spells numbers.
+            Before version 3, a modifier letter is a phone of its own, and there are no `rules`.
         letters: The marks, and maybe the digits, that this spelling uses as letters.
         phrases: The lexicon's entries of several words, with `_` for their spaces.
+        rules: Spellings that are not one phone for each letter, each with its phones.
     """
 
     version: int = VERSION
     letters: str = ""
     phrases: tuple[str, ...] = ()
+    rules: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def __post_init__(self) -> None:
         if self.version not in range(1, VERSION + 1):
@@ -138,14 +143,34 @@ class Tokenizer:
                 spans.append((start, end))
         return spans
 
+    @cached_property
+    def sounds(self) -> Rules:
+        """The phones of each spelling that `rules` names."""
+        return dict(self.rules)
+
     def spell(self, word: str) -> list[str]:
-        """The letters that stand for a word's phones; none if it is a number."""
-        if self.version == 1:
-            return graphemes(word, "-_")
-        if is_numeral(word) and not set(DIGITS) <= set(self.letters):
+        """Return the phones that a word's letters stand for; none if it is a number."""
+        if self.version > 1 and is_numeral(word) and not set(DIGITS) <= set(self.letters):
             return []
-        silent = set(INNER_MARKS + NUMBER_MARKS + '"') - set(APOSTROPHES + self.letters)
-        return graphemes(word, "".join(silent))
+        return [phone for grapheme in self.graphemes(word) for phone in grapheme.phones]
+
+    def graphemes(self, word: str) -> list[Grapheme]:
+        """Divide a word into the stretches that have a sound, in lower case."""
+        unspoken = set(INNER_MARKS + NUMBER_MARKS + '"') - set(APOSTROPHES + self.letters)
+        silent = "-_" if self.version == 1 else "".join(unspoken)
+        if self.version < 3:
+            return plain_graphemes(word, silent)
+        return graphemes_of(word, self.sounds, silent)
+
+    def stored(self) -> dict[str, Any]:
+        """Return its JSON values, without those that its version lacks."""
+        return {k: x for k, x in asdict(self).items() if k != "rules" or self.version >= 3}
+
+    @classmethod
+    def from_stored(cls, settings: Mapping[str, Any]) -> "Tokenizer":
+        """Rebuild what `stored` returned."""
+        rules = tuple((written, tuple(phones)) for written, phones in settings.get("rules", ()))
+        return cls(settings["version"], settings["letters"], tuple(settings["phrases"]), rules)
 
     def _is_in_word(self, chunk: str, at: int) -> bool:
         mark = chunk[at]
@@ -195,17 +220,6 @@ def is_numeral(word: str) -> bool:
     if any(map(str.isalpha, word)):
         return bool(_NUMERAL.search(word))
     return any(map(str.isdigit, word))
-
-
-def graphemes(word: str, silent: str) -> list[str]:
-    """A word's letters in lower case, each with its combining marks."""
-    letters: list[str] = []
-    for character in unicodedata.normalize("NFC", word.lower()):
-        if letters and unicodedata.combining(character):
-            letters[-1] += character
-        elif character not in silent and unicodedata.category(character) != "Cf":
-            letters.append(character)
-    return letters
 
 
 def _is_spaced_letter(character: str) -> bool:

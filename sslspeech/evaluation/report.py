@@ -22,6 +22,16 @@ class Table:
 
 
 @dataclass(frozen=True)
+class Marked:
+    """A table's cell of running text: stretches of words, each with whether it is highlighted."""
+
+    stretches: Sequence[tuple[str, bool]]
+
+    def __str__(self) -> str:
+        return " ".join(text for text, _ in self.stretches)
+
+
+@dataclass(frozen=True)
 class Figure:
     """A plot, as SVG."""
 

@@ -9,6 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import bdtr
 
+SIGNIFICANT = 0.05  # A p-value below this is not put down to chance.
+INTERVAL_DRAWS = 2000
+MAX_DRAWN_ITEMS = 4_000_000  # In memory at once.
+
 
 class Mean(NamedTuple):
     """A mean over folds and its standard error, which is None for a single fold."""
@@ -65,6 +69,16 @@ def bootstrap_interval(values: ArrayLike, groups: Sequence[str]) -> tuple[float,
     """The mean, and its 95% interval when whole groups of values are drawn with replacement."""
     owners = np.unique(groups, return_inverse=True)[1]
     sums, sizes = np.bincount(owners, np.asarray(values, float)), np.bincount(owners)
-    drawn = np.random.default_rng(0).integers(len(sums), size=(2000, len(sums)))
-    low, high = np.quantile(sums[drawn].sum(1) / sizes[drawn].sum(1), [0.025, 0.975])
-    return float(sums.sum() / sizes.sum()), float(low), float(high)
+    return float(sums.sum() / sizes.sum()), *ratio_interval(sums, sizes)
+
+
+def ratio_interval(sums: ArrayLike, sizes: ArrayLike) -> tuple[float, float]:
+    """Return the 95% interval of the total of `sums` over that of `sizes`, by redrawing items."""
+    sums, sizes = np.asarray(sums), np.asarray(sizes)
+    random, ratios = np.random.default_rng(0), list[float]()
+    draws_at_once = min(INTERVAL_DRAWS, max(1, MAX_DRAWN_ITEMS // len(sums)))
+    while len(ratios) < INTERVAL_DRAWS:
+        drawn = random.integers(len(sums), size=(draws_at_once, len(sums)))
+        ratios += (sums[drawn].sum(1) / sizes[drawn].sum(1).clip(min=1)).tolist()
+    low, high = np.quantile(ratios, [0.025, 0.975])
+    return float(low), float(high)

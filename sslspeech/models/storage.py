@@ -1,7 +1,7 @@
 """The model folder: `model.json` describes it, and `tensors.safetensors` holds its numbers.
 
-Version 2 adds a file for the weights of a pretrained encoder. A model without one is still written
-as version 1, so that earlier releases can read it.
+A model is written in the oldest version of the format that holds it, so that earlier releases can
+read it where they could use it.
 """
 
 import hashlib
@@ -23,9 +23,10 @@ from sslspeech.models.gmm import GMMBank
 from sslspeech.runtime.files import staged
 
 FORMAT = "sslspeech-model"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 DESCRIPTION_FILE, TENSOR_FILE = "model.json", "tensors.safetensors"
 ENCODER_FILES = "encoder-*.safetensors"
+OPEN_KEY = "open_vocabulary"  # Among a recognizer's settings, if it has one.
 
 
 @dataclass(frozen=True)
@@ -86,11 +87,13 @@ def _oldest_version(model: StoredModel) -> int:
     """The first format that holds all of the model.
 
     Version 2 added encoders, and 3 the text tokenizer, networks, and n-grams beyond trigrams.
+    Version 4 added open vocabularies, and the third tokenizer with its spelling rules.
     """
-    if any(".network." in name or ".longer." in name for name in model.tensors):
-        return 3
-    inner = (x for x in model.settings.values() if isinstance(x, dict))
-    if any(TOKENIZER_KEY in settings for settings in (model.settings, *inner)):
+    parts = [model.settings, *(x for x in model.settings.values() if isinstance(x, dict))]
+    tokenizers = [part[TOKENIZER_KEY] for part in parts if TOKENIZER_KEY in part]
+    if any(OPEN_KEY in part for part in parts) or any("rules" in x for x in tokenizers):
+        return 4
+    if tokenizers or any(".network." in name or ".longer." in name for name in model.tensors):
         return 3
     return 2 if model.files else 1
 

@@ -7,13 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from sslspeech.data.copies import find_copies, skip_copies
+from sslspeech.data.corpora import killkan
 from sslspeech.data.corpora.named import locate
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
+from sslspeech.data.formats.spelling_rules import read_spelling_rules
 from sslspeech.data.lexicon import PLAIN_TOKENIZER, Lexicon, read_lexicon
 from sslspeech.data.readers import read_corpus
 from sslspeech.data.running_text import NO_TEXT, RunningText, read_running_text
-from sslspeech.data.tokenizer import Tokenizer
+from sslspeech.data.tokenizer import normalize
 from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lm.arpa import read_arpa
@@ -60,6 +62,8 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
         raise InputError(f"data.transcripts must be words or phones, not {data['transcripts']!r}")
     segmented = data["transcripts"] == "phones"
     corpus = read_corpus(path, replace(options, segmented=segmented, lexicon=lexicon_path))
+    if data["name"] == "killkan":
+        corpus = killkan.by_episode(corpus)
     skip_copies(corpus)
     encoding = corpus.encoding
     if data["name"] == "an4":
@@ -71,6 +75,9 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
     else:
         lexicon = read_lexicon(lexicon_path, encoding) if lexicon_path else Lexicon({}, True)
         lexicon = with_tokenizer(lexicon, corpus.utterances, data)
+    if data.get("spelling") is not None:
+        rules = Path(str(data["spelling"])).expanduser()
+        lexicon = with_spelling_rules(lexicon, rules, corpus)
     lm = read_arpa(lm_path, encoding) if lm_path else None
     if data.get("text") is None:
         return SpeechSource(corpus, description, lexicon, lm)
@@ -85,7 +92,10 @@ def with_tokenizer(
 ) -> Lexicon:
     """With the tokenizer that `data` asks for, or else one fitted to the transcripts."""
     version, letters = data.get("tokenizer"), data.get("letters")
-    if version is not None and Tokenizer(whole_number("data.tokenizer", version)).version == 1:
+    if version is not None:
+        tokenizer = replace(lexicon.tokenizer, version=whole_number("data.tokenizer", version))
+        lexicon = replace(lexicon, tokenizer=tokenizer)
+    if lexicon.tokenizer.version == 1:
         return replace(lexicon, tokenizer=PLAIN_TOKENIZER)
     texts = (u.text for u in utterances if u.text)
     lexicon = lexicon.fitted(texts, None if letters is None else str(letters))
@@ -93,6 +103,20 @@ def with_tokenizer(
         listed = " ".join(lexicon.tokenizer.letters)
         log.info("these count as letters, unless data.letters names others: %s", listed)
     return lexicon
+
+
+def with_spelling_rules(lexicon: Lexicon, path: Path, corpus: Corpus) -> Lexicon:
+    """Return the lexicon with the rules of a file, and warn of those that no transcript uses."""
+    if not lexicon.spelled or lexicon.tokenizer.version < 3:
+        raise InputError(
+            "data.spelling takes the place of a lexicon, so it goes with neither data.lexicon, "
+            "data.transcripts=phones, nor a data.tokenizer below 3"
+        )
+    rules = read_spelling_rules(path, corpus.encoding)
+    written = " ".join(normalize(u.text or "").lower() for u in corpus.utterances)
+    if unused := [spelling for spelling in rules if spelling not in written]:
+        log.warning("%s has rules for what no transcript holds: %s", path, name_some(unused))
+    return replace(lexicon, tokenizer=replace(lexicon.tokenizer, rules=tuple(rules.items())))
 
 
 def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
@@ -125,6 +149,7 @@ def load_partly_transcribed(data: Mapping[str, Any]) -> SpeechSource:
         "lexicon": None,
         "lm": None,
         "text": None,
+        "spelling": None,
         "transcripts": "words",
     }
     more, corpus = load_speech({**data, **plain, "name": None}).corpus, source.corpus

@@ -26,6 +26,7 @@ from sslspeech.models.network import mixed_scores
 from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import send
 from sslspeech.runtime.progress import track
+from sslspeech.runtime.threads import map_threads
 
 T = TypeVar("T")
 
@@ -155,7 +156,10 @@ class Decoder:
                 lattices = [x.rescored(self.grammar.lm) for x in lattices]
                 score_together(lattices, False, scores.device)
                 lattices = [x.pruned(self.options.beams.lattice) for x in lattices]
-            return self._rescored(second, batch, lattices, rate) if second else lattices
+            if second:
+                lattices = self._rescored(second, batch, lattices, rate)
+            bonus, beam = self.options.word_bonus, self.options.beams.lattice
+            return map_threads(lambda x: self.grammar.word_lattice(x, bonus, beam), lattices)
 
         return self._decode_batches(hmm, features, transforms, find)
 
@@ -175,7 +179,8 @@ class Decoder:
         return better
 
     def _generator(self, graph: HmmGraph) -> LatticeGenerator:
-        symbols, options = self.grammar.symbols, self.options
+        grammar, options = self.grammar, self.options
+        bonus, beams = grammar.search_settings(options.word_bonus, options.beams)
         return LatticeGenerator(
-            graph, symbols, options.lm_weight, options.word_bonus, options.beams, self.engine
+            graph, grammar.symbols, options.lm_weight, bonus, beams, self.engine
         )

@@ -20,6 +20,7 @@ from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
 from sslspeech.recognition.report import StageResult, results_of
 from sslspeech.recognition.setup import RecognizerSetup, drop_too_long, new_pipeline, prepare_lang
 from sslspeech.recognition.stages import Stage
+from sslspeech.recognition.vocabulary import with_vocabulary
 from sslspeech.runtime.settings import number
 from sslspeech.training.results import RunResults
 
@@ -35,11 +36,12 @@ def run(config: Mapping[str, Any]) -> RunResults:
         )
     setup.log_engine()
 
-    source = in_short_utterances(load_speech(config["data"]), setup.recipe)
+    source = in_short_utterances(setup.able_to_write(load_speech(config["data"])), setup.recipe)
     split = setup.split(source, setup.recipe.seed)
     if (share := config["data"]["labeled"]) is not None:
         kept = choose_labeled(split.train, number("data.labeled", share), None, setup.recipe.seed)
         split = split._replace(train=kept)
+    if share is not None or config["data"].get("minutes") is not None:
         source.corpus.utterances = [utterance for part in split for utterance in part]
     lang = prepare_lang(source, split.train)
     source = replace(source, corpus=transcribed_part(source.corpus, lang))
@@ -62,11 +64,11 @@ def run(config: Mapping[str, Any]) -> RunResults:
         recognizer = replace(plain, acoustic=stage.model.to(setup.device))
         result = StageResult(stage, recognizer, training_seconds)
         if development.utterances:
-            result.recognizer, result.development = scoring.tune_weights(
+            result.recognizer, result.development = scoring.tune_decoding(
                 recognizer, development, setup.decoding
             )
-            rate = result.development.errors.rate
-            log.info("%s: %.2f%% errors on development speech", stage.name, rate)
+            errors = result.development.describe(recognizer.unit)
+            log.info("%s: %s on development speech", stage.name, errors)
         if test.utterances:
             started = time.perf_counter()
             result.test = scoring.recognize(result.recognizer, test)
@@ -79,7 +81,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
     if not test.utterances:  # Having chosen the weights, the development text can join the LM.
         sentences = [words[u.id] for u in features.utterances]
         lms = setup.recognizer(source, pipeline, saved.acoustic, lang, sentences).lms
-        saved = replace(saved, lms=lms)
+        chosen = "open" if saved.open_vocabulary else "closed"
+        saved = with_vocabulary(replace(saved, lms=lms), chosen, sentences, source.text)
     if isinstance(pipeline.front_end, EncoderFrontEnd):
         saved = replace(saved, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
     if corrected:
@@ -105,4 +108,4 @@ def _stages(
 
 
 def _best(results: list[StageResult]) -> StageResult:
-    return min(reversed(results), key=lambda r: r.development.errors.rate if r.development else 0)
+    return min(reversed(results), key=lambda r: r.development.cost if r.development else 0)

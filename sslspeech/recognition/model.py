@@ -32,14 +32,15 @@ from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.choice import choose_engine
 from sslspeech.fsa.engines.interface import Beams, Engine
 from sslspeech.fsa.graphs.grammar import Grammar
+from sslspeech.fsa.graphs.open_grammar import OpenGrammar, OpenVocabulary
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.graphs.triphone_loop import TriphoneLoop, Triphones
 from sslspeech.fsa.lattice.word_lattice import Lattice, Word, concatenate
 from sslspeech.fsa.lm.arpa import format_arpa, read_arpa
-from sslspeech.fsa.lm.ngram import NgramLM
+from sslspeech.fsa.lm.ngram import END_ID, NgramLM
 from sslspeech.models import storage
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.models.storage import with_prefix
+from sslspeech.models.storage import OPEN_KEY, with_prefix
 from sslspeech.recognition.decoder import Decoder, DecodingOptions
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.runtime.files import write_text
@@ -77,6 +78,7 @@ class Recognizer:
         members: The IPA phones that each phone stands for, where it is not named in IPA.
         for_search: Another recognizer of the same phones, which indexes are made with.
         boundaries: What times aligned phones. Without it, they keep the best path's times.
+        open_vocabulary: With it, words that the language model lacks can be written too.
     """
 
     KIND = "recognizer"
@@ -93,6 +95,7 @@ class Recognizer:
     members: Members | None = None
     for_search: "Recognizer | None" = None
     boundaries: BoundaryModel | None = None
+    open_vocabulary: OpenVocabulary | None = None
     _grammars: dict[tuple[object, ...], Grammar] = field(default_factory=dict, repr=False)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> Self:
@@ -105,6 +108,18 @@ class Recognizer:
         if self.for_search:
             self.for_search.to(device, engine)
         return self
+
+    @property
+    def known_words(self) -> set[str]:
+        """The words of its language model, in lower case."""
+        return {word.lower() for word in self.lms["words"].words[END_ID + 1 :]}
+
+    def reference_of(self, text: str) -> list[str]:
+        """Return a transcript as the words or phones that its own are scored against."""
+        lexicon = self.lang.lexicon
+        if self.unit == "phones":
+            return lexicon.phones_of(lexicon.tokenize(text))
+        return lexicon.spoken_words(text)
 
     def with_lm(self, path: PathLike) -> Self:
         """The same recognizer with an ARPA file as the language model of its unit."""
@@ -245,8 +260,11 @@ class Recognizer:
                 f"the unit must be {' or '.join(self.lms)} for this model, not {unit!r}"
             )
         lm, order, phones = self.lms[unit], self.decoding.order, self.lang.phones
-        if (key := (lm, order, self.loop)) not in self._grammars:
-            if unit == "words":
+        vocabulary = self.open_vocabulary if unit == "words" else None
+        if (key := (lm, order, self.loop, vocabulary)) not in self._grammars:
+            if vocabulary:
+                self._grammars[key] = OpenGrammar(vocabulary, lm, self.lang, self.noisy, order)
+            elif unit == "words":
                 self._grammars[key] = Grammar.of_words(lm, self.lang, self.noisy, order)
             elif self.loop:
                 self._grammars[key] = TriphoneLoop(lm, phones, self.loop)
@@ -286,6 +304,9 @@ class Recognizer:
             tensors |= {f"boundaries.{key}": tensor.clone() for key, tensor in own.items()}
         if self.loop:
             tensors |= {f"loop.{key}": torch.tensor(x) for key, x in vars(self.loop).items()}
+        if self.open_vocabulary:
+            settings[OPEN_KEY], arrays = self.open_vocabulary.stored()
+            tensors |= {f"{OPEN_KEY}.{key}": torch.tensor(x) for key, x in arrays.items()}
         return storage.StoredModel(self.KIND, settings, tensors, files)
 
     @classmethod
@@ -317,6 +338,9 @@ class Recognizer:
             else None,
             boundaries=timing
             and BoundaryModel.from_stored(timing, with_prefix(tensors, "boundaries")),
+            open_vocabulary=OpenVocabulary.from_stored(settings[OPEN_KEY], arrays(OPEN_KEY))
+            if OPEN_KEY in settings
+            else None,
         )
 
 

@@ -15,6 +15,7 @@ from sslspeech.features.batches import FeatureSet
 from sslspeech.features.extraction import Precomputed
 from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.outcome import outcome_of
 from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.recognition.stages import Stage
 from sslspeech.recognition.timing import word_boundary_errors
@@ -47,10 +48,20 @@ class StageResult:
             "word_bonus": decoding.word_bonus,
             "development_error": self.development and self.development.errors.rate,
             "test_error": self.test and self.test.errors.rate,
+            **self._spelling(),
             "training_seconds": round(self.seconds, 1),
             "test_seconds": self.test_seconds and round(self.test_seconds, 1),
             "ending": self.stage.history.ending.value,
             "log_likelihoods": self.stage.history.log_likelihoods,
+        }
+
+    def _spelling(self) -> dict[str, Any]:
+        if self.recognizer.unit != "words":
+            return {}
+        return {
+            "vocabulary": "open" if self.recognizer.open_vocabulary else "closed",
+            "development_cer": self.development and self.development.scores.cer,
+            "test_cer": self.test and self.test.scores.cer,
         }
 
 
@@ -72,15 +83,18 @@ def results_of(
         "Saved model": best.stage.name
         + ", the best on development speech" * bool(best.development),
     }
-    facts |= describe_skipped(source.corpus)
+    scored, name = (best.test, "test") if best.test else (best.development, "development")
+    outcome = outcome_of(best.recognizer, scored, name, sets["training"].seconds / 60)
+    facts |= describe_skipped(source.corpus) | outcome.facts
     tables, details = [_stage_table(stages, rate)], list[Table | Figure]()
 
     metrics: dict[str, Any] = {"accuracy": None, "saved_stage": best.stage.name, "stages": stages}
     guesses = {} if source.lexicon.spelled else saved.lang.lexicon.entries
     guesses = {word: x for word, x in guesses.items() if word not in source.lexicon.entries}
     files = {GUESS_FILE: format_entries(guesses)} if guesses else {}
-    if scored := best.test or best.development:
-        errors, name = scored.errors, "test" if best.test else "development"
+    metrics |= outcome.metrics
+    if scored:
+        errors = scored.errors
         metrics |= {"error": errors.rate, "accuracy": 100 - errors.rate}
         metrics |= {"accuracy_error": None, "scored_on": name}
         rows = [
@@ -117,12 +131,16 @@ def _stage_table(stages: Sequence[Mapping[str, Any]], rate: str) -> Table:
         "gaussians": ("Gaussians", ","),
         "lm_weight": ("LM weight", "g"),
         "development_error": (f"dev {rate}", ".2f"),
+        "development_cer": ("dev CER", ".2f"),
         "test_error": (f"test {rate}", ".2f"),
+        "test_cer": ("test CER", ".2f"),
         "training_seconds": ("trained at (s)", ".0f"),
     }
-    columns = {key: column for key, column in columns.items() if stages[0][key] is not None}
+    columns = {key: column for key, column in columns.items() if stages[0].get(key) is not None}
     rows = [[format(stage[key], spec) for key, (_, spec) in columns.items()] for stage in stages]
     caption = "In percent. The dev speech also chose the weights, which flatters it a little."
+    if "development_error" not in columns:
+        caption = "No development speech was held out, so the weights are the usual ones."
     return Table(f"{rate} by stage", [name for name, _ in columns.values()], rows, caption)
 
 

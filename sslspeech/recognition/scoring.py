@@ -1,4 +1,4 @@
-"""Scoring a recognizer on held-out speech, and choosing its weights there."""
+"""Scoring a recognizer on held-out speech, and choosing its weights and vocabulary there."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,50 +8,75 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from sslspeech.data.tokenizer import TAG
 from sslspeech.evaluation.error_rates import Errors, count_mistakes
+from sslspeech.evaluation.scores import Scores
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.settings import DecodingGrid
+from sslspeech.runtime.settings import AUTO
 from sslspeech.training.checkpoints import cached_decoding
+
+MOST_UNSEEN_SHARE = 0.25  # Of development words, for a closed vocabulary to be worth trying.
+# The best weights of an open vocabulary vary little, so leaving them takes this much more evidence.
+OPEN_CAUTION = 4
 
 
 @dataclass(frozen=True)
 class ScoredHypotheses:
-    """References and hypotheses, by utterance id."""
+    """References and hypotheses, by utterance id.
+
+    Attributes:
+        by_spelling: Wrong characters count toward `cost`, and not only wrong words.
+    """
 
     references: dict[str, list[str]]
     hypotheses: dict[str, list[str]]
+    by_spelling: bool = False
 
     @cached_property
     def mistakes(self) -> dict[str, int]:
-        """How many each utterance has."""
+        """The number of wrong tokens in each utterance."""
         return {
             name: count_mistakes(x, self.hypotheses[name]) for name, x in self.references.items()
         }
 
     @cached_property
     def errors(self) -> Errors:
-        """Their alignment."""
+        """The alignment of the tokens."""
         return Errors.count((x, self.hypotheses[name]) for name, x in self.references.items())
+
+    @cached_property
+    def scores(self) -> Scores:
+        """The error rates of words, characters and letters."""
+        return Scores.of_words(self.references, self.hypotheses)
+
+    @cached_property
+    def cost(self) -> float:
+        """The percentage by which systems are compared on development speech."""
+        if not self.by_spelling:
+            return self.errors.rate
+        words, characters = self.scores.count("wer"), self.scores.count("cer")
+        return 100 * (words.errors + characters.errors) / max(1, words.size + characters.size)
+
+    def describe(self, unit: str) -> str:
+        """Return the error rates as a phrase for the log."""
+        if unit == "phones":
+            return f"{self.errors.rate:.2f}% errors"
+        return f"{self.errors.rate:.2f}% errors in words and {self.scores.cer:.2f}% in characters"
 
 
 def references_of(recognizer: Recognizer, features: FeatureSet) -> dict[str, list[str]]:
     """Each transcript in the recognizer's unit, without tags. Words are compared in lower case."""
-    lang = recognizer.lang
-    words = {u.id: lang.lexicon.tokenize(u.text or "") for u in features.utterances}
-    if recognizer.unit == "phones":
-        return {name: lang.lexicon.phones_of(own) for name, own in words.items()}
-    return {name: [w.lower() for w in own if not TAG.fullmatch(w)] for name, own in words.items()}
+    return {u.id: recognizer.reference_of(u.text or "") for u in features.utterances}
 
 
 def scored(
     recognizer: Recognizer, features: FeatureSet, texts: Mapping[str, Sequence[str]]
 ) -> ScoredHypotheses:
-    """What it has already recognized in transcribed speech."""
-    found = {u.id: _tokens(recognizer, texts[u.id]) for u in features.utterances}
-    return ScoredHypotheses(references_of(recognizer, features), found)
+    """Score what the recognizer has already made of transcribed speech."""
+    hypotheses = {u.id: _tokens(recognizer, texts[u.id]) for u in features.utterances}
+    return ScoredHypotheses(references_of(recognizer, features), hypotheses)
 
 
 def recognize(recognizer: Recognizer, features: FeatureSet) -> ScoredHypotheses:
@@ -60,8 +85,31 @@ def recognize(recognizer: Recognizer, features: FeatureSet) -> ScoredHypotheses:
     def decode() -> dict[str, list[str]]:
         return {u.id: _tokens(recognizer, x.words()) for u, x in recognizer.decode(features)}
 
-    found = cached_decoding(recognizer, features, "words", decode)
-    return ScoredHypotheses(references_of(recognizer, features), found)
+    hypotheses = cached_decoding(recognizer, features, "words", decode)
+    by_spelling = recognizer.unit == "words" and recognizer.open_vocabulary is not None
+    return ScoredHypotheses(references_of(recognizer, features), hypotheses, by_spelling)
+
+
+def tune_decoding(
+    recognizer: Recognizer, features: FeatureSet, choices: DecodingGrid
+) -> tuple[Recognizer, ScoredHypotheses]:
+    """Return the recognizer with its best weights and, if that is `auto`, its best vocabulary.
+
+    An open vocabulary is tried only if the speech has unseen words, and a closed one only if it
+    has few.
+    """
+    if choices.vocabulary != AUTO or recognizer.unit != "words" or not recognizer.open_vocabulary:
+        return tune_weights(recognizer, features, choices)
+    known_words = recognizer.known_words
+    said = [word for words in references_of(recognizer, features).values() for word in words]
+    unseen = sum(word not in known_words for word in said)
+    candidates = []
+    if unseen <= MOST_UNSEEN_SHARE * len(said):
+        candidates.append(replace(recognizer, open_vocabulary=None))
+    if unseen:
+        candidates.append(recognizer)
+    tuned = [tune_weights(candidate, features, choices) for candidate in candidates]
+    return min(tuned, key=lambda pair: pair[1].cost)
 
 
 def tune_weights(
@@ -73,6 +121,7 @@ def tune_weights(
     from the usual ones must win by more than the count's standard deviation.
     """
     references = references_of(recognizer, features)
+    by_spelling = choices.judges_spelling(recognizer)
     grid = list(product(choices.lm_weights, choices.bonuses))
     mistakes, (weights, bonuses) = np.zeros(len(grid)), np.array(grid).T
 
@@ -88,13 +137,24 @@ def tune_weights(
 
     decoded = cached_decoding(recognizer, features, grid, decode)
     for name, (paths, chosen) in decoded.items():
-        mistakes += np.array([count_mistakes(references[name], path) for path in paths])[chosen]
+        mistakes += np.array([_cost(references[name], x, by_spelling) for x in paths])[chosen]
     smoothed = gaussian_filter(mistakes.reshape(len(choices.lm_weights), -1), 0.8).ravel()
-    distances = np.log(weights / choices.options.lm_weight) ** 2 + (bonuses / 2) ** 2
-    best = (smoothed + np.sqrt(1 + smoothed.min()) * distances).argmin()
-    (weight, bonus), found = grid[best], {name: x[at[best]] for name, (x, at) in decoded.items()}
+    distances = np.log(weights / choices.usual(recognizer).lm_weight) ** 2 + (bonuses / 2) ** 2
+    caution = OPEN_CAUTION if recognizer.open_vocabulary and by_spelling else 1
+    best = (smoothed + caution * np.sqrt(1 + smoothed.min()) * distances).argmin()
+    weight, bonus = grid[best]
+    hypotheses = {name: paths[chosen[best]] for name, (paths, chosen) in decoded.items()}
     decoding = replace(recognizer.decoding, lm_weight=weight, word_bonus=bonus)
-    return replace(recognizer, decoding=decoding), ScoredHypotheses(references, found)
+    tuned = replace(recognizer, decoding=decoding)
+    return tuned, ScoredHypotheses(references, hypotheses, by_spelling)
+
+
+def _cost(reference: Sequence[str], hypothesis: Sequence[str], by_spelling: bool) -> int:
+    """Count an utterance's wrong tokens and, `by_spelling`, its wrong characters too."""
+    wrong_tokens = count_mistakes(reference, hypothesis)
+    if not by_spelling:
+        return wrong_tokens
+    return wrong_tokens + count_mistakes(" ".join(reference), " ".join(hypothesis))
 
 
 def _tokens(recognizer: Recognizer, words: Sequence[str]) -> list[str]:

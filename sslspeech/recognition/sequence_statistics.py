@@ -247,6 +247,6 @@ def _reference(speech: TranscribedSpeech, name: str, decoder: Decoder) -> tuple[
         tokens = [speech.lang.phones[phone] for phone in phones[phones > context.NOISE]]
     else:
         tokens = list(speech.transcripts[name])
-    score = grammar.log_probability(tokens) + options.word_bonus * len(tokens)
+    score = grammar.sentence_score(tokens, options.lm_weight, options.word_bonus)
     score += SILENCE_COST * (phones == context.SILENCE).sum() / options.lm_weight
     return alignment.labels(decoder.model.hmm.tree), score

@@ -1,6 +1,7 @@
 """The `model` and `decoding` configs of a speech experiment, checked and converted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,18 +12,33 @@ from sslspeech.errors import InputError
 from sslspeech.fsa.engines.interface import Beams
 from sslspeech.recognition.decoder import DecodingOptions
 from sslspeech.recognition.hmm_design import HmmDesign
+from sslspeech.recognition.model import Recognizer
 from sslspeech.runtime.settings import AUTO, number, whole_number
 
 AUTO_LM_WEIGHTS = (4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 23, 26)
 AUTO_BONUSES = (-2, -1, -0.5, 0, 0.5, 1, 2)
+USUAL_LM_WEIGHTS = {"words": 14, "open": 12, "phones": 7}
+VOCABULARIES = ("open", "closed", AUTO)
 
 
 class DecodingGrid(NamedTuple):
-    """Decoding options, and the weights to choose from on development data."""
+    """Decoding options, and the weights and vocabulary to choose from on development data."""
 
     options: DecodingOptions
     lm_weights: list[float]
     bonuses: list[float]
+    vocabulary: str = "closed"
+
+    def usual(self, recognizer: Recognizer) -> DecodingOptions:
+        """Return the options that suit a recognizer until its weights are tuned."""
+        if recognizer.unit != "words" or not recognizer.open_vocabulary:
+            return self.options
+        return replace(self.options, lm_weight=_nearest(self.lm_weights, USUAL_LM_WEIGHTS["open"]))
+
+    def judges_spelling(self, recognizer: Recognizer) -> bool:
+        """Whether systems are compared by their characters too, as open vocabularies must be."""
+        may_be_open = self.vocabulary != "closed" and recognizer.lang.lexicon.spelled
+        return recognizer.unit == "words" and may_be_open
 
 
 def design_of(model: Mapping[str, Any]) -> HmmDesign:
@@ -49,7 +65,7 @@ def design_of(model: Mapping[str, Any]) -> HmmDesign:
 
 
 def decoding_of(decoding: Mapping[str, Any], unit: str) -> DecodingGrid:
-    """The `decoding` group. Until it is tuned, an open weight has a value that suits the unit."""
+    """The `decoding` group. Until it is tuned, an `auto` weight has a value that suits the unit."""
     weights, bonuses = (
         list(map(float, auto))
         if decoding[key] == AUTO
@@ -62,6 +78,12 @@ def decoding_of(decoding: Mapping[str, Any], unit: str) -> DecodingGrid:
         whole_number("decoding.max_active", decoding["max_active"]),
     )
     order = None if decoding["order"] == AUTO else whole_number("decoding.order", decoding["order"])
-    weight = min(weights, key=lambda x: abs(x - (14 if unit == "words" else 7)))
+    weight = _nearest(weights, USUAL_LM_WEIGHTS[unit])
     options = DecodingOptions(weight, min(bonuses, key=abs), beams, order, decoding["adaptation"])
-    return DecodingGrid(options, weights, bonuses)
+    if (vocabulary := decoding.get("vocabulary", "closed")) not in VOCABULARIES:
+        raise InputError(f"decoding.vocabulary must be open, closed or auto, not {vocabulary!r}")
+    return DecodingGrid(options, weights, bonuses, vocabulary)
+
+
+def _nearest(values: Sequence[float], wanted: float) -> float:
+    return min(values, key=lambda value: abs(value - wanted))

@@ -15,7 +15,13 @@ from sslspeech.alignment.boundaries import BoundaryModel
 from sslspeech.data.corpus import LONGEST_TRAINING_UTTERANCE, Corpus, Utterance
 from sslspeech.data.g2p.guessing import guess_unknown, log_guesses
 from sslspeech.data.lexicon import Lexicon
-from sslspeech.data.splits import SpeechSplit, split_utterances, without_shared_audio
+from sslspeech.data.splits import (
+    SpeechSplit,
+    split_stably,
+    split_utterances,
+    within_minutes,
+    without_shared_audio,
+)
 from sslspeech.data.tokenizer import TAG
 from sslspeech.errors import InputError
 from sslspeech.estimation.settings import learning_rate_of, objective_of
@@ -34,6 +40,7 @@ from sslspeech.recognition.language_models import language_models
 from sslspeech.recognition.model import UNITS, Recognizer
 from sslspeech.recognition.recipe import RecognizerRecipe
 from sslspeech.recognition.settings import DecodingGrid, decoding_of, design_of
+from sslspeech.recognition.vocabulary import able_to_spell, with_vocabulary
 from sslspeech.recognition.vtln import train_warp_model
 from sslspeech.runtime.settings import AUTO, number, whole_number
 from sslspeech.training.trainers import new_trainer
@@ -101,19 +108,30 @@ class RecognizerSetup:
             )
         return model
 
+    def able_to_write(self, source: SpeechSource) -> SpeechSource:
+        """Return the source with a lexicon that suits `decoding.vocabulary`, or refuse it."""
+        if self.decoding.vocabulary != "open":
+            return source
+        return replace(source, lexicon=able_to_spell(source.lexicon))
+
     def split(self, source: SpeechSource, seed: int) -> SpeechSplit:
         """The transcribed utterances, divided."""
         data = self.config["data"]
         development, test = (number(f"data.{key}", data[key]) for key in ("development", "test"))
         transcribed = [u for u in source.corpus.utterances if u.text]
-        return without_shared_audio(split_utterances(transcribed, development, test, seed))
+        divide = split_stably if _is_divided_stably(data) else split_utterances
+        if data.get("minutes") is None:
+            return without_shared_audio(divide(transcribed, development, test, seed))
+        untested, _, tested = split_utterances(transcribed, 0, test, seed)
+        kept = within_minutes(untested, number("data.minutes", data["minutes"]), seed)
+        return without_shared_audio(divide(kept, development, 0, seed)._replace(test=tested))
 
     def validated_on(self, development: FeatureSet) -> RecognizerRecipe:
         """The recipe, choosing its open settings by the error on this speech, if there is any."""
         if not development.utterances:
             return self.recipe
         return replace(
-            self.recipe, development_error=lambda x: scoring.recognize(x, development).errors.rate
+            self.recipe, development_error=lambda x: scoring.recognize(x, development).cost
         )
 
     def recognizer(
@@ -131,8 +149,18 @@ class RecognizerSetup:
         lms |= {unit: source.lm} if source.lm else {}
         noisy = any(TAG.fullmatch(word) for words in sentences for word in words)
         made = Recognizer(pipeline, model, lang, lms, unit, self.decoding.options, noisy)
-        made.boundaries = BoundaryModel()
+        made = with_vocabulary(made, self.decoding.vocabulary, sentences, source.text)
+        made = replace(made, decoding=self.decoding.usual(made), boundaries=BoundaryModel())
         return made.to(self.device, config["engine"])
+
+
+def _is_divided_stably(data: Mapping[str, Any]) -> bool:
+    """Whether `data.division` is `stable`. With `auto`, only a user's corpus is: it may grow."""
+    division = data.get("division", "shuffled")
+    if division not in (AUTO, "stable", "shuffled"):
+        raise InputError(f"data.division must be auto, stable or shuffled, not {division!r}")
+    is_users_own = data["path"] is not None and data["name"] == "synthetic"
+    return is_users_own if division == AUTO else bool(division == "stable")
 
 
 def prepare_lang(source: SpeechSource, training: Sequence[Utterance], quiet: bool = False) -> Lang:

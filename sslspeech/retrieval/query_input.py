@@ -63,11 +63,19 @@ def text_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Quer
     """From words, by their likeliest pronunciations in the model's lexicon."""
     lang = decoder.recognizer.lang
     words = lang.lexicon.tokenize(text)
+    if letters := [x for x in lang.unseen_letters(words) if not lang.stand_ins(x)]:
+        raise InputError(
+            f"this model was trained on no letter like {name_some(letters)}; "
+            "search by audio or by phones"
+        )
     if unknown := [word for word in words if not lang.entries(word)]:
         raise InputError(
             f"this model cannot pronounce {name_some(unknown)}; search by audio or by phones"
         )
-    phones = [PHONE_MARK + phone for phone in lang.lexicon.phones_of(words) if phone in lang.phones]
+    lang.warn_of_unknown(words)
+    phones = [
+        PHONE_MARK + x for phone in lang.lexicon.phones_of(words) for x in lang.stand_ins(phone)
+    ]
     return _phones_query(decoder, phones, {}, options)
 
 

@@ -8,7 +8,7 @@ from sslspeech.recognition.datasets import load_partly_transcribed
 from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.setup import RecognizerSetup, new_pipeline
 from sslspeech.runtime.settings import whole_number
-from sslspeech.self_training.folds import Fold, labeled_share, without_some_audio
+from sslspeech.self_training.folds import Fold, beyond_minutes, labeled_share, without_some_audio
 from sslspeech.self_training.report import results_of
 from sslspeech.self_training.results import SystemResult
 from sslspeech.self_training.settings import Comparison
@@ -24,10 +24,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
         raise InputError("data.boundaries is for +experiment=recognize; give its model as start")
     setup.log_engine()
     start = None if config["start"] is None else setup.saved_model("start")
-    source, seed = (
-        in_short_utterances(load_partly_transcribed(data), setup.recipe),
-        setup.recipe.seed,
-    )
+    source, seed = load_partly_transcribed(data), setup.recipe.seed
+    source = in_short_utterances(source if start else setup.able_to_write(source), setup.recipe)
     if start:
         pipeline = start.pipeline
     else:
@@ -40,8 +38,10 @@ def run(config: Mapping[str, Any]) -> RunResults:
     first: FoldStudy | None = None
     for gender in genders if isinstance(genders, list) else [genders]:
         for own in range(seed, seed + folds):
-            split, with_text = without_some_audio(setup.split(source, own), source, data, own)
-            fold = Fold.of(features, split, share, gender, own)
+            split = setup.split(source, own)
+            spare = beyond_minutes(source.corpus, split)
+            split, with_text = without_some_audio(split, source, data, own)
+            fold = Fold.of(features, split, share, gender, own, spare)
             if not fold.unlabeled.utterances:
                 raise InputError(
                     f"every utterance of {source.description} has a transcript; name more speech "

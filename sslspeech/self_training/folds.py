@@ -1,13 +1,13 @@
 """Dividing a corpus into transcribed, untranscribed, development and test speech."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from sslspeech.data.corpus import Utterance
+from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.splits import SpeechSplit, choose_labeled
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
@@ -29,18 +29,24 @@ class Fold:
 
     @classmethod
     def of(
-        cls, features: FeatureSet, split: SpeechSplit, share: object, gender: str | None, seed: int
+        cls,
+        features: FeatureSet,
+        split: SpeechSplit,
+        share: object,
+        gender: str | None,
+        seed: int,
+        spare: Sequence[Utterance] = (),
     ) -> "Fold":
         """Keep the transcripts of a share of the training speech, or of one gender's.
 
-        Then only the other gender is tested.
+        Then only the other gender is tested. The transcripts of `spare` are always hidden.
         """
-        labeled, hidden = split.train, []
+        labeled, hidden = split.train, list(spare)
         if share is not None or gender is not None:
             share = 1.0 if share is None else number("data.labeled", share)
             labeled = choose_labeled(split.train, share, gender, seed)
             kept = {u.id for u in labeled}
-            hidden = [u for u in split.train if u.id not in kept]
+            hidden += [u for u in split.train if u.id not in kept]
         bare = [u.unlabeled() for u in (*hidden, *(u for u in features.utterances if not u.text))]
         features, pieces = in_pieces(features.subset(bare))
         return cls(
@@ -58,10 +64,17 @@ class Fold:
         return {name: features for name, features in named.items() if features.utterances}
 
 
+def beyond_minutes(corpus: Corpus, split: SpeechSplit) -> list[Utterance]:
+    """Return the transcribed training speech that `data.minutes` left out of the split."""
+    divided = {utterance.id for part in split for utterance in part}
+    left_out = (u for u in corpus.utterances if u.text and u.id not in divided)
+    return [u for u in left_out if u.subset in (None, "train")]
+
+
 def labeled_share(data: Mapping[str, Any]) -> object:
     """`data.labeled`. The built-in corpus is all transcribed, so by default it keeps a part."""
-    keys = ("path", "unlabeled", "labeled", "labeled_gender")
-    chosen = any(data[key] is not None for key in keys)
+    keys = ("path", "unlabeled", "labeled", "labeled_gender", "minutes")
+    chosen = any(data.get(key) is not None for key in keys)
     return data["labeled"] if chosen or data["name"] != "synthetic" else 0.25
 
 

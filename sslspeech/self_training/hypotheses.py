@@ -1,5 +1,6 @@
 """What selection needs to know of a lattice (Varadarajan, Yu, Deng and Acero, section 2.1)."""
 
+import zlib
 from dataclasses import dataclass, replace
 
 import numba
@@ -47,7 +48,7 @@ class Hypothesis:
         acoustic = replace(lattice, lm=np.zeros_like(lattice.lm), word_bonus=0.0).posteriors()
         starts, ends = lattice.times[lattice.sources], lattice.times[lattice.targets]
         best, rivals, shares = _confusions(
-            lattice.best_arcs, lattice.labels.astype(np.int64), starts, ends, acoustic, overlap
+            lattice.best_arcs, _shared_labels(lattice), starts, ends, acoustic, overlap
         )
         first, path = best < rivals, lattice.best_path()
         percents = np.rint(PERCENT * np.where(first, shares, 1 - shares)).clip(1, PERCENT - 1)
@@ -62,6 +63,15 @@ class Hypothesis:
             percents.astype(np.uint8),
             lattice.sentence_posterior(),
         )
+
+
+def _shared_labels(lattice: Lattice) -> np.ndarray:
+    """Return the arcs' labels, such that a word has the same one in every lattice."""
+    labels = lattice.labels.astype(np.int64)
+    if not lattice.own_symbols:
+        return labels
+    hashes = np.array([zlib.crc32(symbol.encode()) >> 2 for symbol in lattice.symbols])
+    return np.where(labels > SILENCE_WORD, hashes[labels] + SILENCE_WORD + 1, labels)
 
 
 @numba.njit(cache=True, nogil=True)

@@ -5,9 +5,10 @@ from typing import Any
 
 from sslspeech.evaluation.clips import Clip
 from sslspeech.evaluation.report import Figure, Report, Table
-from sslspeech.evaluation.significance import format_p
+from sslspeech.evaluation.significance import SIGNIFICANT, format_p
 from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.outcome import outcome_of
 from sslspeech.self_training.comparison_report import compared
 from sslspeech.self_training.folds import Fold
 from sslspeech.self_training.results import (
@@ -20,7 +21,6 @@ from sslspeech.self_training.results import (
 )
 from sslspeech.training.results import RunResults
 
-SIGNIFICANT = 0.05
 EXAMPLES = {"gained most": 0.0, "gained": 0.15, "typical": 0.5, "lost most": 1.0}  # By quantile.
 FEW_TOKENS = 1000
 TRANSCRIBE_MORE = (
@@ -54,8 +54,9 @@ def results_of(
         "Saved model": best.name
         + ", the best on development speech" * (best.development is not None),
     }
-    facts |= describe_skipped(source.corpus)
-    metrics: dict[str, Any] = {"accuracy": None, "saved_system": best.name}
+    outcome = outcome_of(saved, best.scored, scored_on, fold.labeled.seconds / 60)
+    facts |= describe_skipped(source.corpus) | outcome.facts
+    metrics: dict[str, Any] = {"accuracy": None, "saved_system": best.name, **outcome.metrics}
     if best.error is not None:
         metrics |= {"error": chosen.error.value, "supervised_error": start.error.value}
         # A sweep compares the configured systems, whichever others are saved.

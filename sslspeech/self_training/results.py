@@ -43,7 +43,7 @@ class SystemResult:
     @property
     def rank(self) -> float:
         """Lower is better."""
-        return self.development or 0
+        return self.tuned.cost if self.tuned else 0
 
     @property
     def scored(self) -> ScoredHypotheses | None:

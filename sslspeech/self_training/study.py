@@ -18,6 +18,8 @@ from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import RecognizerRecipe
 from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.recognition.setup import RecognizerSetup, prepare_lang
+from sslspeech.recognition.vocabulary import able_to_spell, with_vocabulary
+from sslspeech.runtime.settings import AUTO
 from sslspeech.self_training import guidance
 from sslspeech.self_training.folds import Fold
 from sslspeech.self_training.regime import PartlyTranscribed, Round, SelfTraining, Teacher
@@ -68,7 +70,7 @@ class FoldStudy:
         # Without development speech nothing can be compared, and the last round is saved.
         others = others if self.fold.development.utterances else []
         start, note = (
-            (self.saved, "the saved model")
+            (self._with_asked_vocabulary(self.saved), "the saved model")
             if self.saved
             else self._supervised(self.data.transcripts, comparison)
         )
@@ -90,6 +92,15 @@ class FoldStudy:
                 self._transcribed_further(tuned[0], comparison)
             self._bounds(tuned[0], self._for_this_fold(main.training_round))
 
+    def _with_asked_vocabulary(self, saved: Recognizer) -> Recognizer:
+        """Return a saved model with its own vocabulary, unless the config names the other kind."""
+        asked = self.setup.decoding.vocabulary
+        if asked in (AUTO, "open" if saved.open_vocabulary else "closed"):
+            return saved
+        if asked == "open":
+            saved = replace(saved, lang=Lang(able_to_spell(saved.lang.lexicon), saved.lang.phones))
+        return with_vocabulary(saved, asked, list(self.data.transcripts.values()), self.source.text)
+
     def _words_of(self, utterances: Sequence[Utterance]) -> dict[str, list[str]]:
         return {u.id: self.lang.lexicon.tokenize(u.text or "") for u in utterances}
 
@@ -108,7 +119,7 @@ class FoldStudy:
 
         def consider(size: float, name: str, model: AcousticModel) -> None:
             recognizer, found = self._tuned(replace(plain, acoustic=model.to(self.setup.device)))
-            tried.append((found.errors.rate if found else 0, size, name, recognizer))
+            tried.append((found.cost if found else 0, size, name, recognizer))
 
         def best() -> tuple[float, float, str, Recognizer]:
             return min(reversed(tried), key=lambda x: x[0])
@@ -170,7 +181,7 @@ class FoldStudy:
                 alone=alone,
                 selected_error=self._error_of(student, choices, system.training_round.unit),
             )
-            tuned = self._record(result, replace(student, lms=start.lms, decoding=start.decoding))
+            tuned = self._record(result, replace(start, acoustic=student.acoustic))
             start = tuned[0]
             errors.append(result.rank)
             students.append((start, result))
@@ -236,7 +247,7 @@ class FoldStudy:
     def _tuned(self, recognizer: Recognizer) -> Tuned:
         if not self.fold.development.utterances:
             return recognizer, None
-        return scoring.tune_weights(recognizer, self.fold.development, self.setup.decoding)
+        return scoring.tune_decoding(recognizer, self.fold.development, self.setup.decoding)
 
     def _record_alone(self, result: SystemResult, recognizer: Recognizer) -> Tuned:
         """Score a system's Gaussians without its network."""
@@ -250,8 +261,9 @@ class FoldStudy:
         if self.fold.test.utterances:
             result.test = scoring.recognize(recognizer, self.fold.test)
         result.gaussians = recognizer.acoustic.hmm.mixtures.gaussians.count
-        if result.development is not None:
-            log.info("%s: %.2f%% errors on development speech", result.name, result.development)
+        if result.tuned:
+            errors = result.tuned.describe(recognizer.unit)
+            log.info("%s: %s on development speech", result.name, errors)
         if not self.results or (not result.saw_hidden and result.rank <= self.best[1].rank):
             self.best = recognizer, result
         self.results.append(result)

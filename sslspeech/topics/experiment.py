@@ -66,7 +66,9 @@ class TopicStudy:
         else:
             saved = self.setup.saved_model("tokenizer")
             features, tokenizers = saved.pipeline(corpus), {0: saved}
-        tokenizer = replace(tokenizers.pop(max(tokenizers)), unit=config["topics"]["unit"])
+        # N-grams are counted over a fixed table of tokens, which only a closed vocabulary has.
+        tokenizer = replace(tokenizers.pop(max(tokenizers)), open_vocabulary=None)
+        tokenizer = replace(tokenizer, unit=config["topics"]["unit"])
         name = "lattice counts" if config["topics"]["counts"] == "lattice" else "best path"
         tokenized = self.compare(name, tokenizer, tokenizers, features)
 

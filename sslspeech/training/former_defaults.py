@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
-# Keys that release 0.1 lacked, and the values that do what it did.
+# Keys that an earlier release lacked, and the values that do what it did.
 ADDED: dict[str, dict[str, object]] = {
-    "data": {"tokenizer": 1},
+    "data": {"tokenizer": 1, "division": "shuffled"},
+    "decoding": {"vocabulary": "closed"},
     "model": {"perturb": False, "network": False},
     "selection": {"guide": False},
 }
@@ -24,6 +25,9 @@ def as_begun(settings: Mapping[str, Any], began: Mapping[str, Any]) -> dict[str,
     for group, former in ADDED.items():
         for key in former.keys() & merged.get(group, {}).keys() - began.get(group, {}).keys():
             merged[group][key] = former[key]
+    is_of_second_release = "tokenizer" in began["data"] and "spelling" not in began["data"]
+    if is_of_second_release and merged["data"].get("tokenizer") is None:
+        merged["data"]["tokenizer"] = 2
     if "selection" in merged and "guide" not in began.get("selection", {"guide": True}):
         for group, keys in CHANGED.items():
             merged[group] |= {key: began[group][key] for key in keys}

@@ -119,7 +119,8 @@ class RunFolder:
         except Exception as error:  # YAML's errors share no class with OmegaConf's.
             raise InputError(f"cannot resume: {path} is damaged: {error!r}") from None
         now = _fixed(as_begun(self.settings, before))
-        if changed := sorted(key for key in before if not _agrees(before[key], now.get(key))):
+        then = as_begun(before, before)
+        if changed := sorted(key for key in then if not _agrees(then[key], now.get(key))):
             raise InputError(
                 f"cannot resume {self.path}: it was run with another {', '.join(changed)}"
             )

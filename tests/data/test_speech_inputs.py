@@ -240,7 +240,7 @@ def test_the_tokenizer(tmp_path, caplog):
 
 def test_graphemes_keep_their_marks():
     (pronunciation,) = Lexicon.of_graphemes(["Ŋɔ̃ː'a."]).entries["ŋɔ̃ː'a"]
-    assert pronunciation.phones == ("ŋ", "ɔ̃", "ː", "'", "a")
+    assert pronunciation.phones == ("ŋ", "ɔ̃ː", "'", "a")
 
 
 def test_textgrids_keep_text_as_text(tmp_path):

@@ -24,6 +24,7 @@ def run(tmp_path_factory, corpus):
     (folder / "story.txt").write_text(STORY)
     settings = f"data.path={corpus}", f"data.text={folder / 'story.txt'}", "data.development=0"
     settings += ("model.stages=[mono,lda]", "model.perturb=true", "model.network=true")
+    settings += ("decoding.vocabulary=closed",)
     metrics = run_experiment(
         folder / "run", "recognize", *SPEECH, *WEIGHTS, *settings, "decoding.lm_order=4"
     )
@@ -33,7 +34,7 @@ def run(tmp_path_factory, corpus):
 def test_the_network_learns_the_states_and_takes_part_in_the_search(run, corpus):
     folder, metrics = run
     assert [x["stage"] for x in metrics["stages"]] == ["mono", "lda", "perturbed", "network"]
-    assert json.loads((folder / "model" / "model.json").read_bytes())["format_version"] == 3
+    assert json.loads((folder / "model" / "model.json").read_bytes())["format_version"] == 4
     model = sslspeech.load(folder)
     acoustic, features = model.acoustic, model.pipeline(read_speech(corpus))
     words = {u.id: model.lang.lexicon.tokenize(u.text) for u in features.utterances}

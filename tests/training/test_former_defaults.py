@@ -1,4 +1,4 @@
-"""A run that the first release began goes on with the settings that it had."""
+"""A run that an earlier release began goes on with the settings that it had."""
 
 from omegaconf import OmegaConf
 from running import config
@@ -28,3 +28,11 @@ def test_accommodation_keeps_its_number_of_units():
 def test_a_run_of_this_release_is_left_as_it_is():
     for experiment in ("self_train", "accommodate"):
         assert as_begun(today(experiment), today(experiment)) == today(experiment)
+
+
+def test_the_second_release_keeps_its_vocabulary_division_and_letters():
+    began = today("self_train")
+    del began["decoding"]["vocabulary"], began["data"]["division"], began["data"]["spelling"]
+    resumed = as_begun(today("self_train"), began)
+    assert resumed["decoding"]["vocabulary"] == "closed"
+    assert (resumed["data"]["division"], resumed["data"]["tokenizer"]) == ("shuffled", 2)

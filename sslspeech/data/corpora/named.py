@@ -102,6 +102,7 @@ CORPORA = {
     "mboshi": _on_github(
         "mboshi", "besacier/mboshi-french-parallel-corpus", "full_corpus_newsplit"
     ),
+    "killkan": _on_github("killkan", "ctaguchi/killkan", "data"),
     "coffee": _on_github("coffee", "Picovoice/speech-to-intent-benchmark", "data/speech/clean"),
     **DEBIAN_CORPORA,
 }

@@ -65,6 +65,18 @@ def read_folder(path: Path, options: CorpusOptions) -> Corpus:
     return corpus
 
 
+def read_without_audio(path: Path, transcripts: Sequence[Path], options: CorpusOptions) -> Corpus:
+    """Read transcripts whose recordings are elsewhere. Each file stands as its own `audio`."""
+    root = path if path.is_dir() else path.parent
+    files, options = FileIndex(root, list(transcripts)), options.settled(transcripts)
+    corpus = Corpus(path, encoding=options.encoding)
+    for recording in _bare_utterances(transcripts, root, options):
+        with corpus.skipping(recording.id):
+            corpus.utterances += _from_files(recording, [recording.audio], files, options, corpus)
+    corpus.log_concerns()
+    return corpus
+
+
 def _recordings(files: FileIndex) -> list[Path]:
     """Of a video and its sound under one stem, only the sound."""
     found = [file for file in files.files if is_audio(file)]

@@ -8,6 +8,7 @@ import numpy as np
 
 from sslspeech.data.tokenizer import SILENCE, TAG
 from sslspeech.errors import InputError, name_some
+from sslspeech.fsa.engines.interface import Beams
 from sslspeech.fsa.graphs import compilation, phone_graph
 from sslspeech.fsa.graphs.arcs import FINAL, NO_WORD, SILENCE_WORD, HmmGraph
 from sslspeech.fsa.graphs.context import ContextTree
@@ -75,6 +76,18 @@ class Grammar:
         """Recognized tokens, as a `Lang` takes them."""
         return [phone_graph.PHONE_MARK * self.is_phonetic + token for token in tokens]
 
+    def search_settings(self, word_bonus: float, beams: Beams) -> tuple[float, Beams]:
+        """Return the bonus that the search gives each of its tokens, and the beams that it uses."""
+        return word_bonus, beams
+
+    def word_lattice(self, lattice: Lattice, word_bonus: float, beam: float) -> Lattice:
+        """Return the lattice that a user sees, from the one that the search found."""
+        return lattice
+
+    def sentence_score(self, tokens: Sequence[str], lm_weight: float, word_bonus: float) -> float:
+        """Return what the search adds to a sentence's scaled log-likelihood, its pauses apart."""
+        return self.log_probability(tokens) + word_bonus * len(tokens)
+
     def log_probability(self, tokens: Sequence[str]) -> float:
         """Of those of a sentence's tokens that the searched language model has, in any case."""
         known = (self._spellings.get(token.casefold()) for token in tokens)
@@ -98,7 +111,7 @@ class Grammar:
             words = compilation.Acceptor(sources, targets, labels, lattice.lm, finals)
             try:
                 words = compilation.determinized(words, MAX_LATTICE_STATES)
-                return expand(compilation.compile_graph(words, self._entries), tree)
+                return expand(self._compiled(words), tree)
             except GraphTooLarge:
                 beam /= 2
                 if beam < 1e-3:
@@ -109,7 +122,9 @@ class Grammar:
     def _phones(self) -> phone_graph.PhoneGraph:
         ids = {word: index for index, word in enumerate(self.symbols[2:], 2)}
         labels = np.array([ids.get(word, NO_WORD) for word in self.lm.words])
-        acceptor = compilation.grammar_of(self._search_lm, labels)
+        return self._compiled(compilation.grammar_of(self._search_lm, labels))
+
+    def _compiled(self, acceptor: compilation.Acceptor) -> phone_graph.PhoneGraph:
         return compilation.compile_graph(acceptor, self._entries)
 
     def _graph(self, tree: ContextTree) -> HmmGraph:

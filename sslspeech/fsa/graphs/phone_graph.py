@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sslspeech.data.lexicon import NOISE_PHONE, SILENCE_PHONE, Lexicon
+from sslspeech.data.nearest_letter import nearest_phones
 from sslspeech.errors import InputError, name_some
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.arcs import NO_WORD, SILENCE_WORD
@@ -52,6 +53,17 @@ class PhoneGraph:
         arcs = np.stack([zeros, zeros, context.PLACES * phones, phones + 2, zeros], 1)
         return cls(arcs, np.tile([-math.log(count), 0], (count, 1)), np.zeros(1))
 
+    def with_whole_words(self) -> "PhoneGraph":
+        """Return the paths whose phones' places form whole words, with pauses only between them."""
+        places = self.arcs[:, SYMBOL] % context.PLACES
+        arcs, count = self.arcs.copy(), len(self.finals)
+        # Each state gets a copy, `count` higher, for being there in the middle of a word.
+        arcs[np.isin(places, (context.INSIDE, context.END)), SOURCE] += count
+        arcs[np.isin(places, (context.INSIDE, context.BEGIN)), TARGET] += count
+        order = arcs[:, SOURCE].argsort(kind="stable")
+        finals = np.append(self.finals, np.full(count, -np.inf))
+        return PhoneGraph(arcs[order], self.weights[order], finals)
+
 
 class Entry(NamedTuple):
     """One way to say a word: its symbols, and the log-probability of saying it so."""
@@ -78,7 +90,8 @@ class Lang:
     """A lexicon over a model's phones.
 
     Args:
-        lexicon: A pronunciation with a phone that the model lacks is left out.
+        lexicon: A pronunciation with a phone that the model lacks is left out. If the lexicon
+            spells words out, the nearest letter stands in for that phone instead.
         phones: The model's phones, starting with silence and noise.
     """
 
@@ -86,6 +99,7 @@ class Lang:
         self.lexicon, self.phones = lexicon, list(phones)
         self._ids = {phone: index for index, phone in enumerate(phones)}
         self._entries: dict[str, list[Entry]] = {}
+        self._stand_ins: dict[str, tuple[str, ...]] = {phone: (phone,) for phone in phones}
 
     @classmethod
     def for_training(cls, lexicon: Lexicon, words: set[str]) -> "Lang":
@@ -106,18 +120,40 @@ class Lang:
         if word not in self._entries:
             spelling = self.lexicon.find(word) or word
             self._entries[word] = [
-                Entry(self._symbols(phones), math.log(probability))
+                Entry(self._symbols(said), math.log(probability))
                 for phones, probability in self.lexicon.pronounce(spelling)
-                if all(phone in self._ids for phone in phones)
+                if (said := self._as_said(phones))
             ]
         return self._entries[word]
+
+    def stand_ins(self, phone: str) -> tuple[str, ...]:
+        """Return the model's phones for `phone`: itself, the nearest to its letter, or none."""
+        if phone not in self._stand_ins and self.lexicon.spelled:
+            known, rules = self.phones[context.NOISE + 1 :], self.lexicon.tokenizer.sounds
+            self._stand_ins[phone] = nearest_phones(phone, known, rules)
+        return self._stand_ins.get(phone, ())
+
+    def unseen_letters(self, words: Iterable[str]) -> list[str]:
+        """Return the letters of `words` that the model was not trained on, if it spells words."""
+        spelled = self.lexicon.phones_of(list(set(words))) if self.lexicon.spelled else []
+        return sorted(set(spelled) - self._ids.keys())
+
+    def _as_said(self, phones: Sequence[str]) -> list[str]:
+        """Return the model's phones for a pronunciation. A letter that is like none is a noise."""
+        stand_ins = [self.stand_ins(phone) for phone in phones]
+        is_sayable = any(stand_ins) if self.lexicon.spelled else all(stand_ins)
+        return [x for own in stand_ins for x in own or (NOISE_PHONE,)] if is_sayable else []
 
     def _symbols(self, phones: Sequence[str]) -> tuple[int, ...]:
         return tuple(context.symbol(self._ids[x], i, len(phones)) for i, x in enumerate(phones))
 
     def warn_of_unknown(self, words: Iterable[str]) -> Counter[str]:
-        """Count and log the words that cannot be pronounced."""
-        unknown = Counter(word for word in words if not self.entries(word))
+        """Count and log the words that cannot be pronounced, and log the letters that are new."""
+        counts = Counter(words)
+        unknown = Counter({word: count for word, count in counts.items() if not self.entries(word)})
+        if letters := self.unseen_letters(counts.keys() - unknown.keys()):
+            heard = (f"{x} as {' '.join(self.stand_ins(x)) or 'noise'}" for x in letters)
+            log.warning("training never saw some letters, so it takes %s", name_some(heard, 20))
         if unknown:
             listed = name_some((f"{word} ({count})" for word, count in unknown.most_common()), 20)
             log.warning("%d unknown word(s) count as noise: %s", len(unknown), listed)

@@ -55,6 +55,8 @@ class Lattice:
         lm: [A] language model log-probabilities.
         times: [states] in seconds.
         partial: The search reached no final state, so the paths stop short of a sentence end.
+        own_symbols: `symbols` lists only this lattice's words, as an open vocabulary's does.
+            Otherwise all lattices of one recognizer share their labels.
     """
 
     symbols: Sequence[str]
@@ -68,6 +70,7 @@ class Lattice:
     word_bonus: float = 0.0
     partial: bool = False
     engine: Engine = field(default_factory=BuiltinEngine)
+    own_symbols: bool = False
 
     @cached_property
     def _fsa(self) -> Fsa:
@@ -273,9 +276,11 @@ def score_together(lattices: Sequence[Lattice], log_semiring: bool, device: torc
 
 
 def concatenate(parts: Sequence[Lattice]) -> Lattice:
-    """One lattice from those of consecutive stretches of audio, over the same symbols."""
+    """One lattice from those of consecutive stretches of audio, by the same recognizer."""
     if len(parts) == 1:
         return parts[0]
+    if parts[0].own_symbols:
+        parts = _over_joint_symbols(parts)
     firsts = np.cumsum([0, *(len(part.times) - 1 for part in parts)], dtype=np.int32)
     starts = np.cumsum([0, *(part.times[-1] for part in parts)])
     sources = np.concatenate([part.sources + firsts[i] for i, part in enumerate(parts)])
@@ -285,6 +290,25 @@ def concatenate(parts: Sequence[Lattice]) -> Lattice:
     lm = np.concatenate([part.lm for part in parts])
     labels[(labels == FINAL) & (targets < firsts[-1])] = SILENCE_WORD
     times = np.concatenate([*(p.times[:-1] + starts[i] for i, p in enumerate(parts)), starts[-1:]])
-    first, partial = parts[0], any(part.partial for part in parts)
-    arrays = (sources, targets, labels, acoustic, lm, times)
-    return Lattice(first.symbols, *arrays, first.lm_weight, first.word_bonus, partial, first.engine)
+    return replace(
+        parts[0],
+        sources=sources,
+        targets=targets,
+        labels=labels,
+        acoustic=acoustic,
+        lm=lm,
+        times=times,
+        partial=any(part.partial for part in parts),
+    )
+
+
+def _over_joint_symbols(lattices: Sequence[Lattice]) -> list[Lattice]:
+    """Relabel lattices that each have their own symbols, so that they share one table."""
+    symbols = list(dict.fromkeys(symbol for lattice in lattices for symbol in lattice.symbols))
+    joint_labels = {symbol: label for label, symbol in enumerate(symbols)}
+    relabeled = []
+    for lattice in lattices:
+        table = np.array([joint_labels[symbol] for symbol in lattice.symbols], np.int32)
+        labels = np.where(lattice.labels == FINAL, lattice.labels, table[lattice.labels])
+        relabeled.append(replace(lattice, symbols=symbols, labels=labels))
+    return relabeled

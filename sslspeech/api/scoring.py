@@ -1,0 +1,76 @@
+"""Scoring transcripts against a reference, from files or from a recognizer."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sslspeech.data.corpus import Corpus
+from sslspeech.data.lexicon import Lexicon
+from sslspeech.data.transcripts import read_transcripts
+from sslspeech.errors import InputError
+from sslspeech.evaluation.passages import match_passages
+from sslspeech.evaluation.score_report import score_report
+from sslspeech.evaluation.scores import Scores
+from sslspeech.runtime.files import write_text
+
+if TYPE_CHECKING:
+    from sslspeech.recognition.model import Recognizer
+
+PathLike = str | os.PathLike[str]
+
+
+def score(
+    reference: PathLike,
+    hypotheses: PathLike,
+    other: PathLike | None = None,
+    *,
+    model: "Recognizer | None" = None,
+    report: PathLike | None = None,
+    **options: Any,
+) -> Scores:
+    """Count the errors of `hypotheses`, ignoring case, punctuation and tags such as `[laughs]`.
+
+    Each path is a corpus, ELAN files or TextGrids without their audio, or a file of lines: `id
+    text`, sclite's `text (id)`, or CTM.
+
+    Args:
+        other: A second system's hypotheses, for a paired test.
+        model: The recognizer that wrote them. It gives the share of unseen words, and its lexicon
+            divides the text into words.
+        report: Write a page that shows and plays the errors to this file.
+        options: How to read the reference, as for a `Recognizer`.
+    """
+    said = read_transcripts(Path(reference), **options)
+
+    def scores_of(path: PathLike) -> Scores:
+        written = read_transcripts(Path(path), encoding=options.get("encoding"))
+        return score_corpus(said, written, model)
+
+    scores = replace(scores_of(hypotheses), other=None if other is None else scores_of(other))
+    if report is not None:
+        write_page(scores, {"Reference": reference, "Hypotheses": hypotheses}, report)
+    return scores
+
+
+def score_corpus(reference: Corpus, hypotheses: Corpus, model: "Recognizer | None") -> Scores:
+    """Score one system's texts against those of a reference."""
+    if model is None:
+        lexicon = Lexicon({}, spelled=True).fitted(u.text or "" for u in reference.utterances)
+        passages = match_passages(reference, hypotheses, lexicon.spoken_words, lexicon.spoken_words)
+    else:
+        written = model.reference_of if model.unit == "words" else str.split
+        passages = match_passages(reference, hypotheses, model.reference_of, written)
+    scores = Scores.of_passages(passages)
+    if not scores.count("wer").size:
+        raise InputError(f"{reference.path} holds no word to score")
+    if model is None:
+        return scores
+    known_words = model.known_words if model.unit == "words" else None
+    return replace(scores, known_words=known_words, unit=model.unit)
+
+
+def write_page(scores: Scores, sources: dict[str, PathLike], path: PathLike) -> None:
+    """Write the page of errors, which names what was scored."""
+    facts = {name: str(source) for name, source in sources.items()}
+    write_text(Path(path), score_report(scores, facts, with_errors=True).html())

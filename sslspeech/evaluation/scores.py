@@ -1,0 +1,238 @@
+"""How good transcripts are: their errors in words, characters and letters, and how sure that is."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sslspeech.data.corpus import Utterance
+from sslspeech.errors import InputError
+from sslspeech.evaluation.sclite import NOTHING, sclite_alignment
+from sslspeech.evaluation.significance import paired_bootstrap, ratio_interval
+
+MEASURES = {"wer": "WER", "cer": "CER", "letter_errors": "letter errors"}
+# Characters are aligned in blocks of at least this many words, which bounds the memory.
+BLOCK_WORDS = 300
+
+Pair = tuple[str, str]
+
+
+class Count(NamedTuple):
+    """The substitutions, deletions and insertions in a reference of `size` tokens."""
+
+    errors: int
+    size: int
+
+
+class Passage(NamedTuple):
+    """Consecutive utterances with the words of each, and one hypothesis for all of them."""
+
+    utterances: Sequence[Utterance]
+    references: Sequence[Sequence[str]]
+    hypothesis: Sequence[str]
+
+
+@dataclass(frozen=True)
+class ScoredUtterance:
+    """An utterance of the reference, with its aligned words and its `Count` for each measure."""
+
+    utterance: Utterance
+    pairs: list[Pair]
+    counts: dict[str, Count]
+
+    @property
+    def reference(self) -> list[str]:
+        """The words that were said."""
+        return [said for said, _ in self.pairs if said != NOTHING]
+
+    @property
+    def hypothesis(self) -> list[str]:
+        """The words that were written."""
+        return [written for _, written in self.pairs if written != NOTHING]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The errors of one system's transcripts. All rates and shares are percentages.
+
+    Attributes:
+        other: The scores of a second system on the same reference, if one was given.
+    """
+
+    utterances: Sequence[ScoredUtterance] = field(repr=False)
+    known_words: Collection[str] | None = field(default=None, repr=False)
+    other: "Scores | None" = None
+    unit: str = "words"
+
+    @classmethod
+    def of_passages(cls, passages: Sequence[Passage]) -> "Scores":
+        """Align each passage, and charge each error to the utterance in which it falls."""
+        return cls([scored for passage in passages for scored in _scored(passage)])
+
+    @classmethod
+    def of_words(
+        cls, references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
+    ) -> "Scores":
+        """Score lists of words, which are given by utterance id."""
+        return cls.of_passages(
+            [
+                Passage([Utterance(name, Path(name), name)], [words], hypotheses[name])
+                for name, words in references.items()
+            ]
+        )
+
+    def __repr__(self) -> str:
+        rates = ", ".join(f"{measure}={self.rate(measure):.2f}" for measure in MEASURES)
+        return f"Scores({rates})"
+
+    @property
+    def wer(self) -> float:
+        """The word error rate."""
+        return self.rate("wer")
+
+    @property
+    def cer(self) -> float:
+        """The character error rate, in which the space between two words is a character."""
+        return self.rate("cer")
+
+    @property
+    def letter_errors(self) -> float:
+        """The error rate of the characters without spaces, which ignores word breaks."""
+        return self.rate("letter_errors")
+
+    @property
+    def unseen_words(self) -> float | None:
+        """The share of the reference's words that the model does not know; None without a model."""
+        if self.known_words is None:
+            return None
+        said = [word for scored in self.utterances for word in scored.reference]
+        return 100 * sum(word not in self.known_words for word in said) / max(1, len(said))
+
+    @property
+    def by_speaker(self) -> dict[str, "Scores"]:
+        """The scores of each speaker of the reference."""
+        return self._grouped(lambda utterance: utterance.speaker)
+
+    @property
+    def by_file(self) -> dict[str, "Scores"]:
+        """The scores of each recording."""
+        return self._grouped(lambda utterance: utterance.recording or utterance.id)
+
+    def count(self, measure: str) -> Count:
+        """Return the total errors and size under `wer`, `cer` or `letter_errors`."""
+        counts = self._counts(measure)
+        return Count(sum(x.errors for x in counts), sum(x.size for x in counts))
+
+    def rate(self, measure: str) -> float:
+        """Return the error rate under `wer`, `cer` or `letter_errors`."""
+        errors, size = self.count(measure)
+        return 100 * errors / max(1, size)
+
+    def interval(self, measure: str) -> tuple[float, float] | None:
+        """Return the 95% bootstrap interval of a rate, over utterances; None if there is one."""
+        counts = self._counts(measure)
+        if len(counts) < 2:
+            return None
+        low, high = ratio_interval([x.errors for x in counts], [x.size for x in counts])
+        return 100 * low, 100 * high
+
+    def p_value(self, measure: str) -> float | None:
+        """Return the paired bootstrap's p-value that `other` is equally good; None without it."""
+        if self.other is None:
+            return None
+        pairs = zip(self._counts(measure), self.other._counts(measure), strict=True)
+        differences = [ours.errors - theirs.errors for ours, theirs in pairs]
+        return paired_bootstrap(differences) if len(differences) > 1 else 1.0
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the object that `--json` prints."""
+        summary = self._totals() | {
+            "unit": self.unit,
+            "intervals": {measure: self.interval(measure) for measure in MEASURES},
+            "by_speaker": {name: part._totals() for name, part in self.by_speaker.items()},
+            "by_file": {name: part._totals() for name, part in self.by_file.items()},
+        }
+        if self.other:
+            summary["other"] = self.other.as_json()
+            summary["p_values"] = {measure: self.p_value(measure) for measure in MEASURES}
+        return summary
+
+    def _totals(self) -> dict[str, Any]:
+        sizes = {"utterances": len(self.utterances), "words": self.count("wer").size}
+        rates = {measure: self.rate(measure) for measure in MEASURES}
+        return {**rates, "unseen_words": self.unseen_words, **sizes}
+
+    def _counts(self, measure: str) -> list[Count]:
+        if measure not in MEASURES:
+            raise InputError(f"the measure must be one of {', '.join(MEASURES)}, not {measure!r}")
+        return [scored.counts[measure] for scored in self.utterances]
+
+    def _grouped(self, name_of: Callable[[Utterance], str]) -> dict[str, "Scores"]:
+        groups: dict[str, list[ScoredUtterance]] = {}
+        for scored in self.utterances:
+            groups.setdefault(name_of(scored.utterance), []).append(scored)
+        others = self.other._grouped(name_of) if self.other else {}
+        return {
+            name: replace(self, utterances=group, other=others.get(name))
+            for name, group in groups.items()
+        }
+
+
+def _scored(passage: Passage) -> Iterator[ScoredUtterance]:
+    words = sclite_alignment([x for own in passage.references for x in own], passage.hypothesis)
+    # The space before an utterance's first word belongs to it, unless it starts the passage.
+    texts = ["".join(f" {word}" for word in own) for own in passage.references]
+    spaced_sizes = [len(text) for text in texts]
+    if any(texts):
+        spaced_sizes[next(at for at, text in enumerate(texts) if text)] -= 1
+    parts = {
+        "wer": _divided(words, [len(own) for own in passage.references]),
+        "cer": _divided(_character_pairs(words, " "), spaced_sizes),
+        "letter_errors": _divided(
+            _character_pairs(words, ""), [sum(map(len, own)) for own in passage.references]
+        ),
+    }
+    for at, utterance in enumerate(passage.utterances):
+        counts = {measure: _count(pairs[at]) for measure, pairs in parts.items()}
+        yield ScoredUtterance(utterance, parts["wer"][at], counts)
+
+
+def _character_pairs(words: Sequence[Pair], space: str) -> list[Pair]:
+    """Align the characters of aligned words, which are joined by `space`."""
+    pairs: list[Pair] = []
+    has_begun = [False, False]
+    for block in _blocks(words):
+        texts = []
+        for side in (0, 1):
+            text = "".join(space + pair[side] for pair in block if pair[side] != NOTHING)
+            texts.append(text if has_begun[side] else text.removeprefix(space))
+            has_begun[side] |= bool(text)
+        pairs += sclite_alignment(*texts)
+    return pairs
+
+
+def _blocks(words: Sequence[Pair]) -> Iterator[Sequence[Pair]]:
+    """Cut aligned words after a right one, where the characters' alignment would pass too."""
+    start = 0
+    for end, (said, written) in enumerate(words, 1):
+        if end - start >= (BLOCK_WORDS if said == written else 3 * BLOCK_WORDS):
+            yield words[start:end]
+            start = end
+    yield words[start:]
+
+
+def _divided(pairs: Sequence[Pair], sizes: Sequence[int]) -> list[list[Pair]]:
+    """Divide an alignment among references of these sizes. An insertion joins the one before."""
+    owners = iter([at for at, size in enumerate(sizes) for _ in range(size)])
+    parts: list[list[Pair]] = [[] for _ in sizes]
+    owner = 0
+    for pair in pairs:
+        if pair[0] != NOTHING:
+            owner = next(owners)
+        parts[owner].append(pair)
+    return parts
+
+
+def _count(pairs: Sequence[Pair]) -> Count:
+    errors = sum(said != written for said, written in pairs)
+    return Count(errors, sum(said != NOTHING for said, _ in pairs))

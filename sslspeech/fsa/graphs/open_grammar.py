@@ -1,0 +1,161 @@
+"""The grammar of an open vocabulary: it searches for letters and word breaks, then spells words."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sslspeech.data.tokenizer import TAG
+from sslspeech.fsa.engines.interface import Beams
+from sslspeech.fsa.graphs import compilation, context
+from sslspeech.fsa.graphs.grammar import Grammar
+from sslspeech.fsa.graphs.phone_graph import Entry, Lang, PhoneGraph
+from sslspeech.fsa.lattice.spelling_out import WordScorer, spell_out, spelling_hash
+from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.fsa.lm.ngram import END_ID, PACKED_ORDER, NgramLM, train_ngram
+
+WORD_END = " "  # Follows a letter that ends its word. No word holds a space.
+SPELLING_ORDER = 7
+ACTIVE_SHARE = 0.2  # Of `max_active`. A graph of letters has far fewer states than one of words.
+
+
+@dataclass(frozen=True, eq=False)
+class OpenVocabulary:
+    """What a recognizer needs, beside its language model of words, to write any word.
+
+    A letter is a grapheme here: whatever the spelling rules take together.
+
+    Attributes:
+        letters: A trigram of running text, in which a word's last letter is a token of its own.
+            The search uses it.
+        spellings: A longer n-gram of the letters within a word, which scores the lattices. It
+            counts each word once, since new words are more like rare words than like common ones.
+        spelled_share: The share of a word's probability that `spellings` gives.
+        letter_bonus: Added to the acoustic log-likelihood of each letter, against deletions.
+    """
+
+    letters: NgramLM
+    spellings: NgramLM
+    spelled_share: float = 0.4
+    letter_bonus: float = 8.0
+
+    @classmethod
+    def train(
+        cls, sentences: Sequence[Sequence[str]], words: Iterable[str], lang: Lang
+    ) -> "OpenVocabulary":
+        """Train on running text, and on further `words` that may be in no sentence."""
+        in_sentences = {word for sentence in sentences for word in sentence}
+        letters_of = {word: _letters_of(word, lang) for word in sorted({*in_sentences, *words})}
+        spellings = sorted({tuple(letters) for letters in letters_of.values() if letters})
+        alphabet = {letter for letters in spellings for letter in letters}
+        text = [*sentences, *([word] for word in letters_of if word not in in_sentences)]
+        marked = [[x for word in line for x in _with_end(letters_of[word])] for line in text]
+        tokens = [*alphabet, *(letter + WORD_END for letter in alphabet)]
+        return cls(
+            train_ngram([line for line in marked if line], PACKED_ORDER, tokens),
+            train_ngram(spellings, SPELLING_ORDER),
+        )
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return its JSON values and its arrays."""
+        models = {"letters": self.letters, "spellings": self.spellings}
+        settings = vars(self) | {name: lm.words for name, lm in models.items()}
+        arrays = {f"{name}.{k}": x for name, lm in models.items() for k, x in lm.arrays().items()}
+        return settings, arrays
+
+    @classmethod
+    def from_stored(
+        cls, settings: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> "OpenVocabulary":
+        """Rebuild what `stored` returned."""
+
+        def model(name: str) -> NgramLM:
+            keys = (key for key in arrays if key.startswith(f"{name}."))
+            return NgramLM.from_arrays(
+                settings[name], {k.partition(".")[2]: arrays[k] for k in keys}
+            )
+
+        shares = settings["spelled_share"], settings["letter_bonus"]
+        return cls(model("letters"), model("spellings"), *shares)
+
+
+class OpenGrammar(Grammar):
+    """A grammar whose search finds letters, and whose lattices hold the words that they spell.
+
+    Args:
+        words: The language model of the known words.
+    """
+
+    def __init__(
+        self,
+        vocabulary: OpenVocabulary,
+        words: NgramLM,
+        lang: Lang,
+        noisy: bool,
+        order: int | None = None,
+    ) -> None:
+        tokens = vocabulary.letters.words[END_ID + 1 :]
+        entries = {token: _entries(token, lang, vocabulary.letter_bonus) for token in tokens}
+        super().__init__(vocabulary.letters, entries, noisy, order)
+        self.vocabulary, self.words, self.lang = vocabulary, words, lang
+
+    def search_settings(self, word_bonus: float, beams: Beams) -> tuple[float, Beams]:
+        return 0.0, replace(beams, max_active=math.ceil(ACTIVE_SHARE * beams.max_active))
+
+    def word_lattice(self, lattice: Lattice, word_bonus: float, beam: float) -> Lattice:
+        return spell_out(lattice, self._scorer, word_bonus, beam)
+
+    def sentence_score(self, tokens: Sequence[str], lm_weight: float, word_bonus: float) -> float:
+        letters = [x for word in tokens for x in _with_end(_letters_of(word, self.lang))]
+        bonus = self.vocabulary.letter_bonus / lm_weight
+        return super().sentence_score(letters, lm_weight, bonus)
+
+    def _compiled(self, acceptor: compilation.Acceptor) -> PhoneGraph:
+        return super()._compiled(acceptor).with_whole_words()
+
+    @cached_property
+    def _scorer(self) -> WordScorer:
+        labels = {token: label for label, token in enumerate(self.symbols)}
+        known: dict[int, int] = {}
+        for word_id, word in enumerate(self.words.words[END_ID + 1 :], END_ID + 1):
+            tokens = _with_end(_letters_of(word, self.lang))
+            if tokens and all(token in labels for token in tokens):
+                known.setdefault(spelling_hash([labels[token] for token in tokens]), word_id)
+        hashes, spellings = sorted(known), self.vocabulary.spellings
+        return WordScorer(
+            np.array([spellings.ids.get(x.removesuffix(WORD_END), 0) for x in self.symbols]),
+            np.array([token.endswith(WORD_END) for token in self.symbols]),
+            spellings.trie,
+            np.array(hashes, np.int64),
+            np.array([known[key] for key in hashes], np.int64),
+            self.words.trie,
+            self.vocabulary.spelled_share,
+        )
+
+
+def _letters_of(word: str, lang: Lang) -> list[str]:
+    """Return the graphemes of a word; none if it is a tag, or if one of them has no phone."""
+    if TAG.fullmatch(word) or lang.lexicon.is_unspelled_number(word):
+        return []
+    graphemes = lang.lexicon.tokenizer.graphemes(word)
+    is_sayable = all(lang.stand_ins(phone) for x in graphemes for phone in x.phones)
+    return [grapheme.written for grapheme in graphemes] if is_sayable else []
+
+
+def _with_end(letters: Sequence[str]) -> list[str]:
+    return [*letters[:-1], letters[-1] + WORD_END] if letters else []
+
+
+def _entries(token: str, lang: Lang, bonus: float) -> list[Entry]:
+    """Return the two ways to say a letter: at the start of a word, and after another letter."""
+    graphemes = lang.lexicon.tokenizer.graphemes(token.removesuffix(WORD_END))
+    phones = [x for grapheme in graphemes for y in grapheme.phones for x in lang.stand_ins(y)]
+    symbols = [context.PLACES * lang.phones.index(phone) for phone in phones]
+    if not symbols:
+        return []
+    if token.endswith(WORD_END):
+        symbols[-1] += context.END
+    return [Entry(tuple(symbols), bonus), Entry((symbols[0] + context.BEGIN, *symbols[1:]), bonus)]
