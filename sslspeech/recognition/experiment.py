@@ -108,4 +108,13 @@ def _stages(
 
 
 def _best(results: list[StageResult]) -> StageResult:
-    return min(reversed(results), key=lambda r: r.development.cost if r.development else 0)
+    """Return the stage that costs least on development speech, and of equals the later.
+
+    A network nearly always spells better, which a few minutes of speech can hide by chance.
+    """
+    best = min(reversed(results), key=lambda r: r.development.cost if r.development else 0)
+    last = results[-1]
+    if last.stage.model.network and last.recognizer.open_vocabulary:
+        ours, theirs = last.development, best.development
+        return best if ours and theirs and ours.is_clearly_worse_than(theirs) else last
+    return best

@@ -80,8 +80,7 @@ def results_of(
     facts = {
         "Data": f"{source.description}; {len(saved.lang.phones) - 2} phones",
         "Utterances": describe_sets(sets),
-        "Saved model": best.stage.name
-        + ", the best on development speech" * bool(best.development),
+        "Saved model": best.stage.name + ", chosen on development speech" * bool(best.development),
     }
     scored, name = (best.test, "test") if best.test else (best.development, "development")
     outcome = outcome_of(best.recognizer, scored, name, sets["training"].seconds / 60)

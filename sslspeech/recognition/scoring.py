@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from sslspeech.evaluation.error_rates import Errors, count_mistakes
 from sslspeech.evaluation.scores import Scores
+from sslspeech.evaluation.significance import SIGNIFICANT, paired_bootstrap
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.recognition.model import Recognizer
@@ -58,6 +59,15 @@ class ScoredHypotheses:
             return self.errors.rate
         words, characters = self.scores.count("wer"), self.scores.count("cer")
         return 100 * (words.errors + characters.errors) / max(1, words.size + characters.size)
+
+    def is_clearly_worse_than(self, other: "ScoredHypotheses") -> bool:
+        """Whether its `cost` on the same speech is higher by more than chance would explain."""
+        differences = [
+            _cost(said, self.hypotheses[name], self.by_spelling)
+            - _cost(said, other.hypotheses[name], self.by_spelling)
+            for name, said in self.references.items()
+        ]
+        return sum(differences) > 0 and paired_bootstrap(differences) < SIGNIFICANT
 
     def describe(self, unit: str) -> str:
         """Return the error rates as a phrase for the log."""

@@ -65,8 +65,8 @@ def text_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Quer
     words = lang.lexicon.tokenize(text)
     if letters := [x for x in lang.unseen_letters(words) if not lang.stand_ins(x)]:
         raise InputError(
-            f"this model was trained on no letter like {name_some(letters)}; "
-            "search by audio or by phones"
+            f"this model cannot pronounce the letter {name_some(letters)}, which it never saw; "
+            "spell the word otherwise, or search by audio or by phones"
         )
     if unknown := [word for word in words if not lang.entries(word)]:
         raise InputError(

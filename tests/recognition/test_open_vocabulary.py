@@ -116,7 +116,7 @@ def test_a_written_query_may_have_an_unseen_letter(model, folder, spoken, tmp_pa
     index = model.index(folder / "new.csv", tmp_path / "index")
     assert index.search(text="mapà", top=1)[0].id in {u.id for u in spoken[1] if "mapa" in u.text}
     assert "à as a" in caplog.text
-    with pytest.raises(sslspeech.InputError, match="no letter like ж"):
+    with pytest.raises(sslspeech.InputError, match="the letter ж"):
         index.search(text="maжa")
 
 

@@ -91,7 +91,7 @@ class Lang:
 
     Args:
         lexicon: A pronunciation with a phone that the model lacks is left out. If the lexicon
-            spells words out, the nearest letter stands in for that phone instead.
+            spells words out by tokenizer 3 or later, the nearest letter stands in for that phone.
         phones: The model's phones, starting with silence and noise.
     """
 
@@ -99,6 +99,7 @@ class Lang:
         self.lexicon, self.phones = lexicon, list(phones)
         self._ids = {phone: index for index, phone in enumerate(phones)}
         self._entries: dict[str, list[Entry]] = {}
+        self._falls_back = lexicon.spelled and lexicon.tokenizer.version >= 3
         self._stand_ins: dict[str, tuple[str, ...]] = {phone: (phone,) for phone in phones}
 
     @classmethod
@@ -128,7 +129,7 @@ class Lang:
 
     def stand_ins(self, phone: str) -> tuple[str, ...]:
         """Return the model's phones for `phone`: itself, the nearest to its letter, or none."""
-        if phone not in self._stand_ins and self.lexicon.spelled:
+        if phone not in self._stand_ins and self._falls_back:
             known, rules = self.phones[context.NOISE + 1 :], self.lexicon.tokenizer.sounds
             self._stand_ins[phone] = nearest_phones(phone, known, rules)
         return self._stand_ins.get(phone, ())
@@ -141,7 +142,7 @@ class Lang:
     def _as_said(self, phones: Sequence[str]) -> list[str]:
         """Return the model's phones for a pronunciation. A letter that is like none is a noise."""
         stand_ins = [self.stand_ins(phone) for phone in phones]
-        is_sayable = any(stand_ins) if self.lexicon.spelled else all(stand_ins)
+        is_sayable = any(stand_ins) if self._falls_back else all(stand_ins)
         return [x for own in stand_ins for x in own or (NOISE_PHONE,)] if is_sayable else []
 
     def _symbols(self, phones: Sequence[str]) -> tuple[int, ...]:
