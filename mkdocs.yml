@@ -24,6 +24,8 @@ nav:
   - tutorial.md
   - Tasks:
       - recognizer.md
+      - vocabulary.md
+      - scoring.md
       - alignment.md
       - self_training.md
       - units.md
@@ -39,4 +41,5 @@ nav:
       - python.md
       - reference.md
       - results.md
+      - upgrading.md
       - architecture.md

@@ -1,6 +1,6 @@
 """Draw the README's picture: a model's alignment of one transcribed recording.
 
-python scripts/readme_figure.py runs/asr fieldwork/transcribed/abiayi/abiayi-005.wav
+python scripts/readme_figure.py runs/kichwa kichwa/transcribed/ep01-005.wav
 """
 
 import argparse
