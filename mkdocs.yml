@@ -27,6 +27,7 @@ nav:
       - vocabulary.md
       - scoring.md
       - alignment.md
+      - fine_tuning.md
       - self_training.md
       - units.md
       - topics.md

@@ -24,3 +24,9 @@ mllt: true
 # Two further stages, for recognize and self_train.
 perturb: false  # Train again, with a copy of the transcribed speech in other voices. Cepstra only.
 network: false  # Train a small neural network that scores the states beside the Gaussians.
+scorer:  # That network, and the weights of it and of the Gaussians in a search.
+  offsets: [-8, -4, 0, 4, 8]
+  hidden: [384, 384]
+  dropout: 0.1
+  network_weight: 1.5
+  gaussian_weight: 0.4

@@ -117,7 +117,10 @@ def index(arguments: Namespace) -> None:
     """`sslspeech index`."""
     device, places = choose_device(arguments.device), (arguments.input, arguments.index_dir)
     if arguments.model == "whisper" and not Path("whisper").is_dir():
-        made = sslspeech.EncoderIndex.create(*places, device=device, **_reading(arguments))
+        options = _reading(arguments) | ({"model": arguments.encoder} if arguments.encoder else {})
+        made = sslspeech.EncoderIndex.create(*places, device=device, **options)
+    elif arguments.encoder:
+        raise InputError("--encoder goes with the word `whisper` as MODEL")
     else:
         made = _model(arguments).to(device, arguments.engine).index(*places, **_reading(arguments))
     log.info(

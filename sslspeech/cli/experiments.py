@@ -15,6 +15,7 @@ from sslspeech.classification import experiment as classification
 from sslspeech.classification.paper import experiment as classification_paper
 from sslspeech.classification.setup import ClassifierSetup
 from sslspeech.errors import InputError
+from sslspeech.fine_tuning import experiment as fine_tuning
 from sslspeech.recognition import experiment as recognition
 from sslspeech.retrieval.accommodation import experiment as accommodation
 from sslspeech.retrieval.multilingual import experiment as multilingual
@@ -49,6 +50,7 @@ STUDIES: dict[str, Study] = {
     "critical_alpha": _classification(classification_paper.critical_alpha_study),
     "recognition": recognition.run,
     "self_training": self_training.run,
+    "fine_tuning": fine_tuning.run,
     "units": units.run,
     "topics": lambda x: (Ladder if x["study"]["ladder"] else topics.TopicStudy)(x).run(),
     "multilingual": multilingual.run,

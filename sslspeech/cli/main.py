@@ -151,6 +151,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_model_and_input(index, "INPUT", CORPUS)
     index.add_argument("index_dir", metavar="INDEX_DIR")
+    index.add_argument(
+        "--encoder", metavar="RUN", help="with `whisper`: the layers that fine_tune tuned instead"
+    )
 
     search = commands.add_parser(
         "search",

@@ -1,8 +1,8 @@
 """An acoustic model: the HMMs of each decoding pass, with the projection that they share."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,9 +12,16 @@ from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.gaussians import Constraints
 from sslspeech.models.hmm import HMM
 from sslspeech.models.network import StateNetwork
-from sslspeech.models.storage import with_prefix
+from sslspeech.models.scorers import GaussianScorer, StateScorer, WeightedSum
+from sslspeech.models.storage import SCORER_KEY, SCORER_OF_VERSION_3, StoredModel, with_prefix
+from sslspeech.models.tuned_encoder import TunedEncoder
 
 TREE_ARRAYS = ("sizes", "roots", "nodes", "questions")
+SCORER_KINDS: Mapping[str, type[StateScorer]] = {
+    kind.KIND: kind for kind in (GaussianScorer, StateNetwork, TunedEncoder)
+}
+
+Scorer = TypeVar("Scorer", bound=StateScorer)
 
 
 @dataclass(frozen=True)
@@ -25,14 +32,14 @@ class AcousticModel:
         hmm: The model that searches.
         unadapted: If `hmm` was trained on speaker-adapted features, the model for a first pass.
         rescorer: A model with too wide a context to search with, which rescores `hmm`'s lattices.
-        network: Scores `hmm`'s states too, in recognition. Alignment uses only the Gaussians.
+        scorer: Scores `hmm`'s states in recognition. Alignment uses only the Gaussians.
     """
 
     projection: Projection
     hmm: HMM
     unadapted: HMM | None = None
     rescorer: HMM | None = None
-    network: StateNetwork | None = None
+    scorer: StateScorer = field(default_factory=GaussianScorer)
 
     @property
     def hmms(self) -> dict[str, HMM]:
@@ -40,9 +47,27 @@ class AcousticModel:
         named = {"hmm": self.hmm, "unadapted": self.unadapted, "rescorer": self.rescorer}
         return {name: hmm for name, hmm in named.items() if hmm is not None}
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether more than its Gaussians score the states."""
+        return isinstance(self.scorer, WeightedSum)
+
+    @property
+    def files(self) -> Mapping[str, bytes]:
+        """The weights of any encoder that scores its states, which are stored beside the rest."""
+        return self.scorer.stored().files
+
+    def part(self, kind: type[Scorer]) -> Scorer | None:
+        """Return the part of its scorer that is of this class, if there is one."""
+        return next((x for x in self.scorer.modules() if isinstance(x, kind)), None)
+
+    def gaussians_alone(self) -> "AcousticModel":
+        """Return the model with only its Gaussians as the scorer."""
+        return replace(self, scorer=GaussianScorer())
+
     def to(self, device: torch.device | str) -> "AcousticModel":
-        """Move its HMMs and its network, in place."""
-        for module in filter(None, (*self.hmms.values(), self.network)):
+        """Move its HMMs and its scorer, in place."""
+        for module in (*self.hmms.values(), self.scorer):
             module.to(device)
         return self
 
@@ -55,13 +80,18 @@ class AcousticModel:
             settings["hmms"][name] = {"width": hmm.tree.width, "constraints": constraints}
             arrays = {f"tree.{key}": torch.tensor(getattr(hmm.tree, key)) for key in TREE_ARRAYS}
             tensors |= {f"{name}.{key}": value for key, value in (arrays | hmm.arrays()).items()}
-        if self.network:
-            tensors |= {f"network.{key}": x for key, x in self.network.state_dict().items()}
+        if self.is_mixed:
+            scorer = self.scorer.stored()
+            settings[SCORER_KEY] = scorer.settings
+            tensors |= scorer.tensors
         return settings, tensors
 
     @classmethod
     def from_stored(
-        cls, settings: Mapping[str, Any], tensors: Mapping[str, Tensor]
+        cls,
+        settings: Mapping[str, Any],
+        tensors: Mapping[str, Tensor],
+        files: Mapping[str, bytes] | None = None,
     ) -> "AcousticModel":
         """The inverse of `stored`."""
         hmms = {}
@@ -70,7 +100,9 @@ class AcousticModel:
             arrays = (own[f"tree.{key}"].numpy() for key in TREE_ARRAYS)
             tree = ContextTree(description["width"], *arrays)
             hmms[name] = HMM.from_arrays(tree, Constraints(**description["constraints"]), own)
-        network = (
-            StateNetwork.from_arrays(own) if (own := with_prefix(tensors, "network")) else None
-        )
-        return cls(Projection(settings["context"], tensors["projection"]), **hmms, network=network)
+        scorer: StateScorer = GaussianScorer()
+        if SCORER_KEY in settings or with_prefix(tensors, StateNetwork.KIND):
+            parts = settings.get(SCORER_KEY, SCORER_OF_VERSION_3)
+            stored = StoredModel(WeightedSum.KIND, parts, dict(tensors), files or {})
+            scorer = WeightedSum.of_stored_parts(stored, SCORER_KINDS)
+        return cls(Projection(settings["context"], tensors["projection"]), **hmms, scorer=scorer)

@@ -27,6 +27,14 @@ FORMAT_VERSION = 4
 DESCRIPTION_FILE, TENSOR_FILE = "model.json", "tensors.safetensors"
 ENCODER_FILES = "encoder-*.safetensors"
 OPEN_KEY = "open_vocabulary"  # Among a recognizer's settings, if it has one.
+SCORER_KEY = (
+    "scorer"  # Among an acoustic model's settings, if more than Gaussians score its states.
+)
+# What a folder of version 3 means by a network, whose settings it does not hold.
+SCORER_OF_VERSION_3 = {
+    "gaussians": {"weight": 0.4},
+    "network": {"weight": 1.5, "offsets": [-8, -4, 0, 4, 8], "hidden": [384, 384], "dropout": 0.1},
+}
 
 
 @dataclass(frozen=True)
@@ -87,11 +95,14 @@ def _oldest_version(model: StoredModel) -> int:
     """The first format that holds all of the model.
 
     Version 2 added encoders, and 3 the text tokenizer, networks, and n-grams beyond trigrams.
-    Version 4 added open vocabularies, and the third tokenizer with its spelling rules.
+    Version 4 added open vocabularies, the third tokenizer, and any other scorer of states.
     """
     parts = [model.settings, *(x for x in model.settings.values() if isinstance(x, dict))]
     tokenizers = [part[TOKENIZER_KEY] for part in parts if TOKENIZER_KEY in part]
     if any(OPEN_KEY in part for part in parts) or any("rules" in x for x in tokenizers):
+        return 4
+    acoustic = (part["acoustic"] for part in parts if part.get("acoustic"))
+    if any(x.get(SCORER_KEY, SCORER_OF_VERSION_3) != SCORER_OF_VERSION_3 for x in acoustic):
         return 4
     if tokenizers or any(".network." in name or ".longer." in name for name in model.tensors):
         return 3

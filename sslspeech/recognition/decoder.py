@@ -22,7 +22,7 @@ from sslspeech.fsa.lattice.word_lattice import Lattice, score_together
 from sslspeech.fsa.lattice_generation import LatticeGenerator
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM, HmmScorer
-from sslspeech.models.network import mixed_scores
+from sslspeech.models.scorers import GaussianScorer, SpeechToScore
 from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import send
 from sslspeech.runtime.progress import track
@@ -123,21 +123,16 @@ class Decoder:
         find: Callable[[LatticeGenerator, SpeechBatch, Tensor], Iterable[T]],
     ) -> Iterator[tuple[Utterance, T]]:
         """What `find` makes of each utterance's scores. The ranks take batches in turn."""
-        scorer, search = HmmScorer(hmm), self._generator(self.grammar.graph(hmm.tree))
-
-        network = self.model.network if hmm.tree is self.model.hmm.tree else None
-        pdfs = send(search.graph.pdfs.astype(np.int64), hmm.device)
+        gaussians, search = HmmScorer(hmm), self._generator(self.grammar.graph(hmm.tree))
+        # The model of a first pass has other tied states than those that the scorer knows.
+        scorer = self.model.scorer if hmm.tree is self.model.hmm.tree else GaussianScorer()
+        labels = 2 * len(search.graph.pdfs)
 
         def of_group(group: Sequence[Utterance]) -> list[T]:
             whole, found = features.batch(group).to(hmm.device), list[T]()
-            for static in whole.split(MAX_SCORES // (2 * len(pdfs) * whole.frames.shape[1])):
+            for static in whole.split(MAX_SCORES // (labels * whole.frames.shape[1])):
                 batch = static.projected(self.model.projection, transforms)
-                graphs = [search.graph] * len(batch.lengths)
-                scores = scorer.label_scores(batch.frames, batch.lengths, graphs)
-                if network:
-                    frames = (batch if network.takes_projected else static).frames
-                    emissions = network.emissions(frames, batch.lengths)[..., pdfs]
-                    scores = mixed_scores(scores, scorer.transitions[pdfs], emissions)
+                scores = scorer.label_scores(SpeechToScore(static, batch, gaussians), search.graph)
                 found += find(search, batch, scores)
             return found
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.hmm import HMM
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.models.network import NetworkShape
 from sslspeech.runtime import ranks
 
 log = logging.getLogger(__name__)
@@ -41,6 +42,15 @@ WIDEST_HLDA = 200
 QUIET_SHARE = 0.15
 LDA_SILENCE_WEIGHT = 0.1
 OTHERS_LOGIT = -3.0
+
+
+@dataclass(frozen=True)
+class ScorerDesign:
+    """A `StateNetwork`'s shape, and how much it and the Gaussians count in a search."""
+
+    shape: NetworkShape = field(default_factory=NetworkShape)
+    gaussian_weight: float = 0.4
+    network_weight: float = 1.5
 
 
 @dataclass(frozen=True)
@@ -77,6 +87,7 @@ class HmmDesign:
     variance_floor: float = 0.01
     perturb: bool = False
     network: bool = False
+    scorer: ScorerDesign = field(default_factory=ScorerDesign)
 
     def __post_init__(self) -> None:
         for name, allowed in CHOICES.items():

@@ -290,6 +290,7 @@ class Recognizer:
         }
         settings["listener"], pipeline_tensors, files = self.pipeline.stored()
         settings["acoustic"], acoustic = self.acoustic.stored()
+        files |= self.acoustic.files
         for name, own in (("listener", pipeline_tensors), ("acoustic", acoustic)):
             tensors |= {f"{name}.{key}": tensor.clone() for key, tensor in own.items()}
         for unit, lm in self.lms.items():
@@ -323,7 +324,9 @@ class Recognizer:
             FeaturePipeline.from_stored(
                 settings["listener"], with_prefix(tensors, "listener"), stored.files
             ),
-            AcousticModel.from_stored(settings["acoustic"], with_prefix(tensors, "acoustic")),
+            AcousticModel.from_stored(
+                settings["acoustic"], with_prefix(tensors, "acoustic"), stored.files
+            ),
             Lang(Lexicon.from_stored(settings), settings["phones"]),
             lms,
             settings["unit"],

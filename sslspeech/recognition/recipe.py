@@ -15,7 +15,7 @@ from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM
-from sslspeech.models.network import StateNetwork
+from sslspeech.models.scorers import GaussianScorer, WeightedSum
 from sslspeech.recognition.augmentation import with_perturbed_copies
 from sslspeech.recognition.hmm_design import HmmDesign
 from sslspeech.recognition.model import Recognizer
@@ -115,10 +115,15 @@ class RecognizerRecipe:
         """With a network that is trained on the alignments. See `NetworkTraining`."""
         if model.rescorer:
             log.warning("the network takes the place of the five-phone rescorer")
-        module = NetworkTraining(model, speech, transforms, machine, self.seed)
+        design = self.design.scorer
+        module = NetworkTraining(model, speech, transforms, machine, design.shape, self.seed)
         run_trainer({**self.trainer, "max_epochs": EPOCHS}, module)
-        network = StateNetwork.from_arrays(ranks.on_rank_zero(module.cpu().state))
-        return replace(model, rescorer=None, network=network).to(model.hmm.device)
+        module.restore(ranks.on_rank_zero(module.cpu().state))
+        scorer = WeightedSum(
+            (design.gaussian_weight, GaussianScorer()),
+            (design.network_weight, module.network.eval()),
+        )
+        return replace(model, rescorer=None, scorer=scorer).to(model.hmm.device)
 
     def refine(self, start: AlignedSpeech, unlabeled: set[str]) -> Stage:
         """Maximize the objective. Development speech chooses its settings and the step to keep.

@@ -21,6 +21,7 @@ from sslspeech.training.checkpoints import cached_decoding
 MOST_UNSEEN_SHARE = 0.25  # Of development words, for a closed vocabulary to be worth trying.
 # The best weights of an open vocabulary vary little, so leaving them takes this much more evidence.
 OPEN_CAUTION = 4
+FEWEST_DIFFERENCES = 6  # Fewer utterances could all favour one system by chance, at p > 0.05.
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,9 @@ class ScoredHypotheses:
             - _cost(said, other.hypotheses[name], self.by_spelling)
             for name, said in self.references.items()
         ]
-        return sum(differences) > 0 and paired_bootstrap(differences) < SIGNIFICANT
+        if sum(differences) <= 0 or np.count_nonzero(differences) < FEWEST_DIFFERENCES:
+            return False
+        return paired_bootstrap(differences) < SIGNIFICANT
 
     def describe(self, unit: str) -> str:
         """Return the error rates as a phrase for the log."""

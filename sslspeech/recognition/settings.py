@@ -10,14 +10,16 @@ from sslspeech.data.text import read_text
 from sslspeech.data.tokenizer import normalize
 from sslspeech.errors import InputError
 from sslspeech.fsa.engines.interface import Beams
+from sslspeech.models.network import NetworkShape
 from sslspeech.recognition.decoder import DecodingOptions
-from sslspeech.recognition.hmm_design import HmmDesign
+from sslspeech.recognition.hmm_design import HmmDesign, ScorerDesign
 from sslspeech.recognition.model import Recognizer
 from sslspeech.runtime.settings import AUTO, number, whole_number
 
 AUTO_LM_WEIGHTS = (4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 23, 26)
 AUTO_BONUSES = (-2, -1, -0.5, 0, 0.5, 1, 2)
 USUAL_LM_WEIGHTS = {"words": 14, "open": 12, "phones": 7}
+FARTHEST_OFFSET = 1000  # Frames.
 VOCABULARIES = ("open", "closed", AUTO)
 
 
@@ -61,7 +63,27 @@ def design_of(model: Mapping[str, Any]) -> HmmDesign:
         values["questions"] = [[SPECIAL_PHONES.get(x.lower(), x) for x in own] for own in sets]
         if not values["questions"]:
             raise InputError(f"{model['questions']} holds no set of phones")
+    if "scorer" in model:
+        values["scorer"] = _scorer_of(model["scorer"])
     return HmmDesign(**values)
+
+
+def _scorer_of(scorer: Mapping[str, Any]) -> ScorerDesign:
+    offsets, hidden = scorer["offsets"], scorer["hidden"]
+    if not (isinstance(hidden, list) and isinstance(offsets, list) and offsets):
+        raise InputError("model.scorer.offsets and model.scorer.hidden must be lists")
+    dropout, gaussian_weight, network_weight = (
+        number(f"model.scorer.{key}", scorer[key])
+        for key in ("dropout", "gaussian_weight", "network_weight")
+    )
+    if not (0 <= dropout < 1 and gaussian_weight >= 0 and network_weight > 0):
+        raise InputError("model.scorer needs a dropout below 1, and a network_weight above 0")
+    shape = NetworkShape(
+        tuple(whole_number("model.scorer.offsets", x, -FARTHEST_OFFSET) for x in offsets),
+        tuple(whole_number("model.scorer.hidden", x) for x in hidden),
+        dropout,
+    )
+    return ScorerDesign(shape, gaussian_weight, network_weight)
 
 
 def decoding_of(decoding: Mapping[str, Any], unit: str) -> DecodingGrid:

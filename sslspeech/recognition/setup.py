@@ -40,7 +40,7 @@ from sslspeech.recognition.language_models import language_models
 from sslspeech.recognition.model import UNITS, Recognizer
 from sslspeech.recognition.recipe import RecognizerRecipe
 from sslspeech.recognition.settings import DecodingGrid, decoding_of, design_of
-from sslspeech.recognition.vocabulary import able_to_spell, with_vocabulary
+from sslspeech.recognition.vocabulary import able_to_spell, with_vocabulary, without_sentences_of
 from sslspeech.recognition.vtln import train_warp_model
 from sslspeech.runtime.settings import AUTO, number, whole_number
 from sslspeech.training.trainers import new_trainer
@@ -114,6 +114,13 @@ class RecognizerSetup:
             return source
         return replace(source, lexicon=able_to_spell(source.lexicon))
 
+    def for_tuning(self, source: SpeechSource, development: FeatureSet) -> SpeechSource:
+        """Return the source with the text that may be used while an open vocabulary is tuned."""
+        if self.decoding.vocabulary == "closed" or not source.lexicon.spelled:
+            return source
+        text = without_sentences_of(source.text, development.utterances, source.lexicon)
+        return replace(source, text=text)
+
     def split(self, source: SpeechSource, seed: int) -> SpeechSplit:
         """The transcribed utterances, divided."""
         data = self.config["data"]
@@ -152,6 +159,41 @@ class RecognizerSetup:
         made = with_vocabulary(made, self.decoding.vocabulary, sentences, source.text)
         made = replace(made, decoding=self.decoding.usual(made), boundaries=BoundaryModel())
         return made.to(self.device, config["engine"])
+
+    def starting_from(self, saved: Recognizer, development: FeatureSet) -> "RecognizerSetup":
+        """Return the setup for a saved model, which keeps its kind of vocabulary.
+
+        An open one that knows every held-out word was trained on their text, which would favour its
+        language model. It then keeps its weights too.
+        """
+        grid = self.decoding._replace(vocabulary="open" if saved.open_vocabulary else "closed")
+        said = {word for u in development.utterances for word in saved.reference_of(u.text or "")}
+        if saved.open_vocabulary and said <= saved.known_words:
+            weight, bonus = saved.decoding.lm_weight, saved.decoding.word_bonus
+            grid = grid._replace(
+                lm_weights=grid.lm_weights if len(grid.lm_weights) == 1 else [weight],
+                bonuses=grid.bonuses if len(grid.bonuses) == 1 else [bonus],
+            )
+        return replace(self, decoding=grid)
+
+    def with_text(
+        self, model: Recognizer, source: SpeechSource, sentences: Sequence[Sequence[str]]
+    ) -> Recognizer:
+        """Return a model with its language models trained again, and its kind of vocabulary."""
+        lms = self.recognizer(source, model.pipeline, model.acoustic, model.lang, sentences).lms
+        kind = "open" if model.open_vocabulary else "closed"
+        return with_vocabulary(replace(model, lms=lms), kind, sentences, source.text)
+
+    def with_asked_vocabulary(
+        self, saved: Recognizer, sentences: Sequence[Sequence[str]], source: SpeechSource
+    ) -> Recognizer:
+        """Return a saved model with its own vocabulary, unless the config names the other kind."""
+        asked = self.decoding.vocabulary
+        if asked in (AUTO, "open" if saved.open_vocabulary else "closed"):
+            return saved
+        if asked == "open":
+            saved = replace(saved, lang=Lang(able_to_spell(saved.lang.lexicon), saved.lang.phones))
+        return with_vocabulary(saved, asked, sentences, source.text)
 
 
 def _is_divided_stably(data: Mapping[str, Any]) -> bool:

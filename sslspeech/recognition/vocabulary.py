@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
+from sslspeech.data.corpus import Utterance
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.running_text import RunningText
 from sslspeech.errors import InputError
@@ -46,8 +47,27 @@ def with_vocabulary(
     return replace(recognizer, open_vocabulary=opened)
 
 
+def without_sentences_of(
+    text: RunningText, held_out: Sequence[Utterance], lexicon: Lexicon
+) -> RunningText:
+    """Return the text without the sentences that are said in held-out speech.
+
+    With them, that speech would have no unseen word, and a closed vocabulary would look best.
+    """
+
+    def spaced(sentence: str) -> str:
+        return f" {' '.join(lexicon.spoken_words(sentence))} "
+
+    said = "\n".join(spaced(utterance.text or "") for utterance in held_out)
+    return text._replace(sentences=tuple(x for x in text.sentences if spaced(x) not in said))
+
+
 def _unseen_share(transcripts: Sequence[Sequence[str]], text: Sequence[Sequence[str]]) -> float:
-    """Estimate it as Good and Turing do: by the transcripts' words that `text` has only once."""
+    """Estimate it as Good and Turing do, by the words that `text` has only once.
+
+    The transcripts may be of another kind than the rest of the text, or be repeated in it. So the
+    share is taken of each, and the larger counts.
+    """
     counts = Counter(word for sentence in text for word in sentence)
-    said = [word for transcript in transcripts for word in transcript]
-    return sum(counts[word] == 1 for word in said) / max(1, len(said))
+    samples = ([word for sentence in part for word in sentence] for part in (transcripts, text))
+    return max(sum(counts[word] == 1 for word in words) / max(1, len(words)) for words in samples)

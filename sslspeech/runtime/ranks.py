@@ -62,6 +62,14 @@ def all_reduce(value: T) -> T:
     return summed
 
 
+def average_in_place(tensors: Sequence[torch.Tensor]) -> None:
+    """Replace tensors of one dtype on this rank's device by their means over the ranks."""
+    flat = torch.cat([x.flatten() for x in tensors])
+    distributed.all_reduce(flat)
+    for tensor, total in zip(tensors, flat.split([x.numel() for x in tensors]), strict=True):
+        tensor.copy_(total.view(tensor.shape) / world().size)
+
+
 def all_gather(value: T) -> list[T]:
     """Every rank's value, in order. It must hold nothing that is on a GPU."""
     values = [value] * world().size

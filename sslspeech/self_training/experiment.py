@@ -47,7 +47,9 @@ def run(config: Mapping[str, Any]) -> RunResults:
                     f"every utterance of {source.description} has a transcript; name more speech "
                     "with data.unlabeled, or use +experiment=recognize"
                 )
-            study = FoldStudy(setup, with_text, pipeline, fold, start)
+            study = FoldStudy(
+                setup, setup.for_tuning(with_text, fold.development), pipeline, fold, start
+            )
             study.run(comparison)
             conditions.setdefault(gender, []).append(study.results)
             first = first or study

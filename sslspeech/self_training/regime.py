@@ -9,6 +9,7 @@ from sslspeech.errors import name_some
 from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE, align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
+from sslspeech.models.network import StateNetwork
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
 from sslspeech.self_training.hypotheses import Hypothesis
@@ -78,11 +79,13 @@ class Round:
         return Teacher(hypotheses, AlignedSpeech(recognizer, speech, transforms))
 
     def student(self, teacher: Teacher) -> tuple[Recognizer, list[Choice]]:
-        """Train on the true transcripts, and on those that the selector chooses."""
+        """Train on the true transcripts, and on those that the selector chooses.
+
+        α weighs only the objective. At any α, 0 too, the model is first regrown on both.
+        """
         (recognizer, speech, transforms), recipe = teacher.aligned, self.recipe
-        choices, objective = self.selector(teacher.hypotheses), recipe.objective
-        wanted = not objective.takes("alpha") or objective.alpha or "alpha" in recipe.open_values
-        weights = {**speech.weights, **{x.id: x.weight * bool(wanted) for x in choices}}
+        choices = self.selector(teacher.hypotheses)
+        weights = {**speech.weights, **{x.id: x.weight for x in choices}}
         pseudo_labeled = {x.id for x in choices if weights[x.id]}
         speech, device = speech.part(weights), recognizer.acoustic.hmm.device
         if not speech.alignments:
@@ -97,7 +100,7 @@ class Round:
             stage = recipe.refine(AlignedSpeech(recognizer, speech, transforms), pseudo_labeled)
             recognizer = replace(recognizer, acoustic=stage.model)
         if pseudo_labeled and (
-            recognizer.acoustic.network or (recipe.design.network and not recipe.prior)
+            recognizer.acoustic.part(StateNetwork) or (recipe.design.network and not recipe.prior)
         ):
             model = recipe.with_network(recognizer.acoustic, speech, transforms, pseudo_labeled)
             recognizer = replace(recognizer, acoustic=model)

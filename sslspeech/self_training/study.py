@@ -18,8 +18,6 @@ from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import RecognizerRecipe
 from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.recognition.setup import RecognizerSetup, prepare_lang
-from sslspeech.recognition.vocabulary import able_to_spell, with_vocabulary
-from sslspeech.runtime.settings import AUTO
 from sslspeech.self_training import guidance
 from sslspeech.self_training.folds import Fold
 from sslspeech.self_training.regime import PartlyTranscribed, Round, SelfTraining, Teacher
@@ -69,15 +67,16 @@ class FoldStudy:
         main, *others = comparison.systems
         # Without development speech nothing can be compared, and the last round is saved.
         others = others if self.fold.development.utterances else []
-        start, note = (
-            (self._with_asked_vocabulary(self.saved), "the saved model")
-            if self.saved
-            else self._supervised(self.data.transcripts, comparison)
-        )
+        if self.saved:
+            sentences, note = list(self.data.transcripts.values()), "the saved model"
+            start = self.setup.with_asked_vocabulary(self.saved, sentences, self.source)
+            self.setup = self.setup.starting_from(start, self.fold.development)
+        else:
+            start, note = self._supervised(self.data.transcripts, comparison)
         tuned = plain = self._record(SystemResult(SUPERVISED, note=note), start)
         # A saved network may not follow its Gaussians to new speech, so both are compared there.
         compared = self.fold.development.utterances if self.saved else others or self.fold.hidden
-        if start.acoustic.network and compared:
+        if start.acoustic.is_mixed and compared:
             plain = self._record_alone(self.results[-1], start)
         first = self._teacher(
             main.training_round, self._guided(tuned, []) if main.guide else tuned[0]
@@ -91,15 +90,6 @@ class FoldStudy:
             if comparison.to_transcribe:
                 self._transcribed_further(tuned[0], comparison)
             self._bounds(tuned[0], self._for_this_fold(main.training_round))
-
-    def _with_asked_vocabulary(self, saved: Recognizer) -> Recognizer:
-        """Return a saved model with its own vocabulary, unless the config names the other kind."""
-        asked = self.setup.decoding.vocabulary
-        if asked in (AUTO, "open" if saved.open_vocabulary else "closed"):
-            return saved
-        if asked == "open":
-            saved = replace(saved, lang=Lang(able_to_spell(saved.lang.lexicon), saved.lang.phones))
-        return with_vocabulary(saved, asked, list(self.data.transcripts.values()), self.source.text)
 
     def _words_of(self, utterances: Sequence[Utterance]) -> dict[str, list[str]]:
         return {u.id: self.lang.lexicon.tokenize(u.text or "") for u in utterances}
@@ -237,7 +227,7 @@ class FoldStudy:
             model = recipe.with_network(model, speech, stage.transforms, set())
         bound, result = replace(start, acoustic=model), SystemResult(BOUND, 1.0, saw_hidden=True)
         self._record(result, bound)
-        if model.network and any(x.alone for x in self.results):
+        if model.is_mixed and any(x.alone for x in self.results):
             self._record_alone(result, bound)
         if not self.source.lm:
             texts = list(words.values())
@@ -252,7 +242,7 @@ class FoldStudy:
     def _record_alone(self, result: SystemResult, recognizer: Recognizer) -> Tuned:
         """Score a system's Gaussians without its network."""
         result = replace(result, name=result.name + ALONE, alone=True, configured=False, curve=None)
-        acoustic = replace(recognizer.acoustic, network=None)
+        acoustic = recognizer.acoustic.gaussians_alone()
         return self._record(result, replace(recognizer, acoustic=acoustic))
 
     def _record(self, result: SystemResult, recognizer: Recognizer) -> Tuned:

@@ -19,7 +19,13 @@ from lightning import Callback, Trainer
 
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
-from sslspeech.models.storage import StoredModel, read_model, write_model
+from sslspeech.models.storage import (
+    SCORER_KEY,
+    SCORER_OF_VERSION_3,
+    StoredModel,
+    read_model,
+    write_model,
+)
 from sslspeech.runtime import ranks
 from sslspeech.runtime.packing import digest, pack, unpack
 
@@ -118,6 +124,10 @@ def cached_decoding(
     if not (checkpoints := active()):
         return decode()
     stored = replace(recognizer, boundaries=None).stored()  # Only alignment uses that part.
+    if stored.settings["acoustic"].get(SCORER_KEY) == SCORER_OF_VERSION_3:
+        del stored.settings["acoustic"][
+            SCORER_KEY
+        ]  # So an earlier release's checkpoints are found.
     path = checkpoints.path_of([purpose, stored, features.signature()])
     found: list[T] = checkpoints.load(path)
     if not found:

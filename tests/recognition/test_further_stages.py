@@ -1,7 +1,6 @@
 """Perturbed copies, the network, and text without audio."""
 
 import json
-from dataclasses import replace
 
 import pytest
 import torch
@@ -14,6 +13,7 @@ from sslspeech.data.readers import read_speech
 from sslspeech.data.running_text import read_running_text
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.models.network import StateNetwork
 
 STORY = "1 The tender moon. The tender moon!\n2:14 A tender moon is here\n"
 
@@ -41,14 +41,15 @@ def test_the_network_learns_the_states_and_takes_part_in_the_search(run, corpus)
     align_adapted(acoustic, speech := TranscribedSpeech(features, words, model.lang))
     batch = next(iter(features)).projected(acoustic.projection)
     rows, labels, _ = speech.aligned(batch, acoustic.hmm.tree)
-    scores = acoustic.network.emissions(batch.frames, batch.lengths) + acoustic.network.counts.log()
+    network = acoustic.part(StateNetwork)
+    scores = network.scaled_likelihoods(batch.frames, batch.lengths) + network.counts.log()
     assert (scores.flatten(0, 1)[rows].argmax(1) == labels // 2).float().mean() > 0.7
 
     few = features.subset(features.utterances[:4])
     assert all(x.words() == words[u.id] for u, x in model.decode(few))
-    torch.nn.init.normal_(acoustic.network.layers[-1].weight)
+    torch.nn.init.normal_(network.layers[-1].weight)
     assert not any(x.words() == words[u.id] for u, x in model.decode(few))
-    model.acoustic = replace(acoustic, network=None)
+    model.acoustic = acoustic.gaussians_alone()
     assert any(x.words() == words[u.id] for u, x in model.decode(few))
 
 

@@ -142,7 +142,9 @@ def test_auto_chooses_on_development_speech(spoken, tmp_path, vocabulary):
     rows = [(u, "train") for u in rare + spoken[0][20:100]] + [(u, "dev") for u in held_out]
     table = "".join(f"{u.audio},{u.text},{u.speaker},{subset}\n" for u, subset in rows)
     (tmp_path / "c.csv").write_text(f"audio,text,speaker,split\n{table}", encoding="utf-8")
-    metrics = run_experiment(tmp_path / "run", "recognize", f"data.path={tmp_path}/c.csv", *QUICK)
+    (tmp_path / "story.txt").write_text("".join(f"{u.text}.\n" for u in held_out), encoding="utf-8")
+    settings = f"data.path={tmp_path}/c.csv", f"data.text={tmp_path}/story.txt"
+    metrics = run_experiment(tmp_path / "run", "recognize", *settings, *QUICK)
     assert metrics["vocabulary"] == vocabulary
     assert (metrics["unseen_words"] > 0) == (vocabulary == "open")
     assert metrics["cer"] == metrics["stages"][0]["development_cer"]

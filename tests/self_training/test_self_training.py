@@ -10,7 +10,7 @@ import pytest
 import soundfile
 import torch
 from running import command, run_experiment
-from small_runs import error_rate, in_another_voice, listing
+from small_runs import assert_same_model, error_rate, in_another_voice, listing
 
 import sslspeech
 from sslspeech import InputError
@@ -262,3 +262,13 @@ def test_a_recognizer_serves_as_tokenizer_and_aligner_for_keywords(run, spoken, 
         )
         assert found[1] in words.split()
         assert int(found[2]) > 35  # A run of phones may be part of several words.
+
+
+def test_a_sweep_of_alpha_changes_only_alpha(corpus, tmp_path):
+    settings = f"data.path={corpus}", "data.labeled=0.5", "data.development=0", "decoding.beam=9"
+    quick = *QUICK, "model.stages=[mono]", "trainer.max_epochs=2", "objective=generative"
+    for alpha in ("0", "1e-12"):
+        run_experiment(
+            tmp_path / alpha, "self_train", *quick, *settings, f"objective.alpha={alpha}"
+        )
+    assert_same_model(tmp_path / "0", tmp_path / "1e-12", 1e-5)

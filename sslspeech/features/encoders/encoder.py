@@ -4,7 +4,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -50,8 +50,24 @@ class Encoder:
     @cached_property
     def network(self) -> Whisper | Wav2Vec2:
         """Built on first use, since features may all be in the cache."""
+        return self.new_network()
+
+    def new_network(self) -> Whisper | Wav2Vec2:
+        """Return a module with its own copy of the weights, in float32."""
         tensors = {name: x.float() for name, x in safetensors.torch.load(self.weights).items()}
         return self._family(self.config, tensors, self.layers).eval()
+
+    def up_to(self, layers: Sequence[int]) -> "Encoder":
+        """Return the encoder that gives these of its layers. Layer 0 is the input of the first."""
+        tensors = safetensors.torch.load(self.weights)
+        config, tensors = self._family.lowest(self.config, tensors, layers[-1])
+        return replace(self, layers=list(layers), config=config, weights=serialized(tensors))
+
+    def with_weights(self, changed: Mapping[str, Tensor]) -> "Encoder":
+        """Return the encoder with some tensors replaced. Its states are cached apart."""
+        tensors = safetensors.torch.load(self.weights)
+        tensors |= {name: x.detach().cpu() for name, x in changed.items()}
+        return replace(self, weights=serialized(tensors))
 
     @property
     def _family(self) -> type[Whisper] | type[Wav2Vec2]:
@@ -86,3 +102,13 @@ class Encoder:
             found = each(encode, batches)
             states = dict(zip(order, chain.from_iterable(found), strict=True))
         return [states[index] for index in range(len(signals))]
+
+
+def serialized(tensors: Mapping[str, Tensor]) -> bytes:
+    """Return a safetensors file, in half precision where that loses nothing."""
+    return safetensors.torch.save(
+        {
+            name: (x.half() if x.half().float().equal(x) else x.clone()).contiguous()
+            for name, x in tensors.items()
+        }
+    )

@@ -136,10 +136,11 @@ class EncoderFrontEnd:
     def _stream(self, chunks: Sequence[Chunk], task: str) -> Iterator[Encoded | InputError]:
         """The ranks take a few chunks each in turn, so they share even a single recording."""
         parts = [chunks[i : i + CHUNKS_AT_ONCE] for i in range(0, len(chunks), CHUNKS_AT_ONCE)]
-        found = chain.from_iterable(ranks.map_over_ranks(self._encode, parts))
+        found = chain.from_iterable(ranks.map_over_ranks(self.encode, parts))
         return (encoded for _, encoded in zip(track(chunks, task), found, strict=True))
 
-    def _encode(self, chunks: Sequence[Chunk]) -> list[Encoded | InputError]:
+    def encode(self, chunks: Sequence[Chunk]) -> list[Encoded | InputError]:
+        """Return each chunk as it is cached, or why it cannot be read."""
         encoder = self.encoder
         settings = encoder.file_name, self.sample_rate, self.hop, *encoder.layers[:-1]
 

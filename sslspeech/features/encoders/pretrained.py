@@ -1,16 +1,15 @@
 """Taking an encoder from the Hugging Face hub, or from a folder in its format."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-
-import safetensors.torch
-from torch import Tensor
 
 from sslspeech.errors import InputError
 from sslspeech.features.encoders import hugging_face, whisper
-from sslspeech.features.encoders.encoder import Encoder
+from sslspeech.features.encoders.encoder import Encoder, serialized
+from sslspeech.features.encoders.tuned import read_tuned_encoder
 
 
 def load_encoder(
@@ -18,9 +17,12 @@ def load_encoder(
 ) -> Encoder:
     """One that gives these `layers`, counted from 1 as in transformers' `hidden_states`.
 
-    Without any, it gives the layers at these shares of the model's depth.
+    Without any, it gives the layers at these shares of the model's depth. If `model` is a run of
+    `fine_tune`, it gives the top tuned layer instead.
     """
     folder = Path(model).expanduser()
+    if tuned := read_tuned_encoder(folder):
+        return _of_tuned(replace(tuned, model=model), layers)
     if folder.exists() or model.startswith((".", "/", "~")):
         if not (folder / "config.json").is_file():
             raise InputError(f"{model} is not the folder of an encoder: it has no config.json")
@@ -58,7 +60,16 @@ def load_encoder(
             loaded = hugging_face.load_model(source, config)
             config |= {x: list(getattr(loaded.config, x)) for x in ("conv_kernel", "conv_stride")}
             tensors = loaded.state_dict()
-    return Encoder(model, layers, config, _serialized(tensors))
+    return Encoder(model, layers, config, serialized(tensors))
+
+
+def _of_tuned(tuned: Encoder, layers: Sequence[int]) -> Encoder:
+    top = tuned.layers[-1]
+    if wrong := [layer for layer in layers if not 1 <= layer <= top]:
+        raise InputError(
+            f"features.layer must be from 1 to {top} for {tuned.model}, not {wrong[0]}"
+        )
+    return tuned.up_to(sorted(set(layers) or {top}))
 
 
 @contextmanager
@@ -70,13 +81,3 @@ def _one_message(model: str, advice: str) -> Iterator[None]:
     except Exception as error:  # The hub, its HTTP client and each file format have their own.
         cause = (str(error).strip() or repr(error)).splitlines()[0].rstrip(".")
         raise InputError(f"cannot load the encoder {model}: {cause}{advice}") from None
-
-
-def _serialized(tensors: Mapping[str, Tensor]) -> bytes:
-    """In half precision where that loses nothing, as for most of Whisper."""
-    return safetensors.torch.save(
-        {
-            name: (x.half() if x.half().float().equal(x) else x.clone()).contiguous()
-            for name, x in tensors.items()
-        }
-    )

@@ -4,7 +4,7 @@ transformers' own forward pass pads every input to 30 s. This one uses only as m
 the audio has. It needs only torch, so a saved model runs without transformers.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -33,15 +33,25 @@ class Layer(nn.Module):
         """[B, T, width] in and out. `audible` [B, 1, 1, T] is false on padding."""
         projected = _linear(self.qkv_proj, self.self_attn_layer_norm(hidden))
         queries, keys, values = projected.unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-        attended = functional.scaled_dot_product_attention(queries, keys, values, audible)
+        attended = _attention(queries, keys, values, audible)
         hidden = hidden + _linear(self.out_proj, attended.transpose(1, 2).flatten(2))
         inner = functional.gelu(_linear(self.fc1, self.final_layer_norm(hidden)))
         return hidden + _linear(self.fc2, inner)
 
 
+def _attention(queries: Tensor, keys: Tensor, values: Tensor, audible: Tensor | None) -> Tensor:
+    """Attend, and on a CPU always in float32, for which its kernel is faster than for bfloat16."""
+    if queries.device.type != "cpu":
+        return functional.scaled_dot_product_attention(queries, keys, values, audible)
+    with torch.autocast("cpu", enabled=False):
+        exact = queries.float(), keys.float(), values.float()
+        return functional.scaled_dot_product_attention(*exact, audible)
+
+
 def _linear(layer: nn.Linear, inputs: Tensor) -> Tensor:
     """On a CPU as a convolution, because oneDNN runs those and is faster than MKL on AMD's."""
-    if inputs.device.type != "cpu" or inputs.shape[:-1].numel() < FEW_ROWS:
+    is_exact_on_cpu = inputs.device.type == "cpu" and not torch.is_autocast_enabled("cpu")
+    if not is_exact_on_cpu or inputs.shape[:-1].numel() < FEW_ROWS:
         return functional.linear(inputs, layer.weight, layer.bias)
     image, kernel = inputs[:, None].permute(0, 3, 1, 2), layer.weight[..., None, None]
     # Dilation does nothing to a kernel of one tap, but a single thread uses oneDNN only with it.
@@ -60,11 +70,11 @@ class Whisper(nn.Module):
         super().__init__()
         self.outputs = outputs
         width, bands, _ = tensors["conv1.weight"].shape
-        sizes = width, config["heads"], len(tensors["layers.0.fc1.bias"])
+        inner = [len(tensors[f"layers.{index}.fc1.bias"]) for index in range(config["layers"])]
         with torch.device("meta"):
             self.conv1 = nn.Conv1d(bands, width, 3, padding=1)
             self.conv2 = nn.Conv1d(width, width, 3, stride=2, padding=1)
-            self.layers = nn.ModuleList(Layer(*sizes) for _ in range(config["layers"]))
+            self.layers = nn.ModuleList(Layer(width, config["heads"], size) for size in inner)
         self.layer_norm = nn.LayerNorm(width) if "layer_norm.bias" in tensors else nn.Identity()
         for name in ("mel_filters", "positions"):
             self.register_buffer(name, torch.empty(tensors[name].shape))
@@ -93,6 +103,30 @@ class Whisper(nn.Module):
             lower += [hidden] * (number in self.outputs[:-1])
         hidden = torch.cat([*lower, self.layer_norm(hidden)], 2)
         return [own[: (length + 1) // 2] for own, length in zip(hidden, lengths, strict=True)]
+
+    @property
+    def output_norm(self) -> nn.Module:
+        """What follows the top layer."""
+        return self.layer_norm
+
+    def layer_runner(self, audible: Tensor) -> Callable[[nn.Module, Tensor], Tensor]:
+        """Return a function that applies a layer. `audible` [B, T] is false on padding."""
+        return lambda layer, hidden: layer(hidden, audible[:, None, None])
+
+    @property
+    def stored_module(self) -> nn.Module:
+        """The module whose state dict is the encoder's file."""
+        return self
+
+    @staticmethod
+    def lowest(
+        config: Mapping[str, Any], tensors: Mapping[str, Tensor], count: int
+    ) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Return the config and the tensors of only the lowest `count` layers."""
+        dropped = tuple(f"layers.{index}." for index in range(count, config["layers"]))
+        dropped += ("layer_norm.",) if dropped else ()
+        kept = {name: x for name, x in tensors.items() if not name.startswith(dropped)}
+        return {**config, "layers": count}, kept
 
     def _log_mels(self, signals: Sequence[Tensor]) -> tuple[Tensor, list[int]]:
         """[B, bands, T] with zeros as padding, and each signal's number of frames."""

@@ -1,25 +1,28 @@
 """Training a `StateNetwork` on aligned speech, by cross-entropy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from functools import lru_cache
 from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.models.network import OFFSETS, StateNetwork
+from sslspeech.models.network import NetworkShape, StateNetwork
 from sslspeech.recognition.hmm_design import WIDEST_STATIC
-from sslspeech.training.regime import Regime
+from sslspeech.training.gradient_regime import EpochSteps, GradientRegime
 
 EPOCHS, BATCH = 8, 256
 STEPS_PER_ROOT_FRAME = 4  # So the time to train grows as the root of the speech.
 LEARNING_RATE, FINE_TUNING_RATE = 3e-3, 3e-4
-WARM_UP, WEIGHT_DECAY = 0.1, 0.05
+WEIGHT_DECAY = 0.05
 POOL_FRAMES = 150_000  # Of each kind of speech, in memory during an epoch.
 TRANSCRIBED_SHARE = 0.25  # The least part of a batch that has true transcripts.
 
@@ -33,7 +36,27 @@ class Pool(NamedTuple):
     weights: Tensor
 
 
-class NetworkTraining(Regime):
+class FrameBatch(NamedTuple):
+    """Windows of frames [B, offsets, F], and the aligned state of each one's middle [B]."""
+
+    number: int
+    windows: Tensor
+    states: Tensor
+
+
+class FrameBatches(Dataset[FrameBatch]):
+    """Numbers the batches of all epochs, and holds only the current epoch's in memory."""
+
+    def __init__(self, draw_epoch: Callable[[int], Pool], epoch_steps: int) -> None:
+        self._epoch, self._epoch_steps = lru_cache(maxsize=1)(draw_epoch), epoch_steps
+
+    def __getitem__(self, number: int) -> FrameBatch:
+        epoch, step = divmod(number, self._epoch_steps)
+        pool = self._epoch(epoch)
+        return FrameBatch(number, pool.frames[pool.windows[step]].float(), pool.states[step])
+
+
+class NetworkTraining(GradientRegime):
     """An epoch draws its batches from a new pool of utterances. Every rank takes the same steps.
 
     Args:
@@ -48,9 +71,10 @@ class NetworkTraining(Regime):
         speech: TranscribedSpeech,
         transforms: Tensor | None,
         machine: set[str],
+        shape: NetworkShape,
         seed: int,
     ) -> None:
-        super().__init__()
+        super().__init__(divides_batches=False)
         self.tree, self.projection = model.hmm.tree, model.projection
         self.speech, self.transforms, self.seed = speech, transforms, seed
         features, projected = speech.features, speech.features.width <= WIDEST_STATIC
@@ -59,14 +83,18 @@ class NetworkTraining(Regime):
         kinds = ([u for u in shuffled if (u.id in machine) == kind] for kind in (False, True))
         self._kinds = [own for own in kinds if own]
         self._sizes = np.array([sum(features.lengths[u.id] for u in own) for own in self._kinds])
-        self._steps = math.ceil(STEPS_PER_ROOT_FRAME * math.sqrt(self._sizes.sum()) / EPOCHS)
+        self._epoch_steps = math.ceil(STEPS_PER_ROOT_FRAME * math.sqrt(self._sizes.sum()) / EPOCHS)
+        self.steps = EPOCHS * self._epoch_steps
+        trained = model.part(StateNetwork)
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(seed)
             width = self.projection.dimension if projected else features.width
-            self.network = StateNetwork(width, self.tree.pdfs, projected)
-        self._is_new = model.network is None
-        if model.network:
-            self.network.load_state_dict(model.network.state_dict())
+            shape = trained.shape if trained else shape
+            self.network = StateNetwork(width, self.tree.pdfs, projected, shape)
+        self._seeded = ExitStack()
+        self._is_new = trained is None
+        if trained:
+            self.network.load_state_dict(trained.state_dict())
 
     def inputs(self) -> object:
         kinds = [[u.id for u in own] for own in self._kinds]
@@ -79,41 +107,45 @@ class NetworkTraining(Regime):
     def restore(self, state: dict[str, Any]) -> None:
         self.network.load_state_dict(state)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(self.parameters(), weight_decay=WEIGHT_DECAY, fused=True)
-
-    def train_dataloader(self) -> list[str]:
-        return ["an epoch"]
-
-    def training_step(self, *_: Any) -> None:
-        pool, network, optimizer = self._pool(), self.network, self.trainer.optimizers[0]
+    def configure_optimizers(self) -> Any:
         peak = LEARNING_RATE if self._is_new else FINE_TUNING_RATE
-        if self._is_new and not self.current_epoch:
+        return self.scheduled(self.adamw([{"params": self.parameters(), "lr": peak}], WEIGHT_DECAY))
+
+    def train_dataloader(self) -> DataLoader[FrameBatch]:
+        batches = FrameBatches(self._draw_epoch, self._epoch_steps)
+        return DataLoader(
+            batches, None, sampler=EpochSteps(self._epoch_steps), generator=torch.Generator()
+        )
+
+    def on_train_epoch_start(self) -> None:
+        """Seed the epoch's draws and dropout, and set the caller's random state aside."""
+        devices = [self.device] if self.device.type == "cuda" else []
+        self._seeded.enter_context(torch.random.fork_rng(devices))
+        torch.manual_seed(self.seed * EPOCHS + self.current_epoch)
+
+    def on_train_epoch_end(self) -> None:
+        self._seeded.close()
+
+    def training_step(self, batch: FrameBatch, _: int) -> Tensor:
+        self.batches_taken = batch.number + 1
+        loss = torch.nn.functional.cross_entropy(self.network(batch.windows), batch.states)
+        self.log("cross_entropy", loss.detach(), batch_size=BATCH, prog_bar=True)
+        return loss
+
+    def _draw_epoch(self, epoch: int) -> Pool:
+        """Return an epoch's frames on the device, with the windows and states of each batch."""
+        pool, network = self._pool(epoch), self.network
+        if self._is_new and not epoch:
             # Halfway to unit variances, since going all the way would magnify the noise.
             roots = pool.frames.float().std(0).clamp(min=1e-6).sqrt()
             network.scale.copy_(1 / roots / roots.square().mean().sqrt())
-        with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
-            torch.manual_seed(self.seed * EPOCHS + self.current_epoch)
-            drawn = torch.multinomial(pool.weights, self._steps * BATCH, True).view(-1, BATCH)
-            network.counts += (
-                pool.states[drawn.ravel()].bincount(None, self.tree.pdfs).to(self.device)
-            )
-            frames, windows, states = (
-                x.to(self.device) for x in (pool.frames, pool.windows[drawn], pool.states[drawn])
-            )
-            for step, rows in enumerate(windows):
-                done = (self.current_epoch + (step + 0.5) / self._steps) / EPOCHS
-                rate = peak * min(done / WARM_UP, (1 - done) / (1 - WARM_UP))
-                optimizer.param_groups[0]["lr"] = rate
-                loss = torch.nn.functional.cross_entropy(
-                    network(frames[rows].float()), states[step]
-                )
-                optimizer.zero_grad()
-                loss.backward()
-                optimizer.step()
-        self.log("cross_entropy", loss.detach(), batch_size=BATCH, prog_bar=True)
+        drawn = torch.multinomial(pool.weights, self._epoch_steps * BATCH, True)
+        network.counts += pool.states[drawn].bincount(None, self.tree.pdfs).to(self.device)
+        drawn = drawn.view(-1, BATCH)
+        parts = pool.frames, pool.windows[drawn], pool.states[drawn], pool.weights[drawn]
+        return Pool(*(part.to(self.device) for part in parts))
 
-    def _pool(self) -> Pool:
+    def _pool(self, epoch: int) -> Pool:
         """The next utterances of each kind, with weights that sum to that kind's share."""
         shares = self._sizes / self._sizes.sum()
         if len(shares) == 2 and shares[0] < TRANSCRIBED_SHARE:
@@ -121,7 +153,7 @@ class NetworkTraining(Regime):
         parts = []
         for own, size, share in zip(self._kinds, self._sizes, shares, strict=True):
             count = min(len(own), math.ceil(len(own) * POOL_FRAMES / size))
-            first = self.current_epoch * count
+            first = epoch * count
             part = self._read(list(islice(cycle(own), first, first + count)))
             parts.append(part._replace(weights=part.weights * share / part.weights.sum()))
         return _joined(parts)
@@ -133,7 +165,7 @@ class NetworkTraining(Regime):
             if self.network.takes_projected:
                 batch = batch.projected(self.projection, self.transforms)
             owners, steps = rows // batch.frames.shape[1], rows % batch.frames.shape[1]
-            around = (steps[:, None] + torch.tensor(OFFSETS)).clamp(min=0)
+            around = (steps[:, None] + torch.tensor(self.network.shape.offsets)).clamp(min=0)
             around = torch.minimum(around, batch.lengths[owners, None] - 1)
             windows = (rows - steps)[:, None] + around
             parts.append(Pool(batch.frames.flatten(0, 1).bfloat16(), windows, labels // 2, weights))

@@ -1,0 +1,199 @@
+"""The study that trains a GMM-HMM for its alignments and trees, and then an encoder through it."""
+
+import logging
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from sslspeech.errors import InputError
+from sslspeech.estimation.adaptation import align_adapted
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.evaluation import plots
+from sslspeech.evaluation.report import Figure
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.fine_tuning.batches import TrainingSpeech
+from sslspeech.fine_tuning.recipe import FineTuningRecipe, taught_by
+from sslspeech.fine_tuning.settings import FineTuning
+from sslspeech.models.tuned_encoder import TunedEncoder
+from sslspeech.recognition import scoring, timing
+from sslspeech.recognition.datasets import SpeechSource, load_partly_transcribed
+from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.long_training import in_short_utterances
+from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.regimes.likelihood import StageHistory
+from sslspeech.recognition.report import results_of
+from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang
+from sslspeech.recognition.stage_results import StageResults
+from sslspeech.recognition.stages import Stage
+from sslspeech.runtime.settings import whole_number
+from sslspeech.self_training.folds import Fold, beyond_minutes, without_some_audio
+from sslspeech.training.results import RunResults
+from sslspeech.training.trainers import SILENT
+
+log = logging.getLogger(__name__)
+
+USUAL_ALPHA = 1.0
+
+
+def run(config: Mapping[str, Any]) -> RunResults:
+    """Train and score the start, the tuned encoder, and its student of untranscribed speech."""
+    started, setup = time.perf_counter(), _start_setup(config)
+    recipe, alpha = _recipe(config, setup), _alpha(setup)
+    setup.log_engine()
+    saved = None if config["start"] is None else setup.load("start")
+    source, pipeline, fold = _divided(setup, saved, uses_untranscribed=alpha is not None)
+    lang = saved.lang if saved else prepare_lang(source, fold.labeled.utterances)
+    transcripts = {u.id: lang.lexicon.tokenize(u.text or "") for u in fold.labeled.utterances}
+    lang.warn_of_unknown(word for words in transcripts.values() for word in words)
+    speech = TranscribedSpeech(fold.labeled, transcripts, lang)
+
+    if saved:
+        start = setup.with_asked_vocabulary(saved, list(transcripts.values()), source)
+        setup = setup.starting_from(start, fold.development)
+        stage = Stage("start", saved.acoustic, StageHistory())
+    else:
+        *_, stage = setup.recipe.stages(speech)
+        tuning_source, sentences = (
+            setup.for_tuning(source, fold.development),
+            [*transcripts.values()],
+        )
+        start = setup.recognizer(tuning_source, pipeline, stage.model, lang, sentences)
+    stages = StageResults(fold.development, fold.test, setup.decoding, started)
+    start = stages.add(stage, start).recognizer
+    align_adapted(start.acoustic, speech)
+    if not speech.alignments:
+        raise source.corpus.nothing_usable("transcribed speech")
+
+    kinds = [TrainingSpeech(speech)]
+    histories = {}
+    # A start that is tuned already is the teacher at once, so the jobs of a sweep can share it.
+    if not (start.acoustic.part(TunedEncoder) and fold.unlabeled.utterances):
+        histories["fine-tuned"] = _add_tuned("fine-tuned", recipe, start, kinds, stages)
+    if alpha is not None and fold.unlabeled.utterances:
+        teacher = stages.results[-1].recognizer
+        taught = [taught_by(teacher, fold.unlabeled, alpha)] if alpha else []
+        kinds += [kind for kind in taught if kind.utterances]
+        name = f"hybrid, α = {alpha:g}"
+        histories[name] = _add_tuned(name, recipe, teacher, kinds, stages)
+
+    best = stages.best(favours_last=True)
+    model = best.recognizer
+    if not saved and not fold.test.utterances:
+        held_out = (lang.lexicon.tokenize(u.text or "") for u in fold.development.utterances)
+        model = setup.with_text(model, source, [*transcripts.values(), *held_out])
+    if not saved and isinstance(pipeline.front_end, EncoderFrontEnd):
+        model = replace(model, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
+    sets = {"training": speech.features, "development": fold.development, "test": fold.test}
+    results = results_of(config["title"], source, sets, stages.results, best, model, False)
+    _add_histories(results, histories, fold.unlabeled)
+    return results
+
+
+def _start_setup(config: Mapping[str, Any]) -> RecognizerSetup:
+    """Return the setup of the Gaussians' training, which takes only the trainer's devices."""
+    trainer = {key: config["trainer"][key] for key in ("accelerator", "devices")}
+    iterations = whole_number("study.start_epochs", config["study"]["start_epochs"])
+    trainer |= {**SILENT, "enable_model_summary": False, "max_epochs": iterations}
+    return RecognizerSetup.from_config({**config, "trainer": trainer})
+
+
+def _recipe(config: Mapping[str, Any], setup: RecognizerSetup) -> FineTuningRecipe:
+    objective, design = setup.recipe.objective, setup.recipe.design
+    if objective.name not in ("mle", "mmi", "hybrid") or objective.tau:
+        raise InputError("fine_tune takes objective=mle, mmi or hybrid, without objective.tau")
+    if design.network or design.perturb or config["data"]["boundaries"]:
+        raise InputError("fine_tune takes none of model.network, model.perturb, data.boundaries")
+    if config["features"]["name"] != EncoderFrontEnd.name or not config["features"]["model"]:
+        raise InputError(
+            "fine_tune needs features=whisper, or features=encoder with features.model"
+        )
+    whole_number("trainer.max_epochs", config["trainer"]["max_epochs"])
+    settings = FineTuning.from_config(config["fine_tune"])
+    uses_mmi = objective.name != "mle"
+    return FineTuningRecipe(
+        settings, config["features"], config["trainer"], uses_mmi, setup.recipe.seed
+    )
+
+
+def _alpha(setup: RecognizerSetup) -> float | None:
+    """Return the weight of the untranscribed speech, or None if the objective takes none."""
+    objective, open_values = setup.recipe.objective, setup.recipe.open_values
+    if not objective.takes("alpha"):
+        return None
+    if open_values.get("alpha", "auto") != "auto":
+        raise InputError("fine_tune takes one objective.alpha; sweep several with -m")
+    return USUAL_ALPHA if "alpha" in open_values else objective.alpha
+
+
+def _divided(
+    setup: RecognizerSetup, saved: Recognizer | None, uses_untranscribed: bool
+) -> tuple[SpeechSource, FeaturePipeline, Fold]:
+    """Read the corpus, divide it, and compute the features of the speech that is used."""
+    data, seed = setup.config["data"], setup.recipe.seed
+    source = load_partly_transcribed(data)
+    source = in_short_utterances(source if saved else setup.able_to_write(source), setup.recipe)
+    if any(utterance.is_precomputed for utterance in source.corpus.utterances):
+        raise InputError(f"fine_tune needs audio, and {source.description} holds features")
+    split = setup.split(source, seed)
+    spare = beyond_minutes(source.corpus, split)
+    split, source = without_some_audio(split, source, data, seed)
+    if not uses_untranscribed:
+        source.corpus.utterances, spare = [u for part in split for u in part], []
+    training = replace(source.corpus, utterances=split.train)
+    if not training.utterances:
+        raise source.corpus.nothing_usable("transcribed speech")
+    features_config = setup.config["features"]
+    pipeline = (
+        saved.pipeline if saved else new_pipeline(features_config, training, seed, setup.device)
+    )
+    features = pipeline(source.corpus)
+    fold = Fold.of(features, split, data["labeled"], data["labeled_gender"], seed, spare)
+    if not uses_untranscribed:
+        fold = replace(fold, unlabeled=features.subset([]))
+    return source, pipeline if saved else pipeline.fitted(fold.labeled), fold
+
+
+def _add_tuned(
+    name: str,
+    recipe: FineTuningRecipe,
+    start: Recognizer,
+    kinds: list[TrainingSpeech],
+    stages: StageResults,
+) -> dict[str, list[float]]:
+    """Train an encoder, and add it as a stage with the best weight for the Gaussians."""
+    development = stages.development
+    start = replace(start, decoding=stages.decoding.usual(start))
+    # An encoder that is trained further must not meet the batches of its first training again.
+    seed = 2 * recipe.seed + bool(start.acoustic.part(TunedEncoder))
+    encoder, history = recipe.train(start, kinds, development, seed)
+    candidates = {
+        x: recipe.with_encoder(start, encoder, x) for x in recipe.settings.gaussian_weights
+    }
+    weight = sorted(candidates)[len(candidates) // 2]
+    if development.utterances and len(candidates) > 1:
+        scored = {
+            x: scoring.recognize(candidate, development) for x, candidate in candidates.items()
+        }
+        least = min(scored, key=lambda x: scored[x].cost)
+        weight = least if scored[weight].is_clearly_worse_than(scored[least]) else weight
+    log.info("%s: the Gaussians get a weight of %g", name, weight)
+    stages.add(Stage(name, candidates[weight].acoustic, StageHistory()), candidates[weight])
+    return history
+
+
+def _add_histories(
+    results: RunResults, histories: Mapping[str, Mapping[str, list[float]]], unlabeled: FeatureSet
+) -> None:
+    panels: dict[str, dict[str, list[float]]] = {}
+    for stage, history in histories.items():
+        for name in filter(history.get, history):
+            panels.setdefault(name.replace("_", " "), {})[stage] = history[name]
+    caption = "By epoch. The losses are for a frame of the transcribed speech, as it was varied."
+    report = results.report
+    report.details = [Figure("Fine-tuning", plots.histories(panels), caption), *report.details]
+    if unlabeled.utterances:
+        size = f"{len(unlabeled.utterances):,} utterances ({unlabeled.seconds / 60:.1f} min)"
+        report.facts = {**report.facts, "Untranscribed": size}
+    results.metrics["fine_tuning"] = histories

@@ -1,0 +1,157 @@
+"""Fine-tuning a recognizer's encoder: first on its transcripts, and then on a teacher's too."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import hydra.utils
+import numpy as np
+import torch
+
+from sslspeech.estimation.adaptation import align_adapted
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.batches import FeatureSet
+from sslspeech.features.encoders.components import normalized
+from sslspeech.features.encoders.front_end import EncoderFrontEnd
+from sslspeech.features.encoders.pretrained import load_encoder
+from sslspeech.fine_tuning.batches import TrainingSpeech, encode_utterances
+from sslspeech.fine_tuning.frozen_states import FrozenStates
+from sslspeech.fine_tuning.regime import EncoderTraining
+from sslspeech.fine_tuning.settings import Augmentation, FineTuning
+from sslspeech.fine_tuning.tunable import TunableEncoder
+from sslspeech.models.scorers import GaussianScorer, WeightedSum
+from sslspeech.models.tuned_encoder import StateHead, TunedEncoder
+from sslspeech.recognition.model import Recognizer
+from sslspeech.runtime import ranks
+from sslspeech.training.checkpoints import cached_decoding
+from sslspeech.training.trainers import run_trainer
+
+log = logging.getLogger(__name__)
+
+TOP_DEPTH = 2 / 3  # Of the encoder's layers, those up to this share are kept by default.
+STANDARDIZING_UTTERANCES = 64
+LARGE_WIDTH = 1024  # From which a GPU computes each layer twice, to save memory.
+
+
+@dataclass(frozen=True)
+class FineTuningRecipe:
+    """Trains `TunedEncoder`s for a recognizer's tied states.
+
+    Attributes:
+        features: The `features` config, which names the encoder.
+        trainer: The `trainer` config. Each training gets new callbacks and loggers from it.
+    """
+
+    settings: FineTuning
+    features: Mapping[str, Any]
+    trainer: Mapping[str, Any]
+    uses_mmi: bool
+    seed: int
+
+    def train(
+        self, start: Recognizer, kinds: Sequence[TrainingSpeech], development: FeatureSet, seed: int
+    ) -> tuple[TunedEncoder, dict[str, list[float]]]:
+        """Return the encoder, and its history by epoch. One that `start` has is trained further."""
+        device = start.acoustic.hmm.device
+        model = self._tunable(start, kinds[0]).to(device)
+        is_large = device.type == "cuda" and len(model.head.mean) >= LARGE_WIDTH
+        asked = self.settings.checkpointing
+        model.checkpointing = is_large if asked is None else asked
+        trainer = {"num_sanity_val_steps": 0, "inference_mode": False, **self.trainer}
+        if "precision" not in trainer:
+            trainer["precision"] = fastest_precision(device)
+        steps = self.settings.steps_for(kinds[0].speech.features.seconds)
+        module = EncoderTraining(
+            model,
+            start,
+            kinds,
+            development,
+            self.settings,
+            self.uses_mmi,
+            steps,
+            trainer["max_epochs"],
+            seed,
+        )
+        run_trainer(hydra.utils.instantiate(trainer, _convert_="all"), module)
+        # Ranks on different processors may round differently, and must go on with one model.
+        module.restore(ranks.on_rank_zero(module.cpu().state))
+        return model.as_scorer().to(device), module.history
+
+    def with_encoder(
+        self, recognizer: Recognizer, encoder: TunedEncoder, gaussian_weight: float
+    ) -> Recognizer:
+        """Return the recognizer with the encoder beside its Gaussians, in place of any network."""
+        terms = (gaussian_weight, GaussianScorer()), (self.settings.encoder_weight, encoder)
+        acoustic = replace(recognizer.acoustic, scorer=WeightedSum(*terms), rescorer=None)
+        return replace(recognizer, acoustic=acoustic)
+
+    def _tunable(self, start: Recognizer, labeled: TrainingSpeech) -> TunableEncoder:
+        settings, tuned = self.settings, start.acoustic.part(TunedEncoder)
+        front_end = tuned.front_end if tuned else self._pretrained(labeled.speech.features)
+        top = front_end.encoder.layers[-1]
+        frozen_layers = max(0, top - (settings.tuned_layers or top))
+        log.info("tuning layers %d to %d of %s", frozen_layers + 1, top, front_end.encoder.model)
+        frozen = FrozenStates(front_end, frozen_layers, start.acoustic.hmm.device)
+        utterances = labeled.utterances[:: 1 + len(labeled.utterances) // STANDARDIZING_UTTERANCES]
+        seeds, features = [[0]] * len(utterances), labeled.speech.features
+        encoded = encode_utterances(utterances, features, frozen, Augmentation(), seeds)
+        sample = [chunk for utterance in encoded for chunk in utterance.states]
+        tree = start.acoustic.hmm.tree
+        head = deepcopy(tuned.head).cpu() if tuned else StateHead(sample[0].shape[1], tree.pdfs)
+        model = TunableEncoder(
+            front_end, head, frozen_layers, settings.rank, settings.dropout, self.seed
+        )
+        if not tuned:
+            _standardize(model, sample)
+            counts = np.ones(tree.pdfs)
+            for alignment in labeled.speech.alignments.values():
+                counts += np.bincount(alignment.labels(tree) // 2, minlength=tree.pdfs)
+            head.log_priors.copy_(torch.from_numpy(np.log(counts / counts.sum())))
+        return model
+
+    def _pretrained(self, features: FeatureSet) -> EncoderFrontEnd:
+        layers = [self.settings.layer] if self.settings.layer else []
+        encoder = load_encoder(str(self.features["model"]), layers, [TOP_DEPTH])
+        return EncoderFrontEnd(
+            encoder,
+            self.features["sample_rate"],
+            1 / features.front_end.frame_rate,
+            self.features["chunk_seconds"],
+        )
+
+
+def taught_by(teacher: Recognizer, untranscribed: FeatureSet, alpha: float) -> TrainingSpeech:
+    """Recognize speech with the whole decoder, and align those words with the Gaussians."""
+
+    def decode() -> dict[str, tuple[list[str], list[float]]]:
+        paths = {u.id: x.best_path() for u, x in teacher.decoder()(untranscribed) if not x.partial}
+        return {
+            name: ([word.text for word in path], [word.confidence for word in path])
+            for name, path in paths.items()
+        }
+
+    decoded = cached_decoding(teacher, untranscribed, "words and confidences", decode)
+    grammar = teacher.decoder().grammar
+    transcripts = {name: grammar.transcript(words) for name, (words, _) in decoded.items()}
+    speech = TranscribedSpeech(untranscribed, transcripts, teacher.lang)
+    speech = speech.part(dict.fromkeys(transcripts, 1.0))
+    align_adapted(teacher.acoustic, speech)
+    return TrainingSpeech(speech, alpha, {name: sure for name, (_, sure) in decoded.items()})
+
+
+def fastest_precision(device: torch.device) -> str:
+    """Return Lightning's name for mixed precision, unless the device would only emulate it."""
+    if device.type == "cuda":
+        return "bf16-mixed" if torch.cuda.get_device_capability(device) >= (8, 0) else "16-mixed"
+    has_bfloat = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+    return "bf16-mixed" if has_bfloat else "32-true"
+
+
+@torch.no_grad()
+def _standardize(model: TunableEncoder, sample: Sequence[torch.Tensor]) -> None:
+    """Set the head's mean and scale from the untuned states of a sample of chunks."""
+    states = torch.cat([normalized(model.encoded([chunk])[0], 1) for chunk in sample])
+    model.head.mean.copy_(states.mean(0))
+    model.head.scale.copy_(1 / states.std(0).clamp(min=1e-3))
