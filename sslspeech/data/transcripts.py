@@ -1,5 +1,6 @@
 """Reading only the transcripts at a path, whether or not their audio is there."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -40,9 +41,15 @@ def _holds_lines(path: Path) -> bool:
     suffix = path.suffix.lower()
     if path.is_dir() or is_audio(path) or lhotse.is_lhotse(path) or suffix in (".json", ".jsonl"):
         return False
-    if suffix in SUFFIXES and (suffix not in PLAIN_SUFFIXES or _has_audio_beside(path)):
+    if suffix in SUFFIXES and (suffix not in PLAIN_SUFFIXES or _is_plain_transcript(path)):
         return False
     return suffix not in (".csv", ".xlsx") and not manifests.has_audio_column(read_head(path))
+
+
+def _is_plain_transcript(path: Path) -> bool:
+    """Whether it has the stem of a recording beside it, and does not start with that as an id."""
+    has_recording = any(is_audio(x) and x.stem == path.stem for x in path.parent.iterdir())
+    return has_recording and not re.match(rf"{re.escape(path.stem)}(-\d+)?\s", read_head(path))
 
 
 def _has_audio_beside(transcript: Path) -> bool:

@@ -1,4 +1,4 @@
 """Training a pretrained encoder by gradient, through the HMM.
 
-Read `settings.py`, `tunable.py`, `batches.py`, `losses.py`, `regime.py` and `experiment.py`.
+Read `tunable.py`, `batches.py`, `losses.py`, `regime.py`, `recipe.py` and `experiment.py`.
 """

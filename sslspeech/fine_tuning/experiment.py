@@ -9,26 +9,21 @@ from typing import Any
 from sslspeech.errors import InputError
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
-from sslspeech.evaluation import plots
-from sslspeech.evaluation.report import Figure
-from sslspeech.features.batches import FeatureSet
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.fine_tuning.batches import TrainingSpeech
 from sslspeech.fine_tuning.recipe import FineTuningRecipe, taught_by
+from sslspeech.fine_tuning.report import add_histories
 from sslspeech.fine_tuning.settings import FineTuning
+from sslspeech.fine_tuning.speech import divide_speech
 from sslspeech.models.tuned_encoder import TunedEncoder
 from sslspeech.recognition import scoring, timing
-from sslspeech.recognition.datasets import SpeechSource, load_partly_transcribed
-from sslspeech.recognition.feature_pipeline import FeaturePipeline
-from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.regimes.likelihood import StageHistory
 from sslspeech.recognition.report import results_of
-from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang
+from sslspeech.recognition.setup import RecognizerSetup, prepare_lang
 from sslspeech.recognition.stage_results import StageResults
 from sslspeech.recognition.stages import Stage
 from sslspeech.runtime.settings import whole_number
-from sslspeech.self_training.folds import Fold, beyond_minutes, without_some_audio
 from sslspeech.training.results import RunResults
 from sslspeech.training.trainers import SILENT
 
@@ -43,22 +38,20 @@ def run(config: Mapping[str, Any]) -> RunResults:
     recipe, alpha = _recipe(config, setup), _alpha(setup)
     setup.log_engine()
     saved = None if config["start"] is None else setup.load("start")
-    source, pipeline, fold = _divided(setup, saved, uses_untranscribed=alpha is not None)
+    source, pipeline, fold = divide_speech(setup, saved, uses_untranscribed=alpha is not None)
     lang = saved.lang if saved else prepare_lang(source, fold.labeled.utterances)
     transcripts = {u.id: lang.lexicon.tokenize(u.text or "") for u in fold.labeled.utterances}
     lang.warn_of_unknown(word for words in transcripts.values() for word in words)
     speech = TranscribedSpeech(fold.labeled, transcripts, lang)
 
+    sentences = list(transcripts.values())
     if saved:
-        start = setup.with_asked_vocabulary(saved, list(transcripts.values()), source)
+        start = setup.with_asked_vocabulary(saved, sentences, source)
         setup = setup.starting_from(start, fold.development)
         stage = Stage("start", saved.acoustic, StageHistory())
     else:
         *_, stage = setup.recipe.stages(speech)
-        tuning_source, sentences = (
-            setup.for_tuning(source, fold.development),
-            [*transcripts.values()],
-        )
+        tuning_source = setup.for_tuning(source, fold.development)
         start = setup.recognizer(tuning_source, pipeline, stage.model, lang, sentences)
     stages = StageResults(fold.development, fold.test, setup.decoding, started)
     start = stages.add(stage, start).recognizer
@@ -82,12 +75,12 @@ def run(config: Mapping[str, Any]) -> RunResults:
     model = best.recognizer
     if not saved and not fold.test.utterances:
         held_out = (lang.lexicon.tokenize(u.text or "") for u in fold.development.utterances)
-        model = setup.with_text(model, source, [*transcripts.values(), *held_out])
+        model = setup.with_text(model, source, [*sentences, *held_out])
     if not saved and isinstance(pipeline.front_end, EncoderFrontEnd):
         model = replace(model, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
     sets = {"training": speech.features, "development": fold.development, "test": fold.test}
     results = results_of(config["title"], source, sets, stages.results, best, model, False)
-    _add_histories(results, histories, fold.unlabeled)
+    add_histories(results, histories, fold.unlabeled)
     return results
 
 
@@ -127,34 +120,6 @@ def _alpha(setup: RecognizerSetup) -> float | None:
     return USUAL_ALPHA if "alpha" in open_values else objective.alpha
 
 
-def _divided(
-    setup: RecognizerSetup, saved: Recognizer | None, uses_untranscribed: bool
-) -> tuple[SpeechSource, FeaturePipeline, Fold]:
-    """Read the corpus, divide it, and compute the features of the speech that is used."""
-    data, seed = setup.config["data"], setup.recipe.seed
-    source = load_partly_transcribed(data)
-    source = in_short_utterances(source if saved else setup.able_to_write(source), setup.recipe)
-    if any(utterance.is_precomputed for utterance in source.corpus.utterances):
-        raise InputError(f"fine_tune needs audio, and {source.description} holds features")
-    split = setup.split(source, seed)
-    spare = beyond_minutes(source.corpus, split)
-    split, source = without_some_audio(split, source, data, seed)
-    if not uses_untranscribed:
-        source.corpus.utterances, spare = [u for part in split for u in part], []
-    training = replace(source.corpus, utterances=split.train)
-    if not training.utterances:
-        raise source.corpus.nothing_usable("transcribed speech")
-    features_config = setup.config["features"]
-    pipeline = (
-        saved.pipeline if saved else new_pipeline(features_config, training, seed, setup.device)
-    )
-    features = pipeline(source.corpus)
-    fold = Fold.of(features, split, data["labeled"], data["labeled_gender"], seed, spare)
-    if not uses_untranscribed:
-        fold = replace(fold, unlabeled=features.subset([]))
-    return source, pipeline if saved else pipeline.fitted(fold.labeled), fold
-
-
 def _add_tuned(
     name: str,
     recipe: FineTuningRecipe,
@@ -181,19 +146,3 @@ def _add_tuned(
     log.info("%s: the Gaussians get a weight of %g", name, weight)
     stages.add(Stage(name, candidates[weight].acoustic, StageHistory()), candidates[weight])
     return history
-
-
-def _add_histories(
-    results: RunResults, histories: Mapping[str, Mapping[str, list[float]]], unlabeled: FeatureSet
-) -> None:
-    panels: dict[str, dict[str, list[float]]] = {}
-    for stage, history in histories.items():
-        for name in filter(history.get, history):
-            panels.setdefault(name.replace("_", " "), {})[stage] = history[name]
-    caption = "By epoch. The losses are for a frame of the transcribed speech, as it was varied."
-    report = results.report
-    report.details = [Figure("Fine-tuning", plots.histories(panels), caption), *report.details]
-    if unlabeled.utterances:
-        size = f"{len(unlabeled.utterances):,} utterances ({unlabeled.seconds / 60:.1f} min)"
-        report.facts = {**report.facts, "Untranscribed": size}
-    results.metrics["fine_tuning"] = histories

@@ -12,7 +12,6 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
-from sslspeech.evaluation.scores import Scores
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fine_tuning import losses
 from sslspeech.fine_tuning.batches import (
@@ -152,14 +151,9 @@ class EncoderTraining(GradientRegime):
             if not encoded:
                 continue
             cross_entropy, mmi = self._losses(encoded, targets, denominator)
-            if denominator:
-                # Dividing by the scale gives MMI's gradient the size of cross-entropy's.
-                total = (
-                    self.settings.cross_entropy * cross_entropy - mmi / self.settings.acoustic_scale
-                )
-            else:
-                total = cross_entropy
-            loss = loss + kind.weight * total
+            share = self.settings.cross_entropy if denominator else 1.0
+            # Dividing by the scale gives MMI's gradient the size of cross-entropy's.
+            loss = loss + kind.weight * (share * cross_entropy - mmi / self.settings.acoustic_scale)
             if kind is self.kinds[0]:
                 frames = cross_entropy.new_full((), sum(len(x.states) for x in targets))
                 self._sums += torch.stack([cross_entropy, mmi, frames]).detach()
@@ -190,7 +184,7 @@ class EncoderTraining(GradientRegime):
         decoder = replace(self.recognizer, acoustic=acoustic).decoder()
         with ranks.alone(), torch.autocast(self.device.type, enabled=False):
             texts = {u.id: lattice.words() for u, lattice in decoder.adapted(features, None)}
-        scores: Scores = scoring.scored(self.recognizer, features, texts).scores
+        scores = scoring.scored(self.recognizer, features, texts).scores
         self._counts += torch.tensor([scores.count("wer"), scores.count("cer")])
 
     def on_validation_epoch_end(self) -> None:
@@ -227,10 +221,8 @@ class EncoderTraining(GradientRegime):
         cross_entropy = losses.cross_entropy(log_posteriors, states, weights)
         if not denominator:
             return cross_entropy, torch.zeros_like(cross_entropy)
-        scale, lengths = (
-            self.settings.acoustic_scale,
-            torch.tensor([len(x.states) for x in targets]),
-        )
+        scale = self.settings.acoustic_scale
+        lengths = torch.tensor([len(x.states) for x in targets])
         emissions = scale * (log_posteriors - self.model.head.log_priors)
         numerators = [x.numerator for x in targets if x.numerator]
         objectives = losses.mmi_objective(

@@ -1,5 +1,6 @@
 """The `selection` config, and the systems that a study of self-training compares."""
 
+import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,6 +15,8 @@ from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.runtime.settings import AUTO, number, whole_number
 from sslspeech.self_training.regime import Round
 from sslspeech.self_training.selection import RANKING_METHODS, Selector
+
+log = logging.getLogger(__name__)
 
 # The other rankings are tried only at fixed shares.
 AT_THE_CUTOFF = ("collective", "confidence", "posterior")
@@ -103,6 +106,10 @@ class Comparison:
         if open_alpha and new_network and recipe.learning_rate is None:
             # The network learns from best paths, so lattices for the Gaussians would add little.
             recipe = replace(recipe, objective=Objective("mle"), open_values={})
+            log.info(
+                "pseudo-labeling: the best paths count as transcripts under maximum likelihood; "
+                "set objective.alpha to train by the generative objective instead"
+            )
         name = f"{_method_of(selection)} + {recipe.objective.name}" if recipe.refines else None
         main = System.of(selection, recipe, name or "self-training" * new_network or None)
         # The papers' systems have only Gaussians, and a teacher like the student.

@@ -37,13 +37,29 @@ def test_the_tutorial(tmp_path, monkeypatch, capsys):
     printed = {}
     for program, name, *arguments in lines:
         assert program == "sslspeech"
-        main([name, *arguments, *QUICK * (name == "train")])
+        redirected = arguments[-1] if ">" in arguments else None
+        main([name, *arguments[: -2 if redirected else None], *QUICK * (name == "train")])
         printed.setdefault(name, capsys.readouterr().out)
+        if redirected:
+            (tmp_path / redirected).write_text(printed[name], encoding="utf-8")
 
-    assert len(printed["transcribe"].splitlines()) == len(list(tmp_path.glob("*/archive/*/*.wav")))
-    for path in tmp_path.glob("*/transcribed/*/*.txt"):
+    assert len(printed["transcribe"].splitlines()) == len(list(tmp_path.glob("*/new/*.wav")))
+    assert float(re.search(r"CER +([\d.]+)", printed["score"])[1]) < 20
+    transcripts = list(tmp_path.glob("*/transcribed/*.txt"))
+    assert transcripts
+    for path in transcripts:
         (grid,) = tmp_path.glob(f"textgrids/**/{path.stem}.TextGrid")
         words = textgrid.openTextgrid(grid, False).getTier("words").entries
         assert [word.label for word in words] == path.read_text("utf-8").split()
     best = next(csv.DictReader(io.StringIO(printed["search"])))
     assert f"cut from {best['id']}." in made.stdout
+
+
+def test_the_readme_starts_with_commands_of_the_tutorial():
+    def commands(text):
+        return {" ".join(line.split()) for line in text.replace("\\\n", "").splitlines()}
+
+    first = re.search(
+        r"## First commands.*?```\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S
+    )
+    assert commands(first[1]) < commands((ROOT / "docs/tutorial.md").read_text("utf-8"))

@@ -97,6 +97,7 @@ def test_a_corrected_recording_is_a_reference_however_the_draft_was_cut(tmp_path
         lines(tmp_path / "whole.txt", {"story": "alli puncha nuka mana kan"}),
         write_story(tmp_path / "draft", form, recut, audio=False).parent,
         tmp_path / "words.ctm",
+        lines(reference.with_suffix(".txt"), segments),
     ]
     for draft in drafts:
         scores = sslspeech.score(reference, draft)

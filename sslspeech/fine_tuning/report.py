@@ -1,0 +1,26 @@
+"""What the report of `fine_tune` adds to that of a recognizer."""
+
+from collections.abc import Mapping
+
+from sslspeech.evaluation import plots
+from sslspeech.evaluation.report import Figure
+from sslspeech.features.batches import FeatureSet
+from sslspeech.training.results import RunResults
+
+
+def add_histories(
+    results: RunResults, histories: Mapping[str, Mapping[str, list[float]]], unlabeled: FeatureSet
+) -> None:
+    """Add each stage's curves by epoch, and the amount of untranscribed speech."""
+    panels: dict[str, dict[str, list[float]]] = {}
+    for stage, history in histories.items():
+        for name, values in history.items():
+            if values:
+                panels.setdefault(name.replace("_", " "), {})[stage] = values
+    caption = "By epoch. The losses are for a frame of the transcribed speech, as it was varied."
+    report = results.report
+    report.details = [Figure("Fine-tuning", plots.histories(panels), caption), *report.details]
+    if unlabeled.utterances:
+        size = f"{len(unlabeled.utterances):,} utterances ({unlabeled.seconds / 60:.1f} min)"
+        report.facts = {**report.facts, "Untranscribed": size}
+    results.metrics["fine_tuning"] = histories
