@@ -59,20 +59,25 @@ STUDIES: dict[str, Study] = {
 }
 
 
-def run(config: DictConfig, folder: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+def run(
+    config: DictConfig, folder: Path, overrides: Sequence[str] = (), sweep: Path | None = None
+) -> dict[str, Any]:
     """Run the configured study into `folder`, print its results, and return its metrics.
 
     Under torchrun nothing is returned, since only one node may see the folder.
+
+    Args:
+        sweep: The folder of the sweep that this run is a job of, if it is one.
     """
     settings: Any = OmegaConf.to_container(config, resolve=True)
     if settings["study"]["name"] not in STUDIES:
         raise InputError(f"study.name must be one of {', '.join(STUDIES)}")
-    in_processes(settings["trainer"], partial(_run, settings, folder, list(overrides)))
+    in_processes(settings["trainer"], partial(_run, settings, folder, list(overrides), sweep))
     return {} if under_torchrun() else dict(json.loads((folder / "metrics.json").read_bytes()))
 
 
-def _run(settings: dict[str, Any], path: Path, overrides: list[str]) -> None:
-    started, folder = time.perf_counter(), RunFolder(path, settings)
+def _run(settings: dict[str, Any], path: Path, overrides: list[str], sweep: Path | None) -> None:
+    started, folder = time.perf_counter(), RunFolder(path, settings, sweep)
 
     def finish() -> None:
         seconds = round(time.perf_counter() - started, 2)

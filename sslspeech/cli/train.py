@@ -7,6 +7,7 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -16,6 +17,7 @@ from sslspeech.training.configs import CONFIGS
 TEXT_KEYS = (
     "data.path",
     "data.lexicon",
+    "data.spelling",
     "data.lm",
     "data.text",
     "data.unlabeled",
@@ -67,6 +69,7 @@ def _train(config: DictConfig) -> None:
     job = HydraConfig.get()
     with plain_errors():  # Inside, or Hydra would print a traceback first.
         try:
-            run(config, Path(job.runtime.output_dir), job.overrides.task)
+            sweep = Path(job.sweep.dir).absolute() if job.mode == RunMode.MULTIRUN else None
+            run(config, Path(job.runtime.output_dir), job.overrides.task, sweep)
         except OmegaConfBaseException as error:
             raise InputError(f"config: {str(error).splitlines()[0]}") from None

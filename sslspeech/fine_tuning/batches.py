@@ -138,6 +138,19 @@ def groups_of(
     return groups
 
 
+def drawn_groups(
+    utterances: Sequence[Utterance], features: FeatureSet, seconds: float, seed: Sequence[int]
+) -> Iterator[list[Utterance]]:
+    """Yield groups of about `seconds` for ever, in a new order on each pass."""
+    random = np.random.default_rng(seed)
+    while True:
+        order = random.permutation(len(utterances))
+        for start in range(0, len(order), SORTED_AT_ONCE):
+            pool = [utterances[index] for index in order[start : start + SORTED_AT_ONCE]]
+            groups = groups_of(pool, features, seconds)
+            yield from (groups[index] for index in random.permutation(len(groups)))
+
+
 @dataclass
 class TrainingBatches(Dataset[TrainingBatch]):
     """Batch n holds one group of each kind of speech. The ranks divide each group among them."""
@@ -152,7 +165,12 @@ class TrainingBatches(Dataset[TrainingBatch]):
     seed: int
 
     def __post_init__(self) -> None:
-        self._groups = [list(islice(self._drawn(at), self.steps)) for at in range(len(self.kinds))]
+        self._groups = []
+        for at, kind in enumerate(self.kinds):
+            drawn = drawn_groups(
+                kind.utterances, kind.speech.features, self.seconds, [self.seed, at]
+            )
+            self._groups.append(list(islice(drawn, self.steps)))
 
     def __len__(self) -> int:
         return self.steps
@@ -168,17 +186,6 @@ class TrainingBatches(Dataset[TrainingBatch]):
             targets = [kind.targets(u.id, self.tree, self.ngrams[at]) for u in utterances]
             parts.append((encoded, targets))
         return TrainingBatch(number, parts)
-
-    def _drawn(self, at: int) -> Iterator[list[Utterance]]:
-        """Yield groups of one kind of speech for ever, in a new order on each pass."""
-        kind, random = self.kinds[at], np.random.default_rng([self.seed, at])
-        utterances = kind.utterances
-        while True:
-            order = random.permutation(len(utterances))
-            for start in range(0, len(order), SORTED_AT_ONCE):
-                pool = [utterances[index] for index in order[start : start + SORTED_AT_ONCE]]
-                groups = groups_of(pool, kind.speech.features, self.seconds)
-                yield from (groups[index] for index in random.permutation(len(groups)))
 
 
 class DevelopmentBatches(Dataset[list[EncodedUtterance]]):

@@ -24,6 +24,7 @@ from sslspeech.recognition.setup import RecognizerSetup, prepare_lang
 from sslspeech.recognition.stage_results import StageResults
 from sslspeech.recognition.stages import Stage
 from sslspeech.runtime.settings import whole_number
+from sslspeech.training.checkpoints import shared_in_sweep
 from sslspeech.training.results import RunResults
 from sslspeech.training.trainers import SILENT
 
@@ -50,7 +51,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
         setup = setup.starting_from(start, fold.development)
         stage = Stage("start", saved.acoustic, StageHistory())
     else:
-        *_, stage = setup.recipe.stages(speech)
+        with shared_in_sweep():
+            *_, stage = setup.recipe.stages(speech)
         tuning_source = setup.for_tuning(source, fold.development)
         start = setup.recognizer(tuning_source, pipeline, stage.model, lang, sentences)
     stages = StageResults(fold.development, fold.test, setup.decoding, started)
@@ -61,9 +63,10 @@ def run(config: Mapping[str, Any]) -> RunResults:
 
     kinds = [TrainingSpeech(speech)]
     histories = {}
-    # A start that is tuned already is the teacher at once, so the jobs of a sweep can share it.
+    # A start that is tuned already is the teacher at once.
     if not (start.acoustic.part(TunedEncoder) and fold.unlabeled.utterances):
-        histories["fine-tuned"] = _add_tuned("fine-tuned", recipe, start, kinds, stages)
+        with shared_in_sweep():
+            histories["fine-tuned"] = _add_tuned("fine-tuned", recipe, start, kinds, stages)
     if alpha is not None and fold.unlabeled.utterances:
         teacher = stages.results[-1].recognizer
         taught = [taught_by(teacher, fold.unlabeled, alpha)] if alpha else []

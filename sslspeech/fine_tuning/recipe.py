@@ -10,6 +10,7 @@ import hydra.utils
 import numpy as np
 import torch
 
+from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
@@ -88,38 +89,48 @@ class FineTuningRecipe:
         return replace(recognizer, acoustic=acoustic)
 
     def _tunable(self, start: Recognizer, labeled: TrainingSpeech) -> TunableEncoder:
-        settings, tuned = self.settings, start.acoustic.part(TunedEncoder)
-        front_end = tuned.front_end if tuned else self._pretrained(labeled.speech.features)
+        settings, features = self.settings, labeled.speech.features
+        if tuned := start.acoustic.part(TunedEncoder):
+            front_end = tuned.front_end
+        else:
+            front_end = pretrained_front_end(self.features, settings, features)
         top = front_end.encoder.layers[-1]
-        frozen_layers = max(0, top - (settings.tuned_layers or top))
+        frozen_layers = settings.frozen_of(top)
         log.info("tuning layers %d to %d of %s", frozen_layers + 1, top, front_end.encoder.model)
         frozen = FrozenStates(front_end, frozen_layers, start.acoustic.hmm.device)
-        utterances = labeled.utterances[:: 1 + len(labeled.utterances) // STANDARDIZING_UTTERANCES]
-        seeds, features = [[0]] * len(utterances), labeled.speech.features
-        encoded = encode_utterances(utterances, features, frozen, Augmentation(), seeds)
-        sample = [chunk for utterance in encoded for chunk in utterance.states]
+        sample = sample_states(labeled.utterances, features, frozen)
         tree = start.acoustic.hmm.tree
         head = deepcopy(tuned.head).cpu() if tuned else StateHead(sample[0].shape[1], tree.pdfs)
         model = TunableEncoder(
             front_end, head, frozen_layers, settings.rank, settings.dropout, self.seed
         )
         if not tuned:
-            _standardize(model, sample)
+            standardize(model, sample)
             counts = np.ones(tree.pdfs)
             for alignment in labeled.speech.alignments.values():
                 counts += np.bincount(alignment.labels(tree) // 2, minlength=tree.pdfs)
             head.log_priors.copy_(torch.from_numpy(np.log(counts / counts.sum())))
         return model
 
-    def _pretrained(self, features: FeatureSet) -> EncoderFrontEnd:
-        layers = [self.settings.layer] if self.settings.layer else []
-        encoder = load_encoder(str(self.features["model"]), layers, [TOP_DEPTH])
-        return EncoderFrontEnd(
-            encoder,
-            self.features["sample_rate"],
-            1 / features.front_end.frame_rate,
-            self.features["chunk_seconds"],
-        )
+
+def pretrained_front_end(
+    config: Mapping[str, Any], settings: FineTuning, features: FeatureSet
+) -> EncoderFrontEnd:
+    """Return the encoder of the `features` config, at the frame rate of the Gaussians' features."""
+    encoder = load_encoder(
+        str(config["model"]), [settings.layer] if settings.layer else [], [TOP_DEPTH]
+    )
+    hop = 1 / features.front_end.frame_rate
+    return EncoderFrontEnd(encoder, config["sample_rate"], hop, config["chunk_seconds"])
+
+
+def sample_states(
+    utterances: Sequence[Utterance], features: FeatureSet, frozen: FrozenStates
+) -> list[torch.Tensor]:
+    """Return the frozen layers' states for the chunks of a few of these utterances."""
+    few = utterances[:: 1 + len(utterances) // STANDARDIZING_UTTERANCES]
+    encoded = encode_utterances(few, features, frozen, Augmentation(), [[0]] * len(few))
+    return [chunk for utterance in encoded for chunk in utterance.states]
 
 
 def taught_by(teacher: Recognizer, untranscribed: FeatureSet, alpha: float) -> TrainingSpeech:
@@ -150,7 +161,7 @@ def fastest_precision(device: torch.device) -> str:
 
 
 @torch.no_grad()
-def _standardize(model: TunableEncoder, sample: Sequence[torch.Tensor]) -> None:
+def standardize(model: TunableEncoder, sample: Sequence[torch.Tensor]) -> None:
     """Set the head's mean and scale from the untuned states of a sample of chunks."""
     states = torch.cat([normalized(model.encoded([chunk])[0], 1) for chunk in sample])
     model.head.mean.copy_(states.mean(0))

@@ -88,6 +88,10 @@ class FineTuning:
             else (within("gaussian_weight", 0),),
         )
 
+    def frozen_of(self, layers: int) -> int:
+        """Return how many of an encoder's layers stay as they are."""
+        return max(0, layers - (self.tuned_layers or layers))
+
     def steps_for(self, seconds: float) -> int:
         """Return the number of batches to train on, for so much transcribed speech."""
         return self.steps or math.ceil(STEPS_PER_ROOT_MINUTE * math.sqrt(seconds / 60))

@@ -186,4 +186,9 @@ class RecognizerRecipe:
         frames = sum(data.features.lengths[u.id] for u in data.features.utterances)
         per_frame, last = [x.objective / frames for x in fit.history], fit.history[-1]
         history = StageHistory(per_frame, fit.ending, last.floored, last.starved)
-        return error, Stage(objective.describe(), with_hmm(hmm).acoustic, history)
+        curves = {}
+        if objective.denominator_weight:
+            curves["F_MMI"] = [iteration.f_mmi for iteration in fit.history]
+        if any(iteration.f_ml for iteration in fit.history):
+            curves["F_ML"] = [iteration.f_ml for iteration in fit.history]
+        return error, Stage(objective.describe(), with_hmm(hmm).acoustic, history, curves=curves)

@@ -17,7 +17,7 @@ from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.outcome import outcome_of
 from sslspeech.recognition.scoring import ScoredHypotheses
-from sslspeech.recognition.stages import Stage
+from sslspeech.recognition.stages import Curves, Stage
 from sslspeech.recognition.timing import word_boundary_errors
 from sslspeech.training.results import RunResults
 
@@ -116,11 +116,25 @@ def results_of(
     caption = "Stages with different projections are on different scales."
     svg = plots.histories({"log-likelihood per frame": curves})
     details.append(Figure("Training", svg, caption))
+    details += objective_figures({x.stage.name: x.stage.curves for x in results})
     details += _example(
         saved, sets["development" if sets["development"].utterances else "training"]
     )
     metrics["skipped"] = source.corpus.skipped
     return RunResults(saved, metrics, Report(title, facts, tables, details), files)
+
+
+def objective_figures(systems: Mapping[str, Curves]) -> list[Figure]:
+    """Return the figure of each system's F_MMI and F_ML by iteration, if any has them."""
+    panels: dict[str, dict[str, Sequence[float]]] = {}
+    for system, curves in systems.items():
+        for name, values in curves.items():
+            panels.setdefault(name, {})[system] = values
+    caption = (
+        "F_MMI is the log posterior of the transcripts, and F_ML the log-likelihood of the "
+        "untranscribed speech."
+    )
+    return [Figure("The objective's terms", plots.histories(panels), caption)] if panels else []
 
 
 def _stage_table(stages: Sequence[Mapping[str, Any]], rate: str) -> Table:

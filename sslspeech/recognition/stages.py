@@ -1,8 +1,9 @@
 """The stages from a flat start to a speaker-adapted model. Each aligns the speech for the next."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -26,14 +27,21 @@ log = logging.getLogger(__name__)
 FLAT_BAUM_WELCH = 0.25  # A flat model has no best path to speak of.
 REALIGN_AGAIN_AT = (0.6,)  # Speech that starts out aligned gains little from more.
 
+Curves = Mapping[str, Sequence[float]]
+
 
 class Stage(NamedTuple):
-    """A finished stage, with each training speaker's transform if it is speaker-adapted."""
+    """A finished stage, with each training speaker's transform if it is speaker-adapted.
+
+    Attributes:
+        curves: For a stage with an objective, F_MMI and F_ML by iteration, where it has them.
+    """
 
     name: str
     model: AcousticModel
     history: StageHistory
     transforms: Tensor | None = None
+    curves: Curves = MappingProxyType({})
 
 
 def train_stages(

@@ -12,6 +12,7 @@ from sslspeech.features.batches import FeatureSet
 from sslspeech.models.network import StateNetwork
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
+from sslspeech.recognition.stages import Curves
 from sslspeech.self_training.hypotheses import Hypothesis
 from sslspeech.self_training.selection import Choice, Selector
 from sslspeech.training.checkpoints import cached_decoding
@@ -78,10 +79,11 @@ class Round:
         transforms = align_adapted(recognizer.acoustic, speech)
         return Teacher(hypotheses, AlignedSpeech(recognizer, speech, transforms))
 
-    def student(self, teacher: Teacher) -> tuple[Recognizer, list[Choice]]:
+    def student(self, teacher: Teacher) -> tuple[Recognizer, list[Choice], Curves]:
         """Train on the true transcripts, and on those that the selector chooses.
 
         α weighs only the objective. At any α, 0 too, the model is first regrown on both.
+        The curves are those of the objective, if there is one.
         """
         (recognizer, speech, transforms), recipe = teacher.aligned, self.recipe
         choices = self.selector(teacher.hypotheses)
@@ -89,8 +91,9 @@ class Round:
         pseudo_labeled = {x.id for x in choices if weights[x.id]}
         speech, device = speech.part(weights), recognizer.acoustic.hmm.device
         if not speech.alignments:
-            return recognizer, choices
+            return recognizer, choices, {}
 
+        curves: Curves = {}
         retraining = self.retrain and bool(pseudo_labeled) and not recipe.prior
         if retraining:
             *_, stage = recipe.stages(speech, recognizer.acoustic)
@@ -98,13 +101,13 @@ class Round:
             transforms = stage.transforms
         if recipe.refines or (not retraining and (pseudo_labeled or recipe.prior)):
             stage = recipe.refine(AlignedSpeech(recognizer, speech, transforms), pseudo_labeled)
-            recognizer = replace(recognizer, acoustic=stage.model)
+            recognizer, curves = replace(recognizer, acoustic=stage.model), stage.curves
         if pseudo_labeled and (
             recognizer.acoustic.part(StateNetwork) or (recipe.design.network and not recipe.prior)
         ):
             model = recipe.with_network(recognizer.acoustic, speech, transforms, pseudo_labeled)
             recognizer = replace(recognizer, acoustic=model)
-        return recognizer, choices
+        return recognizer, choices, curves
 
 
 class SelfTraining(PassRegime):
@@ -114,7 +117,12 @@ class SelfTraining(PassRegime):
         on_round: Is given each round's recognizer and choices. It returns the recognizer to go on
             with, or None to stop.
         first: The teacher of the first round, if it is already known.
+
+    Attributes:
+        curves: Those of the latest round's objective.
     """
+
+    curves: Curves
 
     def __init__(
         self,
@@ -141,7 +149,7 @@ class SelfTraining(PassRegime):
             self.recognizer, self.data, self._decoded
         )
         self._teacher, self._decoded = None, []
-        student, choices = self.training_round.student(teacher)
+        student, choices, self.curves = self.training_round.student(teacher)
         self.log("selected", float(sum(choice.selected for choice in choices)), batch_size=1)
         if following := self.on_round(student, choices):
             self.recognizer = following

@@ -9,9 +9,11 @@ from sslspeech.evaluation.significance import SIGNIFICANT, format_p
 from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.outcome import outcome_of
+from sslspeech.recognition.report import objective_figures
 from sslspeech.self_training.comparison_report import compared
 from sslspeech.self_training.folds import Fold
 from sslspeech.self_training.results import (
+    ALONE,
     CHOSEN,
     SUPERVISED,
     SystemResult,
@@ -44,6 +46,10 @@ def results_of(
         described[gender or "all"], own, drawn = compared(folds, gender, saved.unit, scored_on)
         tables += own
         figures += drawn
+
+    figures += objective_figures(
+        {x.name: x.objective_curves for x in first[0] if ALONE not in x.name}
+    )
 
     start, chosen = (summaries(first)[name] for name in (SUPERVISED, CHOSEN))
     facts = _outcome(start, chosen, saved.unit, scored_on) | {

@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from sslspeech.evaluation.significance import Mean, mean_over_folds, paired_bootstrap
 from sslspeech.recognition.scoring import ScoredHypotheses
+from sslspeech.recognition.stages import Curves
 
 SUPERVISED, BOUND = "supervised start", "all transcripts"
 BOUND_WITH_TEXT, CHOSEN = "all transcripts, in the LM too", "best on development"
@@ -31,6 +32,7 @@ class SystemResult:
     alone: bool = False
     saw_hidden: bool = False
     selected_error: float | None = None
+    objective_curves: Curves = field(default_factory=dict)
     gaussians: int = 0
     tuned: ScoredHypotheses | None = None
     test: ScoredHypotheses | None = None

@@ -25,6 +25,7 @@ from sslspeech.self_training.results import ALONE, BOUND, BOUND_WITH_TEXT, SUPER
 from sslspeech.self_training.selection import Choice
 from sslspeech.self_training.settings import Comparison, System
 from sslspeech.self_training.to_transcribe import worth_transcribing
+from sslspeech.training.checkpoints import shared_in_sweep
 from sslspeech.training.trainers import run_trainer
 
 log = logging.getLogger(__name__)
@@ -72,7 +73,8 @@ class FoldStudy:
             start = self.setup.with_asked_vocabulary(self.saved, sentences, self.source)
             self.setup = self.setup.starting_from(start, self.fold.development)
         else:
-            start, note = self._supervised(self.data.transcripts, comparison)
+            with shared_in_sweep():
+                start, note = self._supervised(self.data.transcripts, comparison)
         tuned = plain = self._record(SystemResult(SUPERVISED, note=note), start)
         # A saved network may not follow its Gaussians to new speech, so both are compared there.
         compared = self.fold.development.utterances if self.saved else others or self.fold.hidden
@@ -169,6 +171,7 @@ class FoldStudy:
                 None if errors else system.curve,
                 configured=configured,
                 alone=alone,
+                objective_curves=module.curves,
                 selected_error=self._error_of(student, choices, system.training_round.unit),
             )
             tuned = self._record(result, replace(start, acoustic=student.acoustic))

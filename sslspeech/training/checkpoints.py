@@ -9,7 +9,7 @@ import logging
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -36,6 +36,7 @@ T = TypeVar("T")
 KIND, PREFIX = "checkpoint", "step-"
 VERSION = 2  # Of what is packed. 2 added compressed alignments, and results in parts.
 ITEMS_PER_PART = 512
+SHARED_FOLDER = "shared_checkpoints"  # In a sweep's folder, until it ends.
 
 
 @dataclass
@@ -46,12 +47,14 @@ class Checkpoints:
         settings: A digest of the run's, which is part of every name.
         resuming: Use those of an earlier run too.
         seconds: Between checkpoints within one training.
+        shared: In a sweep, those of the steps that its jobs have in common.
     """
 
     folder: Path
     settings: str
     resuming: bool
     seconds: float
+    shared: "Checkpoints | None" = None
     _warned: bool = False
     _written: set[Path] = field(default_factory=set)
 
@@ -110,6 +113,14 @@ def use_checkpoints(checkpoints: Checkpoints) -> Iterator[None]:
         yield
     finally:
         _active.pop()
+
+
+@contextmanager
+def shared_in_sweep() -> Iterator[None]:
+    """Let the jobs of a sweep over α or over selection take the steps within only once."""
+    own = active()
+    with use_checkpoints(own.shared) if own and own.shared else nullcontext():
+        yield
 
 
 def active() -> Checkpoints | None:

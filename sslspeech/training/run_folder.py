@@ -41,7 +41,7 @@ FREE_TRAINER_KEYS = ("devices", "num_nodes", "strategy")
 class RunFolder:
     """`metrics.json` is written last, so it marks a finished run."""
 
-    def __init__(self, path: Path, settings: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, settings: Mapping[str, Any], sweep: Path | None = None) -> None:
         self.path, self.settings = path, settings
         self.checkpoints = checkpoints.Checkpoints(
             path / "checkpoints",
@@ -49,6 +49,13 @@ class RunFolder:
             bool(settings["resume"]),
             number("checkpoint_seconds", settings["checkpoint_seconds"]),
         )
+        if sweep:
+            self.checkpoints.shared = checkpoints.Checkpoints(
+                sweep / checkpoints.SHARED_FOLDER,
+                _digest(_for_transcribed_speech(settings)),
+                resuming=True,
+                seconds=self.checkpoints.seconds,
+            )
         self._started = self.checkpoints.folder / "started_with.yaml"
         self._lock = FileLock(self.checkpoints.folder / ".lock", timeout=0)
 
@@ -65,6 +72,10 @@ class RunFolder:
         if stored and self.checkpoints.resuming:
             # Those name the checkpoints, and may lack keys that a later release has added.
             self.checkpoints.settings = _digest(self._require_same_settings(self._started))
+            if (shared := self.checkpoints.shared) and not shared.stored():
+                self.checkpoints.shared = (
+                    None  # It began outside a sweep, or in an earlier release.
+                )
             for path in stored:
                 checkpoints.read(path)
             log.info("resuming from %d checkpoint(s)", len(stored))
@@ -125,6 +136,12 @@ class RunFolder:
                 f"cannot resume {self.path}: it was run with another {', '.join(changed)}"
             )
         return before
+
+
+def _for_transcribed_speech(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings without those that only say how untranscribed speech is used."""
+    objective = {key: x for key, x in settings["objective"].items() if key != "alpha"}
+    return {**settings, "objective": objective, "selection": None}
 
 
 def _agrees(before: object, now: object) -> bool:

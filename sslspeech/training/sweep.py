@@ -2,6 +2,7 @@
 
 import filecmp
 import json
+import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean
 from sslspeech.models.storage import ENCODER_FILES
 from sslspeech.runtime.files import staged, write_text
+from sslspeech.training.checkpoints import SHARED_FOLDER
 
 ALPHA = "objective.alpha"
 
@@ -31,6 +33,13 @@ class SweepSummary(Callback):
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         link_encoders(Path(config.hydra.sweep.dir))
         summarize(Path(config.hydra.sweep.dir))
+        remove_shared_checkpoints(Path(config.hydra.sweep.dir))
+
+
+def remove_shared_checkpoints(folder: Path) -> None:
+    """Remove the checkpoints that the jobs share, unless an unfinished job may resume from them."""
+    if not any(folder.glob("*/checkpoints")):
+        shutil.rmtree(folder / SHARED_FOLDER, ignore_errors=True)
 
 
 def link_encoders(folder: Path) -> None:

@@ -3,7 +3,9 @@
 import csv
 import io
 import re
+import sys
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -24,8 +26,10 @@ from sslspeech.models.hmm import HmmScorer
 from sslspeech.models.storage import read_model
 from sslspeech.recognition.regimes.sequence import SequenceGradientAscent, SequenceReestimation
 from sslspeech.recognition.sequence_statistics import DENOMINATOR, UNLABELED, SequenceData
+from sslspeech.training import trainers
 from sslspeech.training.trainers import run_trainer
 
+START_EPOCHS = 4
 QUICK = (
     *("trainer.max_epochs=4", "model.stages=[mono,tri]", "study.sizes=[]", "study.methods=[]"),
     *(
@@ -33,7 +37,7 @@ QUICK = (
         "decoding.lm_weight=14",
         "decoding.word_bonus=0",
         "objective=mle",
-        "study.start_epochs=4",
+        f"study.start_epochs={START_EPOCHS}",
     ),
     *("model.network=false", "model.perturb=false"),
 )
@@ -264,11 +268,14 @@ def test_a_recognizer_serves_as_tokenizer_and_aligner_for_keywords(run, spoken, 
         assert int(found[2]) > 35  # A run of phones may be part of several words.
 
 
-def test_a_sweep_of_alpha_changes_only_alpha(corpus, tmp_path):
+def test_a_sweep_of_alpha_changes_only_alpha_and_trains_one_start(corpus, tmp_path, monkeypatch):
     settings = f"data.path={corpus}", "data.labeled=0.5", "data.development=0", "decoding.beam=9"
-    quick = *QUICK, "model.stages=[mono]", "trainer.max_epochs=2", "objective=generative"
-    for alpha in ("0", "1e-12"):
-        run_experiment(
-            tmp_path / alpha, "self_train", *quick, *settings, f"objective.alpha={alpha}"
-        )
-    assert_same_model(tmp_path / "0", tmp_path / "1e-12", 1e-5)
+    quick = *QUICK, "model.stages=[mono]", "trainer.max_epochs=2", "trainer.accelerator=cpu"
+    sweep = "objective=hybrid", "objective.alpha=0,1e-12", f"output_dir={tmp_path}"
+    monkeypatch.setattr(sys, "argv", [])
+    with patch("sslspeech.training.trainers._fit", wraps=trainers._fit) as fits:
+        main(["train", "-m", "+experiment=self_train", *quick, *settings, *sweep])
+    assert_same_model(tmp_path / "0", tmp_path / "1", 1e-5)
+    assert [call.args[0].max_epochs for call in fits.call_args_list].count(START_EPOCHS) == 1
+    assert "The objective&#39;s terms" in (tmp_path / "1" / "report.html").read_text("utf-8")
+    assert not (tmp_path / "shared_checkpoints").exists()
