@@ -190,19 +190,17 @@ def train(
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     """Train, choose the search's weights on the development speech, and score the test speech."""
     config: Any = OmegaConf.to_container(OmegaConf.load(arguments.run / "config.yaml"))
-    recognizer, settings = (
-        sslspeech.load(arguments.run),
-        FineTuning.from_config(config["fine_tune"]),
-    )
+    recognizer = sslspeech.load(arguments.run)
+    settings = FineTuning.from_config(config["fine_tune"])
     _, _, fold = divide_speech(RecognizerSetup.from_config(config), recognizer, False)
     if not (fold.development.utterances and fold.test.utterances):
         raise InputError("the run needs development and test speech")
     search, tokenizer = PrefixSearch(recognizer), recognizer.lang.lexicon.tokenizer
     targets = {}
     for name, words in references_of(recognizer, fold.labeled).items():
-        letters = (
-            x for word in words for x in (*(g.written for g in tokenizer.graphemes(word)), " ")
-        )
+        letters = []
+        for word in words:
+            letters += [*(grapheme.written for grapheme in tokenizer.graphemes(word)), " "]
         targets[name] = [search.tokens.index(x) for x in letters if x in search.tokens][:-1]
 
     front_end = recipe.pretrained_front_end(config["features"], settings, fold.labeled)

@@ -33,12 +33,11 @@ class Recognizer(model.Recognizer):
             report: Write a page that shows and plays the errors to this file.
         """
         corpus = read_speech(path, **options)
-        if not any(u.text for u in corpus.utterances):
+        corpus.utterances = [u for u in corpus.utterances if u.text]
+        if not corpus.utterances:
             raise corpus.nothing_usable("transcribed speech")
-        features = self.pipeline(
-            replace(corpus, utterances=[u for u in corpus.utterances if u.text])
-        )
-        texts = {u.id: " ".join(lattice.words()) for u, lattice in self.decode(features)}
+        lattices = self.decode(self.pipeline(corpus))
+        texts = {u.id: " ".join(lattice.words()) for u, lattice in lattices}
         corpus.utterances = [u for u in corpus.utterances if u.id in texts]
         drafts = [replace(u, text=texts[u.id]) for u in corpus.utterances]
         scores = score_corpus(corpus, replace(corpus, utterances=drafts), self)

@@ -10,7 +10,6 @@ from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.transcripts import read_transcripts
 from sslspeech.errors import InputError
 from sslspeech.evaluation.passages import match_passages
-from sslspeech.evaluation.score_report import score_report
 from sslspeech.evaluation.scores import Scores
 from sslspeech.runtime.files import write_text
 
@@ -72,5 +71,8 @@ def score_corpus(reference: Corpus, hypotheses: Corpus, model: "Recognizer | Non
 
 def write_page(scores: Scores, sources: dict[str, PathLike], path: PathLike) -> None:
     """Write the page of errors, which names what was scored."""
+    # Importing it here lets a model load where only its decoder's libraries are installed.
+    from sslspeech.evaluation.score_report import score_report
+
     facts = {name: str(source) for name, source in sources.items()}
     write_text(Path(path), score_report(scores, facts, with_errors=True).html())

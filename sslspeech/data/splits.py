@@ -5,6 +5,7 @@ import json
 import logging
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -66,7 +67,7 @@ def split_stably(
     if len(drawn) == len(lots):  # Something must be left to train on.
         drawn.clear()
     if development and lots and not drawn:
-        log.warning("no utterance was drawn for development, so errors cannot be measured there")
+        log.warning("no utterance was drawn for development; raise data.development to get some")
     rest = split_utterances([u for u in utterances if u.id not in drawn], 0, test, seed)
     return rest._replace(development=[u for u in utterances if u.id in drawn])
 
@@ -80,7 +81,8 @@ def within_minutes(utterances: Sequence[Utterance], minutes: float, seed: int) -
     for utterance in sorted(utterances, key=lambda u: _lot(u, "", seed)):
         if utterance.is_precomputed:
             raise InputError("data.minutes needs audio, and this corpus holds features")
-        seconds += (utterance.end or audio_info(utterance.audio)[1]) - utterance.start
+        with suppress(InputError):  # It is skipped and named when its audio is read.
+            seconds += (utterance.end or audio_info(utterance.audio)[1]) - utterance.start
         if seconds > 60 * minutes:
             break
         kept.append(utterance)
@@ -96,7 +98,8 @@ def _lot(utterance: Utterance, purpose: str, seed: int) -> float:
     speech: object = utterance.id
     if not utterance.is_precomputed:
         stem = unicodedata.normalize("NFC", audio.stem)
-        speech = stem, audio.stat().st_size, round(float(utterance.start), 3)
+        size = audio.stat().st_size if audio.is_file() else 0
+        speech = stem, size, round(float(utterance.start), 3)
     digest = hashlib.sha256(json.dumps([purpose, seed, speech]).encode()).digest()
     return int.from_bytes(digest[:6], "big") / 2**48
 

@@ -27,9 +27,7 @@ FORMAT_VERSION = 4
 DESCRIPTION_FILE, TENSOR_FILE = "model.json", "tensors.safetensors"
 ENCODER_FILES = "encoder-*.safetensors"
 OPEN_KEY = "open_vocabulary"  # Among a recognizer's settings, if it has one.
-SCORER_KEY = (
-    "scorer"  # Among an acoustic model's settings, if more than Gaussians score its states.
-)
+SCORER_KEY = "scorer"  # Among an acoustic model's settings, if it has more than Gaussians.
 # What a folder of version 3 means by a network, whose settings it does not hold.
 SCORER_OF_VERSION_3 = {
     "gaussians": {"weight": 0.4},

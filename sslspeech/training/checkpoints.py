@@ -135,10 +135,9 @@ def cached_decoding(
     if not (checkpoints := active()):
         return decode()
     stored = replace(recognizer, boundaries=None).stored()  # Only alignment uses that part.
+    # An earlier release named its checkpoints without these settings, which it did not store.
     if stored.settings["acoustic"].get(SCORER_KEY) == SCORER_OF_VERSION_3:
-        del stored.settings["acoustic"][
-            SCORER_KEY
-        ]  # So an earlier release's checkpoints are found.
+        del stored.settings["acoustic"][SCORER_KEY]
     path = checkpoints.path_of([purpose, stored, features.signature()])
     found: list[T] = checkpoints.load(path)
     if not found:

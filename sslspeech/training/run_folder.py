@@ -72,10 +72,9 @@ class RunFolder:
         if stored and self.checkpoints.resuming:
             # Those name the checkpoints, and may lack keys that a later release has added.
             self.checkpoints.settings = _digest(self._require_same_settings(self._started))
+            # A job of an earlier release has all its checkpoints in its own folder.
             if (shared := self.checkpoints.shared) and not shared.stored():
-                self.checkpoints.shared = (
-                    None  # It began outside a sweep, or in an earlier release.
-                )
+                self.checkpoints.shared = None
             for path in stored:
                 checkpoints.read(path)
             log.info("resuming from %d checkpoint(s)", len(stored))
