@@ -76,7 +76,9 @@ def run(
     return {} if under_torchrun() else dict(json.loads((folder / "metrics.json").read_bytes()))
 
 
-def _run(settings: dict[str, Any], path: Path, overrides: list[str], sweep: Path | None) -> None:
+def _run(
+    settings: dict[str, Any], path: Path, overrides: list[str], sweep: Path | None = None
+) -> None:
     started, folder = time.perf_counter(), RunFolder(path, settings, sweep)
 
     def finish() -> None:

@@ -70,7 +70,7 @@ def design_of(model: Mapping[str, Any]) -> HmmDesign:
 
 def _scorer_of(scorer: Mapping[str, Any]) -> ScorerDesign:
     offsets, hidden = scorer["offsets"], scorer["hidden"]
-    if not (isinstance(hidden, list) and isinstance(offsets, list) and offsets):
+    if not (isinstance(hidden, Sequence) and isinstance(offsets, Sequence) and offsets):
         raise InputError("model.scorer.offsets and model.scorer.hidden must be lists")
     dropout, gaussian_weight, network_weight = (
         number(f"model.scorer.{key}", scorer[key])

@@ -71,7 +71,7 @@ def sequence_data(model, corpus, unlabeled=()):
 @pytest.fixture
 def small(run, spoken, tmp_path):
     model, corpus = sslspeech.load(run[0]), read_speech(listing(tmp_path / "c.csv", spoken[::8]))
-    model.acoustic = replace(model.acoustic, network=None)
+    model.acoustic = model.acoustic.gaussians_alone()
     model.decoding = replace(model.decoding, lm_weight=60)  # For lattices with many paths.
     return model, corpus, sequence_data(model, corpus, [u.id for u in corpus.utterances[::2]])
 
@@ -221,7 +221,7 @@ def test_a_saved_model_adapts_to_untranscribed_speech(run, spoken, tmp_path):
     models = [sslspeech.load(x) for x in (run[0], tmp_path / "run")]
     before, after = (error_rate(x, bare, changed) for x in models)
     assert after < before
-    alone = (replace(x, acoustic=replace(x.acoustic, network=None)) for x in models)
+    alone = (replace(x, acoustic=x.acoustic.gaussians_alone()) for x in models)
     before, after = (error_rate(x, bare, changed) for x in alone)
     assert after < 0.9 * before
 
