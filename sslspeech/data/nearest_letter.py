@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from sslspeech.data import ipa
-from sslspeech.data.spelling import MODIFIER, TIE_BARS, Rules
+from sslspeech.data.spelling import MODIFIER, Rules
 from sslspeech.errors import InputError
 
 
@@ -32,7 +32,7 @@ def nearest_phones(letter: str, known: Sequence[str], rules: Rules) -> tuple[str
 def _base_of(letter: str) -> str:
     """Return the letter without accents, tie bars and modifiers."""
     characters = unicodedata.normalize("NFD", letter)
-    is_mark = (unicodedata.combining(x) or x in TIE_BARS or MODIFIER.match(x) for x in characters)
+    is_mark = (unicodedata.combining(x) or MODIFIER.match(x) for x in characters)
     bare = "".join(x for x, marks in zip(characters, is_mark, strict=True) if not marks)
     return unicodedata.normalize("NFC", bare)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.arcs import HmmGraph
-from sslspeech.models.hmm import pdf_table
+from sslspeech.models.hmm import pdf_table, with_transitions
 from sslspeech.runtime.devices import send
 
 
@@ -49,5 +49,5 @@ def _log_likelihood(
 ) -> Tensor:
     pdfs = send(pdf_table(graphs), emissions.device)
     used = emissions.gather(2, pdfs[:, None].expand(-1, emissions.shape[1], -1))
-    scores = (used[..., None] + transitions[pdfs][:, None]).flatten(2)
+    scores = with_transitions(used, transitions, pdfs)
     return trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)

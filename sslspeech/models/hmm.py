@@ -120,10 +120,10 @@ class HMM(nn.Module):
         """Emission plus transition scores for each graph's labels, [B, T, C], as tensor code."""
         pdfs = send(pdf_table(graphs), frames.device)
         transitions = self.log_transitions().to(frames.dtype)
-        return _with_transitions(self.mixtures.chosen(frames, pdfs), transitions, pdfs)
+        return with_transitions(self.mixtures.chosen(frames, pdfs), transitions, pdfs)
 
 
-def _with_transitions(emissions: Tensor, transitions: Tensor, pdfs: Tensor) -> Tensor:
+def with_transitions(emissions: Tensor, transitions: Tensor, pdfs: Tensor) -> Tensor:
     """From emissions [B, T, C / 2] of the tied states `pdfs` [B, C / 2] to their labels' scores."""
     own = transitions.index_select(0, pdfs.flatten()).view(len(pdfs), 1, -1, 2)
     return (emissions.unsqueeze(3) + own).flatten(2)
@@ -158,7 +158,7 @@ class HmmScorer:
         if frames.device.type != "cpu":
             pdfs = send(pdf_table(graphs), frames.device)
             emissions = SCORING.on(frames.device)(self, frames, pdfs)
-            return _with_transitions(emissions, self.transitions, pdfs)
+            return with_transitions(emissions, self.transitions, pdfs)
         return self._compiled(frames, lengths, [graph.pdfs for graph in graphs], self.transitions)
 
     @torch.no_grad()

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from sslspeech.features.batches import SpeechBatch
 from sslspeech.fsa.graphs.arcs import HmmGraph
-from sslspeech.models.hmm import HmmScorer
+from sslspeech.models.hmm import HmmScorer, with_transitions
 from sslspeech.models.storage import StoredModel, with_prefix
 from sslspeech.runtime.devices import send
 
@@ -43,7 +43,7 @@ class StateScorer(nn.Module):
         """Return the emissions plus the transitions for each label of a graph, [B, T, C]."""
         emissions = self.emissions(speech)
         pdfs = send(graph.pdfs.astype(np.int64), emissions.device)
-        return (emissions[..., pdfs, None] + speech.hmm.transitions[pdfs]).flatten(2)
+        return with_transitions(emissions[..., pdfs], speech.hmm.transitions, pdfs[None])
 
     def stored(self) -> StoredModel:
         """Return all that decides its scores."""

@@ -1,7 +1,7 @@
 """Taking an encoder from the Hugging Face hub, or from a folder in its format."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +22,8 @@ def load_encoder(
     """
     folder = Path(model).expanduser()
     if tuned := read_tuned_encoder(folder):
-        return _of_tuned(replace(tuned, model=model), layers)
+        top = tuned.layers[-1]
+        return replace(tuned, model=model).up_to(_checked(layers or [top], top, model))
     if folder.exists() or model.startswith((".", "/", "~")):
         if not (folder / "config.json").is_file():
             raise InputError(f"{model} is not the folder of an encoder: it has no config.json")
@@ -41,9 +42,7 @@ def load_encoder(
     key = "encoder_layers" if kind == "whisper" else "num_hidden_layers"
     if not isinstance(depth := config.get(key), int):
         raise InputError(f"the config.json of {model} lacks {key}")
-    layers = sorted(set(layers) or {math.floor(share * depth + 0.5) for share in depths})
-    if wrong := [layer for layer in layers if not 1 <= layer <= depth]:
-        raise InputError(f"features.layer must be from 1 to {depth} for {model}, not {wrong[0]}")
+    layers = _checked(layers or [math.floor(x * depth + 0.5) for x in depths], depth, model)
     layer = layers[-1]
 
     with _one_message(model, advice):
@@ -63,13 +62,12 @@ def load_encoder(
     return Encoder(model, layers, config, serialized(tensors))
 
 
-def _of_tuned(tuned: Encoder, layers: Sequence[int]) -> Encoder:
-    top = tuned.layers[-1]
-    if wrong := [layer for layer in layers if not 1 <= layer <= top]:
-        raise InputError(
-            f"features.layer must be from 1 to {top} for {tuned.model}, not {wrong[0]}"
-        )
-    return tuned.up_to(sorted(set(layers) or {top}))
+def _checked(layers: Iterable[int], depth: int, model: str) -> list[int]:
+    """Return the layers in rising order, or refuse one that the model lacks."""
+    ordered = sorted(set(layers))
+    if wrong := [layer for layer in ordered if not 1 <= layer <= depth]:
+        raise InputError(f"features.layer must be from 1 to {depth} for {model}, not {wrong[0]}")
+    return ordered
 
 
 @contextmanager
