@@ -44,7 +44,7 @@ from sslspeech.training.gradient_regime import WARM_UP
 BLANK, SPACE = 0, 1
 BEAM_WIDTH = 24
 LEAST_LOG_POSTERIOR = -7.0  # Of a token that the search tries.
-LM_WEIGHTS = (0.5, 0.65, 0.8, 1.0, 1.25)
+LM_WEIGHTS = (0.65, 0.8, 1.0, 1.25, 1.6)
 TOKEN_BONUSES = (-0.5, 0.0, 0.75, 1.5)
 
 Prefix = tuple[tuple[str, ...], tuple[int, ...]]  # The whole words, and the last one's letters.

@@ -1,5 +1,6 @@
 name: retrieval
 systems: [IPA, AM0LM0, AM0LMt, AMtLM0, AMtLMt, accommodated, units]
+encoder: openai/whisper-base  # Of the system `encoder`. It may be a run of fine_tune.
 searched: 1000  # Utterances of the target.
 trained_on: 1000  # Others, for the systems that know the target language.
 queries: 40  # And as many for development.

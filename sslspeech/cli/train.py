@@ -30,6 +30,7 @@ TEXT_KEYS = (
     "data.id_column",
     "data.tier",
     "features.model",
+    "study.encoder",
     "output_dir",
 )
 

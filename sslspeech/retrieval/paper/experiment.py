@@ -68,7 +68,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
     metrics |= {"queries": [term.word for term in task.test], "skipped": task.searched.skipped}
     tables = _tables(systems, dtw) if systems else []
     if "encoder" in wanted:
-        metrics["without_training"] = spoken_search.compare(task, setup.device)
+        encoder = str(config["study"]["encoder"])
+        metrics["without_training"] = spoken_search.compare(task, setup.device, encoder)
         tables.append(spoken_search.table(metrics["without_training"]))
     details = [
         *([_width_figure(systems)] if systems else []),

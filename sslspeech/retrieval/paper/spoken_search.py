@@ -27,9 +27,9 @@ INDEX, ENCODER_DTW = "encoder index", "DTW on the encoder"
 Search = Callable[[Term], Sequence[tuple[str, float]]]
 
 
-def compare(task: Collection, device: torch.device) -> dict[str, Any]:
+def compare(task: Collection, device: torch.device, model: str = WHISPER) -> dict[str, Any]:
     """Each system's figures, by name. The development queries choose the baseline's frames."""
-    encoder = load_encoder(WHISPER, depths=DEPTHS)
+    encoder = load_encoder(model, depths=DEPTHS)
     encoder.device = device
     embedding = Embedding.fitted(encoder, dict(EncoderFrontEnd(encoder).sample(task.searched)))
     embedding = replace(embedding, front_end=replace(embedding.front_end, writes_cache=True))
