@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TRITON_INTERPRET ?= 1
 
-.PHONY: run test test-release test-docs test-kernels test-k2 test-wheel lint docs
+.PHONY: run test test-release test-docs test-kernels test-k2 test-wheel test-platforms test-locale lint docs
 
 run: .venv/installed
 	$(BIN)/python train.py +experiment=waveform_hybrid
@@ -31,6 +31,14 @@ test-k2: .venv/installed .venv-k2/installed
 
 test-wheel: .venv/installed
 	.ci/check-wheel
+
+# The dependencies have wheels for Windows, and for macOS and Linux on ARM.
+test-platforms: .venv/installed-dev
+	.ci/check-platforms
+
+# The readers, where files are not opened as UTF-8 by default, as on Windows.
+test-locale: .venv/installed-dev
+	.ci/check-locale
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

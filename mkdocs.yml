@@ -37,6 +37,7 @@ nav:
       - encoders.md
       - data.md
       - transcripts.md
+      - files.md
       - configuration.md
       - scale.md
       - python.md

@@ -33,7 +33,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         size = sum(path.stat().st_size for path in (folder / "index").glob("shard-*"))
         queries = list(write_queries(corpus, folder, 3 * repeats))
         ours = median_query_seconds(index.search, queries)
-        shards = list(sslspeech.Index.open(folder / "index").folder.shards())  # type: ignore[union-attr]
+        shards = sslspeech.Index.open(folder / "index").shards()
         for copy in range(1, 10):
             for shard, entries in shards:
                 index.take(deepcopy(shard), [x._replace(id=f"{x.id} {copy}") for x in entries])

@@ -28,8 +28,7 @@ from sslspeech.data.readers import read_speech
 from sslspeech.evaluation.detection import average_precision
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.encoder_index.model import EncoderIndex
-from sslspeech.retrieval.encoder_index.shards import FrameShard
-from sslspeech.runtime.files import cache_folder
+from sslspeech.runtime.cache import cache_folder
 from sslspeech.runtime.threads import map_threads, one_blas_thread
 
 RATE = 16000
@@ -76,8 +75,7 @@ def _add_copy(index: EncoderIndex, corpus: Corpus, length: int) -> None:
 
 def _measure(folder: Path, queries: Queries, device: torch.device) -> dict[str, Any]:
     index = EncoderIndex.open(folder).to(device)
-    assert index.folder
-    shards = list(index.folder.read_files(FrameShard.read, 0))
+    shards = index.shards()
     blocks = [(shard.rows.T.copy(), shard.offsets) for shard, _ in shards]
     ids = np.array([place.id for _, places in shards for place in places])
 

@@ -1,11 +1,12 @@
 """Writing timed words and phones as a file for each recording."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.alignment.tiers import Labels, free_name, new_tiers, with_kept_tiers
+from sslspeech.data.annotations.elan import origin_of
 from sslspeech.data.annotations.files import read_tiers
 from sslspeech.data.annotations.safe_xml import read_xml
 from sslspeech.data.annotations.tiers import Tier
@@ -13,11 +14,12 @@ from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Segment, Utterance
 from sslspeech.data.formats import elan_output
 from sslspeech.data.formats.csv_output import format_csv
+from sslspeech.data.formats.file_names import path_inside
 from sslspeech.data.formats.subtitle_output import format_subtitles
-from sslspeech.data.formats.textgrid_output import format_textgrid, path_inside
+from sslspeech.data.formats.textgrid_output import format_textgrid
 from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
-from sslspeech.runtime.files import write_text
+from sslspeech.runtime.outputs import OutputFiles
 
 SUFFIXES = {"textgrid": ".TextGrid", "elan": ".eaf", "srt": ".srt", "vtt": ".vtt"}
 MISMATCH_FILE = "mismatches.csv"
@@ -37,6 +39,7 @@ class AnnotationWriter:
     format: str = "textgrid"
     pause_label: str | None = None
     keep_tiers: bool = True
+    files: OutputFiles = field(default_factory=OutputFiles)
 
     def __post_init__(self) -> None:
         if self.format not in SUFFIXES:
@@ -45,13 +48,14 @@ class AnnotationWriter:
             raise InputError(f"{self.folder} is a file; the output needs a folder")
 
     def write(self, features: FeatureSet, found: Mapping[str, Labels]) -> None:
-        """For the utterances that `found` names. Nothing is written if any file would do harm."""
+        """Write a file for each recording that has an utterance in `found`."""
         utterances = [u for u in features.corpus.utterances if u.id in found]
         for target, own in self.targets(utterances).items():
             ends = [u.start + features.lengths[u.id] / features.front_end.frame_rate for u in own]
             duration = max(ends) if own[0].is_precomputed else audio_info(own[0].audio)[1]
             labels = {replace(u, end=min(u.end or duration, duration)): found[u.id] for u in own}
-            write_text(target, self._text(target, labels, duration, features.corpus.encoding))
+            text = self._text(target, labels, duration, features.corpus.encoding)
+            self.files.write(target, text, own[0].audio)
 
     def targets(self, utterances: Sequence[Utterance]) -> dict[Path, list[Utterance]]:
         """The files to write, with the utterances of each; an error if one must not be written."""
@@ -62,11 +66,8 @@ class AnnotationWriter:
         for target, own in recordings.items():
             if len({u.recording or u.id for u in own}) > 1:
                 raise InputError(f"recordings {name_some(u.id for u in own)} would share {target}")
-            sources = {x.resolve().parent for x in (own[0].audio, own[0].annotation) if x}
-            if target.exists() and target.resolve().parent in sources:
-                raise InputError(
-                    f"{target} is part of the corpus; choose another folder for the output"
-                )
+        sources = {target: (own[0].audio, own[0].annotation) for target, own in recordings.items()}
+        self.files.refuse_corpus(sources)
         return recordings
 
     def list_mismatches(self, aligned: Sequence[AlignedUtterance]) -> None:
@@ -77,11 +78,10 @@ class AnnotationWriter:
             for u in aligned
             for x in u.mismatches
         ]
-        if (path := self.folder / MISMATCH_FILE).is_file() and not rows:
-            if path.read_bytes().startswith(format_csv(header, []).encode()):
-                path.unlink()
-        elif rows:
-            write_text(path, format_csv(header, rows))
+        if rows:
+            self.files.write(self.folder / MISMATCH_FILE, format_csv(header, rows))
+        else:
+            self.files.remove(self.folder / MISMATCH_FILE)
 
     def _text(
         self, target: Path, found: Mapping[Utterance, Labels], duration: float, encoding: str | None
@@ -108,6 +108,7 @@ class AnnotationWriter:
         duration = max([duration, *(x.end for tier in kept for x in tier.labeled)])
         if self.format == "textgrid":
             return format_textgrid(segments, duration, points)
+        origin = origin_of(document, None if first.is_precomputed else first.audio)
         if not first.is_precomputed:
             elan_output.link_media(document, first.audio, target.parent, source and source.parent)
-        return elan_output.format_elan(document, segments, duration)
+        return elan_output.format_elan(document, segments, duration, origin)

@@ -13,6 +13,7 @@ KINDS = {
     "recognizer": "Recognizer",
     "topic classifier": "TopicClassifier",
 }
+INDEX_KINDS = {"recognizer": "Index", "search embedding": "EncoderIndex"}  # By its model's.
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -33,9 +34,9 @@ def load_index(path: str | os.PathLike[str]) -> Any:
     """Load an index of either kind."""
     from sslspeech.retrieval.index_folder import IndexFolder
 
-    return (
-        sslspeech.Index if IndexFolder(Path(path)).version == 1 else sslspeech.EncoderIndex
-    ).open(path)
+    if (kind := IndexFolder(Path(path)).kind) not in INDEX_KINDS:
+        raise InputError(f"{path} is an index of a {kind!r}, which needs a newer sslspeech")
+    return getattr(sslspeech, INDEX_KINDS[kind]).open(path)
 
 
 def load_for(method: str, path: object) -> Any:

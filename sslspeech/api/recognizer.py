@@ -26,11 +26,19 @@ class Recognizer(model.Recognizer):
     `allow_pipes`.
     """
 
-    def evaluate(self, path: PathLike, report: PathLike | None = None, **options: Any) -> Scores:
+    def evaluate(
+        self,
+        path: PathLike,
+        report: PathLike | None = None,
+        *,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> Scores:
         """Recognize the transcribed utterances of a corpus, and count the errors as `score` does.
 
         Args:
             report: Write a page that shows and plays the errors to this file.
+            overwrite: Replace that page even if a person has made or changed it.
         """
         corpus = read_speech(path, **options)
         corpus.utterances = [u for u in corpus.utterances if u.text]
@@ -42,7 +50,7 @@ class Recognizer(model.Recognizer):
         drafts = [replace(u, text=texts[u.id]) for u in corpus.utterances]
         scores = score_corpus(corpus, replace(corpus, utterances=drafts), self)
         if report is not None:
-            write_page(scores, {"Reference": path}, report)
+            write_page(scores, {"Reference": path}, report, overwrite)
         return scores
 
     def select(

@@ -11,7 +11,7 @@ from sslspeech.data.transcripts import read_transcripts
 from sslspeech.errors import InputError
 from sslspeech.evaluation.passages import match_passages
 from sslspeech.evaluation.scores import Scores
-from sslspeech.runtime.files import write_text
+from sslspeech.runtime.outputs import OutputFiles
 
 if TYPE_CHECKING:
     from sslspeech.recognition.model import Recognizer
@@ -26,6 +26,7 @@ def score(
     *,
     model: "Recognizer | None" = None,
     report: PathLike | None = None,
+    overwrite: bool = False,
     **options: Any,
 ) -> Scores:
     """Count the errors of `hypotheses`, ignoring case, punctuation and tags such as `[laughs]`.
@@ -38,6 +39,7 @@ def score(
         model: The recognizer that wrote them. It gives the share of unseen words, and its lexicon
             divides the text into words.
         report: Write a page that shows and plays the errors to this file.
+        overwrite: Replace that page even if a person has made or changed it.
         options: How to read the reference, as for a `Recognizer`.
     """
     said = read_transcripts(Path(reference), **options)
@@ -48,7 +50,7 @@ def score(
 
     scores = replace(scores_of(hypotheses), other=None if other is None else scores_of(other))
     if report is not None:
-        write_page(scores, {"Reference": reference, "Hypotheses": hypotheses}, report)
+        write_page(scores, {"Reference": reference, "Hypotheses": hypotheses}, report, overwrite)
     return scores
 
 
@@ -69,10 +71,12 @@ def score_corpus(reference: Corpus, hypotheses: Corpus, model: "Recognizer | Non
     return replace(scores, known_words=known_words, unit=model.unit)
 
 
-def write_page(scores: Scores, sources: dict[str, PathLike], path: PathLike) -> None:
+def write_page(
+    scores: Scores, sources: dict[str, PathLike], path: PathLike, overwrite: bool
+) -> None:
     """Write the page of errors, which names what was scored."""
     # Importing it here lets a model load where only its decoder's libraries are installed.
     from sslspeech.evaluation.score_report import score_report
 
     facts = {name: str(source) for name, source in sources.items()}
-    write_text(Path(path), score_report(scores, facts, with_errors=True).html())
+    OutputFiles(overwrite).write(Path(path), score_report(scores, facts, with_errors=True).html())

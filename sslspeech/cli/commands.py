@@ -13,18 +13,23 @@ from sslspeech.api.loading import load_for, load_index
 from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError, name_some
+from sslspeech.runtime import cache as disk_cache
 from sslspeech.runtime.devices import choose_device
-from sslspeech.runtime.files import write_text
+from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.runtime.progress import quiet
 
 log = logging.getLogger(__name__)
 
-READING = ("encoding", "tier", "channel", "allow_pipes", "header", "decimal", "id_column")
+# The flags that a command passes on, if it has them and they were given.
+OPTIONS = (
+    *("encoding", "tier", "channel", "allow_pipes", "header", "decimal", "id_column"),
+    "overwrite",
+)
 
 
 def classify(arguments: Namespace) -> None:
     """`sslspeech classify`."""
-    predictions = _model(arguments).classify(arguments.input, **_reading(arguments))
+    predictions = _model(arguments).classify(arguments.input, **_options(arguments))
     rows = ((name, label, f"{confidence:.4f}") for name, label, confidence in predictions)
     sys.stdout.write(format_csv(("id", "label", "confidence"), rows))
 
@@ -39,7 +44,7 @@ def transcribe(arguments: Namespace) -> None:
     log.info("engine: %s", model.engine.name)
     model = model.with_lm(arguments.lm) if arguments.lm else model
     writing = {"format": arguments.format or "textgrid", "pause_label": arguments.pause_label}
-    found = model.transcribe(arguments.input, arguments.out_dir, **writing, **_reading(arguments))
+    found = model.transcribe(arguments.input, arguments.out_dir, **writing, **_options(arguments))
     for transcript in found:
         name = "_".join(transcript.id.split())  # Spaces divide the fields.
         if arguments.format != "ctm":
@@ -53,14 +58,14 @@ def score(arguments: Namespace) -> None:
     """`sslspeech score`."""
     model = load_for("evaluate", arguments.model) if arguments.model else None
     paths = arguments.reference, arguments.hypotheses, arguments.other
-    scores = sslspeech.score(*paths, model=model, report=arguments.report, **_reading(arguments))
+    scores = sslspeech.score(*paths, model=model, report=arguments.report, **_options(arguments))
     _print_scores(scores, arguments.json)
 
 
 def evaluate(arguments: Namespace) -> None:
     """`sslspeech evaluate`."""
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
-    scores = model.evaluate(arguments.input, arguments.report, **_reading(arguments))
+    scores = model.evaluate(arguments.input, arguments.report, **_options(arguments))
     _print_scores(scores, arguments.json)
 
 
@@ -68,7 +73,7 @@ def align(arguments: Namespace) -> None:
     """`sslspeech align`."""
     model = _model(arguments).to(choose_device(arguments.device), "builtin")
     names = ("lexicon", "exact", "format", "pause_label", "report")
-    options = {name: getattr(arguments, name) for name in names} | _reading(arguments)
+    options = {name: getattr(arguments, name) for name in names} | _options(arguments)
     aligned = model.align(arguments.input, arguments.out_dir, **options)
     log.info("wrote %d recording(s) to %s", len({x.recording for x in aligned}), arguments.out_dir)
 
@@ -78,7 +83,7 @@ def select(arguments: Namespace) -> None:
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     if arguments.to_transcribe is not None:
         drafts = model.to_transcribe(
-            arguments.input, arguments.to_transcribe, **_reading(arguments)
+            arguments.input, arguments.to_transcribe, **_options(arguments)
         )
         listed = ((x.id, x.audio, f"{x.start:.2f}", f"{x.end:.2f}", x.text) for x in drafts)
         sys.stdout.write(format_csv(("id", "audio", "start", "end", "text"), listed))
@@ -87,7 +92,7 @@ def select(arguments: Namespace) -> None:
         )
         return
     settings = arguments.method, arguments.share, arguments.unit
-    choices = model.select(arguments.input, *settings, **_reading(arguments))
+    choices = model.select(arguments.input, *settings, **_options(arguments))
     rows = ((x.id, f"{x.gain:.6g}", int(x.selected), x.text) for x in choices)
     sys.stdout.write(format_csv(("id", "gain", "selected", "text"), rows))
     log.info("selected %d of %d", sum(x.selected for x in choices), len(choices))
@@ -97,7 +102,7 @@ def tokenize(arguments: Namespace) -> None:
     """`sslspeech tokenize`."""
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     found = model.tokenize(
-        arguments.input, arguments.unit, arguments.textgrids, **_reading(arguments)
+        arguments.input, arguments.unit, arguments.textgrids, **_options(arguments)
     )
     for transcript in () if arguments.textgrids else found:
         name = "_".join(transcript.id.split())
@@ -108,7 +113,7 @@ def tokenize(arguments: Namespace) -> None:
 def topics(arguments: Namespace) -> None:
     """`sslspeech topics`."""
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
-    found = model.topics(arguments.input, **_reading(arguments))
+    found = model.topics(arguments.input, **_options(arguments))
     rows = ((x.id, x.label, *(f"{score:.4f}" for score in x.scores.values())) for x in found)
     sys.stdout.write(format_csv(("id", "label", *model.labels), rows))
 
@@ -117,12 +122,12 @@ def index(arguments: Namespace) -> None:
     """`sslspeech index`."""
     device, places = choose_device(arguments.device), (arguments.input, arguments.index_dir)
     if arguments.model == "whisper" and not Path("whisper").is_dir():
-        options = _reading(arguments) | ({"model": arguments.encoder} if arguments.encoder else {})
+        options = _options(arguments) | ({"model": arguments.encoder} if arguments.encoder else {})
         made = sslspeech.EncoderIndex.create(*places, device=device, **options)
     elif arguments.encoder:
         raise InputError("--encoder goes with the word `whisper` as MODEL")
     else:
-        made = _model(arguments).to(device, arguments.engine).index(*places, **_reading(arguments))
+        made = _model(arguments).to(device, arguments.engine).index(*places, **_options(arguments))
     log.info(
         "%s holds %d utterance(s), %.1f min", arguments.index_dir, len(made.ids), made.seconds / 60
     )
@@ -130,17 +135,19 @@ def index(arguments: Namespace) -> None:
 
 def search(arguments: Namespace) -> None:
     """`sslspeech search`."""
+    from sslspeech.retrieval.hits import format_hits
+
     opened = load_index(arguments.model).to(choose_device(arguments.device), arguments.engine)
     options = {name: getattr(arguments, name) for name in ("phones", "text", "width", "trust")}
     options["rescore"] = False if arguments.no_rescore else None
     options = {name: value for name, value in options.items() if value is not None}
-    if options and opened.folder.version > 1:
+    if options and isinstance(opened, sslspeech.EncoderIndex):
         flag = "--" + min(options).replace("rescore", "no-rescore")
         raise InputError(f"{flag} needs an index that a recognizer made; use --audio or --like")
     query = {name: getattr(arguments, name) for name in ("audio", "like", "top", "combine")}
     hits = opened.search(**query, **options)
-    rows = ((x.query, x.id, f"{x.start:.2f}", f"{x.end:.2f}", f"{x.score:.5f}") for x in hits)
-    sys.stdout.write(format_csv(("query", "id", "start", "end", "score"), rows))
+    sys.stdout.write(format_hits(hits))
+    files = OutputFiles(bool(arguments.overwrite))
     if arguments.report:
         from sslspeech.retrieval.report import hit_report
 
@@ -148,12 +155,31 @@ def search(arguments: Namespace) -> None:
         spoken += (
             [replace(opened.stretch(arguments.like), id=arguments.like)] if arguments.like else []
         )
-        write_text(Path(arguments.report), hit_report(opened, hits, spoken).html())
+        files.write(Path(arguments.report), hit_report(opened, hits, spoken).html())
     for folder, elan in ((arguments.textgrids, False), (arguments.elan, True)):
         if folder:
             from sslspeech.retrieval.hit_tiers import write_hit_tiers
 
-            write_hit_tiers(opened, hits, Path(folder), elan)
+            write_hit_tiers(hits, Path(folder), elan, files)
+
+
+def forget(arguments: Namespace) -> None:
+    """`sslspeech forget`."""
+    forgotten = load_index(arguments.index_dir).forget(*arguments.ids)
+    log.info("forgot %d utterance(s): %s", len(forgotten), name_some(forgotten))
+
+
+def cache(arguments: Namespace) -> None:
+    """`sslspeech cache`."""
+    if arguments.clear:
+        disk_cache.clear()
+    sizes = [entry.size for entry in disk_cache.entries()]
+    downloads = (x for x in (disk_cache.cache_folder() / "data").rglob("*") if x.is_file())
+    print(f"place: {disk_cache.cache_folder()}")
+    print(f"size: {sum(sizes) / 1e6:,.1f} MB in {len(sizes):,} files")
+    print(f"limit: {disk_cache.size_limit() / 1e9:g} GB, set by ${disk_cache.LIMIT_VARIABLE}")
+    if downloaded := sum(path.stat().st_size for path in downloads):
+        print(f"corpora in data/, which are never removed: {downloaded / 1e6:,.1f} MB")
 
 
 def validate(arguments: Namespace) -> None:
@@ -161,14 +187,15 @@ def validate(arguments: Namespace) -> None:
     from sslspeech.data.copies import skip_copies
     from sslspeech.data.lexicon import Lexicon, read_lexicon
     from sslspeech.data.validation import check_corpus
+    from sslspeech.fsa.graphs.context import MAX_PHONES
 
     given = Path(arguments.lexicon) if arguments.lexicon else None
     with quiet("sslspeech.data.corpus", "sslspeech.data.readers"):  # All that is listed below.
-        corpus = read_speech(arguments.input, lexicon=given, **_reading(arguments))
+        corpus = read_speech(arguments.input, lexicon=given, **_options(arguments))
         skip_copies(corpus)
     path = given or corpus.lexicon
     lexicon = read_lexicon(path, corpus.encoding) if path else Lexicon({}, spelled=True)
-    found = check_corpus(corpus, lexicon, arguments.letters)
+    found = check_corpus(corpus, lexicon, arguments.letters, MAX_PHONES)
     for reading, places in corpus.readings.items():
         log.info("%s: %s", name_some(places, 3), reading)
     for name, fact in {**found.facts, "problems": len(found.problems)}.items():
@@ -200,7 +227,7 @@ def _model(arguments: Namespace) -> Any:
     return load_for(arguments.command, arguments.model)
 
 
-def _reading(arguments: Namespace) -> dict[str, Any]:
+def _options(arguments: Namespace) -> dict[str, Any]:
     return {
-        name: value for name in READING if (value := getattr(arguments, name, None)) is not None
+        name: value for name in OPTIONS if (value := getattr(arguments, name, None)) is not None
     }

@@ -10,7 +10,7 @@ from sslspeech.cli.kernel_checks import compare, time_fused
 from sslspeech.cli.process_check import exchange_fault
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Engine
-from sslspeech.runtime.files import cache_folder
+from sslspeech.runtime.cache import cache_folder
 from sslspeech.runtime.fused import why_no_triton
 
 K2_BUILDS = "https://k2-fsa.github.io/k2/installation/from_wheels.html"

@@ -29,6 +29,7 @@ from sslspeech.training.checkpoints import use_checkpoints
 from sslspeech.training.processes import in_processes, under_torchrun
 from sslspeech.training.results import RunResults
 from sslspeech.training.run_folder import RunFolder
+from sslspeech.training.stopping import stopping_on_signals
 from sslspeech.units import experiment as units
 
 Study = Callable[[Mapping[str, Any]], RunResults]
@@ -72,7 +73,9 @@ def run(
     settings: Any = OmegaConf.to_container(config, resolve=True)
     if settings["study"]["name"] not in STUDIES:
         raise InputError(f"study.name must be one of {', '.join(STUDIES)}")
-    in_processes(settings["trainer"], partial(_run, settings, folder, list(overrides), sweep))
+    advice = f"repeat the command with resume=true output_dir={sweep or folder}"
+    with stopping_on_signals(f"the run was stopped; to go on, {advice}"):
+        in_processes(settings["trainer"], partial(_run, settings, folder, list(overrides), sweep))
     return {} if under_torchrun() else dict(json.loads((folder / "metrics.json").read_bytes()))
 
 

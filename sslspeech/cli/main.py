@@ -16,7 +16,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run `sslspeech`."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     if arguments[:1] == ["train"]:
         from sslspeech.cli import train
 
@@ -147,7 +147,7 @@ def _parser() -> argparse.ArgumentParser:
         "index",
         help="make speech searchable",
         description="MODEL may be the word `whisper`, which needs no training and takes spoken "
-        "queries. Run it again to add more audio.",
+        "queries. Run it again to add audio, and to follow edits and moves.",
     )
     _add_model_and_input(index, "INPUT", CORPUS)
     index.add_argument("index_dir", metavar="INDEX_DIR")
@@ -158,7 +158,8 @@ def _parser() -> argparse.ArgumentParser:
     search = commands.add_parser(
         "search",
         help="find a spoken or written query in an index",
-        description="Print CSV `query,id,start,end,score`, best first.",
+        description="Print CSV `query,id,start,end,score`, best first, with each hit's "
+        "`audio,recording_start,recording_end`.",
     )
     search.add_argument("model", metavar="INDEX_DIR")
     query = search.add_mutually_exclusive_group(required=True)
@@ -174,6 +175,27 @@ def _parser() -> argparse.ArgumentParser:
     search.add_argument("--report", metavar="HTML", help="write a page that plays the hits")
     search.add_argument("--textgrids", metavar="OUT_DIR", help="write the hits as tiers too")
     search.add_argument("--elan", metavar="OUT_DIR", help="the same, as ELAN files")
+    for command in (transcribe, score, evaluate, align, tokenize, search):
+        command.add_argument(
+            "--overwrite",
+            action="store_const",
+            const=True,
+            help="replace even a file that a person has made or changed",
+        )
+
+    forget = commands.add_parser(
+        "forget",
+        help="take recordings out of an index",
+        description="Remove every frame of them from the index and from the cache.",
+    )
+    forget.add_argument("index_dir", metavar="INDEX_DIR")
+    forget.add_argument(
+        "ids", metavar="ID", nargs="+", help="an utterance's id, or a recording's id or path"
+    )
+
+    cache = commands.add_parser("cache", help="show the cache's place, size and limit")
+    cache.add_argument("--clear", action="store_true", help="remove all that can be made again")
+
     doctor = commands.add_parser(
         "doctor",
         help="report torch, CUDA and k2, and check a GPU against the CPU",

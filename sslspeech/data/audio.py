@@ -1,11 +1,10 @@
 """Audio files, recognized by content and read as mono float32 in [-1, 1]."""
 
-import io
 import logging
 import re
-import struct
 from contextlib import suppress
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,11 @@ import soundfile
 import torch
 from torch import Tensor
 
-from sslspeech.data.containers import decoded_copy
+from sslspeech.data import ffmpeg
+from sslspeech.data.channels import take_turns
+from sslspeech.data.formats.file_names import for_libsndfile
 from sslspeech.data.resampling import resample
+from sslspeech.data.wav_header import mended_wav
 from sslspeech.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -23,10 +25,13 @@ AUDIO_SUFFIXES = {
     *(".wav", ".flac", ".sph", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff", ".au"),
     *(".wave", ".bwf", ".w64", ".rf64", ".nist", ".aifc", ".caf"),
 }
-CONTAINER_SUFFIXES = {
-    *(".m4a", ".m4b", ".aac", ".wma", ".amr", ".3ga", ".mka", ".weba", ".ac3", ".wv", ".mp2"),
+VIDEO_SUFFIXES = {
     *(".mp4", ".m4v", ".mov", ".webm", ".mkv", ".wmv", ".asf", ".avi", ".3gp", ".flv", ".ogv"),
     *(".mpg", ".mpeg", ".mts", ".m2ts"),
+}
+CONTAINER_SUFFIXES = {
+    *(".m4a", ".m4b", ".aac", ".wma", ".amr", ".3ga", ".mka", ".weba", ".ac3", ".wv", ".mp2"),
+    *VIDEO_SUFFIXES,
 }
 SIGNATURE = re.compile(
     rb"(RIFF|RF64).{4}(WAVE|AVI )|fLaC|OggS|NIST_1A|FORM.{4}AIF|ID3[\x02-\x04]|#!AMR"
@@ -34,9 +39,15 @@ SIGNATURE = re.compile(
     re.DOTALL,
 )
 SIDES = {"a": 0, "b": 1, "l": 0, "r": 1, "left": 0, "right": 1}
-MAX_HOURS = 6
 BLOCK_SAMPLES = 1 << 20
 UNKNOWN_LENGTH = 1 << 62  # A stream without a length claims at least this many samples.
+# The most that a codec's delay and padding add to its packets.
+CODEC_PADDING_SECONDS = 0.13
+CODEC_PADDING_SAMPLES = 2900
+MIXED_SPEAKERS = (
+    "seems to have a speaker on each channel, and they are mixed; to keep them apart, "
+    "choose one with --channel or data.channel, or give a table a column `channel`"
+)
 
 
 def is_audio(path: Path) -> bool:
@@ -65,12 +76,9 @@ def parse_channel(name: str) -> int | None:
 
 
 def audio_info(path: Path) -> tuple[int, float]:
-    """A recording's sample rate in Hz and duration in seconds, from its header."""
+    """Return a recording's sample rate in Hz and its duration in seconds."""
     with _open(path) as sound:
-        if sound.frames < UNKNOWN_LENGTH:
-            return int(sound.samplerate), sound.frames / sound.samplerate
-        rate = int(sound.samplerate)
-    return rate, len(read_audio(path, rate)) / rate
+        return int(sound.samplerate), sound.frames / sound.samplerate
 
 
 def read_audio(
@@ -81,20 +89,11 @@ def read_audio(
     end: float | None = None,
 ) -> Tensor:
     """Read seconds `start` to `end` at `sample_rate`: one `channel` (from 0), or their mean."""
-    with _open(path) as sound:
-        if channel is not None and not 0 <= channel < sound.channels:
-            raise InputError(f"{path} has {sound.channels} channel(s), and no channel {channel}")
-        rate, blocks = sound.samplerate, []
-        first = min(round(start * rate), sound.frames)
-        left = UNKNOWN_LENGTH if end is None else max(0, round(end * rate) - first)
-        try:
-            if first:
-                sound.seek(first)
-            while len(block := sound.read(min(left, BLOCK_SAMPLES), "float32", always_2d=True)):
-                blocks.append(block.mean(1) if channel is None else block[:, channel].copy())
-                left -= len(block)
-        except soundfile.LibsndfileError as error:
-            raise InputError(f"cannot decode {path}: {error.error_string}") from None
+    try:
+        rate, blocks = _read_blocks(path, channel, start, end)
+    except soundfile.LibsndfileError:  # It is damaged there, and FFmpeg can go on past damage.
+        _survey(path).needs_ffmpeg = True
+        rate, blocks = _read_blocks(path, channel, start, end)
     if not blocks:
         raise InputError(f"{path} holds no audio")
     samples = torch.from_numpy(np.concatenate(blocks))
@@ -105,62 +104,105 @@ def read_audio(
     return resample(samples, rate, sample_rate)
 
 
+def faults_of(path: Path, channel: int | None) -> list[str]:
+    """Return what reading a recording has shown to be wrong with it, though it can be used."""
+    survey = _survey(path)
+    damage = ffmpeg.decoded_copy(path).fault if survey.needs_ffmpeg else None
+    mixing = MIXED_SPEAKERS if survey.channels_take_turns and channel is None else None
+    return [fault for fault in (damage, mixing) if fault]
+
+
+def _read_blocks(
+    path: Path, channel: int | None, start: float, end: float | None
+) -> tuple[int, list[np.ndarray]]:
+    if channel is None and _survey(path).channels_take_turns is None:
+        with _open(path) as sound:
+            _survey(path).channels_take_turns = take_turns(sound)
+        if _survey(path).channels_take_turns:
+            log.warning("%s %s", path, MIXED_SPEAKERS)
+    with _open(path) as sound:
+        if channel is not None and not 0 <= channel < sound.channels:
+            raise InputError(f"{path} has {sound.channels} channel(s), and no channel {channel}")
+        rate, blocks = sound.samplerate, []
+        first = min(round(start * rate), sound.frames)
+        left = sound.frames if end is None else max(0, round(end * rate) - first)
+        if first:
+            sound.seek(first)
+        while len(block := sound.read(min(left, BLOCK_SAMPLES), "float32", always_2d=True)):
+            blocks.append(block.mean(1) if channel is None else block[:, channel].copy())
+            left -= len(block)
+    return rate, blocks
+
+
 @cache
 def _warn_of_upsampling(rate: int, sample_rate: int) -> None:
     log.warning("upsampling audio from %d to %d Hz: its top band is empty", rate, sample_rate)
 
 
-def _open(path: Path) -> soundfile.SoundFile:
+@dataclass
+class _Survey:
+    """What this process has found out about a file. None is not known yet."""
+
+    needs_ffmpeg: bool | None = None
+    channels_take_turns: bool | None = None
+
+
+def _survey(path: Path) -> _Survey:
     try:
-        with path.open("rb") as stream:
-            header = stream.read(4096)
-        if header.startswith(b"NIST_1A") and b"shorten" in header[:1024]:
-            raise InputError(
-                f"{path} is shorten-compressed SPHERE; convert it with `sph2pipe -f wav IN OUT`"
-            )
-        sound = _open_or_decode(path, header)
+        status = path.stat()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    return _survey_of(path, status.st_size, status.st_mtime_ns)
+
+
+@lru_cache(maxsize=1 << 16)
+def _survey_of(path: Path, size: int, modified: int) -> _Survey:
+    return _Survey(needs_ffmpeg=is_container(path) or None)
+
+
+def _open(path: Path) -> soundfile.SoundFile:
+    """Open a recording with libsndfile if that reads all of it, or else FFmpeg's copy of it."""
+    survey = _survey(path)
+    try:
+        sound = None if survey.needs_ffmpeg else _open_directly(path)
+        if sound is not None and survey.needs_ffmpeg is None and not _is_whole(sound, path):
+            sound.close()
+            sound = None
+        survey.needs_ffmpeg = sound is None
+        if sound is None:
+            sound = soundfile.SoundFile(for_libsndfile(ffmpeg.decoded_copy(path).path))
     except soundfile.LibsndfileError as error:
         raise InputError(f"cannot read {path} as audio: {error.error_string}") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if MAX_HOURS * 3600 * sound.samplerate < sound.frames < UNKNOWN_LENGTH:
+    if sound.frames > ffmpeg.MAX_HOURS * 3600 * sound.samplerate:
         sound.close()
-        raise InputError(f"{path} is longer than the limit of {MAX_HOURS} hours; cut it up")
+        raise ffmpeg.too_long(path)
     return sound
 
 
-def _open_or_decode(path: Path, header: bytes) -> soundfile.SoundFile:
-    """libsndfile reads what it can, and FFmpeg the rest."""
-    if not is_container(path):
-        try:
-            return soundfile.SoundFile(_with_true_length(path, header))
-        except soundfile.LibsndfileError:
-            if not SIGNATURE.match(header):
-                raise
-    return soundfile.SoundFile(decoded_copy(path, MAX_HOURS))
-
-
-def _with_true_length(path: Path, header: bytes) -> Path | io.BytesIO:
-    """The file, or a mended copy if its WAV header claims less audio than it holds."""
-    if header[:4] != b"RIFF" or header[8:12] != b"WAVE":
-        return path
-    at = 12
-    while at + 8 <= len(header) and header[at : at + 4] != b"data":
-        size = struct.unpack_from("<I", header, at + 4)[0]
-        at += 8 + size + size % 2
-    if at + 8 > len(header):
-        return path
-    claimed, held = struct.unpack_from("<I", header, at + 4)[0], path.stat().st_size - at - 8
-    if held - claimed < 8 or held >= 1 << 32:
-        return path
+def _open_directly(path: Path) -> soundfile.SoundFile | None:
+    """Return None for a recording that libsndfile does not know, and FFmpeg may."""
     with path.open("rb") as stream:
-        stream.seek(at + 8 + claimed)
-        after = stream.read(9)
-    for pad in {0, claimed % 2}:  # Metadata may follow the audio.
-        name, size = after[pad : pad + 4], int.from_bytes(after[pad + 4 : pad + 8], "little")
-        if name[:3] in (b"TAG", b"ID3") or (name.strip(b"_ ").isalnum() and size <= held - claimed):
-            return path
-    content = bytearray(path.read_bytes())
-    struct.pack_into("<I", content, 4, len(content) - 8)
-    struct.pack_into("<I", content, at + 4, held)
-    return io.BytesIO(content)
+        header = stream.read(4096)
+    if header.startswith(b"NIST_1A") and b"shorten" in header[:1024]:
+        raise InputError(
+            f"{path} is shorten-compressed SPHERE; convert it with `sph2pipe -f wav IN OUT`"
+        )
+    try:
+        return soundfile.SoundFile(mended_wav(path, header) or for_libsndfile(path))
+    except soundfile.LibsndfileError:
+        if SIGNATURE.match(header) or path.suffix.lower() == ".mp3":
+            return None
+        raise
+
+
+def _is_whole(sound: soundfile.SoundFile, path: Path) -> bool:
+    """Return whether libsndfile's length is right. For MP3 and Ogg it is only a claim."""
+    if sound.frames >= UNKNOWN_LENGTH:
+        return False
+    if sound.format not in ("MP3", "OGG"):
+        return True
+    seconds = ffmpeg.packet_seconds(path)
+    padding = max(CODEC_PADDING_SECONDS, CODEC_PADDING_SAMPLES / sound.samplerate)
+    return seconds is not None and -0.05 < seconds - sound.frames / sound.samplerate < padding

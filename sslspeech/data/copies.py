@@ -11,6 +11,7 @@ from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.subsets import PRECEDENCE
 from sslspeech.errors import InputError
+from sslspeech.runtime.cache import file_digest
 
 SHARED = 0.9  # Of the shorter of two stretches, for them to be the same speech.
 COMPARED_SECONDS = 30.0
@@ -67,7 +68,7 @@ def _repeats(copy: Utterance, kept: Utterance) -> bool:
 
 def _sounds(files: Collection[Path]) -> dict[Path, Path]:
     """For each file, the first with the same bytes; or with the same stem and samples."""
-    by_bytes = _first_alike(sorted(files), lambda x: x.stat().st_size, _head, _whole)
+    by_bytes = _first_alike(sorted(files), lambda x: x.stat().st_size, _head, file_digest)
     distinct = sorted(set(by_bytes.values()))
     by_samples = _first_alike(distinct, lambda x: x.stem.lower(), audio_info, _samples)
     return {file: by_samples[first] for file, first in by_bytes.items()}
@@ -89,14 +90,6 @@ def _first_alike(files: Iterable[Path], *tests: Callable[[Path], Hashable]) -> d
 def _head(file: Path) -> bytes:
     with file.open("rb") as stream:
         return hashlib.sha256(stream.read(1 << 14)).digest()
-
-
-def _whole(file: Path) -> bytes:
-    digest = hashlib.sha256()
-    with file.open("rb") as stream:
-        while block := stream.read(1 << 20):
-            digest.update(block)
-    return digest.digest()
 
 
 def _samples(file: Path) -> bytes:

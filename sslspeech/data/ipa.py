@@ -1,57 +1,57 @@
-"""Reading IPA into phones, and their distinctive features, which come from panphon."""
+"""Reading IPA into phones, and comparing those by their distinctive features."""
 
 import re
 import unicodedata
 from functools import cache
-from typing import Any
 
 import numpy as np
 
+from sslspeech.data.phonology import DIACRITICS, LETTERS, TIE, feature_values
 from sslspeech.data.tokenizer import normalize
 from sslspeech.errors import InputError
 
 # Stress, syllable and tone marks, and the brackets around a transcription.
 IGNORED = re.compile("[ˈˌ'.‿|‖/\\[\\]ˑ˥˦˧˨˩\u0300\u0301\u0302\u0304\u030c\u030b\u030f-]")
-# Spellings that panphon lacks, espeak-ng's among them.
+# Other spellings of the same sounds, espeak-ng's among them.
 RESPELLED = {
     **{"g": "ɡ", ":": "ː", "ɚ": "ə˞", "ɝ": "ɜ˞", "ᵻ": "ɨ", "ᵿ": "ʉ", 'u"': "ʉ", "ε": "ɛ", "͜": "͡"},
     **{"ʧ": "tʃ", "ʤ": "dʒ", "ʦ": "ts", "ʣ": "dz", "ʨ": "tɕ", "ᵐ": "m", "ⁿ": "n", "ᵑ": "ŋ"},
 }
 AFFRICATE = re.compile("(?<=t)(?=[ʃsɕʂ])|(?<=d)(?=[ʒzʑʐ])")
-TIE = "\u0361"
-
-
-@cache
-def _table() -> Any:
-    import panphon
-
-    return panphon.FeatureTable()
+PREGLOTTAL = "ˀ"  # The one mark that may also stand before its letter.
+LETTER = "|".join(map(re.escape, sorted(LETTERS, key=len, reverse=True)))
+MARK_CATEGORIES = ("Mn", "Lm", "Sk")
+PHONE = re.compile(f"({PREGLOTTAL}?)({LETTER})([{''.join(DIACRITICS)}]*)|(.)", re.DOTALL)
 
 
 def phones_of(ipa: str) -> list[str]:
     """Split a transcription. Spaces are optional, but `t s` is two phones and `ts` is one.
 
-    A diphthong is two phones. A diacritic that panphon lacks for its letter is dropped.
+    A diphthong is two phones. A diacritic that its letter cannot bear is dropped.
     """
     text = IGNORED.sub("", unicodedata.normalize("NFD", ipa))
     for old, new in RESPELLED.items():
         text = text.replace(old, new)
     phones = []
-    for piece in _table().segs_safe(AFFRICATE.sub(TIE, text)):
-        if _table().seg_known(piece):
-            phones.append(normalize(piece).replace(TIE, ""))
-        elif not (
-            piece.isspace() or (phones and unicodedata.category(piece[0]) in ("Mn", "Lm", "Sk"))
-        ):
-            raise InputError(f"{piece!r} (U+{ord(piece[0]):04X}) in {ipa!r} is not an IPA symbol")
+    for before, letter, marks, other in PHONE.findall(AFFRICATE.sub(TIE, text)):
+        if letter:
+            phone = _borne(before, letter) + letter + _borne(marks, letter)
+            phones.append(normalize(phone).replace(TIE, ""))
+        elif not (other.isspace() or (phones and unicodedata.category(other) in MARK_CATEGORIES)):
+            raise InputError(f"{other!r} (U+{ord(other):04X}) in {ipa!r} is not an IPA symbol")
     return phones
+
+
+def _borne(marks: str, letter: str) -> str:
+    return "".join(mark for mark in dict.fromkeys(marks) if letter in DIACRITICS[mark].bearers)
 
 
 @cache
 def features_of(phone: str) -> np.ndarray:
-    """Of one of `phones_of`'s: +1, -1, or 0 where a feature is unspecified."""
+    """Return the features of one of `phones_of`'s: +1, -1, or 0 where one is unspecified."""
     spelled = AFFRICATE.sub(TIE, unicodedata.normalize("NFD", phone).replace("g", "ɡ"))
-    return np.array(_table().word_to_vector_list(spelled, numeric=True)[0])
+    before, letter, marks, _ = next(parts for parts in PHONE.findall(spelled) if parts[1])
+    return np.array(feature_values(letter, _borne(before + marks, letter)))
 
 
 @cache

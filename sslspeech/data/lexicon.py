@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from sslspeech.data.formats.lexicon_lines import read_lexicon_lines
 from sslspeech.data.text import read_text, shared_encoding
 from sslspeech.data.tokenizer import (
+    PROSODY_MARKS,
     SILENCE_TAGS,
     TAG,
     Span,
@@ -32,6 +33,7 @@ log = logging.getLogger(__name__)
 # The two phones that every model has, and what lexicons commonly call them.
 SILENCE_PHONE, NOISE_PHONE = "<sil>", "<noise>"
 SPECIAL_PHONES = {"sil": SILENCE_PHONE, "spn": NOISE_PHONE, "nsn": NOISE_PHONE}
+NEEDS_LEXICON = "a script with so many letters needs data.lexicon, which gives their sounds"
 LONGEST_PHRASE = 8  # Words.
 # For lexicons whose words are phones or units, which no spelling applies to.
 PLAIN_TOKENIZER = Tokenizer(version=1)
@@ -76,9 +78,9 @@ class Lexicon:
 
     def fitted(self, texts: Iterable[str], letters: str | None = None) -> "Lexicon":
         """With the marks that these transcripts use as letters, unless `letters` names them."""
-        if letters is not None:
-            return replace(self, tokenizer=replace(self.tokenizer, letters=letters))
-        return replace(self, tokenizer=self.tokenizer.fitted(texts))
+        tokenizer = self.tokenizer.fitted(texts)
+        named = tokenizer if letters is None else replace(tokenizer, letters=letters)
+        return replace(self, tokenizer=named)
 
     def extended(self, other: "Lexicon") -> "Lexicon":
         """With `other`'s entries too, which replace those of the same words."""
@@ -109,7 +111,9 @@ class Lexicon:
     @cached_property
     def _by_key(self) -> dict[str, str]:
         """Of words that differ only in case, the lowest."""
-        return {self._key(word): word for word in sorted(self.entries)}
+        words = sorted(self.entries)
+        lowered = {self._key(self.tokenizer.lower(word)): word for word in words}
+        return {self._key(word): word for word in words} | lowered
 
     @cached_property
     def _phrases(self) -> set[str]:
@@ -120,9 +124,12 @@ class Lexicon:
         word = unicodedata.normalize("NFC", word)
         if word in self.entries:
             return word
-        found = self._by_key.get(self._key(word))
+        by_key = self._by_key
+        found = by_key.get(self._key(self.tokenizer.lower(word)))
+        if not (self.spelled and self.tokenizer.dotless):  # There, `Ilık` must not become `ilık`.
+            found = found or by_key.get(self._key(word))
         # The first tokenizer leaves direction marks in, which must not hide a listed word.
-        return found or (None if word.isascii() else self._by_key.get(self._key(normalize(word))))
+        return found or (None if word.isascii() else by_key.get(self._key(normalize(word))))
 
     def tokenize(self, text: str) -> list[str]:
         """The words of a transcript, in the lexicon's spelling where it has them."""
@@ -138,7 +145,7 @@ class Lexicon:
         for chunk, places in self.tokenizer.chunks(text):
             for first, last in self._words(chunk):
                 part = chunk[first:last]
-                word = self.find(part) or unicodedata.normalize("NFC", part).lower()
+                word = self.find(part) or self.tokenizer.lower(part)
                 if part and not without_invisible(part) and word not in self.entries:
                     continue
                 start, end = (places[first], places[last - 1] + 1) if part else (places[0],) * 2
@@ -214,10 +221,11 @@ def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     folded = Counter(word.casefold() for word in entries)
     if twins := sorted(word for word in entries if folded[word.casefold()] > 1):
         log.warning("%s: case is kept for words that differ only in it: %s", path, name_some(twins))
+    marks = "".join(mark for mark in PROSODY_MARKS if any(mark in word for word in entries))
     return Lexicon(
         {
             word: [Pronunciation(phones, p / max(found.values())) for phones, p in found.items()]
             for word, found in entries.items()
         },
-        tokenizer=Tokenizer(phrases=tuple(sorted(phrases))).fitted(entries),
+        tokenizer=Tokenizer(letters=marks, phrases=tuple(sorted(phrases))).fitted(entries),
     )

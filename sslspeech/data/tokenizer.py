@@ -34,8 +34,11 @@ INNER_MARKS = HYPHENS + APOSTROPHES + LETTER_MARKS + "&*\u05f4\u055a\u055b\u055c
 NUMBER_MARKS = ".,:/\u066b\u066c"
 DIGITS = "0123456789"
 UNSPOKEN_SYMBOLS = "|‖♪♫<>~^="
+# Conversation analysis marks pitch, loudness, speed and overlap with these, even inside a word.
+PROSODY_MARKS = "↑↓↗↘⇗⇘→↔∞≈≋≡°◉▁▔∆∇⁎☺♋∬∮∙⌈⌉⌊⌋⁇§↻"
 LETTER_SHARE = 0.1  # A mark is a letter if this share of its uses are between two letters.
 DIGIT_CORPUS_SHARE = 0.75
+DOTLESS_SHARE = 0.02  # Of the words, that have ı or İ in a spelling where I is the capital of ı.
 
 _FIRST_INVISIBLE = "\u200b\xad"
 _INVISIBLE = (
@@ -52,6 +55,10 @@ _CHUNK = re.compile(rf"{_LONE_TAG}|(?:(?!{_LONE_TAG})\S)+")
 _WORD_BREAK = re.compile(f"(?<=[{UNSPACED}])\u200b(?=[{UNSPACED}])")
 _DIGIT_GROUP = re.compile(r"(?<=\d)[\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _QUOTATION = re.compile(r"(?<!\w)‘([^‘]{1,500}?)’(?!\w)")
+_CONTROLS = "".join(x for x in map(chr, range(32)) if not x.isspace())
+_REMARK = re.compile(r"\(\((?!\s)([^()\[\]]+)\)\)")
+# A timed pause, or a bar that ends a sentence. As a click, a bar starts a syllable.
+_PAUSE = re.compile(r"\((?:\d*\.\d+|\.+)\)|\|+(?![\w'’|])")
 _NUMERAL = re.compile(r"^\W*\d(\d|st$|nd$|rd$|th$)|\d[.,:/]\d")
 
 Span = tuple[int, int]
@@ -83,12 +90,14 @@ class Tokenizer:
         letters: The marks, and maybe the digits, that this spelling uses as letters.
         phrases: The lexicon's entries of several words, with `_` for their spaces.
         rules: Spellings that are not one phone for each letter, each with its phones.
+        dotless: I is the capital of ı, as in Turkish. Only version 3 can learn that.
     """
 
     version: int = VERSION
     letters: str = ""
     phrases: tuple[str, ...] = ()
     rules: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    dotless: bool = False
 
     def __post_init__(self) -> None:
         if self.version not in range(1, VERSION + 1):
@@ -111,7 +120,17 @@ class Tokenizer:
         found = {mark for mark in uses if inner[mark] >= LETTER_SHARE * uses[mark]}
         numerals = sum(count for chunk, count in chunks.items() if is_numeral(chunk))
         found |= set(DIGITS) if numerals > DIGIT_CORPUS_SHARE * chunks.total() else set()
-        return replace(self, letters="".join(sorted(found | set(self.letters))))
+        letters = "".join(sorted(found | set(self.letters)))
+        turkic = sum(count for chunk, count in chunks.items() if {"ı", "İ"} & set(chunk))
+        dotless = self.dotless or (self.version >= 3 and turkic > DOTLESS_SHARE * chunks.total())
+        return replace(self, letters=letters, dotless=dotless)
+
+    def lower(self, word: str) -> str:
+        """Return a word in lower case, by the rules of this spelling."""
+        word = unicodedata.normalize("NFC", word)
+        if self.version >= 3:
+            word = word.replace("İ", "i")
+        return (word.replace("I", "ı") if self.dotless else word).lower()
 
     def chunks(self, text: str) -> Iterator[tuple[str, list[int]]]:
         """What lies between spaces, and where each of its characters is. A tag is one chunk."""
@@ -120,6 +139,10 @@ class Tokenizer:
             text = _DIGIT_GROUP.sub("_", _WORD_BREAK.sub(" ", text))
             text = text if "‘" in self.letters else _QUOTATION.sub(r"“\1”", text)
         hidden = _FIRST_INVISIBLE if first else _INVISIBLE
+        if self.version >= 3:
+            text = _REMARK.sub(r" [\1] ", text)
+            text = _PAUSE.sub(lambda x: x[0] if x[0][0] in self.letters else " " * len(x[0]), text)
+            hidden += _CONTROLS + "".join(x for x in PROSODY_MARKS if x not in self.letters)
         places = [at for at, character in enumerate(text) if character not in hidden]
         visible = "".join(text[at] for at in places).translate(_SAME)
         for match in (_FIRST_CHUNK if first else _CHUNK).finditer(visible):
@@ -164,13 +187,15 @@ class Tokenizer:
 
     def stored(self) -> dict[str, Any]:
         """Return its JSON values, without those that its version lacks."""
-        return {k: x for k, x in asdict(self).items() if k != "rules" or self.version >= 3}
+        later = () if self.version >= 3 else ("rules", "dotless")
+        return {key: value for key, value in asdict(self).items() if key not in later}
 
     @classmethod
     def from_stored(cls, settings: Mapping[str, Any]) -> "Tokenizer":
         """Rebuild what `stored` returned."""
         rules = tuple((written, tuple(phones)) for written, phones in settings.get("rules", ()))
-        return cls(settings["version"], settings["letters"], tuple(settings["phrases"]), rules)
+        phrases, dotless = tuple(settings["phrases"]), settings.get("dotless", False)
+        return cls(settings["version"], settings["letters"], phrases, rules, dotless)
 
     def _is_in_word(self, chunk: str, at: int) -> bool:
         mark = chunk[at]

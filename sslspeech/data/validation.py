@@ -1,24 +1,29 @@
 """What a corpus holds, and everything that is wrong with it."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sslspeech.data.audio import audio_info, read_audio
+from sslspeech.data.audio import audio_info, faults_of, read_audio
 from sslspeech.data.corpus import LONGEST_TRAINING_UTTERANCE, Corpus, Utterance
 from sslspeech.data.formats.archives import read_features
-from sslspeech.data.lexicon import Lexicon
+from sslspeech.data.lexicon import NEEDS_LEXICON, Lexicon
 from sslspeech.data.silence import require_sound
 from sslspeech.data.tokenizer import TAG
 from sslspeech.errors import InputError, name_some
 from sslspeech.runtime.progress import track
 
+log = logging.getLogger(__name__)
+
 FRAME_RATE = 100  # The default; precomputed features are taken to have it too.
 STATES_PER_PHONE = 3
 BLOCK_SECONDS = 120.0
 CLIPPED_SHARE = 0.01
+MANY_CLIPS = 10
 
 
 @dataclass
@@ -29,7 +34,9 @@ class CorpusSummary:
     problems: list[tuple[str, str]] = field(default_factory=list)
 
 
-def check_corpus(corpus: Corpus, lexicon: Lexicon, letters: str | None = None) -> CorpusSummary:
+def check_corpus(
+    corpus: Corpus, lexicon: Lexicon, letters: str | None, most_phones: int
+) -> CorpusSummary:
     """Read every utterance, and compare its transcript with its length and with the lexicon."""
     problems = list(corpus.skipped.items())
     problems += [(x, concern) for concern, places in corpus.concerns.items() for x in places]
@@ -58,6 +65,9 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon, letters: str | None = None) -
                 limit = f"the limit of {LONGEST_TRAINING_UTTERANCE:.0f} s for training on features"
                 faults.append(f"{duration:.1f} s is over {limit}")
         problems += [(utterance.id, fault) for fault in faults]
+    for audio, channel in dict.fromkeys((u.audio, u.channel) for u in utterances):
+        with suppress(InputError):  # That is listed above.
+            problems += [(audio.name, fault) for fault in faults_of(audio, channel)]
     usual = max(widths.values(), key=Counter(widths.values()).__getitem__, default=0)
     problems += [
         (name, f"has {x} features, not {usual}") for name, x in widths.items() if x != usual
@@ -68,6 +78,11 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon, letters: str | None = None) -
     tokens = Counter(word for own in words.values() for word in own if not TAG.fullmatch(word))
     problems += _unknown_words(tokens, lexicon)
     phone_set = sorted({x for word in tokens for p in lexicon.pronounce(word) for x in p.phones})
+    if len(phone_set) > most_phones:
+        advice = NEEDS_LEXICON if lexicon.spelled else "the lexicon must use fewer"
+        kind = "letters" if lexicon.spelled else "phones"
+        problems.append((f"{len(phone_set):,} {kind}", f"the limit is {most_phones:,}; {advice}"))
+    _warn_of_unnamed_speakers(utterances)
     subsets = Counter(u.subset for u in utterances if u.subset)
     facts = {
         "utterances": f"{len(utterances):,}, of which {len(words):,} transcribed",
@@ -79,6 +94,16 @@ def check_corpus(corpus: Corpus, lexicon: Lexicon, letters: str | None = None) -
         "letters" if lexicon.spelled else "phones": f"{len(phone_set)}: {' '.join(phone_set)}",
     }
     return CorpusSummary({name: fact for name, fact in facts.items() if fact}, problems)
+
+
+def _warn_of_unnamed_speakers(utterances: Sequence[Utterance]) -> None:
+    speakers = len({utterance.speaker for utterance in utterances})
+    if speakers == len(utterances) >= MANY_CLIPS:
+        log.warning(
+            "each of the %d clips counts as a speaker of its own, which makes normalization and "
+            "adaptation weaker; if you know the speakers, give each a folder, or use a table",
+            speakers,
+        )
 
 
 def _inspect_audio(utterance: Utterance) -> tuple[int, float, list[str]]:
@@ -94,7 +119,9 @@ def _inspect_audio(utterance: Utterance) -> tuple[int, float, list[str]]:
     except InputError as error:
         faults.append(str(error))
     duration = end - utterance.start
-    return rate, duration, faults + ["is clipped"] * (clipped > CLIPPED_SHARE * duration * rate)
+    if clipped > CLIPPED_SHARE * duration * rate:
+        faults.append("is clipped")
+    return rate, duration, faults
 
 
 def _misfits(words: Sequence[str], duration: float, lexicon: Lexicon) -> Iterator[str]:

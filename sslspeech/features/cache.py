@@ -1,45 +1,42 @@
-"""Features on disk, named by the audio file, the stretch of it, and the settings."""
+"""Features in the cache, named by the audio's content, the stretch of it, and the settings."""
 
-import hashlib
+import io
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
-from sslspeech.runtime.files import cache_folder, staged
+from sslspeech.runtime import cache
 
-VERSION = 1  # Raise it when the same settings come to give other features.
+VERSION = 2  # Raise it when the same settings come to give other features.
 
 
 def path_of(utterance: Utterance, settings: Sequence[object], suffix: str) -> Path:
-    """Where an array (`.npy`) or several named ones (`.npz`) are kept."""
+    """Return where an array (`.npy`) or several named ones (`.npz`) are kept."""
     try:
-        status = utterance.audio.stat()
+        digest = cache.file_digest(utterance.audio)
     except OSError as error:
         raise InputError(f"cannot read {utterance.audio}: {error.strerror}") from None
-    source = (str(utterance.audio), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     span = (utterance.start, utterance.end, utterance.channel)
-    key = hashlib.sha256(ascii((VERSION, source, span, *settings)).encode()).hexdigest()
-    return cache_folder() / "features" / key[:2] / f"{key[2:34]}{suffix}"
+    return cache.entry_path("features", digest, suffix, VERSION, span, *settings)
 
 
 def read(path: Path) -> Any:
-    """What was written there, or None if it is absent or damaged."""
-    with suppress(OSError, ValueError, EOFError, BadZipFile), path.open("rb") as stream:
-        found = np.load(stream)
-        return found if isinstance(found, np.ndarray) else dict(found)
-    return None
+    """Return the arrays that were written at `path`, or None if they are absent or damaged."""
+    if (content := cache.read(path)) is None:
+        return None
+    arrays = np.load(io.BytesIO(content))
+    return arrays if isinstance(arrays, np.ndarray) else dict(arrays)
 
 
 def write(path: Path, arrays: np.ndarray | Mapping[str, Any]) -> None:
-    """A full or read-only cache only costs time."""
-    with suppress(OSError), staged(path, durable=False) as draft, draft.open("wb") as stream:
-        if isinstance(arrays, np.ndarray):
-            np.save(stream, arrays)
-        else:
-            np.savez(stream, **arrays)
+    """Keep arrays at `path`, if the cache can be written."""
+    stream = io.BytesIO()
+    if isinstance(arrays, np.ndarray):
+        np.save(stream, arrays)
+    else:
+        np.savez(stream, **arrays)
+    cache.write(path, stream.getbuffer())

@@ -20,11 +20,12 @@ from sslspeech.data.lexicon import TOKENIZER_KEY
 from sslspeech.errors import InputError
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.gmm import GMMBank
-from sslspeech.runtime.files import staged
+from sslspeech.runtime.files import encoded, staged
 
 FORMAT = "sslspeech-model"
 FORMAT_VERSION = 4
 DESCRIPTION_FILE, TENSOR_FILE = "model.json", "tensors.safetensors"
+CHECKSUM_KEY = "description_sha256"  # Of the rest of the description. Early releases wrote none.
 ENCODER_FILES = "encoder-*.safetensors"
 OPEN_KEY = "open_vocabulary"  # Among a recognizer's settings, if it has one.
 SCORER_KEY = "scorer"  # Among an acoustic model's settings, if it has more than Gaussians.
@@ -81,12 +82,20 @@ def write_model(folder: Path, model: StoredModel) -> None:
     }
     if model.files:
         description["files"] = {k: hashlib.sha256(x).hexdigest() for k, x in model.files.items()}
+    description = {CHECKSUM_KEY: _checksum(description), **description}
     with staged(folder.resolve()) as draft:
         draft.mkdir()
         for name, own in {TENSOR_FILE: content, **model.files}.items():
             (draft / name).write_bytes(own)
         text = json.dumps(description, indent=1, ensure_ascii=False)
-        (draft / DESCRIPTION_FILE).write_text(text + "\n", encoding="utf-8")
+        (draft / DESCRIPTION_FILE).write_bytes(encoded(text + "\n"))
+
+
+def _checksum(description: Mapping[str, Any]) -> str:
+    """Return the SHA-256 of a description's values, whatever the layout of its file."""
+    values = {key: value for key, value in description.items() if key != CHECKSUM_KEY}
+    as_read = json.loads(json.dumps(values))  # Keys that are numbers become text.
+    return hashlib.sha256(json.dumps(as_read, sort_keys=True).encode()).hexdigest()
 
 
 def _oldest_version(model: StoredModel) -> int:
@@ -117,6 +126,11 @@ def read_model(folder: Path) -> StoredModel:
     with reading(folder):
         description = json.loads((folder / DESCRIPTION_FILE).read_bytes())
         check_format(description, folder, FORMAT, FORMAT_VERSION)
+        if description.get(CHECKSUM_KEY) not in (None, _checksum(description)):
+            raise InputError(
+                f"{folder} is damaged: {DESCRIPTION_FILE} does not match its checksum. "
+                f"If you changed it on purpose, delete its line {CHECKSUM_KEY!r}"
+            )
         tensors = _read_checked(folder, TENSOR_FILE, description["tensors_sha256"])
         listed = dict(description.get("files", {}))
         files = {name: _read_checked(folder, name, sha256) for name, sha256 in listed.items()}

@@ -16,7 +16,7 @@ from sslspeech.alignment.forced import align_texts
 from sslspeech.alignment.output import AnnotationWriter
 from sslspeech.alignment.phrases import into_phrases
 from sslspeech.alignment.results import AlignedUtterance
-from sslspeech.alignment.screening import audible_part, warn_of_mismatches
+from sslspeech.alignment.screening import audible_part, warn_of_misfits, warn_of_mismatches
 from sslspeech.alignment.tiers import Labels
 from sslspeech.alignment.transcript import WrittenText
 from sslspeech.alignment.vocabulary import with_guesses, with_lexicon
@@ -44,6 +44,7 @@ from sslspeech.models.storage import OPEN_KEY, with_prefix
 from sslspeech.recognition.decoder import Decoder, DecodingOptions
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.runtime.files import write_text
+from sslspeech.runtime.outputs import OutputFiles
 
 log = logging.getLogger(__name__)
 
@@ -136,6 +137,7 @@ class Recognizer:
         *,
         format: str = "textgrid",
         pause_label: str | None = None,
+        overwrite: bool = False,
         **options: Any,
     ) -> list[Transcript]:
         """Recognize every utterance, in the corpus's order.
@@ -144,9 +146,11 @@ class Recognizer:
             out_dir: Write a file for each recording there too.
             format: Of those files: `textgrid`, `elan`, `srt` or `vtt`.
             pause_label: For their pauses, which are otherwise blank.
+            overwrite: Replace even a file that a person has made or changed.
         """
-        writer = None if out_dir is None else AnnotationWriter(Path(out_dir), format, pause_label)
-        features = self.pipeline(read_speech(path, **options))
+        corpus = read_speech(path, **options)
+        writer = _writer(corpus, out_dir, OutputFiles(overwrite), format, pause_label)
+        features = self.pipeline(corpus)
         found = self._best_paths(features, self.unit, False)
         if writer:
             spoken, level = _in_recordings(found, features), self.unit.removesuffix("s")
@@ -155,17 +159,25 @@ class Recognizer:
         return found
 
     def tokenize(
-        self, path: PathLike, unit: str = "phones", out_dir: PathLike | None = None, **options: Any
+        self,
+        path: PathLike,
+        unit: str = "phones",
+        out_dir: PathLike | None = None,
+        *,
+        overwrite: bool = False,
+        **options: Any,
     ) -> list[Transcript]:
         """Every utterance as discovered units or phones; `words` are pseudo-words or words.
 
         Pauses are tokens too. With `out_dir`, write a TextGrid per recording as well.
         """
-        features = self.pipeline(read_speech(path, **options))
+        corpus = read_speech(path, **options)
+        writer = _writer(corpus, out_dir, OutputFiles(overwrite))
+        features = self.pipeline(corpus)
         found = self._best_paths(features, unit, True)
-        if out_dir is not None:
+        if writer:
             labels = {k: Labels({"unit": x}) for k, x in _in_recordings(found, features).items()}
-            AnnotationWriter(Path(out_dir), keep_tiers=False).write(features, labels)
+            replace(writer, keep_tiers=False).write(features, labels)
         return found
 
     def _best_paths(self, features: FeatureSet, unit: str, pauses: bool) -> list[Transcript]:
@@ -192,6 +204,7 @@ class Recognizer:
         format: str = "textgrid",
         pause_label: str | None = None,
         report: PathLike | None = None,
+        overwrite: bool = False,
         **options: Any,
     ) -> list[AlignedUtterance]:
         """Align every transcribed utterance.
@@ -203,10 +216,12 @@ class Recognizer:
             format: Of the files: `textgrid`, `elan`, `srt` or `vtt`.
             pause_label: For their pauses, which are otherwise blank.
             report: Write a page of the most doubtful utterances to this file.
+            overwrite: Replace even a file that a person has made or changed.
         """
-        writer = None if out_dir is None else AnnotationWriter(Path(out_dir), format, pause_label)
         added = None if lexicon is None else Path(lexicon)
         corpus = read_speech(path, lexicon=added, known_words=self.lang.lexicon.entries, **options)
+        files = OutputFiles(overwrite)
+        writer = _writer(corpus, out_dir, files, format, pause_label)
         lang = with_lexicon(self.lang, added, corpus.encoding) if added else self.lang
         lang, guesses = with_guesses(lang, (u.text for u in corpus.utterances if u.text))
         features = self.pipeline(audible_part(transcribed_part(corpus, lang)))
@@ -215,17 +230,18 @@ class Recognizer:
             raise corpus.nothing_usable("transcribed speech")
         for utterance in aligned:
             warn_of_mismatches(utterance.recording, utterance.mismatches)
+        warn_of_misfits(corpus.utterances, found)
         if writer:
             writer.write(features, {x.id: Labels.of(x) for x in aligned})
             writer.list_mismatches(aligned)
             # The user may have corrected the last run's list in place.
             listing = writer.folder / GUESS_FILE
             if guesses and not (lexicon and listing.exists() and listing.samefile(lexicon)):
-                write_text(listing, format_entries(guesses))
+                files.write(listing, format_entries(guesses))
         if report is not None:
             from sslspeech.alignment.report import alignment_page
 
-            write_text(Path(report), alignment_page(corpus, aligned, guesses))
+            files.write(Path(report), alignment_page(corpus, aligned, guesses))
         return aligned
 
     def align_features(
@@ -345,6 +361,21 @@ class Recognizer:
             if OPEN_KEY in settings
             else None,
         )
+
+
+def _writer(
+    corpus: Corpus,
+    folder: PathLike | None,
+    files: OutputFiles,
+    format: str = "textgrid",
+    pause_label: str | None = None,
+) -> AnnotationWriter | None:
+    """Return the writer for a folder, if there is one. What it must refuse, it refuses at once."""
+    if folder is None:
+        return None
+    writer = AnnotationWriter(Path(folder), format, pause_label, files=files)
+    writer.targets(corpus.utterances)
+    return writer
 
 
 def _in_recordings(found: Sequence[Transcript], features: FeatureSet) -> dict[str, list[Word]]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sslspeech.alignment.screening import sample_of_tiers, warn_of_misfits
 from sslspeech.data.audio import read_audio
 from sslspeech.data.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.evaluation import plots
@@ -19,6 +20,7 @@ from sslspeech.recognition.outcome import outcome_of
 from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.recognition.stages import Curves, Stage
 from sslspeech.recognition.timing import word_boundary_errors
+from sslspeech.runtime import ranks
 from sslspeech.training.results import RunResults
 
 MAX_CONFUSIONS = 15
@@ -75,6 +77,7 @@ def results_of(
     corrected: bool,
 ) -> RunResults:
     """Everything that a run of `recognition` leaves. `corrected` if it trained on boundaries."""
+    _check_tiers(saved, sets["training"])
     rate = "WER" if saved.unit == "words" else "PER"
     stages = [result.as_json() for result in results]
     facts = {
@@ -135,6 +138,13 @@ def objective_figures(systems: Mapping[str, Curves]) -> list[Figure]:
         "untranscribed speech."
     )
     return [Figure("The objective's terms", plots.histories(panels), caption)] if panels else []
+
+
+def _check_tiers(recognizer: Recognizer, training: FeatureSet) -> None:
+    """Now that there is a model, name the tiers that it was trained on and that do not fit it."""
+    if sample := sample_of_tiers(training.utterances):
+        with ranks.alone():
+            warn_of_misfits(sample, recognizer.align_features(training.subset(sample)))
 
 
 def _stage_table(stages: Sequence[Mapping[str, Any]], rate: str) -> Table:

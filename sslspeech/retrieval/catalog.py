@@ -1,44 +1,55 @@
-"""What both kinds of index share: which utterances they hold, and adding more."""
+"""What both kinds of index share: which utterances they hold, and keeping that up to date."""
 
-import hashlib
 import logging
+import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
+from typing_extensions import Self
 
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.readers import read_speech
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
+from sslspeech.models.storage import reading
 from sslspeech.recognition.model import PathLike
-from sslspeech.retrieval.index_folder import IndexFolder, PieceLocation
+from sslspeech.retrieval import locations
+from sslspeech.retrieval.hits import Hit
+from sslspeech.retrieval.index_folder import IndexFolder, ListedShard, Listing
+from sslspeech.retrieval.locations import PieceLocation
+from sslspeech.runtime import cache
 from sslspeech.runtime.progress import track
 
 log = logging.getLogger(__name__)
 
-S = TypeVar("S")
-T = TypeVar("T")
-
-SIGNED_BYTES = 1 << 16
 LONGEST_QUERY = 15.0  # Seconds.
 STRETCH = re.compile(r"(.+):(\d+\.?\d*|\.\d+)-(\d+\.?\d*|\.\d+)")
 
 
-class Hit(NamedTuple):
-    """Where a query was found in utterance `id`, in seconds. A higher score is better."""
+class StoredShard(Protocol):
+    """What an index needs of a shard, in order to store it and to take pieces out of it."""
 
-    query: str
-    id: str
-    start: float
-    end: float
-    score: float
+    def part(self, pieces: Sequence[int]) -> Self:
+        """Return a shard of these pieces alone."""
+
+    def files(self, locations: Sequence[PieceLocation]) -> dict[str, bytes]:
+        """Return its files' contents, by suffix."""
+
+    @classmethod
+    def read(cls, paths: Mapping[str, Path]) -> tuple[Self, list[PieceLocation]]:
+        """Open what `files` gave."""
+
+
+S = TypeVar("S", bound=StoredShard)
+T = TypeVar("T")
+PieceSpan = tuple[Utterance, float, float]  # With the piece's start, and its length.
 
 
 class Catalog(ABC, Generic[S]):
@@ -46,28 +57,25 @@ class Catalog(ABC, Generic[S]):
 
     KIND = "index"
     SHARD_SECONDS: ClassVar[float]
+    SHARD_CLASS: type[S]
+    _ranks: np.ndarray
 
     def __init__(self, folder: IndexFolder | None) -> None:
-        self.folder, self._shards, self._entries = folder, list[S](), list[PieceLocation]()
-        self._latest, self._ranks = dict[str, PieceLocation](), np.zeros(0, np.int64)
-        self._firsts: list[int] = []  # Where each shard's entries begin.
-        self._read_new_shards()
+        self.folder = folder
+        self._clear()
+        self._refresh()
 
     @abstractmethod
     def origin(self, name: str) -> float:
-        """The moment of its recording from which the times of an utterance's hits count."""
+        """Return the moment of its recording from which the times of an utterance's hits count."""
 
     @abstractmethod
-    def _index(self, corpus: Corpus, signatures: dict[str, str]) -> None:
-        """Make one shard of these utterances, store it and `take` it."""
-
-    @abstractmethod
-    def _read_new_shards(self) -> None:
-        """`take` those that the folder has gained."""
+    def _shard_of(self, corpus: Corpus) -> tuple[S, list[PieceSpan]] | None:
+        """Return a shard of a corpus with its pieces, or None if every utterance is skipped."""
 
     @property
     def ids(self) -> list[str]:
-        """Of the utterances in it."""
+        """The ids of the utterances in it."""
         return list(self._latest)
 
     @property
@@ -80,26 +88,55 @@ class Catalog(ABC, Generic[S]):
     def add(self, path: PathLike, **options: Any) -> int:
         """Index the utterances of a corpus that are new or have changed, and return how many.
 
-        `options` are as for a `Recognizer`.
+        Those that were renamed or moved are followed, and those that the corpus has replaced are
+        taken out. `options` are as for a `Recognizer`.
         """
         return self.add_corpus(read_speech(path, **options))
 
     def add_corpus(self, corpus: Corpus) -> int:
-        """`add`, for a corpus that has been read."""
-        with self.folder.locked() if self.folder else nullcontext():
-            self._read_new_shards()
-            return self._add(corpus)
-
-    def _add(self, corpus: Corpus) -> int:
-        before, (signatures, groups) = len(self._entries), self._new_in(corpus)
-        for group in track(groups, "Indexing"):
-            self._index(replace(corpus, utterances=group), signatures)
-        if len(self._entries) == before and all(u.id in corpus.skipped for u in corpus.utterances):
+        """Do what `add` does, for a corpus that has been read."""
+        signatures = {}
+        for utterance in corpus.utterances:
+            with corpus.skipping(utterance.id):
+                seconds_of(utterance)
+                signatures[utterance] = locations.signature_of(utterance)
+        with self._changing():
+            update = locations.plan_update(self._latest, self._indexed_at, corpus, signatures)
+            _log_changes(self._latest, update)
+            self._rewrite(update.kept)
+            before = len(self._latest)
+            for group in track(self._in_shards(update.new), "Indexing"):
+                self._append(replace(corpus, utterances=group))
+        added = len(self._latest) - before
+        if not added and all(u.id in corpus.skipped for u in corpus.utterances):
             raise corpus.nothing_usable("audio")
-        return len({entry.id for entry in self._entries[before:]})
+        locations.warn_of_missing(self._latest.values())
+        return added
+
+    def forget(self, *names: str) -> list[str]:
+        """Take recordings out, with all that the index and the cache kept of them.
+
+        Args:
+            names: Ids of utterances, or ids or paths of recordings.
+
+        Returns:
+            The ids of the utterances that were taken out.
+        """
+        with self._changing(must_remove=True):
+            pieces = [x for name in names for x in locations.named_by(str(name), self._entries)]
+            forgotten = {piece.id for piece in pieces}
+            self._rewrite({k: x for k, x in self._latest.items() if k not in forgotten})
+        present = sorted({piece.audio for piece in pieces if Path(piece.audio).is_file()})
+        digests = {piece.digest for piece in pieces if piece.digest}
+        for digest in digests | {cache.file_digest(Path(audio)) for audio in present}:
+            cache.forget(digest)
+        if present:
+            message = "the audio itself is left alone, and indexing it would add it again: %s"
+            log.info(message, name_some(present))
+        return sorted(forgotten)
 
     def utterance(self, name: str) -> Utterance:
-        """Where an id's audio was when it was indexed."""
+        """Return an indexed utterance's audio, where it was last seen."""
         entry = self._latest[name]
         return Utterance(name, Path(entry.audio), name, start=entry.origin, channel=entry.channel)
 
@@ -118,46 +155,13 @@ class Catalog(ABC, Generic[S]):
             raise InputError(f"{like} is over the {LONGEST_QUERY:.0f} s that a query may last")
         return replace(self.utterance(name), start=max(start, last.origin), end=end)
 
-    def _new_in(self, corpus: Corpus) -> tuple[dict[str, str], list[list[Utterance]]]:
-        """The signatures of what is to be indexed, and its division into shards."""
-        signatures, groups, filled = {}, list[list[Utterance]](), self.SHARD_SECONDS
-        for utterance in corpus.utterances:
-            with corpus.skipping(utterance.id):
-                seconds, signature = seconds_of(utterance), signature_of(utterance)
-                name = self._free_id(utterance, signature)
-                if name in self._latest and self._latest[name].signature == signature:
-                    continue
-                if filled >= self.SHARD_SECONDS:
-                    groups.append([])
-                    filled = 0.0
-                groups[-1].append(replace(utterance, id=name))
-                signatures[name], filled = signature, filled + seconds
-        return signatures, groups
-
-    def _free_id(self, utterance: Utterance, signature: str) -> str:
-        """Its own id, or if other audio has that, one with as many of its folders as it takes."""
-        name = utterance.id
-        for folder in utterance.audio.parents:
-            old = self._latest.get(name)
-            if old is None or old.signature == signature or old.audio == str(utterance.audio):
-                break
-            name = f"{folder.name}/{name}"
-        if name != utterance.id and name not in self._latest:
-            log.warning(
-                "other audio is indexed as %s, so %s is added as %s",
-                utterance.id,
-                utterance.audio,
-                name,
-            )
-        return name
-
     def shards(self) -> list[tuple[S, list[PieceLocation]]]:
-        """Each, as it was given to `take`."""
+        """Return each shard with its pieces, as they were given to `take`."""
         parts = pairwise([*self._firsts, len(self._entries)])
         return [(x, self._entries[a:b]) for x, (a, b) in zip(self._shards, parts, strict=True)]
 
     def take(self, shard: S, entries: list[PieceLocation]) -> None:
-        """Search this shard too. An utterance that is indexed again replaces its earlier pieces."""
+        """Search this shard too. An utterance that it holds again hides its earlier pieces."""
         newer = {entry.id: entry for entry in entries}
         live = [
             rank >= 0 and x.id not in newer
@@ -167,10 +171,143 @@ class Catalog(ABC, Generic[S]):
         self._firsts.append(len(self._entries))
         self._entries += entries
         self._latest |= newer
+        self._indexed_at |= dict.fromkeys(newer, math.inf)
         order = sorted(
             range(len(self._entries)), key=lambda i: (self._entries[i].id, self._entries[i].start)
         )
         self._ranks = np.where([*live, *[True] * len(entries)], np.argsort(order), -1)
+
+    def _hit(self, query: str, place: PieceLocation, start: float, end: float, score: float) -> Hit:
+        """Return the hit of a match whose times count from the start of its piece."""
+        origin = self.origin(place.id)
+        start, end = (round(place.start - origin + min(x, place.seconds), 3) for x in (start, end))
+        return Hit(query, place.id, start, end, score).located(Path(place.audio), origin)
+
+    def _checked(self, hits: list[Hit]) -> list[Hit]:
+        """Return the hits, once those whose audio is missing have been named."""
+        locations.warn_of_missing(self._latest[hit.id] for hit in hits)
+        return hits
+
+    def _clear(self) -> None:
+        self._shards: list[S] = []
+        self._listed: list[ListedShard] = []
+        self._entries: list[PieceLocation] = []
+        self._firsts: list[int] = []  # Where each shard's entries begin.
+        self._ranks = np.zeros(0, np.int64)  # Of the entries, for ties. A hidden one has -1.
+        self._latest: dict[str, PieceLocation] = {}
+        self._indexed_at: dict[str, float] = {}
+
+    def _refresh(self) -> None:
+        if self.folder:
+            with reading(self.folder.path):
+                self._follow(self.folder, self.folder.listing())
+
+    def _follow(self, folder: IndexFolder, listing: Listing) -> None:
+        """Open the shards of a listing, of which some may be open already."""
+        if listing.shards[: len(self._listed)] != self._listed:
+            self._clear()
+        for listed in listing.shards[len(self._listed) :]:
+            paths = folder.paths_of(listed)
+            shard, entries = self.SHARD_CLASS.read(paths)
+            self.take(shard, entries)
+            self._listed.append(listed)
+            written = min(path.stat().st_mtime for path in paths.values())
+            self._indexed_at |= {entry.id: written for entry in entries}
+
+    @contextmanager
+    def _changing(self, must_remove: bool = False) -> Iterator[None]:
+        with self.folder.locked() if self.folder else nullcontext():
+            self._refresh()
+            yield
+            self._after_change()
+            left = self.folder.remove_unlisted() if self.folder else []
+        if left and must_remove:
+            raise InputError(f"close what has {name_some(left)} open, and delete that by hand")
+
+    def _after_change(self) -> None:
+        """Bring what spans several shards up to date."""
+
+    def _before_removal(self, kept: Sequence[tuple[S, list[int]]]) -> None:
+        """Drop what was made of other pieces than these, outside their shards."""
+
+    def _in_shards(self, utterances: Sequence[Utterance]) -> list[list[Utterance]]:
+        groups: list[list[Utterance]] = []
+        filled = self.SHARD_SECONDS
+        for utterance in utterances:
+            if filled >= self.SHARD_SECONDS:
+                groups.append([])
+                filled = 0.0
+            groups[-1].append(utterance)
+            filled += seconds_of(utterance)
+        return groups
+
+    def _append(self, corpus: Corpus) -> None:
+        if not (made := self._shard_of(corpus)):
+            return
+        shard, pieces = made
+        entries = [
+            PieceLocation(
+                *(u.id, str(u.audio), u.channel, u.start, start, seconds),
+                signature=locations.signature_of(u),
+                source=str(corpus.path),
+            )
+            for u, start, seconds in pieces
+        ]
+        if self.folder:
+            self.folder.append(shard.files(entries))
+            self._refresh()
+        else:
+            self.take(shard, entries)
+
+    def _rewrite(self, kept: Mapping[str, PieceLocation]) -> None:
+        """Keep only these utterances, under the ids, paths and signatures that they now have."""
+        shards, revisions = self.shards(), []
+        for (_, entries), first in zip(shards, self._firsts, strict=True):
+            is_live = (self._ranks[first : first + len(entries)] >= 0).tolist()
+            staying = (at for at, x in enumerate(entries) if is_live[at] and x.id in kept)
+            revisions.append({at: _revised(entries[at], kept[entries[at].id]) for at in staying})
+        pairs = list(zip(shards, revisions, strict=True))
+        if all(list(revised.values()) == entries for (_, entries), revised in pairs):
+            return
+        if sum(map(len, revisions)) < len(self._entries):
+            self._before_removal([(shard, list(revised)) for (shard, _), revised in pairs])
+        if self.folder:
+            self.folder.commit(self._rewritten(self.folder, revisions))
+            self._refresh()
+            return
+        self._clear()
+        for (shard, _), revised in pairs:
+            if revised:
+                self.take(shard.part(list(revised)), list(revised.values()))
+
+    def _rewritten(
+        self, folder: IndexFolder, revisions: Sequence[Mapping[int, PieceLocation]]
+    ) -> Listing:
+        """Write each shard that changes again, and return the listing that has those."""
+        listing = folder.listing()
+        listed, written, inverted = [], listing.written, listing.inverted
+        for number, (shard, entries) in enumerate(self.shards()):
+            pieces, places = list(revisions[number]), list(revisions[number].values())
+            if len(places) < len(entries):  # The rows from here on get other numbers.
+                inverted = [x for x in inverted if x["shards"][1] <= number]
+            if places == entries:
+                listed.append(listing.shards[number])
+            elif places:
+                listed.append(folder.write_shard(written, shard.part(pieces).files(places)))
+                written += 1
+        return replace(listing, shards=listed, written=written, inverted=inverted)
+
+
+def _revised(piece: PieceLocation, utterance: PieceLocation) -> PieceLocation:
+    return utterance._replace(start=piece.start, seconds=piece.seconds)
+
+
+def _log_changes(indexed: Mapping[str, PieceLocation], update: locations.Update) -> None:
+    moved = [k for k, x in update.kept.items() if (x.id, x.audio) != (k, indexed[k].audio)]
+    if moved:
+        log.info("followed %d utterance(s) to a new name or place", len(moved))
+    if retired := [name for name in indexed if name not in update.kept]:
+        log.info("took out what has changed or is no longer given: %s", name_some(retired))
 
 
 def seconds_of(utterance: Utterance) -> float:
@@ -178,19 +315,6 @@ def seconds_of(utterance: Utterance) -> float:
     if utterance.is_precomputed:
         return 5.0
     return utterance.end_within(audio_info(utterance.audio)[1]) - utterance.start
-
-
-def signature_of(utterance: Utterance) -> str:
-    """From the span, and the size, start and middle of the file."""
-    size, first = utterance.audio.stat().st_size, utterance.offset or 0
-    digest = hashlib.sha256(
-        ascii((size, first, utterance.start, utterance.end, utterance.channel)).encode()
-    )
-    with utterance.audio.open("rb") as stream:
-        for place in (first, size // 2):
-            stream.seek(place)
-            digest.update(stream.read(SIGNED_BYTES))
-    return digest.hexdigest()[:32]
 
 
 def usable_queries(corpus: Corpus, make: Callable[[Utterance], T]) -> dict[str, T]:

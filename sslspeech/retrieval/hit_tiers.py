@@ -1,44 +1,37 @@
 """Writing the hits of a search as a TextGrid or an ELAN file for each recording."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Segment
 from sslspeech.data.formats import elan_output
-from sslspeech.data.formats.textgrid_output import format_textgrid, path_inside
-from sslspeech.errors import InputError
-from sslspeech.retrieval.catalog import Catalog, Hit
-from sslspeech.runtime.files import write_text
+from sslspeech.data.formats.file_names import legible, path_inside
+from sslspeech.data.formats.textgrid_output import format_textgrid
+from sslspeech.retrieval.hits import Hit
+from sslspeech.runtime.outputs import OutputFiles
 
 
-def write_hit_tiers(
-    index: Catalog[Any], hits: Sequence[Hit], folder: Path, elan: bool = False
-) -> None:
-    """A tier for each query, with the score as each hit's label. Nothing is written if a file
-    would replace one beside the recordings."""
+def write_hit_tiers(hits: Sequence[Hit], folder: Path, elan: bool, files: OutputFiles) -> None:
+    """Write a tier for each query, with scores as labels. Missing audio gets no file."""
     recordings: dict[Path, dict[str, list[Segment]]] = {}
-    for query, name, start, end, score in hits:
-        tiers, origin = recordings.setdefault(index.utterance(name).audio, {}), index.origin(name)
-        tiers.setdefault(query, []).append(Segment(origin + start, origin + end, f"{score:.2f}"))
-    if not recordings:
-        return
-    top = os.path.commonpath([audio.parent for audio in recordings])
-    stems = [audio.stem for audio in recordings]
-    texts = {}
+    for hit in (hit for hit in hits if hit.audio.is_file()):
+        segment = Segment(hit.recording_start, hit.recording_end, f"{hit.score:.2f}")
+        recordings.setdefault(hit.audio, {}).setdefault(hit.query, []).append(segment)
+    stems, targets = Counter(audio.stem for audio in recordings), {}
+    for audio in recordings:
+        name = audio.stem
+        if stems[name] > 1:
+            name = os.path.relpath(audio, os.path.commonpath([x.parent for x in recordings]))
+        targets[audio] = path_inside(folder, legible(name), ".eaf" if elan else ".TextGrid")
+    files.refuse_corpus({target: [audio] for audio, target in targets.items()})
     for audio, tiers in recordings.items():
-        name = audio.stem if stems.count(audio.stem) == 1 else str(audio.relative_to(top))
-        target = path_inside(folder, name, ".eaf" if elan else ".TextGrid")
-        if target.exists() and target.resolve().parent == audio.resolve().parent:
-            raise InputError(f"{target} is part of the corpus; choose another folder for the hits")
         if elan:
-            elan_output.link_media(
-                document := elan_output.new_document(), audio, target.parent, None
-            )
-            texts[target] = elan_output.format_elan(document, tiers, audio_info(audio)[1])
+            document = elan_output.new_document()
+            elan_output.link_media(document, audio, targets[audio].parent, None)
+            text = elan_output.format_elan(document, tiers, audio_info(audio)[1])
         else:
-            texts[target] = format_textgrid(tiers, audio_info(audio)[1])
-    for target, text in texts.items():
-        write_text(target, text)
+            text = format_textgrid(tiers, audio_info(audio)[1])
+        files.write(targets[audio], text, audio)

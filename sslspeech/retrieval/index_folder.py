@@ -1,27 +1,27 @@
 """An index on disk: a copy of its model, its shards, and `index.json`, which lists them.
 
-A shard is written before the list that names it, and the list is replaced atomically. So an
-index that is killed while it grows opens as it was after its last whole shard.
+A file is written before the list that names it, and the list is replaced atomically. So an index
+that is killed while it changes opens as it was after its last whole step.
 
-Version 1 is an index of lattices, with one file for each shard. Version 2 is an index of an
-encoder's frames, whose shards have several files, and whose inverted files span several shards.
+Version 1 is an index of lattices, and version 2 one of an encoder's frames. Version 3 is either,
+as its model's kind says. Its pieces name their corpus, and its shards' numbers may have gaps.
 """
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
-import numpy as np
-import safetensors.numpy
-import safetensors.torch
 from filelock import FileLock
 
 from sslspeech import __version__
 from sslspeech.errors import InputError
 from sslspeech.models.storage import (
+    DESCRIPTION_FILE,
     StoredModel,
     check_format,
     fingerprint,
@@ -29,51 +29,67 @@ from sslspeech.models.storage import (
     reading,
     write_model,
 )
-from sslspeech.retrieval.shards import Shard
-from sslspeech.runtime.files import cache_folder, staged, write_text
+from sslspeech.runtime.cache import file_digest
+from sslspeech.runtime.files import write_bytes, write_text
 
-T = TypeVar("T")
-
-FORMAT, FORMAT_VERSION = "sslspeech-index", 2
-LISTING, MODEL, STARTED = "index.json", "model", ".started"
+FORMAT = "sslspeech-index"
+FORMAT_VERSION = 3
+LISTING = "index.json"
+MODEL = "model"
+STARTED = ".started"
 WRITING = ".lock"
 
+# Either one `file` with its `sha256`, or each file's size by its name.
+ListedShard = dict[str, Any]
 
-class PieceLocation(NamedTuple):
-    """Where a piece is.
+
+@dataclass(frozen=True)
+class Listing:
+    """The content of `index.json`.
 
     Attributes:
-        id: Its utterance's.
-        start: Seconds into the recording at which the piece starts, and `origin` its utterance.
-        signature: Of the utterance's audio, to tell when the same is added again.
+        model: The fingerprint of its model, and `next_model` of one that is replacing it.
+        inverted: For each inverted `file`, its `size`, and the range of `shards` that it covers.
+        written: How many shards and inverted files it has ever had. That numbers the next.
     """
 
-    id: str
-    audio: str
-    channel: int | None
-    origin: float
-    start: float
-    seconds: float
-    signature: str
+    model: str
+    shards: list[ListedShard] = field(default_factory=list)
+    inverted: list[dict[str, Any]] = field(default_factory=list)
+    written: int = 0
+    next_model: str | None = None
+
+    @property
+    def files(self) -> set[str]:
+        """The names of its shards' files and of its inverted files."""
+        shards = (name for shard in self.shards for name in _names(shard))
+        return {*shards, *(inverted["file"] for inverted in self.inverted)}
 
 
 class IndexFolder:
-    """Reads and extends one."""
+    """Reads and changes an index's files. Hold the lock for any change."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
+    @property
+    def kind(self) -> str:
+        """The kind of its model, which tells the kind of index."""
+        self.listing()
+        with reading(self.path):
+            return str(json.loads((self.path / MODEL / DESCRIPTION_FILE).read_bytes())["kind"])
+
     def model(self) -> StoredModel:
-        """The model that it was made with."""
-        expected, model = self._listing()["model"], read_model(self.path / MODEL)
-        if fingerprint(model) != expected:
+        """Return the model that it was made with."""
+        listing, model = self.listing(), read_model(self.path / MODEL)
+        if fingerprint(model) not in (listing.model, listing.next_model):
             raise InputError(
                 f"{self.path} is damaged: its model is not the one that it was made with"
             )
         return model
 
     def exists(self) -> bool:
-        """Whether the index has been started. Anything else in its place is refused."""
+        """Return whether the index has been started. Anything else in its place is refused."""
         own = {MODEL, STARTED, LISTING}
         if not (self.path / LISTING).exists() and self.path.exists():
             strangers = self.path.is_file() or any(
@@ -83,20 +99,15 @@ class IndexFolder:
                 raise InputError(f"{self.path} exists and is not an index; choose another path")
         return (self.path / LISTING).exists()
 
-    @property
-    def version(self) -> int:
-        """Of its format."""
-        return int(self._listing()["format_version"])
-
-    def create(self, model: StoredModel, version: int = 1) -> None:
+    def create(self, model: StoredModel) -> None:
         """Start an empty index, unless there is one of the same model."""
         self.exists()
         with self.locked():
             if not (self.path / LISTING).exists():
                 (self.path / STARTED).touch()  # A model in here is now ours, not the user's.
                 write_model(self.path / MODEL, model)
-                self._write({"format_version": version, "model": fingerprint(model), "shards": []})
-            elif self._listing()["model"] != fingerprint(model):
+                self.commit(Listing(fingerprint(model)))
+            elif self.listing().model != fingerprint(model):
                 raise InputError(
                     f"{self.path} was made with a different model; "
                     f"use {self.path / MODEL}, or another folder"
@@ -109,103 +120,88 @@ class IndexFolder:
         with FileLock(self.path / WRITING):
             yield
 
-    def shards(self, skipped: int = 0) -> Iterator[tuple[Shard, list[PieceLocation]]]:
-        """Those after the first `skipped`, memory-mapped."""
-        for listed in self._listing()["shards"][skipped:]:
-            try:
-                _verify(path := self.path / listed["file"], listed["sha256"])
-                arrays = _mapped_arrays(path)
-                yield (
-                    Shard.from_arrays(arrays),
-                    [PieceLocation(*x) for x in json.loads(arrays["entries"].tobytes())],
-                )
-            except (OSError, ValueError, KeyError, TypeError) as error:
-                raise InputError(f"{self.path} is damaged: {error}") from None
-
-    def append(self, shard: Shard, entries: Sequence[PieceLocation]) -> None:
-        """Add a shard. Hold the lock."""
-        listing, described = self._listing(), np.frombuffer(json.dumps(entries).encode(), np.uint8)
-        content = safetensors.numpy.save({**shard.arrays(), "entries": described})
-        name = self._write_shard_file(listing, ".safetensors", content)
-        listing["shards"].append({"file": name, "sha256": hashlib.sha256(content).hexdigest()})
-        self._write(listing)
-
-    def read_files(self, read: Callable[[dict[str, Path]], T], skipped: int) -> Iterator[T]:
-        """What `read` makes of each later shard's files, by suffix. They are not read whole, so
-        only their sizes are checked."""
-        for listed in self._listing()["shards"][skipped:]:
-            with reading(self.path):
-                found = read({Path(x).suffix: self._whole(x, size) for x, size in listed.items()})
-            yield found
-
-    def append_files(self, files: Mapping[str, bytes]) -> None:
-        """Add a shard that consists of these files, by suffix. Hold the lock."""
-        listing = self._listing()
-        sizes = {self._write_shard_file(listing, key, x): len(x) for key, x in files.items()}
-        listing["shards"].append(sizes)
-        self._write(listing)
-
-    def read_inverted(self, read: Callable[[Path, range], T]) -> list[T]:
-        """What `read` makes of each inverted file and the numbers of its shards."""
-        with reading(self.path):
-            listed = self._listing().get("inverted", [])
-            return [read(self._whole(x["file"], x["size"]), range(*x["shards"])) for x in listed]
-
-    def replace_inverted(self, shards: range, content: bytes) -> None:
-        """Add the inverted file of the last shards, in place of any they had. Hold the lock."""
-        listing, name = self._listing(), f"shard-{shards[0]:05d}-to-{shards[-1]:05d}.faiss"
-        with staged(self.path / name) as draft:
-            draft.write_bytes(content)
-        kept = [x for x in listing.get("inverted", []) if x["shards"][0] not in shards]
-        kept.append({"file": name, "size": len(content), "shards": [shards.start, shards.stop]})
-        self._write({**listing, "inverted": kept})
-        for unlisted in {*self.path.glob("shard-*.faiss")} - {self.path / x["file"] for x in kept}:
-            with suppress(OSError):  # Windows keeps a file that a search has open.
-                unlisted.unlink()
-
-    def _whole(self, name: str, size: int) -> Path:
-        if (path := self.path / Path(name).name).stat().st_size != size:
-            raise InputError(f"{self.path} is damaged: {path.name} has another size")
-        return path
-
-    def _write_shard_file(self, listing: dict[str, Any], suffix: str, content: bytes) -> str:
-        for leftover in self.path.glob(".shard-*"):
-            leftover.unlink()
-        name = f"shard-{len(listing['shards']):05d}{suffix}"
-        with staged(self.path / name) as draft:
-            draft.write_bytes(content)
-        return name
-
-    def _write(self, listing: dict[str, Any]) -> None:
-        header = {"format": FORMAT, "written_by": f"sslspeech {__version__}"}
-        write_text(self.path / LISTING, json.dumps({**header, **listing}, indent=1) + "\n")
-
-    def _listing(self) -> dict[str, Any]:
+    def listing(self) -> Listing:
+        """Read `index.json`, of any version."""
         if not (self.path / LISTING).is_file():
             why = f"it has no {LISTING}" if self.path.exists() else "it does not exist"
             raise InputError(f"{self.path} is not an index: {why}")
         with reading(self.path):
-            listing = json.loads((self.path / LISTING).read_bytes())
-            check_format(listing, self.path, FORMAT, FORMAT_VERSION)
-            known = {key: listing[key] for key in ("format_version", "model")}
-            known |= {"inverted": list(listing["inverted"])} if "inverted" in listing else {}
-            return {**known, "shards": list(listing["shards"])}
+            stored = json.loads((self.path / LISTING).read_bytes())
+            check_format(stored, self.path, FORMAT, FORMAT_VERSION)
+            shards, inverted = list(stored["shards"]), list(stored.get("inverted", []))
+            written = int(stored.get("written", len(shards)))
+            return Listing(stored["model"], shards, inverted, written, stored.get("next_model"))
+
+    def commit(self, listing: Listing) -> None:
+        """Replace `index.json`."""
+        header = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "written_by": f"sslspeech {__version__}",
+        }
+        write_text(self.path / LISTING, json.dumps(header | asdict(listing), indent=1) + "\n")
+
+    def paths_of(self, shard: ListedShard) -> dict[str, Path]:
+        """Return a shard's files by suffix, once they have the checksum or the sizes listed."""
+        if "sha256" not in shard:
+            return {Path(name).suffix: self.path_of(name, size) for name, size in shard.items()}
+        path = self.path / Path(shard["file"]).name
+        if file_digest(path) != shard["sha256"]:
+            raise InputError(f"{self.path} is damaged: {path.name} does not match its checksum")
+        return {path.suffix: path}
+
+    def path_of(self, name: str, size: int) -> Path:
+        """Return the path of a listed file, once it has that size."""
+        if (path := self.path / Path(name).name).stat().st_size != size:
+            raise InputError(f"{self.path} is damaged: {path.name} has another size")
+        return path
+
+    def write_shard(self, number: int, files: Mapping[str, bytes]) -> ListedShard:
+        """Write a shard's files, by suffix, and return how to list them.
+
+        A single file gets a checksum. Several are too large to read whole, and get their sizes.
+        """
+        named = {f"shard-{number:05d}{suffix}": content for suffix, content in files.items()}
+        for name, content in named.items():
+            write_bytes(self.path / name, content)
+        if len(named) > 1:
+            return {name: len(content) for name, content in named.items()}
+        return {"file": name, "sha256": hashlib.sha256(content).hexdigest()}
+
+    def append(self, files: Mapping[str, bytes]) -> None:
+        """Add a shard that consists of these files, by suffix."""
+        listing = self.listing()
+        shards = [*listing.shards, self.write_shard(listing.written, files)]
+        self.commit(replace(listing, shards=shards, written=listing.written + 1))
+
+    def replace_inverted(self, shards: range, content: bytes) -> None:
+        """Add the inverted file of the last shards, in place of any that they had."""
+        listing = self.listing()
+        name = f"shard-{listing.written:05d}.faiss"
+        write_bytes(self.path / name, content)
+        kept = [x for x in listing.inverted if x["shards"][0] not in shards]
+        kept.append({"file": name, "size": len(content), "shards": [shards.start, shards.stop]})
+        self.commit(replace(listing, inverted=kept, written=listing.written + 1))
+
+    def replace_model(self, model: StoredModel) -> None:
+        """Change the model. At any moment, the listing names the one that is there."""
+        listing = replace(self.listing(), model=fingerprint(self.model()))
+        self.commit(replace(listing, next_model=fingerprint(model)))
+        write_model(self.path / MODEL, model)
+        self.commit(replace(listing, model=fingerprint(model), next_model=None))
+
+    def remove_unlisted(self) -> list[Path]:
+        """Remove what was replaced or left half written. Returns what could not be removed."""
+        listed = self.listing().files
+        found = [*self.path.glob("shard-*"), *self.path.glob(".shard-*")]
+        unlisted = [path for path in found if path.name not in listed]
+        for path in unlisted:
+            with suppress(OSError):  # Windows keeps a file that a search has open.
+                path.unlink()
+        for folder in self.path.glob(f".{MODEL}.*"):
+            shutil.rmtree(folder, ignore_errors=True)
+        return [path for path in unlisted if path.exists()]
 
 
-def _verify(path: Path, sha256: str) -> None:
-    """Check a file against its checksum, unless the cache says that it has not changed since."""
-    status = path.stat()
-    state = str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns, sha256
-    mark = cache_folder() / "verified" / hashlib.sha256(ascii(state).encode()).hexdigest()[:32]
-    if mark.exists():
-        return
-    if hashlib.sha256(path.read_bytes()).hexdigest() != sha256:
-        raise ValueError(f"{path.name} does not match its checksum")
-    with suppress(OSError):
-        mark.parent.mkdir(parents=True, exist_ok=True)
-        mark.touch()
-
-
-def _mapped_arrays(path: Path) -> dict[str, np.ndarray]:
-    """Those of a safetensors file. The library maps them only for torch."""
-    return {name: tensor.numpy() for name, tensor in safetensors.torch.load_file(path).items()}
+def _names(shard: ListedShard) -> Sequence[str]:
+    return [shard["file"]] if "sha256" in shard else list(shard)

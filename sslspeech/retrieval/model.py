@@ -14,15 +14,15 @@ from sslspeech.data.corpus import Corpus
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError
 from sslspeech.recognition.model import PathLike, Recognizer
-from sslspeech.retrieval.catalog import Catalog, Hit, usable_queries
+from sslspeech.retrieval.catalog import Catalog, PieceSpan, usable_queries
 from sslspeech.retrieval.dtw import unit_rows
+from sslspeech.retrieval.hits import Hit
 from sslspeech.retrieval.index_decoder import (
     FRAME_STEP,
-    DecodedPiece,
     IndexDecoder,
     posterior_basis,
 )
-from sslspeech.retrieval.index_folder import IndexFolder, PieceLocation
+from sslspeech.retrieval.index_folder import IndexFolder
 from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.query_input import spoken_query, text_query, written_query
 from sslspeech.retrieval.search import Searcher, SearchOptions
@@ -36,6 +36,7 @@ class Index(Catalog[Shard]):
     """What `Recognizer.index` returns, and `sslspeech.load` for an index's folder."""
 
     SHARD_SECONDS = 1800.0
+    SHARD_CLASS = Shard
 
     def __init__(self, recognizer: Recognizer, folder: IndexFolder | None = None) -> None:
         self.recognizer = recognizer.for_search or recognizer
@@ -70,19 +71,16 @@ class Index(Catalog[Shard]):
     def origin(self, name: str) -> float:
         return self._latest[name].origin
 
-    def _index(self, corpus: Corpus, signatures: dict[str, str]) -> None:
+    def _shard_of(self, corpus: Corpus) -> tuple[Shard, list[PieceSpan]] | None:
         try:
             decoded = list(self.decoder(corpus))
         except InputError:
             if any(utterance.id not in corpus.skipped for utterance in corpus.utterances):
                 raise
-            return
+            return None
         pieces = [Piece(x.lattice.pushed(), x.lattice.times, x.frames) for x in decoded]
-        shard = Shard.of(pieces, self.decoder.basis)
-        entries = [_entry(x, signatures[x.whole.id]) for x in decoded]
-        if self.folder:
-            self.folder.append(shard, entries)
-        self.take(shard, entries)
+        spans = [(x.whole, x.piece.start, float(x.lattice.times[-1])) for x in decoded]
+        return Shard.of(pieces, self.decoder.basis), spans
 
     @one_blas_thread()
     def search(
@@ -110,33 +108,27 @@ class Index(Catalog[Shard]):
         settings = SearchOptions(**options)
         settings = replace(settings, candidates=max(top, settings.candidates))
         if phones is not None:
-            return self.ranked(phones, [written_query(self.decoder, phones, settings)], settings)[
-                :top
-            ]
-        if text is not None:
-            return self.ranked(text, [text_query(self.decoder, text, settings)], settings)[:top]
-        if like is not None:
-            return self.ranked(like, [self._in_context(like, settings)], settings)[:top]
-        queries = dict(self._spoken(read_speech(str(audio)), settings))
-        groups = {name: [query] for name, query in queries.items()}
-        groups = {Path(str(audio)).stem: list(queries.values())} if combine else groups
-        return [x for name, own in groups.items() for x in self.ranked(name, own, settings)[:top]]
+            groups = {phones: [written_query(self.decoder, phones, settings)]}
+        elif text is not None:
+            groups = {text: [text_query(self.decoder, text, settings)]}
+        elif like is not None:
+            groups = {like: [self._in_context(like, settings)]}
+        else:
+            queries = dict(self._spoken(read_speech(str(audio)), settings))
+            groups = {name: [query] for name, query in queries.items()}
+            groups = {Path(str(audio)).stem: list(queries.values())} if combine else groups
+        ranked = (self.ranked(name, examples, settings)[:top] for name, examples in groups.items())
+        return self._checked([hit for hits in ranked for hit in hits])
 
     def ranked(self, name: str, examples: Sequence[Query], options: SearchOptions) -> list[Hit]:
         """Every hit of one query."""
         if not self._shards:
             return []
         rate = self.recognizer.pipeline.front_end.frame_rate / FRAME_STEP
-        hits = []
         engine, device = self.recognizer.engine, self.recognizer.acoustic.hmm.device
         search = Searcher(self._shards, self._ranks, rate, engine, device)
-        for piece, start, end, score in search(examples, options):
-            entry = self._entries[piece]
-            times = (
-                round(entry.start - entry.origin + min(t, entry.seconds), 3) for t in (start, end)
-            )
-            hits.append(Hit(name, entry.id, *(*times, score)))
-        return hits
+        matches = search(examples, options)
+        return [self._hit(name, self._entries[x.piece], x.start, x.end, x.score) for x in matches]
 
     def _in_context(self, like: str, options: SearchOptions) -> Query:
         """Its lattice is decoded from the stretch alone, and its frames are the stored ones."""
@@ -162,20 +154,3 @@ class Index(Catalog[Shard]):
         if not queries:
             raise corpus.nothing_usable("query")
         return ((u.id, queries[u.id]) for u in usable if u.id in queries)
-
-    def _read_new_shards(self) -> None:
-        for shard, entries in self.folder.shards(len(self._shards)) if self.folder else ():
-            self.take(shard, entries)
-
-
-def _entry(decoded: DecodedPiece, signature: str) -> PieceLocation:
-    whole, seconds = decoded.whole, float(decoded.lattice.times[-1])
-    return PieceLocation(
-        whole.id,
-        str(whole.audio),
-        whole.channel,
-        whole.start,
-        decoded.piece.start,
-        seconds,
-        signature,
-    )

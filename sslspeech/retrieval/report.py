@@ -8,7 +8,8 @@ from typing import Any
 from sslspeech.data.corpus import Utterance
 from sslspeech.evaluation.clips import Clip
 from sslspeech.evaluation.report import Report, Table
-from sslspeech.retrieval.catalog import Catalog, Hit
+from sslspeech.retrieval.catalog import Catalog
+from sslspeech.retrieval.hits import Hit
 
 CONTEXT = 1.0  # Seconds on each side.
 MAX_PLAYED = 500

@@ -6,13 +6,17 @@ factor to its expected count in each utterance. For longer factors it keeps the 
 which are composed with a query when the table has made them candidates.
 """
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+import safetensors.numpy
+import safetensors.torch
 import torch
 
 from sslspeech.fsa.graphs.arcs import arc_offsets
@@ -21,8 +25,10 @@ from sslspeech.fsa.lattice.composition import PushedLattices
 from sslspeech.fsa.lattice.factors import PushedLattice
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
+from sslspeech.retrieval.locations import PieceLocation
 from sslspeech.runtime.devices import CPU
 
+SUFFIX = ".safetensors"
 ORDER, BITS = 3, 10
 MIN_COUNT = 0.02  # The table leaves out less.
 
@@ -55,6 +61,11 @@ class QuantizedFrames(NamedTuple):
         """From each piece's."""
         values = np.concatenate([quantized(part) for part in parts])
         return cls(values, np.cumsum([0, *map(len, parts)]))
+
+    def part(self, pieces: Sequence[int]) -> "QuantizedFrames":
+        """Return the rows of these pieces alone."""
+        parts = [self.values[self.offsets[x] : self.offsets[x + 1]] for x in pieces]
+        return QuantizedFrames(np.concatenate(parts), np.cumsum([0, *map(len, parts)]))
 
     def best_matches(
         self, query: np.ndarray, pieces: np.ndarray, device: torch.device = CPU
@@ -102,6 +113,37 @@ class Shard:
 
     def __len__(self) -> int:
         return len(self.frames.offsets) - 1
+
+    def part(self, pieces: Sequence[int]) -> "Shard":
+        """Return a shard of these pieces alone, whose numbers must rise."""
+        numbers = np.full(len(self), -1, np.int32)
+        numbers[list(pieces)] = np.arange(len(pieces))
+        keys, offsets, owners, counts = self.table
+        stays = numbers[owners] >= 0
+        distinct, index = np.unique(keys.repeat(np.diff(offsets))[stays], return_inverse=True)
+        table = FactorTable(
+            distinct, arc_offsets(index, len(distinct)), numbers[owners[stays]], counts[stays]
+        )
+        firsts, times = self.lattices.firsts, self.lattices.times
+        lattices = PushedLattices.of(
+            [self.lattices.one(x) for x in pieces],
+            [times[firsts[x] : firsts[x + 1]] for x in pieces],
+        )
+        return Shard(
+            table, lattices, self.frames.part(pieces), self.sketch.part(pieces), self.basis
+        )
+
+    def files(self, locations: Sequence[PieceLocation]) -> dict[str, bytes]:
+        """Return the content of its one file, by suffix."""
+        described = np.frombuffer(json.dumps(locations).encode(), np.uint8)
+        return {SUFFIX: safetensors.numpy.save({**self.arrays(), "entries": described})}
+
+    @classmethod
+    def read(cls, paths: Mapping[str, Path]) -> tuple["Shard", list[PieceLocation]]:
+        """Open what `files` gave. The library memory-maps it only for torch."""
+        arrays = {k: x.numpy() for k, x in safetensors.torch.load_file(paths[SUFFIX]).items()}
+        locations = [PieceLocation(*x) for x in json.loads(arrays["entries"].tobytes())]
+        return cls.from_arrays(arrays), locations
 
     def sketch_scores(self, query: np.ndarray, device: torch.device = CPU) -> np.ndarray:
         """For each piece, how well its sketch matches that of a query."""

@@ -1,6 +1,5 @@
 """Writing files and folders so that a crash leaves the old version or the new, never a part."""
 
-import hashlib
 import os
 import shutil
 import uuid
@@ -41,22 +40,17 @@ def staged(path: Path, durable: bool = True, replacing: bool = True) -> Iterator
         draft.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text atomically."""
+def encoded(text: str) -> bytes:
+    """Return text as UTF-8. A byte of a file's name that is no character becomes an escape."""
+    return text.encode("utf-8", "backslashreplace")
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    """Write a file atomically."""
     with staged(path) as draft:
-        draft.write_text(text, encoding="utf-8", newline="\n")
+        draft.write_bytes(content)
 
 
-def cache_folder() -> Path:
-    """Where downloads and other things that can be made again are kept."""
-    if chosen := os.environ.get("SSLSPEECH_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sslspeech"
-
-
-def derived_path(source: Path, kind: str, suffix: str, *settings: object) -> Path:
-    """Where the cache keeps something made from `source`. It changes when the file does."""
-    status = source.stat()
-    facts = (str(source.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    key = hashlib.sha256(ascii((*facts, *settings)).encode()).hexdigest()
-    return cache_folder() / kind / key[:2] / f"{key[2:34]}{suffix}"
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically. Results that a person may edit go through `OutputFiles`."""
+    write_bytes(path, encoded(text))

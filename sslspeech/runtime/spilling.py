@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import IO, Any, TypeVar
 
-from sslspeech.runtime.files import cache_folder
+from sslspeech.runtime.cache import cache_folder
 
 T = TypeVar("T")
 

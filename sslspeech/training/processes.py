@@ -16,6 +16,7 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from sslspeech.errors import InputError
 from sslspeech.runtime import progress, ranks
+from sslspeech.training.stopping import stopping_on_signals
 from sslspeech.training.trainers import accelerator_of, quiet_lightning
 
 log = logging.getLogger(__name__)
@@ -99,7 +100,8 @@ def _spawned(
     if show:
         progress.show_log()
     try:
-        _as_a_rank(fabric, work)
+        with stopping_on_signals():
+            _as_a_rank(fabric, work)
     except (InputError, OSError) as error:
         errors.put(error)
         sys.exit(1)

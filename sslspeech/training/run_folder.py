@@ -15,6 +15,7 @@ from omegaconf import OmegaConf
 from sslspeech import __version__
 from sslspeech.errors import InputError
 from sslspeech.runtime.files import write_text
+from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.runtime.packing import digest
 from sslspeech.runtime.settings import number
 from sslspeech.training import checkpoints
@@ -96,8 +97,9 @@ class RunFolder:
         texts = {"config.yaml": results.report.config, "versions.json": _json(_versions())}
         results.model.save(self.path / "model")
         texts |= {**results.files, "report.html": results.report.html()}
+        files = OutputFiles()
         for name, text in texts.items():
-            write_text(self.path / name, text)
+            files.write(self.path / name, text)
         write_text(self.path / "metrics.json", _json(metrics))
         self.checkpoints.clear()
 

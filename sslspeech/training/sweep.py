@@ -17,7 +17,8 @@ from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean
 from sslspeech.models.storage import ENCODER_FILES
-from sslspeech.runtime.files import staged, write_text
+from sslspeech.runtime.files import staged
+from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.training.checkpoints import SHARED_FOLDER
 
 ALPHA = "objective.alpha"
@@ -75,10 +76,11 @@ def summarize(folder: Path) -> None:
     table = Table("Jobs", ("job", *swept, "accuracy (%)"), [(*x, m) for x, m in rows], caption)
     report = Report(f"Sweep of {len(jobs)} jobs", {}, [table], [_figure(points, means)])
     header = ("job", *swept, "accuracy", "accuracy_error")
-    write_text(folder / "summary.csv", format_csv(header, [(*x, *m) for x, m in rows]))
-    write_text(folder / "report.html", report.html())
+    files = OutputFiles()
+    summary = files.write(folder / "summary.csv", format_csv(header, [(*x, *m) for x, m in rows]))
+    page = files.write(folder / "report.html", report.html())
     report.print()
-    print(f"\nSummary: {folder / 'summary.csv'}\nReport: {folder / 'report.html'}")
+    print(f"\nSummary: {summary}\nReport: {page}")
 
 
 def _figure(points: Sequence[Mapping[str, str]], means: Sequence[Mean]) -> Figure:

@@ -1,6 +1,7 @@
 """Lightning trainers, set up for training in closed form."""
 
 import logging
+import signal
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from lightning import Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from sslspeech.errors import InputError
 from sslspeech.estimation.ascent import DEFAULT_ITERATIONS
@@ -17,6 +19,7 @@ from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import choose_device
 from sslspeech.training import checkpoints
 from sslspeech.training.regime import Regime
+from sslspeech.training.stopping import Stopped
 
 SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
@@ -75,8 +78,11 @@ def run_trainer(settings: Mapping[str, Any], module: Regime) -> None:
 
 
 def _fit(trainer: Trainer, module: Regime) -> None:
-    with quiet_lightning():
-        trainer.fit(module)
+    try:
+        with quiet_lightning():
+            trainer.fit(module)
+    except SIGTERMException:  # Lightning's own would exit with status 0.
+        raise Stopped(signal.SIGTERM) from None
 
 
 @contextmanager

@@ -10,6 +10,7 @@ import pympi
 import pysubs2
 import pytest
 import soundfile
+from elan_files import write_elan
 from praatio import textgrid
 from running import run_experiment
 from small_runs import listing
@@ -234,3 +235,43 @@ def test_training_on_one_long_recording_with_an_imperfect_transcript(model, spok
     places = np.searchsorted(edges, [(x.start + x.end) / 2 for x in aligned.sentences]) - 1
     assert [x.text for x in aligned.sentences] == [lines[i] for i in places]
     assert places.tolist() == [*range(7), *range(9, len(lines))]
+
+
+def test_a_rerun_keeps_corrections_and_writes_the_rest(run, spoken, tmp_path, caplog):
+    table, out = listing(tmp_path / "few.csv", spoken[:2]), tmp_path / "out"
+    page = ["--report", str(out / "page.html")]
+    main(["align", str(run), str(table), str(out), *page])
+    corrected, other = (out / f"{u.id}.TextGrid" for u in spoken[:2])
+    for path in (corrected, out / "page.html"):
+        path.write_text("corrected")
+    other.unlink()
+    main(["align", str(run), str(table), str(out), *page])
+    main(["transcribe", str(run), str(table), "--out-dir", str(out)])
+    main(["tokenize", str(run), str(table), "--textgrids", str(out)])
+    assert corrected.read_text() == (out / "page.html").read_text() == "corrected"
+    assert set(out.glob("*.TextGrid")) == {corrected, other, out / f"{spoken[0].id} (2).TextGrid"}
+    main(["align", str(run), str(table), str(out), "--overwrite"])
+    assert "IntervalTier" in corrected.read_text()
+
+
+def test_elan_output_keeps_the_offset_and_links_as_elan_reads(model, spoken, tmp_path):
+    audio = tmp_path / "100% año" / "talk.wav"
+    edges = join(audio, spoken[:2])
+    said = [(0, edges[2] - edges[1], spoken[1].text)]
+    write_elan(audio.with_suffix(".eaf"), {"text": said}, [("talk.mp4", round(1000 * edges[1]))])
+    (aligned,) = model.align(audio.parent, tmp_path / "out", format="elan")
+    document = pympi.Eaf(str(tmp_path / "out" / "talk.eaf"))
+    (link,) = document.media_descriptors
+    assert (link["MEDIA_URL"], link["MIME_TYPE"]) == (f"file://{audio}", "audio/x-wav")
+    first = min(document.get_annotation_data_for_tier("words"))[0] + int(link["TIME_ORIGIN"])
+    assert first / 1000 == pytest.approx(aligned.words[0].start, abs=0.002)
+    assert aligned.words[0].start > edges[1]
+
+
+def test_a_tier_that_is_not_what_is_said_is_named_by_its_sound(model, spoken, tmp_path, caplog):
+    edges = join(tmp_path / "talk.wav", spoken[:6])
+    texts = [u.text for u in (*spoken[:3], *spoken[10:13])]
+    segments = list(zip(edges, edges[1:], texts, strict=False))
+    write_elan(tmp_path / "talk.eaf", {"Ana": segments[:3], "Ben": segments[3:]})
+    model.align(tmp_path)
+    assert "does not fit the audio in the tier 'Ben' of talk.eaf." in caplog.text

@@ -24,6 +24,7 @@ from released_program import FIRST, SECOND
 from running import ROOT
 from tiny_encoders import save_tiny_encoder
 
+import sslspeech
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
 from sslspeech.recognition import sequence_statistics
@@ -36,6 +37,7 @@ CHANGED = re.compile(
     r" / (selection / (method|rounds|alpha)|study / methods|decoding / lm_order)"
     rf"|{FIRST} configs / (experiment/accommodate|study/accommodation) / study / added"
 )
+HITS = "query,id,start,end,score\n"
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
 
@@ -119,7 +121,7 @@ def results(release, released_source, stored, tmp_path_factory):
 
 
 def assert_kept(then, now, where):
-    """A mapping may have gained keys, and a TextGrid tiers. Numbers may differ by rounding."""
+    """A mapping may have gained keys, a TextGrid tiers, and hits columns. Rounding may differ."""
     if CHANGED.fullmatch(where):
         return
     if isinstance(then, dict):
@@ -133,6 +135,8 @@ def assert_kept(then, now, where):
     elif isinstance(then, str) and where.endswith(".TextGrid"):
         old, new = (TIER.split(text.rstrip("\n"))[1:] for text in (then, now))
         assert_kept(old, new[: len(old)], f"{where}, tiers")
+    elif isinstance(then, str) and then.startswith(HITS) and not now.startswith(HITS):
+        assert_kept(then, re.sub(r"(?m)^((?:[^,\n]*,){4}[^,\n]*),.*", r"\1", now), where)
     elif isinstance(then, str) and NUMBER.search(then):
         parts = (
             [float(x) if i % 2 else x for i, x in enumerate(NUMBER.split(text))]
@@ -158,6 +162,20 @@ def test_the_stored_files_cover_every_released_format(release, stored):
 
     assert versions("**/model.json") == ({1} if release == FIRST else {1, 2, 3})
     assert versions("*_index/index.json") == ({1} if release == FIRST else {1, 2})
+
+
+def test_each_index_of_the_release_follows_its_recordings_and_forgets_them(stored, tmp_path):
+    archive = shutil.copytree(stored / "archive", tmp_path / "archive")
+    for original in stored.glob("*_index"):
+        folder = shutil.copytree(original, tmp_path / original.name)
+        ids = sslspeech.load(folder).ids
+        assert sslspeech.load(folder).add(stored / "archive") == 0
+        assert sslspeech.load(folder).add(archive) == 0
+        assert sslspeech.load(folder).add(stored / "more_recordings") == 2
+        sslspeech.load(folder).forget(ids[1])
+        index = sslspeech.load(folder)
+        assert (len(index.ids), ids[1] in index.ids) == (len(ids) + 1, False)
+        assert index.search(like=f"{ids[2]}:0.2-0.9")[0].id == ids[2]
 
 
 def test_parameters_keep_their_names_places_and_defaults(results):

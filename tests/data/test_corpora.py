@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sslspeech import InputError
 from sslspeech.data.annotations.files import read_tiers
-from sslspeech.data.annotations.roles import phone_segments
+from sslspeech.data.annotations.phone_tiers import phone_segments
 from sslspeech.data.audio import read_audio
 from sslspeech.data.corpora import named, timit
 from sslspeech.data.corpus import CorpusOptions, Segment

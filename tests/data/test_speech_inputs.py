@@ -12,7 +12,8 @@ from praatio import textgrid
 
 from sslspeech import InputError
 from sslspeech.data.corpus import Segment, Utterance
-from sslspeech.data.formats.textgrid_output import format_textgrid, path_inside
+from sslspeech.data.formats.file_names import path_inside
+from sslspeech.data.formats.textgrid_output import format_textgrid
 from sslspeech.data.lexicon import Lexicon, read_lexicon
 from sslspeech.data.readers import read_speech
 from sslspeech.data.splits import split_utterances
@@ -269,7 +270,7 @@ def test_checks_list_every_problem(audio):
     write_tones(folder / "bo" / "bare.wav", 0)
     write(folder / "bo" / "broken.wav", ["no"])
     write(folder / "bo" / "broken.txt", ["c"])
-    found = check_corpus(read_speech(folder), Lexicon.of_phones("bc"))
+    found = check_corpus(read_speech(folder), Lexicon.of_phones("bc"), None, 1000)
     assert {name for name, _ in found.problems} == {"two", "bare", "broken", "été", "2"}
     assert found.facts["utterances"] == "4, of which 3 transcribed"
 

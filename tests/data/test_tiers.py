@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sslspeech import InputError
-from sslspeech.data.annotations.roles import Layer
+from sslspeech.data.annotations.layers import Layer
 from sslspeech.data.annotations.tiers import Tier
 from sslspeech.data.corpus import Segment
 from sslspeech.data.readers import read_corpus, read_speech

@@ -11,6 +11,7 @@ import sslspeech
 from sslspeech import Classifier, InputError
 from sslspeech.data.tables.layout import Columns
 from sslspeech.features.plp import PLP
+from sslspeech.models.storage import StoredModel, read_model, write_model
 
 
 def classifier(covariance="diag"):
@@ -65,6 +66,10 @@ def test_format_version_1_opens(tmp_path):
     )
 
 
+def unchecked(description):
+    return b"\n".join(x for x in description.split(b"\n") if b"description_sha256" not in x)
+
+
 @pytest.mark.parametrize(
     ("file", "change", "message"),
     [
@@ -72,7 +77,7 @@ def test_format_version_1_opens(tmp_path):
         ("model.json", lambda b: b[:40], "damaged"),
         ("model.json", lambda b: b"[]", "not an sslspeech model"),
         ("model.json", lambda b: b.replace(b'version": 1', b'version": 99'), "upgrade"),
-        ("model.json", lambda b: b.replace(b'"classifier"', b'"oracle"'), "newer"),
+        ("model.json", lambda b: unchecked(b).replace(b'"classifier"', b'"oracle"'), "newer"),
         ("model.json", lambda b: b.replace(b'"diag"', b'"full"'), "damaged"),
     ],
 )
@@ -97,7 +102,7 @@ def test_a_failed_save_keeps_the_old_model(tmp_path, monkeypatch):
         raise OSError("no space left")
 
     classifier().save(tmp_path / "m")
-    monkeypatch.setattr("pathlib.Path.write_text", full_disk)
+    monkeypatch.setattr("pathlib.Path.write_bytes", full_disk)
     with pytest.raises(OSError, match="no space"):
         classifier("full").save(tmp_path / "m")
     assert sslspeech.load(tmp_path / "m").bank.gaussians.covariance == "diag"
@@ -111,3 +116,14 @@ def test_a_failed_save_keeps_the_old_model(tmp_path, monkeypatch):
 def test_bad_rows_are_refused(rows, message):
     with pytest.raises(InputError, match=message):
         classifier().predict(rows)
+
+
+def test_a_changed_setting_is_noticed_and_a_changed_layout_is_not(tmp_path):
+    write_model(tmp_path / "m", StoredModel("classifier", {"weight": 12, "by": {1: "é"}}, {}))
+    description = json.loads((tmp_path / "m" / "model.json").read_bytes())
+    (tmp_path / "m" / "model.json").write_text(json.dumps(description, sort_keys=True))
+    assert read_model(tmp_path / "m").settings["weight"] == 12
+    description["settings"]["weight"] = 13
+    (tmp_path / "m" / "model.json").write_text(json.dumps(description))
+    with pytest.raises(InputError, match=r"model\.json does not match its checksum"):
+        read_model(tmp_path / "m")

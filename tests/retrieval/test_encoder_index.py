@@ -223,7 +223,9 @@ def test_inverted_files_are_merged_as_the_index_grows(made, files, tmp_path, mon
     index = sslspeech.load(shutil.copytree(made, tmp_path / "index"))
     for part, last in (("a", 1), ("b", 2)):
         index.add(files / part)
-        assert [x.name for x in tmp_path.glob("*/*.faiss")] == [f"shard-00000-to-0000{last}.faiss"]
+        (inverted,) = index.folder.listing().inverted
+        assert [x.name for x in tmp_path.glob("*/*.faiss")] == [inverted["file"]]
+        assert inverted["shards"] == [0, last + 1]
     opened = sslspeech.load(tmp_path / "index")
     query = opened.embedding.of_cut(read_speech(files / "query.wav").utterances[0])
     monkeypatch.setattr(index, "_inverted", [])  # So that it matches all the audio.

@@ -222,7 +222,7 @@ def test_the_commands_find_where_a_query_was_cut_from(index, query, czech, tmp_p
     )
     header, first, *others = csv.reader(io.StringIO(capsys.readouterr().out))
     assert (header, first[:2], len(others)) == (
-        ["query", "id", "start", "end", "score"],
+        ["query", "id", "start", "end", "score", "audio", "recording_start", "recording_end"],
         ["query", czech[3].id],
         2,
     )

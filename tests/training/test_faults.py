@@ -5,6 +5,7 @@ import json
 import pickle
 import random
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -222,3 +223,16 @@ def test_what_is_packed_comes_back(value):
     again = unpack(pack(value))
     np.testing.assert_equal(again, value)
     assert digest(again) == digest(value) != digest([value])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such signal")
+def test_a_terminated_run_fails_and_says_how_to_resume(corpus, tmp_path, capsys):
+    def terminate(*_):
+        signal.raise_signal(signal.SIGTERM)
+
+    with patch.object(checkpoints.Checkpoints, "save", terminate), pytest.raises(SystemExit) as end:
+        run_small("reestimation", corpus, tmp_path, *EAGER)
+    assert end.value.code == 128 + signal.SIGTERM
+    assert f"resume=true output_dir={tmp_path}" in capsys.readouterr().err
+    assert not (tmp_path / "metrics.json").exists()
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL

@@ -6,13 +6,17 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 
+from sslspeech.data.annotations.speaker_labels import unkept_speakers
 from sslspeech.data.annotations.tiers import Annotation, Tier, in_order, speaker_tiers
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Segment
 from sslspeech.data.tables.labels import clean_name
+from sslspeech.data.tokenizer import PROSODY_MARKS
 from sslspeech.errors import InputError
 
 BULLET = re.compile(r'\x15(?:%\w+:"[^"]*"_)?(\d{1,12})_(\d{1,12})-?\x15')
+# What another speaker puts in, underlining, and the marks of conversation analysis.
+NOT_SAID = re.compile(rf"&\*\w+:\S+|\x02[\x01-\x04]|[{PROSODY_MARKS}]")
 UNTRANSCRIBED = {"xxx", "yyy", "www"}
 SHORTEST_GAP = 0.2  # Seconds, that could hold a line without times.
 
@@ -48,7 +52,9 @@ def parse_chat(path: Path, text: str, audio: Path | None = None) -> Annotation:
         after = runs[index + 1][0] if index + 1 < len(runs) else None
         start = max((segment.end for _, segment in turns), default=0.0)
         end = after.times[0] if after and after.times else _duration(audio)
-        speaker = run[0].speaker if len({line.speaker for line in run}) == 1 else None
+        mixed = unkept_speakers([line.speaker for line in run])
+        speaker = None if mixed else run[0].speaker
+        omissions += [doubt for doubt in mixed if doubt not in omissions]
         if end - start >= SHORTEST_GAP:
             turns.append((speaker, Segment(start, end, spoken)))
         elif after and after.speaker == speaker:  # One bullet often ends several lines.
@@ -92,7 +98,8 @@ def _audible(where: str, line: str) -> str:
     from pylangacq import CHAT
 
     try:
-        found = CHAT.from_strs([f"*A:\t{clean_name(line)}\n"], parallel=False, strict=False)
+        said = clean_name(NOT_SAID.sub("", line))
+        found = CHAT.from_strs([f"*A:\t{said}\n"], parallel=False, strict=False)
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
     words = []

@@ -1,6 +1,5 @@
 """ELAN's `.eaf`."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
@@ -9,6 +8,7 @@ from sslspeech.data.annotations.safe_xml import parse_xml
 from sslspeech.data.annotations.tiers import Annotation, Tier, checked_segment, in_order
 from sslspeech.data.audio import is_audio, is_container
 from sslspeech.data.corpus import Segment
+from sslspeech.data.formats.file_names import fold
 from sslspeech.data.tables.labels import clean_name
 from sslspeech.data.tables.numbers import parse_number
 from sslspeech.errors import InputError
@@ -21,15 +21,14 @@ def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
     root = parse_xml(path, text)
     if root.tag != "ANNOTATION_DOCUMENT":
         raise InputError(f"{path} is not an ELAN file")
-    media = {
-        unquote(url): parse_number(item.get("TIME_ORIGIN", "0"), ".")
-        for item in root.iter("MEDIA_DESCRIPTOR")
-        for key in ("RELATIVE_MEDIA_URL", "MEDIA_URL")
-        if (url := item.get(key))
+    origin = origin_of(root, audio)
+    coded_types = {
+        kind.get("LINGUISTIC_TYPE_ID")
+        for kind in root.iter("LINGUISTIC_TYPE")
+        if kind.get("CONTROLLED_VOCABULARY_REF")
     }
-    origin = _origin(media, audio)
     slots = {
-        slot.get("TIME_SLOT_ID", ""): (origin + parse_number(value, ".")) / 1000
+        slot.get("TIME_SLOT_ID", ""): round(origin + parse_number(value, ".") / 1000, 7)
         for slot in root.iter("TIME_SLOT")
         if (value := slot.get("TIME_VALUE"))
     }
@@ -51,16 +50,48 @@ def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
             parent.name if parent else None,
             element.get("LINGUISTIC_TYPE_REF"),
             estimated=shared or bool(parent and parent.estimated),
+            coded=element.get("LINGUISTIC_TYPE_REF") in coded_types,
         )
-    return Annotation(list(tiers.values()), list(media), untimed)
+    links = list(root.iter("MEDIA_DESCRIPTOR"))
+    if audio and link_to(root, audio) is None:
+        untimed += [
+            f"the offset of {_offset(link):g} s is for {_names(link)[0].name}, and is not applied"
+            for link in links
+            if _offset(link) and _names(link)
+        ]
+    media = [name.name for link in links for name in _names(link)]
+    return Annotation(list(tiers.values()), media, untimed)
 
 
-def _origin(media: Mapping[str, float], audio: Path | None) -> float:
-    """The millisecond of `audio` at which ELAN's time starts."""
-    origins = {Path(url.replace("\\", "/")): origin for url, origin in media.items()}
-    named = (x for x in origins if audio and x.name.lower() == audio.name.lower())
-    sounds = (x for x in origins if is_audio(x) and not is_container(x))
-    return origins.get(next(named, None) or next(sounds, Path()), 0.0)
+def origin_of(document: Element, audio: Path | None) -> float:
+    """Return the second of `audio` at which the document's time starts."""
+    link = link_to(document, audio)
+    return 0.0 if link is None else _offset(link)
+
+
+def link_to(document: Element, audio: Path | None) -> Element | None:
+    """Return the link with the recording's name; or else its stem; or else the only sound's."""
+    links = [link for link in document.iter("MEDIA_DESCRIPTOR") if _names(link)]
+    sounds = [x for x in links if is_audio(_names(x)[0]) and not is_container(_names(x)[0])]
+    for part in ("name", "stem") if audio else ():
+        for link in [*sounds, *links]:
+            if any(fold(getattr(x, part)) == fold(getattr(audio, part)) for x in _names(link)):
+                return link
+    return sounds[0] if len(sounds) == 1 or (sounds and not audio) else None
+
+
+def spellings_of(url: str) -> list[str]:
+    """Return what a link may mean: ELAN leaves percent signs as they are, and others escape."""
+    return list(dict.fromkeys(x.replace("\\", "/") for x in (url, unquote(url)) if x))
+
+
+def _names(link: Element) -> list[Path]:
+    urls = (link.get(key, "") for key in ("RELATIVE_MEDIA_URL", "MEDIA_URL"))
+    return [Path(spelling) for url in urls for spelling in spellings_of(url)]
+
+
+def _offset(link: Element) -> float:
+    return parse_number(link.get("TIME_ORIGIN") or "0", ".") / 1000
 
 
 def _parents_first(path: Path, root: Element) -> list[Element]:

@@ -7,29 +7,31 @@ from sslspeech.data.annotations.chat import parse_chat
 from sslspeech.data.annotations.columns import parse_columns
 from sslspeech.data.annotations.elan import parse_elan
 from sslspeech.data.annotations.labels import parse_labels
+from sslspeech.data.annotations.plain_text import parse_plain_text
 from sslspeech.data.annotations.subtitles import TIMING, parse_subtitles
 from sslspeech.data.annotations.textgrid import parse_textgrid
 from sslspeech.data.annotations.tiers import Annotation, Tier, with_unique_names
+from sslspeech.data.annotations.toolbox import is_toolbox, parse_toolbox
 from sslspeech.data.annotations.transcriber import parse_transcriber
 from sslspeech.data.text import read_text
 
 PLAIN_SUFFIXES = (".txt", ".lab")
 # Of several files beside one recording, the first of these is read.
-SUFFIXES = (*PLAIN_SUFFIXES, ".textgrid", ".eaf", ".trs", ".cha", ".vtt", ".srt")
+SUFFIXES = (*PLAIN_SUFFIXES, ".textgrid", ".eaf", ".trs", ".cha", ".vtt", ".srt", ".tbt")
 
 
 def read_transcript(
     path: Path, encoding: str | None = None, audio: Path | None = None
-) -> Annotation | str:
-    """A file's tiers, or its text if it has no times. Some formats' times depend on `audio`."""
-    found = _parse(path, text := read_text(path, encoding), audio)
-    return replace(found, tiers=with_unique_names(found.tiers)) if found else text.strip()
+) -> Annotation:
+    """Read a transcript file of any format. Some formats' times depend on `audio`."""
+    text = read_text(path, encoding)
+    annotation = _parse(path, text, audio) or parse_plain_text(text)
+    return replace(annotation, tiers=with_unique_names(annotation.tiers))
 
 
 def read_tiers(path: Path, encoding: str | None = None, audio: Path | None = None) -> list[Tier]:
-    """Every tier of a file, in order; none if it is plain text."""
-    found = read_transcript(path, encoding, audio)
-    return [] if isinstance(found, str) else list(found.tiers)
+    """Return every tier of a file, in order; none if it is plain text."""
+    return list(read_transcript(path, encoding, audio).tiers)
 
 
 def _parse(path: Path, text: str, audio: Path | None) -> Annotation | None:
@@ -46,4 +48,6 @@ def _parse(path: Path, text: str, audio: Path | None) -> Annotation | None:
         return parse_chat(path, text, audio)
     if any(map(TIMING.fullmatch, head.split("\n")[:8])) or suffix in (".srt", ".vtt"):
         return parse_subtitles(path, text)
+    if is_toolbox(text):
+        return parse_toolbox(path, text)
     return parse_columns(path, text) or parse_labels(path, text, audio)

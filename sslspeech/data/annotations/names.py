@@ -31,7 +31,7 @@ _WORDS_OF = {
     Hint.AMBIGUOUS: """english en eng french fr fra français spanish es español portuguese pt german
         de deutsch russian ru chinese mandarin zh indonesian arabic swahili pisin ge gn gl mb ps pos
         msa cf hn nt lit literal free tone tones type ref reference id note comment meaning original
-        topic language lang""",
+        topic language lang kan sampa pron pronunciation canonical""",
     Hint.GLOSS: """translation translations transl translated traduction traducción tradução
         übersetzung перевод 翻译 ft fte ftn gloss glosses gls glose gloses glosa morph morphs
         morpheme morphemes syllable syllables syll segnum punct""",
@@ -40,7 +40,9 @@ _WORDS_OF = {
 }
 HINTS = {word: hint for hint, words in _WORDS_OF.items() for word in words.split()}
 REMARKS_ALONE = {"note", "nt", "comment", "topic", "ref", "tones", "type", "language", "lang"}
-NAMES_SPEAKERS = re.compile(r"speakers?|spk|participants?|talkers?|locuteurs?|hablantes?", re.I)
+SPEAKER_WORD = re.compile(
+    r"speakers?|spk|spkr|participants?|talkers?|who|locuteurs?|hablantes?|falantes?|sprecher|говорящий"
+)
 WORD = re.compile(r"[A-Z]+(?![^\W\d_A-Z])|[^\W\d_][^\W\d_A-Z]*")
 # How FLEx, Toolbox and the Montreal Forced Aligner join a speaker and a kind of tier.
 CONVENTIONS = (
@@ -72,6 +74,14 @@ def parse_name(tier: Tier) -> TierName:
     if tier.name.startswith("%"):  # CHAT's dependent lines.
         hint = Hint.REMARKS
     return TierName(hint, tier.speaker or speaker, certain or bool(tier.speaker))
+
+
+def mentions_speakers(name: str) -> bool:
+    """Return whether a name is like `Speaker` or `Speaker ID`, and not like `Speaker 2`."""
+    words = [word.lower() for word in WORD.findall(name)]
+    is_one_speaker = SPEAKER_CODE.fullmatch(name) and not {"id", "ids"} & set(words)
+    is_alone = bool(SPEAKER_WORD.fullmatch(name.lower()))
+    return is_alone or (any(map(SPEAKER_WORD.fullmatch, words)) and not is_one_speaker)
 
 
 def _parse(name: str) -> TierName:

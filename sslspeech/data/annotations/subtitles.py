@@ -2,9 +2,12 @@
 
 import html
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import groupby, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
+from sslspeech.data.annotations.speaker_labels import find_speakers, split_speaker
 from sslspeech.data.annotations.tiers import Annotation, checked_segment, speaker_tiers
 from sslspeech.data.corpus import Segment
 from sslspeech.data.tables.labels import clean_name
@@ -21,30 +24,49 @@ MARKUP = re.compile(
     re.IGNORECASE,
 )
 VOICE = re.compile(r"<v(?:\.[^\s<>]*)?\s+([^<>]*)>")
-NAME = re.compile(r"[->\s]*\[?([^\W\d][\w.'-]*(?: [\w.'-]+){0,2})\]?:\s+")
+HIGHLIGHT = re.compile(r"<(?:font|[ubc])(?:[.\s][^<>]*)?>", re.IGNORECASE)
+BRIEFEST_SPOKEN_CUE = 0.1  # Seconds.
 SOUND = re.compile(r"(?<!\S)\(([^()]+)\)(?!\S)")
 
 
+class Cue(NamedTuple):
+    """Lines that are shown together, in seconds."""
+
+    start: float
+    end: float
+    lines: list[str]
+
+    @property
+    def plain_lines(self) -> list[str]:
+        """Its lines without markup, other than voices."""
+        return [plain for line in self.lines if (plain := MARKUP.sub("", line).strip())]
+
+    @property
+    def highlight(self) -> int | None:
+        """Where in its text a font or underlining starts, if one does."""
+        text = " ".join(self.lines)
+        tag = HIGHLIGHT.search(text)
+        return len(MARKUP.sub("", text[: tag.start()])) if tag else None
+
+
 def parse_subtitles(path: Path, text: str) -> Annotation:
-    """A tier per voice. A voice is WebVTT's, or a name and a colon at the start of a line."""
+    """Return a tier per voice: WebVTT's own, or a name and a colon at the start of a line."""
     cues = list(_cues(path, text))
     if not cues and text.strip() and not text.lstrip().startswith("WEBVTT"):
         raise InputError(f"{path} holds no subtitles: no line has `start --> end`")
-    starts = [NAME.match(MARKUP.sub("", lines[0])) for _, lines in cues if lines]
-    always_named = len(starts) > 1 and 2 * sum(map(bool, starts)) > len(starts)
-    rolling, shown = bool(WORD_TIME.search(text)), ""
+    cues = [cue._replace(lines=cue.plain_lines) for cue in _without_highlighting(cues)]
+    if WORD_TIME.search(text) or _are_rolling(cues):
+        cues = _without_rolling(cues)
+    first_lines = [cue.lines[0] for cue in cues if cue.lines]
+    speakers = find_speakers(first_lines) | find_speakers([x for cue in cues for x in cue.lines])
     turns, speaker = [], None
-    for times, lines in cues:
+    for cue in cues:
         texts: dict[str | None, str] = {}
-        speaker = (
-            None if "<v" in text else speaker
-        )  # A name holds until the next; a voice does not.
-        for number, line in enumerate(MARKUP.sub("", x).strip() for x in lines):
-            if rolling and not number and line == shown:
-                continue  # Automatic captions show each line again above the next.
-            shown = line or shown
-            if (name := NAME.match(line)) and _is_name(name[1], line, always_named and not number):
-                speaker, line = name[1], line[name.end() :]
+        if "<v" in text:  # A name holds until the next, but a voice does not.
+            speaker = None
+        for labeled in cue.lines:
+            name, line = split_speaker(labeled, speakers)
+            speaker = html.unescape(name) if name else speaker
             for index, part in enumerate(VOICE.split(line)):
                 if index % 2:
                     speaker = clean_name(html.unescape(part))
@@ -52,19 +74,53 @@ def parse_subtitles(path: Path, text: str) -> Annotation:
                     texts[speaker] = f"{texts.get(speaker, '')} {html.unescape(part)}"
         for own, spoken in texts.items():
             spoken = SOUND.sub(r"[\1]", clean_name(spoken.replace(">>", " ")))
-            turns.append((own, Segment(times.start, times.end, spoken or None)))
+            turns.append((own, Segment(cue.start, cue.end, spoken or None)))
     return Annotation(speaker_tiers(turns))
 
 
-def _is_name(name: str, line: str, expected: bool) -> bool:
-    """In capitals before ordinary text, or capitalized where most cues start with a name."""
-    if expected:
-        return not any(word.islower() for word in name.split())
-    return name.isupper() and not line.isupper()
+def _without_highlighting(cues: Sequence[Cue]) -> list[Cue]:
+    """Join the cues that show one sentence while a highlight moves through its words."""
+    joined: list[Cue] = []
+    for _, equal in groupby(cues, lambda cue: " ".join(cue.plain_lines).split()):
+        run = list(equal)
+        is_highlighted = len({cue.highlight for cue in run}) > 1
+        reached = -1
+        for number, cue in enumerate(run):
+            starts_again = cue.highlight is not None and cue.highlight <= reached
+            if number and is_highlighted and not starts_again:
+                joined[-1] = joined[-1]._replace(end=cue.end)
+            else:
+                joined.append(cue)
+            reached = reached if cue.highlight is None else cue.highlight
+    return joined
 
 
-def _cues(path: Path, text: str) -> Iterator[tuple[Segment, list[str]]]:
-    """Each cue's times and lines, without numbers, identifiers, notes and styles."""
+def _are_rolling(cues: Sequence[Cue]) -> bool:
+    """Return whether most cues start with lines that the cue before ended with."""
+    pairs = list(pairwise(cue for cue in cues if cue.lines))
+    repeats = [(after, count) for before, after in pairs if (count := _repeated(before, after))]
+    moves_up = any(count < len(after.lines) for after, count in repeats)
+    return moves_up and 2 * len(repeats) > len(pairs)
+
+
+def _without_rolling(cues: Sequence[Cue]) -> list[Cue]:
+    """Keep each line only in the cue that first shows it."""
+    shown = [cue for cue in cues if cue.lines]
+    later = (
+        after._replace(lines=after.lines[_repeated(x, after) :]) for x, after in pairwise(shown)
+    )
+    return [*shown[:1], *later]
+
+
+def _repeated(before: Cue, after: Cue) -> int:
+    """Return how many of a cue's first lines are the last ones of the cue before it."""
+    adds_a_line = len(after.lines) > 1 and after.end - after.start > BRIEFEST_SPOKEN_CUE
+    most = min(len(before.lines), len(after.lines) - adds_a_line)
+    return next((n for n in range(most, 0, -1) if before.lines[-n:] == after.lines[:n]), 0)
+
+
+def _cues(path: Path, text: str) -> Iterator[Cue]:
+    """Yield the cues, without numbers, identifiers, notes and styles."""
     lines, is_webvtt = text.split("\n"), text.lstrip().startswith("WEBVTT")
     timed = [at for at, line in enumerate(lines) if "-->" in line and re.search(r"\d:\d", line)]
     for at, following in zip(timed, [*timed[1:], len(lines)], strict=False):
@@ -77,4 +133,4 @@ def _cues(path: Path, text: str) -> Iterator[tuple[Segment, list[str]]]:
         elif following < len(lines) and own and own[-1].strip().isdigit():
             own.pop()
         times = checked_segment(where, parse_clock(timing[1]), parse_clock(timing[2]), "")
-        yield times, [line for line in (timing[3] or "", *own) if line.strip()]
+        yield Cue(times.start, times.end, [x for x in (timing[3] or "", *own) if x.strip()])

@@ -21,6 +21,7 @@ class Tier:
         kind: ELAN's linguistic type.
         points: Each segment ends where it starts.
         estimated: The times within a parent's segment are only equal shares of it.
+        coded: Its labels come from a controlled vocabulary.
     """
 
     name: str
@@ -30,6 +31,7 @@ class Tier:
     kind: str | None = None
     points: bool = False
     estimated: bool = False
+    coded: bool = False
 
     @property
     def labeled(self) -> tuple[Segment, ...]:
@@ -39,16 +41,18 @@ class Tier:
 
 @dataclass(frozen=True)
 class Annotation:
-    """A file's tiers.
+    """What a transcript file holds: tiers, or else text without times.
 
     Attributes:
         media: The recordings that it names, as it spells them.
-        omissions: What it holds that could not be put on a tier.
+        omissions: What it holds that could not be kept.
+        text: The transcript of the whole recording, if the file has no times.
     """
 
     tiers: Sequence[Tier]
     media: Sequence[str] = ()
     omissions: Sequence[str] = ()
+    text: str | None = None
 
 
 def checked_segment(where: str, start: float, end: float, label: str) -> Segment:

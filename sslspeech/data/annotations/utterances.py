@@ -5,7 +5,8 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sslspeech.data.annotations.roles import Layer, TierRoles
+from sslspeech.data.annotations.layers import Layer
+from sslspeech.data.annotations.roles import TierRoles
 from sslspeech.data.annotations.tiers import Tier
 from sslspeech.data.corpus import Segment, Utterance
 

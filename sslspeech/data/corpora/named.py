@@ -13,7 +13,8 @@ from pathlib import Path
 
 from sslspeech.data.corpora import debian
 from sslspeech.errors import InputError
-from sslspeech.runtime.files import cache_folder, staged
+from sslspeech.runtime.cache import cache_folder
+from sslspeech.runtime.files import staged
 
 log = logging.getLogger(__name__)
 

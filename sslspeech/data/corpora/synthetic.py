@@ -9,7 +9,8 @@ from scipy.signal import resample_poly
 from sslspeech.data import espeak
 from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.errors import InputError
-from sslspeech.runtime.files import cache_folder, staged
+from sslspeech.runtime.cache import cache_folder
+from sslspeech.runtime.files import staged
 from sslspeech.runtime.progress import track
 
 VERSION = 1  # Part of the cached folder's name: raise it when the corpus changes.

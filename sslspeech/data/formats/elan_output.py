@@ -1,6 +1,5 @@
 """Writing ELAN annotation files."""
 
-import mimetypes
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -8,10 +7,11 @@ from contextlib import suppress
 from datetime import datetime, timezone
 from itertools import product
 from pathlib import Path
-from urllib.parse import unquote
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
+from sslspeech.data.annotations.elan import link_to, spellings_of
+from sslspeech.data.audio import VIDEO_SUFFIXES
 from sslspeech.data.corpus import Segment
 
 SCHEMA = {
@@ -19,6 +19,12 @@ SCHEMA = {
     "xsi:noNamespaceSchemaLocation": "http://www.mpi.nl/tools/elan/EAFv3.0.xsd",
 }
 TIER_TYPE = "sslspeech"
+MIME_TYPES = {
+    ".wav": "audio/x-wav",  # ELAN draws a waveform for this type alone.
+    ".mp4": "video/mp4",
+    ".mov": "video/quicktime",
+    ".mpg": "video/mpeg",
+}
 NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 Tiers = Mapping[str, Sequence[Segment]]
@@ -42,24 +48,41 @@ def rename_tiers(document: Element, names: Mapping[str, str]) -> None:
 
 
 def link_media(document: Element, audio: Path, folder: Path, old_folder: Path | None) -> None:
-    """Make its links hold in `folder`. A document that has none is linked to `audio`."""
+    """Make the document's links hold in `folder`, and link `audio` in place of a lost original."""
     header = _part(document, "HEADER")
     if header.find("MEDIA_DESCRIPTOR") is None:
-        kind = mimetypes.guess_type(audio.name)[0] or "audio/*"
-        header.insert(0, Element("MEDIA_DESCRIPTOR", MEDIA_URL=audio.name, MIME_TYPE=kind))
+        header.insert(0, Element("MEDIA_DESCRIPTOR", MEDIA_URL=audio.name))
+    own = link_to(document, audio)
     for link in header.iter("MEDIA_DESCRIPTOR"):
-        url, relative = link.get("MEDIA_URL", ""), link.get("RELATIVE_MEDIA_URL")
-        moved = old_folder / unquote(relative) if old_folder and relative else None
-        path = audio if audio.name in (url, unquote(url).rpartition("/")[2]) else moved
-        if path and path.is_file():
-            link.set("MEDIA_URL", path.resolve().as_uri())
+        routes = spellings_of(link.get("RELATIVE_MEDIA_URL", ""))
+        moved = (old_folder / route for route in routes if old_folder)
+        path = next((x for x in moved if x.is_file()), None)
+        if link is own and (path is None or path.name == audio.name):
+            path = audio
+            link.set("MIME_TYPE", _mime_type(audio))
+        if path:
+            # ELAN takes a percent sign literally, so nothing is escaped.
+            absolute = path.resolve().as_posix()
+            scheme = "file:" if absolute.startswith("//") else "file:///"
+            link.set("MEDIA_URL", _legal(scheme + re.sub("^/(?!/)", "", absolute)))
             with suppress(ValueError):  # No path leads from one Windows drive to another.
                 route = Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
-                link.set("RELATIVE_MEDIA_URL", route if route.startswith("../") else f"./{route}")
+                route = route if route.startswith("../") else f"./{route}"
+                link.set("RELATIVE_MEDIA_URL", _legal(route))
 
 
-def format_elan(document: Element, tiers: Tiers, duration: float) -> str:
-    """The document, with `tiers` added under names that it lacks. Overlaps in one are trimmed."""
+def _mime_type(media: Path) -> str:
+    """Return the type as ELAN names it. The `mimetypes` module differs between systems."""
+    suffix = media.suffix.lower()
+    return MIME_TYPES.get(suffix, "video/*" if suffix in VIDEO_SUFFIXES else "audio/*")
+
+
+def format_elan(document: Element, tiers: Tiers, duration: float, origin: float = 0.0) -> str:
+    """Return the document with `tiers` added, under names that it lacks. Overlaps are trimmed.
+
+    Args:
+        origin: The second of the recording at which the document's time starts.
+    """
     header, order = _part(document, "HEADER"), _part(document, "TIME_ORDER")
     names = (x.get(key, "") for x in document.iter() for key in ("ANNOTATION_ID", "TIME_SLOT_ID"))
     number = max((int(x) for name in names for x in re.findall(r"\d+$", name)), default=0)
@@ -68,7 +91,7 @@ def format_elan(document: Element, tiers: Tiers, duration: float) -> str:
     added = []
     for name, segments in tiers.items():
         added.append(tier := Element("TIER", LINGUISTIC_TYPE_REF=TIER_TYPE, TIER_ID=_legal(name)))
-        for start, end, label in _in_milliseconds(segments, duration):
+        for start, end, label in _in_milliseconds(segments, duration, origin):
             slots = {"TIME_SLOT_REF1": f"ts{number + 1}", "TIME_SLOT_REF2": f"ts{number + 2}"}
             for slot, time in zip(slots.values(), (start, end), strict=True):
                 SubElement(order, "TIME_SLOT", TIME_SLOT_ID=slot, TIME_VALUE=str(time))
@@ -97,11 +120,13 @@ def _part(document: Element, tag: str) -> Element:
     return found
 
 
-def _in_milliseconds(segments: Sequence[Segment], duration: float) -> list[tuple[int, int, str]]:
+def _in_milliseconds(
+    segments: Sequence[Segment], duration: float, origin: float
+) -> list[tuple[int, int, str]]:
     spans, reached = [], 0
     for segment in sorted(segments, key=lambda segment: segment.start):
-        start = max(reached, round(1000 * segment.start))
-        end = round(1000 * min(duration, segment.end)) + (segment.start == segment.end)
+        start = max(reached, round(1000 * (segment.start - origin)))
+        end = round(1000 * (min(duration, segment.end) - origin)) + (segment.start == segment.end)
         if start < end and segment.label is not None:
             spans.append((start, end, segment.label))
             reached = end

@@ -1,10 +1,12 @@
 """A folder's files, by recording, and which of them have been used."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+
+from sslspeech.data.formats.file_names import fold
+from sslspeech.runtime.outputs import OutputFiles
 
 # Subtitles name their language before the suffix, as in `talk.pt-BR.vtt`.
 SUBTITLE_LANGUAGE = re.compile(r"\.[a-z]{2,3}(?:[-_]\w{2,8})?(?=\.(?:srt|vtt)$)")
@@ -15,6 +17,7 @@ class FileIndex:
 
     def __init__(self, root: Path, files: Iterable[Path]) -> None:
         self.root, self.used = root, set[Path]()
+        self.outputs = OutputFiles()
         self.files = [file for file in files if not file.name.startswith(".")]
         self._folders: dict[Path, dict[str, Path]] = {}
         for file in self.files:
@@ -37,8 +40,3 @@ class FileIndex:
     def unused(self) -> list[Path]:
         """In order."""
         return [file for file in self.files if file not in self.used]
-
-
-def fold(name: str) -> str:
-    """Equal for names that a file system may take for the same."""
-    return unicodedata.normalize("NFC", name).lower()

@@ -6,22 +6,20 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from sslspeech.data.annotations.files import PLAIN_SUFFIXES, SUFFIXES, read_transcript
-from sslspeech.data.annotations.roles import assign_roles, phone_segments
-from sslspeech.data.annotations.tiers import Annotation
-from sslspeech.data.annotations.utterances import utterances_of, with_times
+from sslspeech.data.annotations.files import SUFFIXES, read_transcript
 from sslspeech.data.audio import is_audio, is_container
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
-from sslspeech.data.formats.file_index import FileIndex, fold
+from sslspeech.data.formats.file_index import FileIndex
+from sslspeech.data.formats.file_names import fold, legible
 from sslspeech.data.formats.layouts import read_known_layout
 from sslspeech.data.formats.manifests import listed_utterances, with_ids
 from sslspeech.data.formats.paths import recording_ids, walk
+from sslspeech.data.formats.recording_files import from_files
 from sslspeech.data.formats.unused_files import name_unused
 from sslspeech.data.subsets import PRECEDENCE, SUBSETS, subsets_by_name
-from sslspeech.errors import InputError, name_some
+from sslspeech.errors import InputError
 
 NAME_THEIR_MEDIA = (".eaf", ".trs", ".cha")
-WITHOUT_PHONES = (".trs", ".cha", ".vtt", ".srt")
 # Those of LibriSpeech, LJSpeech and Hugging Face, and NeMo.
 LISTING = re.compile(r".+\.trans\.txt|metadata\.(csv|jsonl)|.*manifest.*\.jsonl?")
 COMMON_VOICE = (("train.tsv", "dev.tsv", "test.tsv"), ("validated.tsv",))
@@ -57,7 +55,7 @@ def read_folder(path: Path, options: CorpusOptions) -> Corpus:
                         recording.audio, "its own transcript is read, and not the listing's"
                     )
             if found is None:
-                found = _from_files(recording, transcripts[recording.audio], files, options, corpus)
+                found = from_files(recording, transcripts[recording.audio], files, options, corpus)
             corpus.utterances += found
     if not options.segmented:
         own = (x for x in files.unused() if path.is_dir() or _is_transcript_of(x, recordings[0]))
@@ -72,7 +70,7 @@ def read_without_audio(path: Path, transcripts: Sequence[Path], options: CorpusO
     corpus = Corpus(path, encoding=options.encoding)
     for recording in _bare_utterances(transcripts, root, options):
         with corpus.skipping(recording.id):
-            corpus.utterances += _from_files(recording, [recording.audio], files, options, corpus)
+            corpus.utterances += from_files(recording, [recording.audio], files, options, corpus)
     corpus.log_concerns()
     return corpus
 
@@ -112,8 +110,7 @@ def _transcripts(
 
 def _media(file: Path, options: CorpusOptions) -> list[str]:
     with suppress(InputError):  # It is then named as unused.
-        if isinstance(found := read_transcript(file, options.encoding), Annotation):
-            return [re.split(r"[/\\]", url)[-1] for url in found.media]
+        return [re.split(r"[/\\]", x)[-1] for x in read_transcript(file, options.encoding).media]
     return []
 
 
@@ -147,7 +144,7 @@ def _bare_utterances(
     for audio, name in zip(recordings, recording_ids(recordings, root), strict=True):
         parts = folders[audio.parent]
         subset = next((subsets[part] for part in parts if part in subsets), None)
-        speaker = "/".join(parts) if parts and parts[-1] not in subsets else name
+        speaker = legible("/".join(parts)) if parts and parts[-1] not in subsets else name
         found.append(Utterance(name, audio, speaker, subset=subset, channel=options.channel))
     return found
 
@@ -203,54 +200,3 @@ def _from_listing(recording: Utterance, rows: Sequence[Utterance]) -> list[Utter
         for row in rows
     ]
     return with_ids(own, [recording.id] * len(own))
-
-
-def _from_files(
-    recording: Utterance,
-    transcripts: Sequence[Path],
-    files: FileIndex,
-    options: CorpusOptions,
-    corpus: Corpus,
-) -> list[Utterance]:
-    """Plain text is the transcript, unless a tier is asked for. Tiers may time its words."""
-    if options.segmented or options.tier:
-        transcripts = sorted(transcripts, key=lambda file: file.suffix.lower() in PLAIN_SUFFIXES)
-    audio = None if recording.is_precomputed else recording.audio
-    for file in transcripts:
-        if options.segmented and file.suffix.lower() in WITHOUT_PHONES:
-            continue
-        if recording.text:
-            with suppress(InputError):  # It is then named as unused.
-                return [_timed_by(recording, file, files, options)]
-            break
-        files.used.add(file)
-        found = read_transcript(file, options.encoding, audio)
-        if isinstance(found, str):
-            recording = replace(recording, text=None if options.segmented else found or None)
-            continue
-        recording = replace(recording, annotation=file)
-        if found.omissions:
-            corpus.warn(file, f"not all is read: {name_some(found.omissions, 2)}")
-        if options.segmented:
-            phones = phone_segments(file, found.tiers, options.tier, options.unlabeled_marks)
-            return [replace(recording, phones=phones)]
-        roles = assign_roles(file, found.tiers, options.tier)
-        if len(found.tiers) > 1 and (reading := roles.describe()):
-            corpus.explain(file, reading)
-        for doubt in roles.doubts:
-            corpus.warn(file, doubt)
-        if roles.transcripts:
-            return utterances_of(recording, found.tiers, roles, options.tier is None)
-    return [recording]
-
-
-def _timed_by(
-    recording: Utterance, file: Path, files: FileIndex, options: CorpusOptions
-) -> Utterance:
-    audio = None if recording.is_precomputed else recording.audio
-    if isinstance(found := read_transcript(file, options.encoding, audio), Annotation):
-        roles = assign_roles(file, found.tiers, None)
-        if len(roles.transcripts) < 2 and (roles.words or roles.phones):
-            files.used.add(file)
-            return with_times(replace(recording, annotation=file), roles)
-    return recording

@@ -1,6 +1,5 @@
 """Finding a corpus's files, and naming its recordings."""
 
-import hashlib
 import os
 import subprocess
 import unicodedata
@@ -10,8 +9,9 @@ from contextlib import suppress
 from itertools import product
 from pathlib import Path
 
+from sslspeech.data.formats.file_names import legible
 from sslspeech.errors import InputError
-from sslspeech.runtime.files import cache_folder, staged
+from sslspeech.runtime.cache import keep_audio
 
 AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
 AUDIO_ENDINGS = ("", ".wav", ".flac", ".mp3")
@@ -47,11 +47,7 @@ def piped_file(command: str, allowed: bool, where: str) -> Path:
     if result.returncode:
         reason = result.stderr.decode(errors="replace")[-200:]
         raise InputError(f"{where}: the command failed: {reason}")
-    path = cache_folder() / "piped" / f"{hashlib.sha256(result.stdout).hexdigest()[:32]}.wav"
-    if not path.exists():
-        with staged(path) as draft:
-            draft.write_bytes(result.stdout)
-    return path
+    return keep_audio(result.stdout)
 
 
 def walk(root: Path) -> list[Path]:
@@ -76,4 +72,4 @@ def recording_ids(recordings: Sequence[Path], root: Path) -> list[str]:
     uses = [Counter(form[level] for form in forms) for level in range(3)]
     ids = [next(x for x, n in zip(form, uses, strict=True) if n[x] == 1) for form in forms]
     by_path = dict(zip(distinct, ids, strict=True))
-    return [unicodedata.normalize("NFC", by_path[audio]) for audio in recordings]
+    return [unicodedata.normalize("NFC", legible(by_path[audio])) for audio in recordings]

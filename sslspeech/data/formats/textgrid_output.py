@@ -1,8 +1,6 @@
 """Writing Praat TextGrids."""
 
-import re
 from collections.abc import Collection, Mapping, Sequence
-from pathlib import Path
 
 from sslspeech.data.corpus import Segment
 
@@ -36,13 +34,6 @@ def format_textgrid(
             lines += [f"            xmin = {interval.start}", f"            xmax = {interval.end}"]
             lines.append(f"            text = {_quoted(interval.label or '')}")
     return "\n".join(lines) + "\n"
-
-
-def path_inside(folder: Path, name: str, suffix: str) -> Path:
-    """The file for an id: its slashes make subfolders, but nothing leads out of `folder`."""
-    parts = [re.sub(r'^\.+$|[\x00-\x1f:*?"<>|]', "_", x) for x in re.split(r"[/\\]", name) if x]
-    *parents, last = parts or ["_"]
-    return folder.joinpath(*parents, last + suffix)
 
 
 def _quoted(text: str) -> str:

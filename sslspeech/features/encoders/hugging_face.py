@@ -3,16 +3,19 @@
 Classes are named outright, never through `Auto*` or by a config, so no remote code can run.
 """
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sslspeech.errors import InputError, name_some
+from sslspeech.features.encoders.pickled_weights import read_pickled_weights
 
 MODEL_CLASSES = {
     "whisper": "WhisperModel",
@@ -20,6 +23,9 @@ MODEL_CLASSES = {
     "hubert": "HubertModel",
     "wavlm": "WavLMModel",
 }
+SAFE_TORCH = (2, 6)
+SAFE_WEIGHTS = ("model.safetensors", "model.safetensors.index.json")
+PICKLED_WEIGHTS = "pytorch_model.bin"
 # These keys of a config could have transformers fetch kernels or load other libraries.
 UNSAFE_KEYS = ("auto_map", "quantization_config", "attn_implementation", "experts_implementation")
 
@@ -39,6 +45,8 @@ def _transformers() -> Iterator[Any]:
     logging.set_verbosity_error()
     if not sys.stderr.isatty():
         logging.disable_progress_bar()
+    # Otherwise `.bin` weights start the download of a converted copy, which is never used.
+    os.environ.setdefault("DISABLE_SAFETENSORS_CONVERSION", "1")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -77,8 +85,10 @@ def load_model(
     safe = {key: x for key, x in config.items() if key[0] != "_" and key not in UNSAFE_KEYS}
     with _transformers() as transformers:
         kind = getattr(transformers, MODEL_CLASSES[config["model_type"]])
+        if name and (pickled := _refused_weights(transformers, name)):
+            tensors = read_pickled_weights(pickled)
         model, report = kind.from_pretrained(
-            name,
+            name if tensors is None else None,
             config=kind.config_class.from_dict(safe),
             state_dict=None if tensors is None else dict(tensors),
             dtype=torch.float32,
@@ -88,3 +98,14 @@ def load_model(
     if missing := sorted(key for key in report["missing_keys"] if not key.startswith(unused)):
         raise InputError(f"{name or 'the encoder'} has no weights for {name_some(missing, 3)}")
     return model.eval()
+
+
+def _refused_weights(transformers: Any, name: str) -> Path | None:
+    """Return a model's `.bin` file, if it has no other and torch is too old to load that safely."""
+    if tuple(int(x) for x in torch.__version__.split(".")[:2]) >= SAFE_TORCH:
+        return None
+    for file in (*SAFE_WEIGHTS, PICKLED_WEIGHTS):
+        with suppress(OSError):
+            if path := transformers.utils.cached_file(name, file):
+                return Path(path) if file == PICKLED_WEIGHTS else None
+    return None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sslspeech.data.lexicon import NOISE_PHONE, SILENCE_PHONE, Lexicon
+from sslspeech.data.lexicon import NEEDS_LEXICON, NOISE_PHONE, SILENCE_PHONE, Lexicon
 from sslspeech.data.nearest_letter import nearest_phones
 from sslspeech.errors import InputError, name_some
 from sslspeech.fsa.graphs import context
@@ -108,9 +108,11 @@ class Lang:
         used = {phone for word in words for p in lexicon.pronounce(word) for phone in p.phones}
         phones = sorted(used - {SILENCE_PHONE, NOISE_PHONE})
         if not 0 < len(phones) <= context.MAX_PHONES:
+            is_a_large_script = lexicon.spelled and phones
+            advice = NEEDS_LEXICON if is_a_large_script else "check that the lexicon fits them"
             raise InputError(
                 f"the transcripts use {len(phones)} phones ({name_some(phones)}), and a model "
-                f"takes 1 to {context.MAX_PHONES}; check that the lexicon fits them"
+                f"takes 1 to {context.MAX_PHONES}; {advice}"
             )
         return cls(lexicon, [SILENCE_PHONE, NOISE_PHONE, *phones])
 

@@ -56,7 +56,7 @@ class Embedding:
 
     Attributes:
         cut_shift: [D], what cutting a stretch out adds to its frames on average.
-        cohort: Rows in int8 of pieces of the first audio, which start at `cohort_offsets`.
+        cohort: Rows in int8 of pieces of the indexed audio, which start at `cohort_offsets`.
     """
 
     KIND = "search embedding"
@@ -113,15 +113,20 @@ class Embedding:
             else:
                 states = normalized(torch.from_numpy(encoded["states"]), layers).double()
             rows = dtw.unit_rows(((states - speech.mean) @ matrix.T).numpy())
-            count = max(1, min(len(rows) // COHORT_FRAMES, COHORT_PIECES // len(sample)))
-            first = max(0, len(rows) - count * COHORT_FRAMES) // 2
-            pieces += np.array_split(quantized(rows[first:][: count * COHORT_FRAMES]), count)
+            pieces += _cohort_pieces(quantized(rows), len(sample))
         return cls(
             replace(front_end, components=components),
             (matrix @ changes.mean).float().numpy(),
             np.concatenate(pieces),
             np.cumsum([0, *map(len, pieces)]),
         )
+
+    def with_cohort_from(self, utterances: Sequence[np.ndarray]) -> "Embedding":
+        """Return this embedding with a cohort that holds only rows of these utterances."""
+        chosen = utterances[:: max(1, -(-len(utterances) // COHORT_PIECES))]
+        pieces = [piece for rows in chosen for piece in _cohort_pieces(rows, len(utterances))]
+        cohort = np.concatenate([self.cohort[:0], *pieces])
+        return replace(self, cohort=cohort, cohort_offsets=np.cumsum([0, *map(len, pieces)]))
 
     def __call__(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray | InputError]:
         """Each utterance's rows [T, D], or why it has none."""
@@ -158,6 +163,8 @@ class Embedding:
 
     def score_scale(self, query: np.ndarray) -> tuple[float, float]:
         """The centre and the spread of a query's scores in the cohort, which mostly lacks it."""
+        if not len(self.cohort):
+            return USUAL_SCORE, USUAL_DEVIATION
         scores = dtw.best_in_each(query / FRAME_SCALE, self._cohort_columns, self.cohort_offsets)
         scores = scores[scores > -1]
         center = np.median([*scores, *[USUAL_SCORE] * USUAL_PIECES])
@@ -183,6 +190,13 @@ class Embedding:
         front_end = EncoderFrontEnd.from_stored(stored.settings["front_end"], own, stored.files)
         arrays = (stored.tensors[name].numpy() for name in ARRAYS)
         return cls(replace(front_end, writes_cache=False), *arrays)
+
+
+def _cohort_pieces(rows: np.ndarray, utterances: int) -> list[np.ndarray]:
+    """Return an utterance's share of the cohort, from the middle of its rows."""
+    count = max(1, min(len(rows) // COHORT_FRAMES, COHORT_PIECES // utterances))
+    first = max(0, len(rows) - count * COHORT_FRAMES) // 2
+    return np.array_split(rows[first:][: count * COHORT_FRAMES], count)
 
 
 def _invariant_directions(wanted: Tensor, unwanted: Tensor) -> Tensor:

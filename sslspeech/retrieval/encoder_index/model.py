@@ -17,7 +17,7 @@ from sslspeech.features.encoders.front_end import Encoded, EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.recognition.model import PathLike
 from sslspeech.retrieval import dtw
-from sslspeech.retrieval.catalog import Catalog, Hit, seconds_of, usable_queries
+from sslspeech.retrieval.catalog import Catalog, PieceSpan, seconds_of, usable_queries
 from sslspeech.retrieval.dtw import FRAME_SCALE
 from sslspeech.retrieval.encoder_index import windows
 from sslspeech.retrieval.encoder_index.embedding import (
@@ -27,7 +27,9 @@ from sslspeech.retrieval.encoder_index.embedding import (
 )
 from sslspeech.retrieval.encoder_index.shards import FrameShard, Match
 from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES, WindowIndex
-from sslspeech.retrieval.index_folder import IndexFolder, PieceLocation
+from sslspeech.retrieval.hits import Hit
+from sslspeech.retrieval.index_folder import IndexFolder, Listing
+from sslspeech.retrieval.locations import PieceLocation
 from sslspeech.runtime.threads import map_threads, one_blas_thread
 
 log = logging.getLogger(__name__)
@@ -40,6 +42,7 @@ class EncoderIndex(Catalog[FrameShard]):
     """What `sslspeech index whisper` makes, and `sslspeech.load` returns for its folder."""
 
     SHARD_SECONDS = 7200.0
+    SHARD_CLASS = FrameShard
 
     def __init__(self, embedding: Embedding, folder: IndexFolder | None = None) -> None:
         self.embedding, self._inverted = embedding, list[WindowIndex]()
@@ -66,7 +69,7 @@ class EncoderIndex(Catalog[FrameShard]):
             encoder = load_encoder(model, depths=DEPTHS)
             encoder.device = torch.device(device)
             sample = dict(EncoderFrontEnd(encoder, writes_cache=False).sample(corpus))
-            folder.create(Embedding.fitted(encoder, sample).stored(), version=2)
+            folder.create(Embedding.fitted(encoder, sample).stored())
         stored = folder.model()
         if (
             stored.kind != Embedding.KIND
@@ -115,19 +118,20 @@ class EncoderIndex(Catalog[FrameShard]):
         if candidates is not None and candidates < 1:
             raise InputError(f"candidates must be at least 1, not {candidates}")
         if like is not None:
-            return self.ranked(like, self._stored_rows(like), top, candidates)
+            return self._checked(self.ranked(like, self._stored_rows(like), top, candidates))
         corpus = read_speech(str(audio))
         queries = usable_queries(corpus, self.embedding.of_cut)
         if combine:
             queries = {Path(str(audio)).stem: _averaged(list(queries.values()))}
-        return [
-            x for name, rows in queries.items() for x in self.ranked(name, rows, top, candidates)
-        ]
+        ranked = (self.ranked(name, rows, top, candidates) for name, rows in queries.items())
+        return self._checked([hit for hits in ranked for hit in hits])
 
     def ranked(
         self, name: str, query: np.ndarray, top: int, candidates: int | None = None
     ) -> list[Hit]:
         """The hits of a query's rows."""
+        if not self._shards:
+            return []
         firsts = np.cumsum([0, *(len(shard.offsets) - 1 for shard in self._shards)])
         hours = sum(len(shard.rows) for shard in self._shards) / FRAME_RATE / 3600
         starts = self._candidates(query, max(top, candidates or windows.enough_candidates(hours)))
@@ -147,8 +151,8 @@ class EncoderIndex(Catalog[FrameShard]):
         center, spread = self.embedding.score_scale(query)
         hits = []
         for (similarity, _, *rows), place in found[:top]:
-            start, end = (round(place.start + min(x / FRAME_RATE, place.seconds), 3) for x in rows)
-            hits.append(Hit(name, place.id, start, end, (similarity - center) / spread))
+            start, end = (row / FRAME_RATE for row in rows)
+            hits.append(self._hit(name, place, start, end, (similarity - center) / spread))
         return hits
 
     def origin(self, name: str) -> float:
@@ -174,40 +178,46 @@ class EncoderIndex(Catalog[FrameShard]):
             if number < len(shard.offsets) - 1:
                 break
             number -= len(shard.offsets) - 1
-        rows = shard.rows[shard.offsets[number] : shard.offsets[number + 1]]
+        rows = shard.rows_of(number)
         first, last = (round((t - start) * FRAME_RATE) for t in (stretch.start, stretch.end or 0))
         require_long_enough(last - first, like)
         return np.asarray(rows[first:last] / FRAME_SCALE, np.float32)
 
-    def _add(self, corpus: Corpus) -> int:
-        added, rows = super()._add(corpus), [shard.rows for shard in self._shards]
+    def _shard_of(self, corpus: Corpus) -> tuple[FrameShard, list[PieceSpan]] | None:
+        parts, spans = [], []
+        for u, rows in zip(corpus.utterances, self.embedding(corpus.utterances), strict=True):
+            if isinstance(rows, InputError):
+                corpus.skip(u.id, rows)
+            else:
+                parts.append(rows)
+                spans.append((u, u.start, seconds_of(u)))
+        return (FrameShard.of(parts), spans) if parts else None
+
+    def _follow(self, folder: IndexFolder, listing: Listing) -> None:
+        super()._follow(folder, listing)
+        self._inverted = [
+            WindowIndex.read(folder.path_of(x["file"], x["size"]), range(*x["shards"]))
+            for x in listing.inverted
+        ]
+
+    def _before_removal(self, kept: Sequence[tuple[FrameShard, list[int]]]) -> None:
+        self._inverted = []
+        self._draw_cohort([shard.rows_of(number) for shard, numbers in kept for number in numbers])
+
+    def _after_change(self) -> None:
+        rows = [shard.rows for shard in self._shards]
+        if rows and not len(self.embedding.cohort):  # All of its first audio was taken out.
+            self._draw_cohort(rows)
         if shards := windows.shards_to_index([x.shards for x in self._inverted], [*map(len, rows)]):
             made = WindowIndex.of(rows, shards)
             self._inverted = [*(x for x in self._inverted if x.shards[0] not in shards), made]
             if self.folder:
                 self.folder.replace_inverted(shards, made.serialized())
-        return added
 
-    def _index(self, corpus: Corpus, signatures: dict[str, str]) -> None:
-        parts, locations = [], []
-        for u, rows in zip(corpus.utterances, self.embedding(corpus.utterances), strict=True):
-            if isinstance(rows, InputError):
-                corpus.skip(u.id, rows)
-                continue
-            parts.append(rows)
-            times = u.start, u.start, seconds_of(u)
-            locations.append(PieceLocation(u.id, str(u.audio), u.channel, *times, signatures[u.id]))
-        if parts and self.folder:
-            self.folder.append_files(FrameShard.of(parts).files(locations))
-            self._read_new_shards()
-        elif parts:
-            self.take(FrameShard.of(parts), locations)
-
-    def _read_new_shards(self) -> None:
-        if self.folder:  # The inverted files first, so that all of their shards are listed.
-            self._inverted = self.folder.read_inverted(WindowIndex.read)
-            for shard, locations in self.folder.read_files(FrameShard.read, len(self._shards)):
-                self.take(shard, locations)
+    def _draw_cohort(self, utterances: Sequence[np.ndarray]) -> None:
+        self.embedding = self.embedding.with_cohort_from(utterances)
+        if self.folder:
+            self.folder.replace_model(self.embedding.stored())
 
 
 def _averaged(examples: Sequence[np.ndarray]) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import torch
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.dtw import FRAME_SCALE, quantized
 from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES
-from sslspeech.retrieval.index_folder import PieceLocation
+from sslspeech.retrieval.locations import PieceLocation
 from sslspeech.runtime.devices import CPU
 
 ROWS, LOCATIONS = ".npy", ".json"
@@ -42,6 +42,15 @@ class FrameShard:
         rows = np.concatenate([quantized(own) for own in utterances])
         return cls(rows, np.cumsum([0, *map(len, utterances)]))
 
+    def rows_of(self, utterance: int) -> np.ndarray:
+        """Return the rows of the utterance with this number."""
+        return self.rows[self.offsets[utterance] : self.offsets[utterance + 1]]
+
+    def part(self, pieces: Sequence[int]) -> "FrameShard":
+        """Return a shard of these utterances alone."""
+        parts = [self.rows_of(number) for number in pieces]
+        return FrameShard(np.concatenate(parts), np.cumsum([0, *map(len, parts)]))
+
     def files(self, locations: Sequence[PieceLocation]) -> dict[str, bytes]:
         """Its files' contents, by suffix."""
         np.save(rows := io.BytesIO(), self.rows)
@@ -49,7 +58,7 @@ class FrameShard:
         return {ROWS: rows.getvalue(), LOCATIONS: json.dumps(listed).encode()}
 
     @classmethod
-    def read(cls, paths: dict[str, Path]) -> tuple["FrameShard", list[PieceLocation]]:
+    def read(cls, paths: Mapping[str, Path]) -> tuple["FrameShard", list[PieceLocation]]:
         """The inverse of `files`. The rows are memory-mapped."""
         listed = json.loads(paths[LOCATIONS].read_bytes())
         shard = cls(np.asarray(np.load(paths[ROWS], "r")), np.array(listed["offsets"]))

@@ -1,8 +1,9 @@
 """Finding where a query may be, by looking its short windows up in an inverted file of faiss."""
 
 import math
+import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -63,10 +64,16 @@ class WindowIndex:
 
     @classmethod
     def read(cls, path: Path, shards: range) -> "WindowIndex":
-        """Its lists are memory-mapped."""
+        """Memory-map its lists, or where faiss cannot, read them whole.
+
+        On Windows it can neither map a file, nor open one whose path is not ASCII.
+        """
         with _faiss() as faiss:
             flags = faiss.IO_FLAG_MMAP | faiss.IO_FLAG_READ_ONLY
-            return cls(faiss.read_index(str(path), flags), shards)
+            if sys.platform != "win32":
+                with suppress(RuntimeError, TypeError):
+                    return cls(faiss.read_index(str(path), flags), shards)
+            return cls(faiss.deserialize_index(np.fromfile(path, np.uint8)), shards)
 
     def serialized(self) -> bytes:
         """The content of a file for `read`."""

@@ -18,8 +18,7 @@ from sslspeech.evaluation.error_rates import Errors, aligned_pairs
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup
-from sslspeech.retrieval.catalog import signature_of
-from sslspeech.retrieval.index_folder import PieceLocation
+from sslspeech.retrieval.locations import PieceLocation, sampled_signature
 from sslspeech.retrieval.model import Index
 from sslspeech.retrieval.multilingual.experiment import PhonePool
 from sslspeech.retrieval.multilingual.languages import Language, Languages, load_named_or_path
@@ -88,7 +87,7 @@ class SearchTask(Collection):
 
 
 def _inputs(recognizer: Recognizer, corpus: Corpus) -> object:
-    return ["index", recognizer.stored(), [(u.id, signature_of(u)) for u in corpus.utterances]]
+    return ["index", recognizer.stored(), [(u.id, sampled_signature(u)) for u in corpus.utterances]]
 
 
 class IndexedTask:
