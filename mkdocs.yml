@@ -24,6 +24,7 @@ nav:
   - tutorial.md
   - Tasks:
       - recognizer.md
+      - drafting.md
       - vocabulary.md
       - scoring.md
       - alignment.md

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from sslspeech.api.loading import load
     from sslspeech.api.recognizer import Recognizer
     from sslspeech.api.scoring import score
+    from sslspeech.api.segmenting import segment
     from sslspeech.classification.estimator import SemiSupervisedGMM
     from sslspeech.classification.model import Classifier
     from sslspeech.evaluation.scores import Scores
@@ -36,6 +37,7 @@ __all__ = [
     "load",
     "read_arpa",
     "score",
+    "segment",
 ]
 
 # Imported on first use, so that the command starts without torch.
@@ -53,6 +55,7 @@ _HOMES = {
     "load": "api.loading",
     "read_arpa": "fsa.lm.arpa",
     "score": "api.scoring",
+    "segment": "api.segmenting",
 }
 
 

@@ -6,10 +6,11 @@ from pathlib import Path
 
 from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.alignment.tiers import Labels, free_name, new_tiers, with_kept_tiers
+from sslspeech.data.annotations.drafts import TEXTGRID_TIER, DraftMark, as_points
 from sslspeech.data.annotations.elan import origin_of
-from sslspeech.data.annotations.files import read_tiers
+from sslspeech.data.annotations.files import read_transcript
 from sslspeech.data.annotations.safe_xml import read_xml
-from sslspeech.data.annotations.tiers import Tier
+from sslspeech.data.annotations.tiers import Annotation, Tier
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Segment, Utterance
 from sslspeech.data.formats import elan_output
@@ -95,20 +96,26 @@ class AnnotationWriter:
             return format_subtitles(cues, self.format == "vtt")
 
         tiers, first = new_tiers(found, self.pause_label), next(iter(found))
-        source, kept = first.annotation if self.keep_tiers else None, list[Tier]()
+        audio = None if first.is_precomputed else first.audio
+        source = first.annotation if self.keep_tiers else None
+        former = read_transcript(source, encoding, audio) if source else Annotation([])
+        drafts = (x for labels in found.values() if labels.is_draft for x in labels.sentences or ())
+        marks = [*former.marks, *(DraftMark.of(Segment(x.start, x.end, x.text)) for x in drafts)]
         if self.format == "elan" and source and source.suffix.lower() == ".eaf":
             document, new = read_xml(source, encoding), {tier.name for tier in tiers}
             taken = new | {tier.get("TIER_ID", "") for tier in document.iter("TIER")}
             elan_output.rename_tiers(document, {name: free_name(name, taken) for name in new})
         else:
             document = elan_output.new_document()
-            kept = read_tiers(source, encoding, first.audio) if source else []
-        tiers = with_kept_tiers(tiers, kept)
-        segments, points = {x.name: x.segments for x in tiers}, {x.name for x in tiers if x.points}
-        duration = max([duration, *(x.end for tier in kept for x in tier.labeled)])
+            tiers = with_kept_tiers(tiers, former.tiers)
+            duration = max([duration, *(x.end for tier in former.tiers for x in tier.labeled)])
         if self.format == "textgrid":
-            return format_textgrid(segments, duration, points)
-        origin = origin_of(document, None if first.is_precomputed else first.audio)
-        if not first.is_precomputed:
-            elan_output.link_media(document, first.audio, target.parent, source and source.parent)
-        return elan_output.format_elan(document, segments, duration, origin)
+            if marks:
+                name = free_name(TEXTGRID_TIER, [tier.name for tier in tiers])
+                tiers.append(Tier(name, tuple(as_points(marks)), points=True))
+            segments = {tier.name: tier.segments for tier in tiers}
+            return format_textgrid(segments, duration, {x.name for x in tiers if x.points})
+        origin = origin_of(document, audio)
+        if audio:
+            elan_output.link_media(document, audio, target.parent, source and source.parent)
+        return elan_output.format_elan(document, tiers, duration, origin, marks)

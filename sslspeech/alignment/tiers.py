@@ -19,11 +19,13 @@ class Labels(NamedTuple):
     Attributes:
         levels: Tokens by their kind, such as `word`.
         sentences: None leaves their tier out.
+        is_draft: A recognizer wrote the sentences, for a person to correct.
     """
 
     levels: Mapping[str, Sequence[Word]]
     sentences: Sequence[Word] | None = None
     mismatches: Sequence[Mismatch] = ()
+    is_draft: bool = False
 
     @classmethod
     def of(cls, aligned: AlignedUtterance) -> "Labels":
@@ -39,8 +41,10 @@ def new_tiers(found: Mapping[Utterance, Labels], pause_label: str | None) -> lis
     """
     several = len({utterance.speaker for utterance in found}) > 1
     first, last = dict[str, list[Segment]](), dict[str, list[Segment]]()
-    for utterance, (levels, sentences, mismatches) in found.items():
-        prefix = f"{utterance.speaker} - " * several
+    parents, speakers = dict[str, str](), dict[str, str]()
+    for utterance, (levels, sentences, mismatches, is_draft) in found.items():
+        speaker = utterance.speaker.removeprefix(f"{utterance.recording}: ")
+        prefix = f"{speaker} - " * several
         for name, items in levels.items():
             labels = [Segment(x.start, x.end, x.text) for x in items]
             labels += _pauses(utterance, [*items, *mismatches], pause_label) if pause_label else []
@@ -48,14 +52,21 @@ def new_tiers(found: Mapping[Utterance, Labels], pause_label: str | None) -> lis
         for name, items in levels.items():
             scores = (Segment(x.start, x.end, f"{x.confidence:.2f}") for x in items)
             first.setdefault(f"{prefix}{name} confidence", []).extend(scores)
+            if is_draft and not pause_label:  # A pause may lie between two sentences.
+                parents[f"{prefix}{name}s"] = f"{prefix}utterances"
+                parents[f"{prefix}{name} confidence"] = f"{prefix}{name}s"
         if sentences is not None:
             texts = (Segment(x.start, x.end, x.text) for x in sentences)
             last.setdefault(f"{prefix}utterances", []).extend(texts)
+            speakers |= {f"{prefix}utterances": speaker} if is_draft and several else {}
         for x in mismatches:
             extra = INSTANT * (x.start == x.end)
             mark = Segment(max(0.0, x.start - extra), x.end + extra, str(x))
             last.setdefault(f"{prefix}mismatches", []).append(mark)
-    return [Tier(name, tuple(segments)) for name, segments in (first | last).items()]
+    return [
+        Tier(name, tuple(segments), speakers.get(name), parents.get(name))
+        for name, segments in (first | last).items()
+    ]
 
 
 def free_name(name: str, taken: Collection[str]) -> str:
@@ -77,7 +88,7 @@ def with_kept_tiers(new: Sequence[Tier], kept: Sequence[Tier]) -> list[Tier]:
             lane.append(segment)
         for number, lane in enumerate(lanes, 1):
             name = free_name(tier.name + f" ({number})" * (number > 1), tiers)
-            tiers[name] = replace(tier, name=name, segments=tuple(lane))
+            tiers[name] = replace(tier, name=name, segments=tuple(lane), parent=None, speaker=None)
     return list(tiers.values())
 
 

@@ -11,6 +11,8 @@ from sslspeech.evaluation.scores import Scores
 from sslspeech.features.cutting import in_pieces
 from sslspeech.recognition import model
 from sslspeech.recognition.model import PathLike
+from sslspeech.runtime.outputs import OutputFiles
+from sslspeech.self_training.pick_tiers import write_picks
 from sslspeech.self_training.selection import Choice, Selector
 from sslspeech.self_training.to_transcribe import Draft, worth_transcribing
 
@@ -22,8 +24,8 @@ class Recognizer(model.Recognizer):
     """What `sslspeech.load` returns for a model from `recognize`, `self_train`, `units` or
     `multilingual`.
 
-    The methods take any corpus, with these reading options: `encoding`, `tier`, `channel` and
-    `allow_pipes`.
+    The methods take any corpus, with these reading options: `encoding`, `tier`, `channel`,
+    `allow_pipes` and `trust_drafts`.
     """
 
     def evaluate(
@@ -73,16 +75,31 @@ class Recognizer(model.Recognizer):
         found = self.decode(self.pipeline(read_speech(path, **options)), unit)
         return selector([selector.summarize(u.id, lattice) for u, lattice in found])
 
-    def to_transcribe(self, path: PathLike, minutes: float, **options: Any) -> list[Draft]:
+    def to_transcribe(
+        self,
+        path: PathLike,
+        minutes: float,
+        out_dir: PathLike | None = None,
+        *,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> list[Draft]:
         """The utterances without a transcript that a person should transcribe next, best first.
 
         Together they last up to `minutes`. A long recording is offered in pieces.
+
+        Args:
+            out_dir: Write an ELAN file for each recording there too, with the picks on a tier.
+            overwrite: Replace even a file that a person has made or changed.
         """
         corpus = read_speech(path, **options)
         corpus.utterances = [u for u in corpus.utterances if not u.text]
         if not corpus.utterances:
             raise InputError(f"every utterance of {path} already has a transcript")
-        return worth_transcribing(self, in_pieces(self.pipeline(corpus))[0], minutes)
+        picks = worth_transcribing(self, in_pieces(self.pipeline(corpus))[0], minutes)
+        if out_dir is not None:
+            write_picks(picks, corpus, Path(out_dir), OutputFiles(overwrite))
+        return picks
 
     def index(self, path: PathLike, index_dir: PathLike, **options: Any) -> "Index":
         """Add a corpus to the index in `index_dir`, which is made if it is not there."""

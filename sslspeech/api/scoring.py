@@ -45,7 +45,7 @@ def score(
     said = read_transcripts(Path(reference), **options)
 
     def scores_of(path: PathLike) -> Scores:
-        written = read_transcripts(Path(path), encoding=options.get("encoding"))
+        written = read_transcripts(Path(path), encoding=options.get("encoding"), trust_drafts=True)
         return score_corpus(said, written, model)
 
     scores = replace(scores_of(hypotheses), other=None if other is None else scores_of(other))

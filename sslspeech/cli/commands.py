@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 # The flags that a command passes on, if it has them and they were given.
 OPTIONS = (
     *("encoding", "tier", "channel", "allow_pipes", "header", "decimal", "id_column"),
-    "overwrite",
+    *("overwrite", "trust_drafts", "speakers"),
 )
 
 
@@ -44,6 +44,8 @@ def transcribe(arguments: Namespace) -> None:
     log.info("engine: %s", model.engine.name)
     model = model.with_lm(arguments.lm) if arguments.lm else model
     writing = {"format": arguments.format or "textgrid", "pause_label": arguments.pause_label}
+    writing |= {"fill": arguments.fill, "segment": not arguments.no_segment}
+    writing["samples"] = _samples(arguments)
     found = model.transcribe(arguments.input, arguments.out_dir, **writing, **_options(arguments))
     for transcript in found:
         name = "_".join(transcript.id.split())  # Spaces divide the fields.
@@ -52,6 +54,20 @@ def transcribe(arguments: Namespace) -> None:
         for word in transcript.words if arguments.format == "ctm" else ():
             times = f"{word.start:.3f} {word.end - word.start:.3f}"
             print(f"{name} 1 {times} {word.text} {word.confidence:.3f}")
+
+
+def segment(arguments: Namespace) -> None:
+    """`sslspeech segment`."""
+    from sslspeech.api.segmenting import format_rttm
+
+    if arguments.format not in (None, "rttm") and not arguments.out_dir:
+        raise InputError(f"--format {arguments.format} needs --out-dir")
+    options: dict[str, Any] = {"format": arguments.format or "elan", "samples": _samples(arguments)}
+    found = sslspeech.segment(arguments.input, arguments.out_dir, **options, **_options(arguments))
+    for name, turns in found.items():
+        sys.stdout.write(format_rttm(name, turns))
+        speakers = len({turn.speaker for turn in turns})
+        log.info("%s: %d utterance(s) of %d speaker(s)", name, len(turns), speakers)
 
 
 def score(arguments: Namespace) -> None:
@@ -83,7 +99,7 @@ def select(arguments: Namespace) -> None:
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     if arguments.to_transcribe is not None:
         drafts = model.to_transcribe(
-            arguments.input, arguments.to_transcribe, **_options(arguments)
+            arguments.input, arguments.to_transcribe, arguments.elan, **_options(arguments)
         )
         listed = ((x.id, x.audio, f"{x.start:.2f}", f"{x.end:.2f}", x.text) for x in drafts)
         sys.stdout.write(format_csv(("id", "audio", "start", "end", "text"), listed))
@@ -91,6 +107,8 @@ def select(arguments: Namespace) -> None:
             "%d utterance(s), %.1f min", len(drafts), sum(x.end - x.start for x in drafts) / 60
         )
         return
+    if arguments.elan or arguments.overwrite:
+        raise InputError("--elan and --overwrite go with --to-transcribe")
     settings = arguments.method, arguments.share, arguments.unit
     choices = model.select(arguments.input, *settings, **_options(arguments))
     rows = ((x.id, f"{x.gain:.6g}", int(x.selected), x.text) for x in choices)
@@ -138,15 +156,15 @@ def search(arguments: Namespace) -> None:
     from sslspeech.retrieval.hits import format_hits
 
     opened = load_index(arguments.model).to(choose_device(arguments.device), arguments.engine)
-    options = {name: getattr(arguments, name) for name in ("phones", "text", "width", "trust")}
+    options = {name: getattr(arguments, name) for name in ("phones", "width", "trust")}
     options["rescore"] = False if arguments.no_rescore else None
     options = {name: value for name, value in options.items() if value is not None}
     if options and isinstance(opened, sslspeech.EncoderIndex):
         flag = "--" + min(options).replace("rescore", "no-rescore")
         raise InputError(f"{flag} needs an index that a recognizer made; use --audio or --like")
-    query = {name: getattr(arguments, name) for name in ("audio", "like", "top", "combine")}
+    query = {name: getattr(arguments, name) for name in ("audio", "like", "text", "top", "combine")}
     hits = opened.search(**query, **options)
-    sys.stdout.write(format_hits(hits))
+    sys.stdout.write(format_hits(hits, with_words=bool(opened.texts)))
     files = OutputFiles(bool(arguments.overwrite))
     if arguments.report:
         from sslspeech.retrieval.report import hit_report
@@ -221,6 +239,12 @@ def _print_scores(scores: "sslspeech.Scores", as_json: bool) -> None:
         print(json.dumps(scores.as_json(), ensure_ascii=False))
     else:
         score_report(scores, {}, with_errors=False).print()
+
+
+def _samples(arguments: Namespace) -> dict[str, str]:
+    """Return the files of `--sample` by name. One without a name is named by its stem."""
+    parts = (text.partition("=") for text in arguments.sample or ())
+    return {name if path else Path(name).stem: path or name for name, _, path in parts}
 
 
 def _model(arguments: Namespace) -> Any:

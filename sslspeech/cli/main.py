@@ -68,6 +68,34 @@ def _parser() -> argparse.ArgumentParser:
         "--lm", metavar="ARPA", help="use this language model instead of the model's"
     )
 
+    transcribe.add_argument(
+        "--fill",
+        action="store_true",
+        help="draft only the empty segments of ELAN files and TextGrids, into copies in --out-dir",
+    )
+    transcribe.add_argument(
+        "--no-segment", action="store_true", help="do not look for speech and speakers first"
+    )
+
+    segment = commands.add_parser(
+        "segment",
+        help="find who speaks when",
+        description="Print RTTM lines. It needs no model.",
+    )
+    segment.add_argument("input", metavar="INPUT", help=CORPUS)
+    segment.add_argument("--out-dir", help="also write a file of empty segments per recording")
+    segment.add_argument("--format", choices=("elan", "textgrid", "rttm"), help="by default elan")
+    for command in (transcribe, segment):
+        command.add_argument(
+            "--speakers", type=int, metavar="N", help="in each recording; by default that is found"
+        )
+        command.add_argument(
+            "--sample",
+            action="append",
+            metavar="NAME=FILE",
+            help="a few seconds of one speaker, to name them by; repeat it for others",
+        )
+
     score = commands.add_parser(
         "score",
         help="count the errors of transcripts",
@@ -125,6 +153,8 @@ def _parser() -> argparse.ArgumentParser:
         help="instead, print CSV `id,audio,start,end,text` of what a person should transcribe next",
     )
 
+    select.add_argument("--elan", metavar="OUT_DIR", help="write those picks as an ELAN tier too")
+
     tokenize = commands.add_parser(
         "tokenize",
         help="tell speech in discovered units, or in phones",
@@ -165,7 +195,7 @@ def _parser() -> argparse.ArgumentParser:
     query = search.add_mutually_exclusive_group(required=True)
     query.add_argument("--audio", metavar="PATH", help="a spoken query, or a folder of them")
     query.add_argument("--phones", metavar="IPA", help="a query in phones")
-    query.add_argument("--text", metavar="WORD", help="a query in ordinary spelling")
+    query.add_argument("--text", metavar="WORD", help="a word or part of one, in ordinary spelling")
     query.add_argument("--like", metavar="ID:START-END", help="a stretch of an indexed recording")
     search.add_argument("--top", type=int, default=10, metavar="N", help="hits per query")
     search.add_argument("--combine", action="store_true", help="all are examples of one query")
@@ -175,7 +205,7 @@ def _parser() -> argparse.ArgumentParser:
     search.add_argument("--report", metavar="HTML", help="write a page that plays the hits")
     search.add_argument("--textgrids", metavar="OUT_DIR", help="write the hits as tiers too")
     search.add_argument("--elan", metavar="OUT_DIR", help="the same, as ELAN files")
-    for command in (transcribe, score, evaluate, align, tokenize, search):
+    for command in (transcribe, segment, score, evaluate, align, select, tokenize, search):
         command.add_argument(
             "--overwrite",
             action="store_const",
@@ -217,7 +247,7 @@ def _parser() -> argparse.ArgumentParser:
     validate.add_argument("input", metavar="INPUT", help=CORPUS)
     validate.add_argument("--lexicon", metavar="FILE", help="also list the words that this lacks")
     validate.add_argument("--letters", metavar="MARKS", help="as data.letters, such as ':!'")
-    for command in (*decoding, classify, score, validate):
+    for command in (*decoding, classify, segment, score, validate):
         reading = command.add_argument_group("reading")
         reading.add_argument(
             "--encoding", help="of text files that are not Unicode, such as cp1251"
@@ -232,6 +262,12 @@ def _parser() -> argparse.ArgumentParser:
                 action="store_const",
                 const=True,
                 help="run the commands in a wav.scp",
+            )
+            reading.add_argument(
+                "--trust-drafts",
+                action="store_const",
+                const=True,
+                help="take a machine's drafts for transcripts, though nobody has checked them",
             )
     return parser
 

@@ -1,6 +1,7 @@
 """The one in-memory form of every corpus."""
 
 import logging
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -47,7 +48,8 @@ class Utterance:
         rows: The part of that matrix that is this utterance's, if not all.
         columns: Likewise.
         annotation: The file of tiers that it comes from.
-        tier: The tier there that holds its text.
+        tier: The tier there that holds its text, or is to hold it.
+        draft: What a machine wrote there, and no person has checked.
     """
 
     id: str
@@ -68,6 +70,7 @@ class Utterance:
     columns: range | None = None
     annotation: Path | None = None
     tier: str | None = None
+    draft: str | None = None
 
     def end_within(self, duration: float) -> float:
         """Its end in a recording of `duration` seconds, which it may overshoot a little."""
@@ -78,12 +81,34 @@ class Utterance:
 
     def unlabeled(self) -> "Utterance":
         """The same speech, without anything that tells what was said."""
-        return replace(self, text=None, words=(), phones=(), label=None)
+        return replace(self, text=None, words=(), phones=(), label=None, draft=None)
+
+    @property
+    def is_empty_segment(self) -> bool:
+        """Whether it is a segment of a tier, in which nothing has been written yet."""
+        return self.tier is not None and self.text is None and self.draft is None
 
     @property
     def is_precomputed(self) -> bool:
         """Whether `audio` holds features rather than sound."""
         return self.offset is not None or self.audio.suffix.lower() == ".npy"
+
+
+def describe_untranscribed(utterances: Sequence[Utterance]) -> str:
+    """Return how many are empty segments and how many unchecked drafts, or nothing if none are."""
+    empty = sum(utterance.is_empty_segment for utterance in utterances)
+    drafts = sum(utterance.draft is not None for utterance in utterances)
+    parts = [f"{empty:,} empty segment(s)"] if empty else []
+    if drafts:
+        parts.append(
+            f"{drafts:,} unchecked draft(s), which --trust-drafts or data.trust_drafts takes"
+        )
+    return " and ".join(parts)
+
+
+def speaker_in(recording: str, name: str) -> str:
+    """Return a speaker's id. A numbered one, as `segment` names them, belongs to one recording."""
+    return f"{recording}: {name}" if re.fullmatch(r"speaker \d+", name) else name
 
 
 @dataclass(frozen=True)
@@ -101,6 +126,8 @@ class CorpusOptions:
         shared_sentences: Keep TIMIT's `sa1` and `sa2`, which every speaker reads.
         lexicon: The file that will be read with the corpus, in the same code page.
         known_words: Words that the corpus is likely to hold, which help to guess that page.
+        trust_drafts: Take a machine's drafts for transcripts, though no person has checked them.
+        filling: Any blank interval of a TextGrid that holds speech is an empty segment.
     """
 
     tier: str | None = None
@@ -113,6 +140,8 @@ class CorpusOptions:
     shared_sentences: bool = False
     lexicon: Path | None = None
     known_words: Collection[str] = ()
+    trust_drafts: bool = False
+    filling: bool = False
 
     def __post_init__(self) -> None:
         if self.phone_set not in (61, 48, 39):
@@ -183,8 +212,10 @@ class Corpus:
     def nothing_usable(self, lacking: str) -> InputError:
         """The error for a corpus in which no `lacking` is left, with the reasons."""
         concerns = (f"{name_some(places, 3)}: {x}" for x, places in self.concerns.items())
-        reasons = "; ".join(
-            filter(None, (name_some(self.skipped.values(), 3), *islice(concerns, 3)))
+        skipped, awaiting = (
+            name_some(self.skipped.values(), 3),
+            describe_untranscribed(self.utterances),
         )
+        reasons = "; ".join(filter(None, (skipped, awaiting, *islice(concerns, 3))))
         reasons = f": {reasons}" if reasons else ""
         return InputError(f"{self.path} holds no usable {lacking}{reasons}")

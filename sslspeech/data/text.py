@@ -34,6 +34,12 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     Unicode is recognized, and so is a declared encoding. Any other file is in `encoding`; without
     one, its code page is guessed, with a warning.
     """
+    text = read_verbatim(path, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def read_verbatim(path: Path, encoding: str | None = None) -> str:
+    """Decode a file as `read_text` does, but keep its line ends and its normal form."""
     raw = _read_bytes(path)
     name = evident_encoding(raw, encoding) or _guess_code_page(raw, path)
     try:
@@ -47,8 +53,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         ) from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
-    return unicodedata.normalize("NFC", text)
+    return text.removeprefix("\ufeff")
 
 
 def shared_encoding(

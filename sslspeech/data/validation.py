@@ -46,7 +46,7 @@ def check_corpus(
 
     rates, widths, seconds, frames = Counter[int](), dict[str, int](), 0.0, 0
     for utterance in track(utterances, "Checking"):
-        if words and utterance.id not in words:
+        if words and utterance.id not in words and utterance.tier is None:
             problems.append((utterance.id, "has no transcript"))
         try:
             if utterance.is_precomputed:
@@ -83,9 +83,13 @@ def check_corpus(
         kind = "letters" if lexicon.spelled else "phones"
         problems.append((f"{len(phone_set):,} {kind}", f"the limit is {most_phones:,}; {advice}"))
     _warn_of_unnamed_speakers(utterances)
+    empty = sum(utterance.is_empty_segment for utterance in utterances)
+    drafts = sum(utterance.draft is not None for utterance in utterances)
     subsets = Counter(u.subset for u in utterances if u.subset)
     facts = {
         "utterances": f"{len(utterances):,}, of which {len(words):,} transcribed",
+        "empty segments": f"{empty:,}" if empty else "",
+        "unchecked drafts": f"{drafts:,}" if drafts else "",
         "subsets": ", ".join(f"{count:,} {name}" for name, count in subsets.most_common()),
         "speakers": f"{len({utterance.speaker for utterance in utterances}):,}",
         "audio": f"{seconds / 60:,.1f} min at {name_some(sorted(rates))} Hz" if rates else "none",

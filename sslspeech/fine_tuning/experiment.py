@@ -11,6 +11,7 @@ from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.fine_tuning.batches import TrainingSpeech
+from sslspeech.fine_tuning.growth import grown_lang, with_former_words
 from sslspeech.fine_tuning.recipe import FineTuningRecipe, taught_by
 from sslspeech.fine_tuning.report import add_histories
 from sslspeech.fine_tuning.settings import FineTuning
@@ -40,23 +41,34 @@ def run(config: Mapping[str, Any]) -> RunResults:
     setup.log_engine()
     saved = None if config["start"] is None else setup.load("start")
     source, pipeline, fold = divide_speech(setup, saved, uses_untranscribed=alpha is not None)
-    lang = saved.lang if saved else prepare_lang(source, fold.labeled.utterances)
-    transcripts = {u.id: lang.lexicon.tokenize(u.text or "") for u in fold.labeled.utterances}
+    labeled = fold.labeled.utterances
+    lang = grown_lang(saved, source, labeled) if saved else prepare_lang(source, labeled)
+    transcripts = {u.id: lang.lexicon.tokenize(u.text or "") for u in labeled}
     lang.warn_of_unknown(word for words in transcripts.values() for word in words)
     speech = TranscribedSpeech(fold.labeled, transcripts, lang)
 
     sentences = list(transcripts.values())
+    stages = StageResults(fold.development, fold.test, setup.decoding, started)
+    has_new_text = not saved or lang is not saved.lang
     if saved:
         start = setup.with_asked_vocabulary(saved, sentences, source)
-        setup = setup.starting_from(start, fold.development)
         stage = Stage("start", saved.acoustic, StageHistory())
-    else:
+        stages.decoding = setup.starting_from(start, fold.development).decoding
+        start = stages.add(stage, start).recognizer
+    if saved and has_new_text:
+        source = with_former_words(source, saved, fold.development.utterances)
+        stages.decoding = setup.decoding
+        stages.only_reported = 1  # Its language model may have learned the development text.
+        stage = stage._replace(name="start, with the new words")
+        recipe = replace(recipe, former=saved.acoustic.part(TunedEncoder))
+    has_new_phones = not saved or lang.phones != saved.lang.phones
+    if has_new_phones:
         with shared_in_sweep():
             *_, stage = setup.recipe.stages(speech)
+    if has_new_text:
         tuning_source = setup.for_tuning(source, fold.development)
         start = setup.recognizer(tuning_source, pipeline, stage.model, lang, sentences)
-    stages = StageResults(fold.development, fold.test, setup.decoding, started)
-    start = stages.add(stage, start).recognizer
+        start = stages.add(stage, start).recognizer
     align_adapted(start.acoustic, speech)
     if not speech.alignments:
         raise source.corpus.nothing_usable("transcribed speech")
@@ -76,10 +88,12 @@ def run(config: Mapping[str, Any]) -> RunResults:
 
     best = stages.best(favours_last=True)
     model = best.recognizer
-    if not saved and not fold.test.utterances:
+    if has_new_text and not fold.test.utterances:
         held_out = (lang.lexicon.tokenize(u.text or "") for u in fold.development.utterances)
         model = setup.with_text(model, source, [*sentences, *held_out])
-    if not saved and isinstance(pipeline.front_end, EncoderFrontEnd):
+    if saved and not has_new_phones:
+        model = replace(model, boundaries=saved.boundaries)
+    elif isinstance(pipeline.front_end, EncoderFrontEnd):
         model = replace(model, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
     sets = {"training": speech.features, "development": fold.development, "test": fold.test}
     results = results_of(config["title"], source, sets, stages.results, best, model, False)

@@ -1,6 +1,7 @@
 """Fine-tuning a recognizer's encoder: first on its transcripts, and then on a teacher's too."""
 
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -32,6 +33,7 @@ from sslspeech.training.trainers import run_trainer
 log = logging.getLogger(__name__)
 
 TOP_DEPTH = 2 / 3  # Of the encoder's layers, those up to this share are kept by default.
+STEPS_SHARE_AGAIN = 0.5
 STANDARDIZING_UTTERANCES = 64
 LARGE_WIDTH = 1024  # From which a GPU computes each layer twice, to save memory.
 
@@ -43,6 +45,7 @@ class FineTuningRecipe:
     Attributes:
         features: The `features` config, which names the encoder.
         trainer: The `trainer` config. Each training gets new callbacks and loggers from it.
+        former: An encoder that was tuned before the corpus grew. Its layers need fewer steps.
     """
 
     settings: FineTuning
@@ -50,6 +53,7 @@ class FineTuningRecipe:
     trainer: Mapping[str, Any]
     uses_mmi: bool
     seed: int
+    former: TunedEncoder | None = None
 
     def train(
         self, start: Recognizer, kinds: Sequence[TrainingSpeech], development: FeatureSet, seed: int
@@ -64,6 +68,8 @@ class FineTuningRecipe:
         if "precision" not in trainer:
             trainer["precision"] = fastest_precision(device)
         steps = self.settings.steps_for(kinds[0].speech.features.seconds)
+        if self.former and not self.settings.steps:
+            steps = math.ceil(STEPS_SHARE_AGAIN * steps)
         module = EncoderTraining(
             model,
             start,
@@ -90,8 +96,9 @@ class FineTuningRecipe:
 
     def _tunable(self, start: Recognizer, labeled: TrainingSpeech) -> TunableEncoder:
         settings, features = self.settings, labeled.speech.features
-        if tuned := start.acoustic.part(TunedEncoder):
-            front_end = tuned.front_end
+        tuned = start.acoustic.part(TunedEncoder)
+        if layers := tuned or self.former:  # With other tied states, only the head starts anew.
+            front_end = layers.front_end
         else:
             front_end = pretrained_front_end(self.features, settings, features)
         top = front_end.encoder.layers[-1]

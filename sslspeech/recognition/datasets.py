@@ -58,6 +58,7 @@ def load_speech(data: Mapping[str, Any]) -> SpeechSource:
     options = CorpusOptions(
         tier, data["phone_set"], channel, encoding, allow_pipes=data["allow_pipes"] is True
     )
+    options = replace(options, trust_drafts=data.get("trust_drafts") is True)
     if data["transcripts"] not in ("words", "phones"):
         raise InputError(f"data.transcripts must be words or phones, not {data['transcripts']!r}")
     segmented = data["transcripts"] == "phones"

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,17 +14,16 @@ from typing_extensions import Self
 from sslspeech.alignment.boundaries import BoundaryModel
 from sslspeech.alignment.forced import align_texts
 from sslspeech.alignment.output import AnnotationWriter
-from sslspeech.alignment.phrases import into_phrases
 from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.alignment.screening import audible_part, warn_of_misfits, warn_of_mismatches
 from sslspeech.alignment.tiers import Labels
 from sslspeech.alignment.transcript import WrittenText
 from sslspeech.alignment.vocabulary import with_guesses, with_lexicon
-from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.corpus import Corpus, Utterance, describe_untranscribed
 from sslspeech.data.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.readers import read_speech
-from sslspeech.data.tokenizer import SILENCE
+from sslspeech.data.turns import Diarizer, Samples
 from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.cutting import in_pieces
@@ -35,13 +34,15 @@ from sslspeech.fsa.graphs.grammar import Grammar
 from sslspeech.fsa.graphs.open_grammar import OpenGrammar, OpenVocabulary
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.graphs.triphone_loop import TriphoneLoop, Triphones
-from sslspeech.fsa.lattice.word_lattice import Lattice, Word, concatenate
+from sslspeech.fsa.lattice.word_lattice import Lattice, concatenate
 from sslspeech.fsa.lm.arpa import format_arpa, read_arpa
 from sslspeech.fsa.lm.ngram import END_ID, NgramLM
 from sslspeech.models import storage
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.storage import OPEN_KEY, with_prefix
+from sslspeech.recognition import drafting
 from sslspeech.recognition.decoder import Decoder, DecodingOptions
+from sslspeech.recognition.drafting import Transcript
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.runtime.files import write_text
 from sslspeech.runtime.outputs import OutputFiles
@@ -52,19 +53,6 @@ PathLike = str | os.PathLike[str]
 UNITS = ("words", "phones")
 # For each of a model's phones: the IPA phones that it was trained on, the commonest first.
 Members = Mapping[str, Sequence[str]]
-
-
-class Transcript(NamedTuple):
-    """An utterance's words, timed from its own start. `partial` flags a search cut short."""
-
-    id: str
-    words: list[Word]
-    partial: bool
-
-    @property
-    def text(self) -> str:
-        """The words, with spaces between."""
-        return " ".join(word.text for word in self.words)
 
 
 @dataclass
@@ -138,6 +126,10 @@ class Recognizer:
         format: str = "textgrid",
         pause_label: str | None = None,
         overwrite: bool = False,
+        fill: bool = False,
+        segment: bool = True,
+        speakers: int | None = None,
+        samples: Samples | None = None,
         **options: Any,
     ) -> list[Transcript]:
         """Recognize every utterance, in the corpus's order.
@@ -147,16 +139,34 @@ class Recognizer:
             format: Of those files: `textgrid`, `elan`, `srt` or `vtt`.
             pause_label: For their pauses, which are otherwise blank.
             overwrite: Replace even a file that a person has made or changed.
+            fill: Draft only the empty segments of ELAN files and TextGrids, into copies of those.
+            segment: First find who speaks when, in a recording of over 30 s that has no segments.
+            speakers: For that, as `sslspeech.segment` takes it.
+            samples: Likewise.
         """
-        corpus = read_speech(path, **options)
-        writer = _writer(corpus, out_dir, OutputFiles(overwrite), format, pause_label)
-        features = self.pipeline(corpus)
-        found = self._best_paths(features, self.unit, False)
-        if writer:
-            spoken, level = _in_recordings(found, features), self.unit.removesuffix("s")
-            labels = {name: Labels({level: x}, into_phrases(x)) for name, x in spoken.items()}
-            writer.write(features, labels)
-        return found
+        diarizer, files = Diarizer.of(speakers, samples), OutputFiles(overwrite)
+        corpus = read_speech(path, filling=fill, **options)
+        if fill:
+            return self._fill(corpus, out_dir, files)
+        writer = _writer(corpus, out_dir, files, format, pause_label)
+        divisions = diarizer.divided(corpus) if segment else {}
+        found: list[Transcript] = []
+        if (speech := drafting.divided(corpus, divisions)).utterances:
+            features = self.pipeline(speech)
+            found = self._best_paths(features, self.unit, False)
+            if writer:
+                drafting.write_drafts(writer, features, found, self.unit.removesuffix("s"))
+        return drafting.rejoined(found, corpus, divisions)
+
+    def _fill(
+        self, corpus: Corpus, out_dir: PathLike | None, files: OutputFiles
+    ) -> list[Transcript]:
+        if out_dir is None:
+            raise InputError("filling writes copies of your files, so it needs --out-dir")
+        filler = drafting.Filler(corpus, Path(out_dir), files)
+        if not filler.corpus.utterances:
+            return filler.write([])
+        return filler.write(self._best_paths(self.pipeline(filler.corpus), self.unit, False))
 
     def tokenize(
         self,
@@ -176,7 +186,9 @@ class Recognizer:
         features = self.pipeline(corpus)
         found = self._best_paths(features, unit, True)
         if writer:
-            labels = {k: Labels({"unit": x}) for k, x in _in_recordings(found, features).items()}
+            labels = {
+                k: Labels({"unit": x}) for k, x in drafting.in_recordings(found, features).items()
+            }
             replace(writer, keep_tiers=False).write(features, labels)
         return found
 
@@ -378,17 +390,13 @@ def _writer(
     return writer
 
 
-def _in_recordings(found: Sequence[Transcript], features: FeatureSet) -> dict[str, list[Word]]:
-    """Each transcript's tokens without its pauses, timed from the start of its recording."""
-    starts = {u.id: u.start for u in features.utterances}
-    return {x.id: [w.shifted(starts[x.id]) for w in x.words if w.text != SILENCE] for x in found}
-
-
 def transcribed_part(corpus: Corpus, lang: Lang) -> Corpus:
     """Skip the utterances without a transcript, and count the words that cannot be pronounced."""
     for utterance in corpus.utterances:
-        if utterance.text is None:
+        if utterance.text is None and utterance.tier is None:
             corpus.skip(utterance.id, f"{utterance.audio} has no transcript")
+    if awaiting := describe_untranscribed(corpus.utterances):
+        log.info("left out, as untranscribed: %s", awaiting)
     kept = [utterance for utterance in corpus.utterances if utterance.text is not None]
     if not kept:
         raise corpus.nothing_usable("transcribed speech")

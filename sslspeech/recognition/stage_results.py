@@ -16,13 +16,18 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class StageResults:
-    """The stages so far. Their times count from `started`, and leave out the scoring."""
+    """The stages so far. Their times count from `started`, and leave out the scoring.
+
+    Attributes:
+        only_reported: So many of the first stages are never chosen.
+    """
 
     development: FeatureSet
     test: FeatureSet
     decoding: DecodingGrid
     started: float
     results: list[StageResult] = field(default_factory=list)
+    only_reported: int = 0
 
     def add(self, stage: Stage, recognizer: Recognizer) -> StageResult:
         """Choose the decoding weights of a stage's recognizer, and score it."""
@@ -49,7 +54,7 @@ class StageResults:
             favours_last: Keep the last stage unless it is clearly worse. That suits one which is
                 nearly always better, as a few minutes of speech can hide that by chance.
         """
-        results = reversed(self.results)
+        results = reversed(self.results[self.only_reported :])
         best = min(results, key=lambda x: x.development.cost if x.development else 0)
         ours, theirs = self.results[-1].development, best.development
         if favours_last and not (ours and theirs and ours.is_clearly_worse_than(theirs)):

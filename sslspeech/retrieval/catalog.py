@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
@@ -20,7 +21,8 @@ from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError, name_some
 from sslspeech.models.storage import reading
 from sslspeech.recognition.model import PathLike
-from sslspeech.retrieval import locations
+from sslspeech.retrieval import concordance, locations
+from sslspeech.retrieval.concordance import Text, TimedWord
 from sslspeech.retrieval.hits import Hit
 from sslspeech.retrieval.index_folder import IndexFolder, ListedShard, Listing
 from sslspeech.retrieval.locations import PieceLocation
@@ -107,6 +109,7 @@ class Catalog(ABC, Generic[S]):
             before = len(self._latest)
             for group in track(self._in_shards(update.new), "Indexing"):
                 self._append(replace(corpus, utterances=group))
+            self._update_texts(corpus, signatures)
         added = len(self._latest) - before
         if not added and all(u.id in corpus.skipped for u in corpus.utterances):
             raise corpus.nothing_usable("audio")
@@ -126,6 +129,7 @@ class Catalog(ABC, Generic[S]):
             pieces = [x for name in names for x in locations.named_by(str(name), self._entries)]
             forgotten = {piece.id for piece in pieces}
             self._rewrite({k: x for k, x in self._latest.items() if k not in forgotten})
+            self._update_texts(Corpus(Path()), {})
         present = sorted({piece.audio for piece in pieces if Path(piece.audio).is_file()})
         digests = {piece.digest for piece in pieces if piece.digest}
         for digest in digests | {cache.file_digest(Path(audio)) for audio in present}:
@@ -184,9 +188,57 @@ class Catalog(ABC, Generic[S]):
         return Hit(query, place.id, start, end, score).located(Path(place.audio), origin)
 
     def _checked(self, hits: list[Hit]) -> list[Hit]:
-        """Return the hits, once those whose audio is missing have been named."""
+        """Return the hits with their words, once those whose audio is missing have been named."""
         locations.warn_of_missing(self._latest[hit.id] for hit in hits)
-        return hits
+        return [text.around(hit) if (text := self._text_of(hit.id)) else hit for hit in hits]
+
+    @cached_property
+    def texts(self) -> dict[str, Text]:
+        """The words of its utterances, by their signatures. Only an index on disk keeps any."""
+        content = self.folder.read_texts() if self.folder else None
+        return concordance.parsed(content) if content else {}
+
+    def _text_of(self, name: str) -> Text | None:
+        return self.texts.get(self._latest[name].signature)
+
+    def _in_transcripts(self, query: str) -> list[Hit]:
+        """Return the places where a person's transcripts have this text, whole words first."""
+        found = []
+        for name, place in sorted(self._latest.items()):
+            if (text := self._text_of(name)) and text.source == concordance.TRANSCRIPT:
+                origin = self.origin(name)
+                for start, end, is_whole in text.occurrences(query):
+                    hit = Hit(query, name, round(start - origin, 3), round(end - origin, 3), 1.0)
+                    found.append((not is_whole, hit.located(Path(place.audio), origin)))
+        return [hit for _, hit in sorted(found, key=lambda pair: pair[0])]
+
+    def _timed_words(self, corpus: Corpus) -> dict[str, list[TimedWord]]:
+        """Return, by id, the words of those utterances that this kind of index can time itself."""
+        return {}
+
+    def _update_texts(self, corpus: Corpus, signatures: Mapping[Utterance, str]) -> None:
+        """Keep the words of what is indexed, and take those of a corpus that have changed."""
+        if not self.folder:
+            return
+        live = {place.signature for place in self._latest.values()}
+        texts = {signature: text for signature, text in self.texts.items() if signature in live}
+
+        def described(utterance: Utterance) -> tuple[str, str]:
+            source = concordance.TRANSCRIPT if utterance.text else concordance.MACHINE
+            return source, utterance.text or utterance.draft or ""
+
+        indexed = {u: signature for u, signature in signatures.items() if signature in live}
+        changed = [u for u, key in indexed.items() if texts.get(key, ())[:2] != described(u)]
+        timed = self._timed_words(Corpus(corpus.path, changed)) if changed else {}
+        for utterance in changed:
+            source, written = described(utterance)
+            texts.pop(indexed[utterance], None)
+            if written or utterance.id in timed:
+                estimate = concordance.estimated_times(utterance, written, seconds_of(utterance))
+                texts[indexed[utterance]] = Text(source, written, timed.get(utterance.id, estimate))
+        if texts != self.texts:
+            self.folder.replace_texts(concordance.serialized(texts) if texts else None)
+            self.texts = texts
 
     def _clear(self) -> None:
         self._shards: list[S] = []
@@ -218,6 +270,7 @@ class Catalog(ABC, Generic[S]):
     def _changing(self, must_remove: bool = False) -> Iterator[None]:
         with self.folder.locked() if self.folder else nullcontext():
             self._refresh()
+            vars(self).pop("texts", None)
             yield
             self._after_change()
             left = self.folder.remove_unlisted() if self.folder else []

@@ -25,11 +25,15 @@ class Hit(_HitFields):
         audio: The recording.
         recording_start: The hit's start in that recording, whatever the kind of index.
         recording_end: Its end there.
+        match: The words that it covers, where the index has any, and `before` and `after` those
+            on either side.
+        source: Of those words: `transcript` if a person wrote them, and else `machine`.
     """
 
     audio: Path
     recording_start: float
     recording_end: float
+    before = match = after = source = ""
 
     def located(self, audio: Path, origin: float) -> "Hit":
         """Return this hit, in a recording in which its times count from second `origin`."""
@@ -39,13 +43,15 @@ class Hit(_HitFields):
         return self
 
 
-def format_hits(hits: Iterable[Hit]) -> str:
+def format_hits(hits: Iterable[Hit], with_words: bool) -> str:
     """Return the CSV that `sslspeech search` prints."""
-    header = (*Hit._fields, "audio", "recording_start", "recording_end")
+    of_words = ("source", "before", "match", "after") if with_words else ()
+    header = (*Hit._fields, "audio", "recording_start", "recording_end", *of_words)
     rows = (
         (
             *(hit.query, hit.id, f"{hit.start:.2f}", f"{hit.end:.2f}", f"{hit.score:.5f}"),
             *(str(hit.audio), f"{hit.recording_start:.2f}", f"{hit.recording_end:.2f}"),
+            *(getattr(hit, name) for name in of_words),
         )
         for hit in hits
     )

@@ -36,6 +36,7 @@ FORMAT = "sslspeech-index"
 FORMAT_VERSION = 3
 LISTING = "index.json"
 MODEL = "model"
+TEXTS = ".words"
 STARTED = ".started"
 WRITING = ".lock"
 
@@ -50,7 +51,8 @@ class Listing:
     Attributes:
         model: The fingerprint of its model, and `next_model` of one that is replacing it.
         inverted: For each inverted `file`, its `size`, and the range of `shards` that it covers.
-        written: How many shards and inverted files it has ever had. That numbers the next.
+        texts: The file of its utterances' words, if it has any, listed as a shard is.
+        written: How many shards and other files it has ever had. That numbers the next.
     """
 
     model: str
@@ -58,11 +60,12 @@ class Listing:
     inverted: list[dict[str, Any]] = field(default_factory=list)
     written: int = 0
     next_model: str | None = None
+    texts: ListedShard | None = None
 
     @property
     def files(self) -> set[str]:
-        """The names of its shards' files and of its inverted files."""
-        shards = (name for shard in self.shards for name in _names(shard))
+        """The names of all the files that it lists."""
+        shards = (name for shard in (*self.shards, self.texts or {}) for name in _names(shard))
         return {*shards, *(inverted["file"] for inverted in self.inverted)}
 
 
@@ -130,7 +133,8 @@ class IndexFolder:
             check_format(stored, self.path, FORMAT, FORMAT_VERSION)
             shards, inverted = list(stored["shards"]), list(stored.get("inverted", []))
             written = int(stored.get("written", len(shards)))
-            return Listing(stored["model"], shards, inverted, written, stored.get("next_model"))
+            later = {key: stored.get(key) for key in ("next_model", "texts")}
+            return Listing(stored["model"], shards, inverted, written, **later)
 
     def commit(self, listing: Listing) -> None:
         """Replace `index.json`."""
@@ -182,6 +186,18 @@ class IndexFolder:
         kept = [x for x in listing.inverted if x["shards"][0] not in shards]
         kept.append({"file": name, "size": len(content), "shards": [shards.start, shards.stop]})
         self.commit(replace(listing, inverted=kept, written=listing.written + 1))
+
+    def read_texts(self) -> bytes | None:
+        """Return the content of its file of words, if it has one."""
+        listed = self.listing().texts
+        with reading(self.path):
+            return self.paths_of(listed)[TEXTS].read_bytes() if listed else None
+
+    def replace_texts(self, content: bytes | None) -> None:
+        """Change or remove its file of words."""
+        listing = self.listing()
+        texts = self.write_shard(listing.written, {TEXTS: content}) if content else None
+        self.commit(replace(listing, texts=texts, written=listing.written + 1))
 
     def replace_model(self, model: StoredModel) -> None:
         """Change the model. At any moment, the listing names the one that is there."""

@@ -1,7 +1,8 @@
 """A searchable collection of recordings."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +16,7 @@ from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError
 from sslspeech.recognition.model import PathLike, Recognizer
 from sslspeech.retrieval.catalog import Catalog, PieceSpan, usable_queries
+from sslspeech.retrieval.concordance import TRANSCRIPT, TimedWord
 from sslspeech.retrieval.dtw import unit_rows
 from sslspeech.retrieval.hits import Hit
 from sslspeech.retrieval.index_decoder import (
@@ -27,6 +29,7 @@ from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.query_input import spoken_query, text_query, written_query
 from sslspeech.retrieval.search import Searcher, SearchOptions
 from sslspeech.retrieval.shards import Piece, Shard
+from sslspeech.runtime.progress import quiet
 from sslspeech.runtime.threads import one_blas_thread
 
 log = logging.getLogger(__name__)
@@ -100,17 +103,18 @@ class Index(Catalog[Shard]):
             phones: A query in IPA, or in the model's own phones with spaces between.
             combine: The spoken queries are all examples of one.
             like: `ID:START-END`, a stretch of an indexed utterance to use as the query.
-            text: A query in ordinary spelling, for a model that has a lexicon or knows letters.
+            text: A word or part of one, to find in transcripts, and in other speech if the model
+                has a lexicon or knows letters.
             options: `width`, `edits`, `sharpness`, `normalize`, `rescore`, `trust`, `candidates`.
         """
         if [audio, phones, like, text].count(None) != 3 or top < 1:
             raise InputError("a search takes one of audio, phones, like and text, and a top from 1")
         settings = SearchOptions(**options)
         settings = replace(settings, candidates=max(top, settings.candidates))
+        if text is not None:
+            return self._checked(self._written_and_spoken(text, top, settings))
         if phones is not None:
             groups = {phones: [written_query(self.decoder, phones, settings)]}
-        elif text is not None:
-            groups = {text: [text_query(self.decoder, text, settings)]}
         elif like is not None:
             groups = {like: [self._in_context(like, settings)]}
         else:
@@ -120,13 +124,58 @@ class Index(Catalog[Shard]):
         ranked = (self.ranked(name, examples, settings)[:top] for name, examples in groups.items())
         return self._checked([hit for hits in ranked for hit in hits])
 
-    def ranked(self, name: str, examples: Sequence[Query], options: SearchOptions) -> list[Hit]:
-        """Every hit of one query."""
+    def _written_and_spoken(self, text: str, top: int, options: SearchOptions) -> list[Hit]:
+        """Return the hits in transcripts, and then in other speech. Each kind may take half."""
+        written = self._in_transcripts(text)
+        texts = {name: self._text_of(name) for name in self.ids}
+        transcribed = {name for name, own in texts.items() if own and own.source == TRANSCRIPT}
+        try:
+            query = text_query(self.decoder, text, options)
+        except InputError as error:
+            if not written:
+                raise
+            log.warning("only the transcripts were searched: %s", error)
+            return written[:top]
+        spoken = self.ranked(text, [query], options, left_out=transcribed)
+        written = written[: top - min(len(spoken), top // 2)]
+        return [*written, *spoken][:top]
+
+    def _timed_words(self, corpus: Corpus) -> dict[str, list[TimedWord]]:
+        """Align the transcripts, and recognize the rest, if the model has the language's words."""
+        model, timed = self.recognizer, {}
+        if model.unit != "words" or model.members:
+            return {}
+        with suppress(InputError), quiet("sslspeech.data.corpus"):  # Times are estimated instead.
+            features = model.pipeline.per_utterance(corpus)
+            transcribed = features.subset([u for u in features.utterances if u.text])
+            for name, aligned in model.align_features(transcribed).items():
+                timed[name] = aligned.written
+            others = [u for u in features.utterances if not (u.text or u.draft)]
+            for u, lattice in model.decode(features.subset(others)) if others else ():
+                timed[u.id] = [word.shifted(u.start) for word in lattice.best_path()]
+        return {
+            name: [(x.text, round(x.start, 3), round(x.end, 3)) for x in words]
+            for name, words in timed.items()
+        }
+
+    def ranked(
+        self,
+        name: str,
+        examples: Sequence[Query],
+        options: SearchOptions,
+        left_out: Collection[str] = (),
+    ) -> list[Hit]:
+        """Return every hit of one query, except in the utterances that are `left_out`."""
         if not self._shards:
             return []
         rate = self.recognizer.pipeline.front_end.frame_rate / FRAME_STEP
         engine, device = self.recognizer.engine, self.recognizer.acoustic.hmm.device
-        search = Searcher(self._shards, self._ranks, rate, engine, device)
+        ranks = self._ranks
+        if left_out:
+            ranks = np.where([entry.id in left_out for entry in self._entries], -1, ranks)
+        if (ranks < 0).all():
+            return []
+        search = Searcher(self._shards, ranks, rate, engine, device)
         matches = search(examples, options)
         return [self._hit(name, self._entries[x.piece], x.start, x.end, x.score) for x in matches]
 

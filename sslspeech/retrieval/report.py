@@ -7,7 +7,7 @@ from typing import Any
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.evaluation.clips import Clip
-from sslspeech.evaluation.report import Report, Table
+from sslspeech.evaluation.report import Marked, Report, Table
 from sslspeech.retrieval.catalog import Catalog
 from sslspeech.retrieval.hits import Hit
 
@@ -22,14 +22,22 @@ def hit_report(index: Catalog[Any], hits: Sequence[Hit], spoken: Sequence[Uttera
     for query, own in groups:
         examples = [u for u in spoken if u.id == query] or spoken
         clip = Clip.of((u, u.start, u.end or math.inf) for u in examples)
-        rows: list[tuple[object, ...]] = [("the query", "", "", "", clip, "")] * bool(examples)
-        for _, name, start, end, score in own[:each]:
-            u, origin = index.utterance(name), index.origin(name)
-            clips = (Clip.of([(u, origin + start - x, origin + end + x)]) for x in (0.05, CONTEXT))
-            rows.append((name, f"{start:.2f}", f"{end:.2f}", f"{score:.3f}", *clips))
-        caption = f"The first {each} of {len(own)}." * (len(own) > each)
-        tables.append(
-            Table(query, ("id", "start", "end", "score", "the hit", "in context"), rows, caption)
-        )
+        rows: list[list[object]] = [["the query", "", "", "", clip, ""]] * bool(examples)
+        rows += [_row(index, hit) for hit in own[:each]]
+        header = ["id", "start", "end", "score", "the hit", "in context"]
+        if index.texts:
+            header += ["words", "source"]
+        rows = [[*row, "", ""][: len(header)] for row in rows]
+        caption = f"The first {each} of {len(own)}." if len(own) > each else ""
+        tables.append(Table(query, header, rows, caption))
     facts = {"Index": f"{len(index.ids):,} utterances, {index.seconds / 60:.1f} min"}
     return Report("Search results", facts, tables)
+
+
+def _row(index: Catalog[Any], hit: Hit) -> list[object]:
+    """Return a hit's cells. Its id and its words may wrap, so that the page stays narrow."""
+    utterance, start, end = index.utterance(hit.id), hit.recording_start, hit.recording_end
+    clips = (Clip.of([(utterance, start - margin, end + margin)]) for margin in (0.05, CONTEXT))
+    words = Marked([(hit.before, False), (hit.match, bool(hit.match)), (hit.after, False)])
+    numbers = f"{hit.start:.2f}", f"{hit.end:.2f}", f"{hit.score:.3f}"
+    return [Marked([(hit.id, False)]), *numbers, *clips, words, hit.source]

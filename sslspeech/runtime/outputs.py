@@ -41,15 +41,19 @@ class OutputFiles:
         self.overwrite = overwrite
         self._folders: dict[Path, dict[str, set[Record]]] = {}
 
-    def write(self, path: Path, text: str, recording: Path | None = None) -> Path:
+    def write(self, path: Path, text: str, recording: Path | None = None, role: str = "") -> Path:
         """Write `text` at `path`, or beside a file that must be kept, as `name (2).suffix`.
 
-        Returns the path that was written.
+        Args:
+            role: A file is replaced only by one of the same role, which must hold all that it held.
+
+        Returns:
+            The path that was written.
         """
         if path.is_dir():
             raise InputError(f"{path} is a folder; the output needs the name of a file")
         content = encoded(text)
-        about = file_digest(recording) if recording else None
+        about = file_digest(recording) + role if recording else None
         record = Record(hashlib.sha256(content).hexdigest(), about)
         target = path
         if reason := None if self.overwrite else self._reason_to_keep(path, record):
@@ -94,7 +98,7 @@ class OutputFiles:
         if sha256 == new.sha256 or Record(sha256, new.recording) in self._records_of(path):
             return None
         if self.is_as_written(path):
-            return "is about another recording"
+            return "is about another recording, or comes from another command"
         return "has been changed" if self.was_written(path) else "may be a person's work"
 
     def _records_of(self, path: Path) -> set[Record]:

@@ -189,3 +189,21 @@ def test_training_and_use_stay_on_the_device(brief, run, corpus, tmp_path):
 def test_what_cannot_be_done_is_refused_before_any_work(tmp_path, setting, problem):
     with pytest.raises(sslspeech.InputError, match=problem):
         run_experiment(tmp_path, "fine_tune", "data.path=nowhere", setting)
+
+
+@pytest.mark.parametrize("word", ["toast", "ŋaŋa"])
+def test_a_grown_corpus_brings_its_words_and_letters(settings, run, corpus, tmp_path, word):
+    spoken = read_speech(corpus).utterances
+    grown = [replace(u, text=f"{word} {u.text.partition(' ')[2]}") for u in spoken[:4]]
+    table = listing(tmp_path / "grown.csv", [*grown, *spoken[8:]])
+    again = f"start={run[0]}", f"data.path={table}", "fine_tune.steps=2", "data.development=0.1"
+    metrics = run_experiment(tmp_path / "run", "fine_tune", *settings, *again)
+    stages = [stage["stage"] for stage in metrics["stages"]]
+    assert stages == [
+        "start",
+        "start, with the new words" if word == "toast" else "mono",
+        "fine-tuned",
+    ]
+    former, model = sslspeech.load(run[0]), sslspeech.load(tmp_path / "run")
+    assert model.known_words == former.known_words | {word}
+    assert ("ŋ" in model.lang.phones) == (word == "ŋaŋa")

@@ -4,8 +4,9 @@ from pathlib import Path
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
+from sslspeech.data.annotations.drafts import ELAN_PROPERTY, parse_marks
 from sslspeech.data.annotations.safe_xml import parse_xml
-from sslspeech.data.annotations.tiers import Annotation, Tier, checked_segment, in_order
+from sslspeech.data.annotations.tiers import Annotation, ElanId, Tier, checked_segment
 from sslspeech.data.audio import is_audio, is_container
 from sslspeech.data.corpus import Segment
 from sslspeech.data.formats.file_names import fold
@@ -22,11 +23,7 @@ def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
     if root.tag != "ANNOTATION_DOCUMENT":
         raise InputError(f"{path} is not an ELAN file")
     origin = origin_of(root, audio)
-    coded_types = {
-        kind.get("LINGUISTIC_TYPE_ID")
-        for kind in root.iter("LINGUISTIC_TYPE")
-        if kind.get("CONTROLLED_VOCABULARY_REF")
-    }
+    types = {kind.get("LINGUISTIC_TYPE_ID"): kind.attrib for kind in root.iter("LINGUISTIC_TYPE")}
     slots = {
         slot.get("TIME_SLOT_ID", ""): round(origin + parse_number(value, ".") / 1000, 7)
         for slot in root.iter("TIME_SLOT")
@@ -36,21 +33,27 @@ def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
     for element in _parents_first(path, root):
         name, parent = element.get("TIER_ID", ""), tiers.get(element.get("PARENT_REF", ""))
         shared = _time_aligned(element, slots, times) | _time_references(element, times)
-        segments = list[Segment]()
+        kind = types.get(element.get("LINGUISTIC_TYPE_REF"), {})
+        segments: list[tuple[Segment, ElanId]] = []
         for item in element.iterfind("ANNOTATION/*"):
             key, label = item.get("ANNOTATION_ID", ""), item.findtext("ANNOTATION_VALUE", "")
             if key in times:
-                segments.append(checked_segment(f"{path}, annotation {key}", *times[key], label))
+                segment = checked_segment(f"{path}, annotation {key}", *times[key], label)
+                segments.append((segment, ElanId(name, key, True)))
             elif label.strip():
                 untimed.append(f"annotation {key} of the tier {name!r} has no time")
+        if parent and kind.get("CONSTRAINTS") == "Symbolic_Association":
+            segments += _missing_children(element, parent)
+        segments.sort(key=lambda pair: pair[0].start)
         tiers[name] = Tier(
             clean_name(name),
-            in_order(segments),
+            tuple(segment for segment, _ in segments),
             clean_name(element.get("PARTICIPANT", "")) or (parent.speaker if parent else None),
             parent.name if parent else None,
             element.get("LINGUISTIC_TYPE_REF"),
             estimated=shared or bool(parent and parent.estimated),
-            coded=element.get("LINGUISTIC_TYPE_REF") in coded_types,
+            coded=bool(kind.get("CONTROLLED_VOCABULARY_REF")),
+            ids=tuple(key for _, key in segments),
         )
     links = list(root.iter("MEDIA_DESCRIPTOR"))
     if audio and link_to(root, audio) is None:
@@ -60,7 +63,18 @@ def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
             if _offset(link) and _names(link)
         ]
     media = [name.name for link in links for name in _names(link)]
-    return Annotation(list(tiers.values()), media, untimed)
+    marks = parse_marks(root.findtext(f"HEADER/PROPERTY[@NAME='{ELAN_PROPERTY}']", ""), origin)
+    return Annotation(list(tiers.values()), media, untimed, marks=marks, origin=origin)
+
+
+def _missing_children(tier: Element, parent: Tier) -> list[tuple[Segment, ElanId]]:
+    """Return a blank segment for each of the parent's annotations that has none on this tier."""
+    referred = {item.get("ANNOTATION_REF") for item in tier.iterfind("ANNOTATION/REF_ANNOTATION")}
+    return [
+        (Segment(segment.start, segment.end, None), ElanId(tier.get("TIER_ID", ""), key.id, False))
+        for segment, key in zip(parent.segments, parent.ids, strict=True)
+        if key.is_its_own and key.id not in referred
+    ]
 
 
 def origin_of(document: Element, audio: Path | None) -> float:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from sslspeech.data.annotations.chat import parse_chat
 from sslspeech.data.annotations.columns import parse_columns
+from sslspeech.data.annotations.drafts import Drafts
 from sslspeech.data.annotations.elan import parse_elan
 from sslspeech.data.annotations.labels import parse_labels
 from sslspeech.data.annotations.plain_text import parse_plain_text
@@ -26,7 +27,11 @@ def read_transcript(
     """Read a transcript file of any format. Some formats' times depend on `audio`."""
     text = read_text(path, encoding)
     annotation = _parse(path, text, audio) or parse_plain_text(text)
-    return replace(annotation, tiers=with_unique_names(annotation.tiers))
+    drafts, tiers = Drafts(annotation.marks), []
+    for tier in with_unique_names(annotation.tiers):
+        drafted = sum(map(drafts.holds, tier.labeled))
+        tiers.append(replace(tier, drafted=2 * drafted > len(tier.labeled)))
+    return replace(annotation, tiers=tiers)
 
 
 def read_tiers(path: Path, encoding: str | None = None, audio: Path | None = None) -> list[Tier]:

@@ -36,7 +36,7 @@ _WORDS_OF = {
         übersetzung перевод 翻译 ft fte ftn gloss glosses gls glose gloses glosa morph morphs
         morpheme morphemes syllable syllables syll segnum punct""",
     Hint.REMARKS: """title interlinear notes comments remarks confidence mismatch mismatches
-        unaligned gesture gestures gaze noise noises events""",
+        unaligned transcribe gesture gestures gaze noise noises events""",
 }
 HINTS = {word: hint for hint, words in _WORDS_OF.items() for word in words.split()}
 REMARKS_ALONE = {"note", "nt", "comment", "topic", "ref", "tones", "type", "language", "lang"}

@@ -4,7 +4,7 @@ Speakers take turns, so a tier that runs alongside another annotates the same sp
 words or phones, or a gloss or a translation. Names only rank such tiers, and rule out a few.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -42,6 +42,14 @@ class TierRoles:
             return ""
         is_a_name = layer.hint > Hint.WORDS or (layer.hint == Hint.TEXT and " " in layer.speaker)
         return layer.name if is_a_name else layer.speaker
+
+    def add_untranscribed(self, layers: Iterable[Layer]) -> None:
+        """Count tiers of empty segments as transcripts. Those explain a translation beside them."""
+        added = [layer for layer in layers if layer not in self.transcripts]
+        if added and not self.transcripts:
+            is_explained = (x.hint >= Hint.AMBIGUOUS or x.holds_numbers for x in self.unread)
+            self.doubts = [] if all(is_explained) else self.doubts
+        self.transcripts += added
 
     def describe(self) -> str:
         """Which tier is read as what."""
@@ -115,6 +123,8 @@ def _rank(layer: Layer) -> tuple[int, ...]:
         layer.hint >= Hint.PHONES or layer.holds_phones,
         layer.hint != Hint.TEXT and layer.holds_pronunciations,
         layer.holds_words or layer.tier.estimated,
+        # `transcribe` puts this tier beside a person's own.
+        layer.tier.drafted and layer.name.endswith("utterances"),
         layer.hint != Hint.TEXT and layer.ignores_duration,
         # Among tiers of words, one that is named for them goes before one that is not.
         Hint.TEXT if layer.hint == Hint.WORDS else layer.hint,
@@ -171,7 +181,8 @@ def _doubt(layer: Layer, ancestors: Sequence[Layer], roles: TierRoles) -> str | 
     unread = f"the tier {layer.name!r} is not read"
     depends_on_transcript = any(ancestor in roles.transcripts for ancestor in ancestors)
     if layer.share_within(*roles.transcripts) < 1 - MOST:
-        is_remark = layer.hint == Hint.REMARKS and (layer.certain or not layer.speaker)
+        may_be_a_name = layer.speaker and not (layer.certain or layer.holds_numbers)
+        is_remark = layer.hint == Hint.REMARKS and not may_be_a_name
         is_explained = is_remark or layer.tier.coded or depends_on_transcript
         return None if is_explained or layer.holds_phones else f"{unread} as speech"
     if layer.hint > Hint.NONE or layer.holds_numbers or layer.has_the_words_of(roles.transcripts):

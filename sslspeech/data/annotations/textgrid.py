@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from sslspeech.data.annotations.drafts import from_points
 from sslspeech.data.annotations.tiers import Annotation, Tier, checked_segment
 from sslspeech.data.tables.labels import clean_name
 from sslspeech.data.tables.numbers import parse_number
@@ -23,7 +24,7 @@ def parse_textgrid(path: Path, text: str) -> Annotation:
     if not tokens.string().startswith("ooTextFile") or tokens.string() != "TextGrid":
         raise InputError(f"{path} is not a TextGrid saved as text")
     tokens.number(), tokens.number()
-    tiers = []
+    tiers, marks = [], []
     for _ in range(0 if "<absent>" in text[:300] else int(tokens.number())):
         points, name = tokens.string() != "IntervalTier", clean_name(tokens.string())
         tokens.number(), tokens.number()
@@ -32,9 +33,12 @@ def parse_textgrid(path: Path, text: str) -> Annotation:
             start = tokens.number()
             end = start if points else tokens.number()
             segments.append(checked_segment(tokens.where, start, end, tokens.string()))
-        tiers.append(Tier(name, tuple(segments), points=points))
+        if points and (own_marks := from_points(segments)):
+            marks += own_marks
+        else:
+            tiers.append(Tier(name, tuple(segments), points=points))
     tokens.finish()
-    return Annotation(tiers)
+    return Annotation(tiers, marks=marks, blank_pauses=True)
 
 
 class _Tokens:

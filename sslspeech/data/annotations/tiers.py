@@ -2,13 +2,23 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
+from sslspeech.data.annotations.drafts import DraftMark
 from sslspeech.data.corpus import Segment
 from sslspeech.data.tables.labels import clean_name
 from sslspeech.errors import InputError
 
 UNNAMED = "text"  # The tier of speech whose speaker a file does not name.
+
+
+class ElanId(NamedTuple):
+    """A segment's annotation in an ELAN tier; or if it has none yet, its parent's."""
+
+    tier: str
+    id: str
+    is_its_own: bool
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,8 @@ class Tier:
         points: Each segment ends where it starts.
         estimated: The times within a parent's segment are only equal shares of it.
         coded: Its labels come from a controlled vocabulary.
+        drafted: Most of its labels are a machine's drafts.
+        ids: Of its segments, in an ELAN file.
     """
 
     name: str
@@ -32,6 +44,8 @@ class Tier:
     points: bool = False
     estimated: bool = False
     coded: bool = False
+    drafted: bool = False
+    ids: tuple[ElanId, ...] = field(default=(), compare=False)
 
     @property
     def labeled(self) -> tuple[Segment, ...]:
@@ -47,12 +61,18 @@ class Annotation:
         media: The recordings that it names, as it spells them.
         omissions: What it holds that could not be kept.
         text: The transcript of the whole recording, if the file has no times.
+        marks: Of its drafts.
+        origin: The second of the recording at which the file's own time starts.
+        blank_pauses: A blank segment may be only the pause between two others, as in a TextGrid.
     """
 
     tiers: Sequence[Tier]
     media: Sequence[str] = ()
     omissions: Sequence[str] = ()
     text: str | None = None
+    marks: Sequence[DraftMark] = ()
+    origin: float = 0.0
+    blank_pauses: bool = False
 
 
 def checked_segment(where: str, start: float, end: float, label: str) -> Segment:

@@ -5,41 +5,51 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 
+from sslspeech.data.annotations.drafts import Drafts
+from sslspeech.data.annotations.empty_segments import EmptySegments
 from sslspeech.data.annotations.layers import Layer
 from sslspeech.data.annotations.roles import TierRoles
-from sslspeech.data.annotations.tiers import Tier
-from sslspeech.data.corpus import Segment, Utterance
+from sslspeech.data.annotations.tiers import Annotation, Tier
+from sslspeech.data.corpus import CorpusOptions, Segment, Utterance, speaker_in
 
 PHRASE_MARGIN = 0.25  # Seconds.
 
 
 def utterances_of(
-    recording: Utterance, tiers: Sequence[Tier], roles: TierRoles, join_words: bool
+    recording: Utterance,
+    annotation: Annotation,
+    roles: TierRoles,
+    empty: EmptySegments,
+    options: CorpusOptions,
 ) -> list[Utterance]:
-    """An utterance per transcribed segment; a recording with only one keeps its id."""
-    found, turns = [], _by_middle(roles.speakers)
+    """Return an utterance for each segment of a transcript. A recording's only one keeps its id."""
+    found, turns, drafts = [], _by_middle(roles.speakers), Drafts(annotation.marks)
     for layer in roles.transcripts:
         segments = layer.segments
         if layer.tier.estimated:
-            segments = _by_parent(layer, tiers)
-        elif layer.holds_words and join_words:
+            segments = _by_parent(layer, annotation.tiers)
+        elif layer.holds_words and options.tier is None:
             others = [x for other in roles.transcripts if other != layer for x in other.segments]
             segments = _with_margins(_into_phrases(segments), others)
         words, phones = (_timed_for(layer, own, roles) for own in (roles.words, roles.phones))
-        found += [
-            replace(
+        for segment in [*segments, *empty.get(layer, ())]:
+            speaker = _speaker_at(turns, segment) or roles.speaker_of(layer)
+            is_draft = drafts.holds(segment) and not options.trust_drafts
+            # The times under a draft are the machine's, also once its text has been corrected.
+            is_timed = bool(segment.label) and not drafts.began(segment)
+            utterance = replace(
                 recording,
                 recording=recording.id,
-                speaker=_speaker_at(turns, segment) or roles.speaker_of(layer) or recording.speaker,
-                text=segment.label,
+                speaker=speaker_in(recording.id, speaker) or recording.speaker,
+                text=None if is_draft else segment.label,
+                draft=segment.label if is_draft else None,
                 start=max(0.0, segment.start),
                 end=segment.end if segment.end < math.inf else None,
-                words=_within(words, segment),
-                phones=_within(phones, segment),
+                words=_within(words, segment) if is_timed else (),
+                phones=_within(phones, segment) if is_timed else (),
                 tier=layer.name,
             )
-            for segment in segments
-        ]
+            found.append(utterance)
     found.sort(key=lambda utterance: utterance.start)
     if len(found) > 1:
         return [replace(u, id=f"{u.id}-{number:04d}") for number, u in enumerate(found, 1)]

@@ -10,15 +10,22 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
+from sslspeech.data.annotations.drafts import ELAN_PROPERTY, DraftMark, format_marks
 from sslspeech.data.annotations.elan import link_to, spellings_of
-from sslspeech.data.audio import VIDEO_SUFFIXES
+from sslspeech.data.annotations.tiers import Tier
+from sslspeech.data.audio import VIDEO_SUFFIXES, audio_info
 from sslspeech.data.corpus import Segment
 
 SCHEMA = {
     "xmlns:xsi": "http://www.w3.org/2001/XMLSchema-instance",
     "xsi:noNamespaceSchemaLocation": "http://www.mpi.nl/tools/elan/EAFv3.0.xsd",
 }
+SCHEMA_ORDER = (
+    *("LICENSE", "HEADER", "TIME_ORDER", "TIER"),
+    *("LINGUISTIC_TYPE", "LOCALE", "LANGUAGE", "CONSTRAINT"),
+)
 TIER_TYPE = "sslspeech"
+INCLUDED = "Included_In"
 MIME_TYPES = {
     ".wav": "audio/x-wav",  # ELAN draws a waveform for this type alone.
     ".mp4": "video/mp4",
@@ -26,8 +33,6 @@ MIME_TYPES = {
     ".mpg": "video/mpeg",
 }
 NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-
-Tiers = Mapping[str, Sequence[Segment]]
 
 
 def new_document() -> Element:
@@ -77,46 +82,91 @@ def _mime_type(media: Path) -> str:
     return MIME_TYPES.get(suffix, "video/*" if suffix in VIDEO_SUFFIXES else "audio/*")
 
 
-def format_elan(document: Element, tiers: Tiers, duration: float, origin: float = 0.0) -> str:
+def format_elan(
+    document: Element,
+    tiers: Sequence[Tier],
+    duration: float,
+    origin: float = 0.0,
+    marks: Sequence[DraftMark] = (),
+) -> str:
     """Return the document with `tiers` added, under names that it lacks. Overlaps are trimmed.
+
+    A tier with a parent is included in that, so its segments must lie within the parent's.
 
     Args:
         origin: The second of the recording at which the document's time starts.
+        marks: Of all its drafts.
     """
     header, order = _part(document, "HEADER"), _part(document, "TIME_ORDER")
     names = (x.get(key, "") for x in document.iter() for key in ("ANNOTATION_ID", "TIME_SLOT_ID"))
     number = max((int(x) for name in names for x in re.findall(r"\d+$", name)), default=0)
-    place = 1 + max(i for i, x in enumerate(document) if x.tag in ("TIME_ORDER", "TIER"))
 
-    added = []
-    for name, segments in tiers.items():
-        added.append(tier := Element("TIER", LINGUISTIC_TYPE_REF=TIER_TYPE, TIER_ID=_legal(name)))
-        for start, end, label in _in_milliseconds(segments, duration, origin):
+    for tier in sorted(tiers, key=lambda tier: bool(tier.parent)):
+        element = _add_tier(document, tier)
+        for start, end, label in _in_milliseconds(tier.segments, duration, origin):
             slots = {"TIME_SLOT_REF1": f"ts{number + 1}", "TIME_SLOT_REF2": f"ts{number + 2}"}
             for slot, time in zip(slots.values(), (start, end), strict=True):
                 SubElement(order, "TIME_SLOT", TIME_SLOT_ID=slot, TIME_VALUE=str(time))
             number += 2
             attributes = {"ANNOTATION_ID": f"a{number}", **slots}
-            timed = SubElement(SubElement(tier, "ANNOTATION"), "ALIGNABLE_ANNOTATION", attributes)
+            timed = SubElement(
+                SubElement(element, "ANNOTATION"), "ALIGNABLE_ANNOTATION", attributes
+            )
             SubElement(timed, "ANNOTATION_VALUE").text = _legal(label)
-    if document.find(f"LINGUISTIC_TYPE[@LINGUISTIC_TYPE_ID='{TIER_TYPE}']") is None:
-        added.append(
-            Element("LINGUISTIC_TYPE", LINGUISTIC_TYPE_ID=TIER_TYPE, TIME_ALIGNABLE="true")
-        )
-    document[place:place] = added
 
-    # ELAN numbers its next annotation from this.
-    last = header.find("PROPERTY[@NAME='lastUsedAnnotationId']")
-    if last is None:
-        last = SubElement(header, "PROPERTY", NAME="lastUsedAnnotationId")
-    last.text = str(number)
+    _set_property(header, "lastUsedAnnotationId", str(number))  # ELAN numbers its next from this.
+    if marks:
+        _set_property(header, ELAN_PROPERTY, format_marks(marks, origin))
     ElementTree.indent(document, "    ")
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(document, "unicode")}\n'
 
 
+def new_elan_file(audio: Path, folder: Path, tiers: Sequence[Tier]) -> str:
+    """Return a file of these tiers alone, which links their recording from `folder`."""
+    link_media(document := new_document(), audio, folder, None)
+    return format_elan(document, tiers, audio_info(audio)[1])
+
+
+def _add_tier(document: Element, tier: Tier) -> Element:
+    """Add an empty tier, with its type and its constraint if the document lacks those."""
+    kind = {"LINGUISTIC_TYPE_ID": TIER_TYPE, "TIME_ALIGNABLE": "true"}
+    element = Element("TIER", TIER_ID=_legal(tier.name))
+    if tier.speaker:
+        element.set("PARTICIPANT", _legal(tier.speaker))
+    if tier.parent:
+        kind |= {"LINGUISTIC_TYPE_ID": f"{TIER_TYPE} part", "CONSTRAINTS": INCLUDED}
+        element.set("PARENT_REF", _legal(tier.parent))
+        if document.find(f"CONSTRAINT[@STEREOTYPE='{INCLUDED}']") is None:
+            _insert(
+                document,
+                Element("CONSTRAINT", DESCRIPTION="Within the parent", STEREOTYPE=INCLUDED),
+            )
+    if (
+        document.find(f"LINGUISTIC_TYPE[@LINGUISTIC_TYPE_ID='{kind['LINGUISTIC_TYPE_ID']}']")
+        is None
+    ):
+        _insert(document, Element("LINGUISTIC_TYPE", kind))
+    element.set("LINGUISTIC_TYPE_REF", kind["LINGUISTIC_TYPE_ID"])
+    _insert(document, element)
+    return element
+
+
+def _insert(document: Element, element: Element) -> None:
+    """Put an element after the last of its kind, in the order that the schema sets."""
+    earlier = SCHEMA_ORDER[: SCHEMA_ORDER.index(element.tag) + 1]
+    places = (at for at, child in enumerate(document, 1) if child.tag in earlier)
+    document.insert(max(places, default=0), element)
+
+
+def _set_property(header: Element, name: str, value: str) -> None:
+    if (element := header.find(f"PROPERTY[@NAME='{name}']")) is None:
+        element = SubElement(header, "PROPERTY", NAME=name)
+    element.text = value
+
+
 def _part(document: Element, tag: str) -> Element:
     if (found := document.find(tag)) is None:
-        document.insert(int(tag != "HEADER"), found := Element(tag))
+        _insert(document, found := Element(tag))
     return found
 
 

@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+from sslspeech.data.annotations.empty_segments import empty_segments
 from sslspeech.data.annotations.files import PLAIN_SUFFIXES, read_transcript
 from sslspeech.data.annotations.phone_tiers import phone_segments
-from sslspeech.data.annotations.roles import assign_roles
+from sslspeech.data.annotations.roles import assign_roles, named_tiers
 from sslspeech.data.annotations.tiers import Annotation
 from sslspeech.data.annotations.utterances import utterances_of, with_times
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.file_index import FileIndex
+from sslspeech.data.turns import speech_frames
 from sslspeech.errors import InputError, name_some
 
 WITHOUT_PHONES = (".trs", ".cha", ".vtt", ".srt", ".tbt")
@@ -45,12 +48,16 @@ def from_files(
             phones = phone_segments(file, tiers, options.tier, options.unlabeled_marks)
             return [replace(recording, phones=phones)]
         roles = assign_roles(file, tiers, options.tier)
+        open_tiers = tiers if options.tier is None else named_tiers(file, tiers, options.tier)
+        speech = partial(speech_frames, recording)
+        empty = empty_segments(annotation, roles.transcripts, open_tiers, speech, options.filling)
+        roles.add_untranscribed(empty)
         if len(tiers) > 1 and (reading := roles.describe()):
             corpus.explain(file, reading)
         for doubt in roles.doubts:
             corpus.warn(file, doubt)
         if roles.transcripts:
-            return utterances_of(recording, tiers, roles, options.tier is None)
+            return utterances_of(recording, annotation, roles, empty, options)
     return [recording]
 
 
@@ -60,10 +67,11 @@ def _in_order_of_trust(
     """Put a machine's files after a person's; and plain text last, if tiers are asked for."""
     wants_tiers = bool(options.segmented or options.tier)
 
-    def is_a_machines(file: Path) -> bool:
+    def is_a_machines_or_blank(file: Path) -> bool:
         with suppress(InputError):
             tiers = _read(file, recording, options).tiers
-            return any(tier.name.endswith(" confidence") for tier in tiers)
+            has_scores = any(tier.name.endswith(" confidence") for tier in tiers)
+            return has_scores or not any(tier.labeled for tier in tiers)
         return False
 
     def rank(file: Path) -> tuple[bool, ...]:
@@ -71,7 +79,7 @@ def _in_order_of_trust(
             return wants_tiers, False, False
         if options.segmented or len(transcripts) == 1:
             return False, False, False
-        return False, files.outputs.is_as_written(file), is_a_machines(file)
+        return False, files.outputs.is_as_written(file), is_a_machines_or_blank(file)
 
     return sorted(transcripts, key=rank)
 

@@ -4,6 +4,13 @@ from collections.abc import Collection, Mapping, Sequence
 
 from sslspeech.data.corpus import Segment
 
+HEAD_KEYS = ("class", "name", "xmin", "xmax")
+ITEM_KEYS = {True: ("intervals", ("xmin", "xmax", "text")), False: ("points", ("number", "mark"))}
+
+TierTokens = tuple[
+    list[str], list[list[str]]
+]  # The values of `HEAD_KEYS`, and of each item's keys.
+
 
 def format_textgrid(
     tiers: Mapping[str, Sequence[Segment]], duration: float, points: Collection[str] = ()
@@ -12,31 +19,38 @@ def format_textgrid(
 
     The tiers named in `points` hold only their segments' starts.
     """
-    duration = round(duration, 6)
-    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
-    lines += ["xmin = 0", f"xmax = {duration}", "tiers? <exists>"]
-    lines += [f"size = {len(tiers)}", "item []:"]
-    for number, (name, segments) in enumerate(tiers.items(), 1):
-        kind = "TextTier" if name in points else "IntervalTier"
-        lines += [f"    item [{number}]:", f'        class = "{kind}"']
-        lines.append(f"        name = {_quoted(name)}")
-        lines += ["        xmin = 0", f"        xmax = {duration}"]
+    end = round(duration, 6)
+    listed: list[TierTokens] = []
+    for name, segments in tiers.items():
         if name in points:
-            lines.append(f"        points: size = {len(segments)}")
-            for index, point in enumerate(segments, 1):
-                lines += [f"        points [{index}]:", f"            number = {point.start}"]
-                lines.append(f"            mark = {_quoted(point.label or '')}")
-            continue
-        intervals = _filled(segments, duration)
-        lines.append(f"        intervals: size = {len(intervals)}")
-        for index, interval in enumerate(intervals, 1):
-            lines.append(f"        intervals [{index}]:")
-            lines += [f"            xmin = {interval.start}", f"            xmax = {interval.end}"]
-            lines.append(f"            text = {_quoted(interval.label or '')}")
+            items = [[str(x.start), quoted(x.label or "")] for x in segments]
+        else:
+            items = [
+                [str(x.start), str(x.end), quoted(x.label or "")] for x in _filled(segments, end)
+            ]
+        kind = "TextTier" if name in points else "IntervalTier"
+        listed.append(([quoted(kind), quoted(name), "0", str(end)], items))
+    return format_tokens("0", str(end), listed)
+
+
+def format_tokens(start: str, end: str, tiers: Sequence[TierTokens]) -> str:
+    """Return the long text form of numbers and strings that are already spelled as Praat's."""
+    lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', ""]
+    lines += [f"xmin = {start}", f"xmax = {end}", "tiers? <exists>"]
+    lines += [f"size = {len(tiers)}", "item []:"]
+    for number, (head, items) in enumerate(tiers, 1):
+        lines.append(f"    item [{number}]:")
+        lines += [f"        {key} = {value}" for key, value in zip(HEAD_KEYS, head, strict=True)]
+        kind, keys = ITEM_KEYS[head[0] == '"IntervalTier"']
+        lines.append(f"        {kind}: size = {len(items)}")
+        for index, item in enumerate(items, 1):
+            lines.append(f"        {kind} [{index}]:")
+            lines += [f"            {key} = {value}" for key, value in zip(keys, item, strict=True)]
     return "\n".join(lines) + "\n"
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
+    """Return a string as Praat spells it."""
     return '"' + text.replace('"', '""') + '"'
 
 

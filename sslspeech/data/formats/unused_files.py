@@ -40,7 +40,9 @@ class _Recordings:
     def __init__(self, corpus: Corpus) -> None:
         self.stems = {fold(u.audio.stem) for u in corpus.utterances}
         self.places = {(u.audio.parent, fold(u.audio.stem)) for u in corpus.utterances}
-        self.untranscribed = {fold(u.audio.stem) for u in corpus.utterances if u.text is None}
+        self.untranscribed = {
+            fold(u.audio.stem) for u in corpus.utterances if u.text is None and not u.tier
+        }
 
 
 def name_unused(files: Iterable[Path], corpus: Corpus) -> None:

@@ -38,7 +38,7 @@ class Word(NamedTuple):
     confidence: float
 
     def shifted(self, seconds: float) -> "Word":
-        """So much later."""
+        """Return a copy of this word that starts and ends `seconds` later."""
         return self._replace(start=self.start + seconds, end=self.end + seconds)
 
 

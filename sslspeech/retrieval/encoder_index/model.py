@@ -18,6 +18,7 @@ from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.recognition.model import PathLike
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.catalog import Catalog, PieceSpan, seconds_of, usable_queries
+from sslspeech.retrieval.concordance import TRANSCRIPT
 from sslspeech.retrieval.dtw import FRAME_SCALE
 from sslspeech.retrieval.encoder_index import windows
 from sslspeech.retrieval.encoder_index.embedding import (
@@ -101,6 +102,7 @@ class EncoderIndex(Catalog[FrameShard]):
         combine: bool = False,
         like: str | None = None,
         candidates: int | None = None,
+        text: str | None = None,
     ) -> list[Hit]:
         """The `top` hits of each query, best first, with times from the start of the recording.
 
@@ -112,9 +114,14 @@ class EncoderIndex(Catalog[FrameShard]):
             like: `ID:START-END`, a stretch of an indexed recording to use as the query.
             candidates: How many places are matched exactly, or `top` if that is more. By default
                 their number grows with the audio.
+            text: A word or part of one, to find in the transcripts.
         """
-        if (audio is None) == (like is None) or top < 1:
-            raise InputError("a search takes either audio or like, and a top from 1")
+        if [audio, like, text].count(None) != 2 or top < 1:
+            raise InputError("a search takes either audio or like, or text, and a top from 1")
+        if text is not None:
+            if not any(own.source == TRANSCRIPT for own in self.texts.values()):
+                raise InputError("--text needs an index that a recognizer made, or transcripts")
+            return self._checked(self._in_transcripts(text)[:top])
         if candidates is not None and candidates < 1:
             raise InputError(f"candidates must be at least 1, not {candidates}")
         if like is not None:

@@ -1,0 +1,81 @@
+"""Finding who speaks when."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sslspeech.data.annotations.tiers import Tier
+from sslspeech.data.corpus import Segment
+from sslspeech.data.formats.file_names import path_inside
+from sslspeech.data.formats.tier_files import write_tiers
+from sslspeech.data.readers import read_speech
+from sslspeech.data.turns import Diarizer, Samples
+from sslspeech.errors import InputError
+from sslspeech.runtime.outputs import OutputFiles
+from sslspeech.runtime.progress import track
+from sslspeech.segmentation.turns import Turn
+
+SUFFIXES = {"elan": ".eaf", "textgrid": ".TextGrid", "rttm": ".rttm"}
+
+
+def segment(
+    path: str | os.PathLike[str],
+    out_dir: str | os.PathLike[str] | None = None,
+    *,
+    speakers: int | None = None,
+    samples: Samples | None = None,
+    format: str = "elan",
+    overwrite: bool = False,
+    **options: Any,
+) -> dict[str, list[Turn]]:
+    """Cut each recording's speech into utterances, and group those by speaker. It needs no model.
+
+    Args:
+        out_dir: Write a file for each recording there too, with a tier for each speaker.
+        speakers: How many each recording has. Without it, that is found.
+        samples: Files with a few seconds of one speaker, by the names to give them.
+        format: Of the files: `elan`, `textgrid` or `rttm`.
+        overwrite: Replace even a file that a person has made or changed.
+        options: As for a `Recognizer`.
+
+    Returns:
+        By each recording's id, its turns, which have a `start`, an `end` and a `speaker`.
+    """
+    if format not in SUFFIXES:
+        raise InputError(f"the format must be {', '.join(SUFFIXES)}, not {format!r}")
+    diarizer, files = Diarizer.of(speakers, samples), OutputFiles(overwrite)
+    corpus = read_speech(path, **options)
+    recordings = {u.recording or u.id: u for u in corpus.utterances}
+    folder = None if out_dir is None else Path(out_dir)
+    targets = {x: path_inside(folder, x, SUFFIXES[format]) for x in recordings if folder}
+    files.refuse_corpus({target: [recordings[name].audio] for name, target in targets.items()})
+    found = {}
+    for name, recording in track(list(recordings.items()), "Finding speech"):
+        with corpus.skipping(name):
+            found[name] = turns = diarizer.turns(replace(recording, id=name))
+            audio = recording.audio
+            if folder and format == "rttm":
+                files.write(targets[name], format_rttm(name, turns), audio)
+            elif folder and turns:
+                write_tiers(targets[name], _tiers(turns), audio, files)
+    if not found:
+        raise corpus.nothing_usable("audio")
+    return found
+
+
+def format_rttm(recording: str, turns: list[Turn]) -> str:
+    """Return NIST's lines for a recording's turns. Spaces in names become underscores."""
+    name = "_".join(recording.split())
+    return "".join(
+        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {'_'.join(speaker.split())} "
+        "<NA> <NA>\n"
+        for start, end, speaker in turns
+    )
+
+
+def _tiers(turns: list[Turn]) -> list[Tier]:
+    segments: dict[str, list[Segment]] = {}
+    for start, end, speaker in turns:
+        segments.setdefault(speaker, []).append(Segment(start, end, ""))
+    return [Tier(speaker, tuple(own), speaker) for speaker, own in segments.items()]

@@ -1,0 +1,40 @@
+"""The diarization error rate, as NIST defines it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from sslspeech.segmentation.turns import Turn
+
+RATE = 100  # The frames in a second.
+COLLAR = 0.25  # Seconds on either side of a reference's boundary that are not scored.
+
+
+def diarization_errors(
+    reference: Sequence[Turn], hypothesis: Sequence[Turn], collar: float = COLLAR
+) -> dict[str, float]:
+    """Return the seconds of `speech`, and those `missed`, `added` and `confused`."""
+    frames = round(RATE * max(turn.end for turn in (*reference, *hypothesis)))
+    is_scored = np.ones(frames, bool)
+    for edge in (time for turn in reference for time in turn[:2]):
+        is_scored[max(0, round(RATE * (edge - collar))) : round(RATE * (edge + collar))] = False
+    said, found = (_activity(turns, frames)[:, is_scored] for turns in (reference, hypothesis))
+    shared = said @ found.T
+    right = shared[linear_sum_assignment(shared, maximize=True)].sum()
+    counts = {
+        "speech": said.sum(),
+        "missed": (said.sum(0) - found.sum(0)).clip(min=0).sum(),
+        "added": (found.sum(0) - said.sum(0)).clip(min=0).sum(),
+        "confused": np.minimum(said.sum(0), found.sum(0)).sum() - right,
+    }
+    return {name: float(count) / RATE for name, count in counts.items()}
+
+
+def _activity(turns: Sequence[Turn], frames: int) -> np.ndarray:
+    """Return [speakers, frames], with 1 where a speaker speaks."""
+    speakers = sorted({turn.speaker for turn in turns})
+    activity = np.zeros((len(speakers), frames))
+    for start, end, speaker in turns:
+        activity[speakers.index(speaker), round(RATE * start) : round(RATE * end)] = 1
+    return activity

@@ -1,0 +1,126 @@
+"""Drafting transcripts of long recordings, speaker by speaker, or of a person's own segments."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from sslspeech.alignment.output import AnnotationWriter
+from sslspeech.alignment.phrases import into_subtitles, into_utterances
+from sslspeech.alignment.tiers import Labels
+from sslspeech.data.annotations.filling import filled_text
+from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.formats.file_names import path_inside
+from sslspeech.data.tokenizer import SILENCE
+from sslspeech.errors import InputError
+from sslspeech.features.batches import FeatureSet
+from sslspeech.fsa.lattice.word_lattice import Word
+from sslspeech.runtime.files import write_text
+from sslspeech.runtime.outputs import OutputFiles
+
+log = logging.getLogger(__name__)
+
+Divisions = Mapping[Utterance, Sequence[Utterance]]  # The utterances found in whole recordings.
+
+
+class Transcript(NamedTuple):
+    """An utterance's words, timed from its own start. `partial` flags a search cut short."""
+
+    id: str
+    words: list[Word]
+    partial: bool
+
+    @property
+    def text(self) -> str:
+        """The words, with spaces between."""
+        return " ".join(word.text for word in self.words)
+
+
+def in_recordings(found: Sequence[Transcript], features: FeatureSet) -> dict[str, list[Word]]:
+    """Return each transcript's tokens without its pauses, timed from the start of its recording."""
+    starts = {u.id: u.start for u in features.utterances}
+    return {x.id: [w.shifted(starts[x.id]) for w in x.words if w.text != SILENCE] for x in found}
+
+
+def divided(corpus: Corpus, divisions: Divisions) -> Corpus:
+    """Return the corpus with each of those recordings replaced by its utterances."""
+    return replace(corpus, utterances=[x for u in corpus.utterances for x in divisions.get(u, [u])])
+
+
+def rejoined(found: Sequence[Transcript], corpus: Corpus, divisions: Divisions) -> list[Transcript]:
+    """Return a transcript for each utterance of the corpus as it was before it was `divided`."""
+    by_id, transcripts = {transcript.id: transcript for transcript in found}, []
+    for whole in corpus.utterances:
+        if whole in divisions:
+            parts = [(u.start, by_id[u.id]) for u in divisions[whole] if u.id in by_id]
+            words = [word.shifted(start) for start, part in parts for word in part.words]
+            transcripts.append(Transcript(whole.id, words, any(x.partial for _, x in parts)))
+        elif whole.id in by_id:
+            transcripts.append(by_id[whole.id])
+    return transcripts
+
+
+def write_drafts(
+    writer: AnnotationWriter, features: FeatureSet, found: Sequence[Transcript], level: str
+) -> None:
+    """Write a file for each recording, with tokens of this `level` under their utterances."""
+    utterances, labels = {u.id: u for u in features.utterances}, {}
+    for name, tokens in in_recordings(found, features).items():
+        end = utterances[name].end or float("inf")
+        words = [word._replace(end=min(word.end, end)) for word in tokens]
+        is_subtitles = writer.format in ("srt", "vtt")
+        phrases = (
+            into_subtitles(words) if is_subtitles else into_utterances(words, utterances[name])
+        )
+        labels[name] = Labels({level: words}, phrases, is_draft=True)
+    writer.write(features, labels)
+
+
+class Filler:
+    """Writes a copy of each ELAN file or TextGrid of a corpus, with its empty segments filled.
+
+    Attributes:
+        corpus: Those segments, and the others of their files, which help to adapt to the speakers.
+    """
+
+    def __init__(self, corpus: Corpus, folder: Path, files: OutputFiles) -> None:
+        self._files, self._empty = files, [u for u in corpus.utterances if u.is_empty_segment]
+        self._targets = {
+            u.annotation: path_inside(folder, u.recording or u.id, u.annotation.suffix)
+            for u in corpus.utterances
+            if u.annotation and u.annotation.suffix.lower() in (".eaf", ".textgrid")
+        }
+        # A file keeps its own name, which need not be its recording's.
+        self._targets = {source: x.with_name(source.name) for source, x in self._targets.items()}
+        if not self._targets:
+            raise corpus.nothing_usable(
+                "ELAN file or TextGrid to fill; `sslspeech segment` makes one"
+            )
+        for source, target in self._targets.items():
+            if self._is_in_place(source) and not (files.overwrite or files.is_as_written(source)):
+                raise InputError(
+                    f"{target} is your own file; to fill it in place, give --overwrite"
+                )
+        self._audio = {u.annotation: u.audio for u in corpus.utterances}
+        sources = {u.annotation for u in self._empty}
+        self.corpus = replace(
+            corpus, utterances=[u for u in corpus.utterances if u.annotation in sources]
+        )
+
+    def write(self, found: Sequence[Transcript]) -> list[Transcript]:
+        """Write the files, and return the transcripts of their empty segments."""
+        by_id = {transcript.id: transcript for transcript in found}
+        filled = [u for u in self._empty if u.id in by_id]
+        for source, target in self._targets.items():
+            texts = {u: by_id[u.id].text for u in filled if u.annotation == source}
+            text = filled_text(source, texts, self.corpus.encoding)
+            if not self._is_in_place(source):
+                self._files.write(target, text, self._audio[source], role=" filled")
+            elif texts:  # It stays a person's file, so it gets no record.
+                write_text(source, text)
+        log.info("filled %d empty segment(s)", sum(bool(by_id[u.id].words) for u in filled))
+        return [by_id[u.id] for u in filled]
+
+    def _is_in_place(self, source: Path) -> bool:
+        return self._targets[source].exists() and self._targets[source].samefile(source)
