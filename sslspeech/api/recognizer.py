@@ -63,7 +63,7 @@ class Recognizer(model.Recognizer):
         unit: str | None = None,
         **options: Any,
     ) -> list[Choice]:
-        """Rank the utterances by how far their recognized text can be trusted, best first.
+        """Rank the utterances as training data, best first. For trust, use `confidence`.
 
         Args:
             method: `collective`, `confidence`, `posterior`, `entropy`, `random`, `all` or

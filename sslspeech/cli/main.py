@@ -135,8 +135,9 @@ def _parser() -> argparse.ArgumentParser:
 
     select = commands.add_parser(
         "select",
-        help="rank machine transcripts by how far they can be trusted",
-        description="Print CSV `id,gain,selected,text`, best first.",
+        help="choose machine transcripts to train on, or speech to transcribe",
+        description="Print CSV `id,gain,selected,text`, best first. The default method ranks by "
+        "what an utterance adds to the set. To rank by trust, use --method confidence.",
     )
     _add_model_and_input(select, "INPUT", CORPUS)
     select.add_argument(

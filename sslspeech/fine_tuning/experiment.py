@@ -13,7 +13,7 @@ from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.fine_tuning.batches import TrainingSpeech
 from sslspeech.fine_tuning.growth import grown_lang, with_former_words
 from sslspeech.fine_tuning.recipe import FineTuningRecipe, taught_by
-from sslspeech.fine_tuning.report import add_histories
+from sslspeech.fine_tuning.report import add_comparison, add_histories
 from sslspeech.fine_tuning.settings import FineTuning
 from sslspeech.fine_tuning.speech import divide_speech
 from sslspeech.models.tuned_encoder import TunedEncoder
@@ -98,6 +98,8 @@ def run(config: Mapping[str, Any]) -> RunResults:
     sets = {"training": speech.features, "development": fold.development, "test": fold.test}
     results = results_of(config["title"], source, sets, stages.results, best, model, False)
     add_histories(results, histories, fold.unlabeled)
+    if saved and has_new_text and model.unit == "words":
+        add_comparison(results, stages.results[0], best)
     return results
 
 

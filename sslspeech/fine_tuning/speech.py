@@ -5,9 +5,10 @@ from dataclasses import replace
 from sslspeech.errors import InputError
 from sslspeech.recognition.datasets import SpeechSource, load_partly_transcribed
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.grouping import with_best_grouping
 from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.model import Recognizer
-from sslspeech.recognition.setup import RecognizerSetup, new_pipeline
+from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang
 from sslspeech.self_training.folds import Fold, beyond_minutes, without_some_audio
 
 
@@ -33,6 +34,9 @@ def divide_speech(
         pipeline = saved.pipeline
     else:
         pipeline = new_pipeline(setup.config["features"], training, seed, setup.device)
+        if data["labeled"] is None and data["labeled_gender"] is None:  # No label is hidden.
+            lang = prepare_lang(source, split.train, quiet=True)
+            pipeline = with_best_grouping(setup, source, split, lang, pipeline)
     features = pipeline(source.corpus)
     fold = Fold.of(features, split, data["labeled"], data["labeled_gender"], seed, spare)
     if not uses_untranscribed:

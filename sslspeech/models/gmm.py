@@ -65,9 +65,12 @@ class GMMBank(nn.Module):
         return Scorer(self.gaussians, dtype, self.log_weights() + self.log_priors[self.owners])
 
     def forward(self, features: Tensor) -> Tensor:
-        """log p(x, class): features [N, D], float32 or float64, to [N, C] in the same dtype."""
-        blocks = self.scorer(features.dtype).blocks(features)
-        return torch.cat([self._logsumexp_by_class(s.T.contiguous()).T for _, s in blocks])
+        """Return log p(x, class) [N, C] of features [N, D], in float32 unless they are float64."""
+        # A Gaussian's terms nearly cancel, which half precision cannot bear.
+        with torch.autocast(features.device.type, enabled=False):
+            features = features.to(torch.promote_types(features.dtype, torch.float32))
+            blocks = self.scorer(features.dtype).blocks(features)
+            return torch.cat([self._logsumexp_by_class(s.T.contiguous()).T for _, s in blocks])
 
     @torch.no_grad()
     def log_posteriors(self, features: Tensor) -> Tensor:

@@ -102,7 +102,19 @@ class HMM(nn.Module):
         return nn.functional.logsigmoid(torch.stack([self.stay_logits, -self.stay_logits], 1))
 
     def forward(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
-        """The log-likelihood [B] of padded utterances [B, T, D], summed over each graph's paths."""
+        """Return each utterance's log-likelihood [B] in float64, summed over its graph's paths.
+
+        It is -inf for an utterance that is too short for its graph. It has a first derivative, also
+        under `torch.func.grad`, and refuses a second. It never computes in half precision.
+
+        Args:
+            frames: Padded utterances, [B, T, D].
+            lengths: Their numbers of frames, [B], each up to T.
+            graphs: One for each utterance, from `graph`.
+
+        Raises:
+            InputError: If those do not agree in their sizes.
+        """
         scores = self.label_scores(frames, graphs)
         return trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)
 
@@ -118,9 +130,17 @@ class HMM(nn.Module):
 
     def label_scores(self, frames: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
         """Emission plus transition scores for each graph's labels, [B, T, C], as tensor code."""
+        dimension = self.mixtures.gaussians.dimension
+        if frames.dim() != 3 or frames.shape[2] != dimension:
+            raise InputError(f"frames must be [B, T, {dimension}], not {list(frames.shape)}")
+        if isinstance(graphs, HmmGraph) or len(graphs) != len(frames):
+            raise InputError(f"a batch of {len(frames)} needs a list of as many graphs")
         pdfs = send(pdf_table(graphs), frames.device)
-        transitions = self.log_transitions().to(frames.dtype)
-        return with_transitions(self.mixtures.chosen(frames, pdfs), transitions, pdfs)
+        # A Gaussian's terms nearly cancel, which half precision cannot bear.
+        with torch.autocast(frames.device.type, enabled=False):
+            frames = frames.to(torch.promote_types(frames.dtype, torch.float32))
+            transitions = self.log_transitions().to(frames.dtype)
+            return with_transitions(self.mixtures.chosen(frames, pdfs), transitions, pdfs)
 
 
 def with_transitions(emissions: Tensor, transitions: Tensor, pdfs: Tensor) -> Tensor:

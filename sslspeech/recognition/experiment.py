@@ -13,6 +13,7 @@ from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.recognition import timing
 from sslspeech.recognition.datasets import load_speech
+from sslspeech.recognition.grouping import with_best_grouping
 from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.model import Recognizer, transcribed_part
 from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
@@ -44,6 +45,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
     source = replace(source, corpus=transcribed_part(source.corpus, lang))
     training = replace(source.corpus, utterances=split.train)
     pipeline = new_pipeline(config["features"], training, setup.recipe.seed, setup.device)
+    pipeline = with_best_grouping(setup, source, split, lang, pipeline)
     features = pipeline(source.corpus)
     train, development, test = map(features.subset, split)
     train = drop_too_long(train)

@@ -239,7 +239,8 @@ def new_pipeline(
     defaults: EncoderDefaults = FOR_PHONES,
 ) -> FeaturePipeline:
     """`new_front_end` with its normalization. The mixture for VTLN is trained here."""
-    seconds = number("features.group_seconds", features["group_seconds"])
+    asked = features["group_seconds"]
+    seconds = 0.0 if asked == AUTO else number("features.group_seconds", asked)
     front_end = new_front_end(features, corpus, device, defaults)
     pipeline = FeaturePipeline(front_end, features["cmvn"], group_seconds=max(0.0, seconds))
     pipeline = pipeline.to(device)

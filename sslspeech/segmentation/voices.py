@@ -27,10 +27,13 @@ CLASS_VARIANCE = 0.1
 PITCH_VARIANCE = 0.09  # Of the log pitch, among speakers.
 PITCH_PRECISION = 150.0  # Of the log pitch of a second of speech, about its speaker's.
 # A logistic regression, on conversations of AN4 and Mboshi, for whether two groups are one voice.
-SAME_VOICE_BIAS = 10.2
-SHAPE_WEIGHT = -3.3
-PITCH_WEIGHT = -11.0
-SIZE_WEIGHT = -2.5
+SAME_VOICE_BIAS = 10.7
+SHAPE_WEIGHT = -4.0
+PITCH_WEIGHT = -5.9
+SIZE_WEIGHT = -3.1
+TILT_WEIGHT = -0.36
+DETAIL_WEIGHT = -0.52
+TILT_CEPSTRA = 6
 SUFFICIENT_FRAMES = 800
 
 
@@ -116,18 +119,21 @@ class Voices:
     def same_voice(self, other: "Voices") -> float:
         """Return the log odds that two groups are one voice, whatever their microphones.
 
-        It leaves out the shift of all classes together, which a microphone or a room also causes.
+        A microphone or a room shifts all classes together, so such a shift counts for little.
         """
         ours, theirs = self.counts + 1e-3, other.counts + 1e-3
         differences = self.sums / ours[:, None] - other.sums / theirs[:, None]
         weights = 1 / (1 / ours + 1 / theirs)
-        shapes = differences - np.average(differences, 0, weights)
+        common = np.average(differences, 0, weights)
+        shapes = differences - common
         shape = np.average((shapes**2).mean(1), weights=weights)
         pitches = [x.pitch_sums / max(1e-3, x.pitch_counts) for x in (self, other)]
         return float(
             SAME_VOICE_BIAS
             + SHAPE_WEIGHT * np.log(shape + 1e-9)
             + PITCH_WEIGHT * abs(pitches[0] - pitches[1])
+            + TILT_WEIGHT * np.log(np.mean(common[:TILT_CEPSTRA] ** 2) + 1e-9)
+            + DETAIL_WEIGHT * np.log(np.mean(common[TILT_CEPSTRA:] ** 2) + 1e-9)
             + SIZE_WEIGHT * np.log(min(weights.sum(), SUFFICIENT_FRAMES))
         )
 

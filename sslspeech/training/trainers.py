@@ -5,6 +5,7 @@ import signal
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 from lightning import Trainer
@@ -40,6 +41,8 @@ def new_trainer(settings: Mapping[str, Any]) -> Trainer:
     """
     arguments = {"max_epochs": DEFAULT_ITERATIONS, "plugins": [LightningEnvironment()], **settings}
     arguments |= {"accelerator": accelerator_of(settings), "strategy": "auto"}
+    # A callback such as `EarlyStopping` must not carry its state from one fit to the next.
+    arguments["callbacks"] = deepcopy(arguments.get("callbacks"))
     if device := ranks.world().device:
         arguments |= {"strategy": SingleDeviceStrategy(device), "devices": 1, "num_nodes": 1}
         arguments |= SILENT if ranks.world().rank else {}

@@ -6,12 +6,14 @@ is on the CPU; and an utterance that its graph cannot cover has a total of -inf.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech.errors import InputError
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
 from sslspeech.fsa.trellis import beam_search, tensor_form
 from sslspeech.fsa.trellis.compiled_form import forward_backward as forward_backward_of_one
@@ -26,6 +28,7 @@ def forward_backward(
 
     A CPU drops paths more than `beam` behind, and tries again with wider beams if none is left.
     """
+    scores = _checked(graphs, scores, lengths)
     if scores.device.type != "cpu":
         return FORWARD_BACKWARD.on(scores.device)(graphs, scores, lengths)
     values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
@@ -48,6 +51,7 @@ def viterbi(
 
     Where there is no frame or no path, the arc is 0.
     """
+    scores = _checked(graphs, scores, lengths)
     if scores.device.type != "cpu":
         return VITERBI.on(scores.device)(graphs, scores, lengths)
     values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
@@ -66,9 +70,21 @@ def viterbi(
 
 
 def log_likelihood(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> Tensor:
-    """`forward_backward`'s totals, differentiable in `scores`."""
-    totals: Tensor = _LogLikelihood.apply(scores, graphs, lengths)
+    """Return `forward_backward`'s totals, which can be differentiated once in `scores`."""
+    totals: Tensor = _LogLikelihood.apply(scores, _Batch(graphs, lengths.tolist()))[0]
     return totals
+
+
+def _checked(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> Tensor:
+    """Refuse a batch whose parts disagree, and return its scores in at least single precision."""
+    if not len(graphs) == len(scores) == len(lengths):
+        raise InputError(
+            f"a batch of {len(scores)} needs as many graphs and lengths, "
+            f"not {len(graphs)} and {len(lengths)}"
+        )
+    if wrong := [x for x in lengths.tolist() if not 0 <= x <= scores.shape[1] or x != int(x)]:
+        raise InputError(f"a length must be a whole number up to {scores.shape[1]}, not {wrong[0]}")
+    return scores.to(torch.promote_types(scores.dtype, torch.float32))
 
 
 def _beams(beam: float) -> list[float]:
@@ -100,16 +116,64 @@ VITERBI = FusedOperation(
 )
 
 
+@dataclass(frozen=True)
+class _Batch:
+    """Graphs and lengths, in a form that `torch.func` passes on untouched."""
+
+    graphs: Sequence[Fsa]
+    lengths: list[int]
+
+
+def _for_any_torch(function: Any) -> Any:
+    """Let torch 1.13, which k2's wheel needs, run a function that has a `setup_context`."""
+    if not hasattr(torch.autograd.Function, "setup_context"):
+        compute = function.forward
+
+        def forward(context: Any, *inputs: Any) -> Any:
+            function.setup_context(context, inputs, output := compute(*inputs))
+            return output
+
+        function.forward = staticmethod(forward)
+    return function
+
+
+@_for_any_torch
 class _LogLikelihood(torch.autograd.Function):
     """The gradient of a log-sum over paths is the posterior of each score."""
 
     @staticmethod
-    def forward(context: Any, scores: Tensor, graphs: Sequence[Fsa], lengths: Tensor) -> Tensor:
-        totals, occupancy = forward_backward(graphs, scores, lengths)
-        context.save_for_backward(occupancy)
-        return totals
+    def forward(scores: Tensor, batch: _Batch) -> tuple[Tensor, Tensor]:
+        return forward_backward(batch.graphs, scores, torch.tensor(batch.lengths))
 
     @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        (occupancy,) = context.saved_tensors
-        return occupancy * gradients[0].to(occupancy.dtype).view(-1, 1, 1), None, None
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.save_for_backward(inputs[0], output[1])
+        context.mark_non_differentiable(output[1])
+        context.set_materialize_grads(False)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, None]:
+        scores, posteriors = context.saved_tensors
+        if gradients[0] is None:
+            return None, None
+        if torch.is_grad_enabled():
+            posteriors = _Posteriors.apply(scores, posteriors)
+        weighted = posteriors * gradients[0].to(posteriors.dtype).view(-1, 1, 1)
+        return weighted.to(scores.dtype), None
+
+
+@_for_any_torch
+class _Posteriors(torch.autograd.Function):
+    """Ties posteriors to their scores, so that a second derivative fails, and is not wrong."""
+
+    @staticmethod
+    def forward(scores: Tensor, posteriors: Tensor) -> Tensor:
+        return posteriors.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> NoReturn:
+        raise NotImplementedError("a sum over paths has no second derivative in sslspeech")
