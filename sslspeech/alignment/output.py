@@ -89,7 +89,7 @@ class AnnotationWriter:
     ) -> str:
         if self.format in ("srt", "vtt"):
             cues = [
-                (u.speaker, Segment(x.start, x.end, x.text))
+                (u.speaker_name, Segment(x.start, x.end, x.text))
                 for u, labels in found.items()
                 for x in labels.sentences or ()
             ]

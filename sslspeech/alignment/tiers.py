@@ -43,7 +43,7 @@ def new_tiers(found: Mapping[Utterance, Labels], pause_label: str | None) -> lis
     first, last = dict[str, list[Segment]](), dict[str, list[Segment]]()
     parents, speakers = dict[str, str](), dict[str, str]()
     for utterance, (levels, sentences, mismatches, is_draft) in found.items():
-        speaker = utterance.speaker.removeprefix(f"{utterance.recording}: ")
+        speaker = utterance.speaker_name
         prefix = f"{speaker} - " * several
         for name, items in levels.items():
             labels = [Segment(x.start, x.end, x.text) for x in items]

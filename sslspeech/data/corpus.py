@@ -84,6 +84,11 @@ class Utterance:
         return replace(self, text=None, words=(), phones=(), label=None, draft=None)
 
     @property
+    def speaker_name(self) -> str:
+        """Its speaker as a file of its own recording names them. See `speaker_in`."""
+        return self.speaker.removeprefix(f"{self.recording}: ")
+
+    @property
     def is_empty_segment(self) -> bool:
         """Whether it is a segment of a tier, in which nothing has been written yet."""
         return self.tier is not None and self.text is None and self.draft is None
