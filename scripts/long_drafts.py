@@ -49,7 +49,7 @@ def compose(
         spoken.append(add(speech))
         lot, seconds = random.random(), random.uniform(*INTERLUDE)
         if lot < INTERLUDE_SHARE:
-            piece = music[random.integers(len(music))]
+            piece = music[int(random.integers(len(music)))]
             start = random.uniform(0, audio_info(piece)[1] - seconds)
             tune = read_audio(piece, RATE, None, start, start + seconds).numpy()
             played.append(add(tune * speech.std() / tune.std()))

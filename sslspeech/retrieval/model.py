@@ -125,7 +125,10 @@ class Index(Catalog[Shard]):
         return self._checked([hit for hits in ranked for hit in hits])
 
     def _written_and_spoken(self, text: str, top: int, options: SearchOptions) -> list[Hit]:
-        """Return the hits in transcripts, and then in other speech. Each kind may take half."""
+        """Return the hits in transcripts, and then in other speech. Each kind may take half.
+
+        Text that no transcript has may be spelled otherwise there, so it is looked for everywhere.
+        """
         written = self._in_transcripts(text)
         texts = {name: self._text_of(name) for name in self.ids}
         transcribed = {name for name, own in texts.items() if own and own.source == TRANSCRIPT}
@@ -136,7 +139,7 @@ class Index(Catalog[Shard]):
                 raise
             log.warning("only the transcripts were searched: %s", error)
             return written[:top]
-        spoken = self.ranked(text, [query], options, left_out=transcribed)
+        spoken = self.ranked(text, [query], options, left_out=transcribed if written else ())
         written = written[: top - min(len(spoken), top // 2)]
         return [*written, *spoken][:top]
 

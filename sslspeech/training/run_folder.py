@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 from sslspeech import __version__
 from sslspeech.errors import InputError
 from sslspeech.runtime.files import write_text
-from sslspeech.runtime.outputs import OutputFiles
+from sslspeech.runtime.outputs import RECORD_FILE, OutputFiles
 from sslspeech.runtime.packing import digest
 from sslspeech.runtime.settings import number
 from sslspeech.training import checkpoints
@@ -101,6 +101,7 @@ class RunFolder:
         for name, text in texts.items():
             files.write(self.path / name, text)
         write_text(self.path / "metrics.json", _json(metrics))
+        (self.path / RECORD_FILE).unlink(missing_ok=True)  # A finished run is never written again.
         self.checkpoints.clear()
 
     def release(self) -> None:

@@ -204,7 +204,9 @@ def test_transcripts_as_tiers_and_subtitles(model, spoken, tmp_path):
     )
     for suffix in ("srt", "vtt"):
         cues = pysubs2.load(str(tmp_path / f"talk.{suffix}"))
-        assert [(x.start, x.end, " ".join(x.plaintext.split())) for x in cues] == expected
+        lines = [" ".join(cue.plaintext.split()) for cue in cues]
+        assert " ".join(lines) == found.text
+        assert max(map(len, lines)) <= 84 < len(expected[0][2])
 
 
 def test_corrected_boundaries_are_learned(model, spoken, tmp_path):

@@ -10,7 +10,7 @@ from test_features import SIGNAL
 from sslspeech.data.audio import read_audio
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
-from sslspeech.features import batches, extraction
+from sslspeech.features import batches, cache, extraction
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.mfcc import MFCC
 from sslspeech.features.plp import PLP
@@ -60,7 +60,7 @@ def test_the_cache_is_keyed_by_audio_and_settings_and_mends_itself(tmp_path, mon
     (utterance,) = read_speech(tmp_path / "in").utterances
     first = extraction.static_features(utterance, MFCC())
     (entry,) = (tmp_path / "cache").rglob("*.npy")
-    np.save(entry, first + 1)
+    cache.write(entry, first.numpy() + 1)
     assert torch.equal(extraction.static_features(utterance, MFCC()), first + 1)
     assert extraction.static_features(utterance, MFCC(order=5)).shape[1] == 6
     entry.write_bytes(entry.read_bytes()[:200])

@@ -157,6 +157,8 @@ def test_an_unfinished_run_is_neither_mixed_with_another_nor_lost(unfinished, tm
 def test_a_full_disk_costs_only_time(corpus, plain_run, tmp_path, monkeypatch, caplog):
     def write_half(path, content):
         with path.open("wb") as stream:
+            if "started_with" in path.name:  # The disk fills up once the run has begun.
+                return stream.write(content)
             stream.write(content[: len(content) // 2])
         raise OSError(errno.ENOSPC, "No space left on device")
 
@@ -166,7 +168,7 @@ def test_a_full_disk_costs_only_time(corpus, plain_run, tmp_path, monkeypatch, c
     with small_batches():
         with (
             patch.object(Path, "write_bytes", write_half),
-            patch("numpy.save", side_effect=OSError(errno.ENOSPC, "No space left on device")),
+            patch("sslspeech.runtime.cache._checksum", side_effect=OSError(errno.ENOSPC, "Full")),
             patch("tempfile.TemporaryFile", lambda **_: Path("/dev/full").open("r+b", 0)),
             pytest.raises(OSError, match="No space"),
         ):

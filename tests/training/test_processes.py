@@ -120,7 +120,7 @@ def test_two_ranks_make_the_index_of_one_and_a_resumed_run_finds_it(by_two, topi
         expected = index_arrays(topics_run[1], corpus)
     for rank in range(2):
         np.testing.assert_equal(dict(np.load(by_two / f"{rank}.npz")), expected)
-    with kept_in(by_two / "checkpoints"), patch("sslspeech.retrieval.model.Index._index", None):
+    with kept_in(by_two / "checkpoints"), patch("sslspeech.retrieval.model.Index._shard_of", None):
         np.testing.assert_equal(index_arrays(topics_run[1], corpus), expected)
 
 
