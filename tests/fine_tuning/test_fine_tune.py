@@ -194,8 +194,8 @@ def test_what_cannot_be_done_is_refused_before_any_work(tmp_path, setting, probl
 @pytest.mark.parametrize("word", ["toast", "ŋaŋa"])
 def test_a_grown_corpus_brings_its_words_and_letters(settings, run, corpus, tmp_path, word):
     spoken = read_speech(corpus).utterances
-    grown = [replace(u, text=f"{word} {u.text.partition(' ')[2]}") for u in spoken[:4]]
-    table = listing(tmp_path / "grown.csv", [*grown, *spoken[8:]])
+    grown = [replace(u, text=f"{word} {u.text.partition(' ')[2]}") for u in spoken[::2]]
+    table = listing(tmp_path / "grown.csv", [*grown, *spoken[1::2]])
     again = f"start={run[0]}", f"data.path={table}", "fine_tune.steps=2", "data.development=0.1"
     metrics = run_experiment(tmp_path / "run", "fine_tune", *settings, *again)
     stages = [stage["stage"] for stage in metrics["stages"]]
@@ -207,3 +207,4 @@ def test_a_grown_corpus_brings_its_words_and_letters(settings, run, corpus, tmp_
     former, model = sslspeech.load(run[0]), sslspeech.load(tmp_path / "run")
     assert model.known_words == former.known_words | {word}
     assert ("ŋ" in model.lang.phones) == (word == "ŋaŋa")
+    assert metrics["since_start"]["start"]["wer"] > 0  # It cannot write the new word.
