@@ -17,7 +17,7 @@ test: .venv/installed-dev
 test-release: .venv/installed-dev
 	$(PYTEST) tests/compatibility
 
-# The tutorial's commands and the notebooks.
+# The tutorial's commands, the examples, the notebooks and the doctests.
 test-docs: .venv/installed-dev
 	$(PYTEST) tests/docs
 

@@ -34,6 +34,7 @@ nav:
       - topics.md
       - search.md
       - classifier.md
+      - research.md
   - Reference:
       - encoders.md
       - data.md

@@ -17,6 +17,7 @@ seed: 0
 resume: false  # Continue the run in output_dir.
 checkpoint_seconds: 60  # Between checkpoints within one training. Its end always gets one.
 engine: auto  # k2, builtin, or auto: k2 on CUDA if it was built for that.
+metric: development_error  # What a sweeper is given. Or development_cer.
 
 hydra:
   run:

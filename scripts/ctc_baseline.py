@@ -29,8 +29,8 @@ from sslspeech.errors import InputError, plain_errors
 from sslspeech.evaluation.scores import Scores
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fine_tuning import batches, recipe, regime
+from sslspeech.fine_tuning.config import Augmentation, FineTuning, FineTuningConfig
 from sslspeech.fine_tuning.frozen_states import FrozenStates
-from sslspeech.fine_tuning.settings import Augmentation, FineTuning
 from sslspeech.fine_tuning.speech import divide_speech
 from sslspeech.fine_tuning.tunable import TunableEncoder
 from sslspeech.fsa.lm.ngram import END_ID, START_ID
@@ -189,9 +189,10 @@ def train(
 
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     """Train, choose the search's weights on the development speech, and score the test speech."""
-    config: Any = OmegaConf.to_container(OmegaConf.load(arguments.run / "config.yaml"))
+    saved: Any = OmegaConf.to_container(OmegaConf.load(arguments.run / "config.yaml"))
+    config = FineTuningConfig.of(saved)
     recognizer = sslspeech.load(arguments.run)
-    settings = FineTuning.from_config(config["fine_tune"])
+    settings = config.fine_tune
     _, _, fold = divide_speech(RecognizerSetup.from_config(config), recognizer, False)
     if not (fold.development.utterances and fold.test.utterances):
         raise InputError("the run needs development and test speech")
@@ -203,7 +204,7 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
             letters += [*(grapheme.written for grapheme in tokenizer.graphemes(word)), " "]
         targets[name] = [search.tokens.index(x) for x in letters if x in search.tokens][:-1]
 
-    front_end = recipe.pretrained_front_end(config["features"], settings, fold.labeled)
+    front_end = recipe.pretrained_front_end(config.features, settings, fold.labeled)
     frozen = FrozenStates(
         front_end, settings.frozen_of(front_end.encoder.layers[-1]), torch.device("cpu")
     )

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from sslspeech.data.g2p.model import G2P
 from sslspeech.data.lexicon import read_lexicon
 from sslspeech.evaluation.error_rates import count_mistakes
+from sslspeech.g2p.model import G2P
 
 FOLDS = 10
 

@@ -12,11 +12,20 @@ if TYPE_CHECKING:
     from sslspeech.api.segmenting import segment
     from sslspeech.classification.estimator import SemiSupervisedGMM
     from sslspeech.classification.model import Classifier
+    from sslspeech.data.in_memory import AudioUtterance
+    from sslspeech.estimation.accumulation import accumulate
+    from sslspeech.estimation.hmm_statistics import accumulate_states
+    from sslspeech.estimation.objectives import Objective
     from sslspeech.evaluation.scores import Scores
+    from sslspeech.experiments.from_python import Run, train
+    from sslspeech.fsa.graphs.arcs import HmmGraph
     from sslspeech.fsa.lattice.word_lattice import Lattice
     from sslspeech.fsa.lm.arpa import read_arpa
     from sslspeech.models.gmm import GMMBank
     from sslspeech.models.hmm import HMM
+    from sslspeech.models.paths import forward_backward, mmi_loss, viterbi
+    from sslspeech.recognition.aligned_batches import Batch, Batches
+    from sslspeech.recognition.regimes.scorer import ScorerTraining
     from sslspeech.retrieval.encoder_index.model import EncoderIndex
     from sslspeech.retrieval.model import Index
     from sslspeech.topics.model import TopicClassifier
@@ -24,38 +33,64 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "HMM",
+    "AudioUtterance",
+    "Batch",
+    "Batches",
     "Classifier",
     "EncoderIndex",
     "GMMBank",
+    "HmmGraph",
     "Index",
     "InputError",
     "Lattice",
+    "Objective",
     "Recognizer",
+    "Run",
+    "ScorerTraining",
     "Scores",
     "SemiSupervisedGMM",
     "TopicClassifier",
+    "accumulate",
+    "accumulate_states",
+    "forward_backward",
     "load",
+    "mmi_loss",
     "read_arpa",
     "score",
     "segment",
+    "train",
+    "viterbi",
 ]
 
 # Imported on first use, so that the command starts without torch.
 _HOMES = {
+    "AudioUtterance": "data.in_memory",
+    "Batch": "recognition.aligned_batches",
+    "Batches": "recognition.aligned_batches",
     "Classifier": "classification.model",
     "EncoderIndex": "retrieval.encoder_index.model",
     "GMMBank": "models.gmm",
     "HMM": "models.hmm",
+    "HmmGraph": "fsa.graphs.arcs",
     "Index": "retrieval.model",
     "Lattice": "fsa.lattice.word_lattice",
+    "Objective": "estimation.objectives",
     "Recognizer": "api.recognizer",
+    "Run": "experiments.from_python",
+    "ScorerTraining": "recognition.regimes.scorer",
     "Scores": "evaluation.scores",
     "SemiSupervisedGMM": "classification.estimator",
     "TopicClassifier": "topics.model",
+    "accumulate": "estimation.accumulation",
+    "accumulate_states": "estimation.hmm_statistics",
+    "forward_backward": "models.paths",
     "load": "api.loading",
+    "mmi_loss": "models.paths",
     "read_arpa": "fsa.lm.arpa",
     "score": "api.scoring",
     "segment": "api.segmenting",
+    "train": "experiments.from_python",
+    "viterbi": "models.paths",
 }
 
 

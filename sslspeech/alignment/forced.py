@@ -81,8 +81,13 @@ def align_texts(
                     u.id, f"its transcript does not fit the audio from {lost[0].start:.0f} s"
                 )
             continue
-        results[u.id] = result = AlignedUtterance(u.id, u.recording or u.id, u.speaker)
-        for piece, _ in pieces[u.id]:
+        states = np.full(features.lengths[u.id], -1, np.int32)
+        results[u.id] = result = AlignedUtterance(
+            u.id, u.recording or u.id, u.speaker, states=states
+        )
+        for piece, stretch in pieces[u.id]:
+            labels = speech.alignments[piece.id].labels(model.hmm.tree)
+            states[stretch.start : stretch.start + len(labels)] = labels // 2
             times = (piece.start + edges[piece.id]).tolist()
             _extend(result, speech, piece.id, times, confidences[piece.id])
         _add_text(result, texts[u.id], divisions[u.id], u.start, features.lengths[u.id], rate)

@@ -71,19 +71,6 @@ class AnnotationWriter:
         self.files.refuse_corpus(sources)
         return recordings
 
-    def list_mismatches(self, aligned: Sequence[AlignedUtterance]) -> None:
-        """Write them all as a table. If there is none, an earlier run's table is removed."""
-        header = ("recording", "speaker", "start", "end", "kind", "text")
-        rows = [
-            (u.recording, u.speaker, f"{x.start:.2f}", f"{x.end:.2f}", x.kind, x.text)
-            for u in aligned
-            for x in u.mismatches
-        ]
-        if rows:
-            self.files.write(self.folder / MISMATCH_FILE, format_csv(header, rows))
-        else:
-            self.files.remove(self.folder / MISMATCH_FILE)
-
     def _text(
         self, target: Path, found: Mapping[Utterance, Labels], duration: float, encoding: str | None
     ) -> str:
@@ -119,3 +106,17 @@ class AnnotationWriter:
         if audio:
             elan_output.link_media(document, audio, target.parent, source and source.parent)
         return elan_output.format_elan(document, tiers, duration, origin, marks)
+
+
+def list_mismatches(aligned: Sequence[AlignedUtterance], folder: Path, files: OutputFiles) -> None:
+    """Write them all as a table. If there is none, an earlier run's table is removed."""
+    header = ("recording", "speaker", "start", "end", "kind", "text")
+    rows = [
+        (u.recording, u.speaker, f"{x.start:.2f}", f"{x.end:.2f}", x.kind, x.text)
+        for u in aligned
+        for x in u.mismatches
+    ]
+    if rows:
+        files.write(folder / MISMATCH_FILE, format_csv(header, rows))
+    else:
+        files.remove(folder / MISMATCH_FILE)

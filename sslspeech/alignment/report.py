@@ -13,9 +13,9 @@ from scipy.signal import spectrogram
 from sslspeech.alignment.results import AlignedUtterance, Mismatch
 from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import Corpus, Utterance
-from sslspeech.data.g2p.guessing import Entries
 from sslspeech.evaluation.clips import HIGHEST_RATE, Clip
 from sslspeech.fsa.lattice.word_lattice import Word
+from sslspeech.g2p.guessing import Entries
 
 MOST_SENTENCES, MOST_MISMATCHES = 50, 25
 # In seconds: the most that is shown of one stretch, and what is shown around a mismatch.

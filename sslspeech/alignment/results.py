@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from sslspeech.fsa.lattice.word_lattice import Word
 
 
@@ -34,6 +36,7 @@ class AlignedUtterance:
         words: In the lexicon's spelling. Those of `mismatches` are left out.
         written: The same words as the transcript spells them.
         sentences: The whole transcript as written or, if it is long, its lines and sentences.
+        states: The tied state of each of its frames on the best path, or -1 outside the matches.
     """
 
     id: str
@@ -44,3 +47,6 @@ class AlignedUtterance:
     written: list[Word] = field(default_factory=list)
     sentences: list[Word] = field(default_factory=list)
     mismatches: list[Mismatch] = field(default_factory=list)
+    states: np.ndarray = field(
+        default_factory=lambda: np.zeros(0, np.int32), compare=False, repr=False
+    )

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from sslspeech.data.g2p.guessing import Entries, guess_unknown, log_guesses
 from sslspeech.data.lexicon import read_lexicon
 from sslspeech.errors import InputError, name_some
 from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.g2p.guessing import Entries, guess_unknown, log_guesses
 
 log = logging.getLogger(__name__)
 

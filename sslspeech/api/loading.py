@@ -7,6 +7,7 @@ from typing import Any
 import sslspeech
 from sslspeech.errors import InputError
 from sslspeech.models import storage
+from sslspeech.runtime.user_classes import ModuleSource, supplying
 
 KINDS = {
     "classifier": "Classifier",
@@ -16,8 +17,38 @@ KINDS = {
 INDEX_KINDS = {"recognizer": "Index", "search embedding": "EncoderIndex"}  # By its model's.
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Load a model folder, the model of a run folder, or an index."""
+def load(
+    path: str | os.PathLike[str],
+    *,
+    scorer: ModuleSource | None = None,
+    front_end: ModuleSource | None = None,
+) -> Any:
+    """Load a model folder, the model of a run folder, or an index. It starts on the CPU.
+
+    Nothing that the folder holds or names is imported or run.
+
+    Args:
+        path: The folder.
+        scorer: For a recognizer with a network of your own, the network's class. It is called as
+            `scorer(width, states, **arguments)`. An instance serves too, and is copied.
+        front_end: The same for a front end of your own, called as `front_end(**arguments)`.
+
+    Returns:
+        A `Recognizer`, a `Classifier`, a `TopicClassifier`, an `Index` or an `EncoderIndex`.
+
+    Raises:
+        InputError: If the folder is missing, damaged or from a later release, or needs a class.
+
+    Examples:
+        >>> sslspeech.SemiSupervisedGMM(1).fit([[0], [1], [8], [9]], [0, 0, 1, 1]).save("model")
+        >>> sslspeech.load("model").predict([[7]]).tolist()
+        ['1']
+    """
+    with supplying(scorer=scorer, front_end=front_end):
+        return _load(path)
+
+
+def _load(path: str | os.PathLike[str]) -> Any:
     if (Path(path) / "index.json").is_file():
         return load_index(path)
     stored = storage.read_model(Path(path))

@@ -4,12 +4,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sslspeech.api.building_blocks import BuildingBlocks
 from sslspeech.api.scoring import score_corpus, write_page
+from sslspeech.data.formats.corpus_output import CORPUS_FORMATS
+from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
+from sslspeech.data.results import ResultList
 from sslspeech.errors import InputError
 from sslspeech.evaluation.scores import Scores
 from sslspeech.features.cutting import in_pieces
-from sslspeech.recognition import model
+from sslspeech.recognition import drafting
 from sslspeech.recognition.model import PathLike
 from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.self_training.pick_tiers import write_picks
@@ -20,17 +24,18 @@ if TYPE_CHECKING:
     from sslspeech.retrieval.model import Index
 
 
-class Recognizer(model.Recognizer):
+class Recognizer(BuildingBlocks):
     """What `sslspeech.load` returns for a model from `recognize`, `self_train`, `units` or
     `multilingual`.
 
     The methods take any corpus, with these reading options: `encoding`, `tier`, `channel`,
-    `allow_pipes` and `trust_drafts`.
+    `subset`, `allow_pipes` and `trust_drafts`. Each result has `skipped`, the reason for each
+    utterance that was left out, by id.
     """
 
     def evaluate(
         self,
-        path: PathLike,
+        path: CorpusSource,
         report: PathLike | None = None,
         *,
         overwrite: bool = False,
@@ -52,17 +57,21 @@ class Recognizer(model.Recognizer):
         drafts = [replace(u, text=texts[u.id]) for u in corpus.utterances]
         scores = score_corpus(corpus, replace(corpus, utterances=drafts), self)
         if report is not None:
-            write_page(scores, {"Reference": path}, report, overwrite)
-        return scores
+            write_page(scores, {"Reference": corpus.path}, report, overwrite)
+        return replace(scores, skipped=corpus.skipped)
 
     def select(
         self,
-        path: PathLike,
+        path: CorpusSource,
         method: str = "collective",
         share: float | None = None,
         unit: str | None = None,
+        *,
+        out_dir: PathLike | None = None,
+        format: str = "lhotse",
+        overwrite: bool = False,
         **options: Any,
-    ) -> list[Choice]:
+    ) -> ResultList[Choice]:
         """Rank the utterances as training data, best first. For trust, use `confidence`.
 
         Args:
@@ -70,20 +79,31 @@ class Recognizer(model.Recognizer):
                 `weighted`.
             share: Of the utterances, to select; by default, up to the automatic cutoff.
             unit: Compare lattices of `words` or of `phones`.
+            out_dir: Write the selected utterances there too, with their machine transcripts.
+            format: Of that corpus: `lhotse` or `kaldi`.
+            overwrite: Replace even a file that a person has made or changed.
         """
-        selector = Selector(method, share)
-        found = self.decode(self.pipeline(read_speech(path, **options)), unit)
-        return selector([selector.summarize(u.id, lattice) for u, lattice in found])
+        if format not in CORPUS_FORMATS:
+            raise InputError(f"the format must be kaldi or lhotse, not {format!r}")
+        selector, features = Selector(method, share), self.pipeline(read_speech(path, **options))
+        hypotheses = [selector.summarize(u.id, x) for u, x in self.decode(features, unit)]
+        choices = selector(hypotheses)
+        if out_dir is not None:
+            texts = {choice.id: choice.text for choice in choices if choice.selected}
+            confidences = {x.id: round(x.confidence, 4) for x in hypotheses}
+            files = OutputFiles(overwrite)
+            drafting.export(features, texts, format, Path(out_dir), files, confidences)
+        return ResultList(choices, features.corpus)
 
     def to_transcribe(
         self,
-        path: PathLike,
+        path: CorpusSource,
         minutes: float,
         out_dir: PathLike | None = None,
         *,
         overwrite: bool = False,
         **options: Any,
-    ) -> list[Draft]:
+    ) -> ResultList[Draft]:
         """The utterances without a transcript that a person should transcribe next, best first.
 
         Together they last up to `minutes`. A long recording is offered in pieces.
@@ -95,13 +115,13 @@ class Recognizer(model.Recognizer):
         corpus = read_speech(path, **options)
         corpus.utterances = [u for u in corpus.utterances if not u.text]
         if not corpus.utterances:
-            raise InputError(f"every utterance of {path} already has a transcript")
+            raise InputError(f"every utterance of {corpus.path} already has a transcript")
         picks = worth_transcribing(self, in_pieces(self.pipeline(corpus))[0], minutes)
         if out_dir is not None:
             write_picks(picks, corpus, Path(out_dir), OutputFiles(overwrite))
-        return picks
+        return ResultList(picks, corpus)
 
-    def index(self, path: PathLike, index_dir: PathLike, **options: Any) -> "Index":
+    def index(self, path: CorpusSource, index_dir: PathLike, **options: Any) -> "Index":
         """Add a corpus to the index in `index_dir`, which is made if it is not there."""
         from sslspeech.retrieval.model import Index
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sslspeech.data.corpus import Corpus
+from sslspeech.data.in_memory import CorpusSource, as_path
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.transcripts import read_transcripts
 from sslspeech.errors import InputError
@@ -20,7 +21,7 @@ PathLike = str | os.PathLike[str]
 
 
 def score(
-    reference: PathLike,
+    reference: CorpusSource,
     hypotheses: PathLike,
     other: PathLike | None = None,
     *,
@@ -42,7 +43,7 @@ def score(
         overwrite: Replace that page even if a person has made or changed it.
         options: How to read the reference, as for a `Recognizer`.
     """
-    said = read_transcripts(Path(reference), **options)
+    said = read_transcripts(as_path(reference), **options)
 
     def scores_of(path: PathLike) -> Scores:
         written = read_transcripts(Path(path), encoding=options.get("encoding"), trust_drafts=True)
@@ -50,8 +51,8 @@ def score(
 
     scores = replace(scores_of(hypotheses), other=None if other is None else scores_of(other))
     if report is not None:
-        write_page(scores, {"Reference": reference, "Hypotheses": hypotheses}, report, overwrite)
-    return scores
+        write_page(scores, {"Reference": said.path, "Hypotheses": hypotheses}, report, overwrite)
+    return replace(scores, skipped=said.skipped)
 
 
 def score_corpus(reference: Corpus, hypotheses: Corpus, model: "Recognizer | None") -> Scores:

@@ -7,9 +7,12 @@ from typing import Any
 
 from sslspeech.data.annotations.tiers import Tier
 from sslspeech.data.corpus import Segment
+from sslspeech.data.formats.corpus_output import field_of
 from sslspeech.data.formats.file_names import path_inside
 from sslspeech.data.formats.tier_files import write_tiers
+from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
+from sslspeech.data.results import ResultDict
 from sslspeech.data.turns import Diarizer, Samples
 from sslspeech.errors import InputError
 from sslspeech.runtime.outputs import OutputFiles
@@ -20,7 +23,7 @@ SUFFIXES = {"elan": ".eaf", "textgrid": ".TextGrid", "rttm": ".rttm"}
 
 
 def segment(
-    path: str | os.PathLike[str],
+    path: CorpusSource,
     out_dir: str | os.PathLike[str] | None = None,
     *,
     speakers: int | None = None,
@@ -28,7 +31,7 @@ def segment(
     format: str = "elan",
     overwrite: bool = False,
     **options: Any,
-) -> dict[str, list[Turn]]:
+) -> ResultDict[list[Turn]]:
     """Cut each recording's speech into utterances, and group those by speaker. It needs no model.
 
     Args:
@@ -61,15 +64,14 @@ def segment(
                 write_tiers(targets[name], _tiers(turns), audio, files)
     if not found:
         raise corpus.nothing_usable("audio")
-    return found
+    return ResultDict(found, corpus)
 
 
 def format_rttm(recording: str, turns: list[Turn]) -> str:
     """Return NIST's lines for a recording's turns. Spaces in names become underscores."""
-    name = "_".join(recording.split())
+    name = field_of(recording)
     return "".join(
-        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {'_'.join(speaker.split())} "
-        "<NA> <NA>\n"
+        f"SPEAKER {name} 1 {start:.3f} {end - start:.3f} <NA> <NA> {field_of(speaker)} <NA> <NA>\n"
         for start, end, speaker in turns
     )
 

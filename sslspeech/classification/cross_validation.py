@@ -84,7 +84,7 @@ class Validator:
             self._starts = {structure: starts}
         scaled, scores = objective.with_alpha(objective.alpha * self._alpha_scale), []
         for start, (fold, rows) in zip(self._starts[structure], self._folds, strict=True):
-            unlabeled = fold.unlabeled if objective.alpha else fold.unlabeled[:0]
+            unlabeled = fold.unlabeled if objective.weights.unlabeled else fold.unlabeled[:0]
             needed = TrainingSet(fold.classes, fold.labeled, unlabeled, targets=rows.features)
             bank = self.fitter(start, scaled, needed).bank
             scores.append(bank.log_posteriors(rows.features).cpu())

@@ -1,29 +1,27 @@
 """The `data` and `features` configs, turned into a dataset."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
+from sslspeech.classification.config import RowsConfig
 from sslspeech.classification.phone_vectors import extract_phone_vectors
 from sslspeech.data.audio import is_audio
 from sslspeech.data.copies import skip_copies
 from sslspeech.data.corpora.named import locate
 from sslspeech.data.corpora.waveform import generate_waveform
-from sslspeech.data.corpus import CorpusOptions
+from sslspeech.data.in_memory import is_listing
 from sslspeech.data.readers import read_corpus
 from sslspeech.data.tables.labels import index_labels
-from sslspeech.data.tables.layout import Columns, TableOptions
+from sslspeech.data.tables.layout import Columns
 from sslspeech.data.tables.reader import read_table
-from sslspeech.data.tables.splits import Dataset, SplitPlan
+from sslspeech.data.tables.splits import Dataset
 from sslspeech.errors import InputError
 from sslspeech.features.extraction import AudioFrontEnd, Precomputed
-from sslspeech.features.settings import FOR_SEGMENTS, new_front_end
-from sslspeech.runtime.settings import number, whole_number
-
-T = TypeVar("T", TableOptions, CorpusOptions)
+from sslspeech.features.settings import FOR_SEGMENTS, FeaturesConfig, new_front_end
 
 
 @dataclass(frozen=True)
@@ -43,23 +41,23 @@ class ClassifierData:
 
 
 def load_classifier_data(
-    data: Mapping[str, Any], features: Mapping[str, Any], seed: int, device: torch.device
+    data: RowsConfig, features: FeaturesConfig, seed: int, device: torch.device
 ) -> ClassifierData:
     """Read `data.path`, or else the named corpus, or else draw from the Waveform generator."""
-    if data["path"] is not None:
-        path = Path(str(data["path"])).expanduser()
-    elif data["name"] == "waveform":
-        rows = generate_waveform(whole_number("data.rows", data["rows"]), seed)
+    if data.path is not None:
+        path = data.path
+    elif data.name == "waveform":
+        rows = generate_waveform(data.rows, seed)
         dataset = Dataset(rows.features, rows.labels, ["0", "1", "2"])
         columns = Columns.of_features(rows.features.shape[1])
         return ClassifierData(dataset, "the Waveform generator (synthetic)", columns)
-    elif data["name"] is None:
+    elif data.name is None:
         raise InputError("set data.path to your table, or to a folder of segmented recordings")
     else:
-        path = locate(data["name"])
+        path = locate(data.name)
 
-    if path.is_dir() or is_audio(path):
-        corpus = read_corpus(path, _options(CorpusOptions, data))
+    if path.is_dir() or is_audio(path) or is_listing(path):
+        corpus = read_corpus(path, data.corpus_options())
         skip_copies(corpus)
         front_end = new_front_end(features, corpus, device, FOR_SEGMENTS)
         if isinstance(front_end, Precomputed):
@@ -70,45 +68,18 @@ def load_classifier_data(
         columns = Columns.of_features(tokens.features.shape[1])
         extra: dict[str, Any] = {"front_end": front_end, "skipped": corpus.skipped}
     else:
-        table = read_table(path, _options(TableOptions, data))
+        table = read_table(path, data.table_options())
         classes, labels = index_labels(table.labels)
         dataset = Dataset(torch.from_numpy(table.features), labels, classes)
         columns, extra = table.columns, {}
         _check_labels(path, dataset, columns)
 
-    if data["classes"]:
-        dataset = dataset.only([str(name) for name in _as_list(data["classes"])])
+    if data.classes:
+        dataset = dataset.only(data.classes)
     if len(dataset.classes) < 2:
         raise InputError(f"{path} needs labels of two classes or more, not {list(dataset.classes)}")
-    synthetic = " (synthetic)" if data["name"] == "waveform_uci" and data["path"] is None else ""
+    synthetic = " (synthetic)" if data.name == "waveform_uci" and data.path is None else ""
     return ClassifierData(dataset, f"{path}{synthetic}", columns, **extra)
-
-
-def split_plan(data: Mapping[str, Any]) -> SplitPlan:
-    """The keys of `data` that say which labels to hide."""
-    labeled, unlabeled = (
-        None if data[key] is None else number(f"data.{key}", data[key])
-        for key in ("labeled", "unlabeled")
-    )
-    folds = whole_number("data.folds", data["folds"])
-    return SplitPlan(folds, labeled, unlabeled, data["labeled_gender"])
-
-
-def _as_list(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [value]
-
-
-def _options(kind: type[T], data: Mapping[str, Any]) -> T:
-    values = {entry.name: data[entry.name] for entry in fields(kind) if entry.name in data}
-    values["unlabeled_marks"] = [str(mark) for mark in _as_list(values["unlabeled_marks"])]
-    if "ignore_columns" in values:
-        values["ignore_columns"] = _as_list(values["ignore_columns"])
-    if values.get("channel") is not None:
-        whole_number("data.channel", values["channel"], least=0)
-    for key in ("tier", "encoding"):
-        if values.get(key) is not None:
-            values[key] = str(values[key])
-    return kind(**values)
 
 
 def _check_labels(path: Path, dataset: Dataset, columns: Columns) -> None:

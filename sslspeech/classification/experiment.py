@@ -12,15 +12,15 @@ from sslspeech.classification.report import (
     history_figure,
 )
 from sslspeech.classification.setup import ClassifierSetup
-from sslspeech.classification.tuning import TunedModel
+from sslspeech.classification.tuning import TunedModel, development_error
 from sslspeech.estimation.ascent import Fit
 from sslspeech.estimation.objectives import Objective
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
-from sslspeech.evaluation.significance import Mean, format_p
+from sslspeech.evaluation.significance import Mean, format_p, mean_over_folds
 from sslspeech.models.gmm import GMMBank
 from sslspeech.runtime.progress import track
-from sslspeech.runtime.settings import number
+from sslspeech.training import logs
 from sslspeech.training.results import RunResults
 
 START = "MLE on the labeled rows"
@@ -32,7 +32,9 @@ def run(setup: ClassifierSetup) -> RunResults:
     trained = [setup.train(fold) for fold in track(range(len(setup.splits)), "Folds")]
     tuned, validator = trained[0]
     line, metrics = describe_model(tuned)
-    report = Report(setup.config["title"], {**setup.facts(), "Saved model": line})
+    errors = [error for fold in trained if (error := development_error(*fold)) is not None]
+    metrics["development_error"] = mean_over_folds(errors).value if errors else None
+    report = Report(setup.config.title, {**setup.facts(), "Saved model": line})
     if tuned.critical_alpha:
         report.facts = {**report.facts, "Critical α": f"about {tuned.critical_alpha.value:.2g}"}
 
@@ -59,7 +61,7 @@ def run(setup: ClassifierSetup) -> RunResults:
     details: list[Table | Figure] = []
     if len(curve) > 1:
         lines = {START: dict.fromkeys(curve, Mean(systems[START].accuracy.value))}
-        lines[tuned.fit.objective.name] = curve
+        lines[tuned.fit.objective.title] = curve
         details.append(Figure("Accuracy against α", plots.curves({"": lines}, "α", "accuracy (%)")))
     details.append(history_figure(fits, "test" if scored_on == "test" else "labeled"))
     details += confusion_parts(systems[name], setup.source.dataset.classes)
@@ -82,8 +84,8 @@ def _on_test_rows(setup: ClassifierSetup, models: Sequence[TunedModel]) -> Compa
     alphas = []
     if objective.takes("alpha"):
         listed = open_values.get("alpha", [objective.alpha])
-        listed = setup.config["study"]["alphas"] if listed == "auto" else listed
-        alphas = sorted({0.0, *(number("study.alphas", alpha) for alpha in listed)})
+        listed = setup.config.study.alphas if listed == "auto" else listed
+        alphas = sorted({0.0, *listed})
 
     def scored(banks: Sequence[GMMBank]) -> FoldPredictions:
         tests = [split.test.features for split in setup.splits if split.test]
@@ -92,11 +94,12 @@ def _on_test_rows(setup: ClassifierSetup, models: Sequence[TunedModel]) -> Compa
 
     systems, curve, first_fits = {START: scored([x.start for x in models])}, {}, []
     for alpha in track(alphas, "α"):
-        fits = [
-            setup.fitter(x.start, x.fit.objective.with_alpha(alpha), split.training, split.test)
-            for x, split in zip(models, setup.splits, strict=True)
-        ]
-        system = systems[f"{objective.name}, α = {alpha:g}"] = scored([fit.bank for fit in fits])
+        fits = []
+        for fold, (model, split) in enumerate(zip(models, setup.splits, strict=True)):
+            at_alpha = model.fit.objective.with_alpha(alpha)
+            with logs.scope(logs.fold_name(fold)):
+                fits.append(setup.fitter(model.start, at_alpha, split.training, split.test))
+        system = systems[f"{objective.title}, α = {alpha:g}"] = scored([fit.bank for fit in fits])
         curve[alpha] = system.accuracy
         first_fits.append(fits[0])
     if not alphas:
@@ -104,9 +107,9 @@ def _on_test_rows(setup: ClassifierSetup, models: Sequence[TunedModel]) -> Compa
         first_fits = [setup.fitter(first.start, first.fit.objective, split.training, split.test)]
 
     if open_values or setup.recipe.open_structure:
-        name = f"{objective.name}, chosen on held-out labels"
+        name = f"{objective.title}, chosen on held-out labels"
     else:
-        name = f"{objective.name}, α = {objective.alpha:g}" if alphas else objective.describe()
+        name = f"{objective.title}, α = {objective.alpha:g}" if alphas else objective.describe()
     systems[name] = scored([tuned.fit.bank for tuned in models])
     return name, systems, curve, first_fits
 

@@ -10,7 +10,7 @@ from sslspeech.classification.regimes.gradient import GradientAscent
 from sslspeech.classification.regimes.reestimation import REGIMES
 from sslspeech.data.tables.rows import LabeledRows, TrainingSet
 from sslspeech.estimation import ascent
-from sslspeech.estimation.objectives import SETTINGS, Objective
+from sslspeech.estimation.objectives import Objective
 from sslspeech.models.gmm import GMMBank
 from sslspeech.training.trainers import new_trainer, run_trainer
 
@@ -42,7 +42,7 @@ class LightningFitter:
         monitored: LabeledRows | None = None,
     ) -> ascent.Fit:
         regime = self._new_regime(deepcopy(start), objective, data, monitored)
-        run_trainer(self.trainer, regime)
+        run_trainer(self.trainer, regime, objective.describe())
         return regime.result
 
     def trial(self, start: GMMBank, objective: Objective, data: TrainingSet) -> ascent.Fit:
@@ -63,6 +63,5 @@ class LightningFitter:
             return GradientAscent(
                 bank, data, objective, learning_rate=self.learning_rate, seed=self.seed, **options
             )
-        names = set(SETTINGS[objective.name]) - {"transductive"}
-        options |= {name: getattr(objective, name) for name in names}
-        return REGIMES[objective.name, objective.transductive](bank, data, **options)
+        regime = REGIMES[objective.name, objective.transductive]
+        return regime(bank, data, objective=objective, **options)

@@ -2,17 +2,50 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Literal
 
-from sslspeech.errors import InputError
 from sslspeech.estimation.initialization import Structure
 from sslspeech.estimation.objectives import Objective
-from sslspeech.estimation.settings import Values, objective_of
+from sslspeech.estimation.settings import ObjectiveChoice, Values
 from sslspeech.models.covariance import Covariance
 from sslspeech.models.gaussians import Constraints
-from sslspeech.runtime.settings import is_auto, number, whole_number
+from sslspeech.runtime.settings import AUTO
+from sslspeech.runtime.typed_config import Auto, Count, checked
 
 SEARCHABLE = ("covariance", "components", "shrinkage", "rank")
+
+
+@dataclass(frozen=True, kw_only=True)
+class GmmConfig:
+    """The keys of `configs/model/gmm.yaml`. None takes the usual value."""
+
+    REFUSES_OTHER_KEYS: ClassVar[bool] = True
+
+    covariance: Literal["diag", "full", "tied", "tied_diag", "auto"] | None = None
+    components: Count | Auto | None = None
+    rows_per_component: float | None = None
+    shrinkage: float | Auto | None = None
+    rank: Count | Auto | None = None
+    init: str | None = None
+    variance_floor: float | None = None
+    min_occupancy: float | None = None
+
+    def open_structure(self) -> frozenset[str]:
+        """Return the names of the settings that held-out rows are to choose."""
+        names = frozenset(name for name in SEARCHABLE if getattr(self, name) == AUTO)
+        return names if self.rows_per_component is None else names - {"components"}
+
+    def structure(self) -> Structure:
+        """Return the model's structure, with a starting point for each open setting."""
+        given = {name: value for name, value in vars(self).items() if value not in (None, AUTO)}
+        limits = ("variance_floor", "min_occupancy", "shrinkage", "rank")
+        return Structure(
+            Covariance(given.get("covariance", "tied_diag" if "rank" in given else "diag")),
+            given.get("components", 1),
+            self.rows_per_component,
+            given.get("init", "kmeans"),
+            Constraints(**{name: given[name] for name in limits if name in given}),
+        )
 
 
 @dataclass(frozen=True)
@@ -32,42 +65,13 @@ class ClassifierRecipe:
     open_values: Mapping[str, Values] = field(default_factory=dict)
 
     @classmethod
+    def of(cls, model: GmmConfig, choice: ObjectiveChoice) -> "ClassifierRecipe":
+        """Return the recipe of checked `model` and `objective` groups."""
+        return cls(model.structure(), choice.objective, model.open_structure(), choice.open_values)
+
+    @classmethod
     def from_settings(
         cls, model: Mapping[str, Any], objective: Mapping[str, Any]
     ) -> "ClassifierRecipe":
-        """Check and convert the keys of the `model` and `objective` config groups."""
-        open_structure = {name for name in SEARCHABLE if is_auto(model.get(name))}
-        if model.get("rows_per_component") is not None:
-            open_structure.discard("components")
-        structure = _structure({k: v for k, v in model.items() if not is_auto(v)})
-        for name, value in model.items():
-            if is_auto(value) and name not in SEARCHABLE:
-                raise InputError(f"{name} cannot be auto")
-
-        base, open_values = objective_of(objective)
-        return cls(structure, base, frozenset(open_structure), open_values)
-
-
-def _structure(model: Mapping[str, Any]) -> Structure:
-    given = {name: value for name, value in model.items() if value is not None}
-    rank = whole_number("rank", given.pop("rank")) if "rank" in given else None
-    kind = given.pop("covariance", "diag" if rank is None else "tied_diag")
-    if kind not in list(Covariance):
-        kinds = ", ".join(covariance.value for covariance in Covariance)
-        raise InputError(f"covariance must be one of {kinds} or auto, not {kind!r}")
-    limits = {
-        name: number(name, given.pop(name))
-        for name in ("variance_floor", "min_occupancy", "shrinkage")
-        if name in given
-    }
-    rows = given.pop("rows_per_component", None)
-    structure = Structure(
-        Covariance(kind),
-        whole_number("components", given.pop("components", 1)),
-        None if rows is None else number("rows_per_component", rows),
-        given.pop("init", "kmeans"),
-        Constraints(rank=rank, **limits),
-    )
-    if given:
-        raise InputError(f"model has no setting {next(iter(given))!r}")
-    return structure
+        """Check the keys of those two groups, and return their recipe."""
+        return cls.of(checked(GmmConfig, model), ObjectiveChoice.parse("objective", objective))

@@ -9,7 +9,7 @@ from sslspeech.classification.critical_alpha import MAX_WEIGHT, CriticalAlpha, f
 from sslspeech.classification.cross_validation import Trial, Validator
 from sslspeech.classification.recipe import ClassifierRecipe
 from sslspeech.classification.structure_search import StructureSearch
-from sslspeech.estimation.ascent import Fit, Fitter
+from sslspeech.estimation.ascent import Fit, Fitter, accuracy
 from sslspeech.estimation.initialization import Structure, initialize
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.settings import Values
@@ -81,6 +81,15 @@ def train(recipe: ClassifierRecipe, validator: Validator, fitter: Fitter) -> Tun
 
     start = initialize(data, structure, validator.seed)
     return TunedModel(structure, start, fitter(start, objective, data), chosen, critical)
+
+
+def development_error(tuned: TunedModel, validator: Validator) -> float | None:
+    """Return the percentage of errors on the development rows, or else by cross-validation."""
+    if rows := validator.data.development:
+        return 100 - accuracy(tuned.fit.bank, rows)
+    if not validator.is_possible:
+        return None
+    return 100 - validator.run(tuned.structure, tuned.fit.objective).accuracy
 
 
 def _listed(name: str, values: Values) -> Sequence[float]:

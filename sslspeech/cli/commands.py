@@ -8,8 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 import sslspeech
 from sslspeech.api.loading import load_for, load_index
+from sslspeech.data.formats.corpus_output import field_of
 from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError, name_some
@@ -17,14 +20,27 @@ from sslspeech.runtime import cache as disk_cache
 from sslspeech.runtime.devices import choose_device
 from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.runtime.progress import quiet
+from sslspeech.runtime.user_classes import find_class, supplying
 
 log = logging.getLogger(__name__)
 
 # The flags that a command passes on, if it has them and they were given.
 OPTIONS = (
     *("encoding", "tier", "channel", "allow_pipes", "header", "decimal", "id_column"),
-    *("overwrite", "trust_drafts", "speakers"),
+    *("overwrite", "trust_drafts", "speakers", "subset"),
 )
+
+
+def run(arguments: Namespace) -> None:
+    """Run the parsed command, with the classes that `--scorer` and `--front-end` name."""
+    names = {role: getattr(arguments, role, None) for role in ("scorer", "front_end")}
+    classes = {
+        role: find_class(f"--{role.replace('_', '-')}", name, nn.Module)
+        for role, name in names.items()
+        if name
+    }
+    with supplying(**classes):
+        globals()[arguments.command](arguments)
 
 
 def classify(arguments: Namespace) -> None:
@@ -36,6 +52,8 @@ def classify(arguments: Namespace) -> None:
 
 def transcribe(arguments: Namespace) -> None:
     """`sslspeech transcribe`."""
+    from sslspeech.alignment.exports import ctm_line
+
     as_files = arguments.format not in (None, "text", "ctm")
     if as_files != bool(arguments.out_dir) and arguments.format:
         needs = "needs" if as_files else "is printed, so it takes no"
@@ -48,12 +66,10 @@ def transcribe(arguments: Namespace) -> None:
     writing["samples"] = _samples(arguments)
     found = model.transcribe(arguments.input, arguments.out_dir, **writing, **_options(arguments))
     for transcript in found:
-        name = "_".join(transcript.id.split())  # Spaces divide the fields.
-        if arguments.format != "ctm":
-            print(f"{name} {transcript.text}".rstrip())
-        for word in transcript.words if arguments.format == "ctm" else ():
-            times = f"{word.start:.3f} {word.end - word.start:.3f}"
-            print(f"{name} 1 {times} {word.text} {word.confidence:.3f}")
+        if arguments.format == "ctm":
+            sys.stdout.writelines(f"{ctm_line(transcript.id, x)}\n" for x in transcript.words)
+        else:
+            print(f"{field_of(transcript.id)} {transcript.text}".rstrip())
 
 
 def segment(arguments: Namespace) -> None:
@@ -98,6 +114,8 @@ def select(arguments: Namespace) -> None:
     """`sslspeech select`."""
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     if arguments.to_transcribe is not None:
+        if arguments.out_dir or arguments.format:
+            raise InputError("--to-transcribe writes its picks with --elan, and not --out-dir")
         drafts = model.to_transcribe(
             arguments.input, arguments.to_transcribe, arguments.elan, **_options(arguments)
         )
@@ -107,10 +125,13 @@ def select(arguments: Namespace) -> None:
             "%d utterance(s), %.1f min", len(drafts), sum(x.end - x.start for x in drafts) / 60
         )
         return
-    if arguments.elan or arguments.overwrite:
-        raise InputError("--elan and --overwrite go with --to-transcribe")
+    if arguments.elan:
+        raise InputError("--elan goes with --to-transcribe")
+    if not arguments.out_dir and (arguments.format or arguments.overwrite):
+        raise InputError("--format and --overwrite go with --out-dir")
     settings = arguments.method, arguments.share, arguments.unit
-    choices = model.select(arguments.input, *settings, **_options(arguments))
+    writing = {"out_dir": arguments.out_dir, "format": arguments.format or "lhotse"}
+    choices = model.select(arguments.input, *settings, **writing, **_options(arguments))
     rows = ((x.id, f"{x.gain:.6g}", int(x.selected), x.text) for x in choices)
     sys.stdout.write(format_csv(("id", "gain", "selected", "text"), rows))
     log.info("selected %d of %d", sum(x.selected for x in choices), len(choices))
@@ -123,7 +144,7 @@ def tokenize(arguments: Namespace) -> None:
         arguments.input, arguments.unit, arguments.textgrids, **_options(arguments)
     )
     for transcript in () if arguments.textgrids else found:
-        name = "_".join(transcript.id.split())
+        name = field_of(transcript.id)
         for token in transcript.words:
             print(f"{name} 1 {token.start:.3f} {token.end - token.start:.3f} {token.text}")
 

@@ -10,6 +10,7 @@ from sslspeech.errors import plain_errors
 
 CORPUS = "a recording, a folder of them, a table of utterances, or a Kaldi or Lhotse corpus"
 FILE_FORMATS = ("textgrid", "elan", "srt", "vtt")
+CORPUS_FORMATS = ("kaldi", "lhotse")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -30,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     show_log()
     with plain_errors():
-        getattr(commands, parsed.command)(parsed)
+        commands.run(parsed)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -60,8 +61,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_model_and_input(transcribe, "INPUT", CORPUS)
     transcribe.add_argument(
         "--format",
-        choices=("text", "ctm", *FILE_FORMATS),
-        help="ctm adds times and confidences; the last four are files, for --out-dir",
+        choices=("text", "ctm", *FILE_FORMATS, *CORPUS_FORMATS),
+        help="text and ctm, which adds times and confidences, are printed; the rest need --out-dir",
     )
     transcribe.add_argument("--out-dir", help="also write a file per recording, such as a TextGrid")
     transcribe.add_argument(
@@ -120,11 +121,12 @@ def _parser() -> argparse.ArgumentParser:
     align = commands.add_parser(
         "align",
         help="time the words and phones of transcribed speech",
-        description="Write a TextGrid, an ELAN file or subtitles per recording.",
+        description="Write a TextGrid, an ELAN file or subtitles per recording, or else "
+        "CTM files or Kaldi archives of the whole corpus.",
     )
     _add_model_and_input(align, "INPUT", CORPUS)
     align.add_argument("out_dir", metavar="OUT_DIR")
-    align.add_argument("--format", choices=FILE_FORMATS, default="textgrid")
+    align.add_argument("--format", choices=(*FILE_FORMATS, "ctm", "kaldi"), default="textgrid")
     align.add_argument("--lexicon", metavar="FILE", help="add to the model's pronunciations")
     align.add_argument(
         "--exact", action="store_true", help="place every word, and mark nothing as a mismatch"
@@ -155,6 +157,8 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     select.add_argument("--elan", metavar="OUT_DIR", help="write those picks as an ELAN tier too")
+    select.add_argument("--out-dir", help="also write the selected machine transcripts as a corpus")
+    select.add_argument("--format", choices=CORPUS_FORMATS, help="of that; by default lhotse")
 
     tokenize = commands.add_parser(
         "tokenize",
@@ -240,6 +244,13 @@ def _parser() -> argparse.ArgumentParser:
         if command not in (align, doctor):
             command.add_argument("--engine", choices=("auto", "k2", "builtin"), default="auto")
 
+    for command in (*decoding, classify, score, search, forget):
+        own = command.add_argument_group("for a model with a module of your own")
+        own.add_argument(
+            "--scorer", metavar="MODULE.CLASS", help="the class that scores its states"
+        )
+        own.add_argument("--front-end", metavar="MODULE.CLASS", help="the class of its front end")
+
     validate = commands.add_parser(
         "validate",
         help="say what a corpus holds, and every problem in it",
@@ -257,6 +268,7 @@ def _parser() -> argparse.ArgumentParser:
             "--tier", help="the tier to read, or several, as in 'Ana,Ben' or 'tx@*'"
         )
         reading.add_argument("--channel", type=int, help="from 0; by default all are mixed")
+        reading.add_argument("--subset", help="only train, development or test, if it has those")
         if command is not classify:
             reading.add_argument(
                 "--allow-pipes",

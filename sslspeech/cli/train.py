@@ -33,6 +33,7 @@ TEXT_KEYS = (
     "study.encoder",
     "output_dir",
 )
+PLAIN_SWEEPER = "hydra._internal.core_plugins.basic_sweeper.BasicSweeper"
 
 
 def main() -> None:
@@ -62,8 +63,9 @@ def _escape(match: re.Match[str]) -> str:
 
 
 @hydra.main(str(CONFIGS), "config", version_base="1.3")
-def _train(config: DictConfig) -> None:
-    from sslspeech.cli.experiments import run
+def _train(config: DictConfig) -> float | None:
+    """Run one job, and return its development metric to Hydra's sweeper."""
+    from sslspeech.experiments.running import run
     from sslspeech.runtime.progress import show_log
 
     show_log()
@@ -71,6 +73,13 @@ def _train(config: DictConfig) -> None:
     with plain_errors():  # Inside, or Hydra would print a traceback first.
         try:
             sweep = Path(job.sweep.dir).absolute() if job.mode == RunMode.MULTIRUN else None
-            run(config, Path(job.runtime.output_dir), job.overrides.task, sweep)
+            metrics = run(config, Path(job.runtime.output_dir), job.overrides.task, sweep)
         except OmegaConfBaseException as error:
             raise InputError(f"config: {str(error).splitlines()[0]}") from None
+        name = config.get("metric", "development_error")
+        if metrics.get(name) is None and sweep and job.sweeper["_target_"] != PLAIN_SWEEPER:
+            raise InputError(
+                f"this run has no {name} for the sweeper to choose by; hold out some "
+                "development data, and use an experiment that scores it"
+            )
+        return metrics.get(name)

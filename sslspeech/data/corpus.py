@@ -133,6 +133,7 @@ class CorpusOptions:
         known_words: Words that the corpus is likely to hold, which help to guess that page.
         trust_drafts: Take a machine's drafts for transcripts, though no person has checked them.
         filling: Any blank interval of a TextGrid that holds speech is an empty segment.
+        subset: Read only `train`, `development` or `test`, of a corpus that has such subsets.
     """
 
     tier: str | None = None
@@ -147,6 +148,7 @@ class CorpusOptions:
     known_words: Collection[str] = ()
     trust_drafts: bool = False
     filling: bool = False
+    subset: str | None = None
 
     def __post_init__(self) -> None:
         if self.phone_set not in (61, 48, 39):
@@ -182,6 +184,20 @@ class Corpus:
     def per_utterance(self) -> "Corpus":
         """With each utterance as a speaker of its own."""
         return replace(self, utterances=[replace(u, speaker=u.id) for u in self.utterances])
+
+    def add(self, other: "Corpus", prefix: str) -> None:
+        """Take in another corpus, with `prefix` before the ids of its utterances and recordings."""
+        for u in other.utterances:
+            recording = u.recording and prefix + u.recording
+            speaker = prefix + u.speaker if u.speaker in (u.id, u.recording) else u.speaker
+            self.utterances.append(
+                replace(u, id=prefix + u.id, recording=recording, speaker=speaker)
+            )
+        self.skipped |= {prefix + name: reason for name, reason in other.skipped.items()}
+        self.encoding = self.encoding or other.encoding
+        for ours, theirs in ((self.concerns, other.concerns), (self.readings, other.readings)):
+            for remark, places in theirs.items():
+                ours.setdefault(remark, []).extend(places)
 
     @contextmanager
     def skipping(self, utterance_id: str) -> Iterator[None]:

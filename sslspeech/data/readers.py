@@ -1,7 +1,6 @@
 """Recognizing which form of corpus a path holds."""
 
 import logging
-import os
 import re
 import unicodedata
 from collections import Counter
@@ -15,8 +14,9 @@ from sslspeech.data.annotations.files import SUFFIXES
 from sslspeech.data.audio import is_audio, starts_like_audio
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats import kaldi, lhotse, manifests, sphinx
-from sslspeech.data.formats.folders import read_folder
-from sslspeech.data.subsets import PRECEDENCE
+from sslspeech.data.formats.folders import read_files, read_folder
+from sslspeech.data.in_memory import CorpusSource, as_path, is_listing, read_listing
+from sslspeech.data.subsets import PRECEDENCE, subset_named
 from sslspeech.data.text import read_head
 from sslspeech.errors import InputError, name_some
 
@@ -30,25 +30,16 @@ def read_corpus(path: Path, options: CorpusOptions | None = None) -> Corpus:
     options = options or CorpusOptions()
     if not path.exists():
         raise InputError(f"{path} does not exist")
-    path = path.absolute()
-    if kaldi.is_kaldi(path):
-        corpus = kaldi.read_kaldi(path, options)
-    elif sphinx.is_sphinx(path):
-        corpus = sphinx.read_sphinx(path, options)
-    elif lhotse.is_lhotse(path):
-        corpus = lhotse.read_lhotse(path, options)
-    elif path.is_dir() or _is_recording_or_transcript(path):
-        corpus = read_folder(path, options)
-    else:
-        corpus = manifests.read_utterance_table(path, options)
-
+    corpus = _read_any(path.absolute(), options)
     corpus.utterances = _without_repeats(corpus.utterances)
     uses = Counter(utterance.id for utterance in corpus.utterances)
     for name in [name for name, count in uses.items() if count > 1]:
-        corpus.skip(name, f"{uses[name]} utterances of {path} have this id")
+        corpus.skip(name, f"{uses[name]} utterances of {corpus.path} have this id")
     corpus.utterances = [u for u in corpus.utterances if uses[u.id] == 1]
     if not corpus.utterances:
         raise corpus.nothing_usable("recordings")
+    if options.subset is not None:
+        _keep_subset(corpus, options.subset)
     _name_similar_speakers(corpus)
     for reading, places in islice(corpus.readings.items(), MOST_READINGS):
         log.info("%s: %s", name_some(places, 3), reading)
@@ -58,9 +49,56 @@ def read_corpus(path: Path, options: CorpusOptions | None = None) -> Corpus:
     return corpus
 
 
-def read_speech(path: str | os.PathLike[str], **options: Any) -> Corpus:
+def read_speech(path: CorpusSource, **options: Any) -> Corpus:
     """Read all of a corpus for its transcripts, with any of `CorpusOptions`' other settings."""
-    return read_corpus(Path(path), CorpusOptions(segmented=False, shared_sentences=True, **options))
+    return read_corpus(
+        as_path(path), CorpusOptions(segmented=False, shared_sentences=True, **options)
+    )
+
+
+def _read_any(path: Path, options: CorpusOptions) -> Corpus:
+    if is_listing(path):
+        return _read_listed(path, options)
+    if kaldi.is_kaldi(path):
+        return kaldi.read_kaldi(path, options)
+    if sphinx.is_sphinx(path):
+        return sphinx.read_sphinx(path, options)
+    if lhotse.is_lhotse(path):
+        return lhotse.read_lhotse(path, options)
+    if path.is_dir() or _is_recording_or_transcript(path):
+        return read_folder(path, options)
+    return manifests.read_utterance_table(path, options)
+
+
+def _read_listed(listing: Path, options: CorpusOptions) -> Corpus:
+    """Read a corpus that was given in Python. Ids that its parts share get the part's number."""
+    corpus, paths = read_listing(listing)
+    if options.channel is not None:
+        corpus.utterances = [replace(u, channel=options.channel) for u in corpus.utterances]
+    files, parts = [], []
+    for path in paths:
+        if not path.exists():
+            corpus.skip(path.stem, f"{path} does not exist")
+        elif path.is_file() and _is_recording_or_transcript(path):
+            files.append(path)
+        else:
+            with corpus.skipping(path.name):
+                parts.append(_read_any(path, options))
+    if files:
+        parts.insert(0, read_files(files, listing, options))
+    for number, part in enumerate(parts, 1):
+        taken = {name for u in corpus.utterances for name in (u.id, u.recording or u.id)}
+        is_distinct = taken.isdisjoint(x for u in part.utterances for x in (u.id, u.recording))
+        corpus.add(part, "" if is_distinct else f"{number}/")
+    return corpus
+
+
+def _keep_subset(corpus: Corpus, name: str) -> None:
+    subsets = sorted({u.subset for u in corpus.utterances if u.subset})
+    if (subset := subset_named(name)) not in subsets:
+        known = f"only {' and '.join(subsets)}" if subsets else "no subsets"
+        raise InputError(f"{corpus.path} has no subset {name!r}; it has {known}")
+    corpus.utterances = [u for u in corpus.utterances if u.subset == subset]
 
 
 def _is_recording_or_transcript(path: Path) -> bool:

@@ -12,6 +12,7 @@ from sslspeech.data.formats import kaldi, lhotse, manifests, sphinx
 from sslspeech.data.formats.folders import read_without_audio
 from sslspeech.data.formats.paths import walk
 from sslspeech.data.formats.transcript_lines import read_transcript_lines
+from sslspeech.data.in_memory import is_listing
 from sslspeech.data.readers import read_speech
 from sslspeech.data.text import read_head
 from sslspeech.errors import InputError
@@ -24,12 +25,17 @@ def read_transcripts(path: Path, **options: Any) -> Corpus:
     """
     if not path.exists():
         raise InputError(f"{path} does not exist")
+    if is_listing(path):
+        return _transcribed(read_speech(path, **options))
     if _holds_lines(path):
         return read_transcript_lines(path, options.get("encoding"))
     if files := _files_without_audio(path):
-        corpus = read_without_audio(path, files, CorpusOptions(segmented=False, **options))
-    else:
-        corpus = read_speech(path, **options)
+        reading = CorpusOptions(segmented=False, **options)
+        return _transcribed(read_without_audio(path, files, reading))
+    return _transcribed(read_speech(path, **options))
+
+
+def _transcribed(corpus: Corpus) -> Corpus:
     transcribed = [utterance for utterance in corpus.utterances if utterance.text is not None]
     if not transcribed:
         raise corpus.nothing_usable("transcripts")
@@ -63,8 +69,8 @@ def _files_without_audio(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path] if path.suffix.lower() in SUFFIXES and not _has_audio_beside(path) else []
     files = walk(path)
-    is_listing = kaldi.is_kaldi(path) or sphinx.is_sphinx(path) or lhotse.is_lhotse(path)
-    if is_listing or any(is_audio(file) or file.suffix.lower() == ".npy" for file in files):
+    lists_audio = kaldi.is_kaldi(path) or sphinx.is_sphinx(path) or lhotse.is_lhotse(path)
+    if lists_audio or any(is_audio(file) or file.suffix.lower() == ".npy" for file in files):
         return []
     transcripts = [file for file in files if file.suffix.lower() in SUFFIXES]
     # Beside files of tiers, plain text is a list that a command wrote, and transcribes nothing.

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech.errors import InputError
+from sslspeech.estimation.objectives import Objective, with_margins
 from sslspeech.estimation.posterior_kernel import cutoff, sums_of_runs, weighted_sums
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.covariance import Covariance
@@ -57,18 +59,48 @@ def dense_weighted_sums(scores: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def accumulate(
-    bank: GMMBank, features: Tensor, labels: Tensor | None = None, scorer: Scorer | None = None
+    bank: GMMBank,
+    features: Tensor,
+    labels: Tensor | None = None,
+    *,
+    objective: Objective | None = None,
+    scorer: Scorer | None = None,
 ) -> Accumulators:
-    """Statistics of a batch (equation 9 of the 2009 paper), in memory independent of its size.
+    """Return the statistics of a batch of rows, in memory that does not grow with the batch.
+
+    This is the E step, equation 9 of the 2009 paper. The results of several batches add up with
+    `+`, and `Objective.update` then takes the M step.
 
     Args:
         bank: The model that gives the posteriors.
         features: [N, D], float32 or float64, finite, on the bank's device.
         labels: [N] class indices, or None for unlabeled rows.
-        scorer: The bank's for that dtype, if one is at hand.
+        objective: One whose `margins` are to be added in the denominator.
+        scorer: The bank's own for that dtype, if one is at hand.
+
+    Raises:
+        InputError: If the shapes do not fit the bank.
+
+    Examples:
+        >>> bank = sslspeech.GMMBank.random(components=[1, 1], dimension=1)
+        >>> rows, labels = torch.arange(20.0)[:, None], torch.arange(20) // 10
+        >>> statistics = sslspeech.accumulate(bank, rows, labels)
+        >>> _ = sslspeech.Objective("mle").update(bank, statistics)
+        >>> bank.gaussians.means.flatten().tolist()
+        [4.5, 14.5]
     """
-    form = fused_statistics if features.device.type == "cpu" else blocked_statistics
-    free, *constrained = form(bank, scorer or bank.scorer(features.dtype), features, labels)
+    dimension = bank.gaussians.dimension
+    if features.shape[1:] != (dimension,) or not features.is_floating_point():
+        raise InputError(f"features must be floats [N, {dimension}], not {list(features.shape)}")
+    if labels is not None and labels.shape != features.shape[:1]:
+        raise InputError(f"labels must be [{len(features)}], not {list(labels.shape)}")
+    features = features.detach().to(torch.promote_types(features.dtype, torch.float32))
+    scorer = scorer or bank.scorer(features.dtype)
+    boosting = objective if objective and objective.has_margins and labels is not None else None
+    if features.device.type == "cpu" and not boosting:
+        free, *constrained = fused_statistics(bank, scorer, features, labels)
+    else:
+        free, *constrained = blocked_statistics(bank, scorer, features, labels, boosting)
     empty = Statistics.zeros(bank.gaussians)
     if constrained:
         return Accumulators(constrained[0], free, empty)
@@ -76,15 +108,22 @@ def accumulate(
 
 
 def blocked_statistics(
-    bank: GMMBank, scorer: Scorer, features: Tensor, labels: Tensor | None
+    bank: GMMBank,
+    scorer: Scorer,
+    features: Tensor,
+    labels: Tensor | None,
+    boosting: Objective | None = None,
 ) -> list[Statistics]:
-    """By posteriors over all Gaussians; with labels, also over those of each row's class."""
+    """Return the statistics over all Gaussians and, with labels, those over each row's class."""
     free, constrained = RunningSums(scorer), RunningSums(scorer)
     for index, (expanded, scores) in enumerate(scorer.blocks(features)):
-        free.add(scores, expanded)
-        if labels is not None:
-            own = labels.narrow(0, index * scorer.block_rows, len(scores))
-            constrained.add(scores.masked_fill_(own[:, None] != bank.owners, -math.inf), expanded)
+        if labels is None:
+            free.add(scores, expanded)
+            continue
+        block_labels = labels.narrow(0, index * scorer.block_rows, len(scores))
+        is_wrong = block_labels[:, None] != bank.owners
+        free.add(with_margins(scores, boosting, ~is_wrong) if boosting else scores, expanded)
+        constrained.add(scores.masked_fill_(is_wrong, -math.inf), expanded)
     return [free.statistics(), *([] if labels is None else [constrained.statistics()])]
 
 

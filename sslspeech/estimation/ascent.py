@@ -128,10 +128,15 @@ class Ascent(Generic[Bank]):
         return self._accepted
 
     @torch.no_grad()
-    def accept_or_undo(self, accumulators: Accumulators) -> bool:
-        """Keep or undo the last step, given the bank's statistics. Returns whether it was kept."""
+    def accept_or_undo(self, accumulators: Accumulators, fit_to_data: Tensor | None = None) -> bool:
+        """Keep or undo the last step, given the bank's statistics. Return whether it was kept.
+
+        Args:
+            fit_to_data: The objective without its priors, if the accumulators do not give that.
+        """
         bank, objective = self.fit.bank, self.fit.objective
-        fit_to_data = objective.log_likelihood(accumulators)
+        if fit_to_data is None:
+            fit_to_data = objective.log_likelihood(accumulators)
         if self._accepted is not None and not fit_to_data.isfinite():
             self.fit.steps += 1
             self._undo()
@@ -144,7 +149,7 @@ class Ascent(Generic[Bank]):
         if self._accepted is not None:
             self.fit.steps += 1
             rows = accumulators.numerator.occupancy.sum()
-            rows = rows + objective.alpha * accumulators.unlabeled.occupancy.sum()
+            rows = rows + objective.weights.unlabeled * accumulators.unlabeled.occupancy.sum()
             gain = float((reached - self._accepted.value) / rows)
             if abs(gain) < self.tolerance:
                 self.fit.ending = StopReason.CONVERGED
@@ -205,7 +210,10 @@ def measure(
     """One pass over the data, moving a batch at a time to the bank's device."""
     device, scorer = bank.owners.device, cache(bank.scorer)
     own = ranks.share(list(data.batches(batch_size, objective.transductive)))
-    parts = (accumulate(bank, *batch.to(device), scorer(batch.features.dtype)) for batch in own)
+    parts = (
+        accumulate(bank, *x.to(device), objective=objective, scorer=scorer(x.features.dtype))
+        for x in own
+    )
     return ranks.all_reduce(sum(parts, next(parts, None) or Accumulators.zeros(bank.gaussians)))
 
 

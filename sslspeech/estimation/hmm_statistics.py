@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech.errors import InputError
 from sslspeech.estimation import updates
 from sslspeech.estimation.accumulation import RunningSums
-from sslspeech.estimation.posterior_sharing import Posteriors, gaussian_posteriors
+from sslspeech.estimation.posterior_sharing import MIN_POSTERIOR, Posteriors, gaussian_posteriors
 from sslspeech.estimation.splitting import split_gaussians
-from sslspeech.estimation.statistics import Statistics
+from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.runtime.ragged import group_sum
@@ -55,6 +56,57 @@ class HmmAccumulator:
     def statistics(self) -> HmmStatistics:
         """Everything added so far."""
         return HmmStatistics(self._sums.statistics(), self._weights, self._transitions.view(-1, 2))
+
+
+@torch.no_grad()
+def accumulate_states(
+    hmm: HMM,
+    frames: Tensor,
+    numerator: Tensor | None = None,
+    denominator: Tensor | None = None,
+    unlabeled: Tensor | None = None,
+) -> Accumulators:
+    """Return the statistics of an HMM's mixtures, given posteriors of its states at each frame.
+
+    The results of several batches add up with `+`. `Objective.update` then takes the EM or EBW step
+    on `hmm.mixtures`. Each `log_likelihood` is that of the frames, weighted by the posteriors.
+
+    Args:
+        hmm: The model whose Gaussians share each posterior.
+        frames: Padded utterances [B, T, D], on the model's device.
+        numerator: Posteriors [B, T, states] under the transcripts, which are zero on padding.
+            `forward_backward` gives such posteriors.
+        denominator: The same under all competing paths, for MMI.
+        unlabeled: The same for speech without a transcript.
+
+    Raises:
+        InputError: If the shapes do not fit the model.
+
+    Examples:
+        >>> hmm = sslspeech.HMM.random(phones=2, dimension=3, states=1)
+        >>> frames, lengths = torch.randn(1, 50, 3), torch.tensor([50])
+        >>> graphs = [hmm.graph([0, 1])]
+        >>> before, posteriors = sslspeech.forward_backward(hmm.emissions(frames), lengths, graphs)
+        >>> statistics = sslspeech.accumulate_states(hmm, frames, posteriors)
+        >>> _ = sslspeech.Objective("mle").update(hmm.mixtures, statistics)
+        >>> after, _ = sslspeech.forward_backward(hmm.emissions(frames), lengths, graphs)
+        >>> bool(after > before)
+        True
+    """
+    hmm.check_frames(frames)
+    scorer, shape, parts = HmmScorer(hmm), (*frames.shape[:2], hmm.states), []
+    for posteriors in (numerator, denominator, unlabeled):
+        accumulator = HmmAccumulator(scorer)
+        if posteriors is not None:
+            if posteriors.shape != shape:
+                raise InputError(f"posteriors must be {list(shape)}, not {list(posteriors.shape)}")
+            by_row = posteriors.flatten(0, 1)
+            rows, states = torch.nonzero(by_row > MIN_POSTERIOR).unbind(1)
+            likely = Posteriors(rows, 2 * states, by_row[rows, states].float())
+            accumulator.add(frames.detach().float(), likely)
+        parts.append(accumulator.statistics())
+    first, second, third = (part.gaussians for part in parts)
+    return Accumulators(first, second, third, torch.stack([part.weights for part in parts]))
 
 
 @torch.no_grad()

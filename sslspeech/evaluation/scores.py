@@ -57,12 +57,14 @@ class Scores:
 
     Attributes:
         other: The scores of a second system on the same reference, if one was given.
+        skipped: The reason for each utterance that `evaluate` could not use, by id.
     """
 
     utterances: Sequence[ScoredUtterance] = field(repr=False)
     known_words: Collection[str] | None = field(default=None, repr=False)
     other: "Scores | None" = None
     unit: str = "words"
+    skipped: Mapping[str, str] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of_passages(cls, passages: Sequence[Passage]) -> "Scores":

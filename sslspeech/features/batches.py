@@ -263,3 +263,19 @@ class FeatureSet:
         if self.normalization == "speech" and column is not None:
             values = values[is_loud(values[:, column])]
         return np.stack([np.full(self.width, len(values)), values.sum(0), (values**2).sum(0)])
+
+
+def groups_of(
+    utterances: Sequence[Utterance], features: FeatureSet, seconds: float
+) -> list[list[Utterance]]:
+    """Group utterances of similar length, so that each group lasts about `seconds`."""
+    groups: list[list[Utterance]] = []
+    room = 0.0
+    for utterance in sorted(utterances, key=lambda u: (features.lengths[u.id], u.id)):
+        length = features.lengths[utterance.id] / features.front_end.frame_rate
+        if not groups or length / 2 > room:
+            groups.append([])
+            room = seconds
+        groups[-1].append(utterance)
+        room -= length
+    return groups

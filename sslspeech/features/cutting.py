@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sslspeech.data.corpus import Utterance
+from sslspeech.data.corpus import LONGEST_TRAINING_UTTERANCE, Utterance
 from sslspeech.features.batches import FeatureSet
 
 LONGEST_PIECE = 30.0  # Seconds.
@@ -30,3 +30,13 @@ def quiet_cuts(features: FeatureSet, utterance: Utterance, longest: int) -> list
         first, last = cuts[-1] + longest // 2, min(cuts[-1] + longest, len(frames) - longest // 10)
         cuts.append(first + int(level[first:last].argmin()))
     return cuts[1:]
+
+
+def drop_too_long(features: FeatureSet) -> FeatureSet:
+    """Skip and list the transcribed utterances that are too long to train on."""
+    longest = LONGEST_TRAINING_UTTERANCE * features.front_end.frame_rate
+    for utterance in features.utterances:
+        if features.lengths[utterance.id] > longest:
+            reason = f"over {LONGEST_TRAINING_UTTERANCE:.0f} s is too long to train on"
+            features.corpus.skip(utterance.id, f"{reason}; divide its transcript in a TextGrid")
+    return features.subset([u for u in features.utterances if features.lengths[u.id] <= longest])

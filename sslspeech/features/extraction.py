@@ -21,6 +21,7 @@ from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.front_end import CepstralFrontEnd, Reverberation
 from sslspeech.features.joined import joined_features
 from sslspeech.features.mfcc import MFCC
+from sslspeech.features.module_front_end import ModuleFrontEnd
 from sslspeech.features.plp import PLP
 from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import CPU
@@ -46,7 +47,7 @@ class Precomputed:
         return 1 / self.hop
 
 
-AudioFrontEnd = CepstralFrontEnd | EncoderFrontEnd
+AudioFrontEnd = CepstralFrontEnd | EncoderFrontEnd | ModuleFrontEnd
 AnyFrontEnd = AudioFrontEnd | Precomputed
 FRONT_ENDS: dict[str, Any] = {kind.name: kind for kind in (MFCC, PLP, Precomputed)}
 
@@ -55,7 +56,7 @@ def store_front_end(
     front_end: AnyFrontEnd,
 ) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, bytes]]:
     """A front end as JSON values, tensors and files."""
-    if isinstance(front_end, EncoderFrontEnd):
+    if isinstance(front_end, EncoderFrontEnd | ModuleFrontEnd):
         return front_end.stored()
     return {"name": front_end.name, **asdict(front_end)}, {}, {}
 
@@ -67,6 +68,8 @@ def rebuild_front_end(
     settings = dict(description)
     if (name := settings.pop("name")) == EncoderFrontEnd.name:
         return EncoderFrontEnd.from_stored(settings, tensors, files)
+    if name == ModuleFrontEnd.name:
+        return ModuleFrontEnd.from_stored(settings, tensors)
     front_end: AnyFrontEnd = FRONT_ENDS[name](**settings)
     return front_end
 
@@ -141,7 +144,7 @@ def _on_device(
 
 def static_features(
     utterance: Utterance,
-    front_end: CepstralFrontEnd | Precomputed,
+    front_end: CepstralFrontEnd | ModuleFrontEnd | Precomputed,
     warp: float = 1.0,
     room: Reverberation | None = None,
 ) -> Tensor:
@@ -151,6 +154,10 @@ def static_features(
         raise InputError(f"{utterance.audio} is not {wanted}, which the model takes")
     if isinstance(front_end, Precomputed):
         return torch.from_numpy(read_features(utterance, front_end.frame_rate))
+    if isinstance(front_end, ModuleFrontEnd):
+        span = utterance.start, utterance.end_within(audio_info(utterance.audio)[1])
+        samples = read_audio(utterance.audio, front_end.sample_rate, utterance.channel, *span)
+        return front_end(samples)
 
     path = cache.path_of(utterance, (front_end, warp, *(room or ())), ".npy")
     if (cached := cache.read(path)) is not None:

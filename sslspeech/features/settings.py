@@ -1,9 +1,9 @@
 """The `features` config, turned into a front end that is fitted to a corpus."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import fields
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Annotated, Literal, NamedTuple
 
 import torch
 
@@ -12,9 +12,53 @@ from sslspeech.errors import InputError, name_some
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.features.extraction import FRONT_ENDS, AnyFrontEnd, Precomputed
-from sslspeech.runtime.settings import AUTO, number, whole_number
+from sslspeech.features.module_front_end import ModuleFrontEnd
+from sslspeech.runtime.typed_config import Auto, Count, OrAuto, ParsedBy, Positive
+from sslspeech.runtime.user_classes import UserClass
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeaturesConfig:
+    """The keys of `configs/features/`. Those that only one kind of front end has have defaults.
+
+    Attributes:
+        module: A user's front end, which takes the place of the named one.
+    """
+
+    name: Literal["mfcc", "plp", "precomputed", "encoder"]
+    sample_rate: Count
+    hop: Positive
+    cmvn: Literal["mean", "mean_variance", "speech", "sliding", "none"]
+    vtln: bool
+    group_seconds: float | Auto = 0.0
+    dereverb: float = 0.0
+    module: Annotated[UserClass, ParsedBy(UserClass.parse)] | None = None
+
+    # Of cepstra.
+    window: float = 0.025
+    order: Count = 12
+    bands: Count = 23
+    dither: float = 1.0
+
+    # Of an encoder.
+    model: str | None = None
+    layer: Sequence[OrAuto[Count]] = ()
+    dimension: OrAuto[Count] = None
+    slow: OrAuto[bool] = False
+    chunk_seconds: float = 8.0
+
+    def __post_init__(self) -> None:
+        if self.is_encoder and not self.model:
+            raise InputError(
+                "features=encoder needs features.model: a name on the hub, or a folder"
+            )
+
+    @property
+    def is_encoder(self) -> bool:
+        """Whether it names a pretrained encoder."""
+        return self.name == EncoderFrontEnd.name and not self.module
 
 
 class EncoderDefaults(NamedTuple):
@@ -28,11 +72,9 @@ class EncoderDefaults(NamedTuple):
     dimension: int
     slow: bool = False
 
-    def is_slow(self, features: Mapping[str, Any]) -> bool:
-        """Whether this config has an encoder, whose slow components are to be kept."""
-        if (slow := features.get("slow", False)) not in (AUTO, True, False):
-            raise InputError(f"features.slow must be auto, true or false, not {slow!r}")
-        return self.slow if slow == AUTO else bool(slow)
+    def is_slow(self, features: FeaturesConfig) -> bool:
+        """Return whether this config has an encoder whose slow components are to be kept."""
+        return self.slow if features.slow is None else features.slow
 
 
 FOR_PHONES = EncoderDefaults((1 / 2,), 128)  # An HMM reduces these further, by LDA.
@@ -41,49 +83,34 @@ FOR_TOPICS = EncoderDefaults((1 / 2, 5 / 6), 128, slow=True)
 
 
 def new_front_end(
-    features: Mapping[str, Any],
-    corpus: Corpus,
-    device: torch.device,
-    defaults: EncoderDefaults,
+    features: FeaturesConfig, corpus: Corpus, device: torch.device, defaults: EncoderDefaults
 ) -> AnyFrontEnd:
-    """The configured front end, or none if the corpus holds features. An encoder uses `device`."""
-    name = features["name"]
+    """Return the configured front end, or `Precomputed` if the corpus holds features."""
     if corpus.utterances[0].is_precomputed:
-        if name == EncoderFrontEnd.name:
+        if features.is_encoder or features.module:
             log.warning("%s holds features already, so the encoder is left out", corpus.path)
-        name = Precomputed.name
-    if name == EncoderFrontEnd.name:
-        size = defaults.dimension if features["dimension"] == AUTO else features["dimension"]
-        size = whole_number("features.dimension", size)
-        slow = defaults.is_slow(features)
-        return _encoder_front_end(features, device, defaults).fitted(corpus, size, slow)
-    if name not in FRONT_ENDS:
-        names = ", ".join([*FRONT_ENDS, EncoderFrontEnd.name])
-        raise InputError(f"features.name must be one of {names}, not {name!r}")
-    checks = {x.name: whole_number if x.type is int else number for x in fields(FRONT_ENDS[name])}
-    front_end: AnyFrontEnd = FRONT_ENDS[name](
-        **{key: check(f"features.{key}", features[key]) for key, check in checks.items()}
-    )
+        return Precomputed(features.hop)
+    if features.module:
+        module = features.module.build().eval()
+        return ModuleFrontEnd(module, features.sample_rate, features.hop, features.module.arguments)
+    if features.is_encoder:
+        dimension = features.dimension or defaults.dimension
+        unfitted = _encoder_front_end(features, device, defaults)
+        return unfitted.fitted(corpus, dimension, defaults.is_slow(features))
+    kind = FRONT_ENDS[features.name]
+    front_end: AnyFrontEnd = kind(**{x.name: getattr(features, x.name) for x in fields(kind)})
     return front_end
 
 
 def _encoder_front_end(
-    features: Mapping[str, Any], device: torch.device, defaults: EncoderDefaults
+    features: FeaturesConfig, device: torch.device, defaults: EncoderDefaults
 ) -> EncoderFrontEnd:
-    if not features["model"]:
-        raise InputError("features=encoder needs features.model: a name on the hub, or a folder")
-    given = features["layer"] if isinstance(features["layer"], list) else [features["layer"]]
-    layers = [whole_number("features.layer", layer) for layer in given if layer != AUTO]
-    settings = (
-        whole_number("features.sample_rate", features["sample_rate"]),
-        number("features.hop", features["hop"]),
-        number("features.chunk_seconds", features["chunk_seconds"]),
-    )
-    encoder = load_encoder(str(features["model"]), layers, defaults.depths)
+    layers = [layer for layer in features.layer if layer is not None]
+    encoder = load_encoder(str(features.model), layers, defaults.depths)
     encoder.device = device
     size = len(encoder.weights) / 1e6
     log.info("encoder: %s, layer %s (%.0f MB)", encoder.model, name_some(encoder.layers), size)
-    for key, stage in (("vtln", "VTLN"), ("dereverb", "dereverberation")):
-        if features[key]:
+    for stage, is_asked in (("VTLN", features.vtln), ("dereverberation", features.dereverb)):
+        if is_asked:
             log.info("%s is left out: it works on cepstra, not on an encoder's frames", stage)
-    return EncoderFrontEnd(encoder, *settings)
+    return EncoderFrontEnd(encoder, features.sample_rate, features.hop, features.chunk_seconds)

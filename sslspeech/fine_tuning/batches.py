@@ -12,10 +12,10 @@ from torch.utils.data import Dataset
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.transcribed import TranscribedSpeech
-from sslspeech.features.batches import FeatureSet
+from sslspeech.features.batches import FeatureSet, groups_of
 from sslspeech.features.encoders.chunks import chunks_of
+from sslspeech.fine_tuning.config import Augmentation
 from sslspeech.fine_tuning.frozen_states import FrozenStates
-from sslspeech.fine_tuning.settings import Augmentation
 from sslspeech.fsa.graphs.arcs import SILENCE_WORD, HmmGraph
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.denominator import PhoneNgram
@@ -120,22 +120,6 @@ def encode_utterances(
         dropout_seeds = random.integers(2**62, size=len(chunks)).tolist()
         encoded.append(EncodedUtterance(utterance, states, rows, dropout_seeds))
     return encoded
-
-
-def groups_of(
-    utterances: Sequence[Utterance], features: FeatureSet, seconds: float
-) -> list[list[Utterance]]:
-    """Group utterances of similar length, so that each group lasts about `seconds`."""
-    groups: list[list[Utterance]] = []
-    room = 0.0
-    for utterance in sorted(utterances, key=lambda u: (features.lengths[u.id], u.id)):
-        length = features.lengths[utterance.id] / features.front_end.frame_rate
-        if not groups or length / 2 > room:
-            groups.append([])
-            room = seconds
-        groups[-1].append(utterance)
-        room -= length
-    return groups
 
 
 def drawn_groups(

@@ -2,19 +2,16 @@
 
 import logging
 import time
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
-from sslspeech.errors import InputError
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.fine_tuning.batches import TrainingSpeech
+from sslspeech.fine_tuning.config import FineTuningConfig
 from sslspeech.fine_tuning.growth import grown_lang, with_former_words
 from sslspeech.fine_tuning.recipe import FineTuningRecipe, taught_by
 from sslspeech.fine_tuning.report import add_comparison, add_histories
-from sslspeech.fine_tuning.settings import FineTuning
 from sslspeech.fine_tuning.speech import divide_speech
 from sslspeech.models.tuned_encoder import TunedEncoder
 from sslspeech.recognition import scoring, timing
@@ -24,22 +21,26 @@ from sslspeech.recognition.report import results_of
 from sslspeech.recognition.setup import RecognizerSetup, prepare_lang
 from sslspeech.recognition.stage_results import StageResults
 from sslspeech.recognition.stages import Stage
-from sslspeech.runtime.settings import whole_number
 from sslspeech.training.checkpoints import shared_in_sweep
 from sslspeech.training.results import RunResults
 from sslspeech.training.trainers import SILENT
 
 log = logging.getLogger(__name__)
 
-USUAL_ALPHA = 1.0
 
-
-def run(config: Mapping[str, Any]) -> RunResults:
+def run(config: FineTuningConfig) -> RunResults:
     """Train and score the start, the tuned encoder, and its student of untranscribed speech."""
     started, setup = time.perf_counter(), _start_setup(config)
-    recipe, alpha = _recipe(config, setup), _alpha(setup)
+    recipe = FineTuningRecipe(
+        config.fine_tune,
+        config.features,
+        config.trainer_arguments(),
+        config.objective.objective,
+        config.seed,
+    )
+    alpha = config.alpha
     setup.log_engine()
-    saved = None if config["start"] is None else setup.load("start")
+    saved = None if config.start is None else setup.load("start")
     source, pipeline, fold = divide_speech(setup, saved, uses_untranscribed=alpha is not None)
     labeled = fold.labeled.utterances
     lang = grown_lang(saved, source, labeled) if saved else prepare_lang(source, labeled)
@@ -83,7 +84,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
         teacher = stages.results[-1].recognizer
         taught = [taught_by(teacher, fold.unlabeled, alpha)] if alpha else []
         kinds += [kind for kind in taught if kind.utterances]
-        name = f"hybrid, α = {alpha:g}"
+        name = f"{config.objective.objective.title}, α = {alpha:g}"
         histories[name] = _add_tuned(name, recipe, teacher, kinds, stages)
 
     best = stages.best(favours_last=True)
@@ -96,47 +97,18 @@ def run(config: Mapping[str, Any]) -> RunResults:
     elif isinstance(pipeline.front_end, EncoderFrontEnd):
         model = replace(model, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
     sets = {"training": speech.features, "development": fold.development, "test": fold.test}
-    results = results_of(config["title"], source, sets, stages.results, best, model, False)
+    results = results_of(config.title, source, sets, stages.results, best, model, False)
     add_histories(results, histories, fold.unlabeled)
     if saved and has_new_text and model.unit == "words":
         add_comparison(results, stages.results[0], best)
     return results
 
 
-def _start_setup(config: Mapping[str, Any]) -> RecognizerSetup:
+def _start_setup(config: FineTuningConfig) -> RecognizerSetup:
     """Return the setup of the Gaussians' training, which takes only the trainer's devices."""
-    trainer = {key: config["trainer"][key] for key in ("accelerator", "devices")}
-    iterations = whole_number("study.start_epochs", config["study"]["start_epochs"])
-    trainer |= {**SILENT, "enable_model_summary": False, "max_epochs": iterations}
-    return RecognizerSetup.from_config({**config, "trainer": trainer})
-
-
-def _recipe(config: Mapping[str, Any], setup: RecognizerSetup) -> FineTuningRecipe:
-    objective, design = setup.recipe.objective, setup.recipe.design
-    if objective.name not in ("mle", "mmi", "hybrid") or objective.tau:
-        raise InputError("fine_tune takes objective=mle, mmi or hybrid, without objective.tau")
-    if design.network or design.perturb or config["data"]["boundaries"]:
-        raise InputError("fine_tune takes none of model.network, model.perturb, data.boundaries")
-    if config["features"]["name"] != EncoderFrontEnd.name or not config["features"]["model"]:
-        raise InputError(
-            "fine_tune needs features=whisper, or features=encoder with features.model"
-        )
-    whole_number("trainer.max_epochs", config["trainer"]["max_epochs"])
-    settings = FineTuning.from_config(config["fine_tune"])
-    uses_mmi = objective.name != "mle"
-    return FineTuningRecipe(
-        settings, config["features"], config["trainer"], uses_mmi, setup.recipe.seed
-    )
-
-
-def _alpha(setup: RecognizerSetup) -> float | None:
-    """Return the weight of the untranscribed speech, or None if the objective takes none."""
-    objective, open_values = setup.recipe.objective, setup.recipe.open_values
-    if not objective.takes("alpha"):
-        return None
-    if open_values.get("alpha", "auto") != "auto":
-        raise InputError("fine_tune takes one objective.alpha; sweep several with -m")
-    return USUAL_ALPHA if "alpha" in open_values else objective.alpha
+    trainer = {key: config.trainer[key] for key in ("accelerator", "devices")}
+    trainer |= {**SILENT, "enable_model_summary": False, "max_epochs": config.study.start_epochs}
+    return RecognizerSetup.from_config(replace(config, trainer=trainer))
 
 
 def _add_tuned(
@@ -151,7 +123,7 @@ def _add_tuned(
     start = replace(start, decoding=stages.decoding.usual(start))
     # An encoder that is trained further must not meet the batches of its first training again.
     seed = 2 * recipe.seed + bool(start.acoustic.part(TunedEncoder))
-    encoder, history = recipe.train(start, kinds, development, seed)
+    encoder, history = recipe.train(start, kinds, development, seed, name)
     candidates = {
         x: recipe.with_encoder(start, encoder, x) for x in recipe.settings.gaussian_weights
     }

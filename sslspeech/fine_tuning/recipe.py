@@ -7,21 +7,22 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
-import hydra.utils
 import numpy as np
 import torch
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.adaptation import align_adapted
+from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.encoders.components import normalized
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
+from sslspeech.features.settings import FeaturesConfig
 from sslspeech.fine_tuning.batches import TrainingSpeech, encode_utterances
+from sslspeech.fine_tuning.config import Augmentation, FineTuning
 from sslspeech.fine_tuning.frozen_states import FrozenStates
 from sslspeech.fine_tuning.regime import EncoderTraining
-from sslspeech.fine_tuning.settings import Augmentation, FineTuning
 from sslspeech.fine_tuning.tunable import TunableEncoder
 from sslspeech.models.scorers import GaussianScorer, WeightedSum
 from sslspeech.models.tuned_encoder import StateHead, TunedEncoder
@@ -44,19 +45,25 @@ class FineTuningRecipe:
 
     Attributes:
         features: The `features` config, which names the encoder.
-        trainer: The `trainer` config. Each training gets new callbacks and loggers from it.
+        trainer: Arguments of `lightning.Trainer`.
+        objective: Unless it is `mle`, the loss includes MMI.
         former: An encoder that was tuned before the corpus grew. Its layers need fewer steps.
     """
 
     settings: FineTuning
-    features: Mapping[str, Any]
+    features: FeaturesConfig
     trainer: Mapping[str, Any]
-    uses_mmi: bool
+    objective: Objective
     seed: int
     former: TunedEncoder | None = None
 
     def train(
-        self, start: Recognizer, kinds: Sequence[TrainingSpeech], development: FeatureSet, seed: int
+        self,
+        start: Recognizer,
+        kinds: Sequence[TrainingSpeech],
+        development: FeatureSet,
+        seed: int,
+        stage: str,
     ) -> tuple[TunedEncoder, dict[str, list[float]]]:
         """Return the encoder, and its history by epoch. One that `start` has is trained further."""
         device = start.acoustic.hmm.device
@@ -76,12 +83,12 @@ class FineTuningRecipe:
             kinds,
             development,
             self.settings,
-            self.uses_mmi,
+            self.objective,
             steps,
             trainer["max_epochs"],
             seed,
         )
-        run_trainer(hydra.utils.instantiate(trainer, _convert_="all"), module)
+        run_trainer(trainer, module, stage)
         # Ranks on different processors may round differently, and must go on with one model.
         module.restore(ranks.on_rank_zero(module.cpu().state))
         return model.as_scorer().to(device), module.history
@@ -121,14 +128,14 @@ class FineTuningRecipe:
 
 
 def pretrained_front_end(
-    config: Mapping[str, Any], settings: FineTuning, features: FeatureSet
+    config: FeaturesConfig, settings: FineTuning, features: FeatureSet
 ) -> EncoderFrontEnd:
     """Return the encoder of the `features` config, at the frame rate of the Gaussians' features."""
     encoder = load_encoder(
-        str(config["model"]), [settings.layer] if settings.layer else [], [TOP_DEPTH]
+        str(config.model), [settings.layer] if settings.layer else [], [TOP_DEPTH]
     )
     hop = 1 / features.front_end.frame_rate
-    return EncoderFrontEnd(encoder, config["sample_rate"], hop, config["chunk_seconds"])
+    return EncoderFrontEnd(encoder, config.sample_rate, hop, config.chunk_seconds)
 
 
 def sample_states(

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
+from sslspeech.estimation.objectives import Objective
 from sslspeech.features.batches import FeatureSet
-from sslspeech.fine_tuning import losses
 from sslspeech.fine_tuning.batches import (
     DevelopmentBatches,
     EncodedUtterance,
@@ -22,11 +22,12 @@ from sslspeech.fine_tuning.batches import (
     TrainingBatches,
     TrainingSpeech,
 )
+from sslspeech.fine_tuning.config import FineTuning
 from sslspeech.fine_tuning.frozen_states import FrozenStates
-from sslspeech.fine_tuning.settings import FineTuning
 from sslspeech.fine_tuning.tunable import TunableEncoder
 from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.expansion import expand
+from sslspeech.models.paths import mmi_loss
 from sslspeech.models.scorers import SpeechToScore, StateScorer
 from sslspeech.recognition import scoring
 from sslspeech.recognition.model import Recognizer
@@ -64,7 +65,7 @@ class EncoderTraining(GradientRegime):
     Args:
         recognizer: Gives the tied states, and the search for the development speech.
         kinds: The transcribed speech, and then any that a teacher transcribed.
-        uses_mmi: Without it, the loss is cross-entropy alone.
+        objective: Without a denominator, the loss is cross-entropy alone.
         epochs: Into which the `steps` are divided.
     """
 
@@ -75,7 +76,7 @@ class EncoderTraining(GradientRegime):
         kinds: Sequence[TrainingSpeech],
         development: FeatureSet,
         settings: FineTuning,
-        uses_mmi: bool,
+        objective: Objective,
         steps: int,
         epochs: int,
         seed: int,
@@ -85,11 +86,12 @@ class EncoderTraining(GradientRegime):
         self.steps = self._epoch_steps * epochs
         self.model, self.recognizer, self.settings = model, recognizer, settings
         self.kinds, self.development, self.seed = kinds, development, seed
+        self.objective = objective
         hmm = recognizer.acoustic.hmm
         self._frozen = FrozenStates(model.front_end, model.frozen_layers, hmm.device)
         self._transitions = hmm.log_transitions().detach().float()
         # Each kind of speech has its own denominator, so that α changes nothing but a weight.
-        order = settings.denominator_order
+        order, uses_mmi = settings.denominator_order, bool(objective.weights.denominator)
         self._ngrams = [kind.phone_ngram(order) if uses_mmi else None for kind in kinds]
         self._denominators = [expand(x.graph(), hmm.tree) if x else None for x in self._ngrams]
         self.history: dict[str, list[float]] = {name: [] for name in HISTORY}
@@ -218,18 +220,28 @@ class EncoderTraining(GradientRegime):
         log_posteriors = self._log_posteriors(encoded)
         states = send(pad_sequence([x.states for x in targets], batch_first=True), self.device)
         weights = send(pad_sequence([x.weights for x in targets], batch_first=True), self.device)
-        cross_entropy = losses.cross_entropy(log_posteriors, states, weights)
+        cross_entropy = -(log_posteriors.gather(2, states[..., None])[..., 0] * weights).sum()
         if not denominator:
             return cross_entropy, torch.zeros_like(cross_entropy)
-        scale = self.settings.acoustic_scale
         lengths = torch.tensor([len(x.states) for x in targets])
-        emissions = scale * (log_posteriors - self.model.head.log_priors)
-        numerators = [x.numerator for x in targets if x.numerator]
-        objectives = losses.mmi_objective(
-            emissions, scale * self._transitions, lengths, numerators, denominator
+        losses = mmi_loss(
+            log_posteriors - self.model.head.log_priors,
+            lengths,
+            [x.numerator for x in targets if x.numerator],
+            denominator,
+            scale=self.settings.acoustic_scale,
+            transitions=self._transitions,
+            margins=self._margins(states),
         )
         mean_weights = weights.sum(1) / send(lengths, self.device)
-        return cross_entropy, (objectives.float() * mean_weights).sum()
+        return cross_entropy, -(losses.float() * mean_weights).sum()
+
+    def _margins(self, aligned_states: Tensor) -> Tensor | None:
+        """Return what the objective adds to each state's score in the denominator, if anything."""
+        if not self.objective.has_margins:
+            return None
+        phones = send(self.recognizer.acoustic.hmm.tree.phone_of_pdfs, self.device)
+        return self.objective.margins((phones[aligned_states][..., None] == phones).float())
 
 
 def _as_it_is(batch: Any) -> Any:

@@ -16,7 +16,8 @@ def divide_speech(
     setup: RecognizerSetup, saved: Recognizer | None, uses_untranscribed: bool
 ) -> tuple[SpeechSource, FeaturePipeline, Fold]:
     """Read the corpus, divide it, and compute the features of the speech that is used."""
-    data, seed = setup.config["data"], setup.recipe.seed
+    data, seed = setup.config.data, setup.recipe.seed
+    gender = data.labeled_gender[0] if data.labeled_gender else None
     source = load_partly_transcribed(data)
     source = in_short_utterances(source if saved else setup.able_to_write(source), setup.recipe)
     if any(utterance.is_precomputed for utterance in source.corpus.utterances):
@@ -33,12 +34,12 @@ def divide_speech(
     if saved:
         pipeline = saved.pipeline
     else:
-        pipeline = new_pipeline(setup.config["features"], training, seed, setup.device)
-        if data["labeled"] is None and data["labeled_gender"] is None:  # No label is hidden.
+        pipeline = new_pipeline(setup.config.features, training, seed, setup.device)
+        if data.labeled is None and gender is None:  # No label is hidden.
             lang = prepare_lang(source, split.train, quiet=True)
             pipeline = with_best_grouping(setup, source, split, lang, pipeline)
     features = pipeline(source.corpus)
-    fold = Fold.of(features, split, data["labeled"], data["labeled_gender"], seed, spare)
+    fold = Fold.of(features, split, data.labeled, gender, seed, spare)
     if not uses_untranscribed:
         fold = replace(fold, unlabeled=features.subset([]))
     return source, pipeline if saved else pipeline.fitted(fold.labeled), fold

@@ -11,6 +11,7 @@ from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.gaussians import Constraints
 from sslspeech.models.hmm import HMM
+from sslspeech.models.module_scorer import ModuleScorer
 from sslspeech.models.network import StateNetwork
 from sslspeech.models.scorers import GaussianScorer, StateScorer, WeightedSum
 from sslspeech.models.storage import SCORER_KEY, SCORER_OF_VERSION_3, StoredModel, with_prefix
@@ -18,7 +19,7 @@ from sslspeech.models.tuned_encoder import TunedEncoder
 
 TREE_ARRAYS = ("sizes", "roots", "nodes", "questions")
 SCORER_KINDS: Mapping[str, type[StateScorer]] = {
-    kind.KIND: kind for kind in (GaussianScorer, StateNetwork, TunedEncoder)
+    kind.KIND: kind for kind in (GaussianScorer, StateNetwork, TunedEncoder, ModuleScorer)
 }
 
 Scorer = TypeVar("Scorer", bound=StateScorer)

@@ -64,6 +64,16 @@ class HMM(nn.Module):
         """Where the parameters are."""
         return self.stay_logits.device
 
+    @property
+    def states(self) -> int:
+        """The number of tied states."""
+        return self.mixtures.pdfs
+
+    @property
+    def state_phones(self) -> Tensor:
+        """The phone of each tied state, [states] on the CPU."""
+        return torch.tensor(self.tree.phone_of_pdfs, dtype=torch.long)
+
     def copy(self) -> "HMM":
         """Its own parameters on the same tree, so that graphs built for one serve both."""
         return deepcopy(self, {id(self.tree): self.tree})
@@ -128,11 +138,27 @@ class HMM(nn.Module):
         phones = torch.from_numpy(np.stack(symbols) // PLACES).long()
         return phones.where(inside & totals.cpu().isfinite()[:, None], -1)
 
-    def label_scores(self, frames: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
-        """Emission plus transition scores for each graph's labels, [B, T, C], as tensor code."""
+    def emissions(self, frames: Tensor) -> Tensor:
+        """Return each tied state's log-density [B, T, states] of frames [B, T, D], with gradients.
+
+        Raises:
+            InputError: If the frames have another shape.
+        """
+        self.check_frames(frames)
+        with torch.autocast(frames.device.type, enabled=False):
+            rows = frames.to(torch.promote_types(frames.dtype, torch.float32)).flatten(0, 1)
+            densities: Tensor = self.mixtures(rows)
+        return densities.view(*frames.shape[:2], -1)
+
+    def check_frames(self, frames: Tensor) -> None:
+        """Raise an `InputError` unless these are padded utterances [B, T, D] for this model."""
         dimension = self.mixtures.gaussians.dimension
         if frames.dim() != 3 or frames.shape[2] != dimension:
             raise InputError(f"frames must be [B, T, {dimension}], not {list(frames.shape)}")
+
+    def label_scores(self, frames: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
+        """Return the emission plus transition scores of each graph's labels, [B, T, C]."""
+        self.check_frames(frames)
         if isinstance(graphs, HmmGraph) or len(graphs) != len(frames):
             raise InputError(f"a batch of {len(frames)} needs a list of as many graphs")
         pdfs = send(pdf_table(graphs), frames.device)
@@ -151,7 +177,7 @@ def with_transitions(emissions: Tensor, transitions: Tensor, pdfs: Tensor) -> Te
 
 def pdf_table(graphs: Sequence[HmmGraph]) -> Tensor:
     """Each graph's tied states, padded with zeros: [B, C / 2]."""
-    table = np.zeros((len(graphs), max(len(graph.pdfs) for graph in graphs)), np.int64)
+    table = np.zeros((len(graphs), max(1, *(len(graph.pdfs) for graph in graphs))), np.int64)
     for row, graph in zip(table, graphs, strict=True):
         row[: len(graph.pdfs)] = graph.pdfs
     return torch.from_numpy(table)

@@ -102,11 +102,15 @@ def _oldest_version(model: StoredModel) -> int:
     """The first format that holds all of the model.
 
     Version 2 added encoders, and 3 the text tokenizer, networks, and n-grams beyond trigrams.
-    Version 4 added open vocabularies, the third tokenizer, and any other scorer of states.
+    Version 4 added open vocabularies, the third tokenizer, any other scorer of states, and a user's
+    front end.
     """
     parts = [model.settings, *(x for x in model.settings.values() if isinstance(x, dict))]
     tokenizers = [part[TOKENIZER_KEY] for part in parts if TOKENIZER_KEY in part]
     if any(OPEN_KEY in part for part in parts) or any("rules" in x for x in tokenizers):
+        return 4
+    front_ends = (part.get("listener", part).get("front_end") or {} for part in parts)
+    if any(front_end.get("name") == "module" for front_end in front_ends):
         return 4
     acoustic = (part["acoustic"] for part in parts if part.get("acoustic"))
     if any(x.get(SCORER_KEY, SCORER_OF_VERSION_3) != SCORER_OF_VERSION_3 for x in acoustic):

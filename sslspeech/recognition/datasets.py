@@ -4,7 +4,6 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from sslspeech.data.copies import find_copies, skip_copies
 from sslspeech.data.corpora import killkan
@@ -12,6 +11,7 @@ from sslspeech.data.corpora.named import locate
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.spelling_rules import read_spelling_rules
+from sslspeech.data.in_memory import is_listing
 from sslspeech.data.lexicon import PLAIN_TOKENIZER, Lexicon, read_lexicon
 from sslspeech.data.readers import read_corpus
 from sslspeech.data.running_text import NO_TEXT, RunningText, read_running_text
@@ -20,7 +20,7 @@ from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lm.arpa import read_arpa
 from sslspeech.fsa.lm.ngram import NgramLM
-from sslspeech.runtime.settings import whole_number
+from sslspeech.recognition.config import SpeechData
 
 log = logging.getLogger(__name__)
 
@@ -38,69 +38,60 @@ class SpeechSource:
     text: RunningText = NO_TEXT
 
 
-def load_speech(data: Mapping[str, Any]) -> SpeechSource:
+def load_speech(data: SpeechData) -> SpeechSource:
     """Read `data.path`, or else the named corpus."""
-    lexicon_path, lm_path, path = (
-        None if data[key] is None else Path(str(data[key])).expanduser()
-        for key in ("lexicon", "lm", "path")
-    )
-    description = str(path)
-    if path is None and data["name"] == "synthetic":
-        path = synthetic_corpus(data["language"])
-        description = f"espeak-ng ({data['language']}, synthetic)"
+    lexicon_path, lm_path, path = data.lexicon, data.lm, data.path
+    description = "speech from memory" if path and is_listing(path) else str(path)
+    if path is None and data.name == "synthetic":
+        path = synthetic_corpus(data.language)
+        description = f"espeak-ng ({data.language}, synthetic)"
         lexicon_path = lexicon_path or path.with_name("lexicon.txt")
     elif path is None:
-        path = locate(data["name"])
+        path = locate(str(data.name))
         description = str(path)
 
-    encoding, tier = (None if data[key] is None else str(data[key]) for key in ("encoding", "tier"))
-    channel = None if data["channel"] is None else whole_number("data.channel", data["channel"], 0)
     options = CorpusOptions(
-        tier, data["phone_set"], channel, encoding, allow_pipes=data["allow_pipes"] is True
+        tier=data.tier,
+        phone_set=data.phone_set,
+        channel=data.channel,
+        encoding=data.encoding,
+        allow_pipes=data.allow_pipes,
+        trust_drafts=data.trust_drafts,
+        segmented=data.transcripts == "phones",
+        lexicon=lexicon_path,
     )
-    options = replace(options, trust_drafts=data.get("trust_drafts") is True)
-    if data["transcripts"] not in ("words", "phones"):
-        raise InputError(f"data.transcripts must be words or phones, not {data['transcripts']!r}")
-    segmented = data["transcripts"] == "phones"
-    corpus = read_corpus(path, replace(options, segmented=segmented, lexicon=lexicon_path))
-    if data["name"] == "killkan":
+    corpus = read_corpus(path, options)
+    if data.name == "killkan":
         corpus = killkan.by_episode(corpus)
     skip_copies(corpus)
     encoding = corpus.encoding
-    if data["name"] == "an4":
+    if data.name == "an4":
         lexicon_path, lm_path = lexicon_path or corpus.lexicon, lm_path or corpus.lm
 
-    if segmented:
+    if options.segmented:
         corpus.utterances = [_with_phones_as_words(utterance) for utterance in corpus.utterances]
         lexicon = Lexicon.of_phones({x.label or "" for u in corpus.utterances for x in u.words})
     else:
         lexicon = read_lexicon(lexicon_path, encoding) if lexicon_path else Lexicon({}, True)
         lexicon = with_tokenizer(lexicon, corpus.utterances, data)
-    if data.get("spelling") is not None:
-        rules = Path(str(data["spelling"])).expanduser()
-        lexicon = with_spelling_rules(lexicon, rules, corpus)
+    if data.spelling:
+        lexicon = with_spelling_rules(lexicon, data.spelling, corpus)
     lm = read_arpa(lm_path, encoding) if lm_path else None
-    if data.get("text") is None:
+    if data.text is None:
         return SpeechSource(corpus, description, lexicon, lm)
     if lm:
         raise InputError(f"data.text trains a language model, but {lm_path} already is one")
-    text = read_running_text(Path(str(data["text"])).expanduser(), encoding)
-    return SpeechSource(corpus, description, lexicon, None, text)
+    return SpeechSource(corpus, description, lexicon, None, read_running_text(data.text, encoding))
 
 
-def with_tokenizer(
-    lexicon: Lexicon, utterances: Sequence[Utterance], data: Mapping[str, Any]
-) -> Lexicon:
-    """With the tokenizer that `data` asks for, or else one fitted to the transcripts."""
-    version, letters = data.get("tokenizer"), data.get("letters")
-    if version is not None:
-        tokenizer = replace(lexicon.tokenizer, version=whole_number("data.tokenizer", version))
-        lexicon = replace(lexicon, tokenizer=tokenizer)
+def with_tokenizer(lexicon: Lexicon, utterances: Sequence[Utterance], data: SpeechData) -> Lexicon:
+    """Return the lexicon with the tokenizer that `data` asks for, or one fitted to the texts."""
+    if data.tokenizer is not None:
+        lexicon = replace(lexicon, tokenizer=replace(lexicon.tokenizer, version=data.tokenizer))
     if lexicon.tokenizer.version == 1:
         return replace(lexicon, tokenizer=PLAIN_TOKENIZER)
-    texts = (u.text for u in utterances if u.text)
-    lexicon = lexicon.fitted(texts, None if letters is None else str(letters))
-    if lexicon.tokenizer.letters and letters is None:
+    lexicon = lexicon.fitted((u.text for u in utterances if u.text), data.letters)
+    if lexicon.tokenizer.letters and data.letters is None:
         listed = " ".join(lexicon.tokenizer.letters)
         log.info("these count as letters, unless data.letters names others: %s", listed)
     return lexicon
@@ -140,20 +131,14 @@ def _with_phones_as_words(utterance: Utterance) -> Utterance:
     return replace(utterance, words=spoken, text=text or None)
 
 
-def load_partly_transcribed(data: Mapping[str, Any]) -> SpeechSource:
-    """`data.path`, with all of `data.unlabeled` added as untranscribed speech."""
+def load_partly_transcribed(data: SpeechData) -> SpeechSource:
+    """Read `data.path`, and add all of `data.unlabeled` as untranscribed speech."""
     source = load_speech(data)
-    if data["unlabeled"] is None:
+    if data.unlabeled is None:
         return source
-    plain = {
-        "path": data["unlabeled"],
-        "lexicon": None,
-        "lm": None,
-        "text": None,
-        "spelling": None,
-        "transcripts": "words",
-    }
-    more, corpus = load_speech({**data, **plain, "name": None}).corpus, source.corpus
+    audio_alone = replace(data, lexicon=None, lm=None, text=None, spelling=None)
+    further = load_speech(replace(audio_alone, path=data.unlabeled, name=None, transcripts="words"))
+    more, corpus = further.corpus, source.corpus
     names = {u.id for u in corpus.utterances}
     added = [
         replace(u.unlabeled(), id=f"unlabeled/{u.id}" if u.id in names else u.id)
@@ -165,4 +150,4 @@ def load_partly_transcribed(data: Mapping[str, Any]) -> SpeechSource:
         log.warning("left out of data.unlabeled, as copies: %s", name_some(sorted(repeated)))
     corpus.utterances += [u for u in added if u.id not in repeated]
     corpus.skipped |= more.skipped
-    return replace(source, description=f"{source.description} and {more.path}")
+    return replace(source, description=f"{source.description} and {further.description}")

@@ -11,6 +11,7 @@ from sslspeech.alignment.phrases import into_subtitles, into_utterances
 from sslspeech.alignment.tiers import Labels
 from sslspeech.data.annotations.filling import filled_text
 from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.formats.corpus_output import write_corpus
 from sslspeech.data.formats.file_names import path_inside
 from sslspeech.data.tokenizer import SILENCE
 from sslspeech.errors import InputError
@@ -36,6 +37,11 @@ class Transcript(NamedTuple):
         """The words, with spaces between."""
         return " ".join(word.text for word in self.words)
 
+    @property
+    def confidence(self) -> float:
+        """The mean confidence of the words, or 0 if there is none."""
+        return sum(word.confidence for word in self.words) / max(1, len(self.words))
+
 
 def in_recordings(found: Sequence[Transcript], features: FeatureSet) -> dict[str, list[Word]]:
     """Return each transcript's tokens without its pauses, timed from the start of its recording."""
@@ -59,6 +65,22 @@ def rejoined(found: Sequence[Transcript], corpus: Corpus, divisions: Divisions) 
         elif whole.id in by_id:
             transcripts.append(by_id[whole.id])
     return transcripts
+
+
+def export(
+    features: FeatureSet,
+    texts: Mapping[str, str],
+    format: str,
+    folder: Path,
+    files: OutputFiles,
+    confidences: Mapping[str, float] | None = None,
+) -> None:
+    """Write the utterances that have one of these texts as a Kaldi or Lhotse corpus."""
+    utterances = []
+    for u in (u for u in features.corpus.utterances if u.id in texts):
+        end = u.start + features.lengths[u.id] / features.front_end.frame_rate
+        utterances.append(replace(u, text=texts[u.id], end=end if u.is_precomputed else u.end))
+    write_corpus(utterances, format, folder, files, confidences)
 
 
 def write_drafts(

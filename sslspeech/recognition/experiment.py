@@ -1,31 +1,31 @@
 """The study that trains a recognizer stage by stage, and keeps the best on development speech."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from sslspeech.alignment.corrected import CorrectedSpeech
 from sslspeech.data.splits import choose_labeled
 from sslspeech.errors import InputError
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.cutting import drop_too_long
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.recognition import timing
+from sslspeech.recognition.config import SpeechConfig
 from sslspeech.recognition.datasets import load_speech
 from sslspeech.recognition.grouping import with_best_grouping
 from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.model import Recognizer, transcribed_part
 from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
 from sslspeech.recognition.report import results_of
-from sslspeech.recognition.setup import RecognizerSetup, drop_too_long, new_pipeline, prepare_lang
+from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang
 from sslspeech.recognition.stage_results import StageResults
 from sslspeech.recognition.stages import Stage
-from sslspeech.runtime.settings import number
 from sslspeech.training.results import RunResults
 
 
-def run(config: Mapping[str, Any]) -> RunResults:
+def run(config: SpeechConfig) -> RunResults:
     """Train, tune and score each stage."""
     started, setup = time.perf_counter(), RecognizerSetup.from_config(config)
     if setup.recipe.objective.takes("alpha"):
@@ -34,17 +34,17 @@ def run(config: Mapping[str, Any]) -> RunResults:
         )
     setup.log_engine()
 
-    source = in_short_utterances(setup.able_to_write(load_speech(config["data"])), setup.recipe)
+    source = in_short_utterances(setup.able_to_write(load_speech(config.data)), setup.recipe)
     split = setup.split(source, setup.recipe.seed)
-    if (share := config["data"]["labeled"]) is not None:
-        kept = choose_labeled(split.train, number("data.labeled", share), None, setup.recipe.seed)
+    if (share := config.data.labeled) is not None:
+        kept = choose_labeled(split.train, share, None, setup.recipe.seed)
         split = split._replace(train=kept)
-    if share is not None or config["data"].get("minutes") is not None:
+    if share is not None or config.data.minutes is not None:
         source.corpus.utterances = [utterance for part in split for utterance in part]
     lang = prepare_lang(source, split.train)
     source = replace(source, corpus=transcribed_part(source.corpus, lang))
     training = replace(source.corpus, utterances=split.train)
-    pipeline = new_pipeline(config["features"], training, setup.recipe.seed, setup.device)
+    pipeline = new_pipeline(config.features, training, setup.recipe.seed, setup.device)
     pipeline = with_best_grouping(setup, source, split, lang, pipeline)
     features = pipeline(source.corpus)
     train, development, test = map(features.subset, split)
@@ -53,7 +53,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
     words = {u.id: lang.lexicon.tokenize(u.text or "") for u in source.corpus.utterances}
 
     speech = TranscribedSpeech(train, words, lang)
-    if corrected := config["data"].get("boundaries") is True:
+    if corrected := config.data.boundaries:
         speech = CorrectedSpeech.of(speech)
     stages = StageResults(development, test, setup.decoding, started)
     sentences = [words[u.id] for u in train.utterances]
@@ -72,7 +72,7 @@ def run(config: Mapping[str, Any]) -> RunResults:
     if corrected:
         saved = timing.tune_change_weight(saved, development, speech.features)
     sets = {"training": speech.features, "development": development, "test": test}
-    return results_of(config["title"], source, sets, stages.results, best, saved, corrected)
+    return results_of(config.title, source, sets, stages.results, best, saved, corrected)
 
 
 def _stages(
@@ -87,5 +87,5 @@ def _stages(
         start = stages.best().recognizer
         transforms = align_adapted(start.acoustic, speech)
         yield recipe.refine(AlignedSpeech(start, speech, transforms), set())
-    if recipe.design.network:
+    if recipe.design.has_network:
         yield recipe.network_stage(speech, stages.best().recognizer.acoustic)

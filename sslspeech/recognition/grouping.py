@@ -30,7 +30,7 @@ def with_best_grouping(
     """Return the pipeline with groups, if they are `auto` and a pilot model clearly gains."""
     uses = Counter(utterance.speaker for utterance in split.train)
     lone = sum(count == 1 for count in uses.values())
-    is_open = setup.config["features"]["group_seconds"] == AUTO and bool(split.development)
+    is_open = setup.config.features.group_seconds == AUTO and bool(split.development)
     if (
         not is_open
         or lone < max(FEWEST_CLIPS, len(split.train) / 2)

@@ -3,11 +3,16 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from sslspeech.data.lexicon import SPECIAL_PHONES
+from sslspeech.data.text import read_text
+from sslspeech.data.tokenizer import normalize
 from sslspeech.errors import InputError, name_some
 from sslspeech.estimation import discriminants, trees, updates
 from sslspeech.estimation.statistics import Statistics
@@ -21,21 +26,22 @@ from sslspeech.models.hmm import HMM
 from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.network import NetworkShape
 from sslspeech.runtime import ranks
+from sslspeech.runtime.typed_config import (
+    Bounds,
+    Count,
+    Natural,
+    NonNegative,
+    OrAuto,
+    ParsedBy,
+    Positive,
+    checked_value,
+)
+from sslspeech.runtime.user_classes import UserClass
 
 log = logging.getLogger(__name__)
 
 STAGES = ("mono", "tri", "lda", "sat")
-CHOICES = {
-    "states": (1, 3, 5),
-    "silence_states": (1, 3, 5),
-    "context": (1, 3, 5),
-    "tying": ("untied", "stm", "sctm"),
-    "projection": ("lda", "hlda"),
-    "training": ("viterbi", "baum_welch"),
-    "deltas": (0, 1, 2, 3),
-    "perturb": (False, True),
-    "network": (False, True),
-}
+FARTHEST_OFFSET = 1000  # Frames.
 # Wider frames, such as a neural encoder's, already hold their context, and start with PCA.
 WIDEST_STATIC = 60
 WIDEST_HLDA = 200
@@ -44,16 +50,42 @@ LDA_SILENCE_WEIGHT = 0.1
 OTHERS_LOGIT = -3.0
 
 
-@dataclass(frozen=True)
+def read_questions(key: str, value: object) -> list[list[str]]:
+    """Return the sets of phones in the file that the setting `key` names, a set to a line."""
+    path = checked_value(Path, value, key)
+    lines = [line.split() for line in normalize(read_text(path)).split("\n")]
+    sets = [[SPECIAL_PHONES.get(x.lower(), x) for x in phones] for phones in lines if phones]
+    if not sets:
+        raise InputError(f"{path} holds no set of phones")
+    return sets
+
+
+@dataclass(frozen=True, kw_only=True)
 class ScorerDesign:
-    """A `StateNetwork`'s shape, and how much it and the Gaussians count in a search."""
+    """The keys of `model.scorer`: a network, and how much it and the Gaussians count in a search.
 
-    shape: NetworkShape = field(default_factory=NetworkShape)
-    gaussian_weight: float = 0.4
-    network_weight: float = 1.5
+    Attributes:
+        module: A user's network, which takes the place of the `StateNetwork` of that shape.
+    """
+
+    offsets: tuple[Annotated[int, Bounds(-FARTHEST_OFFSET)], ...] = NetworkShape.offsets
+    hidden: tuple[Count, ...] = NetworkShape.hidden
+    dropout: Annotated[float, Bounds(0, 0.999)] = NetworkShape.dropout
+    gaussian_weight: NonNegative = 0.4
+    network_weight: Positive = 1.5
+    module: Annotated[UserClass, ParsedBy(UserClass.parse)] | None = None
+
+    def __post_init__(self) -> None:
+        if not self.offsets:
+            raise InputError("model.scorer.offsets needs at least one offset")
+
+    @property
+    def shape(self) -> NetworkShape:
+        """The layers of the built-in network."""
+        return NetworkShape(self.offsets, self.hidden, self.dropout)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class HmmDesign:
     """The keys of `configs/model/hmm.yaml`. A size of None follows the amount of data.
 
@@ -63,26 +95,28 @@ class HmmDesign:
         size: Multiplies the automatic number of Gaussians, and its root that of tied states.
         splice: Frames on each side for the `lda` stage; None projects the frame and its deltas.
         perturb: Train the last stage again, on copies of the speech in other voices too.
-        network: End with a `StateNetwork`.
+        network: End with a network that scores the states beside the Gaussians.
     """
 
+    REFUSES_OTHER_KEYS: ClassVar[bool] = True
+
     stages: Sequence[str] = STAGES
-    states: int = 3
-    silence_states: int = 5
-    context: int = 3
-    tying: str = "untied"
-    tied_states: int | None = None
-    gaussians: int | None = None
-    codebooks: int | None = None
-    size: float = 1.0
-    questions: Sequence[Sequence[str]] | None = None
+    states: Literal[1, 3, 5] = 3
+    silence_states: Literal[1, 3, 5] = 5
+    context: Literal[1, 3, 5] = 3
+    tying: Literal["untied", "stm", "sctm"] = "untied"
+    tied_states: OrAuto[Count] = None
+    gaussians: OrAuto[Count] = None
+    codebooks: OrAuto[Count] = None
+    size: Positive = 1.0
+    questions: Annotated[Sequence[Sequence[str]], ParsedBy(read_questions)] | None = None
     places: bool = True
-    deltas: int = 2
-    projection: str = "lda"
-    splice: int | None = 4
-    dimension: int = 40
+    deltas: Literal[0, 1, 2, 3] = 2
+    projection: Literal["lda", "hlda"] = "lda"
+    splice: Natural | None = 4
+    dimension: Count = 40
     mllt: bool = True
-    training: str = "viterbi"
+    training: Literal["viterbi", "baum_welch"] = "viterbi"
     shrinkage: float = 10.0
     variance_floor: float = 0.01
     perturb: bool = False
@@ -90,17 +124,15 @@ class HmmDesign:
     scorer: ScorerDesign = field(default_factory=ScorerDesign)
 
     def __post_init__(self) -> None:
-        for name, allowed in CHOICES.items():
-            if getattr(self, name) not in allowed:
-                raise InputError(
-                    f"model.{name} must be one of {name_some(allowed)}, not {getattr(self, name)!r}"
-                )
-        if not self.size > 0:
-            raise InputError(f"model.size must be positive, not {self.size}")
         if list(self.stages) != ["mono", *(s for s in STAGES[1:] if s in self.stages)]:
             raise InputError(
                 f"model.stages must be mono, then any of {name_some(STAGES[1:])} in that order"
             )
+
+    @property
+    def has_network(self) -> bool:
+        """Whether the last stage trains a network, the built-in one or a user's."""
+        return self.network or self.scorer.module is not None
 
     def state_counts(self, phones: int) -> np.ndarray:
         """The number of states of each phone."""

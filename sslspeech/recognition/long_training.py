@@ -8,9 +8,9 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from sslspeech.alignment.flat_start import rough_divisions
 from sslspeech.alignment.forced import WHOLE, division_of
 from sslspeech.alignment.long_recordings import Division
+from sslspeech.alignment.rough_model import rough_divisions
 from sslspeech.alignment.screening import audible_part, warn_of_mismatches
 from sslspeech.alignment.transcript import WrittenText
 from sslspeech.data.audio import audio_info
@@ -84,7 +84,7 @@ def _cutting_model(features: FeatureSet, lang: Lang, recipe: RecognizerRecipe) -
         {u.id: lang.lexicon.tokenize(u.text or "") for u in features.utterances},
         lang,
     )
-    *_, last = replace(recipe, design=HmmDesign(("mono", "tri"))).stages(speech)
+    *_, last = replace(recipe, design=HmmDesign(stages=("mono", "tri"))).stages(speech)
     return last.model
 
 

@@ -11,18 +11,21 @@ import numpy as np
 import torch
 from typing_extensions import Self
 
+from sslspeech.alignment import exports
 from sslspeech.alignment.boundaries import BoundaryModel
 from sslspeech.alignment.forced import align_texts
-from sslspeech.alignment.output import AnnotationWriter
+from sslspeech.alignment.output import AnnotationWriter, list_mismatches
 from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.alignment.screening import audible_part, warn_of_misfits, warn_of_mismatches
 from sslspeech.alignment.tiers import Labels
 from sslspeech.alignment.transcript import WrittenText
 from sslspeech.alignment.vocabulary import with_guesses, with_lexicon
 from sslspeech.data.corpus import Corpus, Utterance, describe_untranscribed
-from sslspeech.data.g2p.guessing import GUESS_FILE, format_entries
+from sslspeech.data.formats.corpus_output import CORPUS_FORMATS
+from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.readers import read_speech
+from sslspeech.data.results import ResultDict, ResultList
 from sslspeech.data.turns import Diarizer, Samples
 from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
@@ -37,6 +40,7 @@ from sslspeech.fsa.graphs.triphone_loop import TriphoneLoop, Triphones
 from sslspeech.fsa.lattice.word_lattice import Lattice, concatenate
 from sslspeech.fsa.lm.arpa import format_arpa, read_arpa
 from sslspeech.fsa.lm.ngram import END_ID, NgramLM
+from sslspeech.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.models import storage
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.storage import OPEN_KEY, with_prefix
@@ -120,7 +124,7 @@ class Recognizer:
 
     def transcribe(
         self,
-        path: PathLike,
+        path: CorpusSource,
         out_dir: PathLike | None = None,
         *,
         format: str = "textgrid",
@@ -131,12 +135,13 @@ class Recognizer:
         speakers: int | None = None,
         samples: Samples | None = None,
         **options: Any,
-    ) -> list[Transcript]:
+    ) -> ResultList[Transcript]:
         """Recognize every utterance, in the corpus's order.
 
         Args:
             out_dir: Write a file for each recording there too.
-            format: Of those files: `textgrid`, `elan`, `srt` or `vtt`.
+            format: Of those files: `textgrid`, `elan`, `srt` or `vtt`. `kaldi` and `lhotse` write
+                one corpus of all the transcripts instead.
             pause_label: For their pauses, which are otherwise blank.
             overwrite: Replace even a file that a person has made or changed.
             fill: Draft only the empty segments of ELAN files and TextGrids, into copies of those.
@@ -147,8 +152,9 @@ class Recognizer:
         diarizer, files = Diarizer.of(speakers, samples), OutputFiles(overwrite)
         corpus = read_speech(path, filling=fill, **options)
         if fill:
-            return self._fill(corpus, out_dir, files)
-        writer = _writer(corpus, out_dir, files, format, pause_label)
+            return ResultList(self._fill(corpus, out_dir, files), corpus)
+        is_export = format in CORPUS_FORMATS
+        writer = None if is_export else _writer(corpus, out_dir, files, format, pause_label)
         divisions = diarizer.divided(corpus) if segment else {}
         found: list[Transcript] = []
         if (speech := drafting.divided(corpus, divisions)).utterances:
@@ -156,7 +162,11 @@ class Recognizer:
             found = self._best_paths(features, self.unit, False)
             if writer:
                 drafting.write_drafts(writer, features, found, self.unit.removesuffix("s"))
-        return drafting.rejoined(found, corpus, divisions)
+            elif out_dir is not None:
+                texts = {transcript.id: transcript.text for transcript in found}
+                confidences = {x.id: round(x.confidence, 4) for x in found}
+                drafting.export(features, texts, format, Path(out_dir), files, confidences)
+        return ResultList(drafting.rejoined(found, corpus, divisions), corpus)
 
     def _fill(
         self, corpus: Corpus, out_dir: PathLike | None, files: OutputFiles
@@ -170,13 +180,13 @@ class Recognizer:
 
     def tokenize(
         self,
-        path: PathLike,
+        path: CorpusSource,
         unit: str = "phones",
         out_dir: PathLike | None = None,
         *,
         overwrite: bool = False,
         **options: Any,
-    ) -> list[Transcript]:
+    ) -> ResultList[Transcript]:
         """Every utterance as discovered units or phones; `words` are pseudo-words or words.
 
         Pauses are tokens too. With `out_dir`, write a TextGrid per recording as well.
@@ -190,7 +200,7 @@ class Recognizer:
                 k: Labels({"unit": x}) for k, x in drafting.in_recordings(found, features).items()
             }
             replace(writer, keep_tiers=False).write(features, labels)
-        return found
+        return ResultList(found, corpus)
 
     def _best_paths(self, features: FeatureSet, unit: str, pauses: bool) -> list[Transcript]:
         found = {
@@ -200,15 +210,16 @@ class Recognizer:
         return [found[u.id] for u in features.corpus.utterances if u.id in found]
 
     def lattices(
-        self, path: PathLike, unit: str | None = None, **options: Any
-    ) -> dict[str, Lattice]:
+        self, path: CorpusSource, unit: str | None = None, **options: Any
+    ) -> ResultDict[Lattice]:
         """Each utterance's lattice of `words` or `phones`, by id."""
-        found = self.decode(self.pipeline(read_speech(path, **options)), unit)
-        return {utterance.id: lattice for utterance, lattice in found}
+        corpus = read_speech(path, **options)
+        found = self.decode(self.pipeline(corpus), unit)
+        return ResultDict({utterance.id: lattice for utterance, lattice in found}, corpus)
 
     def align(
         self,
-        path: PathLike,
+        path: CorpusSource,
         out_dir: PathLike | None = None,
         *,
         lexicon: PathLike | None = None,
@@ -218,14 +229,15 @@ class Recognizer:
         report: PathLike | None = None,
         overwrite: bool = False,
         **options: Any,
-    ) -> list[AlignedUtterance]:
+    ) -> ResultList[AlignedUtterance]:
         """Align every transcribed utterance.
 
         Args:
             out_dir: Write a file for each recording there too.
             lexicon: A file of pronunciations, which are added to the model's or replace them.
             exact: Place every word, rather than marking what does not match.
-            format: Of the files: `textgrid`, `elan`, `srt` or `vtt`.
+            format: Of the files: `textgrid`, `elan`, `srt` or `vtt`. `ctm` and `kaldi` write the
+                whole corpus's alignments together instead.
             pause_label: For their pauses, which are otherwise blank.
             report: Write a page of the most doubtful utterances to this file.
             overwrite: Replace even a file that a person has made or changed.
@@ -233,7 +245,8 @@ class Recognizer:
         added = None if lexicon is None else Path(lexicon)
         corpus = read_speech(path, lexicon=added, known_words=self.lang.lexicon.entries, **options)
         files = OutputFiles(overwrite)
-        writer = _writer(corpus, out_dir, files, format, pause_label)
+        is_export = format in exports.EXPORT_FORMATS
+        writer = None if is_export else _writer(corpus, out_dir, files, format, pause_label)
         lang = with_lexicon(self.lang, added, corpus.encoding) if added else self.lang
         lang, guesses = with_guesses(lang, (u.text for u in corpus.utterances if u.text))
         features = self.pipeline(audible_part(transcribed_part(corpus, lang)))
@@ -245,16 +258,22 @@ class Recognizer:
         warn_of_misfits(corpus.utterances, found)
         if writer:
             writer.write(features, {x.id: Labels.of(x) for x in aligned})
-            writer.list_mismatches(aligned)
+        elif out_dir is not None and format == "ctm":
+            exports.write_ctm(aligned, Path(out_dir), files)
+        elif out_dir is not None:
+            tree = self.acoustic.hmm.tree
+            exports.write_archives(aligned, tree, lang.phones, Path(out_dir), files)
+        if out_dir is not None:
+            list_mismatches(aligned, Path(out_dir), files)
             # The user may have corrected the last run's list in place.
-            listing = writer.folder / GUESS_FILE
+            listing = Path(out_dir) / GUESS_FILE
             if guesses and not (lexicon and listing.exists() and listing.samefile(lexicon)):
                 files.write(listing, format_entries(guesses))
         if report is not None:
             from sslspeech.alignment.report import alignment_page
 
             files.write(Path(report), alignment_page(corpus, aligned, guesses))
-        return aligned
+        return ResultList(aligned, corpus)
 
     def align_features(
         self, features: FeatureSet, exact: bool = True

@@ -8,16 +8,16 @@ import numpy as np
 
 from sslspeech.alignment.screening import sample_of_tiers, warn_of_misfits
 from sslspeech.data.audio import read_audio
-from sslspeech.data.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.error_rates import share_within
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.extraction import Precomputed
+from sslspeech.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.outcome import outcome_of
-from sslspeech.recognition.scoring import ScoredHypotheses
+from sslspeech.recognition.scoring import ScoredHypotheses, development_metrics
 from sslspeech.recognition.stages import Curves, Stage
 from sslspeech.recognition.timing import word_boundary_errors
 from sslspeech.runtime import ranks
@@ -94,7 +94,7 @@ def results_of(
     guesses = {} if source.lexicon.spelled else saved.lang.lexicon.entries
     guesses = {word: x for word, x in guesses.items() if word not in source.lexicon.entries}
     files = {GUESS_FILE: format_entries(guesses)} if guesses else {}
-    metrics |= outcome.metrics
+    metrics |= outcome.metrics | development_metrics([best.development], saved.unit)
     if scored:
         errors = scored.errors
         metrics |= {"error": errors.rate, "accuracy": 100 - errors.rate}

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from statistics import fmean
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -13,9 +14,10 @@ from sslspeech.evaluation.scores import Scores
 from sslspeech.evaluation.significance import SIGNIFICANT, paired_bootstrap
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lattice.word_lattice import Lattice
+from sslspeech.recognition.decoding_grid import DecodingGrid
 from sslspeech.recognition.model import Recognizer
-from sslspeech.recognition.settings import DecodingGrid
 from sslspeech.runtime.settings import AUTO
+from sslspeech.training import logs
 from sslspeech.training.checkpoints import cached_decoding
 
 MOST_UNSEEN_SHARE = 0.25  # Of development words, for a closed vocabulary to be worth trying.
@@ -77,6 +79,29 @@ class ScoredHypotheses:
         if unit == "phones":
             return f"{self.errors.rate:.2f}% errors"
         return f"{self.errors.rate:.2f}% errors in words and {self.scores.cer:.2f}% in characters"
+
+
+def log_errors(
+    stage: str,
+    unit: str,
+    development: ScoredHypotheses | None,
+    test: ScoredHypotheses | None = None,
+) -> None:
+    """Give a stage's error rates to the run's loggers."""
+    for subset, scored in (("development", development), ("test", test)):
+        if scored and logs.is_kept():
+            spelling = {"cer": scored.scores.cer} if unit == "words" else {}
+            logs.log_errors(stage, subset, {"error": scored.errors.rate, **spelling})
+
+
+def development_metrics(folds: Sequence[ScoredHypotheses | None], unit: str) -> dict[str, float]:
+    """Return the mean error rates on the folds' development speech, which a sweep may choose by."""
+    if not (scored := [fold for fold in folds if fold]):
+        return {}
+    metrics = {"development_error": fmean(fold.errors.rate for fold in scored)}
+    if unit == "words":
+        metrics["development_cer"] = fmean(fold.scores.cer for fold in scored)
+    return metrics
 
 
 def references_of(recognizer: Recognizer, features: FeatureSet) -> dict[str, list[str]]:

@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
+from sslspeech.estimation.objectives import Objective, with_margins
 from sslspeech.estimation.posterior_sharing import Posteriors, gaussian_posteriors
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.estimation.transcribed import Expectation, TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs import context
+from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.phone_graph import SILENCE_COST
 from sslspeech.fsa.lattice.state_lattice import StateLattice, cell_posteriors
 from sslspeech.models.hmm import HMM, HmmScorer
@@ -75,6 +77,7 @@ class SequenceData:
         lattices: For each accumulator. A numerator's has one path.
         weights: How much each utterance counts, where that is not 1.
         prior: A model whose pseudo-observations stand in for the speech that it was trained on.
+        boosting: An objective whose margins are added in the denominator.
     """
 
     features: FeatureSet
@@ -84,6 +87,7 @@ class SequenceData:
     lattices: tuple[LatticeShare, ...]
     weights: Mapping[str, float]
     prior: HMM | None = None
+    boosting: Objective | None = None
 
     @classmethod
     def of(
@@ -161,7 +165,11 @@ class SequenceData:
             ).to(frames.device)
             scores = gaussian_posteriors(model, expanded, cells, False).log_likelihoods
             scores = (scores + model.transitions.flatten()[cells.labels]).double()
-            totals, shares = cell_posteriors(lattices, scores / self.lm_weight)
+            scores = scores / self.lm_weight
+            if kind == DENOMINATOR and self.boosting:
+                is_correct = _has_right_phone(batch, model.hmm.tree)
+                scores = with_margins(scores, self.boosting, send(is_correct, frames.device))
+            totals, shares = cell_posteriors(lattices, scores)
             kept = cells._replace(weights=shares.float()).likely().scaled(weights, frames.shape[1])
             yield kind, Expectation(kept, self.lm_weight * (totals @ weights))
 
@@ -213,6 +221,15 @@ class SequenceAccumulator:
         prior, counts = self._data.prior_statistics(self._model.hmm)
         weights = torch.stack([parts[0].weights + counts, parts[1].weights, parts[2].weights])
         return Accumulators(numerator + prior, denominator, unlabeled, weights)
+
+
+def _has_right_phone(batch: SequenceBatch, tree: ContextTree) -> np.ndarray:
+    """Return, for each cell of the denominators, whether the numerator has its phone then."""
+    flags = []
+    for path, lattice in zip(batch.lattices[NUMERATOR], batch.lattices[DENOMINATOR], strict=True):
+        right_phones = tree.phone_of_pdfs[path.labels // 2]
+        flags.append(tree.phone_of_pdfs[lattice.labels // 2] == right_phones[lattice.frames])
+    return np.concatenate(flags)
 
 
 def _state_lattices(

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from sslspeech.features.batches import FeatureSet
 from sslspeech.recognition import scoring
+from sslspeech.recognition.decoding_grid import DecodingGrid
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.report import StageResult
-from sslspeech.recognition.settings import DecodingGrid
 from sslspeech.recognition.stages import Stage
 
 log = logging.getLogger(__name__)
@@ -43,6 +43,7 @@ class StageResults:
             tuned = time.perf_counter()
             result.test = scoring.recognize(result.recognizer, self.test)
             result.test_seconds = time.perf_counter() - tuned
+        scoring.log_errors(stage.name, recognizer.unit, result.development, result.test)
         self.results.append(result)
         self.started += time.perf_counter() - trained
         return result

@@ -87,7 +87,7 @@ def train_stages(
             hmm = hmm_design.tied_start(speech, projection, transforms, design, width)
 
         module = regime(hmm, speech, projection, schedule, transforms)
-        run_trainer(trainer, module)
+        run_trainer(trainer, module, name)
         projection, transforms = module.projection, module.transforms
         if model is not None and name == "quinphone":
             model = replace(model, rescorer=hmm)

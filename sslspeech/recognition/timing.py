@@ -27,7 +27,11 @@ def cepstral_boundaries(recipe: RecognizerRecipe, speech: TranscribedSpeech) -> 
     features = speech.features
     chosen = features.utterances[:: 1 + int(features.seconds / MOST_SECONDS)]
     cepstra = FeatureSet(replace(features.corpus, utterances=chosen), MFCC())
-    design = HmmDesign(("mono", "tri"), recipe.design.states, recipe.design.silence_states)
+    design = HmmDesign(
+        stages=("mono", "tri"),
+        states=recipe.design.states,
+        silence_states=recipe.design.silence_states,
+    )
     same = type(speech)(cepstra, speech.transcripts, speech.lang)
     *_, last = replace(recipe, design=design).stages(same)
     return BoundaryModel(last.model, cepstra.front_end)

@@ -124,10 +124,10 @@ def _warn_of_damage(folder: Path) -> None:
     log.warning("the cache in %s has damaged entries, which are made again", folder)
 
 
-def keep_audio(content: bytes) -> Path:
-    """Return a file in the cache that holds this WAV, which a pipe or an archive gave."""
+def keep_input(content: bytes, suffix: str = ".wav") -> Path:
+    """Return a file in the cache with this content, which a pipe, an archive or a caller gave."""
     digest = hashlib.sha256(content).hexdigest()
-    path = entry_path("piped", digest, ".wav")
+    path = entry_path("piped", digest, suffix)
     try:
         if not path.is_file() or file_digest(path) != digest:
             with staged(path, durable=False) as draft:
@@ -137,6 +137,11 @@ def keep_audio(content: bytes) -> Path:
         raise unwritable(error) from None
     mark_used(path)
     return path
+
+
+def is_entry(path: Path) -> bool:
+    """Return whether this file is one that the cache may remove."""
+    return any(path.is_relative_to(cache_folder().absolute() / kind) for kind in SPARED_SECONDS)
 
 
 def unwritable(reason: object) -> InputError:

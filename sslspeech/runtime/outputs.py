@@ -41,7 +41,9 @@ class OutputFiles:
         self.overwrite = overwrite
         self._folders: dict[Path, dict[str, set[Record]]] = {}
 
-    def write(self, path: Path, text: str, recording: Path | None = None, role: str = "") -> Path:
+    def write(
+        self, path: Path, text: str | bytes, recording: Path | None = None, role: str = ""
+    ) -> Path:
         """Write `text` at `path`, or beside a file that must be kept, as `name (2).suffix`.
 
         Args:
@@ -52,7 +54,7 @@ class OutputFiles:
         """
         if path.is_dir():
             raise InputError(f"{path} is a folder; the output needs the name of a file")
-        content = encoded(text)
+        content = text if isinstance(text, bytes) else encoded(text)
         about = file_digest(recording) + role if recording else None
         record = Record(hashlib.sha256(content).hexdigest(), about)
         target = path

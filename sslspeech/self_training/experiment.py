@@ -1,47 +1,47 @@
 """The study of what untranscribed speech adds to a recognizer, by each way of using it."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 from sslspeech.errors import InputError
 from sslspeech.recognition.datasets import load_partly_transcribed
 from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.setup import RecognizerSetup, new_pipeline
-from sslspeech.runtime.settings import whole_number
+from sslspeech.self_training.config import SelfTrainingConfig
 from sslspeech.self_training.folds import Fold, beyond_minutes, labeled_share, without_some_audio
 from sslspeech.self_training.report import results_of
 from sslspeech.self_training.results import SystemResult
-from sslspeech.self_training.settings import Comparison
 from sslspeech.self_training.study import FoldStudy
+from sslspeech.self_training.systems import Comparison
+from sslspeech.training import logs
 from sslspeech.training.results import RunResults
 
 
-def run(config: Mapping[str, Any]) -> RunResults:
+def run(config: SelfTrainingConfig) -> RunResults:
     """Train and score every system on every fold. The first fold's best is saved."""
-    setup, data = RecognizerSetup.from_config(config), config["data"]
-    comparison, folds = Comparison.of(setup), whole_number("data.folds", data["folds"])
-    if data.get("boundaries"):
-        raise InputError("data.boundaries is for +experiment=recognize; give its model as start")
+    setup, data = RecognizerSetup.from_config(config), config.data
+    comparison = Comparison.of(config, setup.recipe)
     setup.log_engine()
-    start = None if config["start"] is None else setup.saved_model("start")
+    start = None if config.start is None else setup.saved_model("start")
     source, seed = load_partly_transcribed(data), setup.recipe.seed
     source = in_short_utterances(source if start else setup.able_to_write(source), setup.recipe)
     if start:
         pipeline = start.pipeline
     else:
-        pipeline = new_pipeline(config["features"], source.corpus, seed, setup.device)
+        pipeline = new_pipeline(config.features, source.corpus, seed, setup.device)
     features = pipeline(source.corpus)
     pipeline = pipeline.fitted(features)
 
-    genders, share = data["labeled_gender"], labeled_share(data)
+    share = labeled_share(data)
     conditions: dict[str | None, list[list[SystemResult]]] = {}
     first: FoldStudy | None = None
-    for gender in genders if isinstance(genders, list) else [genders]:
-        for own in range(seed, seed + folds):
-            split = setup.split(source, own)
+    genders: Sequence[str | None] = data.labeled_gender or [None]
+    for gender in genders:
+        for number in range(data.folds):
+            fold_seed = seed + number
+            split = setup.split(source, fold_seed)
             spare = beyond_minutes(source.corpus, split)
-            split, with_text = without_some_audio(split, source, data, own)
-            fold = Fold.of(features, split, share, gender, own, spare)
+            split, with_text = without_some_audio(split, source, data, fold_seed)
+            fold = Fold.of(features, split, share, gender, fold_seed, spare)
             if not fold.unlabeled.utterances:
                 raise InputError(
                     f"every utterance of {source.description} has a transcript; name more speech "
@@ -50,9 +50,9 @@ def run(config: Mapping[str, Any]) -> RunResults:
             study = FoldStudy(
                 setup, setup.for_tuning(with_text, fold.development), pipeline, fold, start
             )
-            study.run(comparison)
+            with logs.scope(gender or ""), logs.scope(logs.fold_name(number)):
+                study.run(comparison)
             conditions.setdefault(gender, []).append(study.results)
             first = first or study
-    if first is None:
-        raise InputError("data.labeled_gender must be f, m, or a list of those")
-    return results_of(config["title"], first.source, first.fold, conditions, *first.best)
+    assert first is not None
+    return results_of(config.title, first.source, first.fold, conditions, *first.best)

@@ -1,9 +1,8 @@
 """Dividing a corpus into transcribed, untranscribed, development and test speech."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,9 @@ from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.splits import SpeechSplit, choose_labeled
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
-from sslspeech.features.cutting import in_pieces
+from sslspeech.features.cutting import drop_too_long, in_pieces
+from sslspeech.recognition.config import SpeechData
 from sslspeech.recognition.datasets import SpeechSource
-from sslspeech.recognition.setup import drop_too_long
-from sslspeech.runtime.settings import number
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Fold:
         cls,
         features: FeatureSet,
         split: SpeechSplit,
-        share: object,
+        share: float | None,
         gender: str | None,
         seed: int,
         spare: Sequence[Utterance] = (),
@@ -43,7 +41,7 @@ class Fold:
         """
         labeled, hidden = split.train, list(spare)
         if share is not None or gender is not None:
-            share = 1.0 if share is None else number("data.labeled", share)
+            share = 1.0 if share is None else share
             labeled = choose_labeled(split.train, share, gender, seed)
             kept = {u.id for u in labeled}
             hidden += [u for u in split.train if u.id not in kept]
@@ -71,21 +69,21 @@ def beyond_minutes(corpus: Corpus, split: SpeechSplit) -> list[Utterance]:
     return [u for u in left_out if u.subset in (None, "train")]
 
 
-def labeled_share(data: Mapping[str, Any]) -> object:
+def labeled_share(data: SpeechData) -> float | None:
     """`data.labeled`. The built-in corpus is all transcribed, so by default it keeps a part."""
-    keys = ("path", "unlabeled", "labeled", "labeled_gender", "minutes")
-    chosen = any(data.get(key) is not None for key in keys)
-    return data["labeled"] if chosen or data["name"] != "synthetic" else 0.25
+    choices = (data.path, data.unlabeled, data.labeled, data.labeled_gender, data.minutes)
+    chosen = any(choice is not None for choice in choices)
+    return data.labeled if chosen or data.name != "synthetic" else 0.25
 
 
 def without_some_audio(
-    split: SpeechSplit, source: SpeechSource, data: Mapping[str, Any], seed: int
+    split: SpeechSplit, source: SpeechSource, data: SpeechData, seed: int
 ) -> tuple[SpeechSplit, SpeechSource]:
     """Turn `data.text_only` of the training utterances into text without audio.
 
     A sentence that any other utterance has too is left out of that text.
     """
-    if not (share := number("data.text_only", data["text_only"])):
+    if not (share := data.text_only):
         return split, source
     if not 0 < share < 1 or source.lm:
         raise InputError("data.text_only must be a share below 1, for a corpus without an LM")

@@ -9,6 +9,7 @@ from sslspeech.errors import name_some
 from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE, align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
+from sslspeech.models.module_scorer import ModuleScorer
 from sslspeech.models.network import StateNetwork
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
@@ -102,9 +103,8 @@ class Round:
         if recipe.refines or (not retraining and (pseudo_labeled or recipe.prior)):
             stage = recipe.refine(AlignedSpeech(recognizer, speech, transforms), pseudo_labeled)
             recognizer, curves = replace(recognizer, acoustic=stage.model), stage.curves
-        if pseudo_labeled and (
-            recognizer.acoustic.part(StateNetwork) or (recipe.design.network and not recipe.prior)
-        ):
+        has_network = any(map(recognizer.acoustic.part, (StateNetwork, ModuleScorer)))
+        if pseudo_labeled and (has_network or (recipe.design.has_network and not recipe.prior)):
             model = recipe.with_network(recognizer.acoustic, speech, transforms, pseudo_labeled)
             recognizer = replace(recognizer, acoustic=model)
         return recognizer, choices, curves

@@ -10,6 +10,7 @@ from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.outcome import outcome_of
 from sslspeech.recognition.report import objective_figures
+from sslspeech.recognition.scoring import development_metrics
 from sslspeech.self_training.comparison_report import compared
 from sslspeech.self_training.folds import Fold
 from sslspeech.self_training.results import (
@@ -66,9 +67,9 @@ def results_of(
     if best.error is not None:
         metrics |= {"error": chosen.error.value, "supervised_error": start.error.value}
         # A sweep compares the configured systems, whichever others are saved.
-        own_error = SystemSummary(
-            "", [best_of(x for x in own if x.configured) for own in first]
-        ).error
+        configured = [best_of(x for x in fold_results if x.configured) for fold_results in first]
+        own_error = SystemSummary("", configured).error
+        metrics |= development_metrics([x.tuned for x in configured], saved.unit)
         metrics |= {"accuracy": 100 - own_error.value, "accuracy_error": own_error.error}
         metrics["scored_on"] = scored_on
     metrics |= described.get("all") or {"labeled_gender": described}

@@ -23,7 +23,7 @@ from sslspeech.self_training.folds import Fold
 from sslspeech.self_training.regime import PartlyTranscribed, Round, SelfTraining, Teacher
 from sslspeech.self_training.results import ALONE, BOUND, BOUND_WITH_TEXT, SUPERVISED, SystemResult
 from sslspeech.self_training.selection import Choice
-from sslspeech.self_training.settings import Comparison, System
+from sslspeech.self_training.systems import Comparison, System
 from sslspeech.self_training.to_transcribe import worth_transcribing
 from sslspeech.training.checkpoints import shared_in_sweep
 from sslspeech.training.trainers import run_trainer
@@ -102,7 +102,8 @@ class FoldStudy:
         """The best of the stages, of other sizes and of perturbed copies; then with a network."""
         features = self.data.features
         features = features.subset([u for u in features.utterances if u.id in transcripts])
-        speech, recipe = TranscribedSpeech(features, transcripts, self.lang), self.setup.recipe
+        speech = TranscribedSpeech(features, transcripts, self.lang)
+        recipe = self.setup.validated_on(self.fold.development)
         recipe = replace(recipe, trainer={**recipe.trainer, "max_epochs": comparison.start_epochs})
         stages = list(recipe.stages(speech))
         sentences, last = list(transcripts.values()), stages[-1].model
@@ -111,6 +112,7 @@ class FoldStudy:
 
         def consider(size: float, name: str, model: AcousticModel) -> None:
             recognizer, found = self._tuned(replace(plain, acoustic=model.to(self.setup.device)))
+            scoring.log_errors(name if size == 1 else f"{name}, size {size:g}", plain.unit, found)
             tried.append((found.cost if found else 0, size, name, recognizer))
 
         def best() -> tuple[float, float, str, Recognizer]:
@@ -134,7 +136,7 @@ class FoldStudy:
             stage, speech = sized(size).perturbed(speech, recognizer.acoustic)
             consider(size, stage.name, stage.model)
         _, size, name, recognizer = best()
-        if recipe.design.network:
+        if recipe.design.has_network:
             recognizer = replace(
                 recognizer, acoustic=recipe.network_stage(speech, recognizer.acoustic).model
             )
@@ -142,9 +144,9 @@ class FoldStudy:
 
     def _for_this_fold(self, training_round: Round) -> Round:
         """With this fold's development speech and prior."""
-        development_error = self.setup.validated_on(self.fold.development).development_error
+        development = self.setup.validated_on(self.fold.development).development
         prior = self.saved.acoustic.hmm if self.saved else None
-        recipe = replace(training_round.recipe, development_error=development_error, prior=prior)
+        recipe = replace(training_round.recipe, development=development, prior=prior)
         return replace(training_round, recipe=recipe)
 
     def _teacher(self, training_round: Round, recognizer: Recognizer) -> Teacher:
@@ -185,7 +187,7 @@ class FoldStudy:
         training_round = self._for_this_fold(system.training_round)
         rounds = system.rounds_for(self.fold.unlabeled.seconds)
         module = SelfTraining(first.aligned.recognizer, self.data, training_round, on_round, first)
-        run_trainer({**training_round.recipe.trainer, "max_epochs": rounds}, module)
+        run_trainer({**training_round.recipe.trainer, "max_epochs": rounds}, module, system.name)
         if configured and any(result.alone for result in self.results):
             student, result = min(reversed(students), key=lambda x: x[1].rank)
             self._record_alone(replace(result, name=f"{system.name}, best round"), student)
@@ -226,7 +228,7 @@ class FoldStudy:
         align_adapted(stage.model.to(device), speech)  # The start's alignments would hold it back.
         *_, stage = recipe.stages(speech, stage.model)
         model = stage.model.to(device)
-        if recipe.design.network:
+        if recipe.design.has_network:
             model = recipe.with_network(model, speech, stage.transforms, set())
         bound, result = replace(start, acoustic=model), SystemResult(BOUND, 1.0, saw_hidden=True)
         self._record(result, bound)
@@ -257,6 +259,7 @@ class FoldStudy:
         if result.tuned:
             errors = result.tuned.describe(recognizer.unit)
             log.info("%s: %s on development speech", result.name, errors)
+        scoring.log_errors(result.name, recognizer.unit, result.tuned, result.test)
         if not self.results or (not result.saw_hidden and result.rank <= self.best[1].rank):
             self.best = recognizer, result
         self.results.append(result)

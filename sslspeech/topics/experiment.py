@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from sslspeech.data.corpus import Corpus, Segment
 from sslspeech.data.formats.document_labels import read_document_labels
@@ -12,16 +11,16 @@ from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.settings import FOR_TOPICS
 from sslspeech.fsa.lattice.word_lattice import Word
+from sslspeech.recognition.config import SpeechData
 from sslspeech.recognition.datasets import load_partly_transcribed
-from sslspeech.recognition.model import UNITS, Recognizer
+from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup
-from sslspeech.runtime.settings import number, whole_number
 from sslspeech.runtime.spilling import SpillingDict
+from sslspeech.topics.config import TopicsConfig
 from sslspeech.topics.cross_validation import TokenizedCorpus, TopicLabels, TopicValidation
 from sslspeech.topics.model import DocumentCounter, TopicClassifier
-from sslspeech.topics.ngram_counts import SHORT, Counts, NgramCounter
+from sslspeech.topics.ngram_counts import Counts, NgramCounter
 from sslspeech.topics.report import add_learning_curve, results_of
-from sslspeech.topics.svm import TopicOptions
 from sslspeech.training.checkpoints import cached_items
 from sslspeech.training.results import RunResults
 from sslspeech.units.experiment import discover
@@ -35,49 +34,40 @@ COFFEE_LABELS = "data/label/label.json"
 class TopicStudy:
     """A corpus with its labels, and the systems that have been cross-validated on it."""
 
-    def __init__(self, config: Mapping[str, Any]) -> None:
+    def __init__(self, config: TopicsConfig) -> None:
         self.config, self.setup = config, RecognizerSetup.from_config(config)
-        topics = config["topics"]
-        options = TopicOptions(
-            topics["idf"],
-            number("topics.threshold", topics["threshold"]),
-            number("topics.c", topics["c"]),
-            bool(topics["self_training"]),
-        )
-        self.longest = whole_number("topics.longest", topics["longest"], SHORT)
-        keywords = whole_number("topics.keywords", topics["keywords"])
-        folds = whole_number("data.folds", config["data"]["folds"], 2)
-        if topics["counts"] not in ("lattice", "best") or topics["unit"] not in UNITS:
-            raise InputError(
-                "topics.counts must be lattice or best, and topics.unit phones or words"
-            )
+        self.longest = config.topics.longest
         self.setup.log_engine()
-        self.source = load_partly_transcribed(config["data"])
-        labels, self.whole_recordings = _labels_of(self.source.corpus, config["data"])
-        self.labeled = TopicLabels(labels, folds, self.setup.recipe.seed, options, keywords)
+        self.source = load_partly_transcribed(config.data)
+        labels, self.whole_recordings = _labels_of(self.source.corpus, config.data)
+        self.labeled = TopicLabels(
+            labels, config.data.folds, config.seed, config.topics.options(), config.topics.keywords
+        )
         self.systems: dict[str, TopicValidation] = {}
 
     def run(self) -> RunResults:
         """Cross-validate the configured system, then train it on all the labels."""
         config, corpus = self.config, self.source.corpus
-        aligner = None if config["aligner"] is None else self.setup.load("aligner")
-        if config["tokenizer"] is None:
-            features, tokenizers = discover(self.setup, corpus, self.on_tokens, FOR_TOPICS)
+        aligner = None if config.aligner is None else self.setup.load("aligner")
+        if config.tokenizer is None:
+            features, tokenizers = discover(config, corpus, self.on_tokens, FOR_TOPICS)
         else:
             saved = self.setup.saved_model("tokenizer")
             features, tokenizers = saved.pipeline(corpus), {0: saved}
         # N-grams are counted over a fixed table of tokens, which only a closed vocabulary has.
         tokenizer = replace(tokenizers.pop(max(tokenizers)), open_vocabulary=None)
-        tokenizer = replace(tokenizer, unit=config["topics"]["unit"])
-        name = "lattice counts" if config["topics"]["counts"] == "lattice" else "best path"
+        tokenizer = replace(tokenizer, unit=config.topics.unit)
+        name = "lattice counts" if config.topics.counts == "lattice" else "best path"
         tokenized = self.compare(name, tokenizer, tokenizers, features)
 
         svms, keywords = self.labeled.train(tokenized, list(self.labeled.labels))
         model = TopicClassifier(tokenizer, tokenized.counting, svms, keywords)
         words = _timed_words(corpus, aligner)
         results = results_of(
-            config["title"], self.source, features, self.systems, name, tokenized, model, words
+            config.title, self.source, features, self.systems, name, tokenized, model, words
         )
+        # There is no test set, so a sweep can only go by the cross-validation.
+        results.metrics["development_error"] = 100 - self.systems[name].accuracy.value
         add_learning_curve(results, self.labeled.learning_curve(tokenized))
         return results
 
@@ -128,10 +118,10 @@ class TopicStudy:
         log.info("%s: EER %.1f%%, accuracy %.1f%%", name, found.eer, found.accuracy.value)
 
 
-def _labels_of(corpus: Corpus, data: Mapping[str, Any]) -> tuple[dict[str, str], bool]:
+def _labels_of(corpus: Corpus, data: SpeechData) -> tuple[dict[str, str], bool]:
     """Each document's label, and whether the documents are whole recordings."""
-    path = None if data["labels"] is None else Path(str(data["labels"])).expanduser()
-    slot = data.get("slot") if path is None or path.suffix == ".json" else None
+    path = data.labels
+    slot = data.slot if path is None or path.suffix == ".json" else None
     if path is None and not slot:
         if labels := {u.id: u.label for u in corpus.utterances if u.label}:
             return labels, False
@@ -140,7 +130,7 @@ def _labels_of(corpus: Corpus, data: Mapping[str, Any]) -> tuple[dict[str, str],
     path = path or next(filter(Path.exists, places), corpus.path / COFFEE_LABELS)
     ids = {u.id for u in corpus.utterances}
     recordings = {u.recording for u in corpus.utterances if u.recording}
-    labels = read_document_labels(path, ids | recordings, data["encoding"], slot)
+    labels = read_document_labels(path, ids | recordings, data.encoding, slot)
     return labels, not labels.keys() <= ids
 
 

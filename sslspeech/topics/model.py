@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import torch
 
 from sslspeech.data.corpus import Utterance
+from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
+from sslspeech.data.results import ResultList
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.models import storage
 from sslspeech.recognition.model import PathLike, Recognizer
@@ -89,7 +91,7 @@ class TopicClassifier:
         self.tokenizer.to(device, engine)
         return self
 
-    def topics(self, path: PathLike, **options: Any) -> list[TopicScores]:
+    def topics(self, path: CorpusSource, **options: Any) -> ResultList[TopicScores]:
         """Score every document of a corpus, in its order. `options` are as for a `Recognizer`."""
         corpus, counting = read_speech(path, **options), self.counting
         found = self.tokenizer.decode(self.tokenizer.pipeline(corpus))
@@ -97,10 +99,11 @@ class TopicClassifier:
         in_order = dict.fromkeys(map(counting.name_of, corpus.utterances))
         names = [name for name in in_order if name in documents]
         labels, scores = self.labels, self.svms.scores(LazyValues(documents, names))
-        return [
+        documents_scored = [
             TopicScores(name, labels[row.argmax()], dict(zip(labels, row.tolist(), strict=True)))
             for name, row in zip(names, scores, strict=True)
         ]
+        return ResultList(documents_scored, corpus)
 
     def save(self, path: PathLike) -> None:
         """Write a model folder that `sslspeech.load` and the commands read."""

@@ -46,10 +46,13 @@ def pool_gradients(module: torch.nn.Module) -> None:
 
 
 def accept_or_undo_epoch(
-    regime: AscentRegime, accumulators: Accumulators, learning_rate: float
+    regime: AscentRegime,
+    accumulators: Accumulators,
+    learning_rate: float,
+    fit_to_data: torch.Tensor | None = None,
 ) -> bool:
     """Keep an epoch's steps, or undo them and go on at half the rate, without momentum."""
-    if not (kept := regime.ascent.accept_or_undo(accumulators)):
+    if not (kept := regime.ascent.accept_or_undo(accumulators, fit_to_data)):
         optimizer = regime.trainer.optimizers[0]
         optimizer.state.clear()
         optimizer.param_groups[0]["lr"] = learning_rate / regime.ascent.damping

@@ -1,6 +1,7 @@
 """The base class of the regimes that an optimizer trains, under Lightning's automatic loop."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -45,6 +46,21 @@ class GradientRegime(Regime):
         super().__init__()
         self.automatic_optimization = True
         self.divides_batches, self.steps, self.batches_taken = divides_batches, 1, 0
+        self._seeded = ExitStack()
+
+    def seed_of_epoch(self) -> int | None:
+        """Return the seed of torch's generator in the current epoch, or None to leave that be."""
+        return None
+
+    def on_train_epoch_start(self) -> None:
+        """Seed the epoch's draws and dropout, and set the caller's random state aside."""
+        if (seed := self.seed_of_epoch()) is not None:
+            devices = [self.device] if self.device.type == "cuda" else []
+            self._seeded.enter_context(torch.random.fork_rng(devices))
+            torch.manual_seed(seed)
+
+    def on_train_epoch_end(self) -> None:
+        self._seeded.close()
 
     def adamw(self, groups: list[dict[str, Any]], weight_decay: float) -> torch.optim.Optimizer:
         """Return AdamW, fused unless Lightning must clip gradients under mixed precision."""

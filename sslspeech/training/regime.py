@@ -1,7 +1,8 @@
 """The base classes of every training regime."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -35,7 +36,13 @@ class _WithEndOfPass:
 
 
 class Regime(LightningModule):
-    """Takes its own optimizer steps, and tells `run_trainer` what a checkpoint must hold."""
+    """Takes its own optimizer steps, and tells `run_trainer` what a checkpoint must hold.
+
+    Attributes:
+        subsets: For the run's log, the subset of each metric whose name does not tell it.
+    """
+
+    subsets: Mapping[str, str] = MappingProxyType({})
 
     def __init__(self) -> None:
         super().__init__()

@@ -35,7 +35,7 @@ PACKAGES = (
     "transformers",
 )
 # These may change when a run is resumed.
-FREE_KEYS = ("resume", "output_dir", "checkpoint_seconds")
+FREE_KEYS = ("resume", "output_dir", "checkpoint_seconds", "metric")
 FREE_TRAINER_KEYS = ("devices", "num_nodes", "strategy")
 
 

@@ -1,7 +1,8 @@
-"""Importing Lightning without transformers, which would add a second to every run's start.
+"""Importing Lightning without transformers, which would add 1.5 s to every run's start.
 
 Lightning imports torchmetrics, and that imports transformers for text metrics whenever it is
 installed. So torchmetrics is given stand-ins, which import the real classes if they are ever used.
+No order of plain imports avoids that cost, and torchmetrics has no switch for it.
 """
 
 import importlib

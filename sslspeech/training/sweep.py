@@ -68,16 +68,27 @@ def summarize(folder: Path) -> None:
     keys = list(dict.fromkeys(key for job in settings for key in job))
     swept = [key for key in keys if len({job.get(key) for job in settings}) > 1]
     points = [{key: job.get(key, "") for key in swept} for job in settings]
-    means = [Mean(job["accuracy"], job["accuracy_error"]) for job in jobs.values()]
+    means = [Mean(job["accuracy"], job.get("accuracy_error")) for job in jobs.values()]
 
     labels = [(name, *point.values()) for name, point in zip(jobs, points, strict=True)]
-    rows = list(zip(labels, means, strict=True))
-    caption = "Each job's own figure, ± its standard error over folds. Its folder has its report."
-    table = Table("Jobs", ("job", *swept, "accuracy (%)"), [(*x, m) for x, m in rows], caption)
-    report = Report(f"Sweep of {len(jobs)} jobs", {}, [table], [_figure(points, means)])
-    header = ("job", *swept, "accuracy", "accuracy_error")
+    errors = [job.get("development_error") for job in jobs.values()]
+    rows = list(zip(labels, means, errors, strict=True))
+    table = Table(
+        "Jobs",
+        ("job", *swept, "development error (%)", "accuracy (%)"),
+        [(*label, "" if error is None else f"{error:.2f}", mean) for label, mean, error in rows],
+        "Choose by the development error. The accuracy, ± its standard error over folds, is on the "
+        "test data where there is any.",
+    )
+    scored = {name: error for name, error in zip(jobs, errors, strict=True) if error is not None}
+    facts = (
+        {"Best on development data": f"job {min(scored, key=scored.__getitem__)}"} if scored else {}
+    )
+    report = Report(f"Sweep of {len(jobs)} jobs", facts, [table], [_figure(points, means)])
+    header = ("job", *swept, "accuracy", "accuracy_error", "development_error")
+    lines = [(*label, *mean, error) for label, mean, error in rows]
     files = OutputFiles()
-    summary = files.write(folder / "summary.csv", format_csv(header, [(*x, *m) for x, m in rows]))
+    summary = files.write(folder / "summary.csv", format_csv(header, lines))
     page = files.write(folder / "report.html", report.html())
     report.print()
     print(f"\nSummary: {summary}\nReport: {page}")

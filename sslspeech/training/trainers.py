@@ -6,9 +6,10 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import deepcopy
+from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
+from lightning import LightningModule, Trainer
 from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -18,11 +19,21 @@ from sslspeech.errors import InputError
 from sslspeech.estimation.ascent import DEFAULT_ITERATIONS
 from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import choose_device
-from sslspeech.training import checkpoints
+from sslspeech.training import checkpoints, logs
 from sslspeech.training.regime import Regime
 from sslspeech.training.stopping import Stopped
 
 SILENT = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+# Lightning's warnings that do not apply here. Any other reaches the user.
+HIDDEN_WARNINGS = (
+    "does not have many workers",  # The batches are in memory already.
+    "is smaller than the logging interval",  # A pass has few batches, and logs at its end.
+    "available but not used",  # The config chose the CPU.
+    "The `srun` command is available",  # `processes` starts the ranks.
+    r"module\(s\) in eval mode",  # Frozen layers are meant to be.
+    "Total length of `list` across ranks is zero",  # There is no development speech.
+    r"`isinstance\(treespec, LeafSpec\)` is deprecated",  # Lightning's own use of torch.
+)
 
 
 def accelerator_of(settings: Mapping[str, Any]) -> str:
@@ -64,13 +75,27 @@ def new_trainer(settings: Mapping[str, Any]) -> Trainer:
     return trainer
 
 
-def run_trainer(settings: Mapping[str, Any], module: Regime) -> None:
-    """Fit `module` with a new trainer, from where a checkpoint has it."""
-    trainer, kept = new_trainer(settings), checkpoints.active()
-    if not kept or (inputs := module.inputs()) is None:
-        _fit(trainer, module)
-        return
-    path = kept.path_of([type(module).__name__, trainer.max_epochs, inputs, module.state()])
+def run_trainer(settings: Mapping[str, Any], module: LightningModule, stage: str = "fit") -> None:
+    """Fit `module` with a new trainer, and log it as `stage`.
+
+    A `Regime` goes on from where a checkpoint has it.
+    """
+    subsets = module.subsets if isinstance(module, Regime) else {}
+    with logs.fitting(stage, subsets) as logging_arguments:
+        arguments = {**logging_arguments, **settings}
+        if "logger" in logging_arguments:
+            arguments["logger"] = logging_arguments["logger"]
+        trainer, kept = new_trainer(arguments), checkpoints.active()
+        if kept and isinstance(module, Regime) and (inputs := module.inputs()) is not None:
+            path = kept.path_of([type(module).__name__, trainer.max_epochs, inputs, module.state()])
+            _fit_with_checkpoints(trainer, module, kept, path)
+        else:
+            _fit(trainer, module)
+
+
+def _fit_with_checkpoints(
+    trainer: Trainer, module: Regime, kept: checkpoints.Checkpoints, path: Path
+) -> None:
     saved = kept.load(path)
     if saved and "epoch" not in saved:
         module.cpu().restore(saved["state"])
@@ -80,7 +105,7 @@ def run_trainer(settings: Mapping[str, Any], module: Regime) -> None:
     kept.save(path, {"state": module.state()})
 
 
-def _fit(trainer: Trainer, module: Regime) -> None:
+def _fit(trainer: Trainer, module: LightningModule) -> None:
     try:
         with quiet_lightning():
             trainer.fit(module)
@@ -90,14 +115,15 @@ def _fit(trainer: Trainer, module: Regime) -> None:
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Hide the banner and advice that Lightning would print for each of hundreds of fits."""
+    """Hide Lightning's banner and the `HIDDEN_WARNINGS`, which each fit would print again."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.WARNING)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
+            for message in HIDDEN_WARNINGS:
+                warnings.filterwarnings("ignore", f".*{message}")
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

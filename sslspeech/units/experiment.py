@@ -2,9 +2,8 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.errors import InputError
@@ -16,15 +15,15 @@ from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.features.mfcc import Filterbank
 from sslspeech.features.settings import FOR_PHONES, EncoderDefaults
 from sslspeech.fsa.engines.choice import choose_engine
-from sslspeech.fsa.graphs.context import MAX_PHONES, NOISE
+from sslspeech.fsa.graphs.context import NOISE
 from sslspeech.fsa.lattice.word_lattice import Word
 from sslspeech.recognition import hmm_design
 from sslspeech.recognition.datasets import load_partly_transcribed
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup, new_pipeline
-from sslspeech.runtime.settings import number, whole_number
 from sslspeech.training.results import RunResults
 from sslspeech.training.trainers import run_trainer
+from sslspeech.units.config import UnitsConfig
 from sslspeech.units.regime import Tokens, UnitDiscovery, UnitSpeech
 from sslspeech.units.report import DiscoveryStep, results_of
 from sslspeech.units.segmental import SegmentalTokenizer
@@ -37,50 +36,26 @@ UNIT_SEGMENTS = 1.2  # A unit's mean length in segments, which is where clean sp
 SEGMENTAL, OTHER_RECOGNIZER = "segmental model", "the starting recognizer"
 
 
-@dataclass(frozen=True)
-class UnitSettings:
-    """The `units` group. `count` includes the pause."""
-
-    count: int
-    iterations: int
-    classes: int
-    pseudo_words: int
-    segment_seconds: float
-
-    @classmethod
-    def of(cls, units: Mapping[str, Any]) -> "UnitSettings":
-        """Check them."""
-        least = {"count": 3, "iterations": 1, "classes": 1, "pseudo_words": 0}
-        whole = {key: whole_number(f"units.{key}", units[key], x) for key, x in least.items()}
-        seconds = number("units.segment_seconds", units["segment_seconds"])
-        if whole["count"] > MAX_PHONES or not seconds > 0:
-            raise InputError(
-                f"units.count can be up to {MAX_PHONES}, and segment_seconds must be positive"
-            )
-        return cls(**whole, segment_seconds=seconds)
-
-
-def run(config: Mapping[str, Any]) -> RunResults:
+def run(config: UnitsConfig) -> RunResults:
     """Discover units, and score each step against the corpus's phones if it has them."""
     started, setup = time.perf_counter(), RecognizerSetup.from_config(config)
-    UnitSettings.of(config["units"])
     setup.log_engine()
-    source, steps = load_partly_transcribed(config["data"]), list[DiscoveryStep]()
+    source, steps = load_partly_transcribed(config.data), list[DiscoveryStep]()
 
     def on_tokens(name: str, tokens: Tokens) -> None:
         steps.append(DiscoveryStep.of(name, tokens, source.corpus, time.perf_counter() - started))
         log.info(steps[-1].describe())
 
-    features, recognizers = discover(setup, source.corpus, on_tokens)
+    features, recognizers = discover(config, source.corpus, on_tokens)
     tokenizer = recognizers[max(recognizers)]
     sample = DiscoveryStep.sample(features, source.corpus)
     tokens = {u.id: lattice.best_path() for u, lattice in tokenizer.decode(sample)}
     on_tokens("saved model", tokens)
-    return results_of(config["title"], source, features, steps, tokens, tokenizer)
+    return results_of(config.title, source, features, steps, tokens, tokenizer)
 
 
 def discover(
-    setup: RecognizerSetup,
+    config: UnitsConfig,
     corpus: Corpus,
     on_tokens: Callable[[str, Tokens], None],
     defaults: EncoderDefaults = FOR_PHONES,
@@ -89,12 +64,13 @@ def discover(
 
     `on_tokens` is given a name and each utterance's tokens, at the start and after each iteration.
     """
-    config, recipe, settings = setup.config, setup.recipe, UnitSettings.of(setup.config["units"])
+    setup = RecognizerSetup.from_config(config)
+    recipe, settings = setup.recipe, config.units
     if recipe.refines:
         raise InputError("units are trained by maximum likelihood: use objective=mle and update=em")
-    start = None if config["start"] is None else setup.load("start")
+    start = None if config.start is None else setup.load("start")
     corpus = replace(corpus, utterances=[u.unlabeled() for u in corpus.utterances])
-    pipeline = new_pipeline(config["features"], corpus, recipe.seed, setup.device, defaults)
+    pipeline = new_pipeline(config.features, corpus, recipe.seed, setup.device, defaults)
     whole = pipeline(corpus)
     pipeline, (features, pieces) = pipeline.fitted(whole), in_pieces(whole)
 
@@ -108,14 +84,14 @@ def discover(
         tokens: Tokens = {u.id: lattice.best_path() for u, lattice in found}
     else:
         units = [f"u{index:02d}" for index in range(1, settings.count)]
-        spectra = whole if defaults.is_slow(config["features"]) else _spectra(whole)
+        spectra = whole if defaults.is_slow(config.features) else _spectra(whole)
         spectra, shortest = spectra.cut_like(pieces), max(TERMS, recipe.design.states)
         projection = hmm_design.first_projection(features, replace(recipe.design, deltas=1))
         segmental = SegmentalTokenizer(features, spectra, projection, shortest)
         tokens = segmental(units, settings.segment_seconds, setup.device)
     on_whole_tokens(OTHER_RECOGNIZER if start else SEGMENTAL, tokens)
 
-    engine = choose_engine(config["engine"], setup.device)
+    engine = choose_engine(config.engine, setup.device)
     duration = UNIT_SEGMENTS * settings.segment_seconds if len(setup.decoding.bonuses) > 1 else None
     speech = UnitSpeech(
         pipeline, features, units, setup.decoding.options, engine, setup.device, duration
@@ -123,7 +99,7 @@ def discover(
     module = UnitDiscovery(
         speech, tokens, recipe, lambda n, x: on_whole_tokens(f"iteration {n}", x)
     )
-    run_trainer({**recipe.trainer, "max_epochs": settings.iterations}, module)
+    run_trainer({**recipe.trainer, "max_epochs": settings.iterations}, module, "units")
     made = module.recognizers(settings.classes, settings.pseudo_words)
     # No unit stands for an IPA phone: even those of a start drift from their names.
     plain = replace(module.for_search(), members={})

@@ -181,7 +181,7 @@ class UnitDiscovery(PassRegime):
         hmm = hmm_design.tied_start(speech, projection, None, design, 1)
         schedule = self._schedule(design.gaussians_for(100 * features.seconds, False))
         module = MlltTraining(hmm, speech, projection, schedule)
-        run_trainer(self.recipe.trainer, module)
+        run_trainer(self.recipe.trainer, module, "for search")
         model = AcousticModel(module.projection, hmm.to(self.speech.device))
         decoding = replace(self.speech.decoding, lm_weight=SEARCH_LM_WEIGHT)
         return replace(self._recognizer(model, 2), pipeline=pipeline, decoding=decoding)
@@ -199,7 +199,8 @@ class UnitDiscovery(PassRegime):
         regime: type[HmmTraining] = HmmTraining
         if epoch == 0:
             schedule = self._schedule(hmm.tree.pdfs, flat=True)
-            run_trainer(self.recipe.trainer, HmmTraining(hmm, self.labeled, projection, schedule))
+            flat = HmmTraining(hmm, self.labeled, projection, schedule)
+            run_trainer(self.recipe.trainer, flat, "flat start")
         elif epoch == PROJECTED_FROM and "lda" in design.stages:
             projection = hmm_design.discriminant_projection(self.labeled, hmm.tree, design)
             regime = MlltTraining if design.mllt else HmmTraining
@@ -225,7 +226,7 @@ class UnitDiscovery(PassRegime):
         hmm = hmm_design.tied_start(self.labeled, projection, transforms, design, width)
         gaussians = design.gaussians_for(100 * self.speech.features.seconds, False)
         module = regime(hmm, self.labeled, projection, self._schedule(gaussians), transforms)
-        run_trainer(self.recipe.trainer, module)
+        run_trainer(self.recipe.trainer, module, f"context {width}")
         return module
 
     def _schedule(self, gaussians: int, flat: bool = False) -> Schedule:

@@ -10,13 +10,14 @@ from running import CONFIGS, config, run_experiment
 import sslspeech
 from sslspeech import InputError
 from sslspeech.classification.recipe import ClassifierRecipe
-from sslspeech.cli.experiments import STUDIES
 from sslspeech.data.corpora.waveform import generate_waveform
 from sslspeech.data.tables.splits import Dataset, SplitPlan, make_splits
+from sslspeech.experiments.running import study_of
+from sslspeech.recognition.config import SpeechConfig
 from sslspeech.recognition.hmm_design import HmmDesign
-from sslspeech.recognition.settings import design_of
 from sslspeech.recognition.setup import RecognizerSetup
-from sslspeech.self_training.settings import Comparison
+from sslspeech.runtime.typed_config import unknown_keys
+from sslspeech.self_training.systems import Comparison
 
 QUICK = ("data.folds=2", "trainer.max_epochs=3")
 GENERATED = ("data=waveform", "data.rows=600", "data.labeled=90", "data.unlabeled=400", *QUICK)
@@ -141,13 +142,17 @@ def test_tables_without_usable_labels(tmp_path, table, message):
         run_experiment(tmp_path / "run", "classify", f"data.path={tmp_path / 't.csv'}")
 
 
-@pytest.mark.parametrize("experiment", [x for x in names("experiment") if "decoding" in config(x)])
-def test_every_speech_experiment_has_usable_settings(experiment):
-    settings = config(experiment, "trainer.accelerator=cpu", "++start=null")
-    setup = RecognizerSetup.from_config(OmegaConf.to_container(settings, resolve=True))
-    assert settings.study.name in STUDIES
-    assert "selection" not in settings or Comparison.of(setup).systems
+@pytest.mark.parametrize("experiment", names("experiment"))
+def test_every_experiment_has_usable_settings_and_none_unused(experiment):
+    start = ["start=unused"] if experiment == "accommodate" else []
+    settings = OmegaConf.to_container(config(experiment, *start), resolve=True)
+    kind = study_of(settings).config
+    checked = kind.of(settings)
+    assert not list(unknown_keys(kind, settings))
+    if "selection" in settings:
+        assert Comparison.of(checked, RecognizerSetup.from_config(checked).recipe).systems
 
 
 def test_a_recognizers_config_has_the_designs_defaults():
-    assert replace(design_of(config("recognize").model), stages=HmmDesign.stages) == HmmDesign()
+    design = SpeechConfig.of(OmegaConf.to_container(config("recognize"), resolve=True)).model
+    assert replace(design, stages=HmmDesign.stages) == HmmDesign()

@@ -1,5 +1,7 @@
 """The experiments on public corpora. Skipped without $SSLSPEECH_DATA."""
 
+from collections import Counter
+
 import pytest
 from running import run_experiment
 
@@ -38,8 +40,19 @@ def test_timit_phones(tmp_path, corpus_folder):
     assert systems["hybrid"]["accuracy"] > max(40, systems["mmi"]["accuracy"])
 
 
-@pytest.mark.parametrize(("experiment", "value"), [("timit_dt", "1.0"), ("timit_gender", "f")])
-def test_d_against_t(tmp_path, corpus_folder, experiment, value):
-    overrides = (f"data.path={corpus_folder('timit-sample')}", f"study.values=[{value}]")
-    metrics = run_experiment(tmp_path, experiment, *overrides, "trainer.max_epochs=4")
-    assert metrics["comparison"][value]["transductive"]["accuracy"] > 60
+@pytest.mark.parametrize(
+    ("experiment", "value", "classes", "tested_genders"),
+    # The sample has too few [d] and [t] of one gender to beat that answer on the other.
+    [("timit_dt", "1.0", ("d", "t"), "fm"), ("timit_gender", "f", ("m", "n"), "m")],
+)
+def test_two_phones_are_told_apart_better_than_by_naming_the_commoner(
+    tmp_path, corpus_folder, experiment, value, classes, tested_genders
+):
+    path = corpus_folder("timit-sample")
+    tested = (u for u in read_corpus(path).utterances if u.gender in tested_genders)
+    counts = Counter(phone.label for u in tested for phone in u.phones if phone.label in classes)
+    trivial = 100 * max(counts.values()) / counts.total()
+    settings = f"data.path={path}", f"study.values=[{value}]", f"data.classes=[{','.join(classes)}]"
+    small = "model.components=1", "model.covariance=tied", "model.shrinkage=60"
+    metrics = run_experiment(tmp_path, experiment, *settings, *small, "trainer.max_epochs=4")
+    assert metrics["comparison"][value]["transductive"]["accuracy"] > trivial + 5

@@ -53,6 +53,7 @@ def test_a_multirun_ends_in_one_summary(tmp_path):
     summary = pd.read_csv(tmp_path / "summary.csv")
     assert summary["objective.alpha"].tolist() == [0, 0.5]
     assert summary["accuracy"][1] > summary["accuracy"][0]
+    assert summary["development_error"][1] < summary["development_error"][0]
     assert "Accuracy against objective.alpha" in (tmp_path / "report.html").read_text("utf-8")
 
 

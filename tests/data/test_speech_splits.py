@@ -13,6 +13,7 @@ from running import config
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.splits import split_stably, split_utterances, within_minutes
+from sslspeech.recognition.config import SpeechConfig
 from sslspeech.recognition.datasets import load_speech
 from sslspeech.recognition.setup import RecognizerSetup
 
@@ -38,7 +39,8 @@ def write_clips(folder, names):
 
 def split_of(*overrides):
     settings = OmegaConf.to_container(config("recognize", *overrides), resolve=True)
-    return RecognizerSetup.from_config(settings).split(load_speech(settings["data"]), 0)
+    checked = SpeechConfig.of(settings)
+    return RecognizerSetup.from_config(checked).split(load_speech(checked.data), 0)
 
 
 @given(seed=st.integers(0, 99), count=st.integers(20, 300), test=st.sampled_from([0, 0.2]))

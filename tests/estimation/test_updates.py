@@ -60,7 +60,7 @@ def test_an_em_step_equals_scikit_learns(kind, dtype, tolerance):
 def value(objective, bank, data, smoothing):
     """The objective through autograd, independently of the statistics."""
     sources = data.sources(objective.transductive)
-    fit = sum(objective.of_rows(bank, *source) for source in sources)
+    fit = sum(objective.of_rows(bank(rows), labels) for rows, labels in sources)
     return fit + objective.log_prior(bank.gaussians, smoothing)
 
 

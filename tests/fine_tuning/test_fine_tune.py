@@ -162,7 +162,8 @@ def test_lightnings_callbacks_loggers_and_options_work(brief, tmp_path):
     assert [len(x["development_error"]) for x in metrics["fine_tuning"].values()] == [2]
     assert list((tmp_path / "best").glob("*.ckpt"))
     with (tmp_path / "lightning_logs" / "version_0" / "metrics.csv").open() as logged:
-        assert {"development_error", "cross_entropy", "mmi"} <= set(next(csv.reader(logged)))
+        columns = {name.removeprefix("hybrid_alpha_1/") for name in next(csv.reader(logged))}
+    assert {"development/error", "train/cross_entropy", "train/mmi"} <= columns
 
 
 def test_training_and_use_stay_on_the_device(brief, run, corpus, tmp_path):
@@ -182,7 +183,7 @@ def test_training_and_use_stay_on_the_device(brief, run, corpus, tmp_path):
     [
         ("objective=generative", "objective=mle, mmi or hybrid"),
         ("objective.alpha=[0.1,1]", "sweep several with -m"),
-        ("fine_tune.dropout=1", "fine_tune.dropout must be from 0 to 0.9"),
+        ("fine_tune.dropout=1", "fine_tune.dropout must be a number from 0 to 0.9"),
         ("features=mfcc", "needs features=whisper"),
     ],
 )

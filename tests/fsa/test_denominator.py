@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 from sslspeech.data.lexicon import Lexicon, Pronunciation
-from sslspeech.fine_tuning.losses import mmi_objective
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.denominator import PhoneNgram
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import Lang
+from sslspeech.models.paths import mmi_loss
 
 PHONES = ["<sil>", "<noise>", "a", "b"]
 SAID = {"x": ["a", "b a"], "y": ["b", "b"]}  # The repeated pronunciation must count once.
@@ -23,6 +23,10 @@ LEXICON = {word: [Pronunciation(tuple(x.split())) for x in own] for word, own in
 LANG = Lang(Lexicon(LEXICON), PHONES)
 PAUSE = context.symbol(context.SILENCE)
 FRAMES = 5
+
+
+def mmi_objective(emissions, transitions, lengths, numerators, denominator):
+    return -mmi_loss(emissions, lengths, numerators, denominator, transitions=transitions)
 
 
 def sequences_of(words):

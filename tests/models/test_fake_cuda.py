@@ -38,7 +38,7 @@ def test_a_training_pass_stays_on_the_device(covariance, objective):
         results = [
             *found.numerator.tensors(),
             *vars(estimate).values(),
-            objective.of_rows(bank, features, labels),
+            objective.of_rows(bank(features), labels),
             objective.log_prior(bank.gaussians, found.numerator),
             bank.predict(features),
         ]

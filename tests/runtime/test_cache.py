@@ -80,4 +80,4 @@ def test_a_container_is_read_whatever_state_the_cache_is_in(tmp_path, folder, mo
     assert read_audio(path, 16000).equal(samples)
     assert f"cannot write in the cache {path / 'cache'}" in caplog.text
     with pytest.raises(InputError, match="cannot write in the cache"):
-        cache.keep_audio(b"RIFF")
+        cache.keep_input(b"RIFF")

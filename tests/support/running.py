@@ -6,8 +6,8 @@ from pathlib import Path
 
 from hydra import compose, initialize_config_dir
 
-from sslspeech.cli.experiments import run
 from sslspeech.cli.train import CONFIGS
+from sslspeech.experiments.running import run
 
 ROOT = Path(__file__).parents[2]
 

@@ -19,11 +19,11 @@ from running import ROOT, command, config
 from small_runs import ROWS, RUNS, arguments, assert_same_model, listing, run_small, small_batches
 
 from sslspeech import InputError
-from sslspeech.cli import experiments as running_a_study
 from sslspeech.cli.process_check import exchange_fault
 from sslspeech.data.readers import read_speech
 from sslspeech.estimation.ascent import fit
 from sslspeech.estimation.objectives import Objective
+from sslspeech.experiments import running as running_a_study
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.mfcc import MFCC
 from sslspeech.fsa.lattice.state_lattice import StateLattice

@@ -14,13 +14,13 @@ from sslspeech.classification.report import (
     history_figure,
 )
 from sslspeech.classification.setup import ClassifierSetup
+from sslspeech.classification.tuning import development_error
 from sslspeech.errors import InputError
 from sslspeech.estimation.initialization import initialize
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean, mean_over_folds
 from sslspeech.runtime.progress import track
-from sslspeech.runtime.settings import whole_number
 from sslspeech.training.results import RunResults
 
 ANY_MODEL = "best model for each system"
@@ -28,10 +28,8 @@ ANY_MODEL = "best model for each system"
 
 def grid_study(setup: ClassifierSetup) -> RunResults:
     """Curves against α and, where there are development rows, a comparison on the test rows."""
-    study = setup.config["study"]
-    systems, varied, against = systems_of(study["systems"]), study["vary"], study["against"]
-    if unknown := set(against) - set(systems):
-        raise InputError(f"study.against names {sorted(unknown)}, which study.systems lacks")
+    study = setup.config.study
+    systems, varied, against = systems_of(study.systems or {}), study.vary, study.against
     grid = run_grid(setup, systems)
 
     results, figures = [], []
@@ -58,22 +56,21 @@ def grid_study(setup: ClassifierSetup) -> RunResults:
 
 def critical_alpha_study(setup: ClassifierSetup) -> RunResults:
     """The 2009 paper's Table 3."""
-    study = setup.config["study"]
-    steps = whole_number("study.steps", study["steps"])
+    study = setup.config.study
     rows, records, curve = [], [], {}
     for name, varied in track(list(setup.conditions()), "Conditions"):
         values = []
         for fold, split in enumerate(track(varied.splits, name)):
             start = initialize(split.training, varied.recipe.structure, setup.seed_of(fold))
-            critical = find_critical_alpha(start, split.training, setup.fitter.trial, steps)
+            critical = find_critical_alpha(start, split.training, setup.fitter.trial, study.steps)
             values.append(critical.value)
         middle = math.exp(mean_over_folds(map(math.log, values)).value)
         rows.append((name, f"{middle:.2g}", f"{min(values):.2g} to {max(values):.2g}"))
         records.append({"condition": name, "critical_alpha": middle, "folds": values})
         curve[name] = Mean(middle)
     caption = "The α at which F_MMI turns from rising to falling; geometric mean over folds."
-    table = Table("Critical α", (study["vary"], "critical α", "range over folds"), rows, caption)
-    figure = Figure(f"Critical α by {study['vary']}", plots.bars(curve, "critical α"))
+    table = Table("Critical α", (study.vary, "critical α", "range over folds"), rows, caption)
+    figure = Figure(f"Critical α by {study.vary}", plots.bars(curve, "critical α"))
     return _with_configured_system(setup, [table], [figure], {"critical_alphas": records})
 
 
@@ -83,7 +80,7 @@ def _with_configured_system(
     figures: Sequence[Figure],
     metrics: dict[str, Any],
 ) -> RunResults:
-    tuned, _ = setup.train(0)
+    tuned, validator = setup.train(0)
     split = setup.splits[0]
     if split.test is None:
         raise InputError("this study needs data.labeled")
@@ -94,6 +91,7 @@ def _with_configured_system(
     confusions = confusion_parts(scored, setup.source.dataset.classes)
     details = [*figures, history_figure(fits, "test"), *confusions]
     facts = {**setup.facts(), "Saved model": f"{line}; {scored.accuracy}% on the test rows"}
-    report = Report(setup.config["title"], facts, results, details)
+    report = Report(setup.config.title, facts, results, details)
     metrics = {**scored.as_json(), "scored_on": "test", **model, **metrics}
+    metrics["development_error"] = development_error(tuned, validator)
     return RunResults(setup.classifier(tuned), metrics, report)

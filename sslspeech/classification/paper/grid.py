@@ -45,7 +45,7 @@ class Grid:
     points: dict[str, dict[str, list[Point]]]
 
 
-def systems_of(settings: Mapping[str, Mapping[str, Any]]) -> dict[str, list[Objective]]:
+def systems_of(settings: Mapping[str, Mapping[str, Any] | None]) -> dict[str, list[Objective]]:
     """Every combination of each system's settings. A system's `name` defaults to its key."""
     systems = {}
     for key, given in settings.items():

@@ -27,6 +27,8 @@ class ClassifierRegime(AscentRegime):
         tolerance: float = DEFAULT_TOLERANCE,
         monitored: LabeledRows | None = None,
     ) -> None:
+        subset = "test" if monitored else "development" if data.development else "train"
+        self.subsets = {"accuracy": subset}
         monitored = monitored or data.development or data.labeled
         super().__init__(Ascent(bank, objective, tolerance, monitored))
         self.bank, self.data = bank, data

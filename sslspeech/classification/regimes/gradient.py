@@ -8,8 +8,9 @@ import torch
 
 from sslspeech.classification.regimes.base import ClassifierRegime
 from sslspeech.data.tables.rows import Batch, LabeledRows, TrainingSet
-from sslspeech.estimation.ascent import DEFAULT_TOLERANCE, measure
+from sslspeech.estimation.ascent import DEFAULT_BATCH_SIZE, DEFAULT_TOLERANCE, measure
 from sslspeech.estimation.objectives import Objective
+from sslspeech.estimation.statistics import Accumulators
 from sslspeech.estimation.updates import constrain
 from sslspeech.models.gmm import GMMBank
 from sslspeech.runtime import ranks
@@ -62,7 +63,7 @@ class GradientAscent(ClassifierRegime):
         super().__init__(bank, data, objective, tolerance, monitored)
         self.learning_rate = learning_rate
         sources = data.sources(objective.transductive)
-        sources = sources if objective.alpha else sources[:1]
+        sources = sources if objective.weights.unlabeled else sources[:1]
         self._minibatches = Minibatches(sources, batch_size, seed)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -83,13 +84,13 @@ class GradientAscent(ClassifierRegime):
 
     def on_train_start(self) -> None:
         if not self.result.history:
-            self.ascent.accept_or_undo(measure(self.bank, self.objective, self.data))
+            self.ascent.accept_or_undo(*self._measured())
 
     def training_step(self, batches: list[Batch], index: int) -> None:
         self.bank.zero_grad()
         with exact_products(self.device):
             prior = self.objective.log_prior(self.bank.gaussians, self.ascent.accepted.smoothing)
-            fit = sum(self.objective.of_rows(self.bank, *x.to(self.device)) for x in batches)
+            fit = sum(map(self._objective_of, batches))
             total = len(self._minibatches) * fit + prior / ranks.world().size
             self.manual_backward(-total / len(self.data.labeled))
         pool_gradients(self.bank)
@@ -97,6 +98,19 @@ class GradientAscent(ClassifierRegime):
 
     def on_train_epoch_end(self) -> None:
         constrain(self.bank.gaussians, self.ascent.accepted.accumulators.numerator.occupancy)
-        accumulators = measure(self.bank, self.objective, self.data)
-        accept_or_undo_epoch(self, accumulators, self.learning_rate)
+        accumulators, fit_to_data = self._measured()
+        accept_or_undo_epoch(self, accumulators, self.learning_rate, fit_to_data)
         self.report()
+
+    def _objective_of(self, batch: Batch) -> torch.Tensor:
+        features, labels = batch.to(self.device)
+        return self.objective.of_rows(self.bank(features), labels)
+
+    @torch.no_grad()
+    def _measured(self) -> tuple[Accumulators, torch.Tensor | None]:
+        """Return the statistics of all rows and, if those do not give it, the objective."""
+        accumulators = measure(self.bank, self.objective, self.data)
+        if not self.objective.has_own_terms:
+            return accumulators, None
+        batches = self.data.batches(DEFAULT_BATCH_SIZE, self.objective.transductive)
+        return accumulators, torch.stack([self._objective_of(x) for x in batches]).sum()

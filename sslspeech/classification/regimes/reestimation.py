@@ -18,6 +18,7 @@ class Reestimation(ClassifierRegime, PassRegime):
     """A `ClassifierRegime` whose subclass names the objective; `settings` are that `Objective`'s.
 
     `batch_size` only bounds the rows on the device at once: results do not depend on it.
+    `objective` takes the place of the named one, as a user's subclass of it does.
     """
 
     objective_name: ClassVar[str]
@@ -31,9 +32,11 @@ class Reestimation(ClassifierRegime, PassRegime):
         batch_size: int = DEFAULT_BATCH_SIZE,
         tolerance: float = DEFAULT_TOLERANCE,
         monitored: LabeledRows | None = None,
+        objective: Objective | None = None,
         **settings: Any,
     ) -> None:
-        objective = Objective(self.objective_name, transductive=self.transductive, **settings)
+        if objective is None:
+            objective = Objective(self.objective_name, transductive=self.transductive, **settings)
         super().__init__(bank, data, objective, tolerance, monitored)
         self.batch_size = batch_size
 
@@ -44,7 +47,9 @@ class Reestimation(ClassifierRegime, PassRegime):
         self._accumulators = Accumulators.zeros(self.bank.gaussians)
 
     def add(self, batch: Batch) -> None:
-        self._accumulators += accumulate(self.bank, *batch.to(self.device))
+        self._accumulators += accumulate(
+            self.bank, *batch.to(self.device), objective=self.objective
+        )
 
     def step(self) -> None:
         if not self.ascent.finished:

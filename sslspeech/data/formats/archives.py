@@ -8,7 +8,7 @@ import numpy as np
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
-from sslspeech.runtime.cache import keep_audio
+from sslspeech.runtime.cache import keep_input
 
 RANGE_OVERSHOOT = 3  # Frames by which a range may pass its matrix's end, as Kaldi allows.
 
@@ -57,7 +57,7 @@ def extract_audio(path: Path, offset: int) -> Path | None:
             stream.seek(offset)
             if not (size := _enter_audio(stream)):
                 return None
-            return keep_audio(stream.read(min(size, path.stat().st_size)))
+            return keep_input(stream.read(min(size, path.stat().st_size)))
     except OSError as error:
         raise InputError(f"cannot copy the audio out of {path}: {error}") from None
 

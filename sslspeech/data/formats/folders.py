@@ -1,5 +1,6 @@
 """A folder of recordings, each with the transcript that lies beside it or that a listing gives."""
 
+import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -31,17 +32,55 @@ def read_folder(path: Path, options: CorpusOptions) -> Corpus:
 
     Subfolders are speakers. Where a folder has no audio, its `.npy` files are precomputed features.
     """
-    root = path if path.is_dir() else path.parent
-    files = FileIndex(root, walk(root) if path.is_dir() else sorted(root.iterdir()))
-    recordings = _recordings(files)
-    transcripts = _transcripts(recordings, files, options)
     if not path.is_dir():
-        recordings, transcripts = _named_directly(path, files, transcripts)
-    files.used.update(recordings)
-    bare = _bare_utterances(recordings, root, options)
-    listings = _listings(files) if path.is_dir() and not options.segmented else []
+        return read_files([path], path, options)
+    files = FileIndex(path, walk(path))
+    transcripts = _transcripts(_recordings(files), files, options)
+    listings = [] if options.segmented else _listings(files)
+    corpus = _read_recordings(path, files, transcripts, listings, options)
+    if not options.segmented:
+        name_unused(files.unused(), corpus)
+    return corpus
+
+
+def read_files(paths: Sequence[Path], source: Path, options: CorpusOptions) -> Corpus:
+    """Read the recordings that these files are or transcribe, as if their folder held no others.
+
+    Args:
+        source: The path of the corpus.
+    """
+    folders = sorted({path.parent for path in paths})
+    neighbours = [file for folder in folders for file in sorted(folder.iterdir())]
+    files = FileIndex(Path(os.path.commonpath(folders)), neighbours)
+    known = _transcripts(_recordings(files), files, options)
+    transcripts: dict[Path, list[Path]] = {}
+    for path in paths:
+        transcripts |= _named_directly(path, files, known)
+    corpus = _read_recordings(source, files, transcripts, [], options)
+    if not options.segmented:
+        stems = {(audio.parent, fold(audio.stem)) for audio in transcripts}
+        name_unused((x for x in files.unused() if not stems.isdisjoint(_stems_of(x))), corpus)
+    return corpus
+
+
+def _stems_of(file: Path) -> list[tuple[Path, str]]:
+    """Return the folder and stem of each recording that this file could be the transcript of."""
+    name = "" if is_audio(file) else fold(file.name)
+    return [(file.parent, name[: dot.start()]) for dot in re.finditer(r"\.", name)]
+
+
+def _read_recordings(
+    source: Path,
+    files: FileIndex,
+    transcripts: dict[Path, list[Path]],
+    listings: Sequence[Path],
+    options: CorpusOptions,
+) -> Corpus:
+    """Read the recordings that are the keys of `transcripts`."""
+    files.used.update(transcripts)
+    bare = _bare_utterances(list(transcripts), files.root, options)
     options = options.settled([*(own[0] for own in transcripts.values() if own), *listings])
-    corpus = Corpus(path, encoding=options.encoding)
+    corpus = Corpus(source, encoding=options.encoding)
     listed = _listed(listings, files, options, corpus)
 
     for recording in bare:
@@ -57,9 +96,6 @@ def read_folder(path: Path, options: CorpusOptions) -> Corpus:
             if found is None:
                 found = from_files(recording, transcripts[recording.audio], files, options, corpus)
             corpus.utterances += found
-    if not options.segmented:
-        own = (x for x in files.unused() if path.is_dir() or _is_transcript_of(x, recordings[0]))
-        name_unused(own, corpus)
     return corpus
 
 
@@ -116,20 +152,20 @@ def _media(file: Path, options: CorpusOptions) -> list[str]:
 
 def _named_directly(
     path: Path, files: FileIndex, transcripts: dict[Path, list[Path]]
-) -> tuple[list[Path], dict[Path, list[Path]]]:
-    """The one recording that `path` is or transcribes, and its transcripts."""
+) -> dict[Path, list[Path]]:
+    """Return the one recording that `path` is or transcribes, with its transcripts."""
     if path.suffix.lower() not in SUFFIXES:
-        return [path], {path: transcripts.get(path) or files.beside(path, SUFFIXES)}
+        return {path: transcripts.get(path) or files.beside(path, SUFFIXES)}
     owners = [x for x, own in transcripts.items() if path in own or _is_transcript_of(path, x)]
     if not owners:
         raise InputError(f"{path} is a transcript, but no recording beside it has its stem")
     audio = max(owners, key=lambda owner: len(owner.stem))
     files.used.update(file for file in files.files if _is_transcript_of(file, audio))
-    return [audio], {audio: [path]}
+    return {audio: [path]}
 
 
 def _is_transcript_of(file: Path, audio: Path) -> bool:
-    return fold(file.name).startswith(fold(audio.stem) + ".") and not is_audio(file)
+    return (audio.parent, fold(audio.stem)) in _stems_of(file)
 
 
 def _bare_utterances(

@@ -6,6 +6,7 @@ from typing import Any
 
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.json_lines import is_json, json_records
+from sslspeech.data.formats.lhotse_cuts import add_cut, from_manifest
 from sslspeech.data.formats.paths import find_file, piped_file
 from sslspeech.data.subsets import subsets_by_name
 from sslspeech.errors import InputError
@@ -16,7 +17,7 @@ def is_lhotse(path: Path) -> bool:
     if path.is_dir():
         return bool(_manifests(path, "cuts") or _manifests(path, "recordings"))
     first = next(json_records(path, "latin-1"), ("", {}))[1] if is_json(path) else {}
-    return bool({"supervisions", "sources", "recording_id"} & first.keys())
+    return bool({"supervisions", "sources", "recording_id", "tracks"} & first.keys())
 
 
 def _manifests(folder: Path, kind: str) -> list[Path]:
@@ -42,6 +43,15 @@ def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
         subsets_by_name(file.name for file in files),
     )
     for file, where, item in records:
+        if _needs_lhotse(item):
+            first = len(corpus.utterances)
+            with corpus.skipping(str(item.get("id", where))):
+                add_cut(from_manifest(item, options.allow_pipes, where), corpus)
+            subset = subsets.get(file.name)
+            corpus.utterances[first:] = [
+                replace(u, subset=subset) for u in corpus.utterances[first:]
+            ]
+            continue
         if "supervisions" in item:
             parts = item["supervisions"] or [{**item, "start": 0.0}]
             recording, origin = item.get("recording"), item.get("start", 0.0)
@@ -59,13 +69,22 @@ def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
     return corpus
 
 
+def _needs_lhotse(item: Any) -> bool:
+    """Return whether a record is a cut that is mixed, is transformed, or has only features."""
+    if "tracks" in item:
+        return True
+    recording = item.get("recording") if "supervisions" in item else None
+    is_transformed = isinstance(recording, dict) and bool(recording.get("transforms"))
+    return is_transformed or ("supervisions" in item and "features" in item and not recording)
+
+
 def _supervision(
     part: Any, recording: Any, origin: float, file: Path, where: str, options: CorpusOptions
 ) -> Utterance:
     if not recording:
         raise InputError(f"{where}: its recording is not in the manifests")
     if recording.get("transforms"):
-        raise InputError(f"{where}: transforms are not applied; save the audio first")
+        raise InputError(f"{where}: transforms are applied only in a manifest of cuts")
     channel = part.get("channel")
     channel = channel[0] if isinstance(channel, list) and len(channel) == 1 else channel
     single = isinstance(channel, int)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from sslspeech.data.formats.file_names import legible
 from sslspeech.errors import InputError
-from sslspeech.runtime.cache import keep_audio
+from sslspeech.runtime.cache import keep_input
 
 AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
 AUDIO_ENDINGS = ("", ".wav", ".flac", ".mp3")
@@ -47,7 +47,7 @@ def piped_file(command: str, allowed: bool, where: str) -> Path:
     if result.returncode:
         reason = result.stderr.decode(errors="replace")[-200:]
         raise InputError(f"{where}: the command failed: {reason}")
-    return keep_audio(result.stdout)
+    return keep_input(result.stdout)
 
 
 def walk(root: Path) -> list[Path]:

@@ -1,10 +1,14 @@
 """Weighted acceptors as plain arc arrays, in k2's conventions."""
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from sslspeech.errors import InputError
+from sslspeech.fsa import k2_conversion
 from sslspeech.runtime.packing import record
 
 FINAL = -1  # The label of the arcs into the final state.
@@ -49,7 +53,10 @@ class Fsa:
 
 @dataclass(frozen=True, eq=False)
 class HmmGraph:
-    """A graph of HMM states, with what each arc [A] means.
+    """A weighted graph in which every arc takes one frame, and scores it by one HMM state.
+
+    `HMM.graph`, `Recognizer.graph` and a `Batch` give such graphs. The attributes are internal,
+    and those after `pdfs` say what each arc [A] means.
 
     Attributes:
         fsa: Label 2j stays in the tied state `pdfs[j]`, and 2j + 1 enters it. Its scores are `lm`
@@ -69,6 +76,82 @@ class HmmGraph:
     histories: np.ndarray
     symbols: np.ndarray
     positions: np.ndarray
+
+    @classmethod
+    def from_arcs(
+        cls,
+        arcs: Iterable[tuple[int, int, int, float]],
+        finals: Mapping[int, float] | Iterable[int],
+    ) -> "HmmGraph":
+        """Return the graph of these arcs. Its paths begin at node 0.
+
+        Args:
+            arcs: Each is its source node, its target node, the column of the emissions that it
+                takes, and its log weight. A loop stays in that state, and any other arc enters it.
+            finals: The nodes at which a path may end, perhaps each with a log weight.
+
+        Raises:
+            InputError: If a node or a column is negative, or there is no arc or no final node.
+        """
+        table = np.array([tuple(arc) for arc in arcs], np.float64)
+        ends = finals if isinstance(finals, Mapping) else dict.fromkeys(finals, 0.0)
+        if table.shape[1:] != (4,) or not ends or min(table[:, :3].min(), *ends) < 0:
+            raise InputError(
+                "a graph needs arcs of (source, target, column, log weight) and a final node, "
+                "with nodes and columns from 0"
+            )
+        sources, targets, columns = table[:, :3].astype(np.int32).T
+        pdfs, used = np.unique(columns, return_inverse=True)
+        final = 1 + max(int(sources.max()), int(targets.max()), *ends)
+        labels = np.append(2 * used + (sources != targets), [FINAL] * len(ends))
+        sources, targets = np.append(sources, list(ends)), np.append(targets, [final] * len(ends))
+        scores = np.append(table[:, 3], list(ends.values()))
+        order = sources.argsort(kind="stable")
+        sources, targets, labels = (x[order].astype(np.int32) for x in (sources, targets, labels))
+        fsa = Fsa(final + 1, sources, targets, labels, scores[order])
+        nothing = np.zeros(len(order), np.int32)
+        return cls(fsa, pdfs, fsa.scores, nothing, nothing, nothing, nothing)
+
+    @classmethod
+    def from_k2(cls, fsa: Any) -> "HmmGraph":
+        """Return the graph of one `k2.Fsa`, whose labels are columns of the emissions.
+
+        As in `k2.intersect_dense`, the label 0 takes a frame like any other.
+
+        Raises:
+            InputError: If it is a vector of several, or is empty.
+        """
+        given = k2_conversion.fsa_of(fsa)
+        ends = given.labels == FINAL
+        finals: dict[int, float] = {}
+        for node, score in zip(given.sources[ends].tolist(), given.scores[ends], strict=True):
+            finals[node] = np.logaddexp(finals.get(node, -np.inf), score)
+        columns = (given.sources, given.targets, given.labels, given.scores)
+        return cls.from_arcs(zip(*(column[~ends] for column in columns), strict=True), finals)
+
+    def to_k2(self, transitions: Any = None) -> Any:
+        """Return the graph as a `k2.Fsa` on the CPU, whose labels are columns of the emissions.
+
+        Args:
+            transitions: A tensor [states, 2] as for `forward_backward`, to add to the arcs' scores.
+
+        Raises:
+            InputError: If k2 is not installed.
+        """
+        fsa, is_final = self.fsa, self.fsa.labels == FINAL
+        scores = fsa.scores
+        if transitions is not None:
+            moves = transitions.detach().cpu().numpy()[self.arc_states, fsa.labels & 1]
+            scores = scores + np.where(is_final, 0.0, moves)
+        labels = np.where(is_final, FINAL, self.arc_states)
+        return k2_conversion.to_k2(fsa.sources, fsa.targets, labels, scores)
+
+    @property
+    def arc_states(self) -> np.ndarray:
+        """The tied state of each arc, [A]. That of a final arc has no meaning."""
+        if not len(self.pdfs):
+            return np.zeros_like(self.fsa.labels)
+        return np.asarray(self.pdfs[self.fsa.labels.clip(min=0) // 2])
 
 
 def arc_offsets(sources: np.ndarray, states: int) -> np.ndarray:

@@ -5,13 +5,14 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from sslspeech.data.tokenizer import SILENCE
 from sslspeech.errors import InputError
+from sslspeech.fsa import k2_conversion
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Engine, StateScores
 from sslspeech.fsa.graphs.arcs import FINAL, SILENCE_WORD, Fsa
@@ -230,6 +231,51 @@ class Lattice:
             symbol = self.symbols[max(label, 0)]
             lines.append(f"{self.sources[a]}\t{self.targets[a]}\t{symbol}\t{cost}\n")
         return "".join(lines) + f"{len(self.times) - 1}\n"
+
+    def to_k2(self) -> Any:
+        """Return it as a `k2.Fsa` on the CPU, whose scores are the weighted ones.
+
+        A label is an index into `symbols`. Each arc also has the attributes `am_scores`,
+        `lm_scores`, `start_times` and `end_times`, which k2's operations carry along.
+
+        Raises:
+            InputError: If k2 is not installed.
+        """
+        fsa = k2_conversion.to_k2(self.sources, self.targets, self.labels, self._fsa.scores)
+        fsa.am_scores = torch.tensor(self.acoustic, dtype=torch.float32)
+        fsa.lm_scores = torch.tensor(self.lm, dtype=torch.float32)
+        fsa.start_times = torch.tensor(self.times[self.sources], dtype=torch.float32)
+        fsa.end_times = torch.tensor(self.times[self.targets], dtype=torch.float32)
+        return fsa
+
+    @classmethod
+    def from_k2(cls, fsa: Any, symbols: Sequence[str]) -> "Lattice":
+        """Return the lattice of a `k2.Fsa` that is connected and topologically sorted.
+
+        Its paths keep their scores. `lm_scores` become `lm`, and the rest of each score becomes
+        `acoustic`, under an LM weight of 1. Without `end_times`, every time is zero.
+
+        Args:
+            symbols: The word of each label. The label 0 is none, and `<sil>` is a pause.
+
+        Raises:
+            InputError: If it is not such an FSA, or has a label that `symbols` lacks.
+        """
+        sources, targets, labels, scores = k2_conversion.fsa_of(fsa)
+        if (targets <= sources).any() or labels.max() >= len(symbols):
+            raise InputError(
+                "a lattice must have no cycle, be sorted by k2.top_sort, and have a symbol for "
+                "each label"
+            )
+        words = [symbols[0], SILENCE, *(word for word in symbols[1:] if word != SILENCE)]
+        numbers = {word: number for number, word in enumerate(words)}
+        table = np.array([SILENCE_WORD, *(numbers[word] for word in symbols[1:]), FINAL], np.int32)
+        lm, times = np.zeros(len(scores)), np.zeros(targets.max() + 1)
+        if hasattr(fsa, "lm_scores"):
+            lm[:] = fsa.lm_scores.detach().cpu().numpy()
+        if hasattr(fsa, "end_times"):
+            np.maximum.at(times, targets, fsa.end_times.detach().cpu().numpy())
+        return cls(words, sources, targets, table[labels], scores - lm, lm, times, own_symbols=True)
 
     @cached_property
     def best_arcs(self) -> np.ndarray:

@@ -123,9 +123,18 @@ def word_table(vocabulary: Iterable[str]) -> list[str]:
 
 
 def train_ngram(
-    sentences: Sequence[Sequence[str]], order: int = PACKED_ORDER, vocabulary: Iterable[str] = ()
+    sentences: Sequence[Sequence[str]],
+    order: int = PACKED_ORDER,
+    vocabulary: Iterable[str] = (),
+    fixed_discounts: Sequence[float] = (),
 ) -> NgramLM:
-    """Interpolated, modified Kneser-Ney (Chen and Goodman, 1998). `vocabulary` adds words."""
+    """Train by interpolated, modified Kneser-Ney (Chen and Goodman, 1998).
+
+    Args:
+        vocabulary: Further words, which the sentences need not have.
+        fixed_discounts: What to take from a count of 1, of 2, and of more. By default each order's
+            counts tell that.
+    """
     if order < 1:
         raise InputError(f"the order of a language model must be at least 1, not {order}")
     words = word_table([*vocabulary, *(word for sentence in sentences for word in sentence)])
@@ -135,13 +144,14 @@ def train_ngram(
 
     log_probs, backoffs = np.zeros(len(keys)), np.zeros(len(keys))
     mass, seen = np.zeros(len(words) - 1), np.flatnonzero(counts[1 : len(words)])
-    mass[seen] = counts[seen + 1] - _discounts(counts[seen + 1])
+    mass[seen] = counts[seen + 1] - _discounts(counts[seen + 1], fixed_discounts)
     total = max(1, counts[seen + 1].sum())
     log_probs[1 : len(words)] = np.log(mass / total + (1 - mass.sum() / total) / (len(words) - 2))
     log_probs[START_ID] = IMPOSSIBLE
     for own in (slice(*pair) for pair in pairwise(ends)):
         histories, group = np.unique(keys[own] >> BITS, return_inverse=True)
-        discounts, totals = _discounts(counts[own]), np.bincount(group, counts[own])
+        discounts = _discounts(counts[own], fixed_discounts)
+        totals = np.bincount(group, counts[own])
         left_over, lower = np.bincount(group, discounts) / totals, np.exp(log_probs[suffixes[own]])
         log_probs[own] = np.log(
             (counts[own] - discounts) / totals[group] + left_over[group] * lower
@@ -172,11 +182,11 @@ def _count_ngrams(
     return keys, suffixes, counts, ends
 
 
-def _discounts(counts: np.ndarray) -> np.ndarray:
+def _discounts(counts: np.ndarray, fixed: Sequence[float]) -> np.ndarray:
     """What to take from each count. Too little data to estimate this gives 0.5, 1 and 1.5."""
     n = np.bincount(counts, minlength=5)[1:5].astype(float)
-    table = np.array([0.5, 1.0, 1.5])
-    if n.all():
+    table = np.array(fixed or [0.5, 1.0, 1.5])
+    if n.all() and not fixed:
         ranks = np.arange(1, 4)
         estimated = ranks - (ranks + 1) * n[0] / (n[0] + 2 * n[1]) * n[1:] / n[:-1]
         table = estimated if (estimated > 0).all() else table

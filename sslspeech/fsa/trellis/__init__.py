@@ -71,8 +71,15 @@ def viterbi(
 
 def log_likelihood(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> Tensor:
     """Return `forward_backward`'s totals, which can be differentiated once in `scores`."""
-    totals: Tensor = _LogLikelihood.apply(scores, _Batch(graphs, lengths.tolist()))[0]
-    return totals
+    return with_posteriors(graphs, scores, lengths)[0]
+
+
+def with_posteriors(
+    graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return `log_likelihood`, and with it the posteriors that are its gradient."""
+    totals, posteriors = _LogLikelihood.apply(scores, _Batch(graphs, lengths.tolist()))
+    return totals, posteriors
 
 
 def _checked(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from functools import lru_cache
 from itertools import cycle, islice
 from typing import Any, NamedTuple
@@ -16,7 +15,9 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.network import NetworkShape, StateNetwork
+from sslspeech.recognition.aligned_batches import Batch, Batches
 from sslspeech.recognition.hmm_design import WIDEST_STATIC
+from sslspeech.recognition.regimes.scorer import log_frame_errors
 from sslspeech.training.gradient_regime import EpochSteps, GradientRegime
 
 EPOCHS, BATCH = 8, 256
@@ -63,6 +64,7 @@ class NetworkTraining(GradientRegime):
         model: Its tree gives the states, and its projection the frames unless they are wide. A
             network that it has is fine-tuned in a copy.
         machine: The ids of the utterances whose transcripts were recognized.
+        development: Speech whose cross-entropy and wrong frames are logged after each epoch.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class NetworkTraining(GradientRegime):
         machine: set[str],
         shape: NetworkShape,
         seed: int,
+        development: Batches | None = None,
     ) -> None:
         super().__init__(divides_batches=False)
         self.tree, self.projection = model.hmm.tree, model.projection
@@ -91,7 +94,7 @@ class NetworkTraining(GradientRegime):
             width = self.projection.dimension if projected else features.width
             shape = trained.shape if trained else shape
             self.network = StateNetwork(width, self.tree.pdfs, projected, shape)
-        self._seeded = ExitStack()
+        self.development = development
         self._is_new = trained is None
         if trained:
             self.network.load_state_dict(trained.state_dict())
@@ -117,20 +120,25 @@ class NetworkTraining(GradientRegime):
             batches, None, sampler=EpochSteps(self._epoch_steps), generator=torch.Generator()
         )
 
-    def on_train_epoch_start(self) -> None:
-        """Seed the epoch's draws and dropout, and set the caller's random state aside."""
-        devices = [self.device] if self.device.type == "cuda" else []
-        self._seeded.enter_context(torch.random.fork_rng(devices))
-        torch.manual_seed(self.seed * EPOCHS + self.current_epoch)
+    def val_dataloader(self) -> Any:
+        return self.development if self.development else []
 
-    def on_train_epoch_end(self) -> None:
-        self._seeded.close()
+    def seed_of_epoch(self) -> int:
+        return self.seed * EPOCHS + self.current_epoch
 
     def training_step(self, batch: FrameBatch, _: int) -> Tensor:
         self.batches_taken = batch.number + 1
         loss = torch.nn.functional.cross_entropy(self.network(batch.windows), batch.states)
         self.log("cross_entropy", loss.detach(), batch_size=BATCH, prog_bar=True)
         return loss
+
+    def validation_step(self, batch: Batch, _: int) -> None:
+        network, batch = self.network, batch.to(self.device)
+        frames = batch.features if network.takes_projected else batch.static.frames
+        log_priors = (network.counts / network.counts.sum()).log()
+        log_frame_errors(
+            self, network.scaled_likelihoods(frames, batch.lengths) + log_priors, batch
+        )
 
     def _draw_epoch(self, epoch: int) -> Pool:
         """Return an epoch's frames on the device, with the windows and states of each batch."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -42,7 +43,8 @@ class SequenceRegime(AscentRegime, PassRegime):
         development_error: Callable[[HMM], float] | None = None,
     ) -> None:
         super().__init__(Ascent(hmm.mixtures, objective, tolerance))
-        self.hmm, self.data, self.development_error = hmm, data, development_error
+        self.hmm, self.development_error = hmm, development_error
+        self.data = replace(data, boosting=objective) if objective.has_margins else data
         self.best: tuple[float, int, dict[str, Tensor]] = math.inf, 0, {}
 
     def batches(self) -> SequenceData:
@@ -75,7 +77,7 @@ class SequenceRegime(AscentRegime, PassRegime):
 
     def _is_validated(self) -> bool:
         due = len(self.result.history) - 1 in VALIDATED_STEPS
-        return bool(due and self.development_error and self.objective.denominator_weight)
+        return bool(due and self.development_error and self.objective.weights.denominator)
 
     def _validate(self) -> None:
         hmm = self.hmm.copy()
@@ -121,20 +123,20 @@ class SequenceGradientAscent(SequenceRegime):
 
     def add(self, batch: SequenceBatch) -> None:
         batch = self.data.projected(self.device, batch)
-        signs = (1.0, -self.objective.denominator_weight, self.objective.alpha)
         frames = batch.speech.frames.flatten(0, 1)
         with exact_products(self.device):
             for kind, (posteriors, _) in self.data.expectations(self._scorer, batch):
                 for rows, labels, weights in posteriors.blocks(self.hmm):
                     scores = self.hmm.mixtures.paired(frames[rows], labels // 2)
-                    self.manual_backward(-signs[kind] * (scores @ weights))
+                    self.manual_backward(-self.objective.weights[kind] * (scores @ weights))
 
     def step(self) -> None:
         """Complete the gradient, which Adam then follows."""
         pool_gradients(self.hmm.mixtures)
         smoothing = self.ascent.accepted.smoothing
         prior = self.objective.log_prior(self.hmm.mixtures.gaussians, smoothing)
-        (-prior - self.data.prior_statistics(self.hmm)[0].log_likelihood).backward()
+        prior_frames, _ = self.data.prior_statistics(self.hmm)
+        (-prior - self.objective.weights.numerator * prior_frames.log_likelihood).backward()
 
     def on_train_epoch_end(self) -> None:
         occupancy = self.ascent.accepted.accumulators.numerator.occupancy

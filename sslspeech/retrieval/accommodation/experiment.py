@@ -2,9 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from sslspeech.data.corpus import Corpus
 from sslspeech.data.lexicon import Lexicon
@@ -22,8 +20,8 @@ from sslspeech.recognition.datasets import describe_sets, describe_skipped, load
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.retrieval.accommodation.new_units import new_units, with_units
+from sslspeech.retrieval.config import AccommodationConfig
 from sslspeech.retrieval.surrogates import members_by_name
-from sslspeech.runtime.settings import AUTO, whole_number
 from sslspeech.self_training.regime import PartlyTranscribed, Round, SelfTraining
 from sslspeech.self_training.selection import Choice, Selector
 from sslspeech.training.checkpoints import cached_decoding
@@ -36,13 +34,15 @@ log = logging.getLogger(__name__)
 CEPSTRAL_UNITS = 6
 
 
-def run(config: Mapping[str, Any]) -> RunResults:
+def run(config: AccommodationConfig) -> RunResults:
     """Accommodate `start`, and report its units as they now sound."""
     setup = RecognizerSetup.from_config(config)
+    if config.start is None:
+        raise InputError("set start to the recognizer that is to be accommodated")
     start = setup.saved_model("start")
     setup.log_engine()
-    source = load_partly_transcribed(config["data"])
-    features, model = accommodate(setup, source.corpus, start)
+    source = load_partly_transcribed(config.data)
+    features, model = accommodate(config, source.corpus, start)
     added = [x for x in model.lang.phones if x not in start.lang.phones]
     facts = {
         "Data": source.description,
@@ -54,24 +54,23 @@ def run(config: Mapping[str, Any]) -> RunResults:
         _tokens(model, DiscoveryStep.sample(features, source.corpus)), features, None
     )
     metrics = {"accuracy": None, "added": added, "skipped": source.corpus.skipped}
-    return RunResults(model, metrics, Report(config["title"], facts, [], [table]))
+    return RunResults(model, metrics, Report(config.title, facts, [], [table]))
 
 
 def accommodate(
-    setup: RecognizerSetup, corpus: Corpus, start: Recognizer
+    config: AccommodationConfig, corpus: Corpus, start: Recognizer
 ) -> tuple[FeatureSet, Recognizer]:
     """Add units, then adapt to the model's own output, with the start as each round's prior."""
-    rounds = whole_number("study.rounds", setup.config["study"]["rounds"])
-    start, added = start.for_search or start, setup.config["study"]["added"]
-    if added == AUTO:
+    setup, start = RecognizerSetup.from_config(config), start.for_search or start
+    rounds, added = config.study.rounds, config.study.added
+    if added is None:
         added = 0 if isinstance(start.pipeline.front_end, EncoderFrontEnd) else CEPSTRAL_UNITS
-    added = whole_number("study.added", added, 0)
     if len(start.lang.phones) + added > MAX_PHONES:
         raise InputError(f"study.added would bring the model to over {MAX_PHONES} phones")
     plain = AcousticModel(start.acoustic.projection, start.acoustic.unadapted or start.acoustic.hmm)
     decoding = replace(start.decoding, adaptation="none")
     start = replace(start, acoustic=plain, unit="phones", decoding=decoding)
-    start.to(setup.device, setup.config["engine"])
+    start.to(setup.device, setup.config.engine)
     whole = start.pipeline(replace(corpus, utterances=[u.unlabeled() for u in corpus.utterances]))
     features = in_pieces(whole)[0]
     model = _extended(start, features, added) if added else start
@@ -83,7 +82,7 @@ def accommodate(
     recipe = replace(setup.recipe, prior=model.acoustic.hmm)
     training_round = Round(Selector("all"), recipe, "phones", retrain=False)
     module = SelfTraining(model, PartlyTranscribed(features, {}), training_round, on_round)
-    run_trainer({**recipe.trainer, "max_epochs": rounds}, module)
+    run_trainer({**recipe.trainer, "max_epochs": rounds}, module, "accommodation")
     return whole, module.recognizer
 
 

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
-from sslspeech.errors import InputError
 from sslspeech.evaluation.report import Report, Table
+from sslspeech.features.cutting import drop_too_long
 from sslspeech.recognition.datasets import describe_sets, describe_skipped
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.model import Recognizer
-from sslspeech.recognition.setup import RecognizerSetup, drop_too_long, new_pipeline
+from sslspeech.recognition.setup import RecognizerSetup, new_pipeline
+from sslspeech.retrieval.config import MultilingualConfig, SubwordSettings
 from sslspeech.retrieval.multilingual.languages import Languages, load_languages
 from sslspeech.retrieval.multilingual.subwords import TaggedPhones
-from sslspeech.runtime.settings import AUTO, whole_number
 from sslspeech.training.results import RunResults
 
 
@@ -21,26 +20,25 @@ class PhonePool:
     """The phones of some languages, from which recognizers of subwords can be trained."""
 
     setup: RecognizerSetup
+    settings: SubwordSettings
     pipeline: FeaturePipeline
     tagged: TaggedPhones
 
     @classmethod
-    def of(cls, setup: RecognizerSetup, languages: Languages) -> "PhonePool":
+    def of(cls, config: MultilingualConfig, languages: Languages) -> "PhonePool":
         """Train each language's phones."""
+        setup = RecognizerSetup.from_config(config)
         pipeline = new_pipeline(
-            setup.config["features"], languages.corpus, setup.recipe.seed, setup.device
+            setup.config.features, languages.corpus, setup.recipe.seed, setup.device
         )
         features = drop_too_long(pipeline(languages.corpus))
         tagged = TaggedPhones(features, languages.transcripts, languages.lexicon, setup.recipe)
-        return cls(setup, pipeline.fitted(features), tagged)
+        return cls(setup, config.subwords, pipeline.fitted(features), tagged)
 
     def names(self, merge: str) -> dict[str, str]:
         """Each phone's subword, by `sound` or by `ipa` symbol."""
-        clusters = self.setup.config["subwords"]["clusters"]
         return (
-            self.tagged.by_ipa()
-            if merge == "ipa"
-            else self.tagged.by_sound(None if clusters == AUTO else clusters)
+            self.tagged.by_ipa() if merge == "ipa" else self.tagged.by_sound(self.settings.clusters)
         )
 
     def train(self, names: Mapping[str, str]) -> Recognizer:
@@ -50,10 +48,10 @@ class PhonePool:
             names,
             self.pipeline,
             setup.decoding.options,
-            setup.config["subwords"]["triphones"],
-            bool(setup.config["subwords"]["augment"]),
+            self.settings.triphones,
+            self.settings.augment,
         )
-        return found.to(setup.device, setup.config["engine"])
+        return found.to(setup.device, setup.config.engine)
 
     def table(self, names: Mapping[str, str]) -> Table:
         """The paper's Table 2."""
@@ -72,31 +70,12 @@ class PhonePool:
         )
 
 
-def checked_setup(config: Mapping[str, Any]) -> RecognizerSetup:
-    """With the `subwords` group checked too."""
-    setup, subwords = RecognizerSetup.from_config(config), config["subwords"]
-    design = setup.recipe.design
-    if subwords["merge"] not in ("sound", "ipa"):
-        raise InputError(f"subwords.merge must be sound or ipa, not {subwords['merge']!r}")
-    if setup.recipe.refines or design.context != 3 or design.places or len(design.stages) < 2:
-        raise InputError(
-            "subwords need objective=mle, model.context=3, model.places=false, "
-            "and a stage after mono"
-        )
-    if design.network or design.perturb:
-        raise InputError("subwords take neither model.network nor model.perturb")
-    if subwords["clusters"] != AUTO:
-        whole_number("subwords.clusters", subwords["clusters"], 2)
-    whole_number("subwords.triphones", subwords["triphones"], 0)
-    setup.log_engine()
-    return setup
-
-
-def run(config: Mapping[str, Any]) -> RunResults:
+def run(config: MultilingualConfig) -> RunResults:
     """Train on all of every corpus."""
-    setup, languages = checked_setup(config), load_languages(config["data"])
-    pool = PhonePool.of(setup, languages)
-    names = pool.names(config["subwords"]["merge"])
+    RecognizerSetup.from_config(config).log_engine()
+    languages = load_languages(config.data)
+    pool = PhonePool.of(config, languages)
+    names = pool.names(config.subwords.merge)
     recognizer, table = pool.train(names), pool.table(names)
     hmm = recognizer.acoustic.hmm
     facts = {
@@ -107,4 +86,4 @@ def run(config: Mapping[str, Any]) -> RunResults:
         **describe_skipped(languages.corpus),
     }
     metrics = {"accuracy": None, "subwords": names, "skipped": languages.corpus.skipped}
-    return RunResults(recognizer, metrics, Report(config["title"], facts, [table]))
+    return RunResults(recognizer, metrics, Report(config.title, facts, [table]))

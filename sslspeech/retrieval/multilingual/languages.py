@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from sslspeech.data import espeak, ipa
 from sslspeech.data.corpora.named import CORPORA
@@ -20,6 +19,7 @@ from sslspeech.data.lexicon import (
 )
 from sslspeech.data.tokenizer import TAG as NOISE_TAG
 from sslspeech.errors import InputError, name_some
+from sslspeech.recognition.config import SpeechData
 from sslspeech.recognition.datasets import load_speech, with_tokenizer
 from sslspeech.retrieval.multilingual.subwords import TAG
 
@@ -41,11 +41,11 @@ class Language:
     guess: Callable[[str], str] | None
 
     @classmethod
-    def of(cls, name: str, data: Mapping[str, Any]) -> "Language":
+    def of(cls, name: str, data: SpeechData) -> "Language":
         """From `data.lexicons`, or else `data.spellings`, or else espeak-ng."""
-        if path := (data["lexicons"] or {}).get(name):
-            return cls(name, read_lexicon(Path(str(path)).expanduser(), data["encoding"]), None)
-        if (rules := (data["spellings"] or {}).get(name)) is not None:
+        if path := (data.lexicons or {}).get(name):
+            return cls(name, read_lexicon(path, data.encoding), None)
+        if (rules := (data.spellings or {}).get(name)) is not None:
             return cls(name, Lexicon({}), partial(_respelled, rules))
         try:
             espeak.pronounce("a", name)
@@ -106,35 +106,33 @@ class Languages:
         self.corpus.utterances += utterances
 
 
-def load_named_or_path(
-    source: object, language: str, data: Mapping[str, Any]
-) -> tuple[Corpus, str]:
+def load_named_or_path(source: str, language: str, data: SpeechData) -> tuple[Corpus, str]:
     """A corpus by its path, or by its name if there is no such path; and its description."""
-    named = (source in CORPORA or source == "synthetic") and not Path(str(source)).exists()
-    plain = {"lexicon": None, "lm": None, "transcripts": "words", "language": language}
-    found = load_speech(
-        {**data, **plain, "name": source if named else None, "path": None if named else source}
-    )
-    return found.corpus, str(source) if named and source != "synthetic" else found.description
+    named = (source in CORPORA or source == "synthetic") and not Path(source).exists()
+    plain = replace(data, lexicon=None, lm=None, transcripts="words", language=language)
+    if named:
+        found = load_speech(replace(plain, name=source, path=None))
+    else:
+        found = load_speech(replace(plain, name=None, path=Path(source).expanduser()))
+    return found.corpus, source if named and source != "synthetic" else found.description
 
 
-def load_languages(data: Mapping[str, Any]) -> Languages:
+def load_languages(data: SpeechData) -> Languages:
     """`data.corpora`; or the entries of the folder `data.path`, each named for its language."""
-    corpora = data["corpora"]
-    if corpora is None and data["path"] is not None:
-        entries = sorted(Path(str(data["path"])).expanduser().glob("[!.]*"))
-        corpora = {
-            x.stem: x for x in entries if x.is_dir() or x.suffix in (".csv", ".tsv", ".jsonl")
-        }
+    corpora = data.corpora
+    if corpora is None and data.path is not None:
+        entries = sorted(data.path.glob("[!.]*"))
+        listings = (".csv", ".tsv", ".jsonl")
+        corpora = {x.stem: [str(x)] for x in entries if x.is_dir() or x.suffix in listings}
     elif corpora is None:
-        corpora = dict.fromkeys(SYNTHETIC_LANGUAGES, "synthetic")
-    if not isinstance(corpora, dict) or not corpora:
+        corpora = {name: ["synthetic"] for name in SYNTHETIC_LANGUAGES}
+    if not corpora:
         raise InputError("name a corpus for each language, as in 'data.corpora={en:PATH,es:PATH}'")
 
-    languages = Languages(Corpus(Path(str(data["path"] or "data.corpora"))))
+    languages = Languages(Corpus(data.path or Path("data.corpora")))
     for name, sources in corpora.items():
-        language = Language.of(str(name), data)
-        for number, source in enumerate(sources if isinstance(sources, list) else [sources], 1):
+        language = Language.of(name, data)
+        for number, source in enumerate(sources, 1):
             corpus, description = load_named_or_path(source, language.name, data)
             prefix, kept = f"{name} {number}: ", [u for u in corpus.utterances if u.text]
             if not kept:

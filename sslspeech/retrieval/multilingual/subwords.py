@@ -160,7 +160,6 @@ class TaggedPhones:
         )
         size = round(LONE_SHARE * hmm.mixtures.gaussians.count)
         schedule = Schedule(size, tolerance=recipe.tolerance, seed=recipe.seed, realign_at=())
-        run_trainer(
-            recipe.trainer, HmmTraining(lone, speech, projection, schedule, stage.transforms)
-        )
+        module = HmmTraining(lone, speech, projection, schedule, stage.transforms)
+        run_trainer(recipe.trainer, module, "monophones")
         return hmm.followed_by(lone, with_monophones(hmm.tree))

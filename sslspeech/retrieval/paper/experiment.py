@@ -15,45 +15,45 @@ from sslspeech.fsa.graphs.context import NOISE
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.retrieval.accommodation.experiment import accommodate
-from sslspeech.retrieval.multilingual.experiment import PhonePool, checked_setup
+from sslspeech.retrieval.config import AccommodationConfig, SearchConfig
+from sslspeech.retrieval.multilingual.experiment import PhonePool
 from sslspeech.retrieval.multilingual.languages import load_languages
 from sslspeech.retrieval.paper import spoken_search
 from sslspeech.retrieval.paper.collection import Precision, shown
 from sslspeech.retrieval.paper.search_task import IndexedTask, SearchTask
 from sslspeech.retrieval.query_input import TRUST
 from sslspeech.retrieval.surrogates import surrogate
-from sslspeech.training.configs import experiment_config
+from sslspeech.training.configs import inner_settings
 from sslspeech.training.results import RunResults
+from sslspeech.units.config import UnitsConfig
 from sslspeech.units.experiment import discover
 
 log = logging.getLogger(__name__)
 
 PAPER = {"edits": 0, "rescore": False, "normalize": False, "sharpness": 1}
 WIDTHS = {"spoken": (0, 1, 2.5, 5), "written": (0, 0.06, 0.12, 0.2)}
-SETTINGS = ("IPA", "AM0LM0", "AM0LMt", "AMtLM0", "AMtLMt", "accommodated", "units", "encoder")
 
 
-def run(config: Mapping[str, Any]) -> RunResults:
+def run(config: SearchConfig) -> RunResults:
     """Score each of `study.systems`. The multilingual model is saved, if they need one."""
-    setup, wanted = checked_setup(config), config["study"]["systems"]
-    if not isinstance(wanted, list) or not set(wanted) <= set(SETTINGS):
-        raise InputError(f"study.systems must be a list of any of {', '.join(SETTINGS)}")
-    task, pool = SearchTask.of(setup), None
+    setup, wanted = RecognizerSetup.from_config(config), list(config.study.systems)
+    setup.log_engine()
+    task, pool = SearchTask.of(config), None
     if wanted == ["encoder"]:
         source = task.target
-    elif config["tokenizer"] is None:
-        pool = PhonePool.of(setup, load_languages(config["data"]))
-        source = pool.train(pool.names(config["subwords"]["merge"]))
+    elif config.tokenizer is None:
+        pool = PhonePool.of(config, load_languages(config.data))
+        source = pool.train(pool.names(config.subwords.merge))
     else:
         source = setup.saved_model("tokenizer")
 
     systems = {}
-    for name, recognizer in _recognizers(wanted, setup, task, source, pool):
+    for name, recognizer in _recognizers(config, task, source, pool):
         systems[name] = _scores(IndexedTask(task, recognizer), TRUST if "AMt" in name else None)
         log.info("%s: spoken MAP %.1f", name, systems[name]["spoken"]["default"])
     dtw, relevant = task.dtw(), [len(term.relevant) for term in task.test]
     facts = {
-        "Searched": f"{len(task.phones):,} utterances of {config['data']['target']}",
+        "Searched": f"{len(task.phones):,} utterances of {config.data.target}",
         "Queries": f"{len(task.test)} of {len({x.word for x in task.test})} words, "
         f"in {min(relevant)} to {max(relevant)} utterances; "
         f"{len(task.development)} others for development",
@@ -68,34 +68,33 @@ def run(config: Mapping[str, Any]) -> RunResults:
     metrics |= {"queries": [term.word for term in task.test], "skipped": task.searched.skipped}
     tables = _tables(systems, dtw) if systems else []
     if "encoder" in wanted:
-        encoder = str(config["study"]["encoder"])
+        encoder = config.study.encoder
         metrics["without_training"] = spoken_search.compare(task, setup.device, encoder)
         tables.append(spoken_search.table(metrics["without_training"]))
     details = [
         *([_width_figure(systems)] if systems else []),
-        *([pool.table(pool.names(config["subwords"]["merge"]))] if pool else []),
+        *([pool.table(pool.names(config.subwords.merge))] if pool else []),
     ]
-    return RunResults(source, metrics, Report(config["title"], facts, tables, details))
+    return RunResults(source, metrics, Report(config.title, facts, tables, details))
 
 
 def _recognizers(
-    wanted: list[str],
-    setup: RecognizerSetup,
+    config: SearchConfig,
     task: SearchTask,
     source: Recognizer,
     pool: PhonePool | None,
 ) -> Iterator[tuple[str, Recognizer]]:
-    for name in wanted:
+    for name in config.study.systems:
         if name == "IPA" and not pool:
             log.warning("the system IPA is left out: it needs the corpora, not a tokenizer")
         elif name == "IPA" and pool:
             yield name, pool.train(pool.names("ipa"))
         elif name == "units":
-            own = RecognizerSetup.from_config(experiment_config("units", setup.config))
-            yield name, discover(own, task.searched, lambda *_: None)[1][1]
+            units = UnitsConfig.of(inner_settings("units", config, config.study.units))
+            yield name, discover(units, task.searched, lambda *_: None)[1][1]
         elif name == "accommodated":
-            own = RecognizerSetup.from_config(experiment_config("accommodate", setup.config))
-            yield name, accommodate(own, task.searched, source)[1]
+            settings = inner_settings("accommodate", config, config.study.accommodate)
+            yield name, accommodate(AccommodationConfig.of(settings), task.searched, source)[1]
         elif name.startswith("AM"):
             acoustic, language = (task.target if x == "t" else source for x in (name[2], name[5]))
             yield name, acoustic if acoustic is language else _with_lm_of(acoustic, language)

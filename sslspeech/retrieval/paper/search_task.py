@@ -17,7 +17,7 @@ from sslspeech.errors import InputError
 from sslspeech.evaluation.error_rates import Errors, aligned_pairs
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.recognition.model import Recognizer
-from sslspeech.recognition.setup import RecognizerSetup
+from sslspeech.retrieval.config import SearchConfig
 from sslspeech.retrieval.locations import PieceLocation, sampled_signature
 from sslspeech.retrieval.model import Index
 from sslspeech.retrieval.multilingual.experiment import PhonePool
@@ -28,7 +28,6 @@ from sslspeech.retrieval.paper.query_sets import Term, draw_terms
 from sslspeech.retrieval.query_input import spoken_query, written_query
 from sslspeech.retrieval.search import SearchOptions
 from sslspeech.retrieval.shards import Shard
-from sslspeech.runtime.settings import whole_number
 from sslspeech.training.checkpoints import cached_items
 
 log = logging.getLogger(__name__)
@@ -50,23 +49,19 @@ class SearchTask(Collection):
     phones: Mapping[str, Sequence[str]]
 
     @classmethod
-    def of(cls, setup: RecognizerSetup) -> "SearchTask":
-        """From `data.target`, divided at random."""
-        data, study, seed = setup.config["data"], setup.config["study"], setup.recipe.seed
-        sizes = {
-            key: whole_number(f"study.{key}", study[key])
-            for key in ("searched", "trained_on", "queries", "least_phones")
-        }
-        language = Language.of(data["language"], data)
-        corpus = load_named_or_path(data["target"], language.name, data)[0]
+    def of(cls, config: SearchConfig) -> "SearchTask":
+        """Return the task of `data.target`, which is divided at random."""
+        data, study, seed = config.data, config.study, config.seed
+        language = Language.of(data.language, data)
+        corpus = load_named_or_path(str(data.target), language.name, data)[0]
         ordered = sorted((u for u in corpus.utterances if u.text), key=lambda u: u.id)
         ordered = [ordered[i] for i in np.random.default_rng(seed).permutation(len(ordered))]
-        count = min(sizes["searched"], 2 * len(ordered) // 3)
+        count = min(study.searched, 2 * len(ordered) // 3)
         searched, training = (Languages(replace(corpus, utterances=[])) for _ in range(2))
         searched.add(language, ordered[:count])
-        training.add(language, ordered[count:][: sizes["trained_on"]])
+        training.add(language, ordered[count:][: study.trained_on])
 
-        pool, lexicon = PhonePool.of(setup, training), Lexicon(searched.entries)
+        pool, lexicon = PhonePool.of(config, training), Lexicon(searched.entries)
         names = pool.names("ipa")
         target = pool.train(names)
         lang = Lang(lexicon.renamed(lambda x: names.get(x, UNKNOWN)), target.lang.phones)
@@ -74,8 +69,8 @@ class SearchTask(Collection):
             target.acoustic, target.pipeline(searched.corpus), searched.transcripts, lang
         )
         kept = [u for u in searched.corpus.utterances if u.id in aligned]
-        terms = draw_terms(kept, aligned, lexicon, sizes["least_phones"], sizes["queries"], seed)
-        if len(terms[0]) < sizes["queries"]:
+        terms = draw_terms(kept, aligned, lexicon, study.least_phones, study.queries, seed)
+        if len(terms[0]) < study.queries:
             log.warning("words for only %d queries occur often enough", len(terms[0]))
         phones = {
             u.id: [x.rpartition(TAG)[0] for x in lexicon.phones_of(searched.transcripts[u.id])]

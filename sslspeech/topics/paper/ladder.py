@@ -4,13 +4,10 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from omegaconf import OmegaConf
-
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.settings import FOR_TOPICS
 from sslspeech.recognition import experiment as recognition
 from sslspeech.recognition.model import Recognizer
-from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.topics.cross_validation import TokenizedCorpus
 from sslspeech.topics.experiment import TopicStudy
 from sslspeech.topics.model import DocumentCounter
@@ -24,7 +21,7 @@ class Ladder(TopicStudy):
 
     def on_tokens(self, step: str, tokens: Tokens) -> None:
         super().on_tokens(step, tokens)
-        if step in (SEGMENTAL, "iteration 1", f"iteration {self.config['units']['iterations']}"):
+        if step in (SEGMENTAL, "iteration 1", f"iteration {self.config.units.iterations}"):
             symbols = ["", "", *sorted({x.text for own in tokens.values() for x in own})]
             counter = NgramCounter(symbols, self.longest)
             counting = DocumentCounter(counter, False, self.whole_recordings)
@@ -54,16 +51,12 @@ class Ladder(TopicStudy):
 
     def _rivals(self) -> Iterator[tuple[str, Recognizer]]:
         config, plain = self.config, {"vtln": False, "group_seconds": 0}
-        if config["tokenizer"] is None:
+        if config.tokenizer is None:
             changes = {"features": plain, "decoding": {"adaptation": "none"}}
-            changes["model"] = {"stages": [x for x in config["model"]["stages"] if x != "sat"]}
-            setup = RecognizerSetup.from_config(_changed(config, changes))
-            recognizers = discover(setup, self.source.corpus, lambda *_: None, FOR_TOPICS)[1]
+            changes["model"] = {"stages": [x for x in config.model.stages if x != "sat"]}
+            unadapted = config.changed(changes)
+            recognizers = discover(unadapted, self.source.corpus, lambda *_: None, FOR_TOPICS)[1]
             yield "no adaptation", recognizers[max(recognizers)]
-        if changes := config["study"]["supervised"]:
-            model: Any = recognition.run(_changed(config, changes)).model
+        if config.study.supervised:
+            model: Any = recognition.run(config.changed(config.study.supervised)).model
             yield "mismatched supervised recognizer", replace(model, unit="phones")
-
-
-def _changed(config: Mapping[str, Any], changes: Mapping[str, Any]) -> Any:
-    return OmegaConf.to_container(OmegaConf.merge(dict(config), dict(changes)))

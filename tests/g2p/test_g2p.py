@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from sslspeech.data.g2p.guessing import guess_unknown
-from sslspeech.data.g2p.model import G2P
 from sslspeech.data.lexicon import Lexicon, Pronunciation
+from sslspeech.g2p.guessing import guess_unknown
+from sslspeech.g2p.model import G2P
 
 # A digraph, a letter that depends on the next, a letter of two phones, and a silent one.
 RULES = [("sh", "ʃ"), ("c(?=[ei])", "s"), ("c", "k"), ("x", "ks"), ("e$", "")]

@@ -3,9 +3,9 @@
 import logging
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from sslspeech.data.g2p.model import G2P
 from sslspeech.data.lexicon import SPECIAL_PHONES, Lexicon, Pronunciation
 from sslspeech.errors import name_some
+from sslspeech.g2p.model import G2P
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,3 @@
+_target_: boosted_mmi.EntropyRegularized
+name: hybrid
+alpha: 0.05

@@ -1,0 +1,155 @@
+"""The methods by which a trained recognizer lends its parts to other models, and takes one in."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import Self
+
+from sslspeech.data.in_memory import CorpusSource
+from sslspeech.data.readers import read_speech
+from sslspeech.errors import InputError
+from sslspeech.estimation.adaptation import align_adapted
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.features.cutting import drop_too_long, in_pieces
+from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.fsa.graphs.expansion import expand
+from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.module_scorer import ModuleScorer
+from sslspeech.models.paths import forward_backward
+from sslspeech.models.scorers import GaussianScorer, SpeechToScore, WeightedSum
+from sslspeech.recognition import model
+from sslspeech.recognition.aligned_batches import BATCH_SECONDS, Batch, Batches
+
+
+class BuildingBlocks(model.Recognizer):
+    """A recognizer whose HMM, features, graphs and alignments can be had as tensors."""
+
+    @property
+    def hmm(self) -> HMM:
+        """Its GMM-HMM, which takes the `features` of a `Batch`. Changing it changes the model."""
+        return self.acoustic.hmm
+
+    @property
+    def phones(self) -> list[str]:
+        """The names of its phones, by number. The first two are the pause and the noise."""
+        return list(self.lang.phones)
+
+    def graph(self, text: str) -> HmmGraph:
+        """Return the graph of a transcript, with all its pronunciations and optional pauses."""
+        words = self.lang.lexicon.tokenize(text)
+        return expand(self.lang.transcript_graph(words), self.hmm.tree)
+
+    def batches(
+        self, path: CorpusSource, seconds: float = BATCH_SECONDS, **options: Any
+    ) -> Batches:
+        """Align a corpus, and return it as batches of features, alignments and graphs for MMI.
+
+        An utterance without a transcript is recognized first, and cut into pieces if it is long.
+        A transcribed one of over two minutes is skipped.
+
+        Args:
+            path: Any corpus.
+            seconds: About how much speech each batch holds.
+
+        Raises:
+            InputError: If no utterance can be aligned.
+        """
+        corpus = read_speech(path, **options)
+        whole = self.pipeline(corpus)
+        transcribed = drop_too_long(whole.subset([u for u in whole.utterances if u.text]))
+        words = {u.id: self.lang.lexicon.tokenize(u.text or "") for u in transcribed.utterances}
+        self.lang.warn_of_unknown(word for said in words.values() for word in said)
+        untranscribed, _ = in_pieces(whole.subset([u for u in whole.utterances if not u.text]))
+        recognized = {utterance.id for utterance in untranscribed.utterances}
+        if recognized:
+            decoder = self.decoder()
+            words |= {
+                u.id: decoder.grammar.transcript(x.words()) for u, x in decoder(untranscribed)
+            }
+
+        features = untranscribed.subset([*transcribed.utterances, *untranscribed.utterances])
+        speech = TranscribedSpeech(features, words, self.lang)
+        speech.drop_too_short(self.hmm.tree.sizes)
+        transforms = align_adapted(self.acoustic, speech)
+        for utterance in speech.features.utterances:
+            if utterance.id not in speech.alignments:
+                corpus.skip(utterance.id, "its transcript does not fit the audio")
+        if not speech.alignments:
+            raise corpus.nothing_usable("speech")
+        return Batches(self.acoustic, speech, transforms, recognized, seconds)
+
+    @torch.no_grad()
+    def emissions(self, batch: Batch) -> Tensor:
+        """Return the scores [B, T, states] that it searches with, on its own device.
+
+        They are those of its Gaussians, or their weighted sum with its network's or its encoder's.
+        """
+        batch = batch.to(self.hmm.device)
+        projected = replace(batch.static, frames=batch.features)
+        speech = SpeechToScore(batch.static, projected, HmmScorer(self.hmm))
+        return self.acoustic.scorer.emissions(speech).contiguous()
+
+    @torch.no_grad()
+    def posteriors(self, batch: Batch) -> Tensor:
+        """Return each frame's posteriors of the states [B, T, states], whatever was said.
+
+        They are those of the batch's denominator, with the scores divided by the LM weight.
+        """
+        scale = 1 / self.decoding.lm_weight
+        emissions, transitions = scale * self.emissions(batch), scale * self.hmm.log_transitions()
+        return forward_backward(emissions, batch.lengths, batch.denominator, transitions)[1]
+
+    def with_scorer(
+        self,
+        network: nn.Module,
+        *,
+        scale: float = 0.125,
+        gaussian_weight: float = 0.0,
+        arguments: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Return a recognizer in which a copy of your network scores the states.
+
+        It recognizes, saves and loads as any other. Its Gaussians still align transcripts, and
+        still find each speaker's transform if it adapts to speakers.
+
+        Args:
+            network: `network(features, lengths)` gives scores [B, T, states] for a `Batch`.
+            scale: The weight of those scores against the language model. Give the `scale` of the
+                `mmi_loss` that trained it. The default suits log posteriors less log priors.
+            gaussian_weight: How much the Gaussians count beside it, where 1 is as much as before.
+            arguments: JSON values. `load` will call `YourClass(width, states, **arguments)`.
+
+        Raises:
+            InputError: If the network gives scores of another shape.
+        """
+        if not (scale > 0 and gaussian_weight >= 0):
+            raise InputError("scale must be above 0, and gaussian_weight at least 0")
+        sizes = self.acoustic.projection.dimension, self.hmm.states
+        scorer = ModuleScorer(deepcopy(network).to(self.hmm.device), *sizes, arguments or {})
+        scorer.check()
+        terms = (gaussian_weight, GaussianScorer()), (scale * self.decoding.lm_weight, scorer)
+        acoustic = replace(self.acoustic, scorer=WeightedSum(*terms), rescorer=None)
+        return replace(self, acoustic=acoustic)
+
+    def tuned(self, path: CorpusSource, **options: Any) -> Self:
+        """Return the recognizer with the LM weight and word bonus that suit development speech.
+
+        Args:
+            path: Any corpus with transcripts, which the model was not trained on.
+
+        Raises:
+            InputError: If it has no transcribed speech.
+        """
+        # These import Lightning, which the commands that only use a model do without.
+        from sslspeech.recognition.decoding_grid import AUTO_BONUSES, AUTO_LM_WEIGHTS, DecodingGrid
+        from sslspeech.recognition.scoring import tune_weights
+
+        corpus = model.transcribed_part(read_speech(path, **options), self.lang)
+        vocabulary = "open" if self.open_vocabulary else "closed"
+        grid = DecodingGrid(self.decoding, list(AUTO_LM_WEIGHTS), list(AUTO_BONUSES), vocabulary)
+        best, _ = tune_weights(self, self.pipeline(corpus), grid)
+        return replace(self, decoding=best.decoding)
