@@ -26,7 +26,7 @@ class GmmConfig:
     rows_per_component: float | None = None
     shrinkage: float | Auto | None = None
     rank: Count | Auto | None = None
-    init: str | None = None
+    init: Literal["kmeans", "split"] | None = None
     variance_floor: float | None = None
     min_occupancy: float | None = None
 

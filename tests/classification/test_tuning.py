@@ -113,11 +113,11 @@ def test_one_label_per_class_still_trains(caplog):
 @pytest.mark.parametrize(
     ("model", "objective", "message"),
     [
-        ({"covariance": "round"}, {}, "covariance must be one of"),
+        ({"covariance": "round"}, {}, "covariance must be diag, full"),
         ({"components": 0}, {}, "components must be a whole number"),
         ({"components": 2.5}, {}, "components must be a whole number"),
-        ({"init": "auto"}, {}, "init cannot be auto"),
-        ({"colour": 1}, {}, "no setting 'colour'"),
+        ({"init": "auto"}, {}, "init must be kmeans, split"),
+        ({"colour": 1}, {}, "no setting colour"),
         ({}, {"alpha": "high"}, "alpha must be a number"),
         ({}, {"alpha": []}, "at least one value"),
         ({}, {"alpha": [-1, 1]}, "alpha must be a number from 0"),

@@ -40,6 +40,7 @@ def test_the_guard_judges_steps_by_the_users_terms(tmp_path):
             return -super().of_rows(joint.log_softmax(1), labels)
 
     settings = {"objective._target_": Contrary, "objective.alpha": 0, "update": "gradient"}
+    settings["update.learning_rate"] = 0.1
     run = sslspeech.train("waveform_hybrid", {**ROWS, **settings, "output_dir": tmp_path})
     assert run.metrics["accuracy"] < 50
     assert "Contrary, α = 0" in run.metrics["systems"]

@@ -52,7 +52,9 @@ def test_a_run_that_is_broken_again_and_again_ends_as_an_unbroken_one(
     name, corpus, plain_run, tmp_path
 ):
     """Each attempt may write only a few checkpoints, so it ends only if they are all used."""
-    allowance = {"stages": 7, "units": 8, "self-training": 16, "sequence gradient": 8}.get(name, 3)
+    allowance = {"stages": 7, "self-training": 16, "reestimation": 3, "multilingual": 3}.get(
+        name, 8
+    )
     for attempt in range(6):
         try:
             with small_batches(), killed_after(allowance):
