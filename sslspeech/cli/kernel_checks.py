@@ -44,6 +44,7 @@ FUSED: tuple[fused.FusedOperation[Any, Any], ...] = (
     trellis.VITERBI,
     LATTICE_SUMS,
     ACCUMULATION,
+    transforms.ROW_SWEEP,
     WARPING,
 )
 

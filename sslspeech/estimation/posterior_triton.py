@@ -12,9 +12,15 @@ from torch import Tensor
 from sslspeech.estimation.posterior_sharing import GaussianPosteriors, Posteriors
 from sslspeech.fsa.graphs.arcs import arc_offsets
 from sslspeech.models.hmm import HmmScorer
-from sslspeech.models.mixture_triton import GAUSSIANS, ROWS, mixture_densities, weighted_densities
+from sslspeech.models.mixture_triton import (
+    DEPTH,
+    GAUSSIANS,
+    ROWS,
+    mixture_densities,
+    weighted_densities,
+)
 from sslspeech.runtime.devices import send
-from sslspeech.runtime.triton_kernel import Kernel, blocks
+from sslspeech.runtime.triton_kernel import PRECISION, Kernel, blocks, wide_kernel
 
 COLUMNS = tl.constexpr(64)  # Of an expanded row, that one program sums.
 PROGRAMS_PER_PDF = 8  # Where nothing is summed, because silence has many more rows than the rest.
@@ -29,9 +35,10 @@ def gaussian_posteriors(
     labels, order = labels.int().masked_fill(weights == 0, 2 * mixtures.pdfs).sort(stable=True)
     every = torch.arange(2 * mixtures.pdfs + 1, dtype=labels.dtype, device=device)
     runs = torch.searchsorted(labels, every), order
-    scored = expanded.contiguous(), rows, model.gaussians, model.weights, model.layout, width
+    tables = model.gaussians, model.weights, model.layout
+    scored = expanded.contiguous(), rows, *tables, blocks(width, DEPTH)
 
-    log_likelihoods, peaks, scales = weights.new_zeros(3, len(weights)).unbind()
+    log_likelihoods, peaks, scales = (torch.zeros_like(weights) for _ in range(3))
     grid = mixtures.pdfs, PROGRAMS_PER_PDF
     _normalize(grid, log_likelihoods, peaks, scales, weights, *runs, *scored)
 
@@ -79,10 +86,10 @@ def _normalize(
     gaussians: tl.tensor,
     weights: tl.tensor,
     layout: tl.tensor,
-    width: int,
+    depths: int,
 ) -> None:
     """For some of one state's posteriors: the weighted log-likelihood, and what `_shares` needs."""
-    pdf = tl.program_id(0)
+    pdf, width = tl.program_id(0), depths * DEPTH
     begin, end = tl.load(offsets + 2 * pdf), tl.load(offsets + 2 * pdf + 2)
     for start in range(begin + tl.program_id(1) * ROWS, end, tl.num_programs(1) * ROWS):
         entries, real = _entries(order, start, end)
@@ -94,7 +101,7 @@ def _normalize(
         tl.store(scales + entries, posterior / mass, real)
 
 
-@Kernel
+@wide_kernel
 def _sum_rows(
     sums: tl.tensor,
     counts: tl.tensor,
@@ -108,13 +115,13 @@ def _sum_rows(
     gaussians: tl.tensor,
     weights: tl.tensor,
     layout: tl.tensor,
-    width: int,
+    depths: int,
 ) -> None:
     """For a block of one codebook's Gaussians: a block of their sums, and their weights' counts."""
     first_pdf = tl.load(first_pdfs + tl.program_id(0))
     last_pdf = tl.load(first_pdfs + tl.program_id(0) + 1)
     size = tl.load(layout + 3 * first_pdf + 1, first_pdf < last_pdf, 0)
-    first = tl.program_id(1) * GAUSSIANS
+    first, width = tl.program_id(1) * GAUSSIANS, depths * DEPTH
     if first < size:
         members = first + tl.arange(0, GAUSSIANS)
         columns = tl.program_id(2) * COLUMNS + tl.arange(0, COLUMNS)
@@ -129,7 +136,7 @@ def _sum_rows(
                 scores = weighted_densities(own, real, gaussians, weights, mixture, first, width)
                 shares = _shares(scores, peaks, scales, entries, real)
                 values = tl.load(own[:, None] + columns[None, :], real[:, None] & inside, 0.0)
-                total = tl.dot(tl.trans(shares), values, total, input_precision="ieee")
+                total = tl.dot(tl.trans(shares), values, total, input_precision=PRECISION)
                 count += tl.sum(shares, 0)
             owned = counts + tl.load(mixture + 2) + members
             tl.store(owned, count, present & (tl.program_id(2) == 0))
@@ -143,11 +150,11 @@ def _sum_weights(
 ) -> None:
     """The total of one label's posteriors."""
     label = tl.program_id(0)
-    total, end = tl.full([ROWS], 0.0, tl.float64), tl.load(offsets + label + 1)
+    total, end = tl.full([ROWS], 0.0, tl.float32), tl.load(offsets + label + 1)
     for start in range(tl.load(offsets + label), end, ROWS):
         entries, real = _entries(order, start, end)
-        total += tl.load(posteriors + entries, real, 0.0).to(tl.float64)
-    tl.store(transitions + label, tl.sum(total, 0))
+        total += tl.load(posteriors + entries, real, 0.0)
+    tl.store(transitions + label, tl.sum(total.to(tl.float64), 0))
 
 
 @Kernel
@@ -162,10 +169,11 @@ def _sum_gaussians(
     gaussians: tl.tensor,
     weights: tl.tensor,
     layout: tl.tensor,
-    width: int,
+    depths: int,
 ) -> None:
     """For some of one state's posteriors, a block of their sums of natural parameters."""
-    pdf, columns = tl.program_id(0), tl.program_id(2) * COLUMNS + tl.arange(0, COLUMNS)
+    pdf, width = tl.program_id(0), depths * DEPTH
+    columns = tl.program_id(2) * COLUMNS + tl.arange(0, COLUMNS)
     mixture, inside = layout + 3 * pdf, (columns < width)[None, :]
     begin, end = tl.load(offsets + 2 * pdf), tl.load(offsets + 2 * pdf + 2)
     for start in range(begin + tl.program_id(1) * ROWS, end, tl.num_programs(1) * ROWS):
@@ -178,6 +186,6 @@ def _sum_gaussians(
             places = gaussians + (tl.load(mixture) + members) * width + columns[None, :]
             values = tl.load(places, (members < size) & inside, 0.0)
             shares = _shares(scores, peaks, scales, entries, real)
-            total = tl.dot(shares, values, total, input_precision="ieee")
+            total = tl.dot(shares, values, total, input_precision=PRECISION)
         results = natural_sums + entries[:, None] * width + columns[None, :]
         tl.store(results, total, real[:, None] & inside)

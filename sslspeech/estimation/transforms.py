@@ -11,10 +11,12 @@ from torch import Tensor
 
 from sslspeech.estimation.statistics import Statistics
 from sslspeech.models.gaussians import Gaussians
+from sslspeech.runtime.fused import FusedOperation
 from sslspeech.runtime.precision import exact_products
 
 SWEEPS = 10
 OUTER_BLOCK_VALUES = 1 << 22
+ACCELERATOR_BLOCK_VALUES = 1 << 27
 RIDGE = 1e-6
 
 
@@ -63,7 +65,8 @@ def frame_statistics(frames: Tensor, natural_sums: Tensor, counts: Tensor) -> Ro
     size, rows = frames.shape[2], _with_one(frames)
     precisions = -2 * natural_sums[..., size + 1 : 2 * size + 1]
     quadratic = rows.new_zeros(len(rows), size * (size + 1), size + 1)
-    step = max(1, OUTER_BLOCK_VALUES // quadratic[0].numel() * (size + 1) // len(rows))
+    values = OUTER_BLOCK_VALUES if frames.device.type == "cpu" else ACCELERATOR_BLOCK_VALUES
+    step = max(1, values // quadratic[0].numel() * (size + 1) // len(rows))
     with exact_products(frames.device):
         for block, weights in zip(rows.split(step, 1), precisions.split(step, 1), strict=True):
             quadratic.baddbmm_((weights.unsqueeze(3) * block.unsqueeze(2)).flatten(2).mT, block)
@@ -79,7 +82,7 @@ def model_statistics(gaussians: Gaussians, occupancy: Tensor, spread: bool = Tru
     Without `spread` the frames lie on the means, as MLLR's regressors do.
     """
     means, weights = _with_one(gaussians.means), occupancy[:, None] * gaussians.precisions()
-    quadratic = torch.stack([(means * weight[:, None]).T @ means for weight in weights.T])
+    quadratic = _weighted_products(weights, means, means)
     if spread:
         quadratic.diagonal(0, 1, 2)[:, :-1] += weights.T @ gaussians.covariances()
     linear = (weights * gaussians.means).T @ means
@@ -88,25 +91,66 @@ def model_statistics(gaussians: Gaussians, occupancy: Tensor, spread: bool = Tru
 
 def maximize_rows(statistics: RowStatistics, start: Tensor, sweeps: int = SWEEPS) -> Tensor:
     """Improve transforms [S, D, E] a row at a time, each to its exact optimum given the others."""
-    transforms, size = start.clone(), start.shape[1]
     ridge = RIDGE * torch.eye(start.shape[2], dtype=start.dtype, device=start.device)
     inverses = torch.linalg.inv_ex(statistics.quadratic + ridge).inverse
     anchors = (inverses @ statistics.linear.unsqueeze(3)).squeeze(3)
-    counts = statistics.counts[:, None]
+    sweep, transforms = ROW_SWEEP.on(start.device), start
     for _ in range(sweeps):
-        # `inv` would wait for a GPU.
-        inverse = torch.linalg.inv_ex(transforms[:, :, :size]).inverse
-        for i in range(size):
-            cofactor = inverse[:, :, i].clone()
-            direction = (inverses[:, i, :, :size] @ cofactor.unsqueeze(2)).squeeze(2)
-            a = (direction[:, :size] * cofactor).sum(1, keepdim=True)
-            b = (anchors[:, i, :size] * cofactor).sum(1, keepdim=True)
-            # Of the two roots, the one that keeps the determinant's sign.
-            row = anchors[:, i] + direction * ((b * b + 4 * a * counts).sqrt() - b) / (2 * a)
-            change = (row - transforms[:, i])[:, None, :size] @ inverse
-            inverse = inverse - cofactor.unsqueeze(2) * change / (1 + change[:, :, i : i + 1])
-            transforms[:, i] = row
+        transforms = sweep(transforms, inverses, anchors, statistics.counts)
     return transforms
+
+
+def sweep_rows(current: Tensor, inverses: Tensor, anchors: Tensor, counts: Tensor) -> Tensor:
+    """Return transforms [S, D, E] whose rows have each been taken to their optimum once, in turn.
+
+    Args:
+        inverses: [S, D, E, E], of the `quadratic` statistics.
+        anchors: [S, D, E], the rows that would be best without the determinant.
+        counts: [S].
+    """
+    transforms, size = current.clone(), current.shape[1]
+    inverse = torch.linalg.inv_ex(transforms[:, :, :size]).inverse  # `inv` would wait for a GPU.
+    for i in range(size):
+        cofactor = inverse[:, :, i].clone()
+        direction = (inverses[:, i, :, :size] @ cofactor.unsqueeze(2)).squeeze(2)
+        a = (direction[:, :size] * cofactor).sum(1, keepdim=True)
+        b = (anchors[:, i, :size] * cofactor).sum(1, keepdim=True)
+        # Of the two roots, the one that keeps the determinant's sign.
+        row = anchors[:, i] + direction * ((b * b + 4 * a * counts[:, None]).sqrt() - b) / (2 * a)
+        change = (row - transforms[:, i])[:, None, :size] @ inverse
+        inverse = inverse - cofactor.unsqueeze(2) * change / (1 + change[:, :, i : i + 1])
+        transforms[:, i] = row
+    return transforms
+
+
+def example_sweep(
+    device: torch.device, frames: int, speakers: int = 2, size: int = 5
+) -> tuple[Tensor, ...]:
+    """Return seeded arguments for `sweep_rows`."""
+    generator = torch.Generator().manual_seed(0)
+    shape = speakers, size, frames + size + 1, size + 1
+    rows = torch.randn(shape, generator=generator, dtype=torch.float64)
+    current = identity(size, rows).repeat(speakers, 1, 1)
+    anchors = torch.randn(current.shape, generator=generator, dtype=torch.float64) / size
+    arguments = (
+        current,
+        torch.linalg.inv(rows.mT @ rows),
+        anchors,
+        rows.new_full((speakers,), frames),
+    )
+    return tuple(x.to(device) for x in arguments)
+
+
+ROW_SWEEP = FusedOperation(
+    "fMLLR and MLLT", sweep_rows, "sslspeech.estimation.transforms_triton:sweep_rows", example_sweep
+)
+
+
+def _weighted_products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """Return `Σ_g weights[g, d] · left[g]' right[g]` for each d, as [D, E, F]."""
+    if weights.device.type == "cpu":  # One at a time they stay in its cache.
+        return torch.stack([(left * weight[:, None]).T @ right for weight in weights.T])
+    return (weights.T[:, None] * left.T) @ right
 
 
 @torch.no_grad()
@@ -114,7 +158,7 @@ def mllt(gaussians: Gaussians, statistics: Statistics, frames: RowStatistics) ->
     """The rotation [D, D + 1] of features and means under which diagonal covariances fit best."""
     means, precisions, size = gaussians.means, gaussians.precisions(), gaussians.dimension
     pulled = statistics.sums - 0.5 * statistics.occupancy[:, None] * means
-    cross = torch.stack([(means * weight[:, None]).T @ pulled for weight in precisions.T])
+    cross = _weighted_products(precisions, means, pulled)
     scatter = frames.quadratic.sum(0)[:, :size, :size] - cross - cross.mT
     count = statistics.occupancy.sum()
     rows = RowStatistics(count[None], torch.zeros_like(scatter[:1]), scatter[None])

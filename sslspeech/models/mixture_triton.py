@@ -6,10 +6,14 @@ from torch import Tensor
 
 from sslspeech.models.hmm import HmmScorer
 from sslspeech.models.scoring import ALIGNMENT
-from sslspeech.runtime.triton_kernel import NO_PATH, Kernel, blocks
+from sslspeech.runtime.triton_kernel import NO_PATH, PRECISION, Kernel, blocks
 
-# A product's tile: so many expanded rows by so many Gaussians, and so many columns at a time.
-ROWS, GAUSSIANS, DEPTH = tl.constexpr(64), tl.constexpr(16), tl.constexpr(ALIGNMENT)
+ROWS = tl.constexpr(64)  # Expanded rows in a product's tile.
+DEPTH = tl.constexpr(ALIGNMENT)  # Their columns that it takes at a time.
+GAUSSIANS = tl.constexpr(16)  # Of one mixture, in a tile of accumulation.
+# A tile of scoring holds a few Gaussians each of several mixtures, which share the loaded rows.
+MIXTURES = tl.constexpr(8)
+MEMBERS = tl.constexpr(8)
 
 
 def chosen_emissions(model: HmmScorer, frames: Tensor, pdfs: Tensor) -> Tensor:
@@ -18,11 +22,25 @@ def chosen_emissions(model: HmmScorer, frames: Tensor, pdfs: Tensor) -> Tensor:
     expanded = model.scorer.expand(frames.flatten(0, 1).float())
     emissions = expanded.new_empty(size, length, count)
     _score_pdfs(
-        (count, blocks(length, ROWS), size),
+        (blocks(count, MIXTURES), blocks(length, ROWS), size),
         *(emissions, expanded, pdfs.contiguous(), model.gaussians, model.weights, model.layout),
-        *(length, expanded.shape[1]),
+        *(length, count, blocks(expanded.shape[1], DEPTH)),
     )
     return emissions
+
+
+@triton.jit
+def _products(
+    rows: tl.tensor, real: tl.tensor, gaussians: tl.tensor, present: tl.tensor, width: tl.tensor
+) -> tl.tensor:
+    """Return the log-density of each expanded row under each Gaussian. Both come as pointers."""
+    products = tl.full([rows.shape[0], gaussians.shape[0]], 0.0, tl.float32)
+    for first in range(0, width, DEPTH):
+        columns = first + tl.arange(0, DEPTH)
+        left = tl.load(rows[:, None] + columns[None, :], real[:, None], 0.0)
+        right = tl.load(gaussians[None, :] + columns[:, None], present[None, :], 0.0)
+        products = tl.dot(left, right, products, input_precision=PRECISION)
+    return products
 
 
 @triton.jit
@@ -42,13 +60,10 @@ def weighted_densities(
         mixture: A pointer to the mixture's row of `HmmScorer.layout`.
     """
     members = start + tl.arange(0, GAUSSIANS)
-    present, own = members < tl.load(mixture + 1), gaussians + (tl.load(mixture) + members) * width
-    products = tl.full([ROWS, GAUSSIANS], 0.0, tl.float32)
-    for first in range(0, width, DEPTH):
-        columns = first + tl.arange(0, DEPTH)
-        left = tl.load(rows[:, None] + columns[None, :], real[:, None], 0.0)
-        right = tl.load(own[None, :] + columns[:, None], present[None, :], 0.0)
-        products = tl.dot(left, right, products, input_precision="ieee")  # The default is TF32.
+    present = members < tl.load(mixture + 1)
+    products = _products(
+        rows, real, gaussians + (tl.load(mixture) + members) * width, present, width
+    )
     log_weights = tl.log(tl.load(weights + tl.load(mixture + 2) + members, present, 1.0))
     return tl.where(present[None, :], products + log_weights[None, :], NO_PATH)
 
@@ -82,14 +97,33 @@ def _score_pdfs(
     weights: tl.tensor,
     layout: tl.tensor,
     frames: int,
-    width: int,
+    count: int,
+    depths: int,
 ) -> None:
-    """Score a block of one utterance's frames with one of its mixtures."""
-    column, count, b = tl.program_id(0), tl.num_programs(0), tl.program_id(2).to(tl.int64)
+    """Score a block of one utterance's frames with a block of its `count` mixtures.
+
+    A row's width comes as a number of `depths`, which tells the compiler that rows are aligned.
+    """
+    b, first, width = tl.program_id(2).to(tl.int64), tl.program_id(0) * MIXTURES, depths * DEPTH
     times = tl.program_id(1) * ROWS + tl.arange(0, ROWS)
     rows, real = b * frames + times, times < frames
-    mixture = layout + 3 * tl.load(pdfs + b * count + column)
-    peak, mass = mixture_densities(
-        expanded + rows * width, real, gaussians, weights, mixture, width
-    )
-    tl.store(emissions + rows * count + column, peak + tl.log(mass), real)
+    slots = tl.arange(0, MIXTURES * MEMBERS)
+    is_used = first + slots // MEMBERS < count
+    mixtures = layout + 3 * tl.load(pdfs + b * count + first + slots // MEMBERS, is_used, 0)
+    first_gaussians, first_weights = tl.load(mixtures), tl.load(mixtures + 2)
+    sizes = tl.load(mixtures + 1, is_used, 0)
+    peak = tl.full([ROWS, MIXTURES], NO_PATH, tl.float32)
+    mass = tl.full([ROWS, MIXTURES], 0.0, tl.float32)
+    for start in range(0, tl.max(sizes, 0), MEMBERS):
+        members = start + slots % MEMBERS
+        present, chosen = members < sizes, gaussians + (first_gaussians + members) * width
+        products = _products(expanded + rows * width, real, chosen, present, width)
+        log_weights = tl.log(tl.load(weights + first_weights + members, present, 0.0))
+        scores = tl.reshape(products + log_weights[None, :], [ROWS, MIXTURES, MEMBERS])
+        higher = tl.maximum(peak, tl.max(scores, 2))
+        shift = tl.where(higher > NO_PATH, higher, 0.0)
+        mass = mass * tl.exp(peak - shift) + tl.sum(tl.exp(scores - shift[:, :, None]), 2)
+        peak = higher
+    columns = (first + tl.arange(0, MIXTURES))[None, :]
+    inside = real[:, None] & (columns < count)
+    tl.store(emissions + rows[:, None] * count + columns, peak + tl.log(mass), inside)

@@ -15,26 +15,37 @@ import triton.language as tl
 from torch import Tensor
 
 NO_PATH = tl.constexpr(float("-inf"))
-# With more stages, the compiler may start a loop's loads an iteration early.
-OPTIONS = {"num_warps": 4, "num_stages": 1}
+# Tensor cores take three TF32 products, of each factor's high and low bits, for about float32's
+# precision. A single one would lose a log-density, which is a small difference of large terms.
+PRECISION = tl.constexpr("tf32x3")
 
 
 class Kernel:
     """A decorator like `triton.jit`, for a function of contiguous tensors and of `int` sizes.
 
-    It is compiled once for all sizes and alignments, so the code that passed the first check is
-    the code that runs afterwards.
+    It is compiled once for all sizes, so the code that passed the first check is the code that runs
+    afterwards. It does rely on its tensors' alignment, without which no load could be vectorized.
+    A view that starts off that alignment gets a slower version of its own.
     """
 
-    def __init__(self, function: Callable[..., None]) -> None:
-        self.parameters = list(inspect.signature(function).parameters)
-        self.function: Any = triton.jit(function, do_not_specialize=self.parameters)
+    def __init__(self, function: Callable[..., None], warps: int = 4) -> None:
+        # With more stages, the compiler may start a loop's loads an iteration early.
+        self.options = {"num_warps": warps, "num_stages": 1}
+        parameters = inspect.signature(function).parameters
+        self.parameters = list(parameters)
+        sizes = [name for name, parameter in parameters.items() if parameter.annotation is int]
+        self.function: Any = triton.jit(function, do_not_specialize=sizes)
 
     def __call__(self, grid: tuple[int, ...], first: Tensor, *others: Tensor | int) -> None:
         """Start a program for each cell of `grid`, on the tensors' device, and do not wait."""
         if all(grid):
             with torch.cuda.device_of(first):
-                self.function[grid](first, *others, **OPTIONS)
+                self.function[grid](first, *others, **self.options)
+
+
+def wide_kernel(function: Callable[..., None]) -> Kernel:
+    """Declare a `Kernel` of twice as many threads, whose tiles would otherwise spill registers."""
+    return Kernel(function, warps=8)
 
 
 def blocks(count: int, size: tl.constexpr) -> int:

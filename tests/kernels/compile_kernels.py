@@ -13,7 +13,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from sslspeech.cli.kernel_checks import FUSED
-from sslspeech.runtime.triton_kernel import OPTIONS, Kernel
+from sslspeech.runtime.triton_kernel import Kernel
 
 POINTERS = {
     torch.float32: "*fp32",
@@ -41,7 +41,11 @@ def main(folder, *capabilities):
     for kernel, signature in signatures().items():
         for capability in capabilities:
             target = GPUTarget("cuda", int(capability), 32)
-            built = triton.compile(ASTSource(kernel.function, signature), target, OPTIONS)
+            # As at a launch, each tensor is known to start on 16 bytes.
+            pointers = [at for at, kind in enumerate(signature.values()) if kind.startswith("*")]
+            aligned = {(at,): [["tt.divisibility", 16]] for at in pointers}
+            source = ASTSource(kernel.function, signature, attrs=aligned)
+            built = triton.compile(source, target, kernel.options)
             path = Path(folder, f"{kernel.function.__name__}.{capability}.ptx")
             path.write_text(built.asm["ptx"])
             path.with_suffix(".cubin").write_bytes(built.asm["cubin"])

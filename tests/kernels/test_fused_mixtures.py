@@ -69,6 +69,34 @@ def test_a_state_with_more_rows_than_all_its_programs_take_at_once(device):
     torch.testing.assert_close(tuple(found), tuple(expected), rtol=1e-4, atol=1e-4)
 
 
+def test_more_mixtures_than_a_tile_holds(device):
+    model = HmmScorer(HMM.random(7, 3, components=2).to(device))
+    arguments = model, frames_for(model, 1), torch.arange(38, device=device).view(2, 19) % 21
+    found = mixture_triton.chosen_emissions(*arguments)
+    torch.testing.assert_close(found, chosen_emissions(*arguments), rtol=1e-5, atol=1e-5)
+
+
+def test_three_tf32_products_keep_the_precision_that_one_loses():
+    """The interpreter multiplies exactly, so this rounds the factors as tensor cores would."""
+
+    def tf32(values):
+        return (values.view(torch.int32) & ~0x1FFF).view(torch.float32)
+
+    hmm, generator = HMM.random(20, 40, components=4), torch.Generator().manual_seed(0)
+    gaussians = hmm.mixtures.gaussians
+    gaussians.means.data *= 2
+    gaussians.log_factors.data.uniform_(-2.3, 0.5, generator=generator)  # Down to the floor.
+    spread = gaussians.log_factors.exp() * torch.randn(240, 40, generator=generator)
+    model = HmmScorer(hmm)
+    left, right = model.scorer.expand((gaussians.means + spread).detach().float()), model.gaussians
+    exact = (left.double() * right.double()).sum(1)
+    low_left, low_right = tf32(left - tf32(left)), tf32(right - tf32(right))
+    one = (tf32(left) * tf32(right)).sum(1)
+    three = (low_left * tf32(right)).sum(1) + (tf32(left) * low_right).sum(1) + one
+    assert (three - exact).abs().max() < 0.003
+    assert (one - exact).abs().max() > 0.3
+
+
 def test_no_posteriors_give_no_statistics(device):
     model, index = HmmScorer(HMM.random(1, 2).to(device)), torch.zeros(0, dtype=torch.long)
     expanded = model.scorer.expand(frames_for(model, 1).flatten(0, 1))

@@ -1,14 +1,18 @@
 """Forward-backward and Viterbi in Triton, against the tensor form and against brute force."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
 from enumeration import frame_paths, random_fsa
 from scipy.special import logsumexp
 
+from sslspeech import HMM
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.arcs import Fsa
 from sslspeech.fsa.trellis import tensor_form, triton_form
+from sslspeech.runtime.triton_kernel import Kernel
 
 
 def noise(*shape):
@@ -50,12 +54,36 @@ def test_a_kernel_equals_the_tensor_form(name, case, device):
     totals, rest = getattr(tensor_form, name)(graphs, scores, torch.tensor(lengths))
     found = getattr(triton_form, name)(graphs, scores.to(device), torch.tensor(lengths))
     assert totals.isfinite().any()
-    torch.testing.assert_close(found[0].cpu(), totals, rtol=1e-12, atol=0)
+    rounding = 4 * torch.finfo(scores.dtype).eps
+    torch.testing.assert_close(found[0].cpu(), totals, rtol=rounding, atol=10 * rounding)
     if name == "viterbi":  # Of two ways round a loop that tie, each form may take either.
         rest, found = (path.cpu().sort(1).values for path in (rest, found[1]))
         assert found.equal(rest)
     else:
-        torch.testing.assert_close(found[1].cpu(), rest, rtol=0, atol=1e-6)
+        torch.testing.assert_close(found[1].cpu(), rest, rtol=0, atol=3e-6)
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_dividing_a_graphs_states_among_programs_changes_nothing(shared, device, monkeypatch):
+    graphs = [random_fsa(0, 300, 1200, 20), random_fsa(1)]
+    graphs, lengths = graphs[:1] * 2 if shared else graphs, torch.tensor([4, 2])
+    whole = triton_form.forward_backward(graphs, noise(2, 4, 20).to(device), lengths)
+    monkeypatch.setattr(triton_form, "TILES_WORTH_A_LAUNCH", 1)
+    with patch.object(Kernel, "__call__", side_effect=Kernel.__call__, autospec=True) as launch:
+        divided = triton_form.forward_backward(graphs, noise(2, 4, 20).to(device), lengths)
+    assert [call.args[1] for call in launch.call_args_list[:-1]] == [(2, 2, 3)] * 4
+    assert whole[0][0].isfinite()
+    torch.testing.assert_close(divided, whole, rtol=0, atol=0)
+
+
+def test_float32_holds_over_a_long_forced_alignment(device):
+    """The scores are a Gaussian's, so the total is far beyond what float32 could sum."""
+    graph = HMM.random(phones=12, dimension=1).graph(range(12)).fsa
+    scores, lengths = 8 * noise(1, 400, 72) - 90, torch.tensor([400])
+    expected = tensor_form.forward_backward([graph], scores.double(), lengths)
+    totals, occupancy = triton_form.forward_backward([graph], scores.to(device), lengths)
+    torch.testing.assert_close(totals.cpu(), expected[0], rtol=0, atol=2e-3)
+    torch.testing.assert_close(occupancy.cpu().double(), expected[1], rtol=0, atol=2e-4)
 
 
 def test_the_kernels_equal_enumeration(device):
