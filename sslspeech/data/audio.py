@@ -51,18 +51,18 @@ MIXED_SPEAKERS = (
 
 
 def is_audio(path: Path) -> bool:
-    """Whether `path` is named like a recording, and is not a hidden file."""
+    """Return whether `path` is named like a recording, and is not a hidden file."""
     named = path.suffix.lower() in AUDIO_SUFFIXES or is_container(path)
     return named and not path.name.startswith(".")
 
 
 def is_container(path: Path) -> bool:
-    """Whether `path` is named like a video, or like audio that only FFmpeg decodes."""
+    """Return whether `path` is named like a video, or like audio that only FFmpeg decodes."""
     return path.suffix.lower() in CONTAINER_SUFFIXES
 
 
 def starts_like_audio(path: Path) -> bool:
-    """Whether a file's first bytes are a recording's, whatever its name."""
+    """Return whether a file's first bytes are a recording's, whatever its name."""
     with suppress(OSError):
         if path.is_file():
             with path.open("rb") as stream:
@@ -71,7 +71,7 @@ def starts_like_audio(path: Path) -> bool:
 
 
 def parse_channel(name: str) -> int | None:
-    """A channel from 0, written as that number, as `A` or `B`, or as `left` or `right`."""
+    """Return the channel, from 0, that a number, `A`, `B`, `left` or `right` names, or None."""
     return int(name) if re.fullmatch(r"[0-9]{1,3}", name) else SIDES.get(name.lower())
 
 
@@ -123,14 +123,15 @@ def _read_blocks(
     with _open(path) as sound:
         if channel is not None and not 0 <= channel < sound.channels:
             raise InputError(f"{path} has {sound.channels} channel(s), and no channel {channel}")
-        rate, blocks = sound.samplerate, []
+        rate = sound.samplerate
+        blocks = []
         first = min(round(start * rate), sound.frames)
-        left = sound.frames if end is None else max(0, round(end * rate) - first)
+        remaining = sound.frames if end is None else max(0, round(end * rate) - first)
         if first:
             sound.seek(first)
-        while len(block := sound.read(min(left, BLOCK_SAMPLES), "float32", always_2d=True)):
+        while len(block := sound.read(min(remaining, BLOCK_SAMPLES), "float32", always_2d=True)):
             blocks.append(block.mean(1) if channel is None else block[:, channel].copy())
-            left -= len(block)
+            remaining -= len(block)
     return rate, blocks
 
 
@@ -141,7 +142,7 @@ def _warn_of_upsampling(rate: int, sample_rate: int) -> None:
 
 @dataclass
 class _Survey:
-    """What this process has found out about a file. None is not known yet."""
+    """What this process has found out about a file. A field is None until it is known."""
 
     needs_ffmpeg: bool | None = None
     channels_take_turns: bool | None = None
@@ -182,7 +183,7 @@ def _open(path: Path) -> soundfile.SoundFile:
 
 
 def _open_directly(path: Path) -> soundfile.SoundFile | None:
-    """Return None for a recording that libsndfile does not know, and FFmpeg may."""
+    """Open a recording with libsndfile, or return None if only FFmpeg may know its format."""
     with path.open("rb") as stream:
         header = stream.read(4096)
     if header.startswith(b"NIST_1A") and b"shorten" in header[:1024]:

@@ -12,14 +12,15 @@ LEAST_SHARE = 0.08  # Of the loud windows, that each of two channels must have t
 
 def take_turns(sound: soundfile.SoundFile) -> bool:
     """Return whether two channels are each, at times, much louder than another."""
-    size = round(WINDOW_SECONDS * sound.samplerate)
-    windows = min(MOST_WINDOWS, sound.frames // size)
+    window_samples = round(WINDOW_SECONDS * sound.samplerate)
+    windows = min(MOST_WINDOWS, sound.frames // window_samples)
     if sound.channels < 2 or windows < 2:
         return False
     powers = np.zeros((windows, sound.channels))
-    for number, start in enumerate(np.linspace(0, sound.frames - size, windows, dtype=int)):
+    starts = np.linspace(0, sound.frames - window_samples, windows, dtype=int)
+    for number, start in enumerate(starts):
         sound.seek(int(start))
-        if len(samples := sound.read(size, "float32")):
+        if len(samples := sound.read(window_samples, "float32")):
             powers[number] = samples.var(0)
     loudest = powers.max(1)
     powers = powers[loudest > LOUD_SHARE * np.quantile(loudest, 0.95)]

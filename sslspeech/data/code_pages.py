@@ -65,7 +65,7 @@ KANA = (
     "のいにたはをとるしてなでかがすっうまもこられりんくあだきさそけつえおよどめわちせみやろ"
     "ーンスルトイ"
 )
-# The page's weight; its commonest characters; and the codes of the others that are in daily use.
+# A page's weight; its commonest characters; the codes of the others in daily use; and their number.
 IDEOGRAPHS = {
     "gb18030": (6, SIMPLIFIED, ((0xB0A1, 0xD7F9),), 3755),
     "cp949": (3, HANGUL, ((0xB0A1, 0xC8FE),), 2350),
@@ -75,16 +75,23 @@ IDEOGRAPHS = {
 }
 PAGES = (*ALPHABETS, *IDEOGRAPHS)
 PUNCTUATION = "’‘“”„–—…«»¿¡°€£\xa0·،؛؟。，、？！：；「」『』（）《》～・\u3000"
-RARE, STRAY, IMPOSSIBLE = 1e-4, 2e-6, 1e-12
+RARE = 1e-4  # The chance of a letter that the language's alphabet lacks.
+STRAY = 2e-6  # The chance of an unusual symbol or ideograph.
+IMPOSSIBLE = 1e-12  # The chance of a control character, or of a code that means nothing.
 # The chance that an ASCII letter (a), another letter (n) or neither (o) follows each of these.
 LATIN_STEPS = {"oa": 0.6, "on": 0.08, "aa": 0.7, "an": 0.1, "na": 0.7, "nn": 0.06}
 OTHER_STEPS = {"oa": 0.03, "on": 0.65, "aa": 0.7, "an": 0.003, "na": 0.002, "nn": 0.8}
-KNOWN_WORD, KNOWN_LETTER = 6.0, 2.0  # The log-odds that each adds.
+KNOWN_WORD = 6.0  # The log-odds that each expected word adds.
+KNOWN_LETTER = 2.0  # The log-odds that each letter of the expected words adds.
 
 
 def log_likelihoods(words: Collection[bytes], known: Collection[str] = ()) -> dict[str, float]:
-    """Of each page, with its prior. `known` are words in lower case that are likely to occur."""
-    letters, scores = {x for word in known for x in word if x.isalpha() and not x.isascii()}, {}
+    """Return the log-likelihood of `words` under each code page, with that page's prior.
+
+    `known` are words in lower case that are likely to occur.
+    """
+    known_letters = {x for word in known for x in word if x.isalpha() and not x.isascii()}
+    scores = {}
     for page in PAGES:
         texts = [word.decode(page, "replace") for word in words]
         counts = Counter(x.lower()[0] for text in texts for x in text if not x.isascii())
@@ -93,14 +100,15 @@ def log_likelihoods(words: Collection[bytes], known: Collection[str] = ()) -> di
             _of_letters(counts, page)
             + sum(_of_shape(text, page) for text in texts)
             + KNOWN_WORD * sum(word in known for word in spelled if not word.isascii())
-            + KNOWN_LETTER * len(letters & counts.keys())
+            + KNOWN_LETTER * len(known_letters & counts.keys())
         )
     return scores
 
 
 def log_sum(scores: Iterable[float]) -> float:
-    """The logarithm of the sum of their exponentials."""
-    most = max(listed := list(scores))
+    """Return the logarithm of the sum of the scores' exponentials."""
+    listed = list(scores)
+    most = max(listed)
     return most + math.log(sum(math.exp(score - most) for score in listed))
 
 
@@ -117,7 +125,10 @@ def _of_letters(counts: Counter[str], page: str) -> float:
 
 
 def _letter_chance(character: str, alphabet: str) -> float:
-    """Each letter is less likely than the last by one ratio, and the rarest by 25 times in all."""
+    """Return the probability of a character in a language with this alphabet.
+
+    Each letter is less likely than the last by one ratio, and the rarest by 25 times in all.
+    """
     if character not in alphabet:
         is_letter = unicodedata.category(character) in ("Ll", "Lo", "Mn")
         return RARE if is_letter else _symbol_chance(character)
@@ -145,21 +156,29 @@ def _symbol_chance(character: str) -> float:
 
 
 def _of_shape(text: str, page: str) -> float:
-    """From the order of scripts, of cases, and of vowels and consonants."""
+    """Return the log-likelihood of a word's order of scripts, cases, vowels and consonants."""
     is_latin = page in ALPHABETS and next(iter(ALPHABETS[page][1]))[0] < "\u0250"
     pairs = pairwise(f" {text} ")
     total = sum(_of_step(before, after, is_latin) for before, after in pairs)
-    inside = re.findall(r"(?<=[^\W\d])(?![’·])[^\w\x00-\x7f]+(?=[^\W\d])", text)
-    return total + math.log(0.02) * len(inside) * (page in ALPHABETS and page != "cp874")
+    if page in ALPHABETS and page != "cp874":
+        inner_symbols = re.findall(r"(?<=[^\W\d])(?![’·])[^\w\x00-\x7f]+(?=[^\W\d])", text)
+        return total + math.log(0.02) * len(inner_symbols)
+    return total
 
 
 @cache
 def _of_step(before: str, after: str, is_latin: bool) -> float:
     kinds = _kind(before) + _kind(after)
     chance = (LATIN_STEPS if is_latin else OTHER_STEPS).get(kinds, 0.25)
-    chance *= 1 if not after.isascii() or after == " " else 0.04
+    if after.isascii() and after != " ":
+        chance *= 0.04
     if after.isupper():
-        chance *= 0.002 if before.islower() else 0.8 if before.isupper() else 0.15
+        if before.islower():
+            chance *= 0.002
+        elif before.isupper():
+            chance *= 0.8
+        else:
+            chance *= 0.15
     if "n" in kinds and "o" not in kinds and max(before, after) < "\u0530":  # Vowels are letters.
         chance *= 0.5 if _is_vowel(before) == _is_vowel(after) else 1.5
     if before in "ςםןךףץة" and after.isalpha():  # These only end words.

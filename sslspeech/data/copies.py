@@ -21,23 +21,27 @@ Ranked = tuple[tuple[int, bool, int], Utterance]  # Of two copies, the lower is 
 
 
 def find_copies(utterances: Sequence[Utterance]) -> dict[str, Utterance]:
-    """By id, each utterance that repeats the audio of another, and that other.
+    """Map the id of each utterance that repeats another's audio to that other utterance.
 
     The other is the held-out one, or else the transcribed one, or else the first.
     """
-    sounds, copies = _sounds({u.audio for u in utterances}), {}
+    sounds = _sounds({u.audio for u in utterances})
+    copies: dict[str, Utterance] = {}
     groups: dict[Hashable, list[Ranked]] = {}
     for index, u in enumerate(utterances):
         rank = PRECEDENCE.index(u.subset), u.text is None, index
         groups.setdefault((sounds[u.audio], u.offset, u.rows, u.columns), []).append((rank, u))
-    for group in (own for own in groups.values() if len(own) > 1):
+    for group in groups.values():
+        if len(group) < 2:
+            continue
         ongoing: list[Ranked] = []
         for item in sorted(group, key=lambda item: item[1].start):
+            start = item[1].start
             ongoing = [
-                x for x in ongoing if x[1].id not in copies and (x[1].end or inf) > item[1].start
+                (rank, u) for rank, u in ongoing if u.id not in copies and (u.end or inf) > start
             ]
             for other in ongoing:
-                (_, kept), (_, copy) = sorted((item, other), key=lambda x: x[0])
+                (_, kept), (_, copy) = sorted((item, other), key=lambda ranked: ranked[0])
                 if _repeats(copy, kept) and copy.id not in copies:
                     copies[copy.id] = kept
             ongoing.append(item)
@@ -55,7 +59,10 @@ def skip_copies(corpus: Corpus) -> None:
 
 
 def _repeats(copy: Utterance, kept: Utterance) -> bool:
-    """The same stretch; or, across subsets, one that lies in the other."""
+    """Return whether two utterances of one sound are the same stretch of it.
+
+    If `kept` is held out and `copy` is in another subset, it is enough that one lies in the other.
+    """
     if None not in (copy.channel, kept.channel) and copy.channel != kept.channel:
         return False
     if kept.subset not in HELD_OUT or copy.subset == kept.subset:
@@ -67,7 +74,7 @@ def _repeats(copy: Utterance, kept: Utterance) -> bool:
 
 
 def _sounds(files: Collection[Path]) -> dict[Path, Path]:
-    """For each file, the first with the same bytes; or with the same stem and samples."""
+    """Map each file to the first with the same bytes, or with the same stem and samples."""
     by_bytes = _first_alike(sorted(files), lambda x: x.stat().st_size, _head, file_digest)
     distinct = sorted(set(by_bytes.values()))
     by_samples = _first_alike(distinct, lambda x: x.stem.lower(), audio_info, _samples)
@@ -75,12 +82,16 @@ def _sounds(files: Collection[Path]) -> dict[Path, Path]:
 
 
 def _first_alike(files: Iterable[Path], *tests: Callable[[Path], Hashable]) -> dict[Path, Path]:
-    """Each test is dearer than the last, and is run only on files that still have a match."""
+    """Map each file to the first for which all `tests` give the same values.
+
+    Each test is dearer than the last, and is run only on files that still have a match.
+    """
     keys: dict[Path, Hashable] = dict.fromkeys(files)
     for test in tests:
         uses = Counter(keys.values())
         for file in [file for file, key in keys.items() if uses[key] > 1]:
-            key, keys[file] = keys[file], file
+            key = keys[file]
+            keys[file] = file  # If the test fails, it matches no other.
             with suppress(OSError, InputError):  # Reading it will say what is wrong.
                 keys[file] = (key, test(file))
     firsts: dict[Hashable, Path] = {}

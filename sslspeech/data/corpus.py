@@ -45,8 +45,8 @@ class Utterance:
         recording: The recording's id, where it differs from the utterance's.
         label: A class or topic.
         offset: Where the features start in a Kaldi archive, in bytes.
-        rows: The part of that matrix that is this utterance's, if not all.
-        columns: Likewise.
+        rows: The rows of that matrix that are this utterance's, if not all.
+        columns: The columns of that matrix that are this utterance's, if not all.
         annotation: The file of tiers that it comes from.
         tier: The tier there that holds its text, or is to hold it.
         draft: What a machine wrote there, and no person has checked.
@@ -73,24 +73,27 @@ class Utterance:
     draft: str | None = None
 
     def end_within(self, duration: float) -> float:
-        """Its end in a recording of `duration` seconds, which it may overshoot a little."""
+        """Return the utterance's end in a recording of `duration` seconds.
+
+        An end that overshoots the recording a little is cut, and a later one is refused.
+        """
         end = duration if self.end is None else self.end
         if end > duration + OVERSHOOT or (self.start and self.start >= duration):
             raise InputError(f"{self.audio} lasts {duration:.2f} s, but {self.id} ends later")
         return min(end, duration)
 
     def unlabeled(self) -> "Utterance":
-        """The same speech, without anything that tells what was said."""
+        """Return a copy of this utterance without anything that tells what was said."""
         return replace(self, text=None, words=(), phones=(), label=None, draft=None)
 
     @property
     def speaker_name(self) -> str:
-        """Its speaker as a file of its own recording names them. See `speaker_in`."""
+        """The speaker's name, without the recording's id that `speaker_in` may put before it."""
         return self.speaker.removeprefix(f"{self.recording}: ")
 
     @property
     def is_empty_segment(self) -> bool:
-        """Whether it is a segment of a tier, in which nothing has been written yet."""
+        """Whether the utterance is a segment of a tier, in which nothing has been written yet."""
         return self.tier is not None and self.text is None and self.draft is None
 
     @property
@@ -100,7 +103,7 @@ class Utterance:
 
 
 def describe_untranscribed(utterances: Sequence[Utterance]) -> str:
-    """Return how many are empty segments and how many unchecked drafts, or nothing if none are."""
+    """Return a phrase that counts the empty segments and unchecked drafts, or "" for none."""
     empty = sum(utterance.is_empty_segment for utterance in utterances)
     drafts = sum(utterance.draft is not None for utterance in utterances)
     parts = [f"{empty:,} empty segment(s)"] if empty else []
@@ -155,7 +158,10 @@ class CorpusOptions:
             raise InputError(f"phone_set must be 61, 48 or 39, not {self.phone_set}")
 
     def settled(self, texts: Iterable[Path]) -> "CorpusOptions":
-        """With the one code page of these files and the lexicon, unless it was given."""
+        """Return these options with an encoding: the given one, or else a guessed code page.
+
+        One page is guessed for all of `texts` and the lexicon, and none if they are Unicode.
+        """
         guess = self.encoding or shared_encoding(texts, self.lexicon, self.known_words)
         return replace(self, encoding=guess)
 
@@ -165,8 +171,8 @@ class Corpus:
     """Utterances, and those that could not be used, by id, with the reason.
 
     Attributes:
-        lexicon: A file that came with the corpus.
-        lm: Likewise.
+        lexicon: The lexicon that came with the corpus, if any.
+        lm: The language model that came with the corpus, if any.
         encoding: The code page that was given or guessed, if any.
         concerns: What may be wrong, though no utterance is skipped for it; and where.
         readings: Which tiers or columns were read as what; and where.
@@ -182,7 +188,7 @@ class Corpus:
     readings: dict[str, list[str]] = field(default_factory=dict)
 
     def per_utterance(self) -> "Corpus":
-        """With each utterance as a speaker of its own."""
+        """Return a copy of the corpus in which each utterance has a speaker of its own."""
         return replace(self, utterances=[replace(u, speaker=u.id) for u in self.utterances])
 
     def add(self, other: "Corpus", prefix: str) -> None:
@@ -231,12 +237,12 @@ class Corpus:
         return str(Path(str(place)).relative_to(root) if is_inside else place)
 
     def nothing_usable(self, lacking: str) -> InputError:
-        """The error for a corpus in which no `lacking` is left, with the reasons."""
-        concerns = (f"{name_some(places, 3)}: {x}" for x, places in self.concerns.items())
-        skipped, awaiting = (
-            name_some(self.skipped.values(), 3),
-            describe_untranscribed(self.utterances),
+        """Return the error for a corpus in which no `lacking` is left, with the reasons."""
+        concerns = (
+            f"{name_some(places, 3)}: {concern}" for concern, places in self.concerns.items()
         )
+        skipped = name_some(self.skipped.values(), 3)
+        awaiting = describe_untranscribed(self.utterances)
         reasons = "; ".join(filter(None, (skipped, awaiting, *islice(concerns, 3))))
         reasons = f": {reasons}" if reasons else ""
         return InputError(f"{self.path} holds no usable {lacking}{reasons}")

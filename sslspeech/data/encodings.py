@@ -28,7 +28,8 @@ XML_DECLARATION = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']((?!utf|UTF)[\w-]+)"
 NON_ASCII = re.compile(r"[^\x00-\x7f]")
 # No code page uses a byte below `0` as the second of a pair.
 WORD = re.compile(rb"[\x30-\xff]{1,200}")
-SAMPLED_BYTES, SAMPLED_FILES = 6000, 100
+SAMPLED_BYTES = 6000  # Of distinct words, from which a code page is guessed.
+SAMPLED_FILES = 100  # The most that are each checked against that guess.
 CONFIDENT = 0.95
 OUTLIER_ODDS = 20.0  # The log-odds by which one file must prefer another page than the corpus's.
 OPTION = "set data.encoding or --encoding"
@@ -46,7 +47,7 @@ class Reading(NamedTuple):
 
 
 def evident_encoding(raw: bytes, fallback: str | None = None) -> str | None:
-    """The encoding that a text declares or shows. Otherwise `fallback`, which may be None."""
+    """Return the encoding that a text declares or shows, or else `fallback`, which may be None."""
     if marked := next((name for mark, name in BYTE_ORDER_MARKS if raw.startswith(mark)), None):
         return marked
     if fallback and fallback.lower().startswith("utf"):
@@ -66,35 +67,37 @@ def evident_encoding(raw: bytes, fallback: str | None = None) -> str | None:
 
 
 def readings(texts: Collection[bytes], known: Collection[str] = ()) -> list[Reading]:
-    """The different ways to read `texts`, the likeliest first."""
+    """Return the different ways to read `texts`, the likeliest first."""
     words = _sample(texts, SAMPLED_BYTES)
-    scores, alike = log_likelihoods(words, known), dict[tuple[str, ...], list[str]]()
+    scores = log_likelihoods(words, known)
+    alike: dict[tuple[str, ...], list[str]] = {}
     # Pages that differ only in rare words are still told apart.
-    high = bytes(sorted({x for text in texts for x in set(text) if x > 127}))
+    high_bytes = bytes(sorted({x for text in texts for x in set(text) if x > 127}))
     for page in sorted(scores, key=lambda page: -scores[page]):
-        shown = (word.decode(page, "replace") for word in (*words, high))
+        shown = (word.decode(page, "replace") for word in (*words, high_bytes))
         alike.setdefault(tuple(shown), []).append(page)
     total = log_sum(scores.values())
-    found = [
+    candidates = [
         Reading(pages[0], list(shown[:-1]), sum(math.exp(scores[x] - total) for x in pages))
         for shown, pages in alike.items()
     ]
-    return sorted(found, key=lambda reading: -reading.probability)
+    return sorted(candidates, key=lambda reading: -reading.probability)
 
 
 def common_code_page(texts: Mapping[Path, bytes], known: Collection[str]) -> str:
-    """The one page of all these files, with a warning. A doubtful one is refused."""
+    """Return the one code page of all these files, with a warning. A doubtful one is refused."""
     names = name_some(texts, 3)
     best, *others = readings(list(texts.values()), known)
     if best.probability < CONFIDENT:
         choices = " or ".join(map(str, [best, *others[:1]]))
         raise InputError(f"{names}: not Unicode, and could be {choices}; {OPTION}")
-    for path, raw in islice(texts.items(), SAMPLED_FILES) if len(texts) > 1 else ():
+    checked = islice(texts.items(), SAMPLED_FILES) if len(texts) > 1 else ()
+    for path, raw in checked:
         scores = log_likelihoods(_sample([raw], 200))
         if max(scores.values()) - scores[best.page] > OUTLIER_ODDS:
-            own = readings([raw])[0]
+            outlier = readings([raw])[0]
             raise InputError(
-                f"{path} looks like {own}, but other files like {best}; "
+                f"{path} looks like {outlier}, but other files like {best}; "
                 f"save them as UTF-8, or {OPTION}"
             )
     log.warning("%s: not Unicode, so read as %s. If that is wrong, %s.", names, best, OPTION)
@@ -102,28 +105,30 @@ def common_code_page(texts: Mapping[Path, bytes], known: Collection[str]) -> str
 
 
 def known_words(text: str) -> set[str]:
-    """Those of a Unicode text that could tell one code page from another."""
+    """Return the words of a Unicode text that could tell one code page from another."""
     words = re.findall(r"\w+", unicodedata.normalize("NFC", text).lower())
     return {word for word in words if not word.isascii()}
 
 
 def _is_chance(text: str, page: str | None) -> bool:
-    """Whether valid UTF-8 is likelier to be a few Chinese, Japanese or Korean characters."""
-    if not page or len(text) > 1000 or len(odd := NON_ASCII.findall(text)) > 4:
+    """Return whether valid UTF-8 is likelier a few Chinese, Japanese or Korean characters."""
+    if not page or len(text) > 1000 or len(non_ascii := NON_ASCII.findall(text)) > 4:
         return False
     with suppress(UnicodeError, LookupError):
         is_paired = len(text.encode().decode(page)) == len(text)
         is_accent = re.search(r"[a-z][^\0-~]|[^\0-~][a-z]", text)
-        return is_paired and max(odd) < "\u0800" and not is_accent
+        return is_paired and max(non_ascii) < "\u0800" and not is_accent
     return False
 
 
 def _sample(texts: Collection[bytes], size: int) -> list[bytes]:
-    """Distinct words that are not ASCII, from each text in turn."""
-    each = ((x[0] for x in WORD.finditer(text) if not x[0].isascii()) for text in texts)
+    """Return about `size` bytes of distinct words that are not ASCII, from each text in turn."""
+    by_text = ((x[0] for x in WORD.finditer(text) if not x[0].isascii()) for text in texts)
+    interleaved = (word for row in zip_longest(*by_text) for word in row if word)
     words: dict[bytes, None] = {}
-    for word in islice((x for row in zip_longest(*each) for x in row if x), 100 * size):
-        size -= 0 if word in words else len(word)
+    for word in islice(interleaved, 100 * size):
+        if word not in words:
+            size -= len(word)
         words[word] = None
         if size <= 0:
             break

@@ -11,8 +11,13 @@ import numpy as np
 
 from sslspeech.errors import InputError
 
-SYNCHRONOUS, UTF8, IPA, END_PAUSE = 2, 1, 2, 0x1000
-RATE_PARAMETER, PITCH_PARAMETER = 1, 3
+# Values from espeak-ng's `speak_lib.h`.
+SYNCHRONOUS = 2  # The output mode in which synthesis returns only when it is done.
+UTF8 = 1  # The flag for the text's encoding.
+IPA = 2  # The flag for phones in IPA.
+END_PAUSE = 0x1000  # The flag for a pause after the text.
+RATE_PARAMETER = 1  # Words per minute.
+PITCH_PARAMETER = 3  # The base pitch.
 Callback = ctypes.CFUNCTYPE(
     ctypes.c_int, ctypes.POINTER(ctypes.c_short), ctypes.c_int, ctypes.c_void_p
 )
@@ -23,9 +28,11 @@ def _library() -> tuple[ctypes.CDLL, int]:
     try:
         import espeakng_loader
 
-        path, data = espeakng_loader.get_library_path(), espeakng_loader.get_data_path().encode()
+        path = espeakng_loader.get_library_path()
+        data = espeakng_loader.get_data_path().encode()
     except ImportError:
-        path, data = ctypes.util.find_library("espeak-ng"), None
+        path = ctypes.util.find_library("espeak-ng")
+        data = None
     if path is None:
         raise InputError("this needs espeak-ng: pip install espeakng-loader")
     library = ctypes.CDLL(path)
@@ -51,7 +58,7 @@ def _with_voice(voice: str) -> ctypes.CDLL:
 
 
 def pronounce(word: str, language: str) -> list[str]:
-    """A word's phones in IPA, without stress marks."""
+    """Return a word's phones in IPA, without stress marks."""
     text = ctypes.c_char_p(word.encode())
     mode = IPA | ord(" ") << 8  # The high byte separates the phones.
     ipa = _with_voice(language).espeak_TextToPhonemes(ctypes.byref(text), UTF8, mode)
@@ -59,8 +66,12 @@ def pronounce(word: str, language: str) -> list[str]:
 
 
 def speak(text: str, voice: str, words_per_minute: int, pitch: int) -> tuple[np.ndarray, int]:
-    """Samples in [-1, 1] and their rate. `voice` is like `es+f2`; `pitch` is from 0 to 99."""
-    library, blocks = _with_voice(voice), [np.zeros(0, np.int16)]
+    """Synthesize `text`, and return its samples in [-1, 1] and their rate.
+
+    `voice` is like `es+f2`, and `pitch` is from 0 to 99.
+    """
+    library = _with_voice(voice)
+    blocks = [np.zeros(0, np.int16)]
 
     @Callback
     def collect(samples: "ctypes._Pointer[ctypes.c_short]", count: int, _: object) -> int:

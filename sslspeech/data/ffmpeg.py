@@ -38,7 +38,7 @@ class DecodedCopy(NamedTuple):
 
     @property
     def fault(self) -> str | None:
-        """What to tell the user of the damage, if there is any."""
+        """The message that tells the user of the damage, or None if there is none."""
         times = name_some(f"{x:.1f}" for x in self.damage)
         return f"is damaged at {times} s, which is read as silence" if self.damage else None
 
@@ -109,7 +109,8 @@ def _decode(path: Path, copy: Path) -> DecodedCopy:
             blocks = track.blocks()
             if (first := next(blocks, None)) is None:
                 raise InputError(f"{path} holds no audio that can be decoded")
-            name, channels = for_libsndfile(draft), first.shape[1]
+            name = for_libsndfile(draft)
+            channels = first.shape[1]
             with soundfile.SoundFile(name, "w", track.rate, channels, format="FLAC") as sound:
                 sound.write(first)
                 for block in blocks:
@@ -137,10 +138,11 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 class _Track:
-    """Decodes an audio track to the rate and the channels that it starts with."""
+    """A decoder of an audio track, to the rate and the channels that the track starts with."""
 
     def __init__(self, source: Any, path: Path) -> None:
-        self._source, self._path = source, path
+        self._source = source
+        self._path = path
         self.rate = 0
         self.damage: list[float] = []
         self._seconds = 0.0  # Of the blocks so far.
@@ -150,19 +152,25 @@ class _Track:
         import av
 
         converter: Any = None
-        layout, former_shape = None, None
+        layout = None
+        former_shape = None
         is_untimed = self._source.format.name in UNTIMED_FORMATS
-        for frame, gap in self._untimed_frames() if is_untimed else self._timed_frames():
-            self.rate, layout = self.rate or frame.sample_rate, layout or frame.layout
+        read_frames = self._untimed_frames if is_untimed else self._timed_frames
+        for frame, gap in read_frames():
+            self.rate = self.rate or frame.sample_rate
+            layout = layout or frame.layout
             channels = len(layout.channels)
             if self._seconds + gap > MAX_HOURS * 3600:
                 raise too_long(self._path)
-            if (shape := (frame.sample_rate, frame.layout.name, frame.format.name)) != former_shape:
-                yield from _converted(converter, None, channels) if converter else ()
-                converter, former_shape = av.AudioResampler("s16", layout, self.rate), shape
-            silent = round(gap * self.rate)
-            for start in range(0, silent, self.rate):
-                yield np.zeros((min(self.rate, silent - start), channels), np.int16)
+            shape = (frame.sample_rate, frame.layout.name, frame.format.name)
+            if shape != former_shape:
+                if converter:
+                    yield from _converted(converter, None, channels)
+                converter = av.AudioResampler("s16", layout, self.rate)
+                former_shape = shape
+            silent_samples = round(gap * self.rate)
+            for start in range(0, silent_samples, self.rate):
+                yield np.zeros((min(self.rate, silent_samples - start), channels), np.int16)
             frame.pts = None
             yield from _converted(converter, frame, channels)
             self._seconds += gap + frame.samples / frame.sample_rate
@@ -184,7 +192,9 @@ class _Track:
 
     def _untimed_frames(self) -> Iterator[tuple[Any, float]]:
         """Yield each frame with the seconds that the bytes skipped before it would have lasted."""
-        reached, decoded_bytes, decoded_seconds = 0, 0, 0.0
+        reached = 0  # The byte of the file at which the last packet ended.
+        decoded_bytes = 0
+        decoded_seconds = 0.0
         with (
             self._path.open("rb") as stream,
             mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as content,
@@ -192,14 +202,17 @@ class _Track:
             for packet, frames, _ in self._decoded_packets():
                 # FFmpeg's own positions leave out what it has skipped.
                 place = max(reached, content.find(bytes(packet), reached)) if packet.size else 0
-                skipped, gap = content[reached:place], 0.0
+                skipped = content[reached:place]
+                gap = 0.0
                 if decoded_bytes and len(skipped) > LEAST_SKIPPED and not TAG.search(skipped):
                     self._note_damage()
                     gap = len(skipped) * decoded_seconds / decoded_bytes
-                reached, decoded_bytes = place + packet.size, decoded_bytes + packet.size
+                reached = place + packet.size
+                decoded_bytes += packet.size
                 for frame in frames:
                     yield frame, gap
-                    gap, decoded_seconds = 0.0, decoded_seconds + frame.samples / frame.sample_rate
+                    gap = 0.0
+                    decoded_seconds += frame.samples / frame.sample_rate
 
     def _decoded_packets(self) -> Iterator[tuple[Any, list[Any], bool]]:
         """Yield each sound packet, its frames, and whether the one before could not be decoded."""

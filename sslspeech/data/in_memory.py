@@ -80,7 +80,8 @@ def as_path(source: CorpusSource) -> Path:
             f"a {type(source).__name__} is not a corpus; give a path, a list of paths, a Lhotse "
             "CutSet, or a list of sslspeech.AudioUtterance(samples, sample_rate)"
         )
-    paths, corpus = [], Corpus(Path())
+    paths = []
+    corpus = Corpus(Path())
     for position, item in enumerate(source):
         if isinstance(item, str | os.PathLike):
             paths.append(str(Path(item).expanduser().absolute()))

@@ -25,7 +25,7 @@ PHONE = re.compile(f"({PREGLOTTAL}?)({LETTER})([{''.join(DIACRITICS)}]*)|(.)", r
 
 
 def phones_of(ipa: str) -> list[str]:
-    """Split a transcription. Spaces are optional, but `t s` is two phones and `ts` is one.
+    """Split IPA into phones. Spaces are optional, but `t s` is two phones and `ts` is one.
 
     A diphthong is two phones. A diacritic that its letter cannot bear is dropped.
     """
@@ -48,7 +48,7 @@ def _borne(marks: str, letter: str) -> str:
 
 @cache
 def features_of(phone: str) -> np.ndarray:
-    """Return the features of one of `phones_of`'s: +1, -1, or 0 where one is unspecified."""
+    """Return the features of a phone from `phones_of`: +1, -1, or 0 where one is unspecified."""
     spelled = AFFRICATE.sub(TIE, unicodedata.normalize("NFD", phone).replace("g", "ɡ"))
     before, letter, marks, _ = next(parts for parts in PHONE.findall(spelled) if parts[1])
     return np.array(feature_values(letter, _borne(before + marks, letter)))
@@ -56,6 +56,11 @@ def features_of(phone: str) -> np.ndarray:
 
 @cache
 def similarity(first: str, second: str) -> float:
-    """Equation 4 of Zhuang and others: the log share of `first`'s features that `second` has."""
+    """Return the log share of the phone `first`'s specified features that `second` has too.
+
+    This is equation 4 of Zhuang and others.
+    """
     ours, theirs = features_of(first), features_of(second)
-    return float(np.log(max(1, (ours * theirs == 1).sum()) / (ours != 0).sum()))
+    shared = (ours * theirs == 1).sum()
+    specified = (ours != 0).sum()
+    return float(np.log(max(1, shared) / specified))

@@ -31,7 +31,8 @@ from sslspeech.errors import name_some
 log = logging.getLogger(__name__)
 
 # The two phones that every model has, and what lexicons commonly call them.
-SILENCE_PHONE, NOISE_PHONE = "<sil>", "<noise>"
+SILENCE_PHONE = "<sil>"
+NOISE_PHONE = "<noise>"
 SPECIAL_PHONES = {"sil": SILENCE_PHONE, "spn": NOISE_PHONE, "nsn": NOISE_PHONE}
 NEEDS_LEXICON = "a script with so many letters needs data.lexicon, which gives their sounds"
 LONGEST_PHRASE = 8  # Words.
@@ -61,46 +62,54 @@ class Lexicon:
 
     @classmethod
     def of_graphemes(cls, texts: Iterable[str], tokenizer: Tokenizer | None = None) -> "Lexicon":
-        """The lexicon that spells out every word of `texts`."""
+        """Return the lexicon that spells out every word of `texts`."""
         texts = list(texts)
         empty = cls({}, True, tokenizer or Tokenizer().fitted(texts))
-        found = sorted({w for text in texts for w in empty.tokenize(text) if not TAG.fullmatch(w)})
-        if numbers := [word for word in found if empty.is_unspelled_number(word)]:
+        words = sorted({w for text in texts for w in empty.tokenize(text) if not TAG.fullmatch(w)})
+        if numbers := [word for word in words if empty.is_unspelled_number(word)]:
             listed = name_some(numbers, 20)
             log.warning("digits do not tell how a number is spoken; write out %s", listed)
-            found = sorted(set(found) - set(numbers))
-        return replace(empty, entries={word: empty.pronounce(word) for word in found})
+            words = sorted(set(words) - set(numbers))
+        return replace(empty, entries={word: empty.pronounce(word) for word in words})
 
     @classmethod
     def of_phones(cls, phones: Iterable[str]) -> "Lexicon":
-        """The lexicon in which each phone is a word."""
+        """Return the lexicon in which each phone is a word."""
         return cls({x: [Pronunciation((x,))] for x in phones}, tokenizer=PLAIN_TOKENIZER)
 
     def fitted(self, texts: Iterable[str], letters: str | None = None) -> "Lexicon":
-        """With the marks that these transcripts use as letters, unless `letters` names them."""
+        """Return a copy whose tokenizer has learned which marks `texts` use as letters.
+
+        If `letters` is given, it names those marks instead.
+        """
         tokenizer = self.tokenizer.fitted(texts)
         named = tokenizer if letters is None else replace(tokenizer, letters=letters)
         return replace(self, tokenizer=named)
 
     def extended(self, other: "Lexicon") -> "Lexicon":
-        """With `other`'s entries too, which replace those of the same words."""
-        added = {self.find(word) or word: found for word, found in other.entries.items()}
+        """Return a copy with `other`'s entries too, which replace those of the same words."""
+        added = {self.find(word) or word: variants for word, variants in other.entries.items()}
         phrases = tuple(sorted({*self.tokenizer.phrases, *other.tokenizer.phrases}))
         tokenizer = replace(self.tokenizer, phrases=phrases)
         return replace(self, entries={**self.entries, **added}, tokenizer=tokenizer)
 
     def stored(self) -> dict[str, Any]:
-        """As JSON values, under the keys that a model folder has for them."""
-        entries = {w: [[" ".join(x), p] for x, p in found] for w, found in self.entries.items()}
-        own = {TOKENIZER_KEY: self.tokenizer.stored()} if self.tokenizer != PLAIN_TOKENIZER else {}
-        return {"spelled": self.spelled, "lexicon": entries, **own}
+        """Return the lexicon as JSON values, under the keys that a model folder has for them."""
+        entries = {
+            word: [[" ".join(phones), probability] for phones, probability in variants]
+            for word, variants in self.entries.items()
+        }
+        settings: dict[str, Any] = {"spelled": self.spelled, "lexicon": entries}
+        if self.tokenizer != PLAIN_TOKENIZER:
+            settings[TOKENIZER_KEY] = self.tokenizer.stored()
+        return settings
 
     @classmethod
     def from_stored(cls, settings: Mapping[str, Any]) -> "Lexicon":
-        """The inverse of `stored`."""
+        """Rebuild a lexicon from what `stored` returned."""
         entries = {
-            word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in found]
-            for word, found in settings["lexicon"].items()
+            word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in variants]
+            for word, variants in settings["lexicon"].items()
         }
         tokenizer = Tokenizer.from_stored(settings.get(TOKENIZER_KEY, PLAIN_TOKENIZER.stored()))
         return cls(entries, settings["spelled"], tokenizer)
@@ -110,7 +119,7 @@ class Lexicon:
 
     @cached_property
     def _by_key(self) -> dict[str, str]:
-        """Of words that differ only in case, the lowest."""
+        """The words by their keys. Of those that differ only in case, the lowest-case one wins."""
         words = sorted(self.entries)
         lowered = {self._key(self.tokenizer.lower(word)): word for word in words}
         return {self._key(word): word for word in words} | lowered
@@ -120,19 +129,19 @@ class Lexicon:
         return set(map(self._key, self.tokenizer.phrases))
 
     def find(self, word: str) -> str | None:
-        """The lexicon's spelling of `word`: itself, or else the same in another case."""
+        """Return the lexicon's spelling of `word`: itself, the same in another case, or None."""
         word = unicodedata.normalize("NFC", word)
         if word in self.entries:
             return word
         by_key = self._by_key
-        found = by_key.get(self._key(self.tokenizer.lower(word)))
+        listed = by_key.get(self._key(self.tokenizer.lower(word)))
         if not (self.spelled and self.tokenizer.dotless):  # There, `Ilık` must not become `ilık`.
-            found = found or by_key.get(self._key(word))
+            listed = listed or by_key.get(self._key(word))
         # The first tokenizer leaves direction marks in, which must not hide a listed word.
-        return found or (None if word.isascii() else by_key.get(self._key(normalize(word))))
+        return listed or (None if word.isascii() else by_key.get(self._key(normalize(word))))
 
     def tokenize(self, text: str) -> list[str]:
-        """The words of a transcript, in the lexicon's spelling where it has them."""
+        """Return the words of a transcript, in the lexicon's spelling where it has them."""
         return [sys.intern(token.word) for token in self.tokens(text)]  # One copy of each word.
 
     def spoken_words(self, text: str) -> list[str]:
@@ -140,7 +149,7 @@ class Lexicon:
         return [word.lower() for word in self.tokenize(text) if not TAG.fullmatch(word)]
 
     def tokens(self, text: str) -> list[Token]:
-        """The words of a transcript, each with its place there. Marks of silence are dropped."""
+        """Return a transcript's words, each with its place there. Marks of silence are dropped."""
         tokens = []
         for chunk, places in self.tokenizer.chunks(text):
             for first, last in self._words(chunk):
@@ -148,7 +157,10 @@ class Lexicon:
                 word = self.find(part) or self.tokenizer.lower(part)
                 if part and not without_invisible(part) and word not in self.entries:
                     continue
-                start, end = (places[first], places[last - 1] + 1) if part else (places[0],) * 2
+                if part:
+                    start, end = places[first], places[last - 1] + 1
+                else:
+                    start = end = places[0]
                 tokens.append(Token(word, without_invisible(text[start:end]), start, end))
         return self._with_phrases(text, tokens) if self._phrases else tokens
 
@@ -161,26 +173,28 @@ class Lexicon:
 
     def _with_phrases(self, text: str, tokens: list[Token]) -> list[Token]:
         """Join the words that an entry of several spells, the longest first."""
-        joined, at = [], 0
+        joined = []
+        at = 0
         while at < len(tokens):
-            token, start, count = tokens[at], tokens[at].start, 1
+            token = tokens[at]
+            start = token.start
+            count = 1
             for size, last in enumerate(tokens[at + 1 : at + LONGEST_PHRASE], 2):
                 written = " ".join(without_invisible(text[start : last.end]).split())
-                if self._key(phrase := normalize(written).replace(" ", "_")) in self._phrases:
-                    token, count = (
-                        Token(self.find(phrase) or phrase, written, start, last.end),
-                        size,
-                    )
+                phrase = normalize(written).replace(" ", "_")
+                if self._key(phrase) in self._phrases:
+                    token = Token(self.find(phrase) or phrase, written, start, last.end)
+                    count = size
             joined.append(token)
             at += count
         return joined
 
     def is_unspelled_number(self, word: str) -> bool:
-        """Whether `word` is a number that no entry pronounces."""
+        """Return whether `word` is a number that no entry pronounces."""
         return is_numeral(word) and not self.pronounce(word)
 
     def pronounce(self, word: str) -> Sequence[Pronunciation]:
-        """A token's pronunciations; none if it is unknown. A tag is a noise."""
+        """Return a word's pronunciations, or none if it is unknown. An unlisted tag is a noise."""
         if word in self.entries:
             return self.entries[word]
         if TAG.fullmatch(word):
@@ -196,27 +210,35 @@ class Lexicon:
         return all(list(x.phones) == spell(word) for word in words for x in self.entries[word])
 
     def renamed(self, rename: Callable[[str], str]) -> "Lexicon":
-        """The same words, with each phone under another name."""
-        entries = self.entries.items()
-        found = {w: [Pronunciation(tuple(map(rename, x)), p) for x, p in own] for w, own in entries}
-        return Lexicon(found, tokenizer=self.tokenizer)
+        """Return a lexicon of the same words, with each phone under the name `rename` gives it."""
+        entries = {
+            word: [Pronunciation(tuple(map(rename, phones)), p) for phones, p in variants]
+            for word, variants in self.entries.items()
+        }
+        return Lexicon(entries, tokenizer=self.tokenizer)
 
     def phones_of(self, tokens: Sequence[str]) -> list[str]:
-        """The phones of the tokens' likeliest pronunciations, without silence or noise."""
-        found = (max(x, key=lambda p: p.probability) for x in map(self.pronounce, tokens) if x)
-        return [x for best in found for x in best.phones if x not in SPECIAL_PHONES.values()]
+        """Return the phones of the tokens' likeliest pronunciations, without silence or noise."""
+        phones = []
+        for variants in map(self.pronounce, tokens):
+            if variants:
+                best = max(variants, key=lambda variant: variant.probability)
+                phones += [phone for phone in best.phones if phone not in SPECIAL_PHONES.values()]
+        return phones
 
 
 def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
     entries: dict[str, dict[tuple[str, ...], float]] = {}
-    phrases, encoding = set(), encoding or shared_encoding([path])
+    phrases = set()
+    encoding = encoding or shared_encoding([path])
     for line in read_lexicon_lines(path, normalize(read_text(path, encoding))):
         parts = re.sub(r"(?<=.)\(\d+\)$", "", line.word).split()
         phones = tuple(SPECIAL_PHONES.get(phone.lower(), phone) for phone in line.fields)
         if (word := "_".join(parts)).lower() not in SILENCE_TAGS:
             entries.setdefault(word, {})[phones] = line.probability
-            phrases |= {word} if len(parts) > 1 else set()
+            if len(parts) > 1:
+                phrases.add(word)
 
     folded = Counter(word.casefold() for word in entries)
     if twins := sorted(word for word in entries if folded[word.casefold()] > 1):
@@ -224,8 +246,10 @@ def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     marks = "".join(mark for mark in PROSODY_MARKS if any(mark in word for word in entries))
     return Lexicon(
         {
-            word: [Pronunciation(phones, p / max(found.values())) for phones, p in found.items()]
-            for word, found in entries.items()
+            word: [
+                Pronunciation(phones, p / max(variants.values())) for phones, p in variants.items()
+            ]
+            for word, variants in entries.items()
         },
         tokenizer=Tokenizer(letters=marks, phrases=tuple(sorted(phrases))).fitted(entries),
     )

@@ -16,7 +16,8 @@ def nearest_phones(letter: str, known: Sequence[str], rules: Rules) -> tuple[str
     """
     marked = unicodedata.normalize("NFD", letter)
     base = _base_of(letter)
-    for plainer in (*(marked[:length] for length in range(len(marked) - 1, len(base), -1)), base):
+    with_fewer_marks = [marked[:length] for length in range(len(marked) - 1, len(base), -1)]
+    for plainer in (*with_fewer_marks, base):
         plainer = unicodedata.normalize("NFC", plainer)
         phones = rules.get(plainer, (plainer,))
         if phones and set(phones) <= set(known):
@@ -32,8 +33,7 @@ def nearest_phones(letter: str, known: Sequence[str], rules: Rules) -> tuple[str
 def _base_of(letter: str) -> str:
     """Return the letter without accents, tie bars and modifiers."""
     characters = unicodedata.normalize("NFD", letter)
-    is_mark = (unicodedata.combining(x) or MODIFIER.match(x) for x in characters)
-    bare = "".join(x for x, marks in zip(characters, is_mark, strict=True) if not marks)
+    bare = "".join(x for x in characters if not (unicodedata.combining(x) or MODIFIER.match(x)))
     return unicodedata.normalize("NFC", bare)
 
 

@@ -138,10 +138,14 @@ DIACRITICS = {
 
 def feature_values(letter: str, marks: str) -> list[int]:
     """Return +1, -1, or 0 for unspecified, for each feature of a letter with these diacritics."""
-    values = {
-        name: 1 if letter in feature.plus else 0 if letter in feature.unspecified else -1
-        for name, feature in FEATURES.items()
-    }
+    values = {}
+    for name, feature in FEATURES.items():
+        if letter in feature.plus:
+            values[name] = 1
+        elif letter in feature.unspecified:
+            values[name] = 0
+        else:
+            values[name] = -1
     for mark in marks:
         values |= dict.fromkeys(DIACRITICS[mark].plus, 1)
         values |= dict.fromkeys(DIACRITICS[mark].minus, -1)

@@ -75,7 +75,8 @@ def _read_listed(listing: Path, options: CorpusOptions) -> Corpus:
     corpus, paths = read_listing(listing)
     if options.channel is not None:
         corpus.utterances = [replace(u, channel=options.channel) for u in corpus.utterances]
-    files, parts = [], []
+    files = []
+    parts = []
     for path in paths:
         if not path.exists():
             corpus.skip(path.stem, f"{path} does not exist")
@@ -102,17 +103,19 @@ def _keep_subset(corpus: Corpus, name: str) -> None:
 
 
 def _is_recording_or_transcript(path: Path) -> bool:
-    """Rather than a listing, which a `.txt` file may be too."""
+    """Return whether a file is a recording or its transcript, rather than a listing.
+
+    A `.txt` file may be a transcript or a listing.
+    """
     suffix = path.suffix.lower()
     if suffix == ".txt":
-        return any(is_audio(x) and x.stem == path.stem for x in path.parent.iterdir()) and not (
-            manifests.has_audio_column(read_head(path))
-        )
+        has_recording = any(is_audio(x) and x.stem == path.stem for x in path.parent.iterdir())
+        return has_recording and not manifests.has_audio_column(read_head(path))
     return is_audio(path) or suffix in (".npy", *SUFFIXES) or starts_like_audio(path)
 
 
 def _without_repeats(utterances: Sequence[Utterance]) -> list[Utterance]:
-    """An utterance that is listed twice is read once; for a held-out subset, if one lists it."""
+    """Keep one of each utterance that is listed twice: the held-out one, if there is one."""
     kept: dict[Utterance, Utterance] = {}
     for utterance in utterances:
         same = replace(utterance, subset=None, words=(), phones=())
@@ -122,7 +125,7 @@ def _without_repeats(utterances: Sequence[Utterance]) -> list[Utterance]:
 
 
 def _name_similar_speakers(corpus: Corpus) -> None:
-    """Those that differ only in case, spaces or punctuation are probably one person."""
+    """Warn of speakers that differ only in case, spaces or punctuation, and may be one person."""
     spellings: dict[tuple[str, ...], list[str]] = {}
     named = {u.speaker for u in corpus.utterances if u.speaker not in (u.id, u.recording)}
     for speaker in sorted(named):

@@ -16,7 +16,7 @@ LARGEST_FILTER = 1 << 20  # The filter would take gigabytes for an odd rate, suc
 
 
 def resample(samples: Tensor, rate: int, sample_rate: int) -> Tensor:
-    """Samples [N] in float32, from `rate` to `sample_rate`."""
+    """Resample float32 samples [N] from `rate` to `sample_rate`, both in Hz."""
     if rate == sample_rate:
         return samples
     common = math.gcd(rate, sample_rate)
@@ -24,13 +24,13 @@ def resample(samples: Tensor, rate: int, sample_rate: int) -> Tensor:
         from scipy.signal import resample_poly
 
         return torch.from_numpy(resample_poly(samples.numpy(), sample_rate, rate)).float()
-    if theirs := _torchaudio_resample():
-        return theirs(samples, rate, sample_rate, ZERO_CROSSINGS, ROLLOFF)
+    if torchaudio_resample := _torchaudio_resample():
+        return torchaudio_resample(samples, rate, sample_rate, ZERO_CROSSINGS, ROLLOFF)
     return sinc_resample(samples, rate // common, sample_rate // common)
 
 
 def sinc_resample(samples: Tensor, down: int, up: int) -> Tensor:
-    """`up` samples for every `down`, by a polyphase sinc filter under a Hann window.
+    """Return `up` samples for every `down`, by a polyphase sinc filter under a Hann window.
 
     Each step rounds as torchaudio's does, so that the two agree to the last bit.
     """

@@ -23,11 +23,15 @@ NO_TEXT = RunningText()
 
 
 def read_running_text(path: Path, encoding: str | None = None) -> RunningText:
-    """A sentence ends at a full stop or the end of a line. A number that starts it is dropped."""
+    """Read a file as sentences or, if nearly all of them are single words, as a word list.
+
+    A sentence ends at a full stop or the end of a line. A number that starts it is dropped.
+    """
     parts = SENTENCE_END.split(read_text(path, encoding))
-    found = tuple(filter(None, (VERSE_NUMBER.sub("", part).strip() for part in parts)))
-    if not found:
+    sentences = tuple(filter(None, (VERSE_NUMBER.sub("", part).strip() for part in parts)))
+    if not sentences:
         raise InputError(f"{path} holds no text")
-    if sum(len(x.split()) == 1 and len(x) < 30 for x in found) >= WORD_LIST_SHARE * len(found):
-        return RunningText(listed=found)
-    return RunningText(found)
+    single_words = sum(len(x.split()) == 1 and len(x) < 30 for x in sentences)
+    if single_words >= WORD_LIST_SHARE * len(sentences):
+        return RunningText(listed=sentences)
+    return RunningText(sentences)

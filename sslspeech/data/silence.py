@@ -24,12 +24,14 @@ def require_sound(utterance: Utterance) -> None:
         return float(samples.numpy().std())
 
     for start in np.arange(utterance.start, max(end - 0.1, utterance.start + 1e-9), BLOCK_SECONDS):
-        own = level(channel, start)
-        if own > FAINTEST and (channel is not None or own > CANCELLED * level(0, start)):
+        loudness = level(channel, start)
+        if loudness > FAINTEST and (channel is not None or loudness > CANCELLED * level(0, start)):
             return
     advice = ""
     with suppress(InputError):  # It has no second channel.
         level(1, utterance.start)
-        where = "when its channels are mixed" if channel is None else f"in channel {channel}"
-        advice = f" {where}; choose {'one' if channel is None else 'another'} with --channel"
+        if channel is None:
+            advice = " when its channels are mixed; choose one with --channel"
+        else:
+            advice = f" in channel {channel}; choose another with --channel"
     raise InputError(f"{audio} is silent{advice}")

@@ -39,16 +39,19 @@ def split_utterances(
     """
     _check_shares(development, test)
     train = [u for u in utterances if _is_for_training(u)]
-    total, held, order = len(train), {}, _shuffled_groups(train, seed)
+    total = len(train)
+    held_out = {}
+    groups = _shuffled_groups(train, seed)
     for name, share in (("test", test), ("development", development)):
-        held[name] = [u for u in utterances if u.subset == name]
-        wanted = 0 if held[name] else min(round(share * total), MAX_HELD_OUT)
-        while len(held[name]) < wanted and len(order) > 1:
+        held_out[name] = [u for u in utterances if u.subset == name]
+        wanted = 0 if held_out[name] else min(round(share * total), MAX_HELD_OUT)
+        while len(held_out[name]) < wanted and len(groups) > 1:
             # Pass over a speaker who would take far more than the share.
-            fitting = (i for i, group in enumerate(order) if len(group) <= 2 * wanted)
-            index = next(fitting, min(range(len(order)), key=lambda i: len(order[i])))
-            held[name] += order.pop(index)
-    return SpeechSplit([u for group in order for u in group], held["development"], held["test"])
+            fitting = (i for i, group in enumerate(groups) if len(group) <= 2 * wanted)
+            smallest = min(range(len(groups)), key=lambda i: len(groups[i]))
+            held_out[name] += groups.pop(next(fitting, smallest))
+    remaining = [u for group in groups for u in group]
+    return SpeechSplit(remaining, held_out["development"], held_out["test"])
 
 
 def split_stably(
@@ -114,22 +117,24 @@ def _check_shares(development: float, test: float) -> None:
 
 
 def without_shared_audio(split: SpeechSplit) -> SpeechSplit:
-    """Return to training each drawn utterance whose audio is there too, under another name."""
+    """Move back to training each drawn utterance whose audio is there too, under another name."""
     drawn = [u for u in (*split.test, *split.development) if _is_for_training(u)]
     ordered = [replace(u, subset=None) for u in (*split.train, *drawn)] if drawn else []
-    trained, copies = {u.id for u in split.train}, find_copies(ordered)
+    trained = {u.id for u in split.train}
+    copies = find_copies(ordered)
     shared = {u.id: u for u in drawn if u.id in copies and copies[u.id].id in trained}
     if shared:
         pairs = name_some(f"{name} (as {copies[name].id})" for name in shared)
         log.warning("not held out, because the same audio is trained on: %s", pairs)
-    development, test = ([u for u in part if u.id not in shared] for part in split[1:])
+    development = [u for u in split.development if u.id not in shared]
+    test = [u for u in split.test if u.id not in shared]
     return SpeechSplit([*split.train, *shared.values()], development, test)
 
 
 def choose_labeled(
     train: Sequence[Utterance], share: float, gender: str | None, seed: int
 ) -> list[Utterance]:
-    """Those that keep their transcript in an experiment: a share of one gender's, or of all."""
+    """Draw the utterances that keep their transcript: a share of one gender's, or of all."""
     if not 0 < share <= 1 or gender not in (None, "f", "m"):
         raise InputError("data.labeled must be a share up to 1, and data.labeled_gender f or m")
     allowed = [u for u in train if gender in (None, u.gender)]
@@ -144,7 +149,7 @@ def choose_labeled(
 
 
 def _shuffled_groups(utterances: Sequence[Utterance], seed: int) -> list[list[Utterance]]:
-    """A group per speaker or, if there are few, per utterance."""
+    """Return, in random order, a group per speaker or, with few speakers, per utterance."""
     by_speaker = len({u.speaker for u in utterances}) >= ENOUGH_SPEAKERS
     units: dict[str, list[Utterance]] = {}
     for utterance in sorted(utterances, key=lambda u: u.id):

@@ -13,12 +13,12 @@ PRECEDENCE = ("test", "development", "train", None)
 
 
 def subset_named(name: str) -> str | None:
-    """The subset that a name such as `dev-clean` or `cuts_test.jsonl` has among its words."""
-    found = {SUBSETS[word] for word in re.findall(r"[^\W\d_]+", name.lower()) if word in SUBSETS}
-    return found.pop() if len(found) == 1 else None
+    """Return the one subset among the words of a name such as `dev-clean`, or else None."""
+    subsets = {SUBSETS[word] for word in re.findall(r"[^\W\d_]+", name.lower()) if word in SUBSETS}
+    return subsets.pop() if len(subsets) == 1 else None
 
 
 def subsets_by_name(names: Iterable[str]) -> dict[str, str]:
-    """The subset of each file or folder that names one, if they name training and another."""
-    found = {name: subset for name in names if (subset := subset_named(name))}
-    return found if {"train"} < set(found.values()) else {}
+    """Return the subset of each file or folder that names one, if they name training and more."""
+    subsets = {name: subset for name in names if (subset := subset_named(name))}
+    return subsets if {"train"} < set(subsets.values()) else {}

@@ -59,11 +59,12 @@ def read_verbatim(path: Path, encoding: str | None = None) -> str:
 def shared_encoding(
     files: Iterable[Path], lexicon: Path | None = None, words: Collection[str] = ()
 ) -> str | None:
-    """The code page of those files that are not Unicode, guessed once; None if all are.
+    """Guess one code page for those files that are not Unicode, or return None if all are.
 
     The other files, `lexicon` and `words` are evidence. A doubtful guess is refused.
     """
-    legacy, others = dict[Path, bytes](), list[Path]()
+    legacy: dict[Path, bytes] = {}
+    others: list[Path] = []
     for path in dict.fromkeys([*files, *filter(None, [lexicon])]):
         with suppress(InputError):  # Reading it will say what is wrong.
             if not (raw := _read_bytes(path)).isascii():
@@ -77,12 +78,14 @@ def shared_encoding(
     for path in others:
         with suppress(InputError):
             text = read_text(path)
-            known |= known_words(re.sub(r"(?<=\S)[ \t].*", "", text) if path == lexicon else text)
+            if path == lexicon:  # Only its words, without their phones.
+                text = re.sub(r"(?<=\S)[ \t].*", "", text)
+            known |= known_words(text)
     return common_code_page(legacy, known)
 
 
 def read_head(path: Path) -> str:
-    """The start of a file in any encoding, in which only the ASCII characters are sure."""
+    """Return the start of a file in any encoding. Only its ASCII characters are sure."""
     with suppress(OSError), path.open("rb") as stream:
         head = stream.read(2000).replace(b"\0", b"")
         return head.lstrip(codecs.BOM_UTF8 + codecs.BOM_UTF16_LE).decode("latin-1")

@@ -104,23 +104,31 @@ class Tokenizer:
             raise InputError(f"this release has tokenizers 1 to {VERSION}, not {self.version}")
 
     def fitted(self, texts: Iterable[str]) -> "Tokenizer":
-        """With the marks that `texts` use inside words, and digits if they hold little else."""
+        """Return a copy that takes as letters the marks that `texts` use inside words.
+
+        Digits become letters too if the texts hold little else. Version 3 also learns `dotless`.
+        """
         if self.version == 1:
             return self
         chunks = Counter(x for text in texts for x in TAG.sub(" ", normalize(text)).split())
-        uses, inner = Counter[str](), Counter[str]()
+        uses = Counter[str]()
+        inner_uses = Counter[str]()
         for chunk in (x for x in chunks if not x.isalnum()):
             for at, mark in enumerate(chunk):
                 if mark in LETTER_MARKS and not chunk[at + 1 : at + 2].isdigit():
-                    before, after = chunk[:at].rstrip(mark)[-1:], chunk[at:].lstrip(mark)[:1]
+                    before = chunk[:at].rstrip(mark)[-1:]
+                    after = chunk[at:].lstrip(mark)[:1]
                     between = _is_spaced_letter(before) and _is_spaced_letter(after)
                     uses[mark] += chunks[chunk]
                     # A capital after it starts a sentence, whose space was forgotten.
-                    inner[mark] += chunks[chunk] * (between and before.islower() <= after.islower())
-        found = {mark for mark in uses if inner[mark] >= LETTER_SHARE * uses[mark]}
+                    starts_sentence = before.islower() and not after.islower()
+                    if between and not starts_sentence:
+                        inner_uses[mark] += chunks[chunk]
+        learned = {mark for mark in uses if inner_uses[mark] >= LETTER_SHARE * uses[mark]}
         numerals = sum(count for chunk, count in chunks.items() if is_numeral(chunk))
-        found |= set(DIGITS) if numerals > DIGIT_CORPUS_SHARE * chunks.total() else set()
-        letters = "".join(sorted(found | set(self.letters)))
+        if numerals > DIGIT_CORPUS_SHARE * chunks.total():
+            learned |= set(DIGITS)
+        letters = "".join(sorted(learned | set(self.letters)))
         turkic = sum(count for chunk, count in chunks.items() if {"ı", "İ"} & set(chunk))
         dotless = self.dotless or (self.version >= 3 and turkic > DOTLESS_SHARE * chunks.total())
         return replace(self, letters=letters, dotless=dotless)
@@ -133,25 +141,26 @@ class Tokenizer:
         return (word.replace("I", "ı") if self.dotless else word).lower()
 
     def chunks(self, text: str) -> Iterator[tuple[str, list[int]]]:
-        """What lies between spaces, and where each of its characters is. A tag is one chunk."""
-        first = self.version == 1
-        if not first:  # Each of these keeps the text's length.
+        """Yield each stretch between spaces, with its characters' places. A tag is one chunk."""
+        is_version_1 = self.version == 1
+        if not is_version_1:  # Each of these keeps the text's length.
             text = _DIGIT_GROUP.sub("_", _WORD_BREAK.sub(" ", text))
-            text = text if "‘" in self.letters else _QUOTATION.sub(r"“\1”", text)
-        hidden = _FIRST_INVISIBLE if first else _INVISIBLE
+            if "‘" not in self.letters:
+                text = _QUOTATION.sub(r"“\1”", text)
+        hidden = _FIRST_INVISIBLE if is_version_1 else _INVISIBLE
         if self.version >= 3:
             text = _REMARK.sub(r" [\1] ", text)
             text = _PAUSE.sub(lambda x: x[0] if x[0][0] in self.letters else " " * len(x[0]), text)
             hidden += _CONTROLS + "".join(x for x in PROSODY_MARKS if x not in self.letters)
         places = [at for at, character in enumerate(text) if character not in hidden]
         visible = "".join(text[at] for at in places).translate(_SAME)
-        for match in (_FIRST_CHUNK if first else _CHUNK).finditer(visible):
-            chunk = match[0].replace(" ", "_") if first else re.sub(r"\s", "_", match[0])
+        for match in (_FIRST_CHUNK if is_version_1 else _CHUNK).finditer(visible):
+            chunk = match[0].replace(" ", "_") if is_version_1 else re.sub(r"\s", "_", match[0])
             if chunk.lower() not in SILENCE_TAGS:
                 yield chunk, places[match.start() : match.end()]
 
     def words(self, chunk: str) -> list[Span]:
-        """The words of a chunk, by its spelling alone."""
+        """Return the spans of the words in a chunk, judged by its spelling alone."""
         if chunk.isalnum() or TAG.fullmatch(chunk) or chunk in ("&", "%"):
             return [(0, len(chunk))]
         spans = []
@@ -186,15 +195,16 @@ class Tokenizer:
         return graphemes_of(word, self.sounds, silent)
 
     def stored(self) -> dict[str, Any]:
-        """Return its JSON values, without those that its version lacks."""
+        """Return the tokenizer as JSON values, without the fields that its version lacks."""
         later = () if self.version >= 3 else ("rules", "dotless")
         return {key: value for key, value in asdict(self).items() if key not in later}
 
     @classmethod
     def from_stored(cls, settings: Mapping[str, Any]) -> "Tokenizer":
-        """Rebuild what `stored` returned."""
+        """Rebuild a tokenizer from what `stored` returned."""
         rules = tuple((written, tuple(phones)) for written, phones in settings.get("rules", ()))
-        phrases, dotless = tuple(settings["phrases"]), settings.get("dotless", False)
+        phrases = tuple(settings["phrases"])
+        dotless = settings.get("dotless", False)
         return cls(settings["version"], settings["letters"], phrases, rules, dotless)
 
     def _is_in_word(self, chunk: str, at: int) -> bool:
@@ -221,27 +231,33 @@ class Tokenizer:
 
 
 def normalize(text: str) -> str:
-    """NFC without invisible marks, with IPA `ɡ` as `g` and the curly apostrophe as straight."""
+    """Return text in NFC without invisible marks, with IPA `ɡ` as `g` and `’` as `'`."""
     return unicodedata.normalize("NFC", without_invisible(text).translate(_SAME))
 
 
 def without_invisible(text: str) -> str:
-    """Without direction marks, soft hyphens and zero-width spaces."""
+    """Return text without direction marks, soft hyphens and zero-width spaces."""
     return text.translate(_VISIBLE)
 
 
 def loosely(word: str) -> str:
-    """Equal for spellings that differ only in case, in joiners, or in the shape of a mark."""
+    """Return a key shared by spellings that differ only in case, joiners or a mark's shape."""
     return word.translate(_LOOSE).casefold()
 
 
 def is_solid(character: str) -> bool:
-    """Whether it is a letter, an accent, a digit or a symbol, and not punctuation or nothing."""
+    """Return whether a character is not punctuation: a letter, accent, digit or symbol, say.
+
+    The empty string is not solid.
+    """
     return bool(character) and unicodedata.category(character)[0] != "P"
 
 
 def is_numeral(word: str) -> bool:
-    """Whether it is a number, such as 3.5 or 1990s. A digit in a word may be a tone or a letter."""
+    """Return whether a word is a number, such as 3.5 or 1990s.
+
+    A digit is not enough, since in a word it may be a tone or a letter.
+    """
     if any(map(str.isalpha, word)):
         return bool(_NUMERAL.search(word))
     return any(map(str.isdigit, word))

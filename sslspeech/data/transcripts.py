@@ -43,7 +43,10 @@ def _transcribed(corpus: Corpus) -> Corpus:
 
 
 def _holds_lines(path: Path) -> bool:
-    """Whether it is a file that neither lists recordings nor is, or transcribes, a single one."""
+    """Return whether `path` may be a file of `id text` lines.
+
+    Such a file neither lists recordings nor is, or transcribes, a single one.
+    """
     suffix = path.suffix.lower()
     if path.is_dir() or is_audio(path) or lhotse.is_lhotse(path) or suffix in (".json", ".jsonl"):
         return False
@@ -53,13 +56,13 @@ def _holds_lines(path: Path) -> bool:
 
 
 def _is_plain_transcript(path: Path) -> bool:
-    """Whether it has the stem of a recording beside it, and does not start with that as an id."""
+    """Return whether a file has the stem of a recording beside it, and not that as a first id."""
     has_recording = any(is_audio(x) and x.stem == path.stem for x in path.parent.iterdir())
     return has_recording and not re.match(rf"{re.escape(path.stem)}(-\d+)?\s", read_head(path))
 
 
 def _has_audio_beside(transcript: Path) -> bool:
-    """Whether a recording in its folder has its stem, as in `a.wav` for `a.eaf` or `a.en.srt`."""
+    """Return whether a recording beside a transcript has its stem, as `a.wav` for `a.en.srt`."""
     recordings = filter(is_audio, transcript.parent.iterdir())
     return any(transcript.name.casefold().startswith(f"{x.stem.casefold()}.") for x in recordings)
 
@@ -67,13 +70,13 @@ def _has_audio_beside(transcript: Path) -> bool:
 def _files_without_audio(path: Path) -> list[Path]:
     """Return the transcript files at `path`, unless it has or lists audio too."""
     if not path.is_dir():
-        return [path] if path.suffix.lower() in SUFFIXES and not _has_audio_beside(path) else []
+        is_alone = path.suffix.lower() in SUFFIXES and not _has_audio_beside(path)
+        return [path] if is_alone else []
     files = walk(path)
     lists_audio = kaldi.is_kaldi(path) or sphinx.is_sphinx(path) or lhotse.is_lhotse(path)
     if lists_audio or any(is_audio(file) or file.suffix.lower() == ".npy" for file in files):
         return []
     transcripts = [file for file in files if file.suffix.lower() in SUFFIXES]
     # Beside files of tiers, plain text is a list that a command wrote, and transcribes nothing.
-    return [
-        file for file in transcripts if file.suffix.lower() not in PLAIN_SUFFIXES
-    ] or transcripts
+    tier_files = [file for file in transcripts if file.suffix.lower() not in PLAIN_SUFFIXES]
+    return tier_files or transcripts

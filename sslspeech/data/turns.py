@@ -24,7 +24,7 @@ Samples = Mapping[str, str | os.PathLike[str]]  # Files, by their speakers' name
 
 
 def cues_of(audio: Path, channel: int | None = None) -> Cues:
-    """Measure a whole recording."""
+    """Measure the cues to speech and speakers in a whole recording."""
 
     def read(start: float, end: float) -> np.ndarray:
         return read_audio(audio, SAMPLE_RATE, channel, start, end).numpy()
@@ -46,7 +46,9 @@ def speech_frames(recording: Utterance) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Diarizer:
-    """Finds each recording's speakers by itself, so `speaker 1` of two may be different people.
+    """A finder of who speaks when in a recording.
+
+    It takes each recording by itself, so `speaker 1` of two may be different people.
 
     Attributes:
         speakers: How many each recording has. Without it, that is found.
@@ -58,7 +60,7 @@ class Diarizer:
 
     @classmethod
     def of(cls, speakers: int | None, samples: Samples | None) -> "Diarizer":
-        """Check the number of speakers, and read the samples' files."""
+        """Return a diarizer, after checking the number of speakers and reading the samples."""
         if speakers is not None and speakers < 1:
             raise InputError(f"the number of speakers must be at least 1, not {speakers}")
         measured = {name: cues_of(Path(path)) for name, path in (samples or {}).items()}

@@ -39,19 +39,26 @@ def check_corpus(
 ) -> CorpusSummary:
     """Read every utterance, and compare its transcript with its length and with the lexicon."""
     problems = list(corpus.skipped.items())
-    problems += [(x, concern) for concern, places in corpus.concerns.items() for x in places]
+    problems += [
+        (place, concern) for concern, places in corpus.concerns.items() for place in places
+    ]
     utterances = corpus.utterances
     lexicon = lexicon.fitted((u.text for u in utterances if u.text), letters)
     words = {u.id: lexicon.tokenize(u.text) for u in utterances if u.text is not None}
 
-    rates, widths, seconds, frames = Counter[int](), dict[str, int](), 0.0, 0
+    rates = Counter[int]()
+    widths: dict[str, int] = {}  # The dimension of each utterance's precomputed features.
+    seconds = 0.0
+    frames = 0
     for utterance in track(utterances, "Checking"):
         if words and utterance.id not in words and utterance.tier is None:
             problems.append((utterance.id, "has no transcript"))
         try:
             if utterance.is_precomputed:
                 length, widths[utterance.id] = read_features(utterance, FRAME_RATE).shape
-                duration, faults, frames = length / FRAME_RATE, list[str](), frames + length
+                duration = length / FRAME_RATE
+                faults: list[str] = []
+                frames += length
             else:
                 rate, duration, faults = _inspect_audio(utterance)
                 rates[rate] += 1
@@ -68,16 +75,18 @@ def check_corpus(
     for audio, channel in dict.fromkeys((u.audio, u.channel) for u in utterances):
         with suppress(InputError):  # That is listed above.
             problems += [(audio.name, fault) for fault in faults_of(audio, channel)]
-    usual = max(widths.values(), key=Counter(widths.values()).__getitem__, default=0)
-    problems += [
-        (name, f"has {x} features, not {usual}") for name, x in widths.items() if x != usual
-    ]
+    width_counts = Counter(widths.values())
+    usual_width = max(widths.values(), key=lambda width: width_counts[width], default=0)
+    for name, width in widths.items():
+        if width != usual_width:
+            problems.append((name, f"has {width} features, not {usual_width}"))
     if rates and widths:
         problems.append((name_some(widths), "precomputed features, where the rest is audio"))
 
-    tokens = Counter(word for own in words.values() for word in own if not TAG.fullmatch(word))
+    tokens = Counter(word for said in words.values() for word in said if not TAG.fullmatch(word))
     problems += _unknown_words(tokens, lexicon)
-    phone_set = sorted({x for word in tokens for p in lexicon.pronounce(word) for x in p.phones})
+    pronunciations = (variant for word in tokens for variant in lexicon.pronounce(word))
+    phone_set = sorted({phone for variant in pronunciations for phone in variant.phones})
     if len(phone_set) > most_phones:
         advice = NEEDS_LEXICON if lexicon.spelled else "the lexicon must use fewer"
         kind = "letters" if lexicon.spelled else "phones"
@@ -93,7 +102,7 @@ def check_corpus(
         "subsets": ", ".join(f"{count:,} {name}" for name, count in subsets.most_common()),
         "speakers": f"{len({utterance.speaker for utterance in utterances}):,}",
         "audio": f"{seconds / 60:,.1f} min at {name_some(sorted(rates))} Hz" if rates else "none",
-        "features": f"{frames:,} frames of {usual} dimensions" if widths else "",
+        "features": f"{frames:,} frames of {usual_width} dimensions" if widths else "",
         "words": f"{tokens.total():,}, of {len(tokens):,} kinds",
         "letters" if lexicon.spelled else "phones": f"{len(phone_set)}: {' '.join(phone_set)}",
     }
@@ -111,9 +120,11 @@ def _warn_of_unnamed_speakers(utterances: Sequence[Utterance]) -> None:
 
 
 def _inspect_audio(utterance: Utterance) -> tuple[int, float, list[str]]:
-    """The rate, the duration, and what is wrong with the sound. All of it is decoded."""
+    """Decode all of an utterance, and return its sample rate, its duration and its faults."""
     rate, length = audio_info(utterance.audio)
-    end, clipped, faults = utterance.end_within(length), 0, []
+    end = utterance.end_within(length)
+    clipped = 0
+    faults = []
     for start in np.arange(utterance.start, max(end - 0.1, utterance.start + 1e-9), BLOCK_SECONDS):
         stop = min(end, start + BLOCK_SECONDS)
         levels = read_audio(utterance.audio, rate, utterance.channel, start, stop).abs()
@@ -129,7 +140,7 @@ def _inspect_audio(utterance: Utterance) -> tuple[int, float, list[str]]:
 
 
 def _misfits(words: Sequence[str], duration: float, lexicon: Lexicon) -> Iterator[str]:
-    """Why training or aligning would not take a transcript with audio of this length."""
+    """Yield why training or aligning would not take a transcript with audio of this length."""
     phones = sum(min((len(p.phones) for p in lexicon.pronounce(w)), default=1) for w in words)
     if round(duration * FRAME_RATE) < STATES_PER_PHONE * max(1, phones):
         yield f"{duration:.2f} s is too short for its {phones} phones"

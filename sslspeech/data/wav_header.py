@@ -15,14 +15,16 @@ def mended_wav(path: Path, header: bytes) -> io.BytesIO | None:
         at += 8 + size + size % 2
     if at + 8 > len(header):
         return None
-    claimed, held = struct.unpack_from("<I", header, at + 4)[0], path.stat().st_size - at - 8
+    claimed = struct.unpack_from("<I", header, at + 4)[0]
+    held = path.stat().st_size - at - 8
     if held - claimed < 8 or held >= 1 << 32:
         return None
     with path.open("rb") as stream:
         stream.seek(at + 8 + claimed)
         after = stream.read(9)
     for pad in {0, claimed % 2}:  # Metadata may follow the audio.
-        name, size = after[pad : pad + 4], int.from_bytes(after[pad + 4 : pad + 8], "little")
+        name = after[pad : pad + 4]
+        size = int.from_bytes(after[pad + 4 : pad + 8], "little")
         if name[:3] in (b"TAG", b"ID3") or (name.strip(b"_ ").isalnum() and size <= held - claimed):
             return None
     content = bytearray(path.read_bytes())

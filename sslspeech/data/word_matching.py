@@ -23,18 +23,21 @@ Cost = tuple[int, int, int]  # Characters in unknown words; words; marks left ou
 
 
 def listed_words(chunk: str, tokenizer: Tokenizer, is_listed: IsListed) -> list[Span]:
-    """The division with the fewest unknown characters, and then the fewest words.
+    """Divide a chunk into the words with the fewest unknown characters, then the fewest words.
 
     A word of a script with spaces is divided only if all its parts are listed.
     """
     if is_listed(chunk) or TAG.fullmatch(chunk):
         return [(0, len(chunk))]
-    whole, droppable, cuts = dict[int, int](), set(range(len(chunk))), set[int]()
+    whole: dict[int, int] = {}  # The end of each word by its spelling alone, under its start.
+    droppable = set(range(len(chunk)))
+    cuts: set[int] = set()
     for start, end in _by_script(chunk, tokenizer):
         whole[start] = end
         kept = [at for at in range(start, end) if not _is_droppable(chunk, at, tokenizer.letters)]
         droppable -= set(kept)
-        cuts |= {start, end, *(at + x for at in kept if chunk[at] in APOSTROPHES for x in (0, 1))}
+        cuts |= {start, end}
+        cuts |= {at + side for at in kept if chunk[at] in APOSTROPHES for side in (0, 1)}
     cuts |= {at + side for at in droppable for side in (0, 1)}
 
     # From each cut to the chunk's end: the least cost, the next cut, and if a word leads there.
@@ -45,41 +48,56 @@ def listed_words(chunk: str, tokenizer: Tokenizer, is_listed: IsListed) -> list[
             for end in range(min(len(chunk), start + LONGEST_ENTRY), start, -1)
             if end in best and any(map(is_solid, chunk[start:end])) and is_listed(chunk[start:end])
         ]
-        steps += [(whole[start], (whole[start] - start, 1, 0))] if start in whole else []
-        steps += [(start + 1, (0, 0, 1))] if start in droppable else []
+        if start in whole:
+            steps.append((whole[start], (whole[start] - start, 1, 0)))
+        if start in droppable:
+            steps.append((start + 1, (0, 0, 1)))
         ways = [(_sum(cost, best[end][0]), end, cost[1] > 0) for end, cost in steps if end in best]
         if ways:
             best[start] = min(ways, key=lambda way: way[0])
 
-    spans, start, unknown_end = list[Span](), 0, -1
+    spans: list[Span] = []
+    start = 0
+    unknown_end = -1
     while start < len(chunk):
         _, end, is_word = best[start]
         if is_word:  # Unknown characters in a row are one unknown word.
             unknown = is_unspaced(chunk[start]) and not is_listed(chunk[start:end])
-            spans.append((spans.pop()[0] if unknown and unknown_end == start else start, end))
+            if unknown and unknown_end == start:
+                spans[-1] = (spans[-1][0], end)
+            else:
+                spans.append((start, end))
             unknown_end = end if unknown else -1
         start = end
     return spans
 
 
 def first_version_words(chunk: str, is_listed: IsListed, spelled: bool) -> list[Span]:
-    """A listed chunk stays whole. Otherwise punctuation goes, then quotes, then hyphens."""
+    """Divide a chunk into words as tokenizer 1 does.
+
+    A listed chunk stays whole. Otherwise punctuation goes, then quotes, then hyphens.
+    """
     words = [chunk]
     if not (is_listed(chunk) or TAG.fullmatch(chunk)):
         spaced = "".join(x if is_solid(x) or x in "'-_" else " " for x in chunk)
         words = [word.strip("-_") for word in spaced.split() if word.strip("-_'")]
-    spans, end = [], 0
+    spans = []
+    end = 0
     for word in words:
-        forms = [[word], [word.strip("'")], word.split("-")][: 2 if spelled else 3]
-        unknown = forms[word[0] == word[-1] == "'"]
+        forms = [[word], [word.strip("'")]]
+        if not spelled:
+            forms.append(word.split("-"))
+        is_quoted = word[0] == word[-1] == "'"
+        unknown = forms[1] if is_quoted else forms[0]
         for part in next((form for form in forms if all(map(is_listed, form))), unknown):
             start = chunk.index(part, end)
-            spans.append((start, end := start + len(part)))
+            end = start + len(part)
+            spans.append((start, end))
     return spans
 
 
 def _by_script(chunk: str, tokenizer: Tokenizer) -> list[Span]:
-    """The chunk's words, with each character of a script without spaces as a word of its own."""
+    """Return the chunk's words, with each character of an unspaced script as one of its own."""
     spans = []
     for start, end in tokenizer.words(chunk):
         for at in range(start + 1, end):
@@ -92,8 +110,10 @@ def _by_script(chunk: str, tokenizer: Tokenizer) -> list[Span]:
 
 
 def _is_droppable(chunk: str, at: int, letters: str) -> bool:
-    """Whether a character of a word may turn out to be punctuation."""
-    mark, before, after = chunk[at], chunk[max(0, at - 2) : at], chunk[at + 1 : at + 3]
+    """Return whether a character of a word may turn out to be punctuation."""
+    mark = chunk[at]
+    before = chunk[max(0, at - 2) : at]
+    after = chunk[at + 1 : at + 3]
     if mark in JOINERS or unicodedata.category(mark) == "Cf":
         return mark in JOINERS or not (before and after)
     if is_solid(mark):

@@ -33,20 +33,21 @@ class _Line:
 
 
 def parse_chat(path: Path, text: str, audio: Path | None = None) -> Annotation:
-    """A tier per speaker of what is audible, and one for each kind of dependent line.
+    """Parse CHAT into a tier per speaker of what is audible, and tiers of the dependent lines.
 
     Lines without times are joined, and lie between the timed lines around them.
     """
     runs = [list(run) for _, run in groupby(_lines(path, text), lambda x: x.times is None)]
-    turns, omissions = list[tuple[str | None, Segment]](), []
+    turns: list[tuple[str | None, Segment]] = []
+    omissions: list[str] = []
     dependents: dict[tuple[str, str], list[Segment]] = {}
     for index, run in enumerate(runs):
         for line in run:
             if line.times:
                 turns.append((line.speaker, Segment(*line.times, line.text or None)))
                 for name, label in line.dependents.items():
-                    own = dependents.setdefault((name, line.speaker), [])
-                    own.append(Segment(*line.times, label))
+                    segments = dependents.setdefault((name, line.speaker), [])
+                    segments.append(Segment(*line.times, label))
         if run[0].times or not (spoken := " ".join(line.text for line in run).strip()):
             continue
         after = runs[index + 1][0] if index + 1 < len(runs) else None
@@ -62,8 +63,8 @@ def parse_chat(path: Path, text: str, audio: Path | None = None) -> Annotation:
         else:
             omissions.append(f"line {run[0].number} has no time, and its neighbours leave it none")
     notes = [
-        Tier(f"{name}@{speaker}", in_order(own), speaker, speaker, "comments")
-        for (name, speaker), own in dependents.items()
+        Tier(f"{name}@{speaker}", in_order(segments), speaker, speaker, "comments")
+        for (name, speaker), segments in dependents.items()
     ]
     media = [name.strip() for name in re.findall(r"^@Media:([^,\n]+)", text, re.MULTILINE)]
     return Annotation(speaker_tiers(turns) + notes, media, omissions)
@@ -74,12 +75,15 @@ def _duration(audio: Path | None) -> float:
 
 
 def _lines(path: Path, text: str) -> list[_Line]:
-    lines, number = list[_Line](), 1
+    lines: list[_Line] = []
+    number = 1
     for whole in re.split(r"\n(?=[*%@])", text):
         name, _, content = whole.partition(":")
         if whole.startswith("*"):
-            marks = [(int(a) / 1000, int(b) / 1000) for a, b in BULLET.findall(content)]
-            times = (marks[0][0], marks[-1][1]) if marks else None
+            bullets = [
+                (int(start) / 1000, int(end) / 1000) for start, end in BULLET.findall(content)
+            ]
+            times = (bullets[0][0], bullets[-1][1]) if bullets else None
             if not re.fullmatch(r"\*\S+", name) or (times and times[0] > times[1]):
                 raise InputError(f"{path}, line {number}: expected `*SPEAKER: words`, rising times")
             spoken = _audible(f"{path}, line {number}", BULLET.sub(" ", content))
@@ -94,16 +98,16 @@ def _lines(path: Path, text: str) -> list[_Line]:
 
 
 def _audible(where: str, line: str) -> str:
-    """The words as they were said, with repetitions and fillers. Other sounds become tags."""
+    """Return a line's words as said, with repetitions and fillers. Other sounds become tags."""
     from pylangacq import CHAT
 
     try:
         said = clean_name(NOT_SAID.sub("", line))
-        found = CHAT.from_strs([f"*A:\t{said}\n"], parallel=False, strict=False)
+        parsed = CHAT.from_strs([f"*A:\t{said}\n"], parallel=False, strict=False)
     except ValueError as error:
         raise InputError(f"{where}: {error}") from None
     words = []
-    for word in " ".join(x.audible or "" for x in found.utterances()).split():
+    for word in " ".join(x.audible or "" for x in parsed.utterances()).split():
         if word in UNTRANSCRIBED or word.startswith("&="):
             words.append(f"[{word.removeprefix('&=')}]")
         elif word != "0" and any(map(str.isalnum, word)):

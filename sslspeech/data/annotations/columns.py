@@ -16,7 +16,9 @@ LONGEST_LINE = 100_000
 
 
 def parse_columns(path: Path, text: str) -> Annotation | None:
-    """None unless some row has two times, with decimals, in columns of their own.
+    """Parse columns of times and text into tiers.
+
+    Return None unless some row has two times, with decimals, in columns of their own.
 
     The text is the last other column. If there are more, the first names the tier or the speaker.
     """
@@ -29,7 +31,8 @@ def parse_columns(path: Path, text: str) -> Annotation | None:
             break
     else:
         return None
-    tiers, omissions = dict[str, list[Segment]](), list[str]()
+    tiers: dict[str, list[Segment]] = {}
+    omissions: list[str] = []
     for number, cells in rows.items():
         if len(times := _times(cells)) < 2:
             if number > timed[0] and any(cells):
@@ -41,19 +44,23 @@ def parse_columns(path: Path, text: str) -> Annotation | None:
             continue
         # ELAN may give each time in several forms, and then the duration.
         start = parse_clock(cells[times[0]])
-        end = next((x for at in times if (x := parse_clock(cells[at])) != start), start)
-        others = [x for at, x in enumerate(cells) if x and at not in times]
+        seconds = (parse_clock(cells[at]) for at in times)
+        end = next((time for time in seconds if time != start), start)
+        others = [cell for at, cell in enumerate(cells) if cell and at not in times]
         if times == [0, 1, 2] and len(cells) == 3:  # The label is a number itself.
             others = cells[2:]
         elif times[0] and not cells[-1]:  # It is blank.
             others.append("")
-        name, label = others[0] if len(others) > 1 else NAME, "".join(others[-1:])
+        name = others[0] if len(others) > 1 else NAME
+        label = others[-1] if others else ""
         if start != end:
             segment = checked_segment(f"{path}, line {number}", start, end, label)
             tiers.setdefault(name, []).append(segment)
         elif label:
             omissions.append(f"line {number} labels a point, not a stretch of time")
-    return Annotation([Tier(name, in_order(own)) for name, own in tiers.items()], (), omissions)
+    return Annotation(
+        [Tier(name, in_order(segments)) for name, segments in tiers.items()], (), omissions
+    )
 
 
 def _cells(line: str, mark: str) -> list[str]:
@@ -63,8 +70,8 @@ def _cells(line: str, mark: str) -> list[str]:
 
 
 def _times(cells: list[str]) -> list[int]:
-    """Where the times are. Of the first two cells, one may be a whole number."""
-    found = [at for at, cell in enumerate(cells) if TIME.fullmatch(cell)]
-    if found in ([0], [1]) and len(cells) > 2 and cells[1 - found[0]].isdecimal():
+    """Return the positions of the cells with times. Of the first two, one may be a whole number."""
+    positions = [at for at, cell in enumerate(cells) if TIME.fullmatch(cell)]
+    if positions in ([0], [1]) and len(cells) > 2 and cells[1 - positions[0]].isdecimal():
         return [0, 1]
-    return found
+    return positions

@@ -32,7 +32,7 @@ class DraftMark(NamedTuple):
 
 
 class Drafts:
-    """The marks of one file."""
+    """The draft marks of one file, which tell the segments that are or were drafts."""
 
     def __init__(self, marks: Iterable[DraftMark]) -> None:
         self._times: dict[str, list[float]] = {}
@@ -46,7 +46,7 @@ class Drafts:
 
     def began(self, segment: Segment) -> bool:
         """Return whether a segment was a draft once, though it may have been corrected since."""
-        times = (time for own in self._times.values() for time in own)
+        times = (time for listed in self._times.values() for time in listed)
         return any(segment.start <= time <= segment.end for time in times)
 
 
@@ -56,15 +56,18 @@ def format_marks(marks: Iterable[DraftMark], origin: float) -> str:
 
 
 def parse_marks(value: str, origin: float) -> list[DraftMark]:
-    """Read what `format_marks` wrote."""
-    return [DraftMark(origin + float(time), x) for time, x in LISTED_MARK.findall(value)]
+    """Parse the marks in a value that `format_marks` wrote."""
+    return [
+        DraftMark(origin + float(time), checksum) for time, checksum in LISTED_MARK.findall(value)
+    ]
 
 
 def as_points(marks: Iterable[DraftMark]) -> list[Segment]:
     """Return the points of `TEXTGRID_TIER`. Praat keeps only one of two at the same time."""
     points: list[Segment] = []
     for time, checksum in sorted(set(marks)):
-        distinct = round(max(time, points[-1].start + 0.001 if points else 0), 3)
+        earliest = points[-1].start + 0.001 if points else 0
+        distinct = round(max(time, earliest), 3)
         points.append(Segment(distinct, distinct, f"draft {checksum}"))
     return points
 

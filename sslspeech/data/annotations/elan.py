@@ -18,7 +18,10 @@ Times = tuple[float, float]
 
 
 def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
-    """Its tiers, parents first, with times in `audio`. Subdivisions share their parent's time."""
+    """Parse an ELAN file into its tiers, parents first, with times in `audio`.
+
+    Subdivisions share their parent's time.
+    """
     root = parse_xml(path, text)
     if root.tag != "ANNOTATION_DOCUMENT":
         raise InputError(f"{path} is not an ELAN file")
@@ -29,19 +32,24 @@ def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
         for slot in root.iter("TIME_SLOT")
         if (value := slot.get("TIME_VALUE"))
     }
-    tiers, times, untimed = dict[str, Tier](), dict[str, Times](), list[str]()
+    tiers: dict[str, Tier] = {}
+    times: dict[str, Times] = {}
+    omissions: list[str] = []
     for element in _parents_first(path, root):
-        name, parent = element.get("TIER_ID", ""), tiers.get(element.get("PARENT_REF", ""))
-        shared = _time_aligned(element, slots, times) | _time_references(element, times)
+        name = element.get("TIER_ID", "")
+        parent = tiers.get(element.get("PARENT_REF", ""))
+        has_estimated_slots = _time_aligned(element, slots, times)
+        has_shared_times = _time_references(element, times)
         kind = types.get(element.get("LINGUISTIC_TYPE_REF"), {})
         segments: list[tuple[Segment, ElanId]] = []
         for item in element.iterfind("ANNOTATION/*"):
-            key, label = item.get("ANNOTATION_ID", ""), item.findtext("ANNOTATION_VALUE", "")
+            key = item.get("ANNOTATION_ID", "")
+            label = item.findtext("ANNOTATION_VALUE", "")
             if key in times:
                 segment = checked_segment(f"{path}, annotation {key}", *times[key], label)
                 segments.append((segment, ElanId(name, key, True)))
             elif label.strip():
-                untimed.append(f"annotation {key} of the tier {name!r} has no time")
+                omissions.append(f"annotation {key} of the tier {name!r} has no time")
         if parent and kind.get("CONSTRAINTS") == "Symbolic_Association":
             segments += _missing_children(element, parent)
         segments.sort(key=lambda pair: pair[0].start)
@@ -51,20 +59,20 @@ def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
             clean_name(element.get("PARTICIPANT", "")) or (parent.speaker if parent else None),
             parent.name if parent else None,
             element.get("LINGUISTIC_TYPE_REF"),
-            estimated=shared or bool(parent and parent.estimated),
+            estimated=has_estimated_slots or has_shared_times or bool(parent and parent.estimated),
             coded=bool(kind.get("CONTROLLED_VOCABULARY_REF")),
             ids=tuple(key for _, key in segments),
         )
     links = list(root.iter("MEDIA_DESCRIPTOR"))
     if audio and link_to(root, audio) is None:
-        untimed += [
+        omissions += [
             f"the offset of {_offset(link):g} s is for {_names(link)[0].name}, and is not applied"
             for link in links
             if _offset(link) and _names(link)
         ]
     media = [name.name for link in links for name in _names(link)]
     marks = parse_marks(root.findtext(f"HEADER/PROPERTY[@NAME='{ELAN_PROPERTY}']", ""), origin)
-    return Annotation(list(tiers.values()), media, untimed, marks=marks, origin=origin)
+    return Annotation(list(tiers.values()), media, omissions, marks=marks, origin=origin)
 
 
 def _missing_children(tier: Element, parent: Tier) -> list[tuple[Segment, ElanId]]:
@@ -84,7 +92,10 @@ def origin_of(document: Element, audio: Path | None) -> float:
 
 
 def link_to(document: Element, audio: Path | None) -> Element | None:
-    """Return the link with the recording's name; or else its stem; or else the only sound's."""
+    """Return the media link with the recording's name, or else its stem, or else the only sound.
+
+    Without `audio`, return the first link to a sound. Return None if no link fits.
+    """
     links = [link for link in document.iter("MEDIA_DESCRIPTOR") if _names(link)]
     sounds = [x for x in links if is_audio(_names(x)[0]) and not is_container(_names(x)[0])]
     for part in ("name", "stem") if audio else ():
@@ -109,7 +120,8 @@ def _offset(link: Element) -> float:
 
 
 def _parents_first(path: Path, root: Element) -> list[Element]:
-    waiting, ordered = root.findall("TIER"), list[Element]()
+    waiting = root.findall("TIER")
+    ordered: list[Element] = []
     while waiting:
         names = {tier.get("TIER_ID", "") for tier in waiting}
         ready = next((tier for tier in waiting if tier.get("PARENT_REF") not in names), None)
@@ -121,16 +133,18 @@ def _parents_first(path: Path, root: Element) -> list[Element]:
 
 
 def _time_aligned(tier: Element, slots: dict[str, float], times: dict[str, Times]) -> bool:
-    """Add the times of annotations with slots. Returns whether any slot's time was estimated."""
+    """Add the times of annotations with slots to `times`, and return whether any is estimated."""
     items = tier.findall("ANNOTATION/ALIGNABLE_ANNOTATION")
     ends = [(x.get("TIME_SLOT_REF1", ""), x.get("TIME_SLOT_REF2", "")) for x in items]
-    following, estimated = dict(ends), False
+    following = dict(ends)
+    estimated = False
     for first in [start for start, end in ends if start in slots and end not in slots]:
         chain = [following[first]]
         while chain[-1] not in slots and chain[-1] in following and len(chain) <= len(ends):
             chain.append(following[chain[-1]])
         if chain[-1] in slots:
-            step, estimated = (slots[chain[-1]] - slots[first]) / len(chain), True
+            step = (slots[chain[-1]] - slots[first]) / len(chain)
+            estimated = True
             slots |= {slot: slots[first] + n * step for n, slot in enumerate(chain[:-1], 1)}
     for item, (start, end) in zip(items, ends, strict=True):
         if start in slots and end in slots:
@@ -139,21 +153,23 @@ def _time_aligned(tier: Element, slots: dict[str, float], times: dict[str, Times
 
 
 def _time_references(tier: Element, times: dict[str, Times]) -> bool:
-    """Add the times of annotations that refer to others. Returns whether any share one."""
+    """Add the times of annotations that refer to others, and return whether any share a parent."""
     children: dict[str, list[Element]] = {}
     for item in tier.iterfind("ANNOTATION/REF_ANNOTATION"):
         children.setdefault(item.get("ANNOTATION_REF", ""), []).append(item)
     for parent in children.keys() & times.keys():
-        (start, end), keys = times[parent], _linked_order(children[parent])
+        start, end = times[parent]
+        keys = _linked_order(children[parent])
         edges = [start + (end - start) * n / len(keys) for n in range(len(keys))] + [end]
         times |= {key: (edges[n], edges[n + 1]) for n, key in enumerate(keys)}
-    return any(len(own) > 1 for own in children.values())
+    return any(len(siblings) > 1 for siblings in children.values())
 
 
 def _linked_order(items: list[Element]) -> list[str]:
-    """Their ids, as each names the one before it; failing that, as the file has them."""
+    """Return the annotations' ids as each names the one before it, or else in the file's order."""
     after = {item.get("PREVIOUS_ANNOTATION"): item.get("ANNOTATION_ID", "") for item in items}
-    keys, key = [], after.pop(None, None)
+    keys = []
+    key = after.pop(None, None)
     while key is not None:
         keys.append(key)
         key = after.pop(key, None)

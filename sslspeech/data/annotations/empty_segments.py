@@ -39,11 +39,15 @@ def empty_segments(
             which would show that a person has placed boundaries there.
     """
     layers = [layer for layer in transcripts if not (layer.holds_words or layer.tier.estimated)]
-    blank = [Layer(tier) for tier in open_tiers if not (tier.points or tier.coded or tier.labeled)]
-    blank = [x for x in blank if x.hint < Hint.GLOSS and not mentions_speakers(x.name)]
-    blank.sort(key=lambda layer: (layer.hint, bool(layer.tier.parent)))
+    blank_layers = [
+        Layer(tier) for tier in open_tiers if not (tier.points or tier.coded or tier.labeled)
+    ]
+    blank_layers = [
+        x for x in blank_layers if x.hint < Hint.GLOSS and not mentions_speakers(x.name)
+    ]
+    blank_layers.sort(key=lambda layer: (layer.hint, bool(layer.tier.parent)))
     if annotation.blank_pauses:
-        layers += [x for x in blank if x.hint <= Hint.NONE and len(x.tier.segments) > 1]
+        layers += [x for x in blank_layers if x.hint <= Hint.NONE and len(x.tier.segments) > 1]
         pairs = (pair for layer in layers for pair in pairwise(layer.tier.segments))
         is_segmented = any(not (first.label or second.label) for first, second in pairs)
         return _with_speech(layers, transcripts, speech()) if is_segmented or in_any_pause else {}
@@ -51,15 +55,15 @@ def empty_segments(
     if not any(tier.ids for tier in annotation.tiers):  # No other format can be filled.
         return {}
 
-    found = {layer: _blanks(layer) for layer in layers}
+    by_layer = {layer: _blanks(layer) for layer in layers}
     taken = [_as_if_filled(layer) for layer in transcripts]
-    for layer in blank:
+    for layer in blank_layers:
         filled = _as_if_filled(layer)
         is_for_text = layer.hint == Hint.TEXT or not layer.tier.parent
         if is_for_text and filled.segments and not (filled.holds_words or filled.repeats(taken)):
-            found[layer] = _blanks(layer)
+            by_layer[layer] = _blanks(layer)
             taken.append(filled)
-    return {layer: segments for layer, segments in found.items() if segments}
+    return {layer: segments for layer, segments in by_layer.items() if segments}
 
 
 def _blanks(layer: Layer) -> list[Segment]:
@@ -77,17 +81,20 @@ def _with_speech(
     """Give speech that no transcript covers to the shortest blank interval around it."""
 
     def frames(segment: Segment) -> slice:
-        return slice(*(max(0, round(time * FRAME_RATE)) for time in (segment.start, segment.end)))
+        first = max(0, round(segment.start * FRAME_RATE))
+        last = max(0, round(segment.end * FRAME_RATE))
+        return slice(first, last)
 
     unclaimed = speech.copy()
     for segment in (segment for layer in transcripts for segment in layer.segments):
         unclaimed[frames(segment)] = False
-    found: EmptySegments = {}
+    by_layer: EmptySegments = {}
     blanks = [(x.end - x.start, x, layer) for layer in layers for x in _blanks(layer)]
     for length, segment, layer in sorted(blanks, key=lambda blank: blank[0]):
-        free, heard = (flags[frames(segment)].sum() / FRAME_RATE for flags in (unclaimed, speech))
+        free = unclaimed[frames(segment)].sum() / FRAME_RATE
+        heard = speech[frames(segment)].sum() / FRAME_RATE
         least = max(LEAST_SPEECH, LEAST_SPEECH_SHARE * length, heard / 2)
         if length <= LONGEST_BLANK and free >= least:
-            found.setdefault(layer, []).append(segment)
+            by_layer.setdefault(layer, []).append(segment)
             unclaimed[frames(segment)] = False
-    return found
+    return by_layer

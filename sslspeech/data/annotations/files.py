@@ -27,7 +27,8 @@ def read_transcript(
     """Read a transcript file of any format. Some formats' times depend on `audio`."""
     text = read_text(path, encoding)
     annotation = _parse(path, text, audio) or parse_plain_text(text)
-    drafts, tiers = Drafts(annotation.marks), []
+    drafts = Drafts(annotation.marks)
+    tiers = []
     for tier in with_unique_names(annotation.tiers):
         drafted = sum(map(drafts.holds, tier.labeled))
         tiers.append(replace(tier, drafted=2 * drafted > len(tier.labeled)))
@@ -40,8 +41,9 @@ def read_tiers(path: Path, encoding: str | None = None, audio: Path | None = Non
 
 
 def _parse(path: Path, text: str, audio: Path | None) -> Annotation | None:
-    """By content, or else by name."""
-    suffix, head = path.suffix.lower(), text[:2000].lstrip()
+    """Parse a file in the format that its content or its name shows. Return None for plain text."""
+    suffix = path.suffix.lower()
+    head = text[:2000].lstrip()
     is_xml = head.startswith(("<?xml", "<!DOCTYPE"))
     if head.startswith('File type = "ooText') or suffix == ".textgrid":
         return parse_textgrid(path, text)

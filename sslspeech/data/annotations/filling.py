@@ -52,7 +52,8 @@ def _filled_elan(
     tiers = {tier.name: tier for tier in annotation.tiers}
     last_id = max(map(int, re.findall(r"""ANNOTATION_ID=["']a(\d+)""", source)), default=0)
     for (name, number), text in values.items():
-        key, value = tiers[name].ids[number], f"<ANNOTATION_VALUE>{escape(text)}</ANNOTATION_VALUE>"
+        key = tiers[name].ids[number]
+        value = f"<ANNOTATION_VALUE>{escape(text)}</ANNOTATION_VALUE>"
         if key.is_its_own:
             pattern = rf"({_opening('[A-Z]+_ANNOTATION', 'ANNOTATION_ID', key.id)}){EMPTY_VALUE}"
             match = _found(pattern, source, path)
@@ -106,7 +107,7 @@ def _with_property(source: str, name: str, value: str) -> str:
 def _filled_textgrid(
     source: str, annotation: Annotation, values: Mapping[Place, str], marks: list[DraftMark]
 ) -> str:
-    """Write every time and text again as it was spelled, in Praat's long form."""
+    """Return the filled TextGrid in Praat's long form, with other times and texts as spelled."""
     tokens = (match[0] for match in TOKEN.finditer(source) if match.lastindex)
     _, _, start, end, count = (next(tokens) for _ in range(5))
     names = (tier.name for tier in annotation.tiers)

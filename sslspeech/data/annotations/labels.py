@@ -25,7 +25,7 @@ Line = tuple[str, float, float, str]  # Where it stands, its start, its end and 
 
 
 def parse_labels(path: Path, text: str, audio: Path | None = None) -> Annotation | None:
-    """None if the text is a plain transcript, even one that starts with numbers.
+    """Parse lines of timed labels, or return None for plain text, even if it starts with numbers.
 
     Whole numbers count seconds, milliseconds, samples or 100 ns: the first that fit `audio`.
     """
@@ -41,16 +41,25 @@ def parse_labels(path: Path, text: str, audio: Path | None = None) -> Annotation
     else:
         return None
     lines = [
-        (f"{path}, line {number}", _number(x["start"]), _number(x["end"]), x["label"].strip())
-        for number, x in timed.items()
+        (
+            f"{path}, line {number}",
+            _number(match["start"]),
+            _number(match["end"]),
+            match["label"].strip(),
+        )
+        for number, match in timed.items()
     ]
-    whole = all((x["start"] + x["end"]).isdigit() for x in timed.values())
-    unit = _unit(lines, whole, all("\t" in x[0] for x in timed.values()), audio)
+    whole = all((match["start"] + match["end"]).isdigit() for match in timed.values())
+    tabbed = all("\t" in match[0] for match in timed.values())
+    unit = _unit(lines, whole, tabbed, audio)
     if unit is None:
         return None
     if untimed := sorted(matches.keys() - timed.keys()):
         raise InputError(f"{path}, line {untimed[0]}: expected `start end label`, as on the others")
-    lines = [(x, round(a * unit, 7), round(b * unit, 7), label) for x, a, b, label in lines]
+    lines = [
+        (where, round(start * unit, 7), round(end * unit, 7), label)
+        for where, start, end, label in lines
+    ]
     if unit == HTK_UNIT and all(HTK_FIELDS.fullmatch(line[3]) for line in lines):
         return _htk_tiers(lines)
     return Annotation([Tier(NAME, in_order(checked_segment(*line) for line in lines))])
@@ -61,8 +70,9 @@ def _number(field: str) -> float:
 
 
 def _unit(lines: list[Line], whole: bool, tabbed: bool, audio: Path | None) -> float | None:
-    """The seconds in one unit of the numbers, or None if they are words."""
-    last, covered = max(line[2] for line in lines), sum(end - start for _, start, end, _ in lines)
+    """Return the seconds in one unit of the lines' numbers, or None if those are words."""
+    last = max(end for _, _, end, _ in lines)
+    covered = sum(end - start for _, start, end, _ in lines)
     rising = 2 * sum(start <= end for _, start, end, _ in lines) > len(lines)
     if not rising or not (tabbed or all(label for *_, label in lines) or len(lines) > 1):
         return None
@@ -79,15 +89,20 @@ def _unit(lines: list[Line], whole: bool, tabbed: bool, audio: Path | None) -> f
 
 
 def _htk_tiers(lines: list[Line]) -> Annotation:
-    labels, words = list[Line](), list[Line]()
+    labels: list[Line] = []
+    words: list[Line] = []
     for where, start, end, fields in lines:
         label, word = next(HTK_FIELDS.finditer(fields)).groups()
         labels.append((where, start, end, label.strip('"')))
         if word:
             words.append((where, start, end, word.strip('"')))
         elif words and label not in ("sil", "sp"):
-            words[-1] = (*words[-1][:2], end, words[-1][3])
+            word_where, word_start, _, word_label = words[-1]
+            words[-1] = (word_where, word_start, end, word_label)
     named = {"words": words, "phones": labels} if words else {NAME: labels}
     return Annotation(
-        [Tier(name, in_order(checked_segment(*x) for x in own)) for name, own in named.items()]
+        [
+            Tier(name, in_order(checked_segment(*line) for line in tier_lines))
+            for name, tier_lines in named.items()
+        ]
     )

@@ -29,13 +29,13 @@ class Layer:
     """A tier, with what its name and its contents suggest."""
 
     def __init__(self, tier: Tier) -> None:
-        self.tier, self.name = tier, tier.name
+        self.tier = tier
+        self.name = tier.name
         self.hint, self.speaker, self.certain = parse_name(tier)
         self.segments = [x for x in tier.labeled if (x.label or "").lower() not in NOT_SPEECH]
         self.labels = [segment.label or "" for segment in self.segments]
-        self.starts, self.ends = (
-            np.array([(x.start, x.end) for x in self.segments]).reshape(-1, 2).T
-        )
+        spans = np.array([(x.start, x.end) for x in self.segments]).reshape(-1, 2)
+        self.starts, self.ends = spans.T
         if self.hint in (Hint.WORDS, Hint.PHONES) and not self._has_single_labels:
             # Sentences under a name such as `Phone caller`, or in phonetic script.
             self.hint = Hint.TEXT if self.hint == Hint.WORDS else Hint.AMBIGUOUS
@@ -45,7 +45,7 @@ class Layer:
         return sum(" " in label for label in self.labels) <= 0.2 * len(self.labels)
 
     def _is_finer_than(self, seconds: float) -> bool:
-        """Whether it has short single labels, most of which touch the next."""
+        """Return whether the tier has short single labels, most of which touch the next."""
         if len(self.segments) < 2 or not self._has_single_labels:
             return False
         touching = fmean(b.start - a.end < SAME_EDGE for a, b in pairwise(self.segments))
@@ -53,7 +53,7 @@ class Layer:
 
     @property
     def holds_phones(self) -> bool:
-        """By its name, or else by its brief segments with short labels."""
+        """Whether the tier holds phones, by its name or by brief segments with short labels."""
         if self.hint != Hint.NONE:
             return self.hint == Hint.PHONES and median(self.ends - self.starts) < WORD_SECONDS
         return self._is_finer_than(PHONE_SECONDS) and fmean(map(len, self.labels)) < 3
@@ -65,29 +65,28 @@ class Layer:
 
     @cached_property
     def holds_numbers(self) -> bool:
-        """Whether its labels are scores, or count the segments as `12` or `story.012` do."""
+        """Whether the tier's labels are scores, or count the segments as `12` or `story.012` do."""
         if not any(x.isalpha() for label in self.labels for x in label):
             return True
         shape, *others = {re.sub(r"\d+", "0", label) for label in self.labels}
-        return not others and bool(
-            re.fullmatch(r"\S*0" if self.labels[1:] else r"\S*[._-]0", shape)
-        )
+        numbered = r"\S*0" if len(self.labels) > 1 else r"\S*[._-]0"
+        return not others and bool(re.fullmatch(numbered, shape))
 
     @property
     def counts_segments(self) -> bool:
-        """Whether it holds numbers, and neither its name nor a run of them says they are spoken."""
+        """Whether the tier holds numbers that neither its name nor runs of them show as spoken."""
         is_named = self.hint in (Hint.TEXT, Hint.WORDS, Hint.PHONES)
         return self.holds_numbers and self._has_single_labels and not is_named
 
     @cached_property
     def is_repetitive(self) -> bool:
-        """Whether it has few and short labels, as a tier of names or of codes does."""
+        """Whether the tier has few and short labels, as a tier of names or of codes does."""
         is_short = max(len(label.split()) for label in self.labels) <= MOST_WORDS_OF_A_NAME
         return is_short and len(set(self.labels)) <= max(3, len(self.labels) / 3)
 
     @cached_property
     def holds_codes(self) -> bool:
-        """Whether its labels come from a vocabulary, or are few and too short for their time."""
+        """Whether the labels come from a vocabulary, or are few and too short for their time."""
         if self.hint in (Hint.TEXT, Hint.WORDS, Hint.PHONES):
             return False
         lengths = np.array([len(label.encode()) for label in self.labels])
@@ -97,40 +96,43 @@ class Layer:
 
     @cached_property
     def holds_pronunciations(self) -> bool:
-        """Whether many of its words are written as SAMPA is, with capitals or signs inside."""
+        """Whether many of the tier's words are written as SAMPA, with capitals or signs inside."""
         words = " ".join(self.labels).split()
         return sum(bool(SAMPA.search(word)) for word in words) > 0.3 * len(words)
 
     @cached_property
     def ignores_duration(self) -> bool:
-        """Whether its longer segments clearly do not have longer text, as a transcript's do."""
-        lengths, durations = np.array([len(x) for x in self.labels]), self.ends - self.starts
+        """Whether longer segments clearly lack the longer text that a transcript's would have."""
+        lengths = np.array([len(label) for label in self.labels])
+        durations = self.ends - self.starts
         if len(lengths) < FEWEST_TO_CORRELATE or durations.std() < 0.3 * durations.mean():
             return False
         return not lengths.std() or bool(np.corrcoef(lengths, durations)[0, 1] < 0.2)
 
     @cached_property
     def words(self) -> list[str]:
-        """Roughly, to compare tiers by."""
+        """The tier's words, roughly divided and without case, for comparing tiers."""
         return re.findall(r"\w+", " ".join(self.labels).casefold())
 
     def share_within(self, *others: "Layer") -> float:
-        """The share of its time that the segments of `others` cover."""
+        """Return the share of this tier's time that the segments of `others` cover."""
         spans = sorted((x.start, x.end) for other in others for x in other.segments)
         starts, ends = np.array(spans or [(0.0, 0.0)]).T
         ends = np.maximum.accumulate(ends)
         starts[1:] = np.maximum(starts[1:], ends[:-1])
         totals = np.concatenate([[0], np.cumsum(ends - starts)])
-        times, covered = np.ravel([starts, ends], "F"), np.repeat(totals, 2)[1:-1]
+        # The seconds that are covered up to each start and each end.
+        times = np.ravel([starts, ends], "F")
+        covered = np.repeat(totals, 2)[1:-1]
         within = np.interp(self.ends, times, covered) - np.interp(self.starts, times, covered)
         return float(within.sum() / max((self.ends - self.starts).sum(), 1e-9))
 
     def is_of_another_speaker(self, other: "Layer") -> bool:
-        """For certain."""
+        """Return whether this tier and `other` certainly belong to different speakers."""
         return self.certain and other.certain and self.speaker != other.speaker
 
     def repeats(self, others: Sequence["Layer"]) -> bool:
-        """Whether it annotates the speech that `others` transcribe, rather than overlapping it."""
+        """Return whether this tier annotates the speech of `others`, rather than overlapping it."""
         others = [other for other in others if not self.is_of_another_speaker(other)]
         if (share := self.share_within(*others)) < 0.5:
             return False
@@ -140,14 +142,15 @@ class Layer:
             return True
         if self.holds_words and self.has_the_words_of(others):
             return True
-        starts, ends = (np.concatenate([getattr(x, k) for x in others]) for k in ("starts", "ends"))
+        starts = np.concatenate([other.starts for other in others])
+        ends = np.concatenate([other.ends for other in others])
         same_edges = _is_near(self.starts, starts) & _is_near(self.ends, ends)
         return share >= MOST and bool(
             same_edges.mean() >= MOST or any(x.share_within(self) >= MOST for x in others)
         )
 
     def has_the_words_of(self, others: Sequence["Layer"]) -> bool:
-        """Whether most of its words are theirs."""
+        """Return whether most of this tier's words occur in `others`."""
         known = {word for other in others for word in other.words}
         return sum(word in known for word in self.words) >= MOST * len(self.words)
 

@@ -55,7 +55,7 @@ SPEAKER_CODE = re.compile(r"(?i:speaker|spk|sp|participant|channel|ch)[ _-]?\w{1
 
 
 class TierName(NamedTuple):
-    """A name's hint, and the rest of it. That is `certain` if it can only be a speaker."""
+    """A tier name's hint, and the rest of it, which is `certain` if it can only be a speaker."""
 
     hint: Hint
     speaker: str
@@ -63,7 +63,7 @@ class TierName(NamedTuple):
 
 
 def parse_name(tier: Tier) -> TierName:
-    """From the tier's name, and what its format says besides."""
+    """Return a tier's hint and speaker, from its name and from what its format says besides."""
     if tier.name == tier.speaker:
         return TierName(Hint.TEXT, tier.name, True)
     hint, speaker, certain = _parse(tier.name)
@@ -94,7 +94,7 @@ def _parse(name: str) -> TierName:
 
 
 def _hint(name: str) -> tuple[Hint, str]:
-    """The hint that says least for a transcript, and the name without the words that gave hints."""
+    """Return the name's hint that least suggests a transcript, and the name without hint words."""
     words = [word.lower() for word in WORD.findall(name)]
     hint = max((HINTS[word] for word in words if word in HINTS), default=Hint.NONE)
     if len(words) == 1 and words[0] in REMARKS_ALONE:

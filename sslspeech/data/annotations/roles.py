@@ -35,7 +35,7 @@ class TierRoles:
     doubts: list[str] = field(default_factory=list)
 
     def speaker_of(self, layer: Layer) -> str:
-        """Empty if the tiers name none."""
+        """Return the name of a tier's speaker, or "" if the tiers name none."""
         if layer.certain:
             return layer.speaker
         if len(self.transcripts) == 1:
@@ -48,66 +48,76 @@ class TierRoles:
         added = [layer for layer in layers if layer not in self.transcripts]
         if added and not self.transcripts:
             is_explained = (x.hint >= Hint.AMBIGUOUS or x.holds_numbers for x in self.unread)
-            self.doubts = [] if all(is_explained) else self.doubts
+            if all(is_explained):
+                self.doubts = []
         self.transcripts += added
 
     def describe(self) -> str:
-        """Which tier is read as what."""
-        parts = [
-            f"{x.name!r} is the transcript" + f" of {self.speaker_of(x)}" * bool(self.speaker_of(x))
-            for x in self.transcripts
-        ]
+        """Return a message that says which tier is read as what."""
+        parts = []
+        for layer in self.transcripts:
+            whose = f" of {speaker}" if (speaker := self.speaker_of(layer)) else ""
+            parts.append(f"{layer.name!r} is the transcript{whose}")
         groups = {
             "times the words": self.words,
             "times the phones": self.phones,
             "names the speakers": self.speakers,
         }
-        for role, own in groups.items():
-            parts += [f"{x.name!r} {role}" for x in own if x not in self.transcripts]
+        for role, layers in groups.items():
+            parts += [f"{x.name!r} {role}" for x in layers if x not in self.transcripts]
         unread = name_some((repr(layer.name) for layer in self.unread), 20)
-        return "; ".join([*parts, f"not read: {unread}"] if unread else parts)
+        if unread:
+            parts.append(f"not read: {unread}")
+        return "; ".join(parts)
 
 
 def assign_roles(path: Path, tiers: Sequence[Tier], wanted: str | None) -> TierRoles:
     """Return the tiers' roles. The transcripts are those `wanted`, or else one for each speaker."""
-    spans = {tier.name: Layer(tier) for tier in tiers if not tier.points}
-    layers = [layer for layer in spans.values() if layer.segments]
+    by_name = {tier.name: Layer(tier) for tier in tiers if not tier.points}
+    layers = [layer for layer in by_name.values() if layer.segments]
     roles = TierRoles()
     if wanted is not None:
         chosen = [tier.name for tier in named_tiers(path, tiers, wanted)]
         roles.transcripts = [layer for layer in layers if layer.name in chosen]
-    of_speakers = [layer for layer in layers if _may_name_speakers(layer, layers)]
+    speaker_layers = [layer for layer in layers if _may_name_speakers(layer, layers)]
     others = [layer for layer in layers if layer not in roles.transcripts]
-    for layer in sorted(others, key=lambda x: (x in of_speakers, *_rank(x))):
-        ancestors = _ancestors(layer, spans)
-        if layer in of_speakers and layer.share_within(*roles.transcripts) >= 0.5:
+    for layer in sorted(others, key=lambda x: (x in speaker_layers, *_rank(x))):
+        ancestors = _ancestors(layer, by_name)
+        if layer in speaker_layers and layer.share_within(*roles.transcripts) >= 0.5:
             roles.speakers.append(layer)
         elif _is_never_speech(layer, ancestors, roles, is_alone=len(layers) == 1):
             roles.unread.append(layer)
         elif layer.repeats(roles.transcripts) or (layer.hint == Hint.PHONES and layer.holds_phones):
             _attach(layer, roles)
+        elif wanted is None:
+            roles.transcripts.append(layer)
         else:
-            (roles.transcripts if wanted is None else roles.unread).append(layer)
+            roles.unread.append(layer)
     roles.transcripts.sort(key=layers.index)
     roles.words += [x for x in roles.transcripts if x.holds_words and not x.tier.estimated]
     if wanted is None and layers and not roles.transcripts:
         listed = name_some(repr(layer.name) for layer in layers)
         roles.doubts = [f"none of the tiers {listed} is read as a transcript; {ADVICE}"]
     elif wanted is None:
-        doubts = (_doubt(layer, _ancestors(layer, spans), roles) for layer in roles.unread)
+        doubts = (_doubt(layer, _ancestors(layer, by_name), roles) for layer in roles.unread)
         roles.doubts = [f"{doubt}; {ADVICE}" for doubt in doubts if doubt]
     return roles
 
 
 def named_tiers(path: Path, tiers: Sequence[Tier], wanted: str) -> list[Tier]:
-    """The tier named `wanted`; else those that match its names, which commas divide."""
-    spans, wanted = [tier for tier in tiers if not tier.points], clean_name(wanted)
+    """Return the tier named `wanted`, or else those that match its comma-separated patterns."""
+    spans = [tier for tier in tiers if not tier.points]
+    wanted = clean_name(wanted)
     patterns = [pattern.strip() for pattern in wanted.casefold().split(",")]
     exact = [tier for tier in spans if tier.name.casefold() == wanted.casefold()]
-    found = exact or [x for x in spans if any(fnmatchcase(x.name.casefold(), p) for p in patterns)]
-    if not found:
+    matching = exact or [
+        tier
+        for tier in spans
+        if any(fnmatchcase(tier.name.casefold(), pattern) for pattern in patterns)
+    ]
+    if not matching:
         raise InputError(f"{path} has no tier {wanted!r} {listed_tiers(tiers)}")
-    return found
+    return matching
 
 
 def listed_tiers(tiers: Sequence[Tier]) -> str:
@@ -139,7 +149,10 @@ def _ancestors(layer: Layer, layers: dict[str, Layer]) -> list[Layer]:
 
 
 def _may_name_speakers(layer: Layer, layers: Sequence[Layer]) -> bool:
-    """Return whether its name says so, its labels could be names, and no tier spells them out."""
+    """Return whether a tier may say who speaks when.
+
+    Its name must say so, its labels must look like names, and no tier of words may spell them out.
+    """
     others = [other for other in layers if other is not layer]
     is_named = mentions_speakers(layer.name) and layer.hint not in (Hint.TEXT, Hint.WORDS)
     is_spoken = any(x.holds_words and x.has_the_words_of([layer]) for x in others)
@@ -168,11 +181,15 @@ def _attach(layer: Layer, roles: TierRoles) -> None:
     """Give its role to a tier that annotates the same speech as a transcript."""
     same_words = layer.has_the_words_of(roles.transcripts)
     if layer.hint == Hint.WORDS or (layer.holds_words and same_words and layer.hint <= Hint.NONE):
-        own = roles.words
+        group = roles.words
+    elif layer.holds_phones:
+        group = roles.phones
     else:
-        own = roles.phones if layer.holds_phones else roles.unread
-    is_timed = not layer.tier.estimated and not layer.repeats(own)
-    (own if is_timed else roles.unread).append(layer)
+        group = roles.unread
+    if not layer.tier.estimated and not layer.repeats(group):
+        group.append(layer)
+    else:
+        roles.unread.append(layer)
 
 
 def _doubt(layer: Layer, ancestors: Sequence[Layer], roles: TierRoles) -> str | None:

@@ -10,19 +10,21 @@ from sslspeech.errors import InputError
 
 
 def read_xml(path: Path, encoding: str | None = None) -> Element:
-    """The root element of a file."""
+    """Read an XML file, and return its root element."""
     return parse_xml(path, read_text(path, encoding))
 
 
 def parse_xml(path: Path, text: str) -> Element:
-    """The root element. A document type may be named, but it is never opened."""
-    builder, parser = TreeBuilder(), expat.ParserCreate()
+    """Parse XML, and return its root element. A document type may be named, but is never opened."""
+    builder = TreeBuilder()
+    parser = expat.ParserCreate()
 
     def refuse(name: str, *_: object) -> NoReturn:
         where = f"{path}, line {parser.CurrentLineNumber}"
         raise InputError(f"{where}: XML entities such as {name!r} are not expanded; write it out")
 
-    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    parser.StartElementHandler = builder.start
+    parser.EndElementHandler = builder.end
     parser.CharacterDataHandler = builder.data
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
     try:

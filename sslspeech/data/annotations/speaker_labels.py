@@ -17,15 +17,15 @@ def find_speakers(lines: Sequence[str]) -> set[str]:
     """
     labeled = [(match[1], line) for line in lines if (match := LABEL.match(line))]
     uses = Counter(label for label, _ in labeled)
-    is_usual = len(labeled) > 1 and 2 * len(labeled) > len(lines)
-    recurs = is_usual and max(uses.values()) > 1
+    most_are_labeled = len(labeled) > 1 and 2 * len(labeled) > len(lines)
+    recurs = most_are_labeled and max(uses.values()) > 1
 
     def is_speaker(label: str, line: str) -> bool:
         words = REMARK.sub("", label).split()
         if not 0 < len(words) <= MOST_WORDS:
             return False
         is_capitalized = not (words[0].islower() or words[-1].islower())
-        if is_usual:
+        if most_are_labeled:
             is_handle = (
                 recurs and len(words) <= 2 and (uses[label] > 1 or len(labeled) == len(lines))
             )

@@ -30,7 +30,7 @@ SOUND = re.compile(r"(?<!\S)\(([^()]+)\)(?!\S)")
 
 
 class Cue(NamedTuple):
-    """Lines that are shown together, in seconds."""
+    """Lines that are shown together, from `start` to `end` in seconds."""
 
     start: float
     end: float
@@ -38,12 +38,12 @@ class Cue(NamedTuple):
 
     @property
     def plain_lines(self) -> list[str]:
-        """Its lines without markup, other than voices."""
+        """The cue's lines without markup, other than voices."""
         return [plain for line in self.lines if (plain := MARKUP.sub("", line).strip())]
 
     @property
     def highlight(self) -> int | None:
-        """Where in its text a font or underlining starts, if one does."""
+        """The place in the cue's text where a font or underlining starts, if one does."""
         text = " ".join(self.lines)
         tag = HIGHLIGHT.search(text)
         return len(MARKUP.sub("", text[: tag.start()])) if tag else None
@@ -59,7 +59,8 @@ def parse_subtitles(path: Path, text: str) -> Annotation:
         cues = _without_rolling(cues)
     first_lines = [cue.lines[0] for cue in cues if cue.lines]
     speakers = find_speakers(first_lines) | find_speakers([x for cue in cues for x in cue.lines])
-    turns, speaker = [], None
+    turns = []
+    speaker = None
     for cue in cues:
         texts: dict[str | None, str] = {}
         if "<v" in text:  # A name holds until the next, but a voice does not.
@@ -72,9 +73,9 @@ def parse_subtitles(path: Path, text: str) -> Annotation:
                     speaker = clean_name(html.unescape(part))
                 else:
                     texts[speaker] = f"{texts.get(speaker, '')} {html.unescape(part)}"
-        for own, spoken in texts.items():
+        for voice, spoken in texts.items():
             spoken = SOUND.sub(r"[\1]", clean_name(spoken.replace(">>", " ")))
-            turns.append((own, Segment(cue.start, cue.end, spoken or None)))
+            turns.append((voice, Segment(cue.start, cue.end, spoken or None)))
     return Annotation(speaker_tiers(turns))
 
 
@@ -91,7 +92,8 @@ def _without_highlighting(cues: Sequence[Cue]) -> list[Cue]:
                 joined[-1] = joined[-1]._replace(end=cue.end)
             else:
                 joined.append(cue)
-            reached = reached if cue.highlight is None else cue.highlight
+            if cue.highlight is not None:
+                reached = cue.highlight
     return joined
 
 
@@ -107,7 +109,8 @@ def _without_rolling(cues: Sequence[Cue]) -> list[Cue]:
     """Keep each line only in the cue that first shows it."""
     shown = [cue for cue in cues if cue.lines]
     later = (
-        after._replace(lines=after.lines[_repeated(x, after) :]) for x, after in pairwise(shown)
+        after._replace(lines=after.lines[_repeated(before, after) :])
+        for before, after in pairwise(shown)
     )
     return [*shown[:1], *later]
 
@@ -115,22 +118,24 @@ def _without_rolling(cues: Sequence[Cue]) -> list[Cue]:
 def _repeated(before: Cue, after: Cue) -> int:
     """Return how many of a cue's first lines are the last ones of the cue before it."""
     adds_a_line = len(after.lines) > 1 and after.end - after.start > BRIEFEST_SPOKEN_CUE
-    most = min(len(before.lines), len(after.lines) - adds_a_line)
+    repeatable = len(after.lines) - 1 if adds_a_line else len(after.lines)
+    most = min(len(before.lines), repeatable)
     return next((n for n in range(most, 0, -1) if before.lines[-n:] == after.lines[:n]), 0)
 
 
 def _cues(path: Path, text: str) -> Iterator[Cue]:
     """Yield the cues, without numbers, identifiers, notes and styles."""
-    lines, is_webvtt = text.split("\n"), text.lstrip().startswith("WEBVTT")
+    lines = text.split("\n")
+    is_webvtt = text.lstrip().startswith("WEBVTT")
     timed = [at for at, line in enumerate(lines) if "-->" in line and re.search(r"\d:\d", line)]
     for at, following in zip(timed, [*timed[1:], len(lines)], strict=False):
         where = f"{path}, line {at + 1}"
         if not (timing := TIMING.fullmatch(lines[at])):
             raise InputError(f"{where}: expected times such as 00:01:02,500 --> 00:01:04,000")
-        own = [line.rstrip() if line.strip() else line for line in lines[at + 1 : following]]
-        if is_webvtt and "" in own:
-            own = own[: own.index("")]
-        elif following < len(lines) and own and own[-1].strip().isdigit():
-            own.pop()
+        body = [line.rstrip() if line.strip() else line for line in lines[at + 1 : following]]
+        if is_webvtt and "" in body:
+            body = body[: body.index("")]
+        elif following < len(lines) and body and body[-1].strip().isdigit():
+            body.pop()
         times = checked_segment(where, parse_clock(timing[1]), parse_clock(timing[2]), "")
-        yield Cue(times.start, times.end, [x for x in (timing[3] or "", *own) if x.strip()])
+        yield Cue(times.start, times.end, [x for x in (timing[3] or "", *body) if x.strip()])

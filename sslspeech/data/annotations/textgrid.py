@@ -19,22 +19,27 @@ TOKEN = re.compile(
 
 
 def parse_textgrid(path: Path, text: str) -> Annotation:
-    """Its interval tiers and point tiers."""
+    """Parse a TextGrid into its interval tiers, its point tiers and its draft marks."""
     tokens = _Tokens(path, text)
     if not tokens.string().startswith("ooTextFile") or tokens.string() != "TextGrid":
         raise InputError(f"{path} is not a TextGrid saved as text")
-    tokens.number(), tokens.number()
-    tiers, marks = [], []
-    for _ in range(0 if "<absent>" in text[:300] else int(tokens.number())):
-        points, name = tokens.string() != "IntervalTier", clean_name(tokens.string())
-        tokens.number(), tokens.number()
+    tokens.number()  # The file's start.
+    tokens.number()  # The file's end.
+    tiers = []
+    marks = []
+    tier_count = 0 if "<absent>" in text[:300] else int(tokens.number())
+    for _ in range(tier_count):
+        points = tokens.string() != "IntervalTier"
+        name = clean_name(tokens.string())
+        tokens.number()  # The tier's start.
+        tokens.number()  # The tier's end.
         segments = []
         for _ in range(int(tokens.number())):
             start = tokens.number()
             end = start if points else tokens.number()
             segments.append(checked_segment(tokens.where, start, end, tokens.string()))
-        if points and (own_marks := from_points(segments)):
-            marks += own_marks
+        if points and (tier_marks := from_points(segments)):
+            marks += tier_marks
         else:
             tiers.append(Tier(name, tuple(segments), points=points))
     tokens.finish()
@@ -45,12 +50,15 @@ class _Tokens:
     """A TextGrid's strings and numbers, in order."""
 
     def __init__(self, path: Path, text: str) -> None:
-        self._path, self._text, self._line, self._at = path, text, 1, 0
+        self._path = path
+        self._text = text
+        self._line = 1
+        self._at = 0
         self._matches: Iterator[re.Match[str]] = (x for x in TOKEN.finditer(text) if x.lastindex)
 
     @property
     def where(self) -> str:
-        """The line of the last one taken."""
+        """The file and the line of the last token taken, for a message."""
         return f"{self._path}, line {self._line}"
 
     def string(self) -> str:

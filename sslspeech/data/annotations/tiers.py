@@ -33,7 +33,7 @@ class Tier:
         estimated: The times within a parent's segment are only equal shares of it.
         coded: Its labels come from a controlled vocabulary.
         drafted: Most of its labels are a machine's drafts.
-        ids: Of its segments, in an ELAN file.
+        ids: The id of each segment, in an ELAN file.
     """
 
     name: str
@@ -61,7 +61,7 @@ class Annotation:
         media: The recordings that it names, as it spells them.
         omissions: What it holds that could not be kept.
         text: The transcript of the whole recording, if the file has no times.
-        marks: Of its drafts.
+        marks: The marks of its drafts.
         origin: The second of the recording at which the file's own time starts.
         blank_pauses: A blank segment may be only the pause between two others, as in a TextGrid.
     """
@@ -76,32 +76,37 @@ class Annotation:
 
 
 def checked_segment(where: str, start: float, end: float, label: str) -> Segment:
-    """With its label tidied. `where` names the file and the line."""
+    """Return a segment with its label tidied, or refuse times that are not in order.
+
+    `where` names the file and the line.
+    """
     if not -math.inf < start <= end < math.inf:
         raise InputError(f"{where}: the times are not numbers in rising order")
     return Segment(start, end, clean_name(label) or None)
 
 
 def speaker_tiers(turns: Iterable[tuple[str | None, Segment]]) -> list[Tier]:
-    """A tier for each speaker, in the order in which they first speak."""
+    """Return a tier for each speaker, in the order in which they first speak."""
     spoken: dict[str | None, list[Segment]] = {}
     for speaker, segment in turns:
         if segment.label:
             spoken.setdefault(speaker, []).append(segment)
-    return [Tier(name or UNNAMED, in_order(own), name) for name, own in spoken.items()]
+    return [Tier(name or UNNAMED, in_order(segments), name) for name, segments in spoken.items()]
 
 
 def in_order(segments: Iterable[Segment]) -> tuple[Segment, ...]:
-    """By their starts."""
+    """Return the segments sorted by their starts."""
     return tuple(sorted(segments, key=lambda segment: segment.start))
 
 
 def with_unique_names(tiers: Iterable[Tier]) -> list[Tier]:
-    """A second tier named `words` becomes `words (2)`."""
+    """Return the tiers with distinct names: a second one named `words` becomes `words (2)`."""
     named: dict[str, Tier] = {}
     for tier in tiers:
-        name, number = tier.name, 1
+        name = tier.name
+        number = 1
         while name in named:
-            name = f"{tier.name} ({(number := number + 1)})"
+            number += 1
+            name = f"{tier.name} ({number})"
         named[name] = replace(tier, name=name)
     return list(named.values())

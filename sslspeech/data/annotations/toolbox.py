@@ -27,7 +27,8 @@ def is_toolbox(text: str) -> bool:
 def parse_toolbox(path: Path, text: str) -> Annotation:
     """Return the text lines alone: as tiers if ELAN's export gave them times, or else as text."""
     parts = FIELD.split(text)
-    fields = [(x.lower(), clean_name(y)) for x, y in zip(parts[1::2], parts[2::2], strict=True)]
+    pairs = zip(parts[1::2], parts[2::2], strict=True)
+    fields = [(marker.lower(), clean_name(value)) for marker, value in pairs]
     markers = list(dict.fromkeys(marker for marker, _ in fields))
     if not (text_marker := next((x for x in TEXT_MARKERS if x in markers), None)):
         listed = name_some(f"\\{marker}" for marker in markers)
@@ -42,7 +43,8 @@ def parse_toolbox(path: Path, text: str) -> Annotation:
         records[-1][marker] = f"{records[-1].get(marker, '')} {value}".strip()
     records = [record for record in records if record.get(text_marker)]
 
-    turns, omissions = [], []
+    turns = []
+    omissions = []
     for record in records:
         start, end = (parse_clock(record.get(key, "")) for key in ("elanbegin", "elanend"))
         if math.isnan(start) or math.isnan(end):

@@ -13,7 +13,7 @@ from sslspeech.errors import InputError
 
 
 def parse_transcriber(path: Path, text: str) -> Annotation:
-    """A tier per speaker, with a segment from each mark of time to the next."""
+    """Parse a `.trs` file into a tier per speaker, with a segment between each two time marks."""
     root = parse_xml(path, text)
     if root.tag != "Trans":
         raise InputError(f"{path} is not a Transcriber file")
@@ -25,12 +25,16 @@ def parse_transcriber(path: Path, text: str) -> Annotation:
 def _parts(
     path: Path, turn: Element, names: Mapping[str, str]
 ) -> Iterator[tuple[str | None, Segment]]:
-    """In a turn of several speakers, `Who` says whose words follow."""
+    """Yield the speaker and the segment of each part of a turn.
+
+    In a turn of several speakers, `Who` says whose words follow.
+    """
     speakers = {
         str(number): names.get(key) or key
         for number, key in enumerate(turn.get("speaker", "").split(), 1)
     }
-    speaker, edges = speakers.get("1"), [turn.get("startTime", "")]
+    speaker = speakers.get("1")
+    edges = [turn.get("startTime", "")]
     texts = {(0, speaker): turn.text or ""}
     for child in turn:
         if child.tag == "Sync":
@@ -47,7 +51,7 @@ def _parts(
 
 
 def _noise(element: Element) -> str:
-    """A noise between words, as a tag. Comments, and events that only describe words, give none."""
+    """Return the tag for a noise between words, or "" for comments and events about words."""
     alone = element.get("extent", "instantaneous") == "instantaneous"
     is_noise = element.tag == "Event" and element.get("type", "noise") == "noise"
     return f"[{element.get('desc', '').strip('[] ') or 'noise'}]" if is_noise and alone else ""

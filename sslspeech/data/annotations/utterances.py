@@ -23,7 +23,9 @@ def utterances_of(
     options: CorpusOptions,
 ) -> list[Utterance]:
     """Return an utterance for each segment of a transcript. A recording's only one keeps its id."""
-    found, turns, drafts = [], _by_middle(roles.speakers), Drafts(annotation.marks)
+    utterances = []
+    turns = _by_middle(roles.speakers)
+    drafts = Drafts(annotation.marks)
     for layer in roles.transcripts:
         segments = layer.segments
         if layer.tier.estimated:
@@ -31,7 +33,8 @@ def utterances_of(
         elif layer.holds_words and options.tier is None:
             others = [x for other in roles.transcripts if other != layer for x in other.segments]
             segments = _with_margins(_into_phrases(segments), others)
-        words, phones = (_timed_for(layer, own, roles) for own in (roles.words, roles.phones))
+        words = _timed_for(layer, roles.words, roles)
+        phones = _timed_for(layer, roles.phones, roles)
         for segment in [*segments, *empty.get(layer, ())]:
             speaker = _speaker_at(turns, segment) or roles.speaker_of(layer)
             is_draft = drafts.holds(segment) and not options.trust_drafts
@@ -49,27 +52,28 @@ def utterances_of(
                 phones=_within(phones, segment) if is_timed else (),
                 tier=layer.name,
             )
-            found.append(utterance)
-    found.sort(key=lambda utterance: utterance.start)
-    if len(found) > 1:
-        return [replace(u, id=f"{u.id}-{number:04d}") for number, u in enumerate(found, 1)]
-    return found or [recording]
+            utterances.append(utterance)
+    utterances.sort(key=lambda utterance: utterance.start)
+    if len(utterances) > 1:
+        return [replace(u, id=f"{u.id}-{number:04d}") for number, u in enumerate(utterances, 1)]
+    return utterances or [recording]
 
 
 def with_times(recording: Utterance, roles: TierRoles) -> Utterance:
-    """A whole recording, with the words and phones that its tiers time."""
-    words, phones = (tuple(_by_middle(own)) for own in (roles.words, roles.phones))
+    """Return a whole recording with the words and phones that its tiers time."""
+    words = tuple(_by_middle(roles.words))
+    phones = tuple(_by_middle(roles.phones))
     return replace(recording, words=words, phones=phones)
 
 
 def _timed_for(transcript: Layer, layers: Sequence[Layer], roles: TierRoles) -> list[Segment]:
-    """The segments of the speaker's own tier of words or phones, or else of one that is shared."""
+    """Return the segments of the speaker's own tier of words or phones, or else of a shared one."""
     speakers = {layer.speaker for layer in roles.transcripts}
-    own = [layer for layer in layers if layer.speaker == transcript.speaker]
+    of_speaker = [layer for layer in layers if layer.speaker == transcript.speaker]
     shared = (
         x for x in layers if not (x.speaker in speakers or x.is_of_another_speaker(transcript))
     )
-    return _by_middle(own or list(shared))
+    return _by_middle(of_speaker or list(shared))
 
 
 def _speaker_at(turns: Sequence[Segment], segment: Segment) -> str | None:
@@ -86,7 +90,7 @@ def _by_middle(layers: Sequence[Layer]) -> list[Segment]:
 
 
 def _within(segments: Sequence[Segment], span: Segment) -> tuple[Segment, ...]:
-    """Those whose middle lies in `span`, timed from its start."""
+    """Return the segments whose middle lies in `span`, timed from its start."""
     first, last = (bisect_left(segments, edge, key=_middle) for edge in (span.start, span.end))
     origin = max(0.0, span.start)
     return tuple(
@@ -101,12 +105,16 @@ def _within(segments: Sequence[Segment], span: Segment) -> tuple[Segment, ...]:
 
 def _by_parent(layer: Layer, tiers: Sequence[Tier]) -> list[Segment]:
     """Join segments that have no times of their own into those of the tier that has."""
-    by_name, timed = {tier.name: tier for tier in tiers}, layer.tier
+    by_name = {tier.name: tier for tier in tiers}
+    timed = layer.tier
     while timed.estimated and timed.parent:
         timed = by_name[timed.parent]
     parts = _by_middle([layer])
-    texts = ((x, " ".join(part.label or "" for part in _within(parts, x))) for x in timed.segments)
-    return [replace(segment, label=text) for segment, text in texts if text]
+    joined = []
+    for segment in timed.segments:
+        if text := " ".join(part.label or "" for part in _within(parts, segment)):
+            joined.append(replace(segment, label=text))
+    return joined
 
 
 def _into_phrases(words: Sequence[Segment]) -> list[Segment]:
@@ -116,18 +124,21 @@ def _into_phrases(words: Sequence[Segment]) -> list[Segment]:
         if not phrases or word.start - phrases[-1][-1].end >= 2 * PHRASE_MARGIN:
             phrases.append([])
         phrases[-1].append(word)
-    return [Segment(x[0].start, x[-1].end, " ".join(w.label or "" for w in x)) for x in phrases]
+    return [
+        Segment(phrase[0].start, phrase[-1].end, " ".join(w.label or "" for w in phrase))
+        for phrase in phrases
+    ]
 
 
 def _with_margins(phrases: Sequence[Segment], others: Sequence[Segment]) -> list[Segment]:
     """Give each phrase some of the silence around it, but none of the speech of `others`."""
     ends = sorted([0.0, *(other.end for other in others)])
     starts = sorted([*(other.start for other in others), math.inf])
-    return [
-        Segment(
-            max(x.start - PHRASE_MARGIN, ends[max(0, bisect_left(ends, x.start + 1e-6) - 1)]),
-            min(x.end + PHRASE_MARGIN, starts[bisect_left(starts, x.end - 1e-6)]),
-            x.label,
-        )
-        for x in phrases
-    ]
+    widened = []
+    for phrase in phrases:
+        previous_end = ends[max(0, bisect_left(ends, phrase.start + 1e-6) - 1)]
+        next_start = starts[bisect_left(starts, phrase.end - 1e-6)]
+        start = max(phrase.start - PHRASE_MARGIN, previous_end)
+        end = min(phrase.end + PHRASE_MARGIN, next_start)
+        widened.append(Segment(start, end, phrase.label))
+    return widened

@@ -9,7 +9,8 @@ from pathlib import Path
 from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.data.text import read_text
 
-ASTERISK_LANGUAGES, FILLETS_LANGUAGES = ("en", "es", "fr", "ru"), ("cs", "nl")
+ASTERISK_LANGUAGES = ("en", "es", "fr", "ru")  # Of the telephone prompts.
+FILLETS_LANGUAGES = ("cs", "nl")  # Of the game's dialogue.
 LUA_STRING = r'\s*"((?:[^"\\]|\\.)*)"\s*'
 LUA_DIALOG = re.compile(
     rf"dialogId\({LUA_STRING},{LUA_STRING},{LUA_STRING}\)\s*dialogStr\({LUA_STRING}\)"
@@ -30,19 +31,22 @@ def unpack(folder: Path, *packages: str) -> None:
 
 
 def fetch_asterisk(language: str, folder: Path) -> None:
-    """Telephone prompts in one voice."""
+    """Download Asterisk's telephone prompts, in one voice, and list them in `corpus.csv`."""
     unpack(folder, f"asterisk-core-sounds-{language}", f"asterisk-core-sounds-{language}-wav")
     _write_table(folder, asterisk_rows(folder, language))
 
 
 def fetch_fillets(language: str, folder: Path) -> None:
-    """The acted dialogue of the game Fish Fillets."""
+    """Download the acted dialogue of the game Fish Fillets, and list it in `corpus.csv`."""
     unpack(folder, "fillets-ng-data", f"fillets-ng-data-{language}")
     _write_table(folder, fillets_rows(folder, language))
 
 
 def asterisk_rows(folder: Path, language: str) -> Iterator[Row]:
-    """From lines `name: text`. A prompt with brackets is a tone, or is not said as written."""
+    """Yield a row for each of Asterisk's prompts, from its lines of `name: text`.
+
+    A prompt with brackets is left out: it is a tone, or is not said as written.
+    """
     (voice,) = folder.glob(f"usr/share/asterisk/sounds/{language}_*")
     (listing,) = folder.glob(f"usr/share/doc/asterisk-core-sounds-{language}/core-sounds-*.txt*")
     prompts = dict(line.partition(":")[::2] for line in read_text(listing).split("\n"))
@@ -53,7 +57,7 @@ def asterisk_rows(folder: Path, language: str) -> Iterator[Row]:
 
 
 def fillets_rows(folder: Path, language: str) -> Iterator[Row]:
-    """From the levels' Lua scripts, which are read as text and never run."""
+    """Yield a row for each spoken line in the levels' Lua scripts, which are read and never run."""
     game = folder / "usr/share/games/fillets-ng"
     for script in sorted(game.glob(f"script/*/dialogs_{language}.lua")):
         level = script.parent.name

@@ -110,12 +110,14 @@ CORPORA = {
 
 
 def locate(name: str, downloads: Path | None = None) -> Path:
-    """The path of a named corpus. A missing one is downloaded, by default to the cache."""
+    """Return the path of a named corpus. A missing one is downloaded, by default to the cache."""
     if name not in CORPORA:
         raise InputError(f"no corpus is named {name!r}; choose from {', '.join(CORPORA)}")
-    corpus, downloads = CORPORA[name], downloads or cache_folder() / "data"
+    corpus = CORPORA[name]
+    downloads = downloads or cache_folder() / "data"
     root = os.environ.get("SSLSPEECH_DATA")
-    for base in [Path(root).expanduser(), downloads] if root else [downloads]:
+    bases = [Path(root).expanduser(), downloads] if root else [downloads]
+    for base in bases:
         for folder in corpus.folders:
             if (path := base / folder / corpus.file).exists():
                 return path

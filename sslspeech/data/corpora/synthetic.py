@@ -50,7 +50,10 @@ WORDS = {
 
 
 def synthetic_corpus(language: str) -> Path:
-    """The table of a language's corpus, with `lexicon.txt` beside it. It is made on first use."""
+    """Return the table of a language's synthetic corpus, which is made on first use.
+
+    Its lexicon is `lexicon.txt`, beside the table.
+    """
     if language not in WORDS:
         raise InputError(f"data.language must be one of {', '.join(WORDS)}, not {language!r}")
     folder = cache_folder() / "data" / f"synthetic-{VERSION}-{language}"
@@ -68,12 +71,14 @@ def _speak_corpus(folder: Path, language: str) -> None:
     lexicon = "".join(f"{w}\t{' '.join(espeak.pronounce(w, language))}\n" for w in vocabulary)
     (folder / "lexicon.txt").write_text(lexicon, encoding="utf-8")
 
-    random, rows = np.random.default_rng(list(WORDS).index(language)), []
+    random = np.random.default_rng(list(WORDS).index(language))
+    rows = []
     for voice in track(VOICES, f"Speaking {language}"):
         for number in range(UTTERANCES_PER_VOICE):
             topic = number % len(TOPICS)
             text = " ".join(random.choice(common + 2 * topical[topic], random.integers(3, 8)))
-            speed, pitch = int(random.integers(140, 190)), int(random.integers(35, 65))
+            speed = int(random.integers(140, 190))
+            pitch = int(random.integers(35, 65))
             samples, rate = espeak.speak(text, f"{language}+{voice}", speed, pitch)
             samples = np.pad(resample_poly(samples, RATE, rate), (RATE // 5, 0))
             samples = 0.7 * samples + random.normal(0, NOISE_LEVEL, len(samples))

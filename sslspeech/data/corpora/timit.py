@@ -28,7 +28,7 @@ SHARED_SENTENCES = ("sa1", "sa2")
 
 
 def fold_phone(phone: str, phone_set: int) -> str | None:
-    """Map one of the 61 phones to the set of 61, 48 or 39. None if that set drops it."""
+    """Map one of the 61 phones to the set of 61, 48 or 39, or to None if that set drops it."""
     if phone_set == 61:
         return phone
     if phone == "q":
@@ -38,13 +38,16 @@ def fold_phone(phone: str, phone_set: int) -> str | None:
 
 
 def speaker_of(audio: Path) -> str | None:
-    """The speaker code in the name of a recording's folder, if it is TIMIT's kind."""
+    """Return the speaker code in the name of a recording's folder, if it is TIMIT's kind."""
     match = SPEAKER_FOLDER.fullmatch(audio.parent.name.lower())
     return match[1] if match else None
 
 
 def subset_of(audio: Path) -> str | None:
-    """`train`, `development` or `test` in the LDC's layout; None in the flat sample."""
+    """Return a recording's subset in the LDC's layout, or None in the flat sample.
+
+    The subset is `train`, `development` or `test`.
+    """
     part = audio.parent.parent.parent.name.lower()
     if not re.fullmatch(r"dr\d", audio.parent.parent.name.lower()) or part not in ("train", "test"):
         return None

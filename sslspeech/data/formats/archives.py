@@ -14,18 +14,19 @@ RANGE_OVERSHOOT = 3  # Frames by which a range may pass its matrix's end, as Kal
 
 
 def read_features(utterance: Utterance, frame_rate: float) -> np.ndarray:
-    """Its frames [T, F] in float32."""
+    """Read an utterance's precomputed features, as frames [T, F] in float32."""
     path, rows, columns = utterance.audio, utterance.rows, utterance.columns
     try:
         matrix = np.load(path) if utterance.offset is None else read_matrix(path, utterance.offset)
-        matrix = np.array(
-            matrix[0] if matrix.ndim == 3 and len(matrix) == 1 else matrix, np.float32
-        )
+        if matrix.ndim == 3 and len(matrix) == 1:
+            matrix = matrix[0]
+        matrix = np.array(matrix, np.float32)
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"cannot read features from {path}: {error}") from None
     if matrix.ndim == 2:
         height, width = matrix.shape
-        rows, columns = range(height) if rows is None else rows, columns or range(width)
+        rows = range(height) if rows is None else rows
+        columns = columns or range(width)
         if rows.stop > height + RANGE_OVERSHOOT or columns.stop > width:
             raise InputError(
                 f"{path}: the range of {utterance.id} leaves its {height} x {width} matrix"
@@ -41,7 +42,7 @@ def read_features(utterance: Utterance, frame_rate: float) -> np.ndarray:
 
 
 def read_matrix(path: Path, offset: int) -> np.ndarray:
-    """The matrix at `offset` in an archive, binary (compressed or not) or text."""
+    """Read the matrix at `offset` in an archive, binary (compressed or not) or text."""
     try:
         with path.open("rb") as stream:
             stream.seek(offset)
@@ -51,7 +52,7 @@ def read_matrix(path: Path, offset: int) -> np.ndarray:
 
 
 def extract_audio(path: Path, offset: int) -> Path | None:
-    """A copy in the cache of the recording at `offset` in an archive; None if none is there."""
+    """Return a cached copy of the recording at `offset` in an archive, or None if none is there."""
     try:
         with path.open("rb") as stream:
             stream.seek(offset)
@@ -63,26 +64,27 @@ def extract_audio(path: Path, offset: int) -> Path | None:
 
 
 def offsets(path: Path) -> dict[str, int]:
-    """Where each key's matrix or recording starts in an archive."""
+    """Return the byte at which each key's matrix or recording starts in an archive."""
     from kaldiio import matio
 
-    found = {}
+    starts = {}
     try:
         with path.open("rb") as stream:
             while (key := matio.read_token(stream)) and key.strip():
-                found[key.strip()] = stream.tell()
+                starts[key.strip()] = stream.tell()
                 if size := _enter_audio(stream):
                     stream.seek(size, os.SEEK_CUR)
                 else:
                     _next_matrix(stream)
     except Exception as error:
         raise InputError(f"{path} is not a Kaldi archive of matrices or audio: {error!r}") from None
-    return found
+    return starts
 
 
 def _enter_audio(stream: BinaryIO) -> int:
     """If a recording comes next, go to its first byte and return its size; else stay, with 0."""
-    start, head = stream.tell(), stream.read(16)
+    start = stream.tell()
+    head = stream.read(16)
     if head.startswith(b"AUDIO") and len(head) > 6:  # kaldiio's: the size's width, then the size.
         stream.seek(start + 6 + head[5])
         return int.from_bytes(head[6 : 6 + head[5]], "little")
@@ -91,9 +93,10 @@ def _enter_audio(stream: BinaryIO) -> int:
 
 
 def _next_matrix(stream: BinaryIO) -> np.ndarray:
-    """Not by kaldiio's general reader, which would also unpickle."""
+    """Read the next matrix, without kaldiio's general reader, which would also unpickle."""
     from kaldiio import matio
 
     binary = stream.read(2) == b"\0B"
     stream.seek(-2, os.SEEK_CUR)
-    return np.asarray((matio.read_matrix_or_vector if binary else matio.read_ascii_mat)(stream))
+    read = matio.read_matrix_or_vector if binary else matio.read_ascii_mat
+    return np.asarray(read(stream))

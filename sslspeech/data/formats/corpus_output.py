@@ -70,7 +70,8 @@ def _with_readable_audio(
             sample_rate, duration = audio_info(u.audio)
             u = replace(u, end=u.end_within(duration))
             if not _is_readable(u, format):
-                name += f"-{u.channel}" if len(channels[name]) > 1 else ""
+                if len(channels[name]) > 1:
+                    name += f"-{u.channel}"
                 if name not in copies:
                     content = _wav(u.audio, sample_rate, u.channel)
                     target = path_inside(folder / AUDIO_FOLDER, field_of(name), ".wav")
@@ -95,7 +96,8 @@ def _is_readable(utterance: Utterance, format: str) -> bool:
 
 
 def _wav(audio: Path, sample_rate: int, channel: int | None) -> bytes:
-    samples, stream = read_audio(audio, sample_rate, channel).clamp(-1, 1), io.BytesIO()
+    samples = read_audio(audio, sample_rate, channel).clamp(-1, 1)
+    stream = io.BytesIO()
     soundfile.write(stream, samples.numpy(), sample_rate, "PCM_16", format="WAV")
     return stream.getvalue()
 
@@ -138,7 +140,9 @@ def _recording(utterance: Utterance) -> dict[str, Any]:
 
 
 def _supervision(utterance: Utterance, confidence: float | None) -> dict[str, Any]:
-    custom = {"origin": "sslspeech"} | ({} if confidence is None else {"confidence": confidence})
+    custom: dict[str, Any] = {"origin": "sslspeech"}
+    if confidence is not None:
+        custom["confidence"] = confidence
     return {
         "id": utterance.id,
         "recording_id": utterance.recording,

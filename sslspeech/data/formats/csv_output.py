@@ -10,7 +10,7 @@ FORMULA = re.compile(r"(?![-+]?[\d.]+([eE][-+]?\d+)?\Z)(\s*[-+=@]|[\t\r])")
 
 
 def format_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """CSV text, with an apostrophe before any text that would be taken for a formula."""
+    """Return CSV text, with an apostrophe before any text that would be taken for a formula."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for row in (header, *rows):

@@ -20,9 +20,10 @@ LABEL_NAMES = ("label", "topic", "class", "category", "target")
 def read_document_labels(
     path: Path, ids: Collection[str], encoding: str | None = None, slot: str | None = None
 ) -> dict[str, str]:
-    """The label of each of `ids` that has one. A row may name its document by its audio file."""
+    """Read the label of each of `ids` that has one. A row may name a document by its audio file."""
     rows = _slot_rows(path, slot, encoding) if slot else _table_rows(path, ids, encoding)
-    labels, unknown = dict[str, str](), []
+    labels: dict[str, str] = {}
+    unknown = []
     for where, given, label in rows:
         name = _known_as(given, ids)
         if name is None:
@@ -51,19 +52,25 @@ def _table_rows(
 ) -> list[tuple[str, str, str]]:
     grid = read_grid(path, encoding, ID_NAMES)
     rows = [(line, list(map(clean_name, cells))) for line, cells in grid.rows]
-    columns, width = (0, 1), 2
+    id_column, label_column = 0, 1
+    width = 2
     for index, (_, cells) in enumerate(rows):
         if any(_known_as(cell, ids) for cell in cells):
             break
         names = [cell.lower() for cell in cells]
-        found = [
+        positions = [
             next((names.index(x) for x in known if x in names), -1)
             for known in (ID_NAMES, LABEL_NAMES)
         ]
-        if min(found) >= 0 or (max(found) >= 0 and filled_width(cells) == 2):
-            first, second = found
-            columns = (1 - second if first < 0 else first, 1 - first if second < 0 else second)
-            rows, width = rows[index + 1 :], filled_width(cells)
+        if min(positions) >= 0 or (max(positions) >= 0 and filled_width(cells) == 2):
+            id_column, label_column = positions
+            # Of two columns, the one without a known name is the other.
+            if id_column < 0:
+                id_column = 1 - label_column
+            elif label_column < 0:
+                label_column = 1 - id_column
+            rows = rows[index + 1 :]
+            width = filled_width(cells)
             break
     for line, cells in rows:
         if filled_width(cells) > width:
@@ -71,12 +78,14 @@ def _table_rows(
                 f"{path}, line {line}: expected the columns `id,label`; is a delimiter unquoted?"
             )
         cells += [""] * width
-    return [(f"{path}, line {line}", cells[columns[0]], cells[columns[1]]) for line, cells in rows]
+    return [(f"{path}, line {line}", cells[id_column], cells[label_column]) for line, cells in rows]
 
 
 def _slot_rows(path: Path, slot: str, encoding: str | None) -> list[tuple[str, str, str]]:
     try:
         orders = json.loads(read_text(path, encoding)).items()
-        return [(str(path), name, clean_name(x["slots"].get(slot, ""))) for name, x in orders]
+        return [
+            (str(path), name, clean_name(order["slots"].get(slot, ""))) for name, order in orders
+        ]
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"{path} does not hold JSON with `slots` for each recording") from None

@@ -36,7 +36,7 @@ NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def new_document() -> Element:
-    """The root of an `.eaf` file without tiers."""
+    """Return the root of a new `.eaf` file without tiers."""
     date = datetime.now(timezone.utc).isoformat(timespec="seconds")
     facts = {"AUTHOR": "", "DATE": date, "FORMAT": "3.0", "VERSION": "3.0"}
     document = Element("ANNOTATION_DOCUMENT", facts | SCHEMA)
@@ -57,12 +57,12 @@ def link_media(document: Element, audio: Path, folder: Path, old_folder: Path | 
     header = _part(document, "HEADER")
     if header.find("MEDIA_DESCRIPTOR") is None:
         header.insert(0, Element("MEDIA_DESCRIPTOR", MEDIA_URL=audio.name))
-    own = link_to(document, audio)
+    audio_link = link_to(document, audio)
     for link in header.iter("MEDIA_DESCRIPTOR"):
         routes = spellings_of(link.get("RELATIVE_MEDIA_URL", ""))
         moved = (old_folder / route for route in routes if old_folder)
         path = next((x for x in moved if x.is_file()), None)
-        if link is own and (path is None or path.name == audio.name):
+        if link is audio_link and (path is None or path.name == audio.name):
             path = audio
             link.set("MIME_TYPE", _mime_type(audio))
         if path:
@@ -95,9 +95,10 @@ def format_elan(
 
     Args:
         origin: The second of the recording at which the document's time starts.
-        marks: Of all its drafts.
+        marks: The marks of all the document's drafts.
     """
-    header, order = _part(document, "HEADER"), _part(document, "TIME_ORDER")
+    header = _part(document, "HEADER")
+    order = _part(document, "TIME_ORDER")
     names = (x.get(key, "") for x in document.iter() for key in ("ANNOTATION_ID", "TIME_SLOT_ID"))
     number = max((int(x) for name in names for x in re.findall(r"\d+$", name)), default=0)
 
@@ -123,7 +124,8 @@ def format_elan(
 
 def new_elan_file(audio: Path, folder: Path, tiers: Sequence[Tier]) -> str:
     """Return a file of these tiers alone, which links their recording from `folder`."""
-    link_media(document := new_document(), audio, folder, None)
+    document = new_document()
+    link_media(document, audio, folder, None)
     return format_elan(document, tiers, audio_info(audio)[1])
 
 
@@ -141,12 +143,10 @@ def _add_tier(document: Element, tier: Tier) -> Element:
                 document,
                 Element("CONSTRAINT", DESCRIPTION="Within the parent", STEREOTYPE=INCLUDED),
             )
-    if (
-        document.find(f"LINGUISTIC_TYPE[@LINGUISTIC_TYPE_ID='{kind['LINGUISTIC_TYPE_ID']}']")
-        is None
-    ):
+    type_id = kind["LINGUISTIC_TYPE_ID"]
+    if document.find(f"LINGUISTIC_TYPE[@LINGUISTIC_TYPE_ID='{type_id}']") is None:
         _insert(document, Element("LINGUISTIC_TYPE", kind))
-    element.set("LINGUISTIC_TYPE_REF", kind["LINGUISTIC_TYPE_ID"])
+    element.set("LINGUISTIC_TYPE_REF", type_id)
     _insert(document, element)
     return element
 
@@ -165,18 +165,22 @@ def _set_property(header: Element, name: str, value: str) -> None:
 
 
 def _part(document: Element, tag: str) -> Element:
-    if (found := document.find(tag)) is None:
-        _insert(document, found := Element(tag))
-    return found
+    if (element := document.find(tag)) is None:
+        element = Element(tag)
+        _insert(document, element)
+    return element
 
 
 def _in_milliseconds(
     segments: Sequence[Segment], duration: float, origin: float
 ) -> list[tuple[int, int, str]]:
-    spans, reached = [], 0
+    spans = []
+    reached = 0
     for segment in sorted(segments, key=lambda segment: segment.start):
         start = max(reached, round(1000 * (segment.start - origin)))
-        end = round(1000 * (min(duration, segment.end) - origin)) + (segment.start == segment.end)
+        end = round(1000 * (min(duration, segment.end) - origin))
+        if segment.start == segment.end:  # A point becomes one millisecond.
+            end += 1
         if start < end and segment.label is not None:
             spans.append((start, end, segment.label))
             reached = end

@@ -13,10 +13,11 @@ SUBTITLE_LANGUAGE = re.compile(r"\.[a-z]{2,3}(?:[-_]\w{2,8})?(?=\.(?:srt|vtt)$)"
 
 
 class FileIndex:
-    """Names match in any case and any normal form."""
+    """An index of a folder's files, in which names match in any case and any normal form."""
 
     def __init__(self, root: Path, files: Iterable[Path]) -> None:
-        self.root, self.used = root, set[Path]()
+        self.root = root
+        self.used: set[Path] = set()
         self.outputs = OutputFiles()
         self.files = [file for file in files if not file.name.startswith(".")]
         self._folders: dict[Path, dict[str, Path]] = {}
@@ -28,15 +29,17 @@ class FileIndex:
             named |= {plain[name]: file for name, file in named.items() if uses[plain[name]] == 1}
 
     def beside(self, audio: Path, suffixes: Iterable[str]) -> list[Path]:
-        """The files with these suffixes in place of the recording's own, or after it."""
-        named, stem, name = self._folders.get(audio.parent, {}), fold(audio.stem), fold(audio.name)
+        """Return the files with these suffixes in place of the recording's own, or after it."""
+        named = self._folders.get(audio.parent, {})
+        stem, name = fold(audio.stem), fold(audio.name)
         return [file for x in suffixes if (file := named.get(stem + x) or named.get(name + x))]
 
     def take(self, audio: Path, suffix: str) -> Path | None:
-        """The file beside a recording with that suffix, which then counts as used."""
-        self.used.update(found := self.beside(audio, [suffix]))
-        return found[0] if found else None
+        """Return the file beside a recording with that suffix, if any, and count it as used."""
+        matches = self.beside(audio, [suffix])
+        self.used.update(matches)
+        return matches[0] if matches else None
 
     def unused(self) -> list[Path]:
-        """In order."""
+        """Return the files that have not been used, in order."""
         return [file for file in self.files if file not in self.used]

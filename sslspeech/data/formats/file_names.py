@@ -29,7 +29,7 @@ def for_libsndfile(path: Path) -> str | bytes:
 
 
 def path_inside(folder: Path, name: str, suffix: str) -> Path:
-    """The file for an id: its slashes make subfolders, but nothing leads out of `folder`."""
+    """Return the file for an id. Its slashes make subfolders, but nothing leads out of `folder`."""
     parts = [re.sub(r'^\.+$|[\x00-\x1f:*?"<>|]', "_", x) for x in re.split(r"[/\\]", name) if x]
     *parents, last = parts or ["_"]
     return folder.joinpath(*parents, last + suffix)

@@ -79,30 +79,33 @@ def _read_recordings(
     """Read the recordings that are the keys of `transcripts`."""
     files.used.update(transcripts)
     bare = _bare_utterances(list(transcripts), files.root, options)
-    options = options.settled([*(own[0] for own in transcripts.values() if own), *listings])
+    options = options.settled([*(paths[0] for paths in transcripts.values() if paths), *listings])
     corpus = Corpus(source, encoding=options.encoding)
     listed = _listed(listings, files, options, corpus)
 
     for recording in bare:
         with corpus.skipping(recording.id):
-            found = read_known_layout(recording, files, options)
-            if found is None and recording.audio in listed:
+            utterances = read_known_layout(recording, files, options)
+            if utterances is None and recording.audio in listed:
                 if not transcripts[recording.audio]:
-                    found = _from_listing(recording, listed[recording.audio])
+                    utterances = _from_listing(recording, listed[recording.audio])
                 else:
                     corpus.warn(
                         recording.audio, "its own transcript is read, and not the listing's"
                     )
-            if found is None:
-                found = from_files(recording, transcripts[recording.audio], files, options, corpus)
-            corpus.utterances += found
+            if utterances is None:
+                utterances = from_files(
+                    recording, transcripts[recording.audio], files, options, corpus
+                )
+            corpus.utterances += utterances
     return corpus
 
 
 def read_without_audio(path: Path, transcripts: Sequence[Path], options: CorpusOptions) -> Corpus:
     """Read transcripts whose recordings are elsewhere. Each file stands as its own `audio`."""
     root = path if path.is_dir() else path.parent
-    files, options = FileIndex(root, list(transcripts)), options.settled(transcripts)
+    files = FileIndex(root, list(transcripts))
+    options = options.settled(transcripts)
     corpus = Corpus(path, encoding=options.encoding)
     for recording in _bare_utterances(transcripts, root, options):
         with corpus.skipping(recording.id):
@@ -112,36 +115,36 @@ def read_without_audio(path: Path, transcripts: Sequence[Path], options: CorpusO
 
 
 def _recordings(files: FileIndex) -> list[Path]:
-    """Of a video and its sound under one stem, only the sound."""
-    found = [file for file in files.files if is_audio(file)]
+    """Return the recordings, or else the `.npy` files. A video yields to a sound with its stem."""
+    recordings = [file for file in files.files if is_audio(file)]
     # Some copies of TIMIT keep a converted SA1.WAV.wav beside each SA1.WAV.
-    converted = {x for x in found if is_audio(Path(x.stem)) and files.beside(x, [""]) != [x]}
+    converted = {x for x in recordings if is_audio(Path(x.stem)) and files.beside(x, [""]) != [x]}
     files.used |= converted
-    sounds = {(x.parent, fold(x.stem)) for x in found if not is_container(x)}
-    videos = {x for x in found if is_container(x) and (x.parent, fold(x.stem)) in sounds}
-    found = [file for file in found if file not in converted and file not in videos]
-    return found or [file for file in files.files if file.suffix.lower() == ".npy"]
+    sounds = {(x.parent, fold(x.stem)) for x in recordings if not is_container(x)}
+    videos = {x for x in recordings if is_container(x) and (x.parent, fold(x.stem)) in sounds}
+    recordings = [file for file in recordings if file not in converted and file not in videos]
+    return recordings or [file for file in files.files if file.suffix.lower() == ".npy"]
 
 
 def _transcripts(
     recordings: Sequence[Path], files: FileIndex, options: CorpusOptions
 ) -> dict[Path, list[Path]]:
-    """The files with each recording's stem; for one with none, those that name it inside."""
-    found = {x: files.beside(x, SUFFIXES) for x in recordings}
-    matched = {file for own in found.values() for file in own}
-    alone: dict[str, list[Path]] = {}
-    for audio in (x for x in recordings if not found[x]):
-        alone.setdefault(fold(audio.stem), []).append(audio)
-    for file in files.files if alone else ():
+    """Return each recording's transcripts: the files with its stem, or else those that name it."""
+    transcripts = {x: files.beside(x, SUFFIXES) for x in recordings}
+    matched = {file for paths in transcripts.values() for file in paths}
+    untranscribed: dict[str, list[Path]] = {}
+    for audio in (x for x in recordings if not transcripts[x]):
+        untranscribed.setdefault(fold(audio.stem), []).append(audio)
+    for file in files.files if untranscribed else ():
         if file.suffix.lower() in NAME_THEIR_MEDIA and file not in matched:
             for name in _media(file, options):
                 stems = (fold(name), fold(Path(name).stem))
-                named = [audio for stem in stems for audio in alone.get(stem, [])]
+                named = [audio for stem in stems for audio in untranscribed.get(stem, [])]
                 named = [audio for audio in named if audio.parent == file.parent] or named
                 if len(set(named)) == 1:
-                    found[named[0]].append(file)
+                    transcripts[named[0]].append(file)
                     break
-    return found
+    return transcripts
 
 
 def _media(file: Path, options: CorpusOptions) -> list[str]:
@@ -156,7 +159,11 @@ def _named_directly(
     """Return the one recording that `path` is or transcribes, with its transcripts."""
     if path.suffix.lower() not in SUFFIXES:
         return {path: transcripts.get(path) or files.beside(path, SUFFIXES)}
-    owners = [x for x, own in transcripts.items() if path in own or _is_transcript_of(path, x)]
+    owners = [
+        recording
+        for recording, paths in transcripts.items()
+        if path in paths or _is_transcript_of(path, recording)
+    ]
     if not owners:
         raise InputError(f"{path} is a transcript, but no recording beside it has its stem")
     audio = max(owners, key=lambda owner: len(owner.stem))
@@ -171,34 +178,43 @@ def _is_transcript_of(file: Path, audio: Path) -> bool:
 def _bare_utterances(
     recordings: Sequence[Path], root: Path, options: CorpusOptions
 ) -> list[Utterance]:
-    """Folders named like `train` and `test` are subsets, and not speakers."""
-    folders = {x: x.relative_to(root).parts for x in {audio.parent for audio in recordings}}
+    """Return an untranscribed utterance for each recording, with its folder as the speaker.
+
+    Folders named like `train` and `test` are subsets, and not speakers.
+    """
+    folders = {
+        folder: folder.relative_to(root).parts for folder in {audio.parent for audio in recordings}
+    }
     subsets = subsets_by_name(
-        x for own in folders.values() for x in own if SUBSET_FOLDER.fullmatch(x)
+        part for parts in folders.values() for part in parts if SUBSET_FOLDER.fullmatch(part)
     )
-    found = []
+    utterances = []
     for audio, name in zip(recordings, recording_ids(recordings, root), strict=True):
         parts = folders[audio.parent]
         subset = next((subsets[part] for part in parts if part in subsets), None)
         speaker = legible("/".join(parts)) if parts and parts[-1] not in subsets else name
-        found.append(Utterance(name, audio, speaker, subset=subset, channel=options.channel))
-    return found
+        utterances.append(Utterance(name, audio, speaker, subset=subset, channel=options.channel))
+    return utterances
 
 
 def _listings(files: FileIndex) -> list[Path]:
-    """Those that public corpora come with."""
+    """Return the listings of utterances that public corpora come with."""
     listings = [file for file in files.files if LISTING.fullmatch(file.name.lower())]
     for folder in sorted({x.parent.parent for x in files.files if x.parent.name == "clips"}):
-        choices = ([folder / x for x in own if (folder / x).is_file()] for own in COMMON_VOICE)
-        listings += next(filter(None, choices), []) if folder.is_relative_to(files.root) else []
+        if folder.is_relative_to(files.root):
+            for names in COMMON_VOICE:
+                if present := [folder / name for name in names if (folder / name).is_file()]:
+                    listings += present
+                    break
     return listings
 
 
 def _listed(
     listings: Sequence[Path], files: FileIndex, options: CorpusOptions, corpus: Corpus
 ) -> dict[Path, list[Utterance]]:
-    """Their rows, by recording."""
-    subsets, found = subsets_by_name(x.name for x in listings), dict[Path, list[Utterance]]()
+    """Return the utterances that the listings give, by recording."""
+    subsets = subsets_by_name(listing.name for listing in listings)
+    by_recording: dict[Path, list[Utterance]] = {}
     by_real_path = {x.resolve(): x for x in files.used} if listings else {}
     # Where several list a recording, a held-out subset keeps it.
     for listing in sorted(listings, key=lambda x: PRECEDENCE.index(subsets.get(x.name))):
@@ -208,10 +224,10 @@ def _listed(
         except InputError as error:
             corpus.warn(listing, f"not used: {error}")
             continue
-        own: dict[Path, list[Utterance]] = {}
+        in_listing: dict[Path, list[Utterance]] = {}
         for row in rows:
             if audio := by_real_path.get(row.audio.resolve()):
-                own.setdefault(audio, []).append(
+                in_listing.setdefault(audio, []).append(
                     replace(row, subset=row.subset or subsets.get(listing.name))
                 )
             else:
@@ -219,14 +235,14 @@ def _listed(
                     row.audio,
                     f"not used: it is outside the folder; name {listing.name} as the corpus",
                 )
-        for audio in own.keys() & found.keys():
+        for audio in in_listing.keys() & by_recording.keys():
             corpus.warn(audio, f"{listing.name} lists it again, and is not followed")
-        found = own | found
-    return found
+        by_recording = in_listing | by_recording
+    return by_recording
 
 
 def _from_listing(recording: Utterance, rows: Sequence[Utterance]) -> list[Utterance]:
-    own = [
+    utterances = [
         replace(
             row,
             audio=recording.audio,
@@ -235,4 +251,4 @@ def _from_listing(recording: Utterance, rows: Sequence[Utterance]) -> list[Utter
         )
         for row in rows
     ]
-    return with_ids(own, [recording.id] * len(own))
+    return with_ids(utterances, [recording.id] * len(utterances))

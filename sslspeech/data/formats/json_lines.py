@@ -12,13 +12,14 @@ Record = tuple[str, Mapping[str, Any]]  # Where it stands, and its fields.
 
 
 def is_json(path: Path) -> bool:
-    """Whether `path` is named so, gzipped or not."""
+    """Return whether `path` is named like JSON or JSON Lines, gzipped or not."""
     return bool({".json", ".jsonl", ".ndjson"} & {suffix.lower() for suffix in path.suffixes})
 
 
 def json_records(path: Path, encoding: str | None) -> Iterator[Record]:
-    """Its objects, in order."""
-    text, line = read_text(path, encoding), 0
+    """Yield the objects of a file in order, each with where it stands."""
+    text = read_text(path, encoding)
+    line = 0
     try:
         if text.lstrip().startswith("["):
             items = [(f"{path}, item {n}", x) for n, x in enumerate(json.loads(text), 1)]

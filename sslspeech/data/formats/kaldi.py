@@ -38,7 +38,7 @@ class Span(NamedTuple):
 
 
 def is_kaldi(path: Path) -> bool:
-    """Whether `path` is a data folder, a script file or an archive."""
+    """Return whether `path` is a Kaldi data folder, script file or archive."""
     if path.is_dir():
         return (path / "wav.scp").is_file() or (path / "feats.scp").is_file()
     return path.suffix in (".scp", ".ark")
@@ -57,7 +57,8 @@ def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
     else:
         sources = _entries(path, options.encoding)
     spans = spans if path.name == "wav.scp" else {}
-    opened, sides = dict[str, Utterance](), _sides(folder, sources, options.encoding)
+    opened: dict[str, Utterance] = {}
+    sides = _sides(folder, sources, options.encoding)
 
     for name in spans or sources:
         with corpus.skipping(name):
@@ -85,8 +86,9 @@ def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
     for name in texts.keys() - (spans or sources).keys():
         corpus.skip(name, f"{texts[name].where}: this transcript has no recording")
     segmented = {name for entry in spans.values() for name in entry.value.split()[:1]}
-    for name in sorted(sources.keys() - segmented) if spans else ():
-        corpus.warn(name, "not used: `segments` has no line for this recording")
+    if spans:
+        for name in sorted(sources.keys() - segmented):
+            corpus.warn(name, "not used: `segments` has no line for this recording")
     if corpus.path.is_dir() and path.name == "wav.scp":
         listed = "\n".join(entry.value for entry in sources.values())
         for file in (x for x in sorted(folder.iterdir()) if is_audio(x) and x.name not in listed):
@@ -106,7 +108,7 @@ def _entries(path: Path, encoding: str | None) -> dict[str, ScpEntry]:
 
 
 def _sides(folder: Path, sources: Mapping[str, ScpEntry], encoding: str | None) -> dict[str, int]:
-    """The channels of recordings that share a file, as the two sides of a call do."""
+    """Return the channels of recordings that share a file, as the two sides of a call do."""
     uses = Counter(entry.value for entry in sources.values())
     listed = _entries(folder / "reco2file_and_channel", encoding)
     letters = {name: entry.value.rpartition(" ")[2].upper() for name, entry in listed.items()}

@@ -17,7 +17,10 @@ MBOSHI_TIMES = "forced_alignments_supervised_spkr/align-kit-old"
 def read_known_layout(
     bare: Utterance, files: FileIndex, options: CorpusOptions
 ) -> list[Utterance] | None:
-    """A recording's utterance, or none if its corpus leaves it out. None for any other layout."""
+    """Read a recording of TIMIT, a Festvox voice or Mboshi, or return None for other layouts.
+
+    The list holds the recording's utterance, or is empty if its corpus leaves it out.
+    """
     audio, encoding = bare.audio, options.encoding
     if phn := files.take(audio, ".phn"):
         wrd, txt = files.take(audio, ".wrd"), files.take(audio, ".txt")
@@ -27,14 +30,16 @@ def read_known_layout(
         return [_timit(bare, phn, wrd, txt, options)]
     voice = audio.parent.parent
     if audio.parent.name == "wav" and (lab := files.take(voice / "lab" / audio.name, ".lab")):
-        phones, text = segments.parse_festival_lab(lab, read_text(lab, encoding)), None
+        phones = segments.parse_festival_lab(lab, read_text(lab, encoding))
+        text = None
         if prompts := files.take(voice / "etc" / "txt.done.data", ".data"):
             text = _prompts(prompts, prompts.stat().st_mtime_ns, encoding).get(audio.stem)
         text = text or " ".join(phone.label or "" for phone in phones if phone.label != "pau")
         return [replace(bare, speaker=voice.name, phones=phones, text=text)]
     if cleaned := files.take(audio, ".mb.cleaned"):
         subset = "test" if audio.parent.name == "dev" else bare.subset
-        speaker, text = audio.stem.partition("_")[0], read_text(cleaned, encoding).strip() or None
+        speaker = audio.stem.partition("_")[0]
+        text = read_text(cleaned, encoding).strip() or None
         timed = voice.parent / MBOSHI_TIMES / audio.parent.name / f"{audio.stem}.txt"
         files.used.add(timed)
         phones = segments.read_timed_phones(timed, encoding) if timed.is_file() else ()
@@ -44,7 +49,7 @@ def read_known_layout(
 
 @lru_cache(maxsize=1)
 def _prompts(path: Path, modified: int, encoding: str | None) -> dict[str, str]:
-    """Festvox's lines of `( id "text" )`, without the `+` that marks stress."""
+    """Read Festvox's lines of `( id "text" )`, without the `+` that marks stress."""
     return dict(re.findall(r'\(\s*(\S+)\s+"(.*)"\s*\)', read_text(path, encoding).replace("+", "")))
 
 

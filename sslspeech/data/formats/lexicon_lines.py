@@ -41,17 +41,17 @@ class LexiconLine:
 
     @property
     def fields(self) -> list[str]:
-        """Of all columns."""
+        """The fields of all the columns after the word."""
         return [field for column in self.columns for field in column]
 
     @property
     def is_noise(self) -> bool:
-        """Whether its word is a tag, whose phone may have any name."""
+        """Whether the line's word is a tag, whose phone may have any name."""
         return bool(TAG.fullmatch(self.word)) or self.word.startswith("!")
 
 
 def read_lexicon_lines(path: Path, text: str) -> list[LexiconLine]:
-    """The entries. What the file's layout leaves in doubt is warned of, or refused."""
+    """Return a lexicon's entries. What its layout leaves in doubt is warned of, or refused."""
     named = next(filter(None, (_under_a_header(path, text, mark) for mark in ",;\t")), None)
     lines = _divide(named or _with_tabs(text.split("\n")))
     if not named:
@@ -70,18 +70,29 @@ def read_lexicon_lines(path: Path, text: str) -> list[LexiconLine]:
 
 
 def _divide(texts: list[str]) -> list[LexiconLine]:
-    """Columns are divided by tabs or, if most lines follow their word with them, by two spaces."""
+    """Divide each line into its word and its columns.
+
+    Columns are divided by tabs or, if most lines follow their word with them, by two spaces.
+    """
     texts = [re.sub(r"^\s*(;|#(\s|#|$)|//).*|\s#\s.*", "", text).strip() for text in texts]
     wide = 2 * sum(bool(re.match(r"\S+  ", x)) for x in texts) >= sum(map(bool, texts))
     lines = []
     for number, text in enumerate(texts, 1):
-        cells = re.split(r"\s*\t\s*" if "\t" in text else r"\s{2,}" if wide else r"\n", text)
+        if "\t" in text:
+            divider = r"\s*\t\s*"
+        elif wide:
+            divider = r"\s{2,}"
+        else:
+            divider = r"\n"  # It is in no line, so the line is one cell.
+        cells = re.split(divider, text)
         word, *rest = cells if len(cells) > 1 else text.split(None, 1) or [""]
         if slashed := re.fullmatch(r"/(.+)/", " ".join(rest)):  # TIMIT marks senses and stress.
-            word, rest = word.partition("~")[0], [re.sub(r"(?<=[a-z])[12]\b", "", slashed[1])]
+            word = word.partition("~")[0]
+            rest = [re.sub(r"(?<=[a-z])[12]\b", "", slashed[1])]
         head, _, last = word.rpartition(" ")
         if head and DECIMAL.fullmatch(last):
-            word, rest = head.strip(), [last, *rest]
+            word = head.strip()
+            rest = [last, *rest]
         if len(" ".join(rest).split()) > 1:  # HTK's output symbol.
             rest[0] = re.sub(r"^\[\S*\](?!\S)", "", rest[0])
         if text:
@@ -91,7 +102,7 @@ def _divide(texts: list[str]) -> list[LexiconLine]:
 
 
 def _unswap(path: Path, lines: list[LexiconLine]) -> None:
-    """Put the word first, if the phones are."""
+    """Put the word first in each line, if most lines start with their phones."""
     swapped = [x for x in lines if len(x.fields) == 1 and len(x.fields[0]) > 1 and " " in x.word]
     if 2 * len(swapped) > len(lines):
         log.warning("%s, line %d: the phones are read before the word", path, swapped[0].number)
@@ -117,17 +128,19 @@ def _without_title(path: Path, lines: list[LexiconLine]) -> list[LexiconLine]:
 
 
 def _take_probabilities(path: Path, lines: list[LexiconLine], named: bool) -> None:
-    """A decimal is a probability. A bare 1 could also be a phone, which the layout decides."""
+    """Move each line's probability out of its columns.
+
+    A decimal is a probability. A bare 1 could also be a phone, which the layout decides.
+    """
     if all(re.search(r" 1$", x.word) or DECIMAL.fullmatch(x.fields[0]) for x in lines):
         for line in (x for x in lines if not DECIMAL.fullmatch(x.fields[0])):
-            line.word, line.columns = line.word[:-2].strip(), [["1"], *line.columns]
+            line.word = line.word[:-2].strip()
+            line.columns = [["1"], *line.columns]
     ones = [line for line in lines if line.fields[0] == "1" and len(line.fields) > 1]
     decimals = sum(bool(DECIMAL.fullmatch(line.fields[0])) for line in lines)
     grouped = any(len(column) > 1 for line in lines for column in line.columns)
-    everywhere, apart = (
-        len(ones) + decimals == len(lines),
-        all(len(x.columns[0]) == 1 for x in ones),
-    )
+    everywhere = len(ones) + decimals == len(lines)
+    apart = all(len(line.columns[0]) == 1 for line in ones)
     if (apart and grouped) or (everywhere and (decimals or "lexiconp" in path.name)):
         weighted = True
     else:
@@ -138,7 +151,8 @@ def _take_probabilities(path: Path, lines: list[LexiconLine], named: bool) -> No
             where = f"{path}, line {ones[0].number}"
             log.warning("%s: 1 is read as %s; a probability is clearer as 1.0", where, meaning)
     for line in lines:
-        leading = int(weighted and line.fields[0] == "1" and len(line.fields) > 1)
+        starts_with_one = weighted and line.fields[0] == "1" and len(line.fields) > 1
+        leading = 1 if starts_with_one else 0
         while leading < len(line.fields) and DECIMAL.fullmatch(line.fields[leading]):
             leading += 1  # MFA adds probabilities of silence.
         if leading:
@@ -154,14 +168,20 @@ def _keep_phone_column(path: Path, lines: list[LexiconLine]) -> None:
     several = [line for line in lines if len(line.columns) > 1]
     if not any(len(column) > 1 for line in several for column in line.columns):
         return
-    short = Counter[int]()
+    short_fields = Counter[int]()
     for line in lines:
-        short.update({at: sum(len(x) <= 3 for x in own) for at, own in enumerate(line.columns)})
-    chosen = short.most_common(1)[0][0]
+        for at, column in enumerate(line.columns):
+            short_fields[at] += sum(len(field) <= 3 for field in column)
+    chosen = short_fields.most_common(1)[0][0]
     phones = {x for line in lines for x in line.columns[min(chosen, len(line.columns) - 1)]}
-    others = [own for line in several for at, own in enumerate(line.columns) if at != chosen]
+    others = [column for line in several for at, column in enumerate(line.columns) if at != chosen]
     where = f"{path}, line {several[0].number}"
-    if fmean(x in phones or len(x) == 1 < len(own) for own in others for x in own) > 0.5:
+    is_like_phone = (
+        field in phones or (len(field) == 1 and len(column) > 1)
+        for column in others
+        for field in column
+    )
+    if fmean(is_like_phone) > 0.5:
         if several[0].tabbed:
             raise InputError(f"{where}: more than one column could be the phones; {ADVICE}")
         return  # Stray spaces among the phones.
@@ -192,7 +212,7 @@ def _without_prose(path: Path, lines: list[LexiconLine]) -> list[LexiconLine]:
 
 
 def _with_tabs(lines: list[str]) -> list[str]:
-    """If a spreadsheet saved the lines as CSV: with tabs between their cells instead."""
+    """Return the lines with tabs between their cells, if a spreadsheet saved them as CSV."""
     for mark in ",;\t":
         saved = rf'"[^"]+"{mark}' if mark == "\t" else rf'("[^"]+"|[^\s{mark}]+){mark}'
         filled = [line for line in lines if line.strip(f" {mark}")]
@@ -204,7 +224,7 @@ def _with_tabs(lines: list[str]) -> list[str]:
 
 
 def _under_a_header(path: Path, text: str, mark: str) -> list[str] | None:
-    """If a header names the columns: just those of the word, its probability and its phones."""
+    """Return lines of only the word, its probability and its phones, if a header names those."""
     lines = text.split("\n")
     for number, line in enumerate(lines[:HEADER_WITHIN], 1):
         names = [cell.strip(' "').lower() for cell in line.split(mark)]

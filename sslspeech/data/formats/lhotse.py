@@ -13,7 +13,10 @@ from sslspeech.errors import InputError
 
 
 def is_lhotse(path: Path) -> bool:
-    """Whether `path` is a manifest of cuts, recordings or supervisions, or a folder with some."""
+    """Return whether `path` is a Lhotse manifest, or a folder with some.
+
+    A manifest holds cuts, recordings or supervisions.
+    """
     if path.is_dir():
         return bool(_manifests(path, "cuts") or _manifests(path, "recordings"))
     first = next(json_records(path, "latin-1"), ("", {}))[1] if is_json(path) else {}
@@ -38,10 +41,8 @@ def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
     recordings = {item.get("id"): item for _, _, item in records if "sources" in item}
     supervised = {item.get("recording_id") for _, _, item in records}
 
-    corpus, subsets = (
-        Corpus(path, encoding=options.encoding),
-        subsets_by_name(file.name for file in files),
-    )
+    corpus = Corpus(path, encoding=options.encoding)
+    subsets = subsets_by_name(file.name for file in files)
     for file, where, item in records:
         if _needs_lhotse(item):
             first = len(corpus.utterances)
@@ -54,10 +55,12 @@ def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
             continue
         if "supervisions" in item:
             parts = item["supervisions"] or [{**item, "start": 0.0}]
-            recording, origin = item.get("recording"), item.get("start", 0.0)
+            recording = item.get("recording")
+            origin = item.get("start", 0.0)
         else:
             parts = [] if "sources" in item and item.get("id") in supervised else [item]
-            recording, origin = recordings.get(item.get("recording_id", item.get("id"))), 0.0
+            recording = recordings.get(item.get("recording_id", item.get("id")))
+            origin = 0.0
         for part in parts:
             with corpus.skipping(str(part.get("id", where))):
                 try:
@@ -86,9 +89,12 @@ def _supervision(
     if recording.get("transforms"):
         raise InputError(f"{where}: transforms are applied only in a manifest of cuts")
     channel = part.get("channel")
-    channel = channel[0] if isinstance(channel, list) and len(channel) == 1 else channel
-    single = isinstance(channel, int)
-    source = next(s for s in recording["sources"] if not single or channel in s["channels"])
+    if isinstance(channel, list) and len(channel) == 1:
+        channel = channel[0]
+    has_one_channel = isinstance(channel, int)
+    source = next(
+        s for s in recording["sources"] if not has_one_channel or channel in s["channels"]
+    )
     if source["type"] == "command":
         audio = piped_file(source["source"], options.allow_pipes, where)
     else:
@@ -102,6 +108,6 @@ def _supervision(
         text=part.get("text") or None,
         start=max(0.0, start),
         end=start + part["duration"],
-        channel=source["channels"].index(channel) if single else options.channel,
+        channel=source["channels"].index(channel) if has_one_channel else options.channel,
         recording=str(recording["id"]),
     )

@@ -11,7 +11,7 @@ from sslspeech.errors import InputError
 
 
 def is_cut(item: object) -> bool:
-    """Return whether this is one of Lhotse's cuts. Lhotse need not be imported to tell."""
+    """Return whether `item` is one of Lhotse's cuts. Lhotse need not be imported to tell."""
     return hasattr(item, "load_audio") and hasattr(item, "supervisions")
 
 
@@ -101,5 +101,6 @@ def _mappings_in(value: object) -> Iterator[Mapping[str, Any]]:
     if isinstance(value, Mapping):
         yield value
         value = list(value.values())
-    for item in value if isinstance(value, list) else ():
-        yield from _mappings_in(item)
+    if isinstance(value, list):
+        for item in value:
+            yield from _mappings_in(item)

@@ -37,7 +37,10 @@ FIELDS = {
     "gender": ("gender",),
     "subset": ("subset", "split", "partition"),
     "channel": ("channel", "channel_selector"),
-    **{key: tuple(x + y for x in own for y in TIME_ENDINGS) for key, own in TIME_FIELDS.items()},
+    **{
+        key: tuple(name + ending for name in names for ending in TIME_ENDINGS)
+        for key, names in TIME_FIELDS.items()
+    },
 }
 # A column that is not read is named if it has one of these words, and none gives that field.
 TELLING_WORDS = {
@@ -57,9 +60,10 @@ def read_utterance_table(path: Path, options: CorpusOptions) -> Corpus:
     """Read rows of `audio,text,speaker,label` from CSV, TSV, xlsx or JSON Lines."""
     options = options.settled([path])
     corpus = Corpus(path, encoding=options.encoding)
-    found = listed_utterances(path, options, corpus)
-    corpus.utterances = with_ids(found, recording_ids([u.audio for u in found], path.parent))
-    listed = {utterance.audio for utterance in found}
+    utterances = listed_utterances(path, options, corpus)
+    recordings = recording_ids([u.audio for u in utterances], path.parent)
+    corpus.utterances = with_ids(utterances, recordings)
+    listed = {utterance.audio for utterance in utterances}
     beside = (file for folder in sorted({x.parent for x in listed}) for file in folder.iterdir())
     if others := sorted(file.name for file in beside if is_audio(file) and file not in listed):
         corpus.explain(path, f"not listed, so not used: {name_some(others)}")
@@ -67,7 +71,10 @@ def read_utterance_table(path: Path, options: CorpusOptions) -> Corpus:
 
 
 def listed_utterances(path: Path, options: CorpusOptions, corpus: Corpus) -> list[Utterance]:
-    """A listing's rows, whose id and speaker may be empty. Faults are recorded in `corpus`."""
+    """Return an utterance for each row of a listing, and record its faults in `corpus`.
+
+    An utterance's id and speaker may be empty.
+    """
     records = [(where, _cells(record)) for where, record in _records(path, options.encoding)]
     columns = list(dict.fromkeys(column for _, cells in records for column in cells))
     named = {field: [x for x in names if x in columns] for field, names in FIELDS.items()}
@@ -79,35 +86,39 @@ def listed_utterances(path: Path, options: CorpusOptions, corpus: Corpus) -> lis
         named["duration"] = []
     _explain(path, columns, named, corpus)
 
-    found, odd = [], dict[str, set[str]]()
+    utterances = []
+    not_understood: dict[str, set[str]] = {}
     for where, cells in records:
-        row = {
-            field: (column, cells[column])
-            for field, own in named.items()
-            for column in reversed(own)
-            if cells.get(column)
-        }
+        row = {}
+        for field, candidates in named.items():
+            if filled := [column for column in candidates if cells.get(column)]:
+                row[field] = (filled[0], cells[filled[0]])
         with corpus.skipping(_value(row, "id") or _value(row, "audio") or where):
             if TOO_WIDE in cells:
                 raise InputError(f"{where}: {TOO_WIDE}")
-            found.append(
-                _from_row(row, find_file(_value(row, "audio"), path, where), where, options)
-            )
+            audio = find_file(_value(row, "audio"), path, where)
+            utterances.append(_from_row(row, audio, where, options))
             for field in ("subset", "channel"):
-                if field in row and getattr(found[-1], field) is None:
-                    odd.setdefault(field, set()).add(repr(_value(row, field)))
-    for field, values in odd.items():
+                if field in row and getattr(utterances[-1], field) is None:
+                    not_understood.setdefault(field, set()).add(repr(_value(row, field)))
+    for field, values in not_understood.items():
         corpus.warn(path, f"{name_some(sorted(values))} is not understood as a {field}")
-    return found
+    return utterances
 
 
 def with_ids(found: Sequence[Utterance], recordings: Sequence[str]) -> list[Utterance]:
-    """An utterance without an id takes its recording's, with a number if there are several."""
-    uses, seen, named = Counter(recordings), Counter[str](), []
+    """Return the utterances with their ids, speakers and recordings filled in.
+
+    An utterance without an id takes its recording's, with a number if there are several.
+    """
+    uses = Counter(recordings)
+    seen = Counter[str]()
+    named = []
     for utterance, recording in zip(found, recordings, strict=True):
         seen[recording] += 1
         name = f"{recording}-{seen[recording]:04d}" if uses[recording] > 1 else recording
-        name, whole = utterance.id or name, uses[recording] == 1 and not utterance.start
+        name = utterance.id or name
+        whole = uses[recording] == 1 and not utterance.start
         speaker = utterance.speaker or recording
         named.append(
             replace(utterance, id=name, speaker=speaker, recording=name if whole else recording)
@@ -116,7 +127,7 @@ def with_ids(found: Sequence[Utterance], recordings: Sequence[str]) -> list[Utte
 
 
 def has_audio_column(head: str) -> bool:
-    """Whether the start of a text file is that of a table of utterances."""
+    """Return whether the start of a text file is that of a table of utterances."""
     if head.lstrip().startswith(("{", "[")):
         names = re.findall(r'"(\w+)"\s*:', head)
     else:
@@ -130,7 +141,7 @@ def _value(row: Row, field: str) -> str:
 
 
 def _cells(record: Mapping[str, object]) -> dict[str, str]:
-    """Under names such as `start_time_s` for `Start time (s)`."""
+    """Return a record's values as text, under names such as `start_time_s` for `Start time (s)`."""
     cells = {}
     for key, value in record.items():
         value = value.get("path") if isinstance(value, dict) else value  # Hugging Face's audio.
@@ -142,16 +153,20 @@ def _cells(record: Mapping[str, object]) -> dict[str, str]:
 def _explain(
     path: Path, columns: Sequence[str], named: Mapping[str, Sequence[str]], corpus: Corpus
 ) -> None:
-    read = {column: field for field, own in named.items() for column in own}
+    read = {column: field for field, names in named.items() for column in names}
     unread = [column for column in columns if column and column not in (*read, TOO_WIDE)]
     parts = [f"{column} is the {field}" for column, field in read.items() if column != field]
-    parts += [f"not read: {name_some(unread, 20)}"] * bool(unread)
+    if unread:
+        parts.append(f"not read: {name_some(unread, 20)}")
     if parts:
         corpus.explain(path, "; ".join(parts))
     for field, pattern in TELLING_WORDS.items():
-        for column in () if named[field] else unread:
+        if named[field]:
+            continue
+        for column in unread:
             if any(re.fullmatch(pattern, word) for word in column.split("_")):
-                advice = f"if it gives the {field}" + " in seconds" * (field in TIME_FIELDS)
+                unit = " in seconds" if field in TIME_FIELDS else ""
+                advice = f"if it gives the {field}{unit}"
                 corpus.warn(path, f"the column {column} is not read; {advice}, name it `{field}`")
 
 
@@ -161,6 +176,7 @@ def _from_row(row: Row, audio: Path, where: str, options: CorpusOptions) -> Utte
     end = _seconds(*row["end"]) if "end" in row else end
     if not 0 <= start < end:
         raise InputError(f"{where}: start and end must be seconds, in rising order")
+    channel = parse_channel(_value(row, "channel")) if options.channel is None else options.channel
     return Utterance(
         _value(row, "id"),
         audio,
@@ -170,15 +186,13 @@ def _from_row(row: Row, audio: Path, where: str, options: CorpusOptions) -> Utte
         text=_value(row, "text") or None,
         start=start,
         end=end if end < math.inf else None,
-        channel=parse_channel(_value(row, "channel"))
-        if options.channel is None
-        else options.channel,
+        channel=channel,
         label=clean_name(_value(row, "label")) or None,
     )
 
 
 def _seconds(column: str, value: str) -> float:
-    """From seconds, a clock's `1:02.5`, or milliseconds in a column that says so."""
+    """Parse a time in seconds, a clock's `1:02.5`, or milliseconds in a column that says so."""
     return parse_clock(value) / (1000 if column.endswith("_ms") else 1)
 
 
@@ -190,15 +204,14 @@ def _records(path: Path, encoding: str | None) -> Iterator[Record]:
     if path.suffix.lower() in (".csv", ".txt"):
         text = read_text(path, encoding)
         first = text.lstrip().split("\n", 5)[:5]
-        if 2 * sum("|" in line for line in first) >= len(first) and not has_audio_column(
-            text[:2000]
-        ):
+        has_bars = 2 * sum("|" in line for line in first) >= len(first)
+        if has_bars and not has_audio_column(text[:2000]):
             return _headless_records(path, text, "|")
     return _table_records(path, encoding)
 
 
 def _headless_records(path: Path, text: str, mark: str | None) -> Iterator[Record]:
-    """LibriSpeech's lines of `id text`, or LJSpeech's of `id|text|text as spoken`."""
+    """Yield LibriSpeech's lines of `id text`, or LJSpeech's of `id|text|text as spoken`."""
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip():
             name, *texts = line.split(mark) if mark else line.split(None, 1)
@@ -215,9 +228,8 @@ def _table_records(path: Path, encoding: str | None) -> Iterator[Record]:
             names = header if set(header) & set(FIELDS["audio"]) else None
             continue
         record = dict(zip(names, cells, strict=False))
-        yield (
-            f"{path}, line {line}",
-            record | ({TOO_WIDE: ""} if filled_width(cells) > len(names) else {}),
-        )
+        if filled_width(cells) > len(names):
+            record[TOO_WIDE] = ""
+        yield f"{path}, line {line}", record
     if names is None:
         raise InputError(f"{path} is not a corpus: a table needs a header with an `audio` column")

@@ -18,12 +18,13 @@ AUDIO_ENDINGS = ("", ".wav", ".flac", ".mp3")
 
 
 def find_file(name: str, listing: Path, where: str) -> Path:
-    """`name`, relative to the listing's folder, that folder's parent, or the working directory.
+    """Find the file `name` in the listing's folder, its parent, or the working directory.
 
     Failing that, it is looked for in the usual subfolders, and with the usual suffixes.
     """
     folder = listing.parent
-    bases = (folder, folder.parent, Path.cwd(), *(folder / own for own in AUDIO_FOLDERS))
+    subfolders = (folder / subfolder for subfolder in AUDIO_FOLDERS)
+    bases = (folder, folder.parent, Path.cwd(), *subfolders)
     spellings: Iterable[str] = dict.fromkeys(
         unicodedata.normalize(form, text)
         for text in (name, name.replace("\\", "/"))
@@ -31,8 +32,8 @@ def find_file(name: str, listing: Path, where: str) -> Path:
     )
     for suffix, base, spelling in product(AUDIO_ENDINGS, bases, spellings):
         with suppress(OSError, RuntimeError):  # Too long for a name, or no such user's home.
-            if (found := base / Path(spelling + suffix).expanduser()).is_file():
-                return found
+            if (candidate := base / Path(spelling + suffix).expanduser()).is_file():
+                return candidate
     raise InputError(f"{where}: there is no file {name!r}")
 
 
@@ -51,25 +52,34 @@ def piped_file(command: str, allowed: bool, where: str) -> Path:
 
 
 def walk(root: Path) -> list[Path]:
-    """Every file under `root`, in order, following links once and skipping hidden folders."""
-    files, visited = [], set()
+    """Return all files under `root`, sorted, following links once and skipping hidden folders."""
+    files = []
+    visited = set()
     for folder, subfolders, names in os.walk(root, followlinks=True):
         real = Path(folder).resolve()
-        subfolders[:] = [] if real in visited else sorted(x for x in subfolders if x[0] != ".")
-        if real not in visited:
+        if real in visited:
+            subfolders.clear()
+        else:
+            subfolders[:] = sorted(name for name in subfolders if name[0] != ".")
             files += [Path(folder, name) for name in names]
         visited.add(real)
     return sorted(files)
 
 
 def recording_ids(recordings: Sequence[Path], root: Path) -> list[str]:
-    """Each recording's stem; where that is shared, its relative path; then also its suffix."""
+    """Return a distinct id for each recording.
+
+    That is its stem; where that is shared, its relative path; and then that with its suffix.
+    """
     distinct = list(dict.fromkeys(recordings))
     forms = [
         (relative.stem, relative.with_suffix("").as_posix(), relative.as_posix())
         for relative in (Path(os.path.relpath(audio, root)) for audio in distinct)
     ]
     uses = [Counter(form[level] for form in forms) for level in range(3)]
-    ids = [next(x for x, n in zip(form, uses, strict=True) if n[x] == 1) for form in forms]
+    ids = [
+        next(name for name, counts in zip(form, uses, strict=True) if counts[name] == 1)
+        for form in forms
+    ]
     by_path = dict(zip(distinct, ids, strict=True))
     return [unicodedata.normalize("NFC", legible(by_path[audio])) for audio in recordings]

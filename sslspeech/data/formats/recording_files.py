@@ -43,7 +43,8 @@ def from_files(
             text = None if options.segmented else annotation.text or None
             recording = replace(recording, text=text)
             continue
-        recording, tiers = replace(recording, annotation=file), annotation.tiers
+        recording = replace(recording, annotation=file)
+        tiers = annotation.tiers
         if options.segmented:
             phones = phone_segments(file, tiers, options.tier, options.unlabeled_marks)
             return [replace(recording, phones=phones)]

@@ -12,7 +12,7 @@ TIMIT_RATE = 16000
 
 
 def read_phn(path: Path, encoding: str | None = None) -> tuple[Segment, ...]:
-    """Lines of `first-sample end-sample phone`, at 16 kHz."""
+    """Read TIMIT's lines of `first-sample end-sample phone`, whose samples are at 16 kHz."""
     segments = []
     for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
         if fields := line.split():
@@ -26,7 +26,7 @@ def read_phn(path: Path, encoding: str | None = None) -> tuple[Segment, ...]:
 
 
 def read_timed_phones(path: Path, encoding: str | None = None) -> tuple[Segment, ...]:
-    """Lines of `phone start end`, in seconds."""
+    """Read lines of `phone start end`, whose times are in seconds."""
     segments = []
     for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
         if fields := line.split():
@@ -36,11 +36,13 @@ def read_timed_phones(path: Path, encoding: str | None = None) -> tuple[Segment,
 
 
 def parse_festival_lab(path: Path, text: str) -> tuple[Segment, ...]:
-    """A header that ends at a line `#`, then lines of `end-time colour phone`."""
+    """Parse a header that ends at a line `#`, and then lines of `end-time colour phone`."""
     lines = [line.strip() for line in text.split("\n")]
     if "#" not in lines:
         raise InputError(f"{path} is not a Festival label file: it has no line `#`")
-    segments, start, first = [], 0.0, lines.index("#") + 1
+    segments = []
+    start = 0.0
+    first = lines.index("#") + 1
     for number, line in enumerate(lines[first:], first + 1):
         if fields := line.split():
             if len(fields) < 3:

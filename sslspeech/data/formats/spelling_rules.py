@@ -27,7 +27,8 @@ def read_spelling_rules(path: Path, encoding: str | None = None) -> Rules:
 
 def _rules_of_line(line: str, where: str) -> Rules:
     left, equals, right = line.replace(",", " ").partition("=")
-    spellings, phones = left.split(), tuple(right.split())
+    spellings = left.split()
+    phones = tuple(right.split())
     if equals and spellings and "=" not in right and ">" not in right:
         return dict.fromkeys(spellings, phones)
     # Without `=`, a single letter would say nothing, so the line was meant otherwise.

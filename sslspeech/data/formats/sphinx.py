@@ -12,13 +12,14 @@ from sslspeech.data.text import read_text
 
 
 def is_sphinx(path: Path) -> bool:
-    """Whether `path` is such a folder."""
+    """Return whether `path` is a CMU Sphinx training folder."""
     return any(path.glob("etc/*_train.transcription"))
 
 
 def read_sphinx(path: Path, options: CorpusOptions) -> Corpus:
     """Read lines of `<s> WORDS </s> (id)`, and find each id's audio by its stem."""
-    lexicon, lm = (next(iter(sorted(path.glob(f"etc/*.{x}"))), None) for x in ("dic", "lm"))
+    lexicon = min(path.glob("etc/*.dic"), default=None)
+    lm = min(path.glob("etc/*.lm"), default=None)
     options = options.settled(sorted(path.glob("etc/*.transcription")))
     corpus = Corpus(path, lexicon=lexicon, lm=lm, encoding=options.encoding)
     recordings = {file.stem: file for file in walk(path / "wav") if is_audio(file)}
@@ -28,7 +29,8 @@ def read_sphinx(path: Path, options: CorpusOptions) -> Corpus:
                 match = re.fullmatch(r"(.*)\(([^()]+)\)\s*", line)
                 audio = match and recordings.get(Path(match[2]).name)
                 if match and audio:
-                    speaker, text = audio.parent.name, re.sub(r"</?s>|\(\d+\)", "", match[1])
+                    speaker = audio.parent.name
+                    text = re.sub(r"</?s>|\(\d+\)", "", match[1])
                     gender = speaker[0] if listing.name.startswith("an4") else None
                     bare = Utterance(audio.stem, audio, speaker, gender, subset)
                     corpus.utterances.append(

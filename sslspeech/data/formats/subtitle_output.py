@@ -10,15 +10,21 @@ LINE_LENGTH = 42
 
 
 def format_subtitles(cues: Sequence[tuple[str, Segment]], webvtt: bool) -> str:
-    """From each cue's speaker and segment. Speakers are named if there are several."""
-    blocks, several = ["WEBVTT\n"] * webvtt, len({speaker for speaker, _ in cues}) > 1
+    """Return SubRip or WebVTT text, from each cue's speaker and segment.
+
+    Speakers are named if there are several.
+    """
+    blocks = ["WEBVTT\n"] if webvtt else []
+    has_several_speakers = len({speaker for speaker, _ in cues}) > 1
     for number, (speaker, cue) in enumerate(sorted(cues, key=lambda x: x[1].start), 1):
         lines = textwrap.wrap(cue.label or "", LINE_LENGTH, break_long_words=False)
         text = "\n".join(lines)
         if webvtt:
-            text = f"<v {html.escape(speaker, False)}>" * several + html.escape(text, False)
+            voice = f"<v {html.escape(speaker, False)}>" if has_several_speakers else ""
+            text = voice + html.escape(text, False)
         else:  # It has no escapes, and players hide what looks like markup.
-            text = (f"{speaker}: " * several + text).translate(str.maketrans("<>{}", "[][]"))
+            name = f"{speaker}: " if has_several_speakers else ""
+            text = (name + text).translate(str.maketrans("<>{}", "[][]"))
         start, end = (_clock(x, "." if webvtt else ",") for x in (cue.start, cue.end))
         blocks.append(f"{number}\n{start} --> {end}\n{text}\n")
     return "\n".join(blocks)

@@ -5,17 +5,17 @@ from collections.abc import Collection, Mapping, Sequence
 from sslspeech.data.corpus import Segment
 
 HEAD_KEYS = ("class", "name", "xmin", "xmax")
+# What a tier's items are called, and their keys, by whether it is an interval tier.
 ITEM_KEYS = {True: ("intervals", ("xmin", "xmax", "text")), False: ("points", ("number", "mark"))}
 
-TierTokens = tuple[
-    list[str], list[list[str]]
-]  # The values of `HEAD_KEYS`, and of each item's keys.
+# The values of `HEAD_KEYS`, and of each item's keys.
+TierTokens = tuple[list[str], list[list[str]]]
 
 
 def format_textgrid(
     tiers: Mapping[str, Sequence[Segment]], duration: float, points: Collection[str] = ()
 ) -> str:
-    """The long text form. Gaps become blank intervals, and overlaps are trimmed.
+    """Return a TextGrid in the long text form. Gaps become blanks, and overlaps are trimmed.
 
     The tiers named in `points` hold only their segments' starts.
     """
@@ -55,11 +55,16 @@ def quoted(text: str) -> str:
 
 
 def _filled(segments: Sequence[Segment], duration: float) -> list[Segment]:
-    intervals, reached = [], 0.0
+    intervals = []
+    reached = 0.0
     for segment in sorted(segments, key=lambda segment: segment.start):
-        start, end = max(reached, round(segment.start, 6)), min(duration, round(segment.end, 6))
+        start = max(reached, round(segment.start, 6))
+        end = min(duration, round(segment.end, 6))
         if start < end:
-            intervals += [Segment(reached, start, None)] * (start > reached)
+            if start > reached:
+                intervals.append(Segment(reached, start, None))
             intervals.append(Segment(start, end, segment.label))
             reached = end
-    return intervals + [Segment(reached, duration, None)] * (duration > reached)
+    if duration > reached:
+        intervals.append(Segment(reached, duration, None))
+    return intervals

@@ -16,7 +16,8 @@ from sslspeech.runtime.outputs import OutputFiles
 def targets_for(recordings: Iterable[Path], folder: Path, suffix: str) -> dict[Path, Path]:
     """Return each recording's file, named by its stem, or by its path where stems collide."""
     recordings = list(recordings)
-    stems, targets = Counter(audio.stem for audio in recordings), {}
+    stems = Counter(audio.stem for audio in recordings)
+    targets = {}
     for audio in recordings:
         name = audio.stem
         if stems[name] > 1:

@@ -17,7 +17,7 @@ CTM_LINE = re.compile(
 def read_transcript_lines(path: Path, encoding: str | None = None) -> Corpus:
     """Read an utterance from each line, or from each id of a CTM file. Its `audio` is the file."""
     numbered = enumerate(read_text(path, encoding).split("\n"), 1)
-    lines = {n: x.strip() for n, x in numbered if x.strip() and not x.startswith(";;")}
+    lines = {n: raw.strip() for n, raw in numbered if raw.strip() and not raw.startswith(";;")}
     if not lines:
         raise InputError(f"{path} holds no transcript")
     timed_words = [match for line in lines.values() if (match := CTM_LINE.fullmatch(line))]

@@ -54,7 +54,8 @@ def name_unused(files: Iterable[Path], corpus: Corpus) -> None:
 
 
 def _why_unused(file: Path, recordings: _Recordings) -> str | None:
-    name, suffix = fold(file.name), file.suffix.lower()
+    name = fold(file.name)
+    suffix = file.suffix.lower()
     stems = {fold(file.stem), name.partition(".")[0]}
     is_beside = any((file.parent, stem) in recordings.places for stem in stems)
     is_wanted = bool(stems & recordings.untranscribed)
@@ -95,7 +96,10 @@ def _is_text(file: Path) -> bool:
 
 
 def _may_transcribe_many(file: Path, untranscribed: set[str]) -> bool:
-    """Return whether its path says so, or its lines name recordings or are as many as those."""
+    """Return whether a file may hold the transcripts of many untranscribed recordings.
+
+    It may if its path says so, or its lines name those recordings or are as many as they are.
+    """
     if not untranscribed or NOT_A_TRANSCRIPT.search(fold(file.stem)):
         return False
     if TRANSCRIPTS_NAME.search(fold(file.name)) or TEXT_FOLDER.fullmatch(fold(file.parent.name)):

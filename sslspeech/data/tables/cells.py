@@ -43,7 +43,7 @@ class CellGrid:
 
 
 def filled_width(cells: Sequence[str]) -> int:
-    """The number of cells up to the last that is not blank."""
+    """Return the number of cells up to the last that is not blank."""
     return next((i + 1 for i in reversed(range(len(cells))) if cells[i].strip()), 0)
 
 
@@ -58,7 +58,8 @@ def read_grid(path: Path, encoding: str | None = None, known: Collection[str] = 
     if first.lstrip().lower().startswith("@relation"):
         return _arff_grid(path, lines)
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0]):  # Excel's own marker.
-        lines[0], delimiter = "", declared[1]
+        lines[0] = ""
+        delimiter = declared[1]
     else:
         delimiter = _delimiter_of_header(lines, known) or _sniff_delimiter(path, lines)
     if known:
@@ -68,7 +69,8 @@ def read_grid(path: Path, encoding: str | None = None, known: Collection[str] = 
 
 def _without_margin(rows: Iterator[Row]) -> Iterator[Row]:
     """Drop columns to the left of the table, which are blank in every row."""
-    seen, margin = [], 1 << 30
+    seen = []
+    margin = 1 << 30
     for row in rows:
         seen.append(row)
         margin = min(margin, next(i for i, cell in enumerate(row.cells) if cell.strip()))
@@ -97,7 +99,10 @@ def _split(path: Path, lines: list[str], delimiter: str, quote: str = '"') -> It
 def _with_stray_quotes_escaped(
     lines: list[str], delimiter: str, known: Collection[str]
 ) -> Iterator[str]:
-    """Under a known header, a quotation mark that would swallow cells or rows is only text."""
+    """Yield the lines, with any quotation mark that would swallow cells or rows made plain text.
+
+    Only the lines under a header with a `known` name are changed.
+    """
 
     def is_row(line: str) -> bool:
         cells = line.split(delimiter)
@@ -107,17 +112,21 @@ def _with_stray_quotes_escaped(
     mark = re.escape(delimiter)
     cell = rf'(?: *"(?:[^"]|"")*"(?!")[^{mark}]*|(?! *")[^{mark}]*)'
     closed = re.compile(rf"{cell}(?:{mark}{cell})*").fullmatch
-    width, inside = 0, False
+    width = 0  # Of the header, once that is found.
+    inside = False  # Whether a quoted cell goes on from the line before.
     for at, line in enumerate(lines):
         cells = line.split(delimiter)
         if not width:
-            width = len(cells) * any(x.strip(' "').lower() in known for x in cells)
+            if any(x.strip(' "').lower() in known for x in cells):
+                width = len(cells)
         elif inside:
             inside = not closed(f'"{line}')
         elif '"' in line:
             following = next((x for x in lines[at + 1 : at + 20] if x.strip()), None)
             is_stray = following is None or is_row(following)
-            if (delimiter == "\t" and len(cells) == width) if closed(line) else is_stray:
+            is_tabbed_row = delimiter == "\t" and len(cells) == width
+            needs_escaping = is_tabbed_row if closed(line) else is_stray
+            if needs_escaping:
                 line = delimiter.join(x if QUOTED.fullmatch(x) else _quoted(x) for x in cells)
             else:
                 inside = not closed(line)
@@ -129,8 +138,10 @@ def _quoted(cell: str) -> str:
 
 
 def _delimiter_of_header(lines: list[str], known: Collection[str]) -> str | None:
-    """The delimiter beside a known column name. Prose in the cells would mislead a count."""
-    for line in lines[:SNIFFED_LINES] if known else ():
+    """Return the delimiter beside a known column name. Prose in the cells would mislead a count."""
+    if not known:
+        return None
+    for line in lines[:SNIFFED_LINES]:
         for mark in DELIMITERS[:-1]:
             if any(cell.strip(' "').lower() in known for cell in line.split(mark)):
                 return mark if mark in line else ","
@@ -138,9 +149,10 @@ def _delimiter_of_header(lines: list[str], known: Collection[str]) -> str | None
 
 
 def _sniff_delimiter(path: Path, lines: list[str]) -> str:
-    """Of the delimiters that give a regular table, the one whose cells are most often numbers."""
+    """Return the delimiter that gives a regular table whose cells are most often numbers."""
     head = list(islice(filter(str.strip, lines), SNIFFED_LINES))
-    regular, numeric = {}, {}
+    regular = {}  # For each delimiter, how many rows have the same width.
+    numeric = {}  # For each delimiter, the share of cells that are numbers.
     for delimiter in DELIMITERS:
         try:
             rows = [row.cells for row in _split(path, head, delimiter)]
@@ -156,7 +168,7 @@ def _sniff_delimiter(path: Path, lines: list[str]) -> str:
 
 
 def _sheet_rows(path: Path) -> Iterator[Row]:
-    """The rows of the first sheet that has any."""
+    """Yield the rows of the first sheet that has any."""
     import openpyxl
 
     require_small_enough(path)
@@ -167,18 +179,19 @@ def _sheet_rows(path: Path) -> Iterator[Row]:
             raise InputError(f"{path} is not an xlsx workbook: {error}") from None
         for sheet in book.worksheets:
             sheet.reset_dimensions()
-            found = False
+            has_rows = False
             for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
                 cells = ["" if value is None else str(value) for value in values]
                 if any(map(str.strip, cells)):
-                    found = True
+                    has_rows = True
                     yield Row(line, cells)
-            if found:
+            if has_rows:
                 return
 
 
 def _arff_grid(path: Path, lines: list[str]) -> CellGrid:
-    names, defaults = [], []
+    names = []
+    defaults = []
     for number, line in enumerate(lines, 1):
         attribute = re.match(r"""\s*@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(.*)""", line, re.I)
         if attribute:

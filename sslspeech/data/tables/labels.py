@@ -21,7 +21,7 @@ MISSING_VALUES = {"na", "nan", "n/a", "#n/a", "null", "none"}
 
 
 def clean_name(cell: str) -> str:
-    """A label or column name in NFC, with invisible characters and stray spaces removed."""
+    """Return a label or column name in NFC, without zero-width spaces and stray spaces."""
     return " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").split())
 
 
@@ -41,7 +41,9 @@ def clean_labels(cells: Sequence[str], marks: Collection[str], source: object) -
 
     labels = {cell: tidy(name) for cell, name in names.items()}
     classes = {label for label in labels.values() if label is not None}
-    doubtful = classes & (missing | ({"-1"} if "0" in classes else set()))
+    doubtful = classes & missing
+    if {"-1", "0"} <= classes:
+        doubtful.add("-1")
     if doubtful:
         log.warning(
             "%s: %s is read as a class. If it means unlabeled, add it to data.unlabeled_marks.",
@@ -55,7 +57,7 @@ def clean_labels(cells: Sequence[str], marks: Collection[str], source: object) -
 
 
 def index_labels(labels: Sequence[str | None]) -> tuple[list[str], Tensor]:
-    """The sorted class names, and each label's index among them (`UNLABELED` for None)."""
+    """Return the sorted class names, and each label's index among them (`UNLABELED` for None)."""
     names = {label for label in labels if label is not None}
     whole = all(re.fullmatch(r"-?\d+", name) for name in names)
     classes = sorted(names, key=lambda name: (int(name) if whole else 0, name))

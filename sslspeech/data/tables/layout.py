@@ -51,8 +51,8 @@ class Columns:
 
     Attributes:
         width: The number of columns.
-        features: In the model's order.
-        names: Of all columns, if the table has a header.
+        features: The feature columns, in the model's order.
+        names: The names of all columns, if the table has a header.
     """
 
     width: int
@@ -63,7 +63,7 @@ class Columns:
 
     @classmethod
     def of_features(cls, count: int, names: list[str] | None = None) -> "Columns":
-        """The layout of features that came from no file: in order, then the label."""
+        """Return the layout of features that came from no file: in order, and then the label."""
         return cls(count + 1, list(range(count)), count, None, names and [*names, "label"])
 
     @property
@@ -72,42 +72,45 @@ class Columns:
         return None if self.names is None else [self.names[index] for index in self.features]
 
     def describe(self, index: int) -> str:
-        """A column, for a message."""
+        """Return a column's number from 1, and its name if it has one, for a message."""
         name = f" ({self.names[index]!r})" if self.names and self.names[index] else ""
         return f"column {index + 1}{name}"
 
 
 def find_header(path: Path, head: list[Row], header: bool | None) -> tuple[list[str] | None, int]:
-    """Column names, if any, and the index in `head` of the first row of data."""
+    """Return the column names, if any, and the index in `head` of the first row of data."""
     filled = [sum(bool(cell.strip()) for cell in row.cells) for row in head]
     numbers = [sum(map(_is_value, row.cells)) for row in head]
-    usual = sorted(filled)[len(filled) // 2]
-    numeric = sorted(numbers)[len(numbers) // 2]
+    usual_filled = sorted(filled)[len(filled) // 2]
+    usual_numbers = sorted(numbers)[len(numbers) // 2]
 
     # Above the data, a row is a title unless it is the last wordy one that spans the table.
-    start = next((i for i, n in enumerate(numbers) if 2 * n > numeric), len(head) - 1)
+    start = next((i for i, n in enumerate(numbers) if 2 * n > usual_numbers), len(head) - 1)
     first = [clean_name(cell) for cell in head[start].cells]
-    spanning = [i for i in range(start) if filled[i] >= max(min(usual, 2), numeric - 1)]
+    least_filled = max(min(usual_filled, 2), usual_numbers - 1)
+    spanning = [i for i in range(start) if filled[i] >= least_filled]
     if _names_columns(first, head[start + 1 :]) or (header and not spanning):
         spanning.append(start)
         start += 1
     if header is False:
         return None, spanning[-1] if spanning else start
 
-    at = next((i for i in spanning if _has_label_name(head[i].cells)), None)
-    at = spanning[-1] if at is None and spanning else at
+    header_row = next((i for i in spanning if _has_label_name(head[i].cells)), None)
+    if header_row is None and spanning:
+        header_row = spanning[-1]
     # A row of words directly under the header is data, and will be reported as such.
-    start = start if at is None else at + 1
-    if titles := [row.line for row in head[: start if at is None else at]]:
+    if header_row is not None:
+        start = header_row + 1
+    if titles := [row.line for row in head[: start if header_row is None else header_row]]:
         log.info("%s: skipping line %s, above the table", path, name_some(titles))
-    if at is None:
+    if header_row is None:
         return None, start
 
-    names = [clean_name(cell) for cell in head[at].cells]
+    names = [clean_name(cell) for cell in head[header_row].cells]
     names[0] = names[0].removeprefix("#").strip() if names[0] != "#" else ""
     names = names[: filled_width(names)]
     widths = {filled_width(row.cells) for row in head[start:]}
-    if widths and max(widths) == len(names) - 1 and head[at].cells[0].strip() == "#":
+    if widths and max(widths) == len(names) - 1 and head[header_row].cells[0].strip() == "#":
         names = names[1:]  # numpy.savetxt's comment mark, split off by a space.
     elif widths and max(widths) == len(names) + 1 and _counts_rows(head[start:]):
         names.insert(0, "")  # R's write.table names every column but the row names.
@@ -123,7 +126,7 @@ def _has_label_name(cells: Sequence[str]) -> bool:
 
 
 def _names_columns(cells: list[str], below: list[Row]) -> bool:
-    """Whether a mostly numeric row is a header all the same, such as `0,1,2,label`."""
+    """Return whether a mostly numeric row is a header all the same, such as `0,1,2,label`."""
     words = {i: cell for i, cell in enumerate(cells) if cell and not is_number(cell)}
     recurring = {clean_name(r.cells[i]) for r in below for i in words if i < len(r.cells)}
     fresh = [word for word in words.values() if word not in recurring]
@@ -132,13 +135,14 @@ def _names_columns(cells: list[str], below: list[Row]) -> bool:
     numbers = [cell for cell in cells if is_number(cell)]
     counting = any(numbers == [str(n + i) for i in range(len(numbers))] for n in (0, 1))
     if counting and len(numbers) >= 3:
-        whole = all(c.strip().lstrip("-").isdigit() for r in below for c in r.cells if is_number(c))
+        numbers_below = (cell for row in below for cell in row.cells if is_number(cell))
+        whole = all(cell.strip().lstrip("-").isdigit() for cell in numbers_below)
         return len(numbers) >= 6 or not whole
     return not any(map(_is_value, cells))
 
 
 def _counts_rows(rows: list[Row]) -> bool:
-    """Whether the first column holds distinct row names rather than measurements."""
+    """Return whether the first column holds distinct row names rather than measurements."""
     cells = [row.cells[0].strip() for row in rows]
     return len(set(cells)) == len(cells) and all(c.isdigit() or not is_number(c) for c in cells)
 
@@ -168,11 +172,12 @@ def prediction_columns(
     if names and trained.names and trained.feature_names:
         if identifier is None and trained.id is not None:
             identifier = _find(names, trained.names[trained.id])
-        found = [_find(names, name) for name in trained.feature_names]
-        if absent := [n for n, i in zip(trained.feature_names, found, strict=True) if i is None]:
+        positions = [_find(names, name) for name in trained.feature_names]
+        pairs = zip(trained.feature_names, positions, strict=True)
+        if absent := [name for name, position in pairs if position is None]:
             raise InputError(f"{path} lacks columns that the model needs: {name_some(absent)}")
         _require_unique(path, names, trained.feature_names)
-        return Columns(width, [i for i in found if i is not None], None, identifier, names)
+        return Columns(width, [i for i in positions if i is not None], None, identifier, names)
 
     label = _named_label(path, names, width, options)
     usable = [i for i in _kept_columns(path, names, width, options) if i not in (identifier, label)]
@@ -197,7 +202,7 @@ def _require_unique(path: Path, names: list[str], needed: list[str]) -> None:
 
 
 def _find(names: Sequence[str], name: str) -> int | None:
-    """The position of `name`, or else of the only name that differs from it in case."""
+    """Return the position of `name`, or else of the only name that differs from it in case."""
     if name in names:
         return names.index(name)
     matches = [i for i, other in enumerate(names) if other.casefold() == name.casefold()]
@@ -205,9 +210,9 @@ def _find(names: Sequence[str], name: str) -> int | None:
 
 
 def _position(path: Path, names: list[str] | None, width: int, column: str | int) -> int:
-    found = _find(names or [], clean_name(str(column)))
-    if found is not None:
-        return found
+    position = _find(names or [], clean_name(str(column)))
+    if position is not None:
+        return position
     if isinstance(column, int) and -width <= column < width:
         return column % width
     has = f"its columns are {name_some(names, 20)}" if names else f"it has {width}, without names"
@@ -215,7 +220,7 @@ def _position(path: Path, names: list[str] | None, width: int, column: str | int
 
 
 def _kept_columns(path: Path, names: list[str] | None, width: int, opts: TableOptions) -> list[int]:
-    """All but the ignored columns, and an unnamed first one (an index, never a feature)."""
+    """Return all columns but the ignored ones, and a first one that is an id or unnamed index."""
     skipped = {_position(path, names, width, column) for column in opts.ignore_columns}
     if names and names[0].lower() in ID_NAMES:
         skipped.add(0)
@@ -232,11 +237,11 @@ def _id_column(path: Path, names: list[str] | None, width: int, opts: TableOptio
 def _named_label(path: Path, names: list[str] | None, width: int, opts: TableOptions) -> int | None:
     if opts.label_column is not None:
         return _position(path, names, width, opts.label_column)
-    found = [i for i, name in enumerate(names or []) if name.lower() in LABEL_NAMES]
-    found = [i for i in found if names and names[i] not in opts.ignore_columns]
-    if names and len(found) > 1:
+    candidates = [i for i, name in enumerate(names or []) if name.lower() in LABEL_NAMES]
+    candidates = [i for i in candidates if names and names[i] not in opts.ignore_columns]
+    if names and len(candidates) > 1:
         raise InputError(
-            f"{path}: {name_some(names[i] for i in found)} could each hold the labels; "
+            f"{path}: {name_some(names[i] for i in candidates)} could each hold the labels; "
             "set data.label_column"
         )
-    return found[0] if found else None
+    return candidates[0] if candidates else None

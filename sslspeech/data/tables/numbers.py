@@ -29,14 +29,14 @@ def parse_number(cell: str, decimal: str) -> float:
 
 
 def is_number(cell: str) -> bool:
-    """Whether `cell` is a number under either decimal mark."""
+    """Return whether `cell` is a number under either decimal mark."""
     return any(not math.isnan(parse_number(cell, mark)) for mark in ".,")
 
 
 def detect_decimal(cells: Iterable[str], delimiter: str | None) -> str | None:
-    """The decimal mark that most of `cells` need, or None if `1,234` could be read both ways."""
+    """Return the decimal mark that most of `cells` need, or None if `1,234` could be either."""
     votes = {".": 0, ",": 0}
-    commas = points = False
+    unclear_commas = unclear_points = False
     for cell in cells:
         if "," not in cell and "." not in cell:
             continue
@@ -44,15 +44,16 @@ def detect_decimal(cells: Iterable[str], delimiter: str | None) -> str | None:
         if len(readable) == 1:
             votes[readable[0]] += 1
         elif readable:
-            commas, points = commas or "," in cell, points or "." in cell
+            unclear_commas = unclear_commas or "," in cell
+            unclear_points = unclear_points or "." in cell
     if any(votes.values()):
         return max(votes, key=lambda mark: votes[mark])
-    if not commas:
+    if not unclear_commas:
         return "."
-    return "," if delimiter == ";" and not points else None
+    return "," if delimiter == ";" and not unclear_points else None
 
 
 def parse_clock(text: str) -> float:
-    """Seconds, from `62.5`, `1:02,5` or `00:01:02.500`; NaN if it is none of those."""
+    """Return the seconds in `62.5`, `1:02,5` or `00:01:02.500`, or NaN for any other text."""
     parts = reversed(text.replace(",", ".").split(":", 2))
     return round(sum(parse_number(part, ".") * 60**power for power, part in enumerate(parts)), 7)

@@ -54,7 +54,8 @@ def read_table(
     if not path.is_file():
         raise InputError(f"{path} is not a file" if path.exists() else f"{path} does not exist")
     is_array = path.suffix.lower() in (".npy", ".npz")
-    return (_read_arrays if is_array else _read_cells)(path, options, trained)
+    read = _read_arrays if is_array else _read_cells
+    return read(path, options, trained)
 
 
 def _assign(
@@ -85,7 +86,9 @@ def _read_cells(path: Path, options: TableOptions, trained: Columns | None) -> F
         )
 
     rows = _rectangular(path, chain(head, grid.rows), columns, grid.delimiter)
-    blocks, labels, ids = [], [], []
+    blocks = []
+    labels = []
+    ids = []
     while chunk := list(islice(rows, CHUNK_ROWS)):
         blocks.append(_parse_features(path, chunk, columns, decimal))
         labels += ["" if columns.label is None else row.cells[columns.label] for row in chunk]
@@ -102,7 +105,7 @@ def _read_cells(path: Path, options: TableOptions, trained: Columns | None) -> F
 
 
 def _width(head: list[Row], names: list[str] | None, trained: Columns | None) -> int:
-    """The number of columns, not counting delimiters that trail every row."""
+    """Return the number of columns, not counting delimiters that trail every row."""
     if names:
         return len(names)
     lengths = sorted(len(row.cells) for row in head)
@@ -120,14 +123,14 @@ def _rectangular(
     path: Path, rows: Iterator[Row], columns: Columns, delimiter: str | None
 ) -> Iterator[Row]:
     """Pad rows that leave out only a last, optional cell; refuse other ragged rows."""
-    short = []
+    short_lines = []
     last_is_optional = columns.width - 1 not in columns.features
     for line, cells in rows:
         missing = columns.width - len(cells)
         if missing > 0 and delimiter is None:
             cells += [""] * missing
         elif missing == 1 and last_is_optional:
-            short.append(line)
+            short_lines.append(line)
             cells.append("")
         elif missing > 0 or (missing < 0 and filled_width(cells) > columns.width):
             raise InputError(
@@ -135,8 +138,8 @@ def _rectangular(
                 f"but the table has {columns.width} columns"
             )
         yield Row(line, cells)
-    if short and columns.label is not None:
-        log.warning("%s: line %s has no last cell; read as blank", path, name_some(short))
+    if short_lines and columns.label is not None:
+        log.warning("%s: line %s has no last cell; read as blank", path, name_some(short_lines))
 
 
 def _parse_features(path: Path, rows: list[Row], columns: Columns, decimal: str) -> np.ndarray:
@@ -163,12 +166,12 @@ def _parse_features(path: Path, rows: list[Row], columns: Columns, decimal: str)
 
 
 def _read_arrays(path: Path, options: TableOptions, trained: Columns | None) -> FeatureTable:
-    values, given = _load_arrays(path)
+    values, given_labels = _load_arrays(path)
     names = list(values.dtype.names) if values.dtype.names else None
     if values.ndim != (1 if names else 2) or not len(values):
         raise InputError(f"{path} must hold rows of features, not an array of {values.shape}")
     width = len(names) if names else values.shape[1]
-    if given is not None and trained is None:
+    if given_labels is not None and trained is None:
         columns = _assign(path, None, width + 1, replace(options, label_column=width), None)
     else:
         columns = _assign(path, names, width, options, trained)
@@ -187,18 +190,22 @@ def _read_arrays(path: Path, options: TableOptions, trained: Columns | None) -> 
 
     labels: list[str | None] = [None] * len(features)
     if columns.label is not None:
-        cells = (column(columns.label) if given is None else given).astype(str).ravel().tolist()
+        label_array = column(columns.label) if given_labels is None else given_labels
+        cells = label_array.astype(str).ravel().tolist()
         if len(cells) != len(features):
             raise InputError(f"{path} has {len(features)} rows but {len(cells)} labels")
         # An array has no blanks, so -1 means unlabeled, unless the classes are -1 and +1.
-        signs = set(cells) - {"nan"} in ({"-1", "1"}, {"-1.0", "1.0"})
-        labels = clean_labels(cells, [*options.unlabeled_marks, *([] if signs else ["-1"])], path)
+        are_signs = set(cells) - {"nan"} in ({"-1", "1"}, {"-1.0", "1.0"})
+        marks = list(options.unlabeled_marks)
+        if not are_signs:
+            marks.append("-1")
+        labels = clean_labels(cells, marks, path)
     ids = np.arange(1, len(features) + 1) if columns.id is None else column(columns.id)
     return FeatureTable(features, labels, ids.astype(str).tolist(), columns)
 
 
 def _load_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    """The array of rows and, if the file keeps them apart, the labels."""
+    """Return the array of rows and, if the file keeps them apart, the labels."""
     require_small_enough(path)
     try:
         loaded = np.load(path, allow_pickle=False)
@@ -208,8 +215,8 @@ def _load_arrays(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
             arrays = {name.lower(): loaded[name] for name in loaded.files}
     except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot read {path} as NumPy arrays without pickles: {error}") from None
-    given = next((arrays.pop(name) for name in (*LABEL_ARRAYS, "arr_1") if name in arrays), None)
+    labels = next((arrays.pop(name) for name in (*LABEL_ARRAYS, "arr_1") if name in arrays), None)
     rows = [arrays[name] for name in FEATURE_ARRAYS if name in arrays] or list(arrays.values())
     if len(rows) != 1:
         raise InputError(f"{path} should hold the arrays X and y, not {name_some(loaded.files)}")
-    return rows[0], given
+    return rows[0], labels

@@ -17,7 +17,7 @@ class Batch(NamedTuple):
     labels: Tensor | None
 
     def to(self, device: torch.device) -> "Batch":
-        """The same rows on `device`."""
+        """Return the same rows on `device`."""
         labels = None if self.labels is None else self.labels.to(device)
         return Batch(self.features.to(device), labels)
 
@@ -61,14 +61,14 @@ class TrainingSet:
         return cls(classes, LabeledRows(features[known], labels[known]), features[~known])
 
     def sources(self, transductive: bool = False) -> list[Batch]:
-        """The non-empty sets of rows that an objective sums over."""
+        """Return the non-empty sets of rows that an objective sums over."""
         sources = [Batch(self.labeled.features, self.labeled.labels), Batch(self.unlabeled, None)]
         if transductive and self.targets is not None:
             sources.append(Batch(self.targets, None))
         return [source for source in sources if len(source.features)]
 
     def batches(self, size: int, transductive: bool = False) -> Iterator[Batch]:
-        """Every row once, in batches that are either all labeled or all unlabeled."""
+        """Yield every row once, in batches that are either all labeled or all unlabeled."""
         for features, labels in self.sources(transductive):
             for start in range(0, len(features), size):
                 rows = slice(start, start + size)

@@ -30,7 +30,7 @@ class Dataset:
     utterances: Sequence[Utterance] | None = None
 
     def only(self, classes: Sequence[str]) -> "Dataset":
-        """The rows of some classes, and the unlabeled rows."""
+        """Return a dataset of the rows of some classes, and of the unlabeled rows."""
         if unknown := [name for name in classes if name not in self.classes]:
             raise InputError(f"no class {name_some(unknown)} among {name_some(self.classes, 70)}")
         # The extra entry, at index -1, keeps unlabeled rows unlabeled.
@@ -76,12 +76,13 @@ class Split:
 
 
 def make_splits(dataset: Dataset, plan: SplitPlan, seed: int) -> list[Split]:
-    """One split per fold. Which rows keep their label never depends on any label's value.
+    """Return one split per fold. Which rows keep their label never depends on a label's value.
 
     A table is scored on every row whose label was hidden. Speech is scored on speakers (or,
     with few speakers, utterances) that training never sees, and has development rows too.
     """
-    everything, classes = LabeledRows(dataset.features, dataset.labels), len(dataset.classes)
+    everything = LabeledRows(dataset.features, dataset.labels)
+    classes = len(dataset.classes)
     if plan.labeled is None:
         return [Split(TrainingSet.from_partial_labels(dataset.features, dataset.labels, classes))]
 
@@ -92,7 +93,9 @@ def make_splits(dataset: Dataset, plan: SplitPlan, seed: int) -> list[Split]:
     if plan.labeled_gender:
         if set(genders) != {"f", "m"}:
             raise InputError("data.labeled_gender needs a corpus with speakers of both genders")
-        may_label, may_score = (known & ((genders == plan.labeled_gender) == x) for x in (1, 0))
+        has_labeled_gender = genders == plan.labeled_gender
+        may_label = known & has_labeled_gender
+        may_score = known & ~has_labeled_gender
 
     splits = []
     for fold in range(plan.folds):
@@ -124,14 +127,16 @@ def make_splits(dataset: Dataset, plan: SplitPlan, seed: int) -> list[Split]:
 
 
 def _count(name: str, size: float, total: int, available: int) -> int:
-    count = round(size * total) if size <= 1 else round(size)
-    if count > available + (size <= 1):  # Two shares may each have been rounded up.
+    is_share = size <= 1
+    count = round(size * total) if is_share else round(size)
+    slack = 1 if is_share else 0  # Two shares may each have been rounded up.
+    if count > available + slack:
         raise InputError(f"data.{name}={size:g} asks for {count} rows, and there are {available}")
     return count
 
 
 def _subsets(utterances: Sequence[Utterance], seed: int, fold: int) -> np.ndarray:
-    """Each row's subset: the corpus's own, or else fifths that rotate with the fold."""
+    """Return each row's subset: the corpus's own, or else fifths that rotate with the fold."""
     if {u.subset for u in utterances} == {"train", "development", "test"}:
         return np.array([u.subset for u in utterances])
     by_speaker = len({u.speaker for u in utterances}) >= ENOUGH_SPEAKERS
