@@ -22,7 +22,7 @@ STEPS = np.array([0, 1, 2, 3, -1])  # How far each of a state's arcs leads.
 
 
 class TextGraph(NamedTuple):
-    """Each state's column of the likelihoods [states], and its arcs [states, 5]."""
+    """A text's states, each with its column of the likelihoods [states] and arcs [states, 5]."""
 
     columns: np.ndarray
     targets: np.ndarray
@@ -42,7 +42,8 @@ def text_graph(chain: Chain, breaks: np.ndarray, leaving: float) -> TextGraph:
     probabilities = np.zeros(targets.shape)
     probabilities[:, :2] = 1 - leaving, leaving
 
-    word_ends, pausing = pauses[1:] - 1, np.take(PAUSING, breaks[1:].astype(int))
+    word_ends = pauses[1:] - 1
+    pausing = np.take(PAUSING, breaks[1:].astype(int))
     probabilities[word_ends, 1] = leaving * pausing
     probabilities[word_ends, 3] = leaving * (1 - pausing)
     probabilities[pauses, 0] = STAYING
@@ -62,11 +63,11 @@ def banded_posteriors(
     likelihoods: np.ndarray, columns: np.ndarray, targets: np.ndarray, probabilities: np.ndarray
 ) -> np.ndarray:
     """Return the posteriors [T, columns] of the likelihoods' columns, under a `TextGraph`."""
-    time, band = len(likelihoods), min(BAND, len(columns))
-    alphas, lows = np.zeros((time, band), np.float32), np.zeros(time + 1, np.int64)
+    frames, band = len(likelihoods), min(BAND, len(columns))
+    alphas, lows = np.zeros((frames, band), np.float32), np.zeros(frames + 1, np.int64)
     arriving = np.zeros(band)
     arriving[0] = 1.0
-    for t in range(time):
+    for t in range(frames):
         low = lows[t]
         arriving *= likelihoods[t][columns[low : low + band]]
         arriving /= arriving.sum()
@@ -81,7 +82,7 @@ def banded_posteriors(
                     arriving[j] += alphas[t, i] * probabilities[low + i, arc]
 
     posteriors, following = np.zeros(likelihoods.shape, np.float32), np.ones(band)
-    for t in range(time - 1, -1, -1):
+    for t in range(frames - 1, -1, -1):
         low, betas = lows[t], np.zeros(band)
         for i in np.flatnonzero(alphas[t]):
             for arc in range(targets.shape[1]):

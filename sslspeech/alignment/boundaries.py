@@ -30,17 +30,18 @@ from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HmmScorer
 
 ACOUSTIC_SCALE = 0.1  # Per 10 ms.
-# In seconds: the spectrum's window, the stretches that are compared, and how far a boundary moves.
-WINDOW, COMPARED, REACH = 0.015, 0.03, 0.25
+WINDOW = 0.015  # Seconds in the spectrum's window.
+COMPARED = 0.03  # Seconds of the spectrum that are compared on either side of a boundary.
+REACH = 0.25  # Seconds that a boundary may move.
 
 
 @dataclass(frozen=True)
 class BoundaryModel:
-    """What times a recognizer's aligned phones.
+    """The model and settings that refine the times of a recognizer's aligned phones.
 
     Attributes:
-        acoustic: Without speaker adaptation; None stands for the recognizer's own.
-        front_end: That of `acoustic`, if it is not the recognizer's.
+        acoustic: A model without speaker adaptation. None stands for the recognizer's own.
+        front_end: The front end of `acoustic`, if it is not the recognizer's.
         change_weight: How strongly a change in the spectrum draws a boundary.
     """
 
@@ -49,17 +50,20 @@ class BoundaryModel:
     change_weight: float = 4.0
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """As JSON values and tensors."""
-        settings, tensors = self.acoustic.stored() if self.acoustic else (None, {})
-        front_end = self.front_end and store_front_end(self.front_end)[0]
-        own = {"acoustic": settings, "front_end": front_end, "change_weight": self.change_weight}
-        return own, tensors
+        """Return this model as JSON values and tensors."""
+        acoustic, tensors = self.acoustic.stored() if self.acoustic else (None, {})
+        settings = {
+            "acoustic": acoustic,
+            "front_end": self.front_end and store_front_end(self.front_end)[0],
+            "change_weight": self.change_weight,
+        }
+        return settings, tensors
 
     @classmethod
     def from_stored(
         cls, settings: Mapping[str, Any], tensors: Mapping[str, Tensor]
     ) -> "BoundaryModel":
-        """The inverse of `stored`."""
+        """Rebuild a boundary model from what `stored` returned."""
         acoustic, front_end = settings["acoustic"], settings["front_end"]
         return cls(
             acoustic and AcousticModel.from_stored(acoustic, tensors),
@@ -70,47 +74,55 @@ class BoundaryModel:
     def refine(
         self, speech: TranscribedSpeech, own: AcousticModel, transforms: Tensor | None
     ) -> dict[str, np.ndarray]:
-        """The edges of each aligned utterance's phones, in seconds from its start."""
-        features, model, found = speech.features, own, {}
+        """Return the edges of each aligned utterance's phones, in seconds from its start.
+
+        Args:
+            own: The recognizer's model. It scores the frames unless `acoustic` is set and has as
+                many phones as `speech`.
+            transforms: The speakers' transforms for `own`.
+        """
+        features = speech.features
+        model = own
         if self.acoustic and len(self.acoustic.hmm.tree.sizes) == len(speech.lang.phones):
             model, transforms = self.acoustic, None
             if self.front_end:
                 corpus = replace(features.corpus, utterances=features.utterances)
                 features = FeatureSet(corpus, self.front_end)
-        rate, tree = features.front_end.frame_rate, model.hmm.tree
+        rate = features.front_end.frame_rate
+        tree = model.hmm.tree
         stays = model.hmm.log_transitions()[:, 0].detach().cpu().numpy()
+        refined = {}
         for utterance, emissions in emissions_of(features, model, transforms):
             if alignment := speech.alignments.get(utterance.id):
                 edges = np.rint(alignment.edges * rate / speech.features.front_end.frame_rate)
-                frames = (
-                    np.append(edges[:-1], len(emissions)).astype(np.int64).clip(0, len(emissions))
-                )
+                length = len(emissions)
+                frames = np.append(edges[:-1], length).astype(np.int64).clip(0, length)
                 scores = ACOUSTIC_SCALE * 100 / rate * emissions.astype(np.float64) + stays
                 pdfs = tree.lookup(windows_of(alignment.symbols, tree.width))
-                change = _spectral_change(utterance, features.front_end, len(emissions))
+                change = _spectral_change(utterance, features.front_end, length)
                 bonuses = self.change_weight * change
                 medians = median_edges(scores, pdfs, bonuses, frames, round(REACH * rate))
-                found[utterance.id] = (medians / rate).round(3)
-        return found
+                refined[utterance.id] = (medians / rate).round(3)
+        return refined
 
 
 @torch.no_grad()
 def emissions_of(
     features: FeatureSet, model: AcousticModel, transforms: Tensor | None
 ) -> Iterator[tuple[Utterance, np.ndarray]]:
-    """Each utterance with all tied states' log-likelihoods, [T, pdfs]."""
+    """Yield each utterance with the log-likelihoods of all tied states, [T, pdfs]."""
     scorer = HmmScorer(model.hmm)
     for whole in features:
         for batch in whole.to(model.hmm.device).projected(model.projection, transforms).split(8):
             scores = scorer.emissions(batch.frames, batch.lengths).cpu().numpy()
-            for utterance, own in zip(batch.utterances, scores, strict=True):
-                yield utterance, own[: features.lengths[utterance.id]]
+            for utterance, padded in zip(batch.utterances, scores, strict=True):
+                yield utterance, padded[: features.lengths[utterance.id]]
 
 
 def median_edges(
     scores: np.ndarray, pdfs: np.ndarray, bonuses: np.ndarray, edges: np.ndarray, reach: int
 ) -> np.ndarray:
-    """The posterior median of each edge [N + 1], in frames; `edges` if the phones cannot fit.
+    """Return each edge's posterior median [N + 1] in frames, or `edges` if the phones cannot fit.
 
     Args:
         scores: [T, P] log-scores of frames in tied states.
@@ -136,10 +148,13 @@ def median_edges(
 def _arrivals(
     scores: np.ndarray, pdfs: np.ndarray, bonuses: np.ndarray, edges: np.ndarray, reach: int
 ) -> np.ndarray:
-    """[N + 1, 2 reach + 1]: the log-sum of the ways to reach each edge at each frame near it."""
-    found = np.full((len(edges), 2 * reach + 1), -np.inf)
+    """Return the log-sum of the ways to reach each edge at each frame near it.
+
+    The result is [N + 1, 2 reach + 1].
+    """
+    arrivals = np.full((len(edges), 2 * reach + 1), -np.inf)
     reached = np.full(len(scores) + 1, -np.inf)
-    found[0, reach] = reached[0] = 0.0
+    arrivals[0, reach] = reached[0] = 0.0
     for phone in range(len(pdfs)):
         first, last = max(0, edges[phone] - reach), min(len(scores), edges[phone + 1] + reach)
         for pdf in pdfs[phone][pdfs[phone] >= 0]:
@@ -148,16 +163,20 @@ def _arrivals(
                 reached[t], inside = inside, np.logaddexp(inside, reached[t]) + scores[t, pdf]
             reached[last] = inside
         for t in range(max(0, edges[phone + 1] - reach), last + 1):
-            found[phone + 1, t - edges[phone + 1] + reach] = reached[t]
+            arrivals[phone + 1, t - edges[phone + 1] + reach] = reached[t]
             reached[t] += bonuses[t]
-    return found
+    return arrivals
 
 
 def _spectral_change(utterance: Utterance, front_end: AnyFrontEnd, frames: int) -> np.ndarray:
-    """[frames + 1]: the log of the change at each frame's start. It needs the audio."""
+    """Return the log of the spectrum's change at each frame's start, [frames + 1].
+
+    It needs the audio, so it is all zeros for precomputed features.
+    """
     if isinstance(front_end, Precomputed):
         return np.zeros(frames + 1)
-    hop, width = 1 / front_end.frame_rate, max(1, round(COMPARED * front_end.frame_rate))
+    hop = 1 / front_end.frame_rate
+    width = max(1, round(COMPARED * front_end.frame_rate))
     bands = Filterbank(front_end.sample_rate, max(WINDOW, hop), hop)
     levels = warped_features(utterance, bands, [1.0])[0].numpy()
     steps = correlate1d(levels, np.repeat([-1.0, 1.0], width), 0, mode="nearest")

@@ -9,12 +9,14 @@ from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.phone_graph import NOISE, Lang
 
-PAUSE, ANY_SOUND = -1, -2  # Two columns of scores that follow those of the tied states.
-MOST_VARIANTS = 8
+# Two columns of scores follow those of the tied states.
+PAUSE = -1  # The column of a pause.
+ANY_SOUND = -2  # The column of a noise or an unknown word.
+MOST_VARIANTS = 8  # Pronunciations of one word.
 
 
 class Chain(NamedTuple):
-    """N words, with an optional pause before each and at the end.
+    """The states of N words in a row, with an optional pause before each and at the end.
 
     Attributes:
         columns: [states], each one's column of scores.
@@ -30,16 +32,22 @@ class Chain(NamedTuple):
     def of(
         cls, words: Sequence[str], lang: Lang, tree: ContextTree, variants: int = MOST_VARIANTS
     ) -> "Chain":
-        """With each word's likeliest `variants`. A noise or an unknown word is any sound.
+        """Return the chain of `words`, with up to `variants` likeliest pronunciations of each.
 
-        Scores then have `tree.pdfs + 2` columns. A word's context is its neighbours' likeliest.
+        A noise or an unknown word matches any sound. The chain's scores have `tree.pdfs + 2`
+        columns. A word's context comes from its neighbours' likeliest pronunciations.
         """
-        said = [sorted(lang.entries(x) or [NOISE], key=lambda x: -x.cost)[:variants] for x in words]
+        pronunciations = [
+            sorted(lang.entries(word) or [NOISE], key=lambda entry: -entry.cost)[:variants]
+            for word in words
+        ]
         pause = (context.symbol(context.SILENCE),)
-        likeliest = [pause, *(own[0].symbols for own in said), pause]
-        columns, pauses, forks = [PAUSE], [0], [False]
-        for index, own in enumerate(said):
-            for number, (symbols, _) in enumerate(own):
+        likeliest = [pause, *(entries[0].symbols for entries in pronunciations), pause]
+        columns = [PAUSE]
+        pauses = [0]
+        forks = [False]
+        for index, entries in enumerate(pronunciations):
+            for number, (symbols, _) in enumerate(entries):
                 around = np.array([likeliest[index][-1], *symbols, likeliest[index + 2][0]])
                 pdfs = tree.lookup(context.windows_of(around, tree.width)[1:-1])
                 is_noise = around[1:-1, None] // context.PLACES == context.NOISE
@@ -53,11 +61,11 @@ class Chain(NamedTuple):
         return cls(numbers, np.array(pauses), np.array(forks))
 
     def word_at(self, state: int) -> int:
-        """The first word that starts at or after a state; N if there is none."""
+        """Return the first word whose leading pause is at or after `state`; N if there is none."""
         return min(int(np.searchsorted(self.pauses, state)), len(self.pauses) - 1)
 
     def part(self, first: int, last: int) -> "Chain":
-        """Of words `first` to `last`, exclusive."""
+        """Return the chain of words `first` to `last`, exclusive."""
         pauses = self.pauses[first : last + 1]
         states = slice(pauses[0], pauses[-1] + 1)
         return Chain(self.columns[states], pauses - pauses[0], self.forks[states])

@@ -29,20 +29,23 @@ class CorrectedSpeech(TranscribedSpeech):
 
     @classmethod
     def of(cls, speech: TranscribedSpeech) -> "CorrectedSpeech":
-        """The same speech. It is an error if none of it has times that can be used."""
-        made = cls(speech.features, speech.transcripts, speech.lang)
-        utterances, phones = speech.features.utterances, set(speech.lang.phones)
-        words = sum(map(made._has_timed_words, utterances))
-        timed = sum(any(x.label in phones for x in u.phones) for u in utterances)
-        if not words + timed:
+        """Return `speech` as corrected speech, or raise `InputError` if it has no usable times."""
+        corrected = cls(speech.features, speech.transcripts, speech.lang)
+        utterances = speech.features.utterances
+        phones = set(speech.lang.phones)
+        with_words = sum(map(corrected._has_timed_words, utterances))
+        with_phones = sum(any(x.label in phones for x in u.phones) for u in utterances)
+        if not with_words and not with_phones:
             raise InputError(
                 "data.boundaries needs a tier of the transcripts' words, or of the lexicon's phones"
             )
         message = "of %d utterances, %d keep their word boundaries and %d their phone boundaries"
-        log.info(message, len(utterances), words, timed)
-        if other := sum(bool(u.words) for u in utterances) - words:
-            log.warning("%d utterance(s) have timed words that are not their transcript's", other)
-        return made
+        log.info(message, len(utterances), with_words, with_phones)
+        if mismatched := sum(bool(u.words) for u in utterances) - with_words:
+            log.warning(
+                "%d utterance(s) have timed words that are not their transcript's", mismatched
+            )
+        return corrected
 
     def label_scores(
         self, model: HmmScorer, batch: SpeechBatch, graphs: Sequence[HmmGraph]
@@ -50,8 +53,8 @@ class CorrectedSpeech(TranscribedSpeech):
         scores = super().label_scores(model, batch, graphs)
         phones = model.hmm.tree.phone_of_pdfs[pdf_table(graphs).numpy()].repeat(2, 1)
         ruled_out = [
-            ~self._allowed(utterance, scores.shape[1])[:, own]
-            for utterance, own in zip(batch.utterances, phones, strict=True)
+            ~self._allowed(utterance, scores.shape[1])[:, label_phones]
+            for utterance, label_phones in zip(batch.utterances, phones, strict=True)
         ]
         return scores + PENALTY * send(torch.from_numpy(np.stack(ruled_out)), scores.device)
 
@@ -59,14 +62,14 @@ class CorrectedSpeech(TranscribedSpeech):
         return [*super().signature(), [repr((u.words, u.phones)) for u in self.features.utterances]]
 
     def _has_timed_words(self, utterance: Utterance) -> bool:
-        timed = [
-            x for word in utterance.words for x in self.lang.lexicon.tokenize(word.label or "")
-        ]
-        return bool(timed) and timed == list(self.transcripts[utterance.id])
+        lexicon = self.lang.lexicon
+        tokens = [token for word in utterance.words for token in lexicon.tokenize(word.label or "")]
+        return bool(tokens) and tokens == list(self.transcripts[utterance.id])
 
     def _allowed(self, utterance: Utterance, frames: int) -> np.ndarray:
-        """[frames, phones]: which phones each frame may be in."""
-        lang, rate = self.lang, self.features.front_end.frame_rate
+        """Return which phones each frame may be in, [frames, phones]."""
+        lang = self.lang
+        rate = self.features.front_end.frame_rate
         allowed = np.ones((frames, len(lang.phones)), bool)
 
         def rows(segment: Segment) -> np.ndarray:
@@ -75,17 +78,22 @@ class CorrectedSpeech(TranscribedSpeech):
         if self._has_timed_words(utterance):
             allowed[:, context.NOISE :] = False
             for word in utterance.words:
-                tokens, inside = lang.lexicon.tokenize(word.label or ""), rows(word)
-                said = [[np.array(x.symbols) for x in lang.entries(w) or [NOISE]] for w in tokens]
+                tokens = lang.lexicon.tokenize(word.label or "")
+                inside = rows(word)
+                # For each token, the phones of each of its pronunciations.
+                said = [
+                    [np.array(x.symbols) // context.PLACES for x in lang.entries(token) or [NOISE]]
+                    for token in tokens
+                ]
                 if said and len(inside):
+                    any_phone = np.concatenate([phones for variants in said for phones in variants])
                     inside[:] = False
-                    inside[
-                        1:-1, np.concatenate([x for own in said for x in own]) // context.PLACES
-                    ] = True
-                    inside[0, [x[0] // context.PLACES for x in said[0]]] = True
-                    inside[-1, [x[-1] // context.PLACES for x in said[-1]]] = True
+                    inside[1:-1, any_phone] = True
+                    inside[0, [phones[0] for phones in said[0]]] = True
+                    inside[-1, [phones[-1] for phones in said[-1]]] = True
         for phone in utterance.phones:
-            inside, own = rows(phone), np.array(lang.phones) == phone.label
-            if inside[:, own].any():  # Otherwise its word's pronunciations lack it.
-                inside[:] = own
+            inside = rows(phone)
+            is_marked = np.array(lang.phones) == phone.label
+            if inside[:, is_marked].any():  # Otherwise its word's pronunciations lack it.
+                inside[:] = is_marked
         return allowed

@@ -21,7 +21,7 @@ from sslspeech.features.batches import FeatureSet
 from sslspeech.features.cutting import LONGEST_PIECE
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.alignment import Alignment
-from sslspeech.fsa.graphs.arcs import SILENCE_WORD
+from sslspeech.fsa.graphs.arcs import NO_WORD, SILENCE_WORD
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.lattice.word_lattice import Word
@@ -30,9 +30,9 @@ from sslspeech.runtime.progress import track
 
 # Frames are far from independent, so their log-likelihoods are scaled down for a posterior.
 CONFIDENCE_SCALE = 0.5
-# In seconds: an utterance up to the first is taken to say what its transcript does, one up to the
-# second is aligned in one piece if it does, and no piece may be longer than the third.
-TRUSTED, WHOLE, LONGEST_FORCED = 10.0, 45.0, 300.0
+TRUSTED = 10.0  # Seconds, up to which an utterance is taken to say what its transcript does.
+WHOLE = 45.0  # Seconds, up to which an utterance that does so is aligned in one piece.
+LONGEST_FORCED = 300.0  # Seconds; no piece may be longer.
 
 
 def align_features(
@@ -51,8 +51,13 @@ def align_texts(
     boundaries: BoundaryModel | None,
     exact: bool,
 ) -> dict[str, AlignedUtterance]:
-    """Align what matches or, if the texts are `exact`, all. Failures are skipped and listed."""
-    corpus, rate, divisions = features.corpus, features.front_end.frame_rate, dict[str, Division]()
+    """Align the parts of each text that match its audio or, if the texts are `exact`, all of it.
+
+    An utterance that fails is skipped, and listed in the corpus's `skipped`.
+    """
+    corpus = features.corpus
+    rate = features.front_end.frame_rate
+    divisions: dict[str, Division] = {}
     for utterance in track(features.utterances, "Matching"):
         with corpus.skipping(utterance.id):
             text = texts[utterance.id]
@@ -60,13 +65,18 @@ def align_texts(
     usable = [utterance for utterance in features.utterances if utterance.id in divisions]
     if not usable:
         return {}
-    short, pieces = _cut(features.subset(usable), divisions)
-    words = {p.id: texts[name].words[x.first : x.last] for name in pieces for p, x in pieces[name]}
-    speech = TranscribedSpeech(short, words, lang)
+    piece_features, pieces = _cut(features.subset(usable), divisions)
+    words = {
+        piece.id: texts[name].words[stretch.first : stretch.last]
+        for name in pieces
+        for piece, stretch in pieces[name]
+    }
+    speech = TranscribedSpeech(piece_features, words, lang)
     speech.drop_too_short(model.hmm.tree.sizes)
     transforms = align_adapted(model, speech)
     edges = {name: alignment.edges / rate for name, alignment in speech.alignments.items()}
-    edges |= boundaries.refine(speech, model, transforms) if boundaries else {}
+    if boundaries:
+        edges |= boundaries.refine(speech, model, transforms)
     confidences = {
         u.id: _phone_confidences(emissions, speech.alignments[u.id], model.hmm.tree)
         for u, emissions in emissions_of(speech.features, model, transforms)
@@ -74,23 +84,24 @@ def align_texts(
     }
 
     results = {}
-    for u in usable:
-        if lost := [piece for piece, _ in pieces[u.id] if piece.id not in speech.alignments]:
-            if u.id not in corpus.skipped:
-                corpus.skip(
-                    u.id, f"its transcript does not fit the audio from {lost[0].start:.0f} s"
-                )
+    for utterance in usable:
+        name = utterance.id
+        if lost := [piece for piece, _ in pieces[name] if piece.id not in speech.alignments]:
+            if name not in corpus.skipped:
+                reason = f"its transcript does not fit the audio from {lost[0].start:.0f} s"
+                corpus.skip(name, reason)
             continue
-        states = np.full(features.lengths[u.id], -1, np.int32)
-        results[u.id] = result = AlignedUtterance(
-            u.id, u.recording or u.id, u.speaker, states=states
-        )
-        for piece, stretch in pieces[u.id]:
+        frames = features.lengths[name]
+        states = np.full(frames, -1, np.int32)
+        recording = utterance.recording or name
+        result = AlignedUtterance(name, recording, utterance.speaker, states=states)
+        for piece, stretch in pieces[name]:
             labels = speech.alignments[piece.id].labels(model.hmm.tree)
             states[stretch.start : stretch.start + len(labels)] = labels // 2
             times = (piece.start + edges[piece.id]).tolist()
             _extend(result, speech, piece.id, times, confidences[piece.id])
-        _add_text(result, texts[u.id], divisions[u.id], u.start, features.lengths[u.id], rate)
+        _add_text(result, texts[name], divisions[name], utterance.start, frames, rate)
+        results[name] = result
     return results
 
 
@@ -103,12 +114,21 @@ def division_of(
     exact: bool,
     longest: float = LONGEST_PIECE,
 ) -> Division:
-    """An utterance's pieces of up to `longest` seconds; an `InputError` if it has none."""
-    frames, rate = features.lengths[utterance.id], features.front_end.frame_rate
+    """Divide an utterance into the pieces to align, and the mismatches between them.
+
+    A short utterance stays whole. A long one is cut at pauses, into pieces of up to `longest`
+    seconds where it can be.
+
+    Raises:
+        InputError: If no part of the text matches, or a piece is longer than `LONGEST_FORCED`.
+    """
+    frames = features.lengths[utterance.id]
+    rate = features.front_end.frame_rate
     whole = Division([Stretch(0, frames, 0, len(text.words))], [])
     if frames <= (WHOLE if exact else TRUSTED) * rate or not text.words:
         return whole
-    hmm, statics = model.unadapted or model.hmm, features.batch([utterance]).frames[0]
+    hmm = model.unadapted or model.hmm
+    statics = features.batch([utterance]).frames[0]
     matcher = Matcher.of(hmm, model.projection, statics, rate)
     match = matcher(Chain.of(text.words, lang, hmm.tree), text.breaks)
     if (column := features.front_end.loudness_column) is not None:
@@ -126,25 +146,30 @@ def division_of(
 def _cut(
     features: FeatureSet, divisions: Mapping[str, Division]
 ) -> tuple[FeatureSet, dict[str, list[tuple[Utterance, Stretch]]]]:
-    """The features of the pieces alone, and each utterance's pieces."""
-    starts = {
-        name: sorted({0, *(at for x in own.pieces for at in x[:2])} - {features.lengths[name]})
-        for name, own in divisions.items()
-    }
-    short, parts = features.cut({name: own[1:] for name, own in starts.items() if own[1:]})
+    """Return the features of the pieces alone, and each utterance's pieces."""
+    starts = {}
+    for name, division in divisions.items():
+        edges = {frame for stretch in division.pieces for frame in (stretch.start, stretch.end)}
+        starts[name] = sorted({0, *edges} - {features.lengths[name]})
+    cuts = {name: frames[1:] for name, frames in starts.items() if len(frames) > 1}
+    cut_features, parts = features.cut(cuts)
     pieces = {}
     for name, division in divisions.items():
         by_start = dict(zip(starts[name], parts[name], strict=True))
-        pieces[name] = [(by_start[x.start], x) for x in division.pieces]
-    return short.subset([piece for own in pieces.values() for piece, _ in own]), pieces
+        pieces[name] = [(by_start[stretch.start], stretch) for stretch in division.pieces]
+    kept = [piece for pairs in pieces.values() for piece, _ in pairs]
+    return cut_features.subset(kept), pieces
 
 
 def _phone_confidences(
     emissions: np.ndarray, alignment: Alignment, tree: ContextTree
 ) -> np.ndarray:
-    order, edges = tree.phone_of_pdfs.argsort(), alignment.edges
+    """Return each aligned phone's mean posterior. A phone scores as its best tied state does."""
+    edges = alignment.edges
+    order = tree.phone_of_pdfs.argsort()
     firsts = np.searchsorted(tree.phone_of_pdfs[order], np.arange(len(tree.sizes)))
-    posteriors = softmax(CONFIDENCE_SCALE * np.maximum.reduceat(emissions[:, order], firsts, 1), 1)
+    phone_scores = np.maximum.reduceat(emissions[:, order], firsts, 1)
+    posteriors = softmax(CONFIDENCE_SCALE * phone_scores, 1)
     phones = np.repeat(alignment.symbols // context.PLACES, np.diff(edges))
     aligned = posteriors[np.arange(len(phones)), phones]
     return np.asarray(np.add.reduceat(aligned, edges[:-1]) / np.diff(edges))
@@ -157,17 +182,20 @@ def _extend(
     times: Sequence[float],
     confidences: np.ndarray,
 ) -> None:
-    """Add the words and phones of one piece."""
-    alignment, first = speech.alignments[name], 0
+    """Add the words and phones of the piece `name` to `result`."""
+    alignment = speech.alignments[name]
+    first = 0  # The first phone of the current word.
     for index, word in enumerate(alignment.words.tolist()):
         end = times[index + 1]
         if word != SILENCE_WORD:
             phone = speech.lang.phones[alignment.symbols[index] // context.PLACES]
             result.phones.append(Word(phone, times[index], end, float(confidences[index])))
         if word > SILENCE_WORD:
-            text, confidence = speech.transcripts[name][word - 2], confidences[first : index + 1]
-            result.words.append(Word(text, times[first], end, float(confidence.mean())))
-        first = index + 1 if word else first
+            text = speech.transcripts[name][word - 2]  # Labels start with NO_WORD and SILENCE_WORD.
+            confidence = float(confidences[first : index + 1].mean())
+            result.words.append(Word(text, times[first], end, confidence))
+        if word != NO_WORD:
+            first = index + 1
 
 
 def _add_text(
@@ -178,21 +206,28 @@ def _add_text(
     frames: int,
     rate: float,
 ) -> None:
-    """Add the words as written, the sentences and the mismatches."""
-    spoken = [index for x in division.pieces for index in range(x.first, x.last)]
-    words, end = result.words, start + frames / rate
+    """Add the words as written, the sentences and the mismatches to `result`."""
+    spoken = [index for piece in division.pieces for index in range(piece.first, piece.last)]
+    words = result.words
+    end = start + frames / rate
     for index, word in zip(spoken, words, strict=True):
         result.written.append(word._replace(text=text.tokens[index].written or word.text))
     result.mismatches.extend(division.timed_mismatches(text, start, rate))
 
-    whole = frames <= WHOLE * rate and not division.mismatches and "\n" not in text.text.strip()
-    resumed, reach = {x.last for x in division.mismatches}, np.inf if whole else MARGIN
-    opening = (i for i, x in enumerate(spoken) if x in resumed or (text.breaks[x] and not whole))
+    is_one_line = "\n" not in text.text.strip()
+    is_one_sentence = frames <= WHOLE * rate and not division.mismatches and is_one_line
+    reach = np.inf if is_one_sentence else MARGIN
+    resumed = {mismatch.last for mismatch in division.mismatches}
+    openings = [
+        position
+        for position, index in enumerate(spoken)
+        if index in resumed or (text.breaks[index] and not is_one_sentence)
+    ]
     # A sentence takes some of the pauses around it, but nothing of its neighbours or of a mismatch.
     limits = [start, *((a.end + b.start) / 2 for a, b in pairwise(words)), end]
     before = {x.last: start + x.end / rate for x in division.mismatches}
     after = {x.first: start + x.start / rate for x in division.mismatches}
-    for a, b in pairwise(sorted({0, *opening, len(words)})):
+    for a, b in pairwise(sorted({0, *openings, len(words)})):
         first, last = spoken[a], spoken[b - 1] + 1
         left = max(words[a].start - reach, before.get(first, limits[a]))
         right = min(words[b - 1].end + reach, after.get(last, limits[b]))

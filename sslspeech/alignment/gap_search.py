@@ -9,8 +9,8 @@ import numpy as np
 
 from sslspeech.alignment.chain import PAUSE, Chain
 
-# How many of the chain's states are searched beyond the best path, and while nothing matches.
-NARROW, WIDE = 2_000, 200_000
+NARROW = 2_000  # How many of the chain's states are searched beyond the best path.
+WIDE = 200_000  # The same while nothing matches, and the most that are searched behind it.
 BEAM = 1500.0  # A path may have jumped to a repeated sentence, so those behind it are kept.
 LOST = 0.2  # Nothing matches if the best path gains less than this per frame of speech.
 NO_LINK = -1
@@ -18,7 +18,7 @@ PREVIOUS, WORD, START, END = range(4)  # The columns of a link, which records a 
 
 
 class GapSearch:
-    """Takes a recording's scores a block at a time, and follows the best path with a band.
+    """A search that takes a recording's scores a block at a time, in a band around its best path.
 
     Args:
         costs: [N + 1], of opening or closing a gap before each word, and after the last.
@@ -26,44 +26,75 @@ class GapSearch:
     """
 
     def __init__(self, chain: Chain, costs: np.ndarray, skip: float) -> None:
-        self.chain, self.costs, self.skip, self._reach = chain, costs, skip, WIDE
+        self.chain = chain
+        self.costs = costs
+        self.skip = skip
         states, pauses = len(chain.columns), len(chain.pauses)
+        # Each state's score, and its origin: a link in the high 32 bits, and a frame in the low.
         self._tokens = np.full(states, -np.inf), np.full(states, NO_LINK << 32)
+        self._tokens[0][0] = 0.0
+        # The score and the last link of the path that is in a gap before each word.
         self._gaps = np.full(pauses, -np.inf), np.full(pauses, NO_LINK)
-        self._links, self._used = np.empty((1024, 4), np.int32), 0
-        self._tokens[0][0], self._frame, self._span = 0.0, 0, (0, 0)
         self._gaps[0][0] = -costs[0]
+        self._links = np.empty((1024, 4), np.int32)
+        self._used = 0  # Rows of the links.
+        self._frame = 0
+        self._span = (0, 0)  # The first and the last word of the band.
+        self._reach = WIDE
 
     def advance(self, scores: np.ndarray) -> None:
         """Consume the next frames, [T, columns]: some seconds of them."""
-        (first, last), pauses = self._span, self.chain.pauses
-        before = self._gaps[0][first : last + 1].copy()
-        leader, behind = (first + int(x.argmax()) for x in (before, before > before.max() - BEAM))
+        first, last = self._span
+        pauses = self.chain.pauses
+        token_scores, origins = self._tokens
+        gap_scores, gap_links = self._gaps
+        before = gap_scores[first : last + 1].copy()
+        leader = first + int(before.argmax())
+        is_in_beam = before > before.max() - BEAM
+        behind = first + int(is_in_beam.argmax())
         low = max(behind, self.chain.word_at(pauses[leader] - WIDE))
         high = self.chain.word_at(pauses[leader] + self._reach)
-        self._tokens[0][pauses[high] + 1 : pauses[last] + 1] = -np.inf
+        token_scores[pauses[high] + 1 : pauses[last] + 1] = -np.inf
         self._links, self._used = _advance(
-            *(scores, self._frame, *self.chain, self.costs, self.skip, low, high),
-            *(*self._tokens, *self._gaps, self._links, self._used),
+            scores,
+            self._frame,
+            *self.chain,
+            self.costs,
+            self.skip,
+            low,
+            high,
+            token_scores,
+            origins,
+            gap_scores,
+            gap_links,
+            self._links,
+            self._used,
         )
-        self._frame, self._span = self._frame + len(scores), (low, high)
-        gain = self._gaps[0][low : high + 1].max() - before.max()
+        self._frame += len(scores)
+        self._span = (low, high)
+        gain = gap_scores[low : high + 1].max() - before.max()
         self._reach = WIDE if gain < LOST * (scores[:, PAUSE] < 0).sum() else NARROW
         self._drop_dead_links()
 
     def _drop_dead_links(self) -> None:
-        (low, high), pauses = self._span, self.chain.pauses
+        low, high = self._span
+        pauses = self.chain.pauses
         states = slice(pauses[low], pauses[high] + 1)
-        origins, gaps = self._tokens[1][states], self._gaps[1][low : high + 1]
+        origins = self._tokens[1][states]
+        gap_links = self._gaps[1][low : high + 1]
         origins[np.isinf(self._tokens[0][states])] = NO_LINK << 32
-        places = _compact(self._links[: self._used], np.append(origins >> 32, gaps))
-        origins[:], gaps[:] = places[origins >> 32] << 32 | origins & 0xFFFFFFFF, places[gaps]
-        self._gaps[0][high + 1 :], self._used = -np.inf, places.max() + 1
+        places = _compact(self._links[: self._used], np.append(origins >> 32, gap_links))
+        origins[:] = (places[origins >> 32] << 32) | (origins & 0xFFFFFFFF)
+        gap_links[:] = places[gap_links]
+        self._gaps[0][high + 1 :] = -np.inf
+        self._used = places.max() + 1
 
     def best_path(self) -> np.ndarray:
-        """[N, 2]: each word's first frame and the one after its last, or -1 if it is in a gap."""
+        """Return each word's first frame and the one after its last, [N, 2]; -1 if in a gap."""
         self.advance(np.zeros((1, self.chain.columns[0] + 1), np.float32))  # Ends the last word.
-        (gaps, links), (scores, origins), (low, high) = self._gaps, self._tokens, self._span
+        gaps, links = self._gaps
+        scores, origins = self._tokens
+        low, high = self._span
         ending = gaps - self.skip * np.arange(len(gaps))[::-1] - self.costs[-1]
         link = links[low + ending[low : high + 1].argmax()]
         if scores[-1] >= ending[low : high + 1].max():
@@ -93,7 +124,10 @@ def _advance(
     links: np.ndarray,
     used: int,
 ) -> tuple[np.ndarray, int]:
-    """A token's origin packs its path's last link and the frame at which it entered its word."""
+    """Advance `tokens` and `gaps` in place over a block of frames; return `links` and `used`.
+
+    A token's origin packs its path's last link and the frame at which it entered its word.
+    """
     one = np.uint64(1)
     for t in range(len(scores)):
         frame, now = scores[t], first_frame + t
@@ -134,7 +168,7 @@ def _advance(
 
 @numba.njit(cache=True, nogil=True)
 def _compact(links: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """Move the links that lead to `live` ones to the front. Returns each one's place, then -1."""
+    """Move the links that lead to `live` ones to the front. Return each one's place, then -1."""
     places, kept = np.full(len(links) + 1, NO_LINK), np.zeros(len(links) + 1, np.bool_)
     kept[live] = True
     for later in range(len(links) - 1, -1, -1):

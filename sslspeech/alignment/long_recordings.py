@@ -33,7 +33,7 @@ class Division(NamedTuple):
     mismatches: list[Stretch]
 
     def timed_mismatches(self, text: WrittenText, start: float, rate: float) -> list[Mismatch]:
-        """For an utterance that starts so many seconds into its recording."""
+        """Return the mismatches in seconds of a recording, where the utterance is at `start`."""
         return [
             Mismatch(start + x.start / rate, start + x.end / rate, text.excerpt(x.first, x.last))
             for x in self.mismatches
@@ -41,31 +41,39 @@ class Division(NamedTuple):
 
 
 def divide(match: Match, breaks: np.ndarray, rate: float, longest: float, exact: bool) -> Division:
-    """Pieces of up to `longest` seconds. If the transcript is `exact`, they hold all its words."""
+    """Divide a match at its pauses into pieces of up to `longest` seconds, and its mismatches.
+
+    If the transcript is `exact`, the pieces hold all its words, and there are no mismatches.
+    """
     between = [Stretch(*x) for x in match.between_words().tolist()]
     speech = [_speech_in(match.sound, x, rate) for x in between]
-    wrong = [i for i, x in enumerate(speech) if x.start < x.end or x.first < x.last]
+    mismatched = [i for i, x in enumerate(speech) if x.start < x.end or x.first < x.last]
     room = np.array([(x.end - x.start) / rate + SENTENCE_BONUS * breaks[x.last] for x in between])
     if exact:
-        room[wrong] = -np.inf
+        room[mismatched] = -np.inf
         cuts = [speech[i] for i in _cuts(between, room, 0, len(between) - 1, longest * rate)]
         edges = [(0, 0), *((x.start, x.first) for x in cuts), (len(match.sound), len(match.spans))]
-        return Division([Stretch(a, b, i, j) for (a, i), (b, j) in pairwise(edges)], [])
+        stretches = [
+            Stretch(start, end, first, last) for (start, first), (end, last) in pairwise(edges)
+        ]
+        return Division(stretches, [])
 
-    pieces, margin = [], round(MARGIN * rate)
-    for left, right in pairwise(sorted({0, *wrong, len(between) - 1})):
+    pieces = []
+    margin = round(MARGIN * rate)
+    for left, right in pairwise(sorted({0, *mismatched, len(between) - 1})):
         for a, b in pairwise([left, *_cuts(between, room, left, right, longest * rate), right]):
             start = max(between[a].end - margin, speech[a].end)
             end = min(between[b].start + margin, speech[b].start)
             pieces.append(Stretch(start, end, between[a].last, between[b].first))
-    return Division(pieces, [speech[i] for i in wrong])
+    return Division(pieces, [speech[i] for i in mismatched])
 
 
 def _speech_in(sound: np.ndarray, stretch: Stretch, rate: float) -> Stretch:
-    """Narrowed to its speech. Without any, it is narrowed to its middle."""
-    own, window = sound[stretch.start : stretch.end], max(1, round(SHORTEST_SPEECH * rate))
-    level = uniform_filter1d(own, window, mode="constant") * rate
-    speech = np.flatnonzero((level > SPEECH_LEVEL) & (own > 0))
+    """Return `stretch` narrowed to its speech or, if it has none, to its middle."""
+    inside = sound[stretch.start : stretch.end]
+    window = max(1, round(SHORTEST_SPEECH * rate))
+    level = uniform_filter1d(inside, window, mode="constant") * rate
+    speech = np.flatnonzero((level > SPEECH_LEVEL) & (inside > 0))
     if len(speech) < window:
         middle = (stretch.start + stretch.end) // 2
         return stretch._replace(start=middle, end=middle)
@@ -76,7 +84,7 @@ def _speech_in(sound: np.ndarray, stretch: Stretch, rate: float) -> Stretch:
 def _cuts(
     between: Sequence[Stretch], room: np.ndarray, left: int, right: int, longest: float
 ) -> Iterator[int]:
-    """The pauses at which to cut: each has the most `room` of those within reach of the last."""
+    """Yield the pauses to cut at: each has the most `room` of those within reach of the last."""
     while left + 1 < right and between[right].start - between[left].end > longest:
         reach = left + 1
         while reach + 1 < right and (

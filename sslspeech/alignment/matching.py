@@ -14,8 +14,10 @@ from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.hmm import HMM, HmmScorer
 
 BLOCK_SECONDS = 10.0
-# The costs of opening or closing a gap, and of each word in it. Scores are per 10 ms.
-BETWEEN_SENTENCES, WITHIN_SENTENCE, SKIP = 30.0, 70.0, 0.3
+# Costs, against scores that are per 10 ms.
+BETWEEN_SENTENCES = 30.0  # Of opening or closing a gap where a sentence starts.
+WITHIN_SENTENCE = 70.0  # Of opening or closing one elsewhere.
+SKIP = 0.3  # Of each word in a gap.
 WORST_SCORE = -10.0
 
 # The tied states' log-likelihoods [T, pdfs], from a first frame to a last, exclusive.
@@ -29,18 +31,20 @@ class Background(NamedTuple):
     margin: float
 
     def relative_scores(self, emissions: np.ndarray, tree: ContextTree) -> np.ndarray:
-        """The columns that a `Chain` names, less the better of unknown speech and a pause."""
+        """Return the scores of a `Chain`'s columns, less the better of unknown speech and pause."""
         scaled = self.scale * (emissions - emissions.max(1, keepdims=True))
         pause = scaled[:, tree.phone_of_pdfs == context.SILENCE].max(1)
-        rival = np.maximum(np.log(np.exp(scaled.clip(min=-50)).mean(1)) + self.margin, pause)
+        unknown_speech = np.log(np.exp(scaled.clip(min=-50)).mean(1)) + self.margin
+        rival = np.maximum(unknown_speech, pause)
         return (np.column_stack([scaled, rival, pause]) - rival[:, None]).clip(min=WORST_SCORE)
 
 
-STRICT, LENIENT = Background(0.3, 1.0), Background(0.15, 0.5)
+STRICT = Background(0.3, 1.0)  # For the search of a whole recording.
+LENIENT = Background(0.15, 0.5)  # For the second look at what that search leaves over.
 
 
 class Match(NamedTuple):
-    """A transcript of N words against T frames.
+    """Where the N words of a transcript are spoken in T frames.
 
     Attributes:
         spans: [N, 2], each word's first frame and the one after its last; -1 if it is not spoken.
@@ -51,18 +55,19 @@ class Match(NamedTuple):
     sound: np.ndarray
 
     def between_words(self) -> np.ndarray:
-        """A row for what lies before each spoken word, and after the last.
+        """Return a row for what lies before each spoken word, and after the last.
 
-        It has the first frame and the last, and the first word and the last, both exclusive.
+        A row has the first frame and the last, and the first word and the last, both exclusive.
         """
         spoken = np.flatnonzero(self.spans[:, 0] >= 0)
         starts, ends = self.spans[spoken].T
-        frames = np.append(0, ends), np.append(starts, len(self.sound))
-        return np.column_stack([*frames, np.append(0, spoken + 1), [*spoken, len(self.spans)]])
+        first_frames, last_frames = np.append(0, ends), np.append(starts, len(self.sound))
+        first_words, last_words = np.append(0, spoken + 1), [*spoken, len(self.spans)]
+        return np.column_stack([first_frames, last_frames, first_words, last_words])
 
 
 class Matcher(NamedTuple):
-    """Matches text to a recording of so many `frames`, at `rate` a second."""
+    """A search for a text's words in a recording of `frames` frames, at `rate` a second."""
 
     emissions: Emissions
     tree: ContextTree
@@ -71,7 +76,7 @@ class Matcher(NamedTuple):
 
     @classmethod
     def of(cls, hmm: HMM, projection: Projection, statics: torch.Tensor, rate: float) -> "Matcher":
-        """For normalized static features [T, F]."""
+        """Return a matcher that scores normalized static features [T, F] with `hmm`."""
         scorer = HmmScorer(hmm)
 
         def emissions(first: int, last: int) -> np.ndarray:
@@ -84,24 +89,28 @@ class Matcher(NamedTuple):
         return cls(emissions, hmm.tree, len(statics), rate)
 
     def __call__(self, chain: Chain, breaks: np.ndarray, second_look: bool = True) -> Match:
-        """`breaks` [N + 1] tells before which words a sentence starts.
+        """Match a chain's words to the recording. `breaks` [N + 1] marks where sentences start.
 
         Where both speech and text are left over, they are likelier to belong together than not.
         The `second_look` searches each such stretch again, and asks less of a match.
         """
         costs = np.where(breaks, BETWEEN_SENTENCES, WITHIN_SENTENCE)
         match = self._search(chain, costs, 0, self.frames, STRICT)
-        for start, end, first, last in match.between_words().tolist() if second_look else ():
+        if not second_look:
+            return match
+        for start, end, first, last in match.between_words().tolist():
             if start < end and first < last:
-                part = chain.part(first, last), costs[first : last + 1]
-                spans = self._search(*part, start, end, LENIENT).spans
+                part = chain.part(first, last)
+                spans = self._search(part, costs[first : last + 1], start, end, LENIENT).spans
                 match.spans[first:last] = np.where(spans < 0, -1, spans + start)
         return match
 
     def _search(
         self, chain: Chain, costs: np.ndarray, start: int, end: int, background: Background
     ) -> Match:
-        search, sound, block = GapSearch(chain, costs, SKIP), [], round(BLOCK_SECONDS * self.rate)
+        search = GapSearch(chain, costs, SKIP)
+        block = round(BLOCK_SECONDS * self.rate)
+        sound = []
         for first in range(start, end, block):
             emissions = self.emissions(first, min(end, first + block))
             scores = background.relative_scores(emissions, self.tree) * (100 / self.rate)

@@ -28,12 +28,12 @@ MISMATCH_FILE = "mismatches.csv"
 
 @dataclass(frozen=True)
 class AnnotationWriter:
-    """Writes into `folder`.
+    """A writer of one annotation file for each recording, into `folder`.
 
     Attributes:
         format: One of `SUFFIXES`. Subtitles hold the sentences alone.
         pause_label: For the pauses inside utterances, which are otherwise blank.
-        keep_tiers: Copy those of the file that the corpus has for the recording.
+        keep_tiers: Copy the tiers of the file that the corpus has for the recording.
     """
 
     folder: Path
@@ -51,23 +51,31 @@ class AnnotationWriter:
     def write(self, features: FeatureSet, found: Mapping[str, Labels]) -> None:
         """Write a file for each recording that has an utterance in `found`."""
         utterances = [u for u in features.corpus.utterances if u.id in found]
-        for target, own in self.targets(utterances).items():
-            ends = [u.start + features.lengths[u.id] / features.front_end.frame_rate for u in own]
-            duration = max(ends) if own[0].is_precomputed else audio_info(own[0].audio)[1]
-            labels = {replace(u, end=min(u.end or duration, duration)): found[u.id] for u in own}
+        for target, group in self.targets(utterances).items():
+            first = group[0]
+            rate = features.front_end.frame_rate
+            ends = [u.start + features.lengths[u.id] / rate for u in group]
+            duration = max(ends) if first.is_precomputed else audio_info(first.audio)[1]
+            labels = {replace(u, end=min(u.end or duration, duration)): found[u.id] for u in group}
             text = self._text(target, labels, duration, features.corpus.encoding)
-            self.files.write(target, text, own[0].audio)
+            self.files.write(target, text, first.audio)
 
     def targets(self, utterances: Sequence[Utterance]) -> dict[Path, list[Utterance]]:
-        """The files to write, with the utterances of each; an error if one must not be written."""
+        """Return the files to write, with the utterances of each.
+
+        Raises:
+            InputError: If two recordings would share a file, or a file must not be written.
+        """
         recordings: dict[Path, list[Utterance]] = {}
         for u in sorted(utterances, key=lambda u: (u.start, u.id)):
             target = path_inside(self.folder, u.recording or u.id, SUFFIXES[self.format])
             recordings.setdefault(target, []).append(u)
-        for target, own in recordings.items():
-            if len({u.recording or u.id for u in own}) > 1:
-                raise InputError(f"recordings {name_some(u.id for u in own)} would share {target}")
-        sources = {target: (own[0].audio, own[0].annotation) for target, own in recordings.items()}
+        sources = {}
+        for target, group in recordings.items():
+            if len({u.recording or u.id for u in group}) > 1:
+                names = name_some(u.id for u in group)
+                raise InputError(f"recordings {names} would share {target}")
+            sources[target] = (group[0].audio, group[0].annotation)
         self.files.refuse_corpus(sources)
         return recordings
 
@@ -82,14 +90,16 @@ class AnnotationWriter:
             ]
             return format_subtitles(cues, self.format == "vtt")
 
-        tiers, first = new_tiers(found, self.pause_label), next(iter(found))
+        tiers = new_tiers(found, self.pause_label)
+        first = next(iter(found))
         audio = None if first.is_precomputed else first.audio
         source = first.annotation if self.keep_tiers else None
         former = read_transcript(source, encoding, audio) if source else Annotation([])
         drafts = (x for labels in found.values() if labels.is_draft for x in labels.sentences or ())
         marks = [*former.marks, *(DraftMark.of(Segment(x.start, x.end, x.text)) for x in drafts)]
         if self.format == "elan" and source and source.suffix.lower() == ".eaf":
-            document, new = read_xml(source, encoding), {tier.name for tier in tiers}
+            document = read_xml(source, encoding)
+            new = {tier.name for tier in tiers}
             taken = new | {tier.get("TIER_ID", "") for tier in document.iter("TIER")}
             elan_output.rename_tiers(document, {name: free_name(name, taken) for name in new})
         else:
@@ -109,7 +119,7 @@ class AnnotationWriter:
 
 
 def list_mismatches(aligned: Sequence[AlignedUtterance], folder: Path, files: OutputFiles) -> None:
-    """Write them all as a table. If there is none, an earlier run's table is removed."""
+    """Write all mismatches as a table in `folder`. With none, remove an earlier run's table."""
     header = ("recording", "speaker", "start", "end", "kind", "text")
     rows = [
         (u.recording, u.speaker, f"{x.start:.2f}", f"{x.end:.2f}", x.kind, x.text)

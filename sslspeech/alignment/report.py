@@ -17,10 +17,11 @@ from sslspeech.evaluation.clips import HIGHEST_RATE, Clip
 from sslspeech.fsa.lattice.word_lattice import Word
 from sslspeech.g2p.guessing import Entries
 
-MOST_SENTENCES, MOST_MISMATCHES = 50, 25
-# In seconds: the most that is shown of one stretch, and what is shown around a mismatch.
-LONGEST_SHOWN, CONTEXT = 15.0, 1.5
-DECIBELS = 60
+MOST_SENTENCES = 50  # On the page.
+MOST_MISMATCHES = 25  # On the page.
+LONGEST_SHOWN = 15.0  # Seconds of one stretch.
+CONTEXT = 1.5  # Seconds that are shown on either side of a mismatch.
+DECIBELS = 60  # The range of a spectrogram's greys.
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,10 @@ class Excerpt:
     def of(
         cls, utterance: Utterance, aligned: AlignedUtterance, item: Word | Mismatch
     ) -> "Excerpt":
-        """Of a long sentence it shows the part around the least confident word."""
+        """Return the excerpt that shows a sentence or a mismatch.
+
+        Of a long sentence it shows the part around the least confident word.
+        """
         margin = CONTEXT if isinstance(item, Mismatch) else 0.0
         start, end = max(0.0, item.start - margin), item.end + margin
         if isinstance(item, Word) and end - start > LONGEST_SHOWN:
@@ -49,19 +53,23 @@ class Excerpt:
         if utterance.is_precomputed:
             return cls(aligned, item, start, end)
         rate, duration = audio_info(utterance.audio)
-        rate, end = min(rate, HIGHEST_RATE), min(end, duration)
+        rate = min(rate, HIGHEST_RATE)
+        end = min(end, duration)
         samples = read_audio(utterance.audio, rate, utterance.channel, start, end).numpy()
         sound = Clip.of([(utterance, start, end)]).audio
         return cls(aligned, item, start, end, sound, _spectrogram(samples, rate))
 
     def boxes(self, items: Sequence[Word]) -> list[tuple[Word, float, float]]:
-        """Those of `items` that it shows, each with its start and its length in the excerpt."""
+        """Return the `items` that this excerpt shows, each with its start and length in it."""
         spans = ((x, max(x.start, self.start), min(x.end, self.end)) for x in items)
         return [(x, start - self.start, end - start) for x, start, end in spans if start < end]
 
 
 def alignment_page(corpus: Corpus, aligned: Sequence[AlignedUtterance], guesses: Entries) -> str:
-    """The longest mismatches, and then the least confident sentences. All text is escaped."""
+    """Return an HTML page of the longest mismatches, and then the least confident sentences.
+
+    All text is escaped.
+    """
     sources = {utterance.id: utterance for utterance in corpus.utterances}
     sentences = [(u, x) for u in aligned for x in u.sentences]
     sentences.sort(key=lambda pair: pair[1].confidence)
@@ -80,10 +88,11 @@ def alignment_page(corpus: Corpus, aligned: Sequence[AlignedUtterance], guesses:
 
 
 def _spectrogram(samples: np.ndarray, rate: int) -> str:
-    """With the wide band that phoneticians read."""
+    """Return a wide-band spectrogram, such as phoneticians read, as a data URI."""
     window, hop = rate // 125, rate // 250
     emphasized = np.pad(np.diff(samples, prepend=0), (window // 2, window))
     power = spectrogram(emphasized, rate, "hann", window, window - hop, 2 * window)[2]
-    levels, content = 10 * np.log10(power + 1e-20), io.BytesIO()
+    levels = 10 * np.log10(power + 1e-20)
+    content = io.BytesIO()
     imsave(content, levels, levels.max() - DECIBELS, cmap="Greys", origin="lower", format="jpeg")
     return "data:image/jpeg;base64," + base64.b64encode(content.getvalue()).decode()

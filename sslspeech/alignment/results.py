@@ -17,7 +17,7 @@ class Mismatch(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """Which of the three it is."""
+        """The kind of mismatch: `not transcribed`, `not spoken` or `spoken otherwise`."""
         if not self.text:
             return "not transcribed"
         return "spoken otherwise" if self.start < self.end else "not spoken"

@@ -43,7 +43,7 @@ VARIANCE_FLOOR = 1e-3
 
 
 class Recording(NamedTuple):
-    """Its frames [T, D] with their loudness [T], its text, and its sentences' starts [N + 1]."""
+    """A recording's frames [T, D], their loudness [T], its text and sentence starts [N + 1]."""
 
     frames: np.ndarray
     loudness: np.ndarray
@@ -54,27 +54,37 @@ class Recording(NamedTuple):
 def rough_divisions(
     features: FeatureSet, texts: Mapping[str, WrittenText], lang: Lang, longest: float
 ) -> dict[str, Division]:
-    """Pieces of up to `longest` seconds, of about an hour of the utterances. They need cepstra."""
+    """Train a rough model, and divide about an hour of the utterances with it.
+
+    The pieces last up to `longest` seconds. The features must be cepstra.
+    """
     tree = ContextTree.independent(np.array([PAUSE_GAUSSIANS] + [3] * (len(lang.phones) - 1)))
-    rate, column = features.front_end.frame_rate, features.front_end.loudness_column
+    rate = features.front_end.frame_rate
+    column = features.front_end.loudness_column
     recordings = {}
     for utterance in features.utterances[:: 1 + int(features.seconds / CUT)]:
-        batch, text = features.batch([utterance]), texts[utterance.id]
+        batch = features.batch([utterance])
+        text = texts[utterance.id]
         frames = batch.projected(Projection.deltas(features.width, 1)).frames[0].numpy()
         chain = Chain.of(text.words, lang, tree, variants=1)
         scaled = frames / frames.std(0).clip(min=1e-3)
         recordings[utterance.id] = Recording(scaled, frames[:, column], chain, text.breaks)
+    if not recordings:
+        return {}
 
     tried: list[tuple[float, dict[str, Match]]] = []
-    for schedule in SCHEDULES if recordings else ():
+    for schedule in SCHEDULES:
         model = RoughModel.train(list(recordings.values()), tree, rate, schedule)
         matches = {name: model.match(x, tree, rate) for name, x in recordings.items()}
         spoken = np.concatenate([match.spans[:, 0] >= 0 for match in matches.values()])
         tried.append((spoken.mean(), matches))
         if spoken.mean() >= ENOUGH_MATCHED:
             break
-    _, best = max(tried, key=lambda x: x[0], default=(0.0, {}))
-    return {name: divide(x, texts[name].breaks, rate, longest, False) for name, x in best.items()}
+    _, best = max(tried, key=lambda attempt: attempt[0], default=(0.0, {}))
+    return {
+        name: divide(match, texts[name].breaks, rate, longest, exact=False)
+        for name, match in best.items()
+    }
 
 
 class RoughModel:
@@ -106,7 +116,8 @@ class RoughModel:
         prior = (PRIOR_FRAMES * by_loudness / by_loudness[:, dimension, None])[levels]
         model = cls(gaussians, prior)
         for seconds, scale in schedule:
-            statistics, frames_left = prior.clone(), TRAINED_ON * rate
+            statistics = prior.clone()
+            frames_left = TRAINED_ON * rate
             for recording, rows in zip(recordings, expanded, strict=True):
                 if frames_left > 0:
                     posteriors = model._posteriors(recording, round(seconds * rate), scale)
@@ -157,7 +168,7 @@ def _sums_by_loudness(recording: Recording, expanded: Tensor) -> Tensor:
 
 
 def _is_speech(loudness: np.ndarray) -> np.ndarray:
-    """Above the level that best divides the frames in two, the very quietest aside."""
+    """Return which frames are above the level that best splits them, the very quietest aside."""
     levels = loudness.clip(min=np.quantile(loudness, 0.15))
     threshold = levels.mean()
     for _ in range(10):

@@ -35,11 +35,13 @@ def audible_part(corpus: Corpus) -> Corpus:
 
 
 def warn_of_mismatches(recording: str, mismatches: Sequence[Mismatch]) -> None:
-    """One warning with their times, if there are any."""
-    places = [
-        f"{x.start:.1f}" + f"-{x.end:.1f}" * (x.start < x.end) + f" s ({x.kind})"
-        for x in mismatches
-    ]
+    """Log one warning with the times of a recording's mismatches, if it has any."""
+    places = []
+    for mismatch in mismatches:
+        times = f"{mismatch.start:.1f}"
+        if mismatch.start < mismatch.end:
+            times += f"-{mismatch.end:.1f}"
+        places.append(f"{times} s ({mismatch.kind})")
     if places:
         listed = name_some(places, MOST_LISTED)
         log.warning("%s: speech and transcript do not match at %s", recording, listed)
@@ -50,7 +52,7 @@ def warn_of_misfits(
 ) -> None:
     """Name each file, and each tier, whose text as a whole is not what its audio says."""
     groups = _by_tier([u for u in utterances if u.id in aligned])
-    fits = {place: median(_fit(aligned[u.id]) for u in own) for place, own in groups.items()}
+    fits = {place: median(_fit(aligned[u.id]) for u in group) for place, group in groups.items()}
     least = max(LEAST_CONFIDENCE, LEAST_SHARE_OF_USUAL * median(fits.values() or [0]))
     misfits = [
         file.name if tier is None else f"the tier {tier!r} of {file.name}"
@@ -67,8 +69,11 @@ def warn_of_misfits(
 
 def sample_of_tiers(utterances: Sequence[Utterance]) -> list[Utterance]:
     """Return a few utterances of each tier that has several, for `warn_of_misfits`."""
-    tiers = [own for (_, tier), own in _by_tier(utterances).items() if tier and len(own) > 2]
-    samples = [own[:: max(1, len(own) // SAMPLE_OF_A_TIER)][:SAMPLE_OF_A_TIER] for own in tiers]
+    samples = []
+    for (_, tier), group in _by_tier(utterances).items():
+        if tier and len(group) > 2:
+            step = max(1, len(group) // SAMPLE_OF_A_TIER)
+            samples.append(group[::step][:SAMPLE_OF_A_TIER])
     return [u for sample in samples[: MOST_SAMPLED // SAMPLE_OF_A_TIER] for u in sample]
 
 

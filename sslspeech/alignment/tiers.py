@@ -14,7 +14,7 @@ SHORTEST_PAUSE = 1e-4
 
 
 class Labels(NamedTuple):
-    """What was found in an utterance, in seconds of its recording.
+    """The timed labels of an utterance, in seconds of its recording.
 
     Attributes:
         levels: Tokens by their kind, such as `word`.
@@ -29,65 +29,73 @@ class Labels(NamedTuple):
 
     @classmethod
     def of(cls, aligned: AlignedUtterance) -> "Labels":
-        """With the words as they were written."""
+        """Return the labels of an aligned utterance, with its words as they were written."""
         levels = {"word": aligned.written, "phone": aligned.phones}
         return cls(levels, aligned.sentences, aligned.mismatches)
 
 
 def new_tiers(found: Mapping[Utterance, Labels], pause_label: str | None) -> list[Tier]:
-    """Each speaker's levels and confidences, and after all of those the utterances and mismatches.
+    """Return tiers of each speaker's levels and confidences, then of utterances and mismatches.
 
     Every utterance must have its `end`.
     """
-    several = len({utterance.speaker for utterance in found}) > 1
-    first, last = dict[str, list[Segment]](), dict[str, list[Segment]]()
-    parents, speakers = dict[str, str](), dict[str, str]()
+    has_several_speakers = len({utterance.speaker for utterance in found}) > 1
+    token_tiers: dict[str, list[Segment]] = {}
+    sentence_tiers: dict[str, list[Segment]] = {}
+    parents: dict[str, str] = {}
+    speakers: dict[str, str] = {}
     for utterance, (levels, sentences, mismatches, is_draft) in found.items():
         speaker = utterance.speaker_name
-        prefix = f"{speaker} - " * several
+        prefix = f"{speaker} - " if has_several_speakers else ""
         for name, items in levels.items():
             labels = [Segment(x.start, x.end, x.text) for x in items]
-            labels += _pauses(utterance, [*items, *mismatches], pause_label) if pause_label else []
-            first.setdefault(f"{prefix}{name}s", []).extend(labels)
+            if pause_label:
+                labels += _pauses(utterance, [*items, *mismatches], pause_label)
+            token_tiers.setdefault(f"{prefix}{name}s", []).extend(labels)
         for name, items in levels.items():
             scores = (Segment(x.start, x.end, f"{x.confidence:.2f}") for x in items)
-            first.setdefault(f"{prefix}{name} confidence", []).extend(scores)
+            token_tiers.setdefault(f"{prefix}{name} confidence", []).extend(scores)
             if is_draft and not pause_label:  # A pause may lie between two sentences.
                 parents[f"{prefix}{name}s"] = f"{prefix}utterances"
                 parents[f"{prefix}{name} confidence"] = f"{prefix}{name}s"
         if sentences is not None:
             texts = (Segment(x.start, x.end, x.text) for x in sentences)
-            last.setdefault(f"{prefix}utterances", []).extend(texts)
-            speakers |= {f"{prefix}utterances": speaker} if is_draft and several else {}
-        for x in mismatches:
-            extra = INSTANT * (x.start == x.end)
-            mark = Segment(max(0.0, x.start - extra), x.end + extra, str(x))
-            last.setdefault(f"{prefix}mismatches", []).append(mark)
+            sentence_tiers.setdefault(f"{prefix}utterances", []).extend(texts)
+            if is_draft and has_several_speakers:
+                speakers[f"{prefix}utterances"] = speaker
+        for mismatch in mismatches:
+            extra = INSTANT if mismatch.start == mismatch.end else 0.0
+            mark = Segment(max(0.0, mismatch.start - extra), mismatch.end + extra, str(mismatch))
+            sentence_tiers.setdefault(f"{prefix}mismatches", []).append(mark)
     return [
         Tier(name, tuple(segments), speakers.get(name), parents.get(name))
-        for name, segments in (first | last).items()
+        for name, segments in (token_tiers | sentence_tiers).items()
     ]
 
 
 def free_name(name: str, taken: Collection[str]) -> str:
-    """The name for one of the corpus's tiers, which yields to a new tier of the same name."""
+    """Return `name`, with ` (original)` added until it is not `taken`.
+
+    A tier of the corpus yields in this way to a new tier of the same name.
+    """
     while name in taken:
         name += " (original)"
     return name
 
 
 def with_kept_tiers(new: Sequence[Tier], kept: Sequence[Tier]) -> list[Tier]:
-    """`new`, and then `kept`. Segments that overlap others on their tier go to a further one."""
+    """Return `new`, and then `kept`. A kept segment that overlaps another gets a further tier."""
     tiers = {tier.name: tier for tier in new}
     for tier in kept:
         lanes: list[list[Segment]] = [[]]
         for segment in tier.segments if tier.points else tier.labeled:
             free = (x for x in lanes if not x or x[-1].end <= segment.start + SHORTEST_PAUSE)
             if (lane := next(free, None)) is None:
-                lanes.append(lane := [])
+                lane = []
+                lanes.append(lane)
             lane.append(segment)
         for number, lane in enumerate(lanes, 1):
-            name = free_name(tier.name + f" ({number})" * (number > 1), tiers)
+            name = free_name(f"{tier.name} ({number})" if number > 1 else tier.name, tiers)
             tiers[name] = replace(tier, name=name, segments=tuple(lane), parent=None, speaker=None)
     return list(tiers.values())
 
@@ -95,8 +103,11 @@ def with_kept_tiers(new: Sequence[Tier], kept: Sequence[Tier]) -> list[Tier]:
 def _pauses(
     utterance: Utterance, heard: Sequence[Word | Mismatch], label: str
 ) -> Iterator[Segment]:
-    spans, reached = sorted((x.start, x.end) for x in heard if x.start < x.end), utterance.start
-    for start, end in [*spans, (utterance.end or 0.0,) * 2]:
+    """Yield a segment with `label` for each stretch of the utterance that `heard` leaves free."""
+    spans = sorted((x.start, x.end) for x in heard if x.start < x.end)
+    utterance_end = utterance.end or 0.0
+    reached = utterance.start
+    for start, end in [*spans, (utterance_end, utterance_end)]:
         if start - reached > SHORTEST_PAUSE:
             yield Segment(reached, start, label)
         reached = max(reached, end)

@@ -24,28 +24,32 @@ class WrittenText:
 
     @classmethod
     def of_words(cls, words: Sequence[str]) -> "WrittenText":
-        """With a space after each."""
+        """Return the text that is `words` with spaces between them."""
         starts = np.cumsum([0, *(len(word) + 1 for word in words)]).tolist()
-        tokens = [Token(x, x, at, at + len(x)) for x, at in zip(words, starts, strict=False)]
+        tokens = [
+            Token(word, word, start, start + len(word))
+            for word, start in zip(words, starts, strict=False)
+        ]
         return cls(" ".join(words), tokens)
 
     @cached_property
     def words(self) -> list[str]:
-        """In the lexicon's spelling."""
+        """The tokens' words, in the lexicon's spelling."""
         return [token.word for token in self.tokens]
 
     @cached_property
     def breaks(self) -> np.ndarray:
-        """[N + 1]: whether a line or a sentence starts before each word. The last is true."""
+        """Flags [N + 1] for whether a line or a sentence starts at each word. The last is true."""
         pairs = pairwise(self.tokens)
         inner = [bool(SENTENCE_END.search(self.text, a.end, b.start)) for a, b in pairs]
         return np.array([True, *inner, True][: len(self.tokens) + 1])
 
     def excerpt(self, first: int, last: int) -> str:
-        """Words `first` to `last`, exclusive, with their punctuation and on one line."""
+        """Return words `first` to `last`, exclusive, with their punctuation and on one line."""
         return " ".join(self.text[self._edge(first) : self._edge(last)].split())
 
     def _edge(self, word: int) -> int:
+        """Return the place in the text that divides the word of this index from the one before."""
         if word in (0, len(self.tokens)):
             return len(self.text) if word else 0
         end, start = self.tokens[word - 1].end, self.tokens[word].start

@@ -14,27 +14,38 @@ log = logging.getLogger(__name__)
 
 
 def with_lexicon(lang: Lang, path: Path, encoding: str | None) -> Lang:
-    """With a file's entries in place of its own. Those with a phone that it lacks are left out."""
-    added, known = read_lexicon(path, encoding), set(lang.phones)
-    usable = {
-        word: own
-        for word, found in added.entries.items()
-        if (own := [x for x in found if known.issuperset(x.phones)])
-    }
-    if lacking := {p for own in added.entries.values() for x in own for p in x.phones} - known:
+    """Return `lang` with the entries of the lexicon at `path` in place of its own for those words.
+
+    Entries with a phone that `lang` lacks are left out, with a warning.
+
+    Raises:
+        InputError: If that leaves none of them.
+    """
+    added = read_lexicon(path, encoding)
+    known = set(lang.phones)
+    usable = {}
+    for word, variants in added.entries.items():
+        if kept := [variant for variant in variants if known.issuperset(variant.phones)]:
+            usable[word] = kept
+    needed = {phone for variants in added.entries.values() for x in variants for phone in x.phones}
+    if lacking := needed - known:
         problem = f"the model has no phone {name_some(sorted(lacking), 10)}"
         if not usable:
             raise InputError(f"{path}: {problem}; it has {name_some(lang.phones[2:], 100)}")
-        left_out = name_some(w for w, own in added.entries.items() if usable.get(w) != own)
+        left_out = name_some(
+            word for word, variants in added.entries.items() if usable.get(word) != variants
+        )
         log.warning("%s: %s, so entries are left out for %s", path, problem, left_out)
     return Lang(lang.lexicon.extended(replace(added, entries=usable)), lang.phones)
 
 
 def with_guesses(lang: Lang, texts: Iterable[str]) -> tuple[Lang, Entries]:
-    """With a guess for each word of `texts` that it cannot pronounce; and those guesses."""
-    lexicon, texts = lang.lexicon, list(texts)
+    """Return `lang` with a guess for each word of `texts` that it cannot say, and those guesses."""
+    lexicon = lang.lexicon
+    texts = list(texts)
     if not lexicon.spelled:  # Otherwise each letter is a phone, and none can be added.
         lexicon = lexicon.fitted(texts)
-    guesses = guess_unknown(lexicon, (w for x in texts for w in lexicon.tokenize(x)), lang.phones)
+    words = (word for text in texts for word in lexicon.tokenize(text))
+    guesses = guess_unknown(lexicon, words, lang.phones)
     log_guesses(guesses)
     return Lang(replace(lexicon, entries={**lexicon.entries, **guesses}), lang.phones), guesses

@@ -9,12 +9,13 @@ from sslspeech.estimation.objectives import Objective
 from sslspeech.models.gmm import GMMBank
 
 # The search covers these total weights of the unlabeled rows, in units of the labeled rows.
-MIN_WEIGHT, MAX_WEIGHT = 2.0**-9, 2.0**7
+MIN_WEIGHT = 2.0**-9  # The least.
+MAX_WEIGHT = 2.0**7  # The most.
 
 
 @dataclass(frozen=True)
 class CriticalAlpha:
-    """F_MMI rises over training at α = `rising`, and falls at α = `falling`.
+    """A bracket of the critical α: F_MMI rises over training at `rising`, and falls at `falling`.
 
     `rising` is 0 if it fell at every α tried, and `falling` is infinite if it never did.
     """

@@ -44,10 +44,12 @@ class Trial:
 
 
 class Validator:
-    """Runs trials on the development rows or, without any, by stratified cross-validation."""
+    """A runner of trials, on the development rows or else by stratified cross-validation."""
 
     def __init__(self, data: TrainingSet, fitter: Fitter, seed: int) -> None:
-        self.data, self.fitter, self.seed = data, fitter, seed
+        self.data = data
+        self.fitter = fitter
+        self.seed = seed
         self.trials: dict[tuple[Structure, Objective], Trial] = {}
         self._starts: dict[Structure, list[GMMBank]] = {}
         generator = torch.Generator().manual_seed(seed)
@@ -62,7 +64,7 @@ class Validator:
 
     @property
     def is_possible(self) -> bool:
-        """False when no class has a labeled row to spare."""
+        """Whether any rows can be held out. False when no class has a labeled row to spare."""
         return bool(self._folds)
 
     @property
@@ -71,7 +73,7 @@ class Validator:
         return torch.cat([rows.labels.cpu() for _, rows in self._folds])
 
     def run(self, structure: Structure, objective: Objective) -> Trial:
-        """Train and score, unless these settings were tried before."""
+        """Return the trial of these settings. It trains only if they were not tried before."""
         if (structure, objective) not in self.trials:
             with self._threads():
                 figures = _score(self._log_posteriors(structure, objective), self.held_out_labels)
@@ -82,7 +84,8 @@ class Validator:
         if structure not in self._starts:
             starts = [initialize(fold, structure, self.seed) for fold, _ in self._folds]
             self._starts = {structure: starts}
-        scaled, scores = objective.with_alpha(objective.alpha * self._alpha_scale), []
+        scaled = objective.with_alpha(objective.alpha * self._alpha_scale)
+        scores = []
         for start, (fold, rows) in zip(self._starts[structure], self._folds, strict=True):
             unlabeled = fold.unlabeled if objective.weights.unlabeled else fold.unlabeled[:0]
             needed = TrainingSet(fold.classes, fold.labeled, unlabeled, targets=rows.features)
@@ -94,14 +97,16 @@ class Validator:
 def _stratified_folds(
     data: TrainingSet, generator: torch.Generator
 ) -> list[tuple[TrainingSet, LabeledRows]]:
-    """Stratified folds of the labeled rows: what to train on, and what to score."""
+    """Return stratified folds of the labeled rows, each as what to train on and what to score."""
     labeled = data.labeled
     labels = labeled.labels.cpu()
     shuffled = torch.randperm(len(labels), generator=generator)
     folds = torch.empty_like(labels)
-    folds[shuffled[labels[shuffled].argsort(stable=True)]] = torch.arange(len(labels)) % FOLDS
+    by_class = shuffled[labels[shuffled].argsort(stable=True)]
+    folds[by_class] = torch.arange(len(labels)) % FOLDS
     folds[torch.bincount(labels)[labels] == 1] = -1  # A class's only row is never held out.
-    sets, held_out = [], 0
+    sets = []
+    held_out = 0
     for fold in range(FOLDS):
         held = (folds == fold).to(labeled.labels.device)
         if held.any() and held_out < ENOUGH_HELD_OUT:
@@ -111,7 +116,7 @@ def _stratified_folds(
 
 
 def _score(log_posteriors: Tensor, labels: Tensor) -> tuple[float, float, float, Tensor]:
-    """Accuracy, the least Brier score over `TEMPERATURES`, its temperature, and predictions."""
+    """Return accuracy, least Brier score over `TEMPERATURES`, its temperature, and predictions."""
     truth = torch.nn.functional.one_hot(labels, log_posteriors.shape[1])
     # Smoothed by Laplace's rule, so that a perfect score on few rows does not claim certainty.
     doubt = 1 / (len(labels) + 2)

@@ -71,7 +71,8 @@ def load_classifier_data(
         table = read_table(path, data.table_options())
         classes, labels = index_labels(table.labels)
         dataset = Dataset(torch.from_numpy(table.features), labels, classes)
-        columns, extra = table.columns, {}
+        columns = table.columns
+        extra = {}
         _check_labels(path, dataset, columns)
 
     if data.classes:

@@ -74,6 +74,14 @@ class SemiSupervisedGMM(ClassifierMixin, BaseEstimator):
         `objective`, `f_mmi` and `f_ml` of the starting model, and after each step.
     ending_ : "converged", "objective fell" or "iteration limit"
     n_iter_ : int
+
+    Examples
+    --------
+    >>> X = [[0.0], [0.4], [5.0], [5.4], [0.2], [5.2]]
+    >>> y = [0, 0, 1, 1, -1, -1]
+    >>> model = sslspeech.SemiSupervisedGMM(1, objective="generative", alpha=0.5).fit(X, y)
+    >>> model.predict([[0.3], [4.8]]).tolist()
+    [0, 1]
     """
 
     def __init__(
@@ -112,7 +120,28 @@ class SemiSupervisedGMM(ClassifierMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> "SemiSupervisedGMM":
-        """Train on the rows of `X`; those whose `y` is -1 are unlabeled."""
+        """Train on labeled and unlabeled rows together.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows.
+        y : array-like of shape (n_samples,)
+            Each row's class, or -1 if it is unlabeled. If `y` holds only -1 and 1, then -1 is read
+            as a class, with a warning.
+
+        Returns
+        -------
+        SemiSupervisedGMM
+            This estimator, fitted.
+
+        Raises
+        ------
+        InputError
+            If a parameter has a value that cannot be used, or no row is labeled.
+        ValueError
+            If scikit-learn's checks refuse `X` or `y`.
+        """
         recipe = self._recipe()
         features, labels = validate_data(self, X, y, dtype=[np.float64, np.float32], order="C")
         self.classes_, indices = _encode(labels)
@@ -132,7 +161,9 @@ class SemiSupervisedGMM(ClassifierMixin, BaseEstimator):
             log.info(note)
 
         self.bank_: GMMBank = fit.bank.cpu()
-        self.alpha_, self.ending_, self.n_iter_ = fit.objective.alpha, fit.ending.value, fit.steps
+        self.alpha_ = fit.objective.alpha
+        self.ending_ = fit.ending.value
+        self.n_iter_ = fit.steps
         self.history_ = [
             {"objective": step.objective, "f_mmi": step.f_mmi, "f_ml": step.f_ml}
             for step in fit.history
@@ -141,17 +172,66 @@ class SemiSupervisedGMM(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """The probability of each of `classes_`, for each row."""
+        """Return the probability of each class for each row.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+            The columns are in the order of `classes_`.
+
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        ValueError
+            If `X` has other features than in `fit`, or a value that is not finite.
+        """
         check_is_fitted(self)
         return self._classifier().predict_proba(validate_data(self, X, reset=False))
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The most probable class of each row."""
+        """Return the most probable class of each row. It raises what `predict_proba` raises.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            One of `classes_` for each row.
+        """
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Accuracy on the labeled rows, so that cross-validation works with partial labels."""
+        """Return the accuracy on the labeled rows, so that cross-validation takes partial labels.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows.
+        y : array-like of shape (n_samples,)
+            Each row's class. Rows with -1 are left out, unless -1 is one of `classes_`.
+        sample_weight : array-like of shape (n_samples,), optional
+            Each row's weight. By default they are equal.
+
+        Returns
+        -------
+        float
+            The share of the rows that are right, from 0 to 1.
+
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        """
         check_is_fitted(self)
         labels = np.asarray(y).ravel()
         known = ~_is_unlabeled(labels) | _is_unlabeled(self.classes_).any()
@@ -159,7 +239,20 @@ class SemiSupervisedGMM(ClassifierMixin, BaseEstimator):
         return float(np.average((self.predict(X) == labels)[known], weights=weights))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a model folder for `sslspeech.load` and `sslspeech classify`."""
+        """Write a model folder for `sslspeech.load` and `sslspeech classify`.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The folder. A model that is already there is replaced.
+
+        Raises
+        ------
+        NotFittedError
+            If `fit` has not been called.
+        InputError
+            If `path` is a file, or a folder that holds anything but a model.
+        """
         check_is_fitted(self)
         self._classifier().save(path)
 
@@ -184,7 +277,7 @@ def _is_unlabeled(labels: np.ndarray) -> np.ndarray:
 
 
 def _encode(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The classes, and each row's index among them."""
+    """Return the classes, and each row's index among them or `UNLABELED`."""
     known = ~_is_unlabeled(labels)
     if not known.any():
         raise InputError("y holds no labeled row: every label is -1")

@@ -65,7 +65,9 @@ def run(setup: ClassifierSetup) -> RunResults:
         details.append(Figure("Accuracy against α", plots.curves({"": lines}, "α", "accuracy (%)")))
     details.append(history_figure(fits, "test" if scored_on == "test" else "labeled"))
     details += confusion_parts(systems[name], setup.source.dataset.classes)
-    report.details = details + ([_trials_table(validator)] if tuned.chosen else [])
+    if tuned.chosen:
+        details.append(_trials_table(validator))
+    report.details = details
     metrics = {
         **systems[name].as_json(),
         "scored_on": scored_on,
@@ -80,7 +82,8 @@ Comparison = tuple[str, dict[str, FoldPredictions], dict[float, Mean], list[Fit]
 
 
 def _on_test_rows(setup: ClassifierSetup, models: Sequence[TunedModel]) -> Comparison:
-    objective, open_values = setup.recipe.objective, setup.recipe.open_values
+    objective = setup.recipe.objective
+    open_values = setup.recipe.open_values
     alphas = []
     if objective.takes("alpha"):
         listed = open_values.get("alpha", [objective.alpha])
@@ -92,14 +95,17 @@ def _on_test_rows(setup: ClassifierSetup, models: Sequence[TunedModel]) -> Compa
         pairs = zip(banks, tests, strict=True)
         return FoldPredictions.on_test([bank.predict(rows) for bank, rows in pairs], setup.splits)
 
-    systems, curve, first_fits = {START: scored([x.start for x in models])}, {}, []
+    systems = {START: scored([model.start for model in models])}
+    curve = {}
+    first_fits = []
     for alpha in track(alphas, "α"):
         fits = []
         for fold, (model, split) in enumerate(zip(models, setup.splits, strict=True)):
             at_alpha = model.fit.objective.with_alpha(alpha)
             with logs.scope(logs.fold_name(fold)):
                 fits.append(setup.fitter(model.start, at_alpha, split.training, split.test))
-        system = systems[f"{objective.title}, α = {alpha:g}"] = scored([fit.bank for fit in fits])
+        system = scored([fit.bank for fit in fits])
+        systems[f"{objective.title}, α = {alpha:g}"] = system
         curve[alpha] = system.accuracy
         first_fits.append(fits[0])
     if not alphas:
@@ -108,8 +114,10 @@ def _on_test_rows(setup: ClassifierSetup, models: Sequence[TunedModel]) -> Compa
 
     if open_values or setup.recipe.open_structure:
         name = f"{objective.title}, chosen on held-out labels"
+    elif alphas:
+        name = f"{objective.title}, α = {objective.alpha:g}"
     else:
-        name = f"{objective.title}, α = {objective.alpha:g}" if alphas else objective.describe()
+        name = objective.describe()
     systems[name] = scored([tuned.fit.bank for tuned in models])
     return name, systems, curve, first_fits
 
@@ -117,7 +125,8 @@ def _on_test_rows(setup: ClassifierSetup, models: Sequence[TunedModel]) -> Compa
 def _by_cross_validation(
     setup: ClassifierSetup, tuned: TunedModel, validator: Validator
 ) -> Comparison:
-    objective, labels = tuned.fit.objective, validator.held_out_labels
+    objective = tuned.fit.objective
+    labels = validator.held_out_labels
 
     def scored(tried: Objective) -> FoldPredictions:
         predictions = validator.run(tuned.structure, tried).predictions

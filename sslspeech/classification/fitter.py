@@ -17,7 +17,7 @@ from sslspeech.training.trainers import new_trainer, run_trainer
 
 @dataclass
 class LightningFitter:
-    """Trains a copy of a bank with the regime that its objective calls for.
+    """A fitter that trains a copy of a bank with the regime that its objective calls for.
 
     Attributes:
         trainer: Arguments of `lightning.Trainer`.
@@ -32,7 +32,8 @@ class LightningFitter:
 
     def __post_init__(self) -> None:
         trainer = new_trainer(self.trainer)
-        self._iterations, self.device = trainer.max_epochs or 1, trainer.strategy.root_device
+        self._iterations = trainer.max_epochs or 1
+        self.device = trainer.strategy.root_device
 
     def __call__(
         self,
@@ -46,7 +47,7 @@ class LightningFitter:
         return regime.result
 
     def trial(self, start: GMMBank, objective: Objective, data: TrainingSet) -> ascent.Fit:
-        """The same training, without a trainer's overhead or log where none is needed."""
+        """Train as a call does, but without a trainer's overhead or log unless by gradient."""
         if self.learning_rate is not None:
             return self(start, objective, data)
         return ascent.fit(start, objective, data, self._iterations, self.tolerance, self.device)

@@ -33,7 +33,9 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True)
 class Classifier:
-    """What `sslspeech.load` returns for a model from `+experiment=classify`.
+    """A trained classifier of a table's rows, or of the phones of segmented speech.
+
+    `sslspeech.load` returns one for a model from `+experiment=classify` or `SemiSupervisedGMM`.
 
     Attributes:
         bank: The mixtures. `bank.to("cuda")` moves prediction to a GPU.
@@ -42,6 +44,15 @@ class Classifier:
         temperature: Divides log-probabilities, so that confidences match held-out accuracy.
         front_end: For a model trained on speech, how audio becomes features.
         tier: For a model trained on TextGrids, the tier that was named in training.
+
+    Examples:
+        >>> rows, labels = [[0.0], [0.4], [5.0], [5.4]], ["low", "low", "high", "high"]
+        >>> sslspeech.SemiSupervisedGMM(1, objective="mle").fit(rows, labels).save("model")
+        >>> classifier = sslspeech.load("model")
+        >>> classifier.classes
+        ['high', 'low']
+        >>> classifier.predict([[0.3], [4.8]]).tolist()
+        ['low', 'high']
     """
 
     KIND = "classifier"
@@ -54,15 +65,39 @@ class Classifier:
     tier: str | None = None
 
     def predict_proba(self, features: ArrayLike) -> np.ndarray:
-        """Probabilities [N, classes] of rows [N, D]. A data frame's columns are matched by name."""
+        """Return the probability of each class for each row.
+
+        Args:
+            features: Rows [N, D], as an array, a tensor or a data frame. A data frame's columns are
+                matched by name, if the training table had names.
+
+        Returns:
+            The probabilities [N, classes], in the order of `classes`.
+
+        Raises:
+            InputError: If the rows do not have the model's features, or a value is not a finite
+                number or is too large.
+        """
         rows = torch.from_numpy(self._matrix(features))
         probabilities = (self.bank.log_posteriors(rows) / self.temperature).softmax(1).cpu().numpy()
-        for row in np.flatnonzero(~np.isfinite(probabilities).all(1))[:1]:
+        bad_rows = np.flatnonzero(~np.isfinite(probabilities).all(1))
+        if len(bad_rows):
+            row = bad_rows[0]
             raise InputError(f"row {row + 1} holds a value that is not finite, or is too large")
         return probabilities
 
     def predict(self, features: ArrayLike) -> np.ndarray:
-        """The most probable label of each row."""
+        """Return the most probable label of each row.
+
+        Args:
+            features: Rows [N, D], as for `predict_proba`.
+
+        Returns:
+            The labels [N], as strings.
+
+        Raises:
+            InputError: If `predict_proba` refuses the rows.
+        """
         return np.array(self.classes)[self.predict_proba(features).argmax(1)]
 
     def classify(self, path: str | os.PathLike[str], **options: Any) -> list[Prediction]:
@@ -72,6 +107,14 @@ class Classifier:
             path: The table, recording or folder.
             **options: `encoding`; for a table `header`, `decimal`, `id_column` and
                 `ignore_columns`; for speech `tier` and `channel`.
+
+        Returns:
+            The `id`, `label` and `confidence` of each row or phone. A phone's id is
+            `utterance:start-end`, in seconds.
+
+        Raises:
+            InputError: If the input cannot be read or lacks the model's features, if an option does
+                not apply to it, or if it is speech and the model was trained on a table.
         """
         path = Path(path)
         is_speech = path.is_dir() or is_audio(path)
@@ -96,7 +139,14 @@ class Classifier:
         return [Prediction(name, self.classes[index], chance) for name, index, chance in best]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a model folder that `sslspeech.load` and the commands read."""
+        """Write a model folder that `sslspeech.load` and the commands read.
+
+        Args:
+            path: The folder. A model that is already there is replaced.
+
+        Raises:
+            InputError: If `path` is a file, or a folder that holds anything but a model.
+        """
         front_end, tensors, files = (
             store_front_end(self.front_end) if self.front_end else (None, {}, {})
         )
@@ -113,8 +163,9 @@ class Classifier:
 
     @classmethod
     def from_stored(cls, stored: storage.StoredModel) -> "Classifier":
-        """The inverse of `save`."""
-        settings, described = stored.settings, stored.settings["front_end"]
+        """Rebuild a classifier from what `save` stored."""
+        settings = stored.settings
+        described = settings["front_end"]
         front_end: Any = described and rebuild_front_end(described, stored.tensors, stored.files)
         return cls(
             storage.rebuild_bank(settings["bank"], stored.tensors),
@@ -127,9 +178,10 @@ class Classifier:
 
     def _matrix(self, features: Any) -> np.ndarray:
         if hasattr(features, "columns") and self.columns.names:
-            names, source = [str(name) for name in features.columns], Path("the data frame")
-            found = prediction_columns(source, names, len(names), TableOptions(), self.columns)
-            features = features[[features.columns[index] for index in found.features]]
+            names = [str(name) for name in features.columns]
+            source = Path("the data frame")
+            layout = prediction_columns(source, names, len(names), TableOptions(), self.columns)
+            features = features[[features.columns[index] for index in layout.features]]
         elif isinstance(features, torch.Tensor):
             features = features.detach().cpu().numpy()
         try:

@@ -46,10 +46,10 @@ def segmental_vectors(frames: Tensor, times: Tensor, frame_rate: float) -> Tenso
 
 
 def extract_phone_vectors(corpus: Corpus, front_end: AudioFrontEnd) -> PhoneVectors:
-    """Vectors for every phone in `corpus`. Utterances that give none are skipped and listed."""
+    """Return a vector for each phone in `corpus`. Utterances with none are skipped and listed."""
     features, segments, utterances = [], [], []
-    found = _recordings(corpus.utterances, front_end)
-    for utterance, frames in zip(corpus.utterances, found, strict=True):
+    recordings = _recordings(corpus.utterances, front_end)
+    for utterance, frames in zip(corpus.utterances, recordings, strict=True):
         phones = [phone for phone in utterance.phones if phone.end > phone.start]
         if instants := len(utterance.phones) - len(phones):
             log.warning("%s: leaving out %d phone(s) of no duration", utterance.id, instants)
@@ -65,7 +65,10 @@ def extract_phone_vectors(corpus: Corpus, front_end: AudioFrontEnd) -> PhoneVect
 def _recordings(
     utterances: Sequence[Utterance], front_end: AudioFrontEnd
 ) -> Iterator[Tensor | InputError]:
-    """The frames of each one's whole recording, from which its phones are timed."""
+    """Yield the frames of each utterance's whole recording, or the error in reading it.
+
+    An utterance's phones are timed from the start of that recording.
+    """
     if isinstance(front_end, EncoderFrontEnd):
         for frames in front_end([replace(u, start=0.0, end=None) for u in utterances]):
             yield frames if isinstance(frames, InputError) else torch.from_numpy(frames)
@@ -84,7 +87,8 @@ def _utterance_vectors(
         raise InputError(f"{utterance.audio} has no phone segments (TextGrid, .phn or .lab)")
     if isinstance(frames, InputError):
         raise frames
-    duration, last = len(frames) / frame_rate, max(phone.end for phone in phones)
+    duration = len(frames) / frame_rate
+    last = max(phone.end for phone in phones)
     if last > duration + OVERSHOOT:
         raise InputError(f"{utterance.audio} lasts {duration:.2f} s, its phones {last:.2f} s")
     times = torch.tensor([(phone.start, phone.end) for phone in phones], dtype=torch.float64)

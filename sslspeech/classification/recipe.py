@@ -39,8 +39,9 @@ class GmmConfig:
         """Return the model's structure, with a starting point for each open setting."""
         given = {name: value for name, value in vars(self).items() if value not in (None, AUTO)}
         limits = ("variance_floor", "min_occupancy", "shrinkage", "rank")
+        usual_covariance = "tied_diag" if "rank" in given else "diag"
         return Structure(
-            Covariance(given.get("covariance", "tied_diag" if "rank" in given else "diag")),
+            Covariance(given.get("covariance", usual_covariance)),
             given.get("components", 1),
             self.rows_per_component,
             given.get("init", "kmeans"),
@@ -73,5 +74,5 @@ class ClassifierRecipe:
     def from_settings(
         cls, model: Mapping[str, Any], objective: Mapping[str, Any]
     ) -> "ClassifierRecipe":
-        """Check the keys of those two groups, and return their recipe."""
+        """Check the keys of the `model` and `objective` groups, and return their recipe."""
         return cls.of(checked(GmmConfig, model), ObjectiveChoice.parse("objective", objective))

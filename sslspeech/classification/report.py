@@ -28,7 +28,7 @@ class FoldPredictions:
 
     @classmethod
     def on_test(cls, predictions: Sequence[Tensor], splits: Sequence[Split]) -> "FoldPredictions":
-        """Predictions of the splits' test rows."""
+        """Pair each fold's predictions with the labels of its split's test rows."""
         labels = [split.test.labels for split in splits if split.test]
         return cls(predictions, labels, [split.test_rows for split in splits])
 
@@ -39,22 +39,22 @@ class FoldPredictions:
 
     @property
     def accuracy(self) -> Mean:
-        """In percent, over the folds."""
+        """The mean accuracy over the folds, in percent."""
         return mean_over_folds(100 * float(fold.mean()) for fold in self.correct)
 
     def p_against(self, other: "FoldPredictions") -> float:
-        """McNemar's p-value, with each row counted once."""
+        """Return McNemar's p-value against `other`, with each row counted once."""
         return mcnemar(pool_folds(self.rows, self.correct), pool_folds(other.rows, other.correct))
 
     def as_json(self) -> dict[str, Any]:
-        """The accuracy, its standard error, and each fold's."""
+        """Return the accuracy, its standard error, and each fold's accuracy, as JSON values."""
         folds = [100 * float(fold.mean()) for fold in self.correct]
         accuracy, error = self.accuracy
         return {"accuracy": accuracy, "accuracy_error": error, "folds": folds}
 
 
 def describe_model(tuned: TunedModel) -> tuple[str, dict[str, Any]]:
-    """The saved model, as a line for the report and as JSON."""
+    """Describe a trained model, as a line for the report and as JSON."""
     fit, critical = tuned.fit, tuned.critical_alpha
     line = f"{tuned.structure.describe()}; {fit.objective.describe()}; {fit.describe()}"
     return line, {
@@ -69,14 +69,15 @@ def describe_model(tuned: TunedModel) -> tuple[str, dict[str, Any]]:
 
 
 def history_figure(fits: Sequence[Fit], accuracy_of: str) -> Figure:
-    """The 2009 paper's Figure 3."""
+    """Plot accuracy, F_MMI and F_ML by iteration, as in the 2009 paper's Figure 3."""
     quantities = {"accuracy (%)": "accuracy", "F_MMI": "f_mmi", "F_ML": "f_ml"}
+    if not any(step.f_ml for fit in fits for step in fit.history):
+        del quantities["F_ML"]
     panels: Mapping[str, Mapping[str, list[float]]] = {
         title: {
             fit.objective.describe(): [getattr(step, name) for step in fit.history] for fit in fits
         }
         for title, name in quantities.items()
-        if any(getattr(step, name) for fit in fits for step in fit.history) or name != "f_ml"
     }
     caption = (
         f"First fold. Accuracy is on the {accuracy_of} rows. F_MMI is the log posterior of the "
@@ -86,7 +87,7 @@ def history_figure(fits: Sequence[Fit], accuracy_of: str) -> Figure:
 
 
 def confusion_parts(scored: FoldPredictions, classes: Sequence[str]) -> list[Table | Figure]:
-    """A confusion matrix and the commonest errors, with each held-out row counted once."""
+    """Return a confusion matrix and the commonest errors, with each held-out row counted once."""
     pairs = np.stack([pool_folds(scored.rows, x) for x in (scored.labels, scored.predictions)], 1)
     kinds, counts = np.unique(pairs, axis=0, return_counts=True)
     totals = np.bincount(pairs[:, 0], minlength=len(classes))
@@ -95,9 +96,10 @@ def confusion_parts(scored: FoldPredictions, classes: Sequence[str]) -> list[Tab
         matrix = np.zeros((len(classes), len(classes)), dtype=int)
         matrix[kinds[:, 0], kinds[:, 1]] = counts
         parts.append(Figure("Confusions", plots.confusions(matrix, classes)))
+    commonest_first = sorted(zip(kinds, counts, strict=True), key=lambda item: -item[1])
     errors = [
         (classes[true], classes[given], count, f"{100 * count / totals[true]:.1f}")
-        for (true, given), count in sorted(zip(kinds, counts, strict=True), key=lambda x: -x[1])
+        for (true, given), count in commonest_first
         if true != given
     ]
     if errors:

@@ -30,8 +30,9 @@ class ClassifierSetup:
 
     @classmethod
     def from_config(cls, config: ClassifierConfig) -> "ClassifierSetup":
-        """Check the trainer's arguments, and only then read the data."""
-        recipe, update = ClassifierRecipe.of(config.model, config.objective), config.update
+        """Return the setup of `config`. The trainer's arguments are checked before data is read."""
+        recipe = ClassifierRecipe.of(config.model, config.objective)
+        update = config.update
         fitter = LightningFitter(
             config.trainer_arguments(),
             update.batch_size,
@@ -77,7 +78,7 @@ class ClassifierSetup:
         return tuned, validator
 
     def classifier(self, tuned: TunedModel) -> Classifier:
-        """A trained bank, with what it needs to read new data."""
+        """Return a trained bank as a `Classifier`, with what it needs to read new data."""
         source = self.source
         return Classifier(
             tuned.fit.bank.cpu(),
@@ -89,8 +90,9 @@ class ClassifierSetup:
         )
 
     def facts(self) -> dict[str, str]:
-        """The data and its first split, for the report."""
-        dataset, split = self.source.dataset, self.splits[0]
+        """Return the report's lines on the data and its first split."""
+        dataset = self.source.dataset
+        split = self.splits[0]
         rows, size = dataset.features.shape
         sets: dict[str, Sized | None] = {
             "labeled": split.training.labeled,

@@ -40,21 +40,26 @@ class StructureSearch:
         validator: Validator,
         probes: list[Objective],
     ) -> None:
-        self.base, self.open, self.validator, self.probes = base, open_fields, validator, probes
+        self.base = base
+        self.open = open_fields
+        self.validator = validator
+        self.probes = probes
         labeled = validator.data.labeled
-        self.dimension, self.classes = labeled.features.shape[1], validator.data.classes
+        self.dimension = labeled.features.shape[1]
+        self.classes = validator.data.classes
         self.largest_class = int(labeled.labels.bincount().max())
 
     def run(self) -> Structure:
-        """The best structure found."""
+        """Search each covariance type, and return the structure with the least Brier score."""
         kinds = [self.base.covariance]
         if "covariance" in self.open:
             kinds = [k for k in SIMPLEST_FIRST if self.dimension <= WIDEST.get(k, self.dimension)]
             kinds = [k for k in kinds if k.is_tied or self.base.constraints.rank is None]
-        found: list[Structure] = []
+        winners: list[Structure] = []
         for kind in track(kinds, "Choosing a model"):
-            found.append(self._walk(kind, min(map(self._brier, found), default=math.inf)))
-        return min(found, key=self._brier)
+            to_beat = min(map(self._brier, winners), default=math.inf)
+            winners.append(self._walk(kind, to_beat))
+        return min(winners, key=self._brier)
 
     def _brier(self, structure: Structure, probes: list[Objective] | None = None) -> float:
         return min(self.validator.run(structure, probe).brier for probe in probes or self.probes)
@@ -92,12 +97,13 @@ class StructureSearch:
         most = max(1, self.largest_class // MIN_ROWS_PER_COMPONENT)
         counts = [count for count in COMPONENT_COUNTS if structure.components < count <= most]
         ladder = [structure, *(replace(structure, components=count) for count in counts)]
-        return self._best_of(ladder, probes, 1 if structure.covariance is Covariance.FULL else 2)
+        patience = 1 if structure.covariance is Covariance.FULL else 2
+        return self._best_of(ladder, probes, patience)
 
     def _best_of(
         self, ladder: list[Structure], probes: list[Objective], patience: int = 2
     ) -> Structure:
-        """The best of `ladder`, giving up after `patience` rungs that are no better."""
+        """Return the best of `ladder`, giving up after `patience` rungs that are no better."""
         best = 0
         for rung in range(1, len(ladder)):
             if rung - best > patience:

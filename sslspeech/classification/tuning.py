@@ -43,13 +43,14 @@ class TunedModel:
 
     @property
     def temperature(self) -> float:
-        """Calibrates the model's probabilities; 1 if no rows were held out."""
+        """The temperature that calibrates the model's probabilities; 1 if no rows were held out."""
         return self.chosen.temperature if self.chosen else 1.0
 
 
 def train(recipe: ClassifierRecipe, validator: Validator, fitter: Fitter) -> TunedModel:
     """Settle the recipe's open settings on held-out rows, then train on all the data."""
-    data, values = validator.data, dict(recipe.open_values)
+    data = validator.data
+    values = dict(recipe.open_values)
     structure, objective = recipe.structure, recipe.objective
     unlabeled = sum(len(source.features) for source in data.sources(objective.transductive)[1:])
     if not unlabeled:
@@ -65,7 +66,7 @@ def train(recipe: ClassifierRecipe, validator: Validator, fitter: Fitter) -> Tun
         if recipe.open_structure:
             structure = StructureSearch(structure, recipe.open_structure, validator, probes).run()
         chosen = _best(validator.run(structure, probe) for probe in probes)
-        for name in sorted(values, key=lambda name: name == "alpha"):
+        for name in sorted(values, key=lambda name: name == "alpha"):  # α is chosen last.
             if name == "alpha" and values[name] == "auto":
                 start = initialize(data, structure, validator.seed)
                 critical = find_critical_alpha(start, data, validator.fitter)
@@ -101,9 +102,13 @@ def _best(trials: Iterable[Trial]) -> Trial:
 
 
 def _probes(objective: Objective, values: Mapping[str, Values], unit: float) -> list[Objective]:
-    """The objectives under which structures are compared: with and without unlabeled rows."""
+    """Return the objectives under which structures are compared.
+
+    If α is `auto`, there is one without the unlabeled rows and one with them.
+    """
     first = {name: _listed(name, values[name])[0] for name in values if name != "alpha"}
-    objective, alphas = objective.with_settings(**first), values.get("alpha")
+    objective = objective.with_settings(**first)
+    alphas = values.get("alpha")
     if alphas is None:
         return [objective]
     if isinstance(alphas, str):
@@ -118,10 +123,13 @@ def _round(alpha: float) -> float:
 def _rising_alpha_trials(
     validator: Validator, best: Trial, critical: float, unit: float
 ) -> Iterator[Trial]:
-    """Trials at rising α from just below the critical one, until two are clearly past the peak."""
-    alpha, least, past = max(critical / ALPHA_STEP, MIN_USEFUL_WEIGHT * unit), math.inf, 0
-    while past < 2 and alpha <= MAX_WEIGHT * unit:
+    """Yield trials at rising α from just below the critical one, until two are clearly worse."""
+    alpha = max(critical / ALPHA_STEP, MIN_USEFUL_WEIGHT * unit)
+    least_brier = math.inf
+    past_peak = 0  # Trials in a row that are clearly past the peak.
+    while past_peak < 2 and alpha <= MAX_WEIGHT * unit:
         trial = validator.run(best.structure, best.objective.with_alpha(_round(alpha)))
-        past = past + 1 if trial.brier > CLEARLY_WORSE * least else 0
-        alpha, least = alpha * ALPHA_STEP, min(least, trial.brier)
+        past_peak = past_peak + 1 if trial.brier > CLEARLY_WORSE * least_brier else 0
+        least_brier = min(least_brier, trial.brier)
+        alpha *= ALPHA_STEP
         yield trial

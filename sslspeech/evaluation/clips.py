@@ -13,7 +13,8 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
 
 HIGHEST_RATE = 16000
-GAP, FADE = 0.25, 0.005  # Seconds.
+GAP = 0.25  # Seconds of silence between two stretches.
+FADE = 0.005  # Seconds over which a stretch fades in, and out.
 PEAK = 0.7
 
 
@@ -28,12 +29,16 @@ class Clip:
 
     @classmethod
     def of(cls, stretches: Iterable[tuple[Utterance, float, float]]) -> "Clip":
-        """Stretches, in seconds of their recordings, one after another and equally loud."""
-        parts, rate = [], 0
+        """Join (utterance, start, end) stretches into one clip, in which they are equally loud.
+
+        Times are in seconds of the recordings. A stretch that cannot be read is left out.
+        """
+        parts = []
+        rate = 0
         for utterance, start, end in stretches:
             try:
-                own, duration = audio_info(utterance.audio)
-                rate = rate or min(own, HIGHEST_RATE)
+                file_rate, duration = audio_info(utterance.audio)
+                rate = rate or min(file_rate, HIGHEST_RATE)
                 span = max(0.0, start), min(end, duration)
                 samples = read_audio(utterance.audio, rate, utterance.channel, *span).numpy()
             except InputError:  # Precomputed features, or audio that has moved.

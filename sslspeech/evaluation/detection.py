@@ -6,7 +6,7 @@ import numpy as np
 
 
 def det_curve(scores: np.ndarray, is_target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rates of false alarms and of misses, from accepting nothing to accepting everything."""
+    """Return the rates of false alarms and of misses, from accepting nothing to accepting all."""
     order = np.argsort(-scores, kind="stable")
     lasts = np.flatnonzero(np.append(np.diff(scores[order]) != 0, True))
     hits = np.append(0, np.cumsum(is_target[order])[lasts])
@@ -15,18 +15,21 @@ def det_curve(scores: np.ndarray, is_target: np.ndarray) -> tuple[np.ndarray, np
 
 
 def equal_error_rate(scores: np.ndarray, is_target: np.ndarray) -> float:
-    """In percent: where the line through the curve's points has as many misses as false alarms."""
+    """Return the rate in percent at which misses equal false alarms, interpolating the curve."""
     alarms, misses = det_curve(scores, is_target)
     return 100 * float(np.interp(0, alarms - misses, alarms))
 
 
 def average_precision(ranked: Sequence[str], relevant: Collection[str]) -> float:
-    """Equation 5 of Zhuang and others, in percent. A relevant item that is not listed counts 0."""
+    """Return the average precision in percent, by equation 5 of Zhuang and others.
+
+    A relevant item that is not listed counts 0.
+    """
     places = [place for place, item in enumerate(dict.fromkeys(ranked), 1) if item in relevant]
     return 100 * sum(hits / place for hits, place in enumerate(places, 1)) / len(relevant)
 
 
 def chance_precision(items: int, relevant: int) -> float:
-    """The expected average precision of a random order, in percent."""
+    """Return the expected average precision of a random order, in percent."""
     others = (relevant - 1) / max(1, items - 1)
     return 100 * sum((1 + others * (place - 1)) / place for place in range(1, items + 1)) / items

@@ -19,14 +19,14 @@ def diarization_errors(
     is_scored = np.ones(frames, bool)
     for edge in (time for turn in reference for time in turn[:2]):
         is_scored[max(0, round(RATE * (edge - collar))) : round(RATE * (edge + collar))] = False
-    said, found = (_activity(turns, frames)[:, is_scored] for turns in (reference, hypothesis))
-    shared = said @ found.T
+    said, detected = (_activity(turns, frames)[:, is_scored] for turns in (reference, hypothesis))
+    shared = said @ detected.T
     right = shared[linear_sum_assignment(shared, maximize=True)].sum()
     counts = {
         "speech": said.sum(),
-        "missed": (said.sum(0) - found.sum(0)).clip(min=0).sum(),
-        "added": (found.sum(0) - said.sum(0)).clip(min=0).sum(),
-        "confused": np.minimum(said.sum(0), found.sum(0)).sum() - right,
+        "missed": (said.sum(0) - detected.sum(0)).clip(min=0).sum(),
+        "added": (detected.sum(0) - said.sum(0)).clip(min=0).sum(),
+        "confused": np.minimum(said.sum(0), detected.sum(0)).sum() - right,
     }
     return {name: float(count) / RATE for name, count in counts.items()}
 

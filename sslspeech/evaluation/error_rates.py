@@ -27,7 +27,7 @@ class Errors:
 
     @property
     def mistakes(self) -> Counter[tuple[str, str]]:
-        """The pairs that differ."""
+        """The counts of the pairs whose two tokens differ."""
         return Counter({pair: count for pair, count in self.pairs.items() if pair[0] != pair[1]})
 
     @property
@@ -42,21 +42,24 @@ class Errors:
 
 
 def count_mistakes(reference: Sequence[str], hypothesis: Sequence[str]) -> int:
-    """As many as `Errors` finds in one utterance."""
+    """Return the number of errors in one utterance, as `Errors` counts them."""
     return sum(said != decoded for said, decoded in sclite_alignment(reference, hypothesis))
 
 
 def aligned_pairs(
     reference: Sequence[str], tokens: Sequence[str], labels: Mapping[str, str]
 ) -> list[tuple[str, str]]:
-    """The pairs that meet when `tokens` are aligned to the reference by their `labels`."""
+    """Align `tokens` to the reference by their `labels`, and return the (said, token) pairs.
+
+    Insertions and deletions are left out.
+    """
     aligned = kaldialign.align(list(reference), [labels.get(x, x) for x in tokens], NOTHING)
     met = [said for said, decoded in aligned if decoded != NOTHING]
     return [(said, token) for said, token in zip(met, tokens, strict=True) if said != NOTHING]
 
 
 def boundary_errors(reference: Sequence[Segment], found: Sequence[Word]) -> np.ndarray:
-    """Seconds by which each boundary is off, for two timings of the same tokens.
+    """Return the seconds by which each boundary is off, for two timings of the same tokens.
 
     Every token's start counts, and its end too where a gap follows in the reference.
     """
@@ -68,5 +71,5 @@ def boundary_errors(reference: Sequence[Segment], found: Sequence[Word]) -> np.n
 
 
 def share_within(errors: np.ndarray, tolerance: float = TOLERANCE) -> float:
-    """The percentage of boundary errors no larger than `tolerance`."""
+    """Return the percentage of boundary errors that are no larger than `tolerance`."""
     return 100 * float((np.abs(errors) <= tolerance + 1e-9).mean())

@@ -35,13 +35,16 @@ def match_passages(
     passages, missing = [], []
     for name, utterances in recordings.items():
         for spoken, drafted in _pairings(utterances, drafts.get(name, [])):
-            missing += [] if drafted else [u.id for u in spoken]
+            if not drafted:
+                missing += [u.id for u in spoken]
             hypothesis = [word for draft in drafted for word in written(draft.text or "")]
             passages.append(Passage(spoken, [said(u.text or "") for u in spoken], hypothesis))
     if missing:
         log.warning(
             "%s lacks %d utterance(s) of the reference, whose words count as deleted: %s",
-            *(hypotheses.path, len(missing), name_some(missing)),
+            hypotheses.path,
+            len(missing),
+            name_some(missing),
         )
     return passages
 
@@ -88,6 +91,8 @@ def _pairings(
 
 
 def _is_draft_of(draft: Utterance, utterance: Utterance | None) -> bool:
-    if utterance is None or draft.end is None or utterance.end is None:
-        return utterance is not None
+    if utterance is None:
+        return False
+    if draft.end is None or utterance.end is None:
+        return True
     return max(abs(draft.start - utterance.start), abs(draft.end - utterance.end)) < SAME_TIME

@@ -31,12 +31,16 @@ MAX_CLASSES_DRAWN = 70
 
 
 def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) -> str:
-    """A panel of named curves each, over a logarithmic axis that includes zero."""
+    """Plot each panel's named curves, with error bars.
+
+    The x axis is logarithmic, and still includes zero, if its values span a wide range.
+    """
     with _drawing(len(panels), 4.8, 3.4, share_y=True) as (figure, axes):
         for panel, (title, lines) in zip(axes, panels.items(), strict=True):
             for name, curve in lines.items():
                 xs = sorted(curve)
-                means, errors = [curve[x].value for x in xs], [curve[x].error or 0 for x in xs]
+                means = [curve[x].value for x in xs]
+                errors = [curve[x].error or 0 for x in xs]
                 panel.errorbar(xs, means, errors, marker="o", ms=3, label=name)
             ticks = sorted({x for curve in lines.values() for x in curve})
             positive = [x for x in ticks if x > 0]
@@ -53,7 +57,7 @@ def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) 
 def selection_curves(
     lines: Mapping[str, Curve], levels: Mapping[str, float], cutoff: float | None
 ) -> str:
-    """Accuracy against the percentage selected, with named levels and the automatic cutoff."""
+    """Plot accuracy against the percentage selected, with named levels and the automatic cutoff."""
     with _drawing(1, 7.5, 4) as (figure, (panel,)):
         for name, curve in lines.items():
             xs = sorted(curve)
@@ -67,13 +71,14 @@ def selection_curves(
 
 
 def det(lines: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> str:
-    """Rates of misses against false alarms, on axes of normal deviates."""
+    """Plot the rates of misses against those of false alarms, on axes of normal deviates."""
     ticks = np.array([0.5, 1, 2, 5, 10, 20, 40, 60])
     with _drawing(1, 6, 4.6) as (figure, (panel,)):
         for index, (name, rates) in enumerate(lines.items()):
             deviates = ndtri(np.clip(rates, 1e-4, 1 - 1e-4))
             panel.plot(*deviates, label=name, lw=1.2, ls="-" if index < 10 else "--")
-        places, names = ndtri(ticks / 100), [f"{x:g}" for x in ticks]
+        places = ndtri(ticks / 100)
+        names = [f"{x:g}" for x in ticks]
         panel.plot(places, places, color="0.7", ls=":", lw=1)
         panel.set_xticks(places, names)
         panel.set_yticks(places, names)
@@ -83,7 +88,7 @@ def det(lines: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> str:
 
 
 def histories(panels: Mapping[str, Mapping[str, Sequence[float]]]) -> str:
-    """A panel per quantity, with a line per run, by iteration."""
+    """Plot a panel for each quantity, with a line for each run, by iteration."""
     with _drawing(len(panels), 3.4, 3.0) as (figure, axes):
         for panel, (title, lines) in zip(axes, panels.items(), strict=True):
             for name, values in lines.items():
@@ -95,7 +100,7 @@ def histories(panels: Mapping[str, Mapping[str, Sequence[float]]]) -> str:
 
 
 def bars(values: Mapping[str, Mean], x_name: str) -> str:
-    """A point with its error bar for each name."""
+    """Plot a point with its error bar for each name."""
     with _drawing(1, 7, 1 + 0.3 * len(values)) as (figure, (panel,)):
         means = [mean.value for mean in values.values()]
         errors = [mean.error or 0 for mean in values.values()]
@@ -106,18 +111,20 @@ def bars(values: Mapping[str, Mean], x_name: str) -> str:
 
 
 def confusions(counts: np.ndarray, classes: Sequence[str]) -> str:
-    """Counts [true class, predicted class], shaded by share of the true class."""
+    """Plot counts [true class, predicted class], shaded by their share of the true class."""
     shares = 100 * counts / np.maximum(1, counts.sum(1, keepdims=True))
     size = 2.8 + 0.13 * len(classes)
     with _drawing(1, size + 1, size) as (figure, (panel,)):
         image = panel.imshow(shares, cmap="Blues", vmin=0, vmax=100, interpolation="none")
         names = [name[:24] for name in classes]
-        panel.set_xticks(range(len(names)), names, rotation=90 * (max(map(len, names)) > 1))
+        rotation = 90 if max(map(len, names)) > 1 else 0
+        panel.set_xticks(range(len(names)), names, rotation=rotation)
         panel.set_yticks(range(len(names)), names)
         panel.set(xlabel="predicted", ylabel="true")
-        for (row, column), count in np.ndenumerate(counts if len(classes) <= 10 else counts[:0]):
-            color = "white" if shares[row, column] > 55 else "black"
-            panel.text(column, row, str(count), ha="center", va="center", color=color, size=8)
+        if len(classes) <= 10:
+            for (row, column), count in np.ndenumerate(counts):
+                color = "white" if shares[row, column] > 55 else "black"
+                panel.text(column, row, str(count), ha="center", va="center", color=color, size=8)
         figure.colorbar(image, label="% of the true class", shrink=0.7)
         return _svg(figure)
 
@@ -125,8 +132,9 @@ def confusions(counts: np.ndarray, classes: Sequence[str]) -> str:
 def alignment(
     samples: np.ndarray, rate: int, start: float, tiers: Mapping[str, Sequence[Word]]
 ) -> str:
-    """Tiers of timed labels under the spectrogram of `samples`, which begin at `start` seconds."""
-    span, window = (start, start + len(samples) / rate), rate // 100
+    """Plot tiers of timed labels under the spectrogram of `samples`, from `start` seconds on."""
+    span = (start, start + len(samples) / rate)
+    window = rate // 100
     with _drawing(1, 10, 3.6) as (figure, (panel,)), np.errstate(divide="ignore"):
         emphasized = np.diff(samples, prepend=0) + 1e-9
         *_, image = panel.specgram(
@@ -143,7 +151,8 @@ def alignment(
         height = top / 7
         for level, items in enumerate(list(tiers.values())[::-1], 1):
             for text, left, right, confidence in (x for x in items if x.end <= span[1] + 0.01):
-                color, bottom = (0.2, 0.45, 0.8, 0.1 + 0.5 * confidence), -level * height
+                color = (0.2, 0.45, 0.8, 0.1 + 0.5 * confidence)
+                bottom = -level * height
                 panel.bar(left, height, right - left, bottom, align="edge", color=color, ec="white")
                 middle = (left + right) / 2, (0.5 - level) * height
                 panel.text(*middle, text, ha="center", va="center", size=7 + level)

@@ -67,7 +67,7 @@ class Report:
     examples: Sequence[Table] = ()
 
     def html(self) -> str:
-        """The page. All text is escaped."""
+        """Return the report as an HTML page. All text is escaped."""
         loader = jinja2.PackageLoader("sslspeech.evaluation", ".")
         environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
         return environment.get_template("report.html.j2").render(report=self)

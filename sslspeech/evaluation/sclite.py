@@ -15,7 +15,10 @@ PAIRING, INSERTION, DELETION = range(3)  # The steps, in the order that settles 
 
 
 def sclite_alignment(reference: Sequence[str], hypothesis: Sequence[str]) -> list[tuple[str, str]]:
-    """Pair the tokens of two sequences. Memory grows by a byte for each possible pair."""
+    """Return the cheapest alignment of two sequences, as (reference, hypothesis) pairs of tokens.
+
+    Memory grows by a byte for each possible pair.
+    """
     ids: dict[str, int] = {}
     numbered = (
         np.array([ids.setdefault(token, len(ids)) for token in tokens], np.int64)

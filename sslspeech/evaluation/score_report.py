@@ -17,7 +17,10 @@ LONGEST_CLIP = 30.0  # Seconds.
 
 
 def score_report(scores: Scores, facts: Mapping[str, str], with_errors: bool) -> Report:
-    """Return the report. `with_errors` adds the tables for a page, which reads their audio."""
+    """Return the report of `scores`.
+
+    `with_errors` adds the tables of errors for an HTML page, and reads the audio that they play.
+    """
     size = f"{scores.count('wer').size:,} {scores.unit} in {len(scores.utterances):,} utterance(s)"
     facts = {**facts, "Scored": size}
     if scores.unseen_words is not None:
@@ -61,7 +64,9 @@ def _by_group(kind: str, groups: Mapping[str, Scores]) -> Table:
     worst = sorted(groups, key=lambda name: -groups[name].cer)[:MAX_GROUPS]
     first = groups[worst[0]]
     names = list(_measures(first).values())
-    header = [kind, first.unit, *names, *(f"other's {name}" for name in names if first.other)]
+    header = [kind, first.unit, *names]
+    if first.other:
+        header += [f"other's {name}" for name in names]
     rows = []
     for name in worst:
         systems = filter(None, (groups[name], groups[name].other))

@@ -55,9 +55,24 @@ class ScoredUtterance:
 class Scores:
     """The errors of one system's transcripts. All rates and shares are percentages.
 
+    `sslspeech.score` and `Recognizer.evaluate` return it. Where a method takes a `measure`, that is
+    `"wer"`, `"cer"` or `"letter_errors"`.
+
     Attributes:
+        utterances: Each utterance of the reference, with its aligned words and its errors.
+        known_words: The words that the model knows, if a model of words was given.
         other: The scores of a second system on the same reference, if one was given.
+        unit: What `wer` counts: `words`, or `phones` for a recognizer of phones.
         skipped: The reason for each utterance that `evaluate` could not use, by id.
+
+    Examples:
+        >>> said = {"a": ["the", "cat", "sat"], "b": ["down"]}
+        >>> written = {"a": ["the", "hat", "sat"], "b": ["down"]}
+        >>> scores = sslspeech.Scores.of_words(said, written)
+        >>> scores
+        Scores(wer=25.00, cer=6.67, letter_errors=7.69)
+        >>> scores.by_file["b"].wer
+        0.0
     """
 
     utterances: Sequence[ScoredUtterance] = field(repr=False)
@@ -121,17 +136,27 @@ class Scores:
         return self._grouped(lambda utterance: utterance.recording or utterance.id)
 
     def count(self, measure: str) -> Count:
-        """Return the total errors and size under `wer`, `cer` or `letter_errors`."""
+        """Return the total errors and size under `measure`."""
         counts = self._counts(measure)
         return Count(sum(x.errors for x in counts), sum(x.size for x in counts))
 
     def rate(self, measure: str) -> float:
-        """Return the error rate under `wer`, `cer` or `letter_errors`."""
+        """Return the error rate under `measure`, in percent."""
         errors, size = self.count(measure)
         return 100 * errors / max(1, size)
 
     def interval(self, measure: str) -> tuple[float, float] | None:
-        """Return the 95% bootstrap interval of a rate, over utterances; None if there is one."""
+        """Return the 95% bootstrap interval of an error rate, by redrawing utterances.
+
+        Args:
+            measure: `"wer"`, `"cer"` or `"letter_errors"`.
+
+        Returns:
+            The lower and the upper bound in percent, or None with fewer than two utterances.
+
+        Raises:
+            InputError: If `measure` is none of those.
+        """
         counts = self._counts(measure)
         if len(counts) < 2:
             return None
@@ -139,7 +164,17 @@ class Scores:
         return 100 * low, 100 * high
 
     def p_value(self, measure: str) -> float | None:
-        """Return the paired bootstrap's p-value that `other` is equally good; None without it."""
+        """Test whether `other` is as good as this system, by the paired bootstrap over utterances.
+
+        Args:
+            measure: `"wer"`, `"cer"` or `"letter_errors"`.
+
+        Returns:
+            The two-sided p-value, which is 1 for a single utterance, or None without `other`.
+
+        Raises:
+            InputError: If there is an `other`, and `measure` is none of those.
+        """
         if self.other is None:
             return None
         pairs = zip(self._counts(measure), self.other._counts(measure), strict=True)
@@ -147,7 +182,13 @@ class Scores:
         return paired_bootstrap(differences) if len(differences) > 1 else 1.0
 
     def as_json(self) -> dict[str, Any]:
-        """Return the object that `--json` prints."""
+        """Return the scores as the JSON object that `--json` prints.
+
+        Returns:
+            The three rates, `unseen_words`, the numbers of `utterances` and `words`, `unit`,
+            `intervals`, `by_speaker` and `by_file`. With a second system, it also has `other` and
+            `p_values`.
+        """
         summary = self._totals() | {
             "unit": self.unit,
             "intervals": {measure: self.interval(measure) for measure in MEASURES},
@@ -181,22 +222,24 @@ class Scores:
 
 
 def _scored(passage: Passage) -> Iterator[ScoredUtterance]:
-    words = sclite_alignment([x for own in passage.references for x in own], passage.hypothesis)
+    references = passage.references
+    said = [word for reference in references for word in reference]
+    words = sclite_alignment(said, passage.hypothesis)
     # The space before an utterance's first word belongs to it, unless it starts the passage.
-    texts = ["".join(f" {word}" for word in own) for own in passage.references]
+    texts = ["".join(f" {word}" for word in reference) for reference in references]
     spaced_sizes = [len(text) for text in texts]
     if any(texts):
-        spaced_sizes[next(at for at, text in enumerate(texts) if text)] -= 1
+        first_spoken = next(index for index, text in enumerate(texts) if text)
+        spaced_sizes[first_spoken] -= 1
+    letter_sizes = [sum(map(len, reference)) for reference in references]
     parts = {
-        "wer": _divided(words, [len(own) for own in passage.references]),
+        "wer": _divided(words, [len(reference) for reference in references]),
         "cer": _divided(_character_pairs(words, " "), spaced_sizes),
-        "letter_errors": _divided(
-            _character_pairs(words, ""), [sum(map(len, own)) for own in passage.references]
-        ),
+        "letter_errors": _divided(_character_pairs(words, ""), letter_sizes),
     }
-    for at, utterance in enumerate(passage.utterances):
-        counts = {measure: _count(pairs[at]) for measure, pairs in parts.items()}
-        yield ScoredUtterance(utterance, parts["wer"][at], counts)
+    for index, utterance in enumerate(passage.utterances):
+        counts = {measure: _count(pairs[index]) for measure, pairs in parts.items()}
+        yield ScoredUtterance(utterance, parts["wer"][index], counts)
 
 
 def _character_pairs(words: Sequence[Pair], space: str) -> list[Pair]:
@@ -225,7 +268,7 @@ def _blocks(words: Sequence[Pair]) -> Iterator[Sequence[Pair]]:
 
 def _divided(pairs: Sequence[Pair], sizes: Sequence[int]) -> list[list[Pair]]:
     """Divide an alignment among references of these sizes. An insertion joins the one before."""
-    owners = iter([at for at, size in enumerate(sizes) for _ in range(size)])
+    owners = iter([index for index, size in enumerate(sizes) for _ in range(size)])
     parts: list[list[Pair]] = [[] for _ in sizes]
     owner = 0
     for pair in pairs:

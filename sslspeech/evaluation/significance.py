@@ -25,21 +25,21 @@ class Mean(NamedTuple):
 
 
 def mean_over_folds(values: Iterable[float]) -> Mean:
-    """The mean, with the sample standard deviation over √n."""
+    """Return the mean and its standard error, which is the sample standard deviation over √n."""
     listed = list(values)
     error = statistics.stdev(listed) / math.sqrt(len(listed)) if len(listed) > 1 else None
     return Mean(statistics.fmean(listed), error)
 
 
 def mcnemar(first_correct: ArrayLike, second_correct: ArrayLike) -> float:
-    """The exact two-sided p-value that two systems, scored on the same items, are equally good."""
+    """Return the exact two-sided p-value that two systems are equally good on the same items."""
     first, second = np.asarray(first_correct, bool), np.asarray(second_correct, bool)
     wins, losses = int((first & ~second).sum()), int((~first & second).sum())
     return min(1.0, 2 * float(bdtr(min(wins, losses), wins + losses, 0.5)))
 
 
 def paired_bootstrap(differences: ArrayLike, draws: int = 10_000) -> float:
-    """The two-sided p-value that per-item differences between two systems sum to zero.
+    """Return the two-sided p-value that per-item differences between two systems sum to zero.
 
     Items are drawn with replacement (Bisani and Ney, 2004). The least it can be is about 2 / draws.
     """
@@ -61,21 +61,23 @@ def pool_folds(rows: Sequence[ArrayLike], values: Sequence[ArrayLike]) -> np.nda
 
 
 def format_p(p: float) -> str:
-    """A p-value to two significant digits."""
+    """Format a p-value to two significant digits."""
     return "< 1e-300" if p < 1e-300 else f"{p:.2g}"
 
 
 def bootstrap_interval(values: ArrayLike, groups: Sequence[str]) -> tuple[float, float, float]:
-    """The mean, and its 95% interval when whole groups of values are drawn with replacement."""
+    """Return the mean, and its 95% interval when whole groups are drawn with replacement."""
     owners = np.unique(groups, return_inverse=True)[1]
-    sums, sizes = np.bincount(owners, np.asarray(values, float)), np.bincount(owners)
+    sums = np.bincount(owners, np.asarray(values, float))
+    sizes = np.bincount(owners)
     return float(sums.sum() / sizes.sum()), *ratio_interval(sums, sizes)
 
 
 def ratio_interval(sums: ArrayLike, sizes: ArrayLike) -> tuple[float, float]:
     """Return the 95% interval of the total of `sums` over that of `sizes`, by redrawing items."""
     sums, sizes = np.asarray(sums), np.asarray(sizes)
-    random, ratios = np.random.default_rng(0), list[float]()
+    random = np.random.default_rng(0)
+    ratios: list[float] = []
     draws_at_once = min(INTERVAL_DRAWS, max(1, MAX_DRAWN_ITEMS // len(sums)))
     while len(ratios) < INTERVAL_DRAWS:
         drawn = random.integers(len(sums), size=(draws_at_once, len(sums)))

@@ -18,10 +18,13 @@ NO_CHOICE = 0
 
 
 class G2P:
-    """Learns from (word, phones) pairs. It reads words from their end, which decides the stress."""
+    """A model of pronunciation, which is learned from (word, phones) pairs.
+
+    It reads words from their end, which decides the stress.
+    """
 
     def __init__(self, pairs: Iterable[tuple[str, Sequence[str]]]) -> None:
-        entries = [(x, phones[::-1]) for word, phones in pairs if (x := _letters(word))]
+        entries = [(letters, phones[::-1]) for word, phones in pairs if (letters := _letters(word))]
         self._choices: dict[str, list[int]] = {}
         if not entries:
             return
@@ -37,7 +40,7 @@ class G2P:
             self._phones[token] = graphone.phones
 
     def __call__(self, words: Iterable[str]) -> dict[str, tuple[str, ...]]:
-        """The likeliest phones of each word, unless it has a letter that no entry had."""
+        """Return the likeliest phones of each word, unless it has a letter that no entry had."""
         guesses = {}
         for word in words:
             if not (letters := self._known_letters(word)):
@@ -52,7 +55,7 @@ class G2P:
         return guesses
 
     def _known_letters(self, word: str) -> list[str]:
-        """Without the marks that no entry had; none at all if a letter or a digit is new."""
+        """Return a word's letters without unseen marks; none if a letter or a digit is unseen."""
         new = (x for x in _letters(word) if x not in self._choices)
         if any(unicodedata.category(x)[0] in "LNS" for x in new):
             return []
@@ -68,10 +71,10 @@ def _best_paths(trie: Trie, choices: np.ndarray) -> np.ndarray:
         tokens = choices[position][choices[position] != NO_CHOICE]
         totals = np.empty(len(scores) * len(tokens))
         reached = np.empty(len(totals), np.int64)
-        for at in range(len(totals)):
-            path, choice = divmod(at, len(tokens))
-            log_probability, reached[at] = advance(trie, histories[path], tokens[choice])
-            totals[at] = scores[path] + log_probability
+        for candidate in range(len(totals)):
+            path, choice = divmod(candidate, len(tokens))
+            log_probability, reached[candidate] = advance(trie, histories[path], tokens[choice])
+            totals[candidate] = scores[path] + log_probability
         best = np.argsort(-totals, kind="mergesort")[:BEAM]
         paths, scores, histories = paths[best // len(tokens)], totals[best], reached[best]
         paths[:, position] = tokens[best % len(tokens)]
@@ -81,5 +84,5 @@ def _best_paths(trie: Trie, choices: np.ndarray) -> np.ndarray:
 
 
 def _letters(word: str) -> list[str]:
-    """From the last to the first. An accent is a letter of its own, as are Hangul's jamo."""
+    """Return a word's letters, last first. An accent is a letter of its own, as are Hangul jamo."""
     return list(unicodedata.normalize("NFD", word.lower()))[::-1]

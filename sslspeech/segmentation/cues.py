@@ -26,7 +26,7 @@ FLOOR = 1e-9
 
 
 class Cues(NamedTuple):
-    """Arrays with a row for each frame.
+    """The measurements of a recording, as arrays with a row for each frame.
 
     Attributes:
         level: In dB, in the band of speech.

@@ -10,9 +10,8 @@ from sslspeech.segmentation.voices import Voices
 
 MOST_SPEAKERS = 16  # That are found unasked.
 REASSIGNMENTS = 3
-ENTROPY_WEIGHT = (
-    0.02  # What a division must gain in evidence, for each frame and nat of its labels.
-)
+# What a division must gain in evidence, for each frame and nat of its labels.
+ENTROPY_WEIGHT = 0.02
 CHANGE_COST = 5.0  # Of a change of speaker without a pause.
 CHANGE_PAUSE = 15  # Frames of pause, in which that cost falls by a factor of e.
 
@@ -24,12 +23,14 @@ def group_by_speaker(voices: Voices, pauses: np.ndarray, count: int | None) -> n
         pauses: The frames between each span and the next.
         count: The number of speakers. Without it, that is found.
     """
-    weighted, frames = voices.discounted(), voices.counts.sum(1)
+    weighted = voices.discounted()
+    frames = voices.counts.sum(1)
     costs = CHANGE_COST * np.exp(-pauses / CHANGE_PAUSE)
     divisions = list(_merges(weighted, count or MOST_SPEAKERS))
     if count:
         labels = _reassigned(weighted, divisions[0], costs)
-        labels = labels if labels.max() == divisions[0].max() else divisions[0]
+        if labels.max() != divisions[0].max():  # Reassignment left a speaker without a span.
+            labels = divisions[0]
     else:
 
         def merit(labels: np.ndarray) -> float:
@@ -49,8 +50,8 @@ def match_samples(
     """Return, for each speaker who sounds like one of the samples, that sample's number.
 
     Args:
-        speakers: Of each of the `spans`.
-        samples: To which each of the `sampled` spans belongs.
+        speakers: The speaker of each of the `spans`.
+        samples: The sample to which each of the `sampled` spans belongs.
     """
     ours = spans.discounted().grouped(speakers)[:, None]
     theirs = sampled.discounted().grouped(samples)[None]
@@ -70,7 +71,8 @@ def _each(voices: Voices) -> list[Voices]:
 def _merges(spans: Voices, most: int) -> Iterator[np.ndarray]:
     """Join the two groups that gain most, until one is left. Yield the last `most` divisions."""
     groups = Voices(*(part.copy() for part in spans.parts))
-    evidence, labels = groups.evidence(), np.arange(len(spans))
+    evidence = groups.evidence()
+    labels = np.arange(len(spans))
     gains = np.full((len(spans), len(spans)), -np.inf, np.float32)
 
     def compare(group: int, others: np.ndarray) -> None:
@@ -100,9 +102,10 @@ def _reassigned(spans: Voices, labels: np.ndarray, change_costs: np.ndarray) -> 
         scores = np.stack(
             [(spans + group).evidence() - group.evidence() for group in _each(groups)], 1
         )
-        own = groups[labels]
-        scores[np.arange(len(spans)), labels] = own.evidence() - (own - spans).evidence()
-        former, labels = labels, _renumbered(_best_path(scores, change_costs))
+        assigned = groups[labels]
+        scores[np.arange(len(spans)), labels] = assigned.evidence() - (assigned - spans).evidence()
+        former = labels
+        labels = _renumbered(_best_path(scores, change_costs))
         if np.array_equal(former, labels):
             break
     return labels

@@ -35,7 +35,8 @@ def speech_spans(cues: Cues) -> list[Span]:
     floor = minimum_filter1d(uniform_filter1d(level, 9), NEARBY)
     threshold = np.maximum(floor + ABOVE_FLOOR, maximum_filter1d(level, NEARBY // 2) - BELOW_PEAK)
     is_sound = level > np.maximum(threshold, SILENT_LEVEL)
-    frame_cues, spans = _frame_cues(cues, level), []
+    frame_cues = _frame_cues(cues, level)
+    spans = []
     for first, last in runs(is_sound, SHORTEST_PAUSE):
         is_speech = _speech_scores(frame_cues[first:last], level[first:last]) > 0
         spans += [(first + a, first + b) for a, b in runs(is_speech, SHORTEST_PAUSE)]
@@ -58,7 +59,7 @@ def runs(flags: np.ndarray, shortest_gap: int) -> list[Span]:
 
 
 def _frame_cues(cues: Cues, level: np.ndarray) -> np.ndarray:
-    """Return [T, 4], in the order of `WEIGHTS`."""
+    """Return each frame's four cues of speech, [T, 4], in the order of `WEIGHTS`."""
 
     def change(values: np.ndarray) -> np.ndarray:
         return np.asarray(np.roll(values, CHANGE_FRAMES, 0) - np.roll(values, -CHANGE_FRAMES, 0))
@@ -66,14 +67,17 @@ def _frame_cues(cues: Cues, level: np.ndarray) -> np.ndarray:
     envelope = uniform_filter1d(cues.cepstra[:, :8], 5, axis=0)
     steps = np.abs(np.diff(cues.pitch, prepend=0))
     glides = (cues.voicing > LEAST_VOICING) & (steps > GLIDE[0]) & (steps < GLIDE[1])
-    changes = np.linalg.norm(change(envelope), axis=1), np.abs(change(level)).clip(max=15)
-    return np.stack([cues.persistence, *changes, glides], 1)
+    envelope_change = np.linalg.norm(change(envelope), axis=1)
+    level_change = np.abs(change(level)).clip(max=15)
+    return np.stack([cues.persistence, envelope_change, level_change, glides], 1)
 
 
 def _speech_scores(frame_cues: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Return the log odds of speech for each frame of one sound."""
-    weights = (level > maximum_filter1d(level, CUE_WINDOW) - CUE_RANGE)[:, None] + 1e-6
-    sums, counts = (uniform_filter1d(x, CUE_WINDOW, 0) for x in (weights * frame_cues, weights))
+    is_loud = level > maximum_filter1d(level, CUE_WINDOW) - CUE_RANGE
+    weights = is_loud[:, None].astype(np.float64) + 1e-6
+    sums = uniform_filter1d(weights * frame_cues, CUE_WINDOW, 0)
+    counts = uniform_filter1d(weights, CUE_WINDOW, 0)
     means = sums / counts
     means[:, 1] = np.log(means[:, 1].clip(min=1e-3))
     return np.asarray(uniform_filter1d(means @ WEIGHTS + BIAS, CUE_WINDOW))

@@ -32,7 +32,7 @@ def find_turns(
     """Return who speaks when, in order.
 
     Args:
-        speakers: Their number. Without it, that is found.
+        speakers: The number of speakers. Without it, that is found.
         samples: Some speech of each of these names. Other speakers are `speaker 1` and so on.
     """
     level = uniform_filter1d(cues.level, 9)
@@ -59,7 +59,9 @@ def _speakers_of(
     cues: Cues, spans: Sequence[Span], count: int | None, samples: Mapping[str, Cues]
 ) -> list[str]:
     sampled = {name: speech_spans(sample) for name, sample in samples.items()}
-    extra = [(samples[name], span) for name, own in sampled.items() for span in own]
+    extra = [
+        (samples[name], span) for name, sample_spans in sampled.items() for span in sample_spans
+    ]
     if sum(last - first for first, last in spans) < LEAST_FRAMES:
         return ["speaker 1"] * len(spans)
     voices = Voices.of([*((cues, span) for span in spans), *extra])
@@ -67,7 +69,7 @@ def _speakers_of(
     labels = group_by_speaker(voices[: len(spans)], starts[1:] - ends[:-1], count)
     names = {label: f"speaker {label + 1}" for label in labels.tolist()}
     if extra:
-        owners = np.repeat(np.arange(len(sampled)), [len(own) for own in sampled.values()])
+        owners = np.repeat(np.arange(len(sampled)), list(map(len, sampled.values())))
         matches = match_samples(voices[: len(spans)], labels, voices[len(spans) :], owners)
         names |= {label: list(sampled)[sample] for label, sample in matches.items()}
     return [names[label] for label in labels.tolist()]
@@ -92,7 +94,10 @@ def _within_limit(group: Sequence[Span], level: np.ndarray) -> list[Span]:
 
 
 def _with_margins(utterances: Sequence[tuple[float, float, str]], duration: float) -> list[Turn]:
-    """Widen each by `MARGIN`. Two never touch, so that a TextGrid shows whose each interval is."""
+    """Widen each utterance by `MARGIN`.
+
+    Two never touch, so that a TextGrid shows whose each interval is.
+    """
     turns = []
     for number, (start, end, name) in enumerate(utterances):
         earliest = (utterances[number - 1][1] + start) / 2 + 0.005 if number else 0.0

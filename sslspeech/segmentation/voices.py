@@ -56,7 +56,7 @@ class Voices:
     def of(cls, spans: Sequence[tuple[Cues, Span]]) -> "Voices":
         """Return the sums of each span, with every frame counted once."""
         frames, pitches = zip(*(_loud_frames(*span) for span in spans), strict=True)
-        owners = np.repeat(np.arange(len(frames)), [len(own) for own in frames])
+        owners = np.repeat(np.arange(len(frames)), [len(rows) for rows in frames])
         cepstra = np.concatenate(frames).astype(np.float64)
         # Without half of each span's mean, the classes follow the sounds more than the speakers.
         coarse = (cepstra - _means(cepstra, owners)[owners] / 2)[:, :CLASS_CEPSTRA]
@@ -79,7 +79,7 @@ class Voices:
 
     @property
     def parts(self) -> tuple[np.ndarray, ...]:
-        """Its four arrays."""
+        """The four arrays of sums, in the order of the fields."""
         return self.counts, self.sums, self.pitch_counts, self.pitch_sums
 
     def __len__(self) -> int:
@@ -106,7 +106,7 @@ class Voices:
         return Voices(self.counts * weights[:, None], self.sums * weights[:, None, None], *pitch)
 
     def evidence(self) -> np.ndarray:
-        """Return the log-likelihood of one speaker for all of it, over that of no shift at all."""
+        """Return the log-likelihood ratio of one speaker's shifts, against no shift at all."""
         dimension = self.sums.shape[-1]
         kept = 1 / (1 + CLASS_VARIANCE * self.counts)  # What each class's own shift leaves.
         of_classes = CLASS_VARIANCE * kept * (self.sums**2).sum(-1) + dimension * np.log(kept)
@@ -147,10 +147,10 @@ def _shift_evidence(
 
 def _loud_frames(cues: Cues, span: Span) -> tuple[np.ndarray, float]:
     """Return a span's cepstra, and its median log pitch, or NaN if it is not voiced."""
-    own = Cues(*(cue[slice(*span)] for cue in cues))
-    is_loud = own.level > own.level.max() - LOUD_RANGE
-    voiced = own.pitch[is_loud & (own.voicing > LEAST_VOICING)]
-    return own.cepstra[is_loud], float(np.median(voiced)) if len(voiced) > 3 else np.nan
+    span_cues = Cues(*(cue[slice(*span)] for cue in cues))
+    is_loud = span_cues.level > span_cues.level.max() - LOUD_RANGE
+    voiced = span_cues.pitch[is_loud & (span_cues.voicing > LEAST_VOICING)]
+    return span_cues.cepstra[is_loud], float(np.median(voiced)) if len(voiced) > 3 else np.nan
 
 
 def _means(rows: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -27,9 +27,10 @@ ANY_MODEL = "best model for each system"
 
 
 def grid_study(setup: ClassifierSetup) -> RunResults:
-    """Curves against α and, where there are development rows, a comparison on the test rows."""
+    """Run a grid, for curves against α and, given development rows, a comparison on test rows."""
     study = setup.config.study
-    systems, varied, against = systems_of(study.systems or {}), study.vary, study.against
+    systems = systems_of(study.systems or {})
+    varied, against = study.vary, study.against
     grid = run_grid(setup, systems)
 
     results, figures = [], []
@@ -45,7 +46,9 @@ def grid_study(setup: ClassifierSetup) -> RunResults:
         }
         if varied.startswith("model") and len(conditions) > 1:
             conditions[ANY_MODEL] = {
-                name: tables.tuned([p for x in grid.points.values() for p in x[name]])
+                name: tables.tuned(
+                    [point for by_system in grid.points.values() for point in by_system[name]]
+                )
                 for name in systems
             }
         table, metrics["comparison"] = tables.comparison_table(conditions, varied, against)
@@ -55,9 +58,10 @@ def grid_study(setup: ClassifierSetup) -> RunResults:
 
 
 def critical_alpha_study(setup: ClassifierSetup) -> RunResults:
-    """The 2009 paper's Table 3."""
+    """Find the critical α under each condition, as in the 2009 paper's Table 3."""
     study = setup.config.study
-    rows, records, curve = [], [], {}
+    rows, records = [], []
+    curve = {}
     for name, varied in track(list(setup.conditions()), "Conditions"):
         values = []
         for fold, split in enumerate(track(varied.splits, name)):

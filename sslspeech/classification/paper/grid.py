@@ -33,7 +33,7 @@ class Point:
 
     @property
     def accuracy(self) -> Mean:
-        """The figure of the paper's curves: on development rows if any, else on the test rows."""
+        """The accuracy that the paper's curves show: on development rows, or else on test rows."""
         return mean_over_folds(self.development) if self.development else self.test.accuracy
 
 
@@ -46,7 +46,10 @@ class Grid:
 
 
 def systems_of(settings: Mapping[str, Mapping[str, Any] | None]) -> dict[str, list[Objective]]:
-    """Every combination of each system's settings. A system's `name` defaults to its key."""
+    """Return each system's objectives, one for every combination of its settings.
+
+    A system's `name` defaults to its key.
+    """
     systems = {}
     for key, given in settings.items():
         recipe = ClassifierRecipe.from_settings({}, {"name": key, **(given or {})})
@@ -64,10 +67,14 @@ def run_grid(setup: ClassifierSetup, systems: Mapping[str, Sequence[Objective]])
     grid = Grid({}, {})
     objectives = list(dict.fromkeys(o for listed in systems.values() for o in listed))
     for name, varied in track(list(setup.conditions()), "Conditions"):
-        splits, structure = varied.splits, varied.recipe.structure
+        splits = varied.splits
+        structure = varied.recipe.structure
         if varied.recipe.open_structure or not splits[0].test:
             raise InputError("this study needs data.labeled, and a model without auto settings")
-        starts = [initialize(s.training, structure, setup.seed_of(k)) for k, s in enumerate(splits)]
+        starts = [
+            initialize(split.training, structure, setup.seed_of(fold))
+            for fold, split in enumerate(splits)
+        ]
         grid.starts[name] = _point(name, None, starts, splits)
         points = {}
         for objective in track(objectives, name):
@@ -84,6 +91,8 @@ def _point(
     condition: str, objective: Objective | None, banks: Sequence[GMMBank], splits: Sequence[Split]
 ) -> Point:
     pairs = list(zip(banks, splits, strict=True))
-    development = [accuracy(bank, rows) for bank, s in pairs if (rows := s.training.development)]
+    development = [
+        accuracy(bank, rows) for bank, split in pairs if (rows := split.training.development)
+    ]
     predictions = [bank.predict(split.test.features) for bank, split in pairs if split.test]
     return Point(condition, objective, development, FoldPredictions.on_test(predictions, splits))

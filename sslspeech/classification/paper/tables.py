@@ -12,19 +12,23 @@ from sslspeech.evaluation.significance import format_p
 
 
 def alpha_curves(grid: Grid) -> dict[str, dict[str, list[Point]]]:
-    """For each system that sweeps α alone, from zero: its points under each condition."""
-    names = [
-        name
-        for name, points in next(iter(grid.points.values())).items()
-        if len({_alpha(point) for point in points}) == len(points) > 1
-        and min(map(_alpha, points)) == 0
-    ]
-    return {name: {key: systems[name] for key, systems in grid.points.items()} for name in names}
+    """Return the points under each condition of each system that sweeps α alone, from zero."""
+    curves = {}
+    first_condition = next(iter(grid.points.values()))
+    for name, points in first_condition.items():
+        alphas = {_alpha(point) for point in points}
+        if len(points) > 1 and len(alphas) == len(points) and min(alphas) == 0:
+            curves[name] = {condition: systems[name] for condition, systems in grid.points.items()}
+    return curves
 
 
 def peak_table(grid: Grid, varied: str) -> tuple[Table, list[dict[str, Any]]]:
-    """The 2009 paper's Tables 1 and 2: accuracy at α = 0 and at the best α, also as JSON."""
-    curves, rows, records = alpha_curves(grid), [], []
+    """Tabulate accuracy at α = 0 and at the best α, as the 2009 paper's Tables 1 and 2 do.
+
+    Returns the table, and its figures as JSON.
+    """
+    curves = alpha_curves(grid)
+    rows, records = [], []
     for condition, start in grid.starts.items():
         row: list[object] = [condition, f"{start.accuracy.value:.2f}"]
         record: dict[str, Any] = {"condition": condition, "initial": start.accuracy.value}
@@ -47,22 +51,19 @@ def peak_table(grid: Grid, varied: str) -> tuple[Table, list[dict[str, Any]]]:
 
 
 def curve_figure(grid: Grid, varied: str) -> Figure:
-    """The 2009 paper's Figures 1 and 2."""
-    panels = {
-        name: {
-            f"{key} ({grid.starts[key].accuracy.value:.1f})": {
-                _alpha(p): p.accuracy for p in points
-            }
-            for key, points in conditions.items()
-        }
-        for name, conditions in alpha_curves(grid).items()
-    }
+    """Plot accuracy against α, as in the 2009 paper's Figures 1 and 2."""
+    panels: dict[str, dict[str, plots.Curve]] = {}
+    for name, conditions in alpha_curves(grid).items():
+        panels[name] = {}
+        for condition, points in conditions.items():
+            legend = f"{condition} ({grid.starts[condition].accuracy.value:.1f})"
+            panels[name][legend] = {_alpha(point): point.accuracy for point in points}
     caption = f"On the {_scored_on(grid)}. Legend: {varied} (accuracy of the initial model)."
     return Figure("Accuracy against α", plots.curves(panels, "α", "accuracy (%)"), caption)
 
 
 def tuned(points: Sequence[Point]) -> FoldPredictions:
-    """On each fold, the test predictions of the point that is best on its development rows.
+    """Return, for each fold, the test predictions of the point that is best on development rows.
 
     A system that can use unlabeled rows must use them, so its α = 0 does not compete.
     """
@@ -76,7 +77,10 @@ def tuned(points: Sequence[Point]) -> FoldPredictions:
 def comparison_table(
     conditions: Mapping[str, Mapping[str, FoldPredictions]], varied: str, against: Sequence[str]
 ) -> tuple[Table, dict[str, Any]]:
-    """The 2008 paper's Tables 2 and 4: test error by system and condition, also as JSON."""
+    """Tabulate test error by system and condition, as the 2008 paper's Tables 2 and 4 do.
+
+    Returns the table, and its figures as JSON.
+    """
     rows: list[list[object]] = []
     records: dict[str, Any] = {}
     for condition, systems in conditions.items():
@@ -89,17 +93,20 @@ def comparison_table(
             tested = ["", ""] if p is None else [f"{change:+.2f}", format_p(p)]
             rows.append(["" if index else condition, name, error, *tested])
             records[condition][name] = {**scored.as_json(), "p": p}
+    baselines = " and ".join(against)
+    if len(against) > 1:
+        baselines = f"the better of {baselines}"
     caption = (
         "On the test rows, mean ± standard error over folds. Each system's settings are chosen on "
         "each fold's development rows. The change in error, and McNemar's p, are against "
-        f"{'the better of ' * (len(against) > 1)}{' and '.join(against)}."
+        f"{baselines}."
     )
     header = (varied, "system", "error (%)", "change", "p")
     return Table("Systems compared", header, rows, caption), records
 
 
 def points_as_json(grid: Grid) -> list[dict[str, Any]]:
-    """Every point's accuracies."""
+    """Return every point's accuracies on each fold, as JSON values."""
     return [
         {
             "condition": point.condition,

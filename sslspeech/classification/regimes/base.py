@@ -8,7 +8,7 @@ from sslspeech.training.ascent_regime import AscentRegime
 
 
 class ClassifierRegime(AscentRegime):
-    """Trains `bank` in place, one iteration per epoch. Run it with `Trainer.fit(regime)`.
+    """A regime that trains `bank` in place, one iteration per epoch, under `Trainer.fit(regime)`.
 
     Args:
         bank: The starting model.
@@ -27,12 +27,19 @@ class ClassifierRegime(AscentRegime):
         tolerance: float = DEFAULT_TOLERANCE,
         monitored: LabeledRows | None = None,
     ) -> None:
-        subset = "test" if monitored else "development" if data.development else "train"
+        if monitored:
+            subset = "test"
+        elif data.development:
+            subset = "development"
+        else:
+            subset = "train"
         self.subsets = {"accuracy": subset}
         monitored = monitored or data.development or data.labeled
         super().__init__(Ascent(bank, objective, tolerance, monitored))
-        self.bank, self.data = bank, data
+        self.bank = bank
+        self.data = data
 
     def inputs(self) -> object:
-        constraints, ascent = self.bank.gaussians.constraints, self.ascent
+        constraints = self.bank.gaussians.constraints
+        ascent = self.ascent
         return [self.data, self.objective, constraints, ascent.tolerance, ascent.monitored]

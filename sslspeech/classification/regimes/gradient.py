@@ -46,7 +46,7 @@ class Minibatches:
 
 
 class GradientAscent(ClassifierRegime):
-    """Takes minibatch steps. An epoch that loses ground halves the rate."""
+    """A regime of Adam's steps on minibatches. An epoch that loses ground halves the rate."""
 
     def __init__(
         self,
@@ -63,7 +63,8 @@ class GradientAscent(ClassifierRegime):
         super().__init__(bank, data, objective, tolerance, monitored)
         self.learning_rate = learning_rate
         sources = data.sources(objective.transductive)
-        sources = sources if objective.weights.unlabeled else sources[:1]
+        if not objective.weights.unlabeled:
+            sources = sources[:1]
         self._minibatches = Minibatches(sources, batch_size, seed)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

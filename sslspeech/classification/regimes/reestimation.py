@@ -117,7 +117,13 @@ class TransductiveGenerative(Generative):
 REGIMES: dict[tuple[str, bool], type[Reestimation]] = {
     (regime.objective_name, regime.transductive): regime
     for regime in (
-        *(MLE, MMI, ISmoothing, HCriterion, Hybrid, Generative),
-        *(TransductiveHybrid, TransductiveGenerative),
+        MLE,
+        MMI,
+        ISmoothing,
+        HCriterion,
+        Hybrid,
+        Generative,
+        TransductiveHybrid,
+        TransductiveGenerative,
     )
 }
