@@ -17,10 +17,10 @@ from typing_extensions import Self
 
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError, name_some
 from sslspeech.models.storage import reading
-from sslspeech.recognition.model import PathLike
 from sslspeech.retrieval import concordance, locations
 from sslspeech.retrieval.concordance import Text, TimedWord
 from sslspeech.retrieval.hits import Hit
@@ -42,20 +42,21 @@ class StoredShard(Protocol):
         """Return a shard of these pieces alone."""
 
     def files(self, locations: Sequence[PieceLocation]) -> dict[str, bytes]:
-        """Return its files' contents, by suffix."""
+        """Return the contents of the files that store this shard, by suffix."""
 
     @classmethod
     def read(cls, paths: Mapping[str, Path]) -> tuple[Self, list[PieceLocation]]:
-        """Open what `files` gave."""
+        """Open a shard and its pieces' locations from the files that `files` gave."""
 
 
 S = TypeVar("S", bound=StoredShard)
 T = TypeVar("T")
-PieceSpan = tuple[Utterance, float, float]  # With the piece's start, and its length.
+# A piece's utterance, its start in the recording, and its length, both in seconds.
+PieceSpan = tuple[Utterance, float, float]
 
 
 class Catalog(ABC, Generic[S]):
-    """Shards, and where each of their pieces of audio came from."""
+    """The base of an index: its shards, and where each of their pieces of audio came from."""
 
     KIND = "index"
     SHARD_SECONDS: ClassVar[float]
@@ -77,26 +78,35 @@ class Catalog(ABC, Generic[S]):
 
     @property
     def ids(self) -> list[str]:
-        """The ids of the utterances in it."""
+        """The ids of the indexed utterances."""
         return list(self._latest)
 
     @property
     def seconds(self) -> float:
-        """The length of the speech in it."""
-        return sum(
-            x.seconds for x, rank in zip(self._entries, self._ranks, strict=True) if rank >= 0
-        )
+        """The total length of the indexed speech, in seconds."""
+        ranked = zip(self._entries, self._ranks, strict=True)
+        return sum(entry.seconds for entry, rank in ranked if rank >= 0)
 
-    def add(self, path: PathLike, **options: Any) -> int:
-        """Index the utterances of a corpus that are new or have changed, and return how many.
+    def add(self, path: CorpusSource, **options: Any) -> int:
+        """Index the utterances of a corpus that are new or have changed.
 
         Those that were renamed or moved are followed, and those that the corpus has replaced are
-        taken out. `options` are as for a `Recognizer`.
+        taken out.
+
+        Args:
+            path: The corpus, as a path or as a list of paths, `AudioUtterance`s or cuts.
+            options: How to read the corpus, such as `tier` or `channel`, as for a `Recognizer`.
+
+        Returns:
+            The number of utterances that were indexed.
+
+        Raises:
+            InputError: The corpus cannot be read, or none of its audio can be used.
         """
         return self.add_corpus(read_speech(path, **options))
 
     def add_corpus(self, corpus: Corpus) -> int:
-        """Do what `add` does, for a corpus that has been read."""
+        """Index a corpus that has been read, as `add` does, and return how many were added."""
         signatures = {}
         for utterance in corpus.utterances:
             with corpus.skipping(utterance.id):
@@ -117,18 +127,24 @@ class Catalog(ABC, Generic[S]):
         return added
 
     def forget(self, *names: str) -> list[str]:
-        """Take recordings out, with all that the index and the cache kept of them.
+        """Take recordings out of the index, with all that it and the cache kept of them.
 
         Args:
             names: Ids of utterances, or ids or paths of recordings.
 
         Returns:
             The ids of the utterances that were taken out.
+
+        Raises:
+            InputError: A name fits nothing in the index or fits several recordings, or a file of
+                the index cannot be deleted because it is open.
         """
         with self._changing(must_remove=True):
-            pieces = [x for name in names for x in locations.named_by(str(name), self._entries)]
+            pieces: list[PieceLocation] = []
+            for name in names:
+                pieces += locations.named_by(str(name), self._entries)
             forgotten = {piece.id for piece in pieces}
-            self._rewrite({k: x for k, x in self._latest.items() if k not in forgotten})
+            self._rewrite({key: last for key, last in self._latest.items() if key not in forgotten})
             self._update_texts(Corpus(Path()), {})
         present = sorted({piece.audio for piece in pieces if Path(piece.audio).is_file()})
         digests = {piece.digest for piece in pieces if piece.digest}
@@ -145,12 +161,13 @@ class Catalog(ABC, Generic[S]):
         return Utterance(name, Path(entry.audio), name, start=entry.origin, channel=entry.channel)
 
     def stretch(self, like: str) -> Utterance:
-        """The audio that `ID:START-END` names. Its times count as those of hits do."""
+        """Return the audio that `ID:START-END` names. Its times count as those of hits do."""
         if not (parts := STRETCH.fullmatch(like)):
             raise InputError(f"a stretch is written as ID:START-END, in seconds, not as {like!r}")
         if (name := parts[1]) not in self._latest:
             raise InputError(f"the index holds no utterance {name!r}")
-        origin, last = self.origin(name), self._latest[name]
+        origin = self.origin(name)
+        last = self._latest[name]
         start, end = origin + float(parts[2]), origin + float(parts[3])
         if not last.origin - 0.01 <= start < end <= last.start + last.seconds + 0.01:
             span = f"{last.origin - origin:.2f} to {last.start + last.seconds - origin:.2f} s"
@@ -161,15 +178,18 @@ class Catalog(ABC, Generic[S]):
 
     def shards(self) -> list[tuple[S, list[PieceLocation]]]:
         """Return each shard with its pieces, as they were given to `take`."""
-        parts = pairwise([*self._firsts, len(self._entries)])
-        return [(x, self._entries[a:b]) for x, (a, b) in zip(self._shards, parts, strict=True)]
+        bounds = pairwise([*self._firsts, len(self._entries)])
+        return [
+            (shard, self._entries[first:stop])
+            for shard, (first, stop) in zip(self._shards, bounds, strict=True)
+        ]
 
     def take(self, shard: S, entries: list[PieceLocation]) -> None:
-        """Search this shard too. An utterance that it holds again hides its earlier pieces."""
+        """Add a shard to those searched. An utterance in it hides any earlier pieces of its id."""
         newer = {entry.id: entry for entry in entries}
         live = [
-            rank >= 0 and x.id not in newer
-            for x, rank in zip(self._entries, self._ranks.tolist(), strict=True)
+            rank >= 0 and earlier.id not in newer
+            for earlier, rank in zip(self._entries, self._ranks.tolist(), strict=True)
         ]
         self._shards.append(shard)
         self._firsts.append(len(self._entries))
@@ -188,13 +208,13 @@ class Catalog(ABC, Generic[S]):
         return Hit(query, place.id, start, end, score).located(Path(place.audio), origin)
 
     def _checked(self, hits: list[Hit]) -> list[Hit]:
-        """Return the hits with their words, once those whose audio is missing have been named."""
+        """Return the hits with the words around them, and warn of any whose audio is missing."""
         locations.warn_of_missing(self._latest[hit.id] for hit in hits)
         return [text.around(hit) if (text := self._text_of(hit.id)) else hit for hit in hits]
 
     @cached_property
     def texts(self) -> dict[str, Text]:
-        """The words of its utterances, by their signatures. Only an index on disk keeps any."""
+        """The indexed utterances' words, by signature. Only an index on disk keeps any."""
         content = self.folder.read_texts() if self.folder else None
         return concordance.parsed(content) if content else {}
 
@@ -203,21 +223,21 @@ class Catalog(ABC, Generic[S]):
 
     def _in_transcripts(self, query: str) -> list[Hit]:
         """Return the places where a person's transcripts have this text, whole words first."""
-        found = []
+        matches = []
         for name, place in sorted(self._latest.items()):
             if (text := self._text_of(name)) and text.source == concordance.TRANSCRIPT:
                 origin = self.origin(name)
                 for start, end, is_whole in text.occurrences(query):
                     hit = Hit(query, name, round(start - origin, 3), round(end - origin, 3), 1.0)
-                    found.append((not is_whole, hit.located(Path(place.audio), origin)))
-        return [hit for _, hit in sorted(found, key=lambda pair: pair[0])]
+                    matches.append((not is_whole, hit.located(Path(place.audio), origin)))
+        return [hit for _, hit in sorted(matches, key=lambda pair: pair[0])]
 
     def _timed_words(self, corpus: Corpus) -> dict[str, list[TimedWord]]:
         """Return, by id, the words of those utterances that this kind of index can time itself."""
         return {}
 
     def _update_texts(self, corpus: Corpus, signatures: Mapping[Utterance, str]) -> None:
-        """Keep the words of what is indexed, and take those of a corpus that have changed."""
+        """Drop the words of utterances that are gone, and store a corpus's that have changed."""
         if not self.folder:
             return
         live = {place.signature for place in self._latest.values()}
@@ -268,6 +288,7 @@ class Catalog(ABC, Generic[S]):
 
     @contextmanager
     def _changing(self, must_remove: bool = False) -> Iterator[None]:
+        """Lock and refresh the index for a change, and then delete the files that it replaced."""
         with self.folder.locked() if self.folder else nullcontext():
             self._refresh()
             vars(self).pop("texts", None)
@@ -281,9 +302,10 @@ class Catalog(ABC, Generic[S]):
         """Bring what spans several shards up to date."""
 
     def _before_removal(self, kept: Sequence[tuple[S, list[int]]]) -> None:
-        """Drop what was made of other pieces than these, outside their shards."""
+        """Drop what is stored outside the shards and was made of pieces other than `kept`."""
 
     def _in_shards(self, utterances: Sequence[Utterance]) -> list[list[Utterance]]:
+        """Divide utterances, in order, into groups of about `SHARD_SECONDS`."""
         groups: list[list[Utterance]] = []
         filled = self.SHARD_SECONDS
         for utterance in utterances:
@@ -300,11 +322,16 @@ class Catalog(ABC, Generic[S]):
         shard, pieces = made
         entries = [
             PieceLocation(
-                *(u.id, str(u.audio), u.channel, u.start, start, seconds),
-                signature=locations.signature_of(u),
+                id=utterance.id,
+                audio=str(utterance.audio),
+                channel=utterance.channel,
+                origin=utterance.start,
+                start=start,
+                seconds=seconds,
+                signature=locations.signature_of(utterance),
                 source=str(corpus.path),
             )
-            for u, start, seconds in pieces
+            for utterance, start, seconds in pieces
         ]
         if self.folder:
             self.folder.append(shard.files(entries))
@@ -314,11 +341,15 @@ class Catalog(ABC, Generic[S]):
 
     def _rewrite(self, kept: Mapping[str, PieceLocation]) -> None:
         """Keep only these utterances, under the ids, paths and signatures that they now have."""
-        shards, revisions = self.shards(), []
+        shards = self.shards()
+        revisions = []  # For each shard, the new locations of the pieces that stay, by number.
         for (_, entries), first in zip(shards, self._firsts, strict=True):
             is_live = (self._ranks[first : first + len(entries)] >= 0).tolist()
-            staying = (at for at, x in enumerate(entries) if is_live[at] and x.id in kept)
-            revisions.append({at: _revised(entries[at], kept[entries[at].id]) for at in staying})
+            revised = {}
+            for number, entry in enumerate(entries):
+                if is_live[number] and entry.id in kept:
+                    revised[number] = _revised(entry, kept[entry.id])
+            revisions.append(revised)
         pairs = list(zip(shards, revisions, strict=True))
         if all(list(revised.values()) == entries for (_, entries), revised in pairs):
             return
@@ -338,9 +369,11 @@ class Catalog(ABC, Generic[S]):
     ) -> Listing:
         """Write each shard that changes again, and return the listing that has those."""
         listing = folder.listing()
-        listed, written, inverted = [], listing.written, listing.inverted
+        listed = []
+        written, inverted = listing.written, listing.inverted
         for number, (shard, entries) in enumerate(self.shards()):
-            pieces, places = list(revisions[number]), list(revisions[number].values())
+            pieces = list(revisions[number])
+            places = list(revisions[number].values())
             if len(places) < len(entries):  # The rows from here on get other numbers.
                 inverted = [x for x in inverted if x["shards"][1] <= number]
             if places == entries:
@@ -356,7 +389,11 @@ def _revised(piece: PieceLocation, utterance: PieceLocation) -> PieceLocation:
 
 
 def _log_changes(indexed: Mapping[str, PieceLocation], update: locations.Update) -> None:
-    moved = [k for k, x in update.kept.items() if (x.id, x.audio) != (k, indexed[k].audio)]
+    moved = [
+        name
+        for name, place in update.kept.items()
+        if (place.id, place.audio) != (name, indexed[name].audio)
+    ]
     if moved:
         log.info("followed %d utterance(s) to a new name or place", len(moved))
     if retired := [name for name in indexed if name not in update.kept]:
@@ -364,14 +401,14 @@ def _log_changes(indexed: Mapping[str, PieceLocation], update: locations.Update)
 
 
 def seconds_of(utterance: Utterance) -> float:
-    """Its length; precomputed features are taken to be a few seconds."""
+    """Return an utterance's length in seconds. Precomputed features are taken to last 5 s."""
     if utterance.is_precomputed:
         return 5.0
     return utterance.end_within(audio_info(utterance.audio)[1]) - utterance.start
 
 
 def usable_queries(corpus: Corpus, make: Callable[[Utterance], T]) -> dict[str, T]:
-    """What `make` gives for each spoken query. One that cannot be used is skipped, and listed."""
+    """Return `make` of each spoken query, by id. One that cannot be used is skipped and listed."""
     queries = {}
     for utterance in corpus.utterances:
         with corpus.skipping(utterance.id):

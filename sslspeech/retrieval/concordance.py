@@ -14,7 +14,7 @@ TRANSCRIPT = "transcript"
 MACHINE = "machine"
 CONTEXT_WORDS = 5  # On either side.
 
-TimedWord = tuple[str, float, float]  # In seconds of the recording.
+TimedWord = tuple[str, float, float]  # A word, its start and its end, in seconds of the recording.
 
 
 class Text(NamedTuple):
@@ -32,7 +32,8 @@ class Text(NamedTuple):
     def around(self, hit: Hit) -> Hit:
         """Give a hit the words that it covers, and those on either side."""
         overlaps = [
-            min(b, hit.recording_end) - max(a, hit.recording_start) for _, a, b in self.words
+            min(end, hit.recording_end) - max(start, hit.recording_start)
+            for _, start, end in self.words
         ]
         if not overlaps:
             return hit
@@ -42,21 +43,23 @@ class Text(NamedTuple):
             if overlaps[number] == max(overlaps) or 2 * overlaps[number] > end - start
         ]
         first, last = covered[0], covered[-1] + 1
-        spans = (max(0, first - CONTEXT_WORDS), first), (first, last), (last, last + CONTEXT_WORDS)
-        texts = (" ".join(word for word, *_ in self.words[a:b]) for a, b in spans)
-        hit.before, hit.match, hit.after = texts
+        words = [word for word, *_ in self.words]
+        hit.before = " ".join(words[max(0, first - CONTEXT_WORDS) : first])
+        hit.match = " ".join(words[first:last])
+        hit.after = " ".join(words[last : last + CONTEXT_WORDS])
         hit.source = self.source
         return hit
 
     def occurrences(self, query: str) -> Iterator[tuple[float, float, bool]]:
-        """Yield the times of the words that hold `query`, and whether it is all of those words."""
+        """Yield the start and end of the words that hold `query`, and whether it fills them."""
         wanted = _folded(query)
         words = [_folded(word) for word, *_ in self.words]
         joined = " ".join(words)
         starts = [0, *accumulate(len(word) + 1 for word in words)]
         at = joined.find(wanted) if wanted else -1
         while at >= 0:
-            first, last = (bisect_right(starts, x) - 1 for x in (at, at + len(wanted) - 1))
+            first = bisect_right(starts, at) - 1
+            last = bisect_right(starts, at + len(wanted) - 1) - 1
             is_whole = " ".join(words[first : last + 1]) == wanted
             yield self.words[first][1], self.words[last][2], is_whole
             at = joined.find(wanted, starts[last + 1])
@@ -69,7 +72,7 @@ def _folded(text: str) -> str:
 
 
 def estimated_times(utterance: Utterance, text: str, seconds: float) -> list[TimedWord]:
-    """Return the times of a tier of words; or else share the time by the words' lengths."""
+    """Return an utterance's tier of words, or else the words of `text` timed by their lengths."""
     if utterance.words:
         origin = utterance.start
         return [(x.label or "", origin + x.start, origin + x.end) for x in utterance.words]
@@ -85,5 +88,5 @@ def serialized(texts: Mapping[str, Text]) -> bytes:
 
 
 def parsed(content: bytes) -> dict[str, Text]:
-    """Read what `serialized` returned."""
+    """Return the texts, by signature, in a file that `serialized` made."""
     return {signature: Text(*text) for signature, text in json.loads(content).items()}

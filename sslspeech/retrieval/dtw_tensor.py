@@ -16,7 +16,7 @@ BARRED = -1e9  # The sum of a path that cannot be.
 def last_rows_on(
     device: torch.device, query: np.ndarray, columns: np.ndarray, offsets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`last_rows` of the products of `query` [Q, D] with `columns` [D, N]."""
+    """Run `last_rows` on `device`, for the products of `query` [Q, D] with `columns` [D, N]."""
     with exact_products(device):
         similarities = send(query, device).float() @ send(columns, device).float()
     sums, starts = WARPING.on(device)(similarities, offsets)
@@ -24,7 +24,7 @@ def last_rows_on(
 
 
 def last_rows(similarities: Tensor, offsets: np.ndarray) -> tuple[Tensor, Tensor]:
-    """For each audio frame, the best sum along a path that ends there, and where that starts.
+    """Return, for each audio frame, the best sum along a path that ends there, and its start.
 
     Args:
         similarities: [Q, N] in float32, of the query's frames with those of the audio.
@@ -39,11 +39,13 @@ def last_rows(similarities: Tensor, offsets: np.ndarray) -> tuple[Tensor, Tensor
 
     before = similarities[0], places
     earlier = torch.full_like(similarities[0], BARRED), torch.zeros_like(places)
-    for previous, own in pairwise(similarities):
-        (best, start), (still, begun) = back(before, 1), back(earlier, 1)
+    for previous, current in pairwise(similarities):
+        best, start = back(before, 1)
+        still, begun = back(earlier, 1)
         for other, other_start in (back(before, 2), (still + previous, begun)):
-            best, start = best.maximum(other), torch.where(best >= other, start, other_start)
-        earlier, before = before, (own + best, start)
+            start = torch.where(best >= other, start, other_start)
+            best = best.maximum(other)
+        earlier, before = before, (current + best, start)
     return before
 
 

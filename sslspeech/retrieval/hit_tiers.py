@@ -13,7 +13,9 @@ from sslspeech.runtime.outputs import OutputFiles
 def write_hit_tiers(hits: Sequence[Hit], folder: Path, elan: bool, files: OutputFiles) -> None:
     """Write a tier for each query, with scores as labels. Missing audio gets no file."""
     recordings: dict[Path, dict[str, list[Segment]]] = {}
-    for hit in (hit for hit in hits if hit.audio.is_file()):
+    for hit in hits:
+        if not hit.audio.is_file():
+            continue
         segment = Segment(hit.recording_start, hit.recording_end, f"{hit.score:.2f}")
         recordings.setdefault(hit.audio, {}).setdefault(hit.query, []).append(segment)
     targets = targets_for(recordings, folder, ".eaf" if elan else ".TextGrid")

@@ -36,7 +36,7 @@ class Hit(_HitFields):
     before = match = after = source = ""
 
     def located(self, audio: Path, origin: float) -> "Hit":
-        """Return this hit, in a recording in which its times count from second `origin`."""
+        """Set this hit's recording, where its times count from second `origin`, and return it."""
         self.audio = audio
         self.recording_start = round(origin + self.start, 3)
         self.recording_end = round(origin + self.end, 3)
@@ -45,13 +45,19 @@ class Hit(_HitFields):
 
 def format_hits(hits: Iterable[Hit], with_words: bool) -> str:
     """Return the CSV that `sslspeech search` prints."""
-    of_words = ("source", "before", "match", "after") if with_words else ()
-    header = (*Hit._fields, "audio", "recording_start", "recording_end", *of_words)
+    word_columns = ("source", "before", "match", "after") if with_words else ()
+    header = (*Hit._fields, "audio", "recording_start", "recording_end", *word_columns)
     rows = (
         (
-            *(hit.query, hit.id, f"{hit.start:.2f}", f"{hit.end:.2f}", f"{hit.score:.5f}"),
-            *(str(hit.audio), f"{hit.recording_start:.2f}", f"{hit.recording_end:.2f}"),
-            *(getattr(hit, name) for name in of_words),
+            hit.query,
+            hit.id,
+            f"{hit.start:.2f}",
+            f"{hit.end:.2f}",
+            f"{hit.score:.5f}",
+            str(hit.audio),
+            f"{hit.recording_start:.2f}",
+            f"{hit.recording_end:.2f}",
+            *(getattr(hit, name) for name in word_columns),
         )
         for hit in hits
     )

@@ -64,27 +64,29 @@ class Listing:
 
     @property
     def files(self) -> set[str]:
-        """The names of all the files that it lists."""
-        shards = (name for shard in (*self.shards, self.texts or {}) for name in _names(shard))
-        return {*shards, *(inverted["file"] for inverted in self.inverted)}
+        """The names of all the files that `index.json` lists."""
+        shards = [*self.shards, self.texts or {}]
+        shard_files = (name for shard in shards for name in _names(shard))
+        return {*shard_files, *(inverted["file"] for inverted in self.inverted)}
 
 
 class IndexFolder:
-    """Reads and changes an index's files. Hold the lock for any change."""
+    """The files of an index on disk. Hold the lock for any change to them."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
 
     @property
     def kind(self) -> str:
-        """The kind of its model, which tells the kind of index."""
+        """The kind of the index's model, which tells the kind of index."""
         self.listing()
         with reading(self.path):
             return str(json.loads((self.path / MODEL / DESCRIPTION_FILE).read_bytes())["kind"])
 
     def model(self) -> StoredModel:
-        """Return the model that it was made with."""
-        listing, model = self.listing(), read_model(self.path / MODEL)
+        """Return the model that the index was made with."""
+        listing = self.listing()
+        model = read_model(self.path / MODEL)
         if fingerprint(model) not in (listing.model, listing.next_model):
             raise InputError(
                 f"{self.path} is damaged: its model is not the one that it was made with"
@@ -93,12 +95,12 @@ class IndexFolder:
 
     def exists(self) -> bool:
         """Return whether the index has been started. Anything else in its place is refused."""
-        own = {MODEL, STARTED, LISTING}
+        index_names = {MODEL, STARTED, LISTING}
         if not (self.path / LISTING).exists() and self.path.exists():
-            strangers = self.path.is_file() or any(
-                x.name not in own and x.name[0] != "." for x in self.path.iterdir()
+            is_foreign = self.path.is_file() or any(
+                x.name not in index_names and x.name[0] != "." for x in self.path.iterdir()
             )
-            if strangers or ((self.path / MODEL).exists() and not (self.path / STARTED).exists()):
+            if is_foreign or ((self.path / MODEL).exists() and not (self.path / STARTED).exists()):
                 raise InputError(f"{self.path} exists and is not an index; choose another path")
         return (self.path / LISTING).exists()
 
@@ -118,7 +120,7 @@ class IndexFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Keep other writers out. A killed one's lock ends with it."""
+        """Keep other writers out of the index. A killed writer's lock ends with it."""
         self.path.mkdir(parents=True, exist_ok=True)
         with FileLock(self.path / WRITING):
             yield
@@ -131,7 +133,8 @@ class IndexFolder:
         with reading(self.path):
             stored = json.loads((self.path / LISTING).read_bytes())
             check_format(stored, self.path, FORMAT, FORMAT_VERSION)
-            shards, inverted = list(stored["shards"]), list(stored.get("inverted", []))
+            shards = list(stored["shards"])
+            inverted = list(stored.get("inverted", []))
             written = int(stored.get("written", len(shards)))
             later = {key: stored.get(key) for key in ("next_model", "texts")}
             return Listing(stored["model"], shards, inverted, written, **later)
@@ -146,7 +149,7 @@ class IndexFolder:
         write_text(self.path / LISTING, json.dumps(header | asdict(listing), indent=1) + "\n")
 
     def paths_of(self, shard: ListedShard) -> dict[str, Path]:
-        """Return a shard's files by suffix, once they have the checksum or the sizes listed."""
+        """Return a shard's files by suffix, after checking their listed checksum or sizes."""
         if "sha256" not in shard:
             return {Path(name).suffix: self.path_of(name, size) for name, size in shard.items()}
         path = self.path / Path(shard["file"]).name
@@ -155,7 +158,7 @@ class IndexFolder:
         return {path.suffix: path}
 
     def path_of(self, name: str, size: int) -> Path:
-        """Return the path of a listed file, once it has that size."""
+        """Return the path of a listed file, after checking that it has `size` bytes."""
         if (path := self.path / Path(name).name).stat().st_size != size:
             raise InputError(f"{self.path} is damaged: {path.name} has another size")
         return path
@@ -188,13 +191,13 @@ class IndexFolder:
         self.commit(replace(listing, inverted=kept, written=listing.written + 1))
 
     def read_texts(self) -> bytes | None:
-        """Return the content of its file of words, if it has one."""
+        """Return the content of the index's file of words, or None if it has none."""
         listed = self.listing().texts
         with reading(self.path):
             return self.paths_of(listed)[TEXTS].read_bytes() if listed else None
 
     def replace_texts(self, content: bytes | None) -> None:
-        """Change or remove its file of words."""
+        """Replace the index's file of words, or take it off the listing if `content` is None."""
         listing = self.listing()
         texts = self.write_shard(listing.written, {TEXTS: content}) if content else None
         self.commit(replace(listing, texts=texts, written=listing.written + 1))
@@ -207,10 +210,10 @@ class IndexFolder:
         self.commit(replace(listing, model=fingerprint(model), next_model=None))
 
     def remove_unlisted(self) -> list[Path]:
-        """Remove what was replaced or left half written. Returns what could not be removed."""
+        """Delete files that were replaced or left half written, and return those that remain."""
         listed = self.listing().files
-        found = [*self.path.glob("shard-*"), *self.path.glob(".shard-*")]
-        unlisted = [path for path in found if path.name not in listed]
+        present = [*self.path.glob("shard-*"), *self.path.glob(".shard-*")]
+        unlisted = [path for path in present if path.name not in listed]
         for path in unlisted:
             with suppress(OSError):  # Windows keeps a file that a search has open.
                 path.unlink()

@@ -24,7 +24,7 @@ class PieceLocation(NamedTuple):
     """Where a piece of an indexed utterance is.
 
     Attributes:
-        id: Its utterance's.
+        id: The id of its utterance.
         origin: The second of the recording at which its utterance starts.
         start: The second at which the piece starts.
         signature: The `signature_of` its utterance, or the `sampled_signature` of a former release.
@@ -42,7 +42,7 @@ class PieceLocation(NamedTuple):
 
     @property
     def digest(self) -> str | None:
-        """The SHA-256 of its audio file, if its signature holds that."""
+        """The SHA-256 of the piece's audio file, or None if its signature does not hold that."""
         digest, separator, _ = self.signature.partition(" ")
         return digest if separator else None
 
@@ -55,7 +55,8 @@ def signature_of(utterance: Utterance) -> str:
 
 def sampled_signature(utterance: Utterance) -> str:
     """Return a digest of the span, and of the size, the start and the middle of the file."""
-    size, first = utterance.audio.stat().st_size, utterance.offset or 0
+    size = utterance.audio.stat().st_size
+    first = utterance.offset or 0
     digest = hashlib.sha256(
         ascii((size, first, utterance.start, utterance.end, utterance.channel)).encode()
     )
@@ -68,7 +69,7 @@ def sampled_signature(utterance: Utterance) -> str:
 
 @dataclass
 class Update:
-    """What makes an index agree with a corpus.
+    """The changes that make an index agree with a corpus.
 
     Attributes:
         kept: By its id in the index, each utterance that stays, as it is to be described.
@@ -106,7 +107,10 @@ def plan_update(
     for utterance in signatures:
         given[str(utterance.audio)].append(utterance)
     others = {name: places[name] for names in unmatched.values() for name in names}
-    update = Update({k: x for k, x in others.items() if not _is_retired(x, corpus, given[x.audio])})
+    update = Update()
+    for name, place in others.items():
+        if not _is_retired(place, corpus, given[place.audio]):
+            update.kept[name] = place
 
     taken = dict(update.kept)
     for utterance, signature in signatures.items():
@@ -131,7 +135,7 @@ def _with_full_signatures(
     indexed_at: Mapping[str, float],
     signatures: Mapping[Utterance, str],
 ) -> dict[str, PieceLocation]:
-    """Give what a former release indexed today's signatures, unless its file is newer than that."""
+    """Replace a former release's sampled signatures, except of files changed since indexing."""
     places = dict(indexed)
     if all(place.digest for place in places.values()):
         return places
@@ -175,11 +179,14 @@ def _followed(
         sibling = folders.get(Path(audio).parent, Path(audio).parent) / Path(audio).name
         if audio in gone and str(sibling) in digests:
             moves[audio, digest] = str(sibling)
-    return {k: x._replace(audio=moves.get((x.audio, x.digest), x.audio)) for k, x in places.items()}
+    return {
+        name: place._replace(audio=moves.get((place.audio, place.digest), place.audio))
+        for name, place in places.items()
+    }
 
 
 def _is_retired(place: PieceLocation, corpus: Corpus, given: Sequence[Utterance]) -> bool:
-    """Return whether a corpus ends an indexed utterance that it does not give.
+    """Return whether an indexed utterance, which the corpus does not give, is to be taken out.
 
     Audio that is missing or was skipped stays, since a disk may only be unplugged.
 
@@ -203,7 +210,10 @@ def _is_retired(place: PieceLocation, corpus: Corpus, given: Sequence[Utterance]
 def _free_id(
     utterance: Utterance, signature: str, taken: Mapping[str, PieceLocation], is_indexed: bool
 ) -> str:
-    """Return its id, with as many folders as make it free; nothing if a copy has that id."""
+    """Return an utterance's id, prefixed with as many of its folders as make it free.
+
+    Return an empty string if a copy of the utterance has that id.
+    """
     name = utterance.id
     folders = iter(utterance.audio.parents)
     while name in taken:
@@ -236,7 +246,7 @@ def named_by(name: str, places: Iterable[PieceLocation]) -> list[PieceLocation]:
 
 
 def warn_of_missing(places: Iterable[PieceLocation]) -> None:
-    """Name the recordings that are no longer where they were indexed."""
+    """Log a warning that names the recordings that are no longer where they were indexed."""
     files = dict.fromkeys(place.audio for place in places)
     if missing := [audio for audio in files if not Path(audio).is_file()]:
         log.warning(

@@ -36,7 +36,10 @@ log = logging.getLogger(__name__)
 
 
 class Index(Catalog[Shard]):
-    """What `Recognizer.index` returns, and `sslspeech.load` for an index's folder."""
+    """A searchable index of phone lattices, made with a recognizer.
+
+    `Recognizer.index` returns one, and so does `sslspeech.load` for an index's folder.
+    """
 
     SHARD_SECONDS = 1800.0
     SHARD_CLASS = Shard
@@ -47,27 +50,39 @@ class Index(Catalog[Shard]):
 
     @classmethod
     def open(cls, path: PathLike) -> "Index":
-        """Its shards stay on disk until a search reads a part of them."""
+        """Open the index at `path`. Its shards stay on disk until a search reads a part of them."""
         folder = IndexFolder(Path(path))
         return cls(Recognizer.from_stored(folder.model()), folder)
 
     @classmethod
     def extend(cls, recognizer: Recognizer, corpus: Corpus, path: Path) -> "Index":
         """Add a corpus to the index at `path`, which is made if it is not there."""
-        (folder := IndexFolder(path)).create(recognizer.stored())
+        folder = IndexFolder(path)
+        folder.create(recognizer.stored())
         index = cls(recognizer, folder)
         log.info("indexed %d new utterance(s)", index.add_corpus(corpus))
         return index
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "Index":
-        """See `Recognizer.to`."""
+        """Move the index's recognizer to a device, and choose its engine.
+
+        Args:
+            device: Where to decode and to search, such as `cpu` or `cuda`.
+            engine: `k2`, `builtin` or `auto`, as for `Recognizer.to`.
+
+        Returns:
+            This index.
+
+        Raises:
+            InputError: The engine is unknown, or is `k2` and cannot run on that device.
+        """
         self.recognizer.to(device, engine)
         vars(self).pop("decoder", None)
         return self
 
     @cached_property
     def decoder(self) -> IndexDecoder:
-        """What the audio and the spoken queries both go through."""
+        """The decoder that both the indexed audio and the spoken queries go through."""
         basis = self._shards[0].basis if self._shards else posterior_basis(self.recognizer)
         return IndexDecoder(self.recognizer, basis)
 
@@ -96,16 +111,24 @@ class Index(Catalog[Shard]):
         text: str | None = None,
         **options: Any,
     ) -> list[Hit]:
-        """The `top` hits of each query, best first, with times from the start of the utterance.
+        """Find where a query is said. Give exactly one of `audio`, `phones`, `like` and `text`.
 
         Args:
-            audio: A spoken query, or a folder or any corpus of them.
+            audio: The path of a spoken query, or of a folder or any corpus of them.
             phones: A query in IPA, or in the model's own phones with spaces between.
-            combine: The spoken queries are all examples of one.
+            top: The most hits to return for each query.
+            combine: Take the spoken queries as examples of one query.
             like: `ID:START-END`, a stretch of an indexed utterance to use as the query.
             text: A word or part of one, to find in transcripts, and in other speech if the model
                 has a lexicon or knows letters.
             options: `width`, `edits`, `sharpness`, `normalize`, `rescore`, `trust`, `candidates`.
+
+        Returns:
+            The hits of each query in turn, best first, with times from the start of the utterance.
+
+        Raises:
+            InputError: Not exactly one kind of query is given, `top` or an option is out of range,
+                or the query cannot be used.
         """
         if [audio, phones, like, text].count(None) != 3 or top < 1:
             raise InputError("a search takes one of audio, phones, like and text, and a top from 1")
@@ -120,7 +143,8 @@ class Index(Catalog[Shard]):
         else:
             queries = dict(self._spoken(read_speech(str(audio)), settings))
             groups = {name: [query] for name, query in queries.items()}
-            groups = {Path(str(audio)).stem: list(queries.values())} if combine else groups
+            if combine:
+                groups = {Path(str(audio)).stem: list(queries.values())}
         ranked = (self.ranked(name, examples, settings)[:top] for name, examples in groups.items())
         return self._checked([hit for hits in ranked for hit in hits])
 
@@ -131,7 +155,9 @@ class Index(Catalog[Shard]):
         """
         written = self._in_transcripts(text)
         texts = {name: self._text_of(name) for name in self.ids}
-        transcribed = {name for name, own in texts.items() if own and own.source == TRANSCRIPT}
+        transcribed = {
+            name for name, words in texts.items() if words and words.source == TRANSCRIPT
+        }
         try:
             query = text_query(self.decoder, text, options)
         except InputError as error:
@@ -145,7 +171,8 @@ class Index(Catalog[Shard]):
 
     def _timed_words(self, corpus: Corpus) -> dict[str, list[TimedWord]]:
         """Align the transcripts, and recognize the rest, if the model has the language's words."""
-        model, timed = self.recognizer, {}
+        model = self.recognizer
+        timed = {}
         if model.unit != "words" or model.members:
             return {}
         with suppress(InputError), quiet("sslspeech.data.corpus"):  # Times are estimated instead.
@@ -154,8 +181,10 @@ class Index(Catalog[Shard]):
             for name, aligned in model.align_features(transcribed).items():
                 timed[name] = aligned.written
             others = [u for u in features.utterances if not (u.text or u.draft)]
-            for u, lattice in model.decode(features.subset(others)) if others else ():
-                timed[u.id] = [word.shifted(u.start) for word in lattice.best_path()]
+            if others:
+                for utterance, lattice in model.decode(features.subset(others)):
+                    words = lattice.best_path()
+                    timed[utterance.id] = [word.shifted(utterance.start) for word in words]
         return {
             name: [(x.text, round(x.start, 3), round(x.end, 3)) for x in words]
             for name, words in timed.items()
@@ -172,7 +201,8 @@ class Index(Catalog[Shard]):
         if not self._shards:
             return []
         rate = self.recognizer.pipeline.front_end.frame_rate / FRAME_STEP
-        engine, device = self.recognizer.engine, self.recognizer.acoustic.hmm.device
+        engine = self.recognizer.engine
+        device = self.recognizer.acoustic.hmm.device
         ranks = self._ranks
         if left_out:
             ranks = np.where([entry.id in left_out for entry in self._entries], -1, ranks)
@@ -183,18 +213,21 @@ class Index(Catalog[Shard]):
         return [self._hit(name, self._entries[x.piece], x.start, x.end, x.score) for x in matches]
 
     def _in_context(self, like: str, options: SearchOptions) -> Query:
-        """Its lattice is decoded from the stretch alone, and its frames are the stored ones."""
+        """Return the query for a stretch of an indexed utterance.
+
+        Its lattice is decoded from the stretch alone, and its frames are the stored ones.
+        """
         stretch = self.stretch(like)
         ((_, query),) = self._spoken(Corpus(stretch.audio, [stretch]), options)
-        rate, rows = self.recognizer.pipeline.front_end.frame_rate / FRAME_STEP, []
+        rate = self.recognizer.pipeline.front_end.frame_rate / FRAME_STEP
+        rows = []
         pieces = ((shard.frames, index) for shard in self._shards for index in range(len(shard)))
         for entry, rank, (frames, index) in zip(self._entries, self._ranks, pieces, strict=True):
             if entry.id == stretch.id and rank >= 0:
-                span = (
-                    max(0, round((t - entry.start) * rate))
-                    for t in (stretch.start, stretch.end or 0)
-                )
-                rows.append(frames.values[slice(*frames.offsets[index : index + 2])][slice(*span)])
+                first = max(0, round((stretch.start - entry.start) * rate))
+                last = max(0, round(((stretch.end or 0) - entry.start) * rate))
+                piece_rows = frames.values[frames.offsets[index] : frames.offsets[index + 1]]
+                rows.append(piece_rows[first:last])
         return query._replace(frames=unit_rows(np.concatenate(rows)))
 
     def _spoken(self, corpus: Corpus, options: SearchOptions) -> Iterator[tuple[str, Query]]:

@@ -18,7 +18,7 @@ MAX_STATES = 300
 
 
 class Query(NamedTuple):
-    """What to look for.
+    """A query as the search takes it: an automaton of tokens, and optionally its sound.
 
     Attributes:
         outline: Its likely paths, whose short factors are looked up to find candidates.
@@ -35,10 +35,15 @@ class Query(NamedTuple):
 
 
 def of_lattice(lattice: Lattice, width: float) -> Query:
-    """The paper's query: the paths within `width` of the best, each with its probability."""
-    while len((pruned := lattice.pruned(width)).times) > MAX_STATES and width > 0.01:
+    """Return the paper's query: the paths within `width` of the best, with their probabilities."""
+    pruned = lattice.pruned(width)
+    while len(pruned.times) > MAX_STATES and width > 0.01:
         width /= 2
-    pushed, size, spoken = pruned.pushed(), len(pruned.times), pruned.labels > SILENCE_WORD
+        pruned = lattice.pruned(width)
+    pushed = pruned.pushed()
+    size = len(pruned.times)
+    spoken = pruned.labels > SILENCE_WORD
+    # Remove the pauses as epsilons. Their closure is the inverse of I minus their probabilities.
     pauses = np.eye(size)
     np.subtract.at(
         pauses, (pruned.sources[~spoken], pruned.targets[~spoken]), pushed.probabilities[~spoken]
@@ -46,25 +51,22 @@ def of_lattice(lattice: Lattice, width: float) -> Query:
     closure = solve_triangular(pauses, np.eye(size))
     weights = closure[:, pruned.sources[spoken]] * pushed.probabilities[spoken]
     sources, arcs = np.nonzero(weights)
-    arrays = (
+    pattern = _pattern(
         sources,
-        pruned.targets[spoken][arcs],
-        pruned.labels[spoken][arcs],
-        weights[sources, arcs],
+        targets=pruned.targets[spoken][arcs],
+        labels=pruned.labels[spoken][arcs],
+        weights=weights[sources, arcs],
+        finals=closure[:, -1],
+        symbols=len(lattice.symbols),
     )
-    return Query(
-        _pattern(*arrays, closure[:, -1], len(lattice.symbols)), pushed, len(lattice.best_arcs)
-    )
+    return Query(pattern, pushed, len(lattice.best_arcs))
 
 
 def slots_of_lattice(lattice: Lattice, width: float) -> np.ndarray:
-    """[best path's tokens, symbols]: the posterior of each label over each token's span."""
+    """Return [best path's tokens, symbols]: the posterior of each label over each token's span."""
     pruned = lattice.pruned(width)
-    starts, ends, best = (
-        pruned.times[pruned.sources],
-        pruned.times[pruned.targets],
-        pruned.best_arcs,
-    )
+    starts, ends = pruned.times[pruned.sources], pruned.times[pruned.targets]
+    best = pruned.best_arcs
     overlaps = np.minimum(ends, ends[best, None]) - np.maximum(starts, starts[best, None])
     weights = overlaps.clip(min=0) * pruned.posteriors() * (pruned.labels > SILENCE_WORD)
     slots = weights @ (pruned.labels[:, None] == np.arange(len(lattice.symbols)))
@@ -74,7 +76,7 @@ def slots_of_lattice(lattice: Lattice, width: float) -> np.ndarray:
 def slots_of_phones(
     phones: Sequence[str], symbols: Sequence[str], members: Members, width: float, sharpness: float
 ) -> np.ndarray:
-    """[phones, symbols]: 1 for each phone's surrogate, and exp(sharpness · DFsim) for others.
+    """Return [phones, symbols]: 1 for a phone's surrogate, exp(sharpness · DFsim) for others.
 
     Those with a similarity below `-width` are left out. A marked name stands for that symbol alone.
     """
@@ -90,15 +92,15 @@ def slots_of_phones(
 
 
 def of_slots(slots: np.ndarray, edits: float) -> Query:
-    """A token per slot. `edits` is the weight of a wrong, a missing or an added one."""
+    """Return a query with a token per slot. `edits` weighs a wrong, a missing or an added token."""
     count, size = slots.shape
     anything = edits * (np.arange(size) > SILENCE_WORD)
-    table = np.zeros((count + 1, count + 1, size))
+    table = np.zeros((count + 1, count + 1, size))  # Arc weights, by source, target and label.
     for state in range(count):
         table[state, state + 1] = np.maximum(slots[state], anything)
-        table[state, state] = anything * (state > 0)
-        if state:
-            table[state - 1, state + 1] = edits * slots[state]
+        if state > 0:
+            table[state, state] = anything  # An added token.
+            table[state - 1, state + 1] = edits * slots[state]  # A missing token.
     finals = np.zeros(count + 1)
     finals[-2:] = edits, 1
     sources, targets, labels = np.nonzero(table)
@@ -106,7 +108,8 @@ def of_slots(slots: np.ndarray, edits: float) -> Query:
 
     rows, labels = np.nonzero(slots)
     shares = (slots / slots.sum(1, keepdims=True))[rows, labels]
-    rows, labels = np.append(rows, count), np.append(labels, FINAL).astype(np.int32)
+    rows = np.append(rows, count)
+    labels = np.append(labels, FINAL).astype(np.int32)
     outline = PushedLattice(
         arc_offsets(rows, count + 2),
         (rows + 1).astype(np.int32),
@@ -126,7 +129,10 @@ def _pattern(
     symbols: int,
 ) -> QueryFsa:
     order = labels.argsort(kind="stable")
-    ends = (x[order].astype(np.int32) for x in (sources, targets))
     return QueryFsa(
-        arc_offsets(labels[order], symbols), *(*ends, weights[order], np.append(0, finals[1:]))
+        offsets=arc_offsets(labels[order], symbols),
+        sources=sources[order].astype(np.int32),
+        targets=targets[order].astype(np.int32),
+        weights=weights[order],
+        finals=np.append(0, finals[1:]),
     )

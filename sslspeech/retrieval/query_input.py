@@ -14,16 +14,19 @@ from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.search import SearchOptions
 from sslspeech.retrieval.surrogates import members_by_name
 
-SPOKEN_WIDTH, WRITTEN_WIDTH = 5.0, 0.5
+SPOKEN_WIDTH = 5.0  # The default lattice beam of a spoken query.
+WRITTEN_WIDTH = 0.5  # The default least similarity of a phone's alternatives, negated.
 # A lattice's score counts for more where the query's phones are likely to be right.
-TRUST, FOREIGN_TRUST = 0.1, 0.01
+TRUST = 0.1
+FOREIGN_TRUST = 0.01  # For a spoken query in a model of units or of subwords.
 SHORT_PAUSE = 0.25  # Seconds.
 MAX_PHONES = 200
 
 
 def spoken_query(decoder: IndexDecoder, decoded: DecodedPiece, options: SearchOptions) -> Query:
-    """The silence around it is left out."""
-    lattice, width = decoded.lattice, SPOKEN_WIDTH if options.width is None else options.width
+    """Return the query for a decoded recording of a word, without the silence around it."""
+    lattice = decoded.lattice
+    width = SPOKEN_WIDTH if options.width is None else options.width
     if not len(arcs := lattice.best_arcs):
         raise InputError(f"no speech was recognized in {decoded.whole.audio}")
     if options.edits:
@@ -32,7 +35,10 @@ def spoken_query(decoder: IndexDecoder, decoded: DecodedPiece, options: SearchOp
         query = queries.of_lattice(lattice, width)
     # A short pause at either end may be a sound that the model has no token for.
     start, end, whole = lattice.times[[lattice.sources[arcs[0]], lattice.targets[arcs[-1]], -1]]
-    start, end = start * (start > SHORT_PAUSE), end if whole - end > SHORT_PAUSE else whole
+    if start <= SHORT_PAUSE:
+        start = 0.0
+    if whole - end <= SHORT_PAUSE:
+        end = whole
     rate = len(decoded.frames) / whole
     frames = decoded.frames[int(start * rate) : math.ceil(end * rate)]
     # Only models of units and of subwords have members.
@@ -42,25 +48,26 @@ def spoken_query(decoder: IndexDecoder, decoded: DecodedPiece, options: SearchOp
 
 
 def written_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Query:
-    """From IPA; or from names of the model's phones, if those are not IPA themselves."""
+    """Return the query for IPA, or for names of the model's phones if those are not IPA."""
     recognizer = decoder.recognizer
-    own = recognizer.lang.phones[NOISE + 1 :]
-    members = members_by_name(own) if recognizer.members is None else recognizer.members
+    model_phones = recognizer.lang.phones[NOISE + 1 :]
+    members = members_by_name(model_phones) if recognizer.members is None else recognizer.members
     if len(text) > 10 * MAX_PHONES:
         raise InputError(f"a query has from 1 to {MAX_PHONES} phones")
-    if all(token in own and token not in members.get(token, ()) for token in text.split()):
+    if all(token in model_phones and token not in members.get(token, ()) for token in text.split()):
         phones = [PHONE_MARK + token for token in text.split()]
-    elif 2 * sum(map(bool, members.values())) > len(own):
+    elif 2 * sum(map(bool, members.values())) > len(model_phones):
         phones = ipa.phones_of(text)
     else:
         raise InputError(
-            f"this model's units are not IPA; search by audio, or by their names: {name_some(own)}"
+            "this model's units are not IPA; search by audio, or by their names: "
+            f"{name_some(model_phones)}"
         )
     return _phones_query(decoder, phones, members, options)
 
 
 def text_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Query:
-    """From words, by their likeliest pronunciations in the model's lexicon."""
+    """Return the query for words, by their likeliest pronunciations in the model's lexicon."""
     lang = decoder.recognizer.lang
     words = lang.lexicon.tokenize(text)
     if letters := [x for x in lang.unseen_letters(words) if not lang.stand_ins(x)]:
@@ -74,7 +81,9 @@ def text_query(decoder: IndexDecoder, text: str, options: SearchOptions) -> Quer
         )
     lang.warn_of_unknown(words)
     phones = [
-        PHONE_MARK + x for phone in lang.lexicon.phones_of(words) for x in lang.stand_ins(phone)
+        PHONE_MARK + stand_in
+        for phone in lang.lexicon.phones_of(words)
+        for stand_in in lang.stand_ins(phone)
     ]
     return _phones_query(decoder, phones, {}, options)
 

@@ -16,19 +16,31 @@ MAX_PLAYED = 500
 
 
 def hit_report(index: Catalog[Any], hits: Sequence[Hit], spoken: Sequence[Utterance]) -> Report:
-    """A table per query. The audio is in the page, and must still be where it was indexed."""
-    groups = [(query, list(own)) for query, own in groupby(hits, lambda hit: hit.query)]
-    tables, each = [], max(1, MAX_PLAYED // max(1, len(groups)))
-    for query, own in groups:
+    """Return a report with a table of playable hits for each query.
+
+    The audio is copied into the page, and must still be where it was indexed.
+    """
+    groups = [
+        (query, list(query_hits)) for query, query_hits in groupby(hits, lambda hit: hit.query)
+    ]
+    hits_per_query = max(1, MAX_PLAYED // max(1, len(groups)))
+    tables = []
+    for query, query_hits in groups:
         examples = [u for u in spoken if u.id == query] or spoken
         clip = Clip.of((u, u.start, u.end or math.inf) for u in examples)
-        rows: list[list[object]] = [["the query", "", "", "", clip, ""]] * bool(examples)
-        rows += [_row(index, hit) for hit in own[:each]]
+        rows: list[list[object]] = []
+        if examples:
+            rows.append(["the query", "", "", "", clip, ""])
+        rows += [_row(index, hit) for hit in query_hits[:hits_per_query]]
         header = ["id", "start", "end", "score", "the hit", "in context"]
         if index.texts:
             header += ["words", "source"]
-        rows = [[*row, "", ""][: len(header)] for row in rows]
-        caption = f"The first {each} of {len(own)}." if len(own) > each else ""
+        rows = [[*row, "", ""][: len(header)] for row in rows]  # Pad or cut to the header's width.
+        caption = (
+            f"The first {hits_per_query} of {len(query_hits)}."
+            if len(query_hits) > hits_per_query
+            else ""
+        )
         tables.append(Table(query, header, rows, caption))
     facts = {"Index": f"{len(index.ids):,} utterances, {index.seconds / 60:.1f} min"}
     return Report("Search results", facts, tables)
@@ -36,7 +48,8 @@ def hit_report(index: Catalog[Any], hits: Sequence[Hit], spoken: Sequence[Uttera
 
 def _row(index: Catalog[Any], hit: Hit) -> list[object]:
     """Return a hit's cells. Its id and its words may wrap, so that the page stays narrow."""
-    utterance, start, end = index.utterance(hit.id), hit.recording_start, hit.recording_end
+    utterance = index.utterance(hit.id)
+    start, end = hit.recording_start, hit.recording_end
     clips = (Clip.of([(utterance, start - margin, end + margin)]) for margin in (0.05, CONTEXT))
     words = Marked([(hit.before, False), (hit.match, bool(hit.match)), (hit.after, False)])
     numbers = f"{hit.start:.2f}", f"{hit.end:.2f}", f"{hit.score:.3f}"

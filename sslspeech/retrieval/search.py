@@ -60,7 +60,7 @@ class SearchOptions:
 
 
 class Match(NamedTuple):
-    """A piece, by its number over all shards, and times in seconds from its start."""
+    """A match in a piece, by the piece's number over all shards and in seconds from its start."""
 
     piece: int
     start: float
@@ -70,7 +70,7 @@ class Match(NamedTuple):
 
 @dataclass(frozen=True)
 class Searcher:
-    """Shards, which are searched in parallel.
+    """A search over several shards, in parallel.
 
     Attributes:
         ranks: For each piece over all shards, its place when scores are equal; -1 leaves it out.
@@ -84,27 +84,33 @@ class Searcher:
     device: torch.device = CPU
 
     def __call__(self, examples: Sequence[Query], options: SearchOptions) -> list[Match]:
-        """Best first. Several examples of a query give the mean score, and the best one's times."""
+        """Return a query's matches, best first.
+
+        Several examples of the query give the mean of their scores, and the best one's times.
+        """
         first_pass = [np.sum([self._factor_scores(query) for query in examples], 0)]
         if options.rescore and (sounds := [x.frames for x in examples if x.frames is not None]):
             first_pass.append(np.sum([self._sketch_scores(frames) for frames in sounds], 0))
         # Each clue's best, in turn. Rounding keeps the order from depending on the shards.
-        orders = np.stack(
-            [np.lexsort((self.ranks, -clue.round(5))) for clue in first_pass], 1
-        ).ravel()
+        rankings = [np.lexsort((self.ranks, -clue.round(5))) for clue in first_pass]
+        orders = np.stack(rankings, 1).ravel()
         orders = orders[self.ranks[orders] >= 0][: len(first_pass) * options.candidates]
         chosen = np.sort(list(dict.fromkeys(orders.tolist()))[: options.candidates])
         firsts = np.cumsum([0, *map(len, self.shards)])
         parts = np.split(chosen, np.searchsorted(chosen, firsts[1:-1]))
 
         def score(index: int) -> np.ndarray:
-            own = parts[index] - firsts[index]
-            return np.stack([self._scored(self.shards[index], own, x, options) for x in examples])
+            pieces = parts[index] - firsts[index]
+            return np.stack(
+                [self._scored(self.shards[index], pieces, x, options) for x in examples]
+            )
 
-        found = np.concatenate(map_threads(score, range(len(self.shards))), 1)
-        best = found[found[:, :, 0].argmax(0), np.arange(len(chosen))]
+        # [examples, chosen pieces, 3]: the score, the start and the end.
+        results = np.concatenate(map_threads(score, range(len(self.shards))), 1)
+        scores = results[:, :, 0]
+        best = results[scores.argmax(0), np.arange(len(chosen))]
         # An example that does not match counts as its worst match does.
-        scores, matched = found[:, :, 0], np.isfinite(found[:, :, 0])
+        matched = np.isfinite(scores)
         worst = np.where(matched, scores, np.inf).min(1, keepdims=True, initial=0.0)
         scores = np.where(matched, scores, worst).mean(0)
         ranked = (i for i in np.lexsort((self.ranks[chosen], -scores)) if matched[:, i].any())
@@ -129,15 +135,17 @@ class Searcher:
     def _scored(
         self, shard: Shard, pieces: np.ndarray, query: Query, options: SearchOptions
     ) -> np.ndarray:
-        """[pieces, 3]: the score, the start and the end."""
-        found = self.engine.matches(shard.lattices, pieces, query.pattern, self.device)
+        """Return [pieces, 3]: the score, the start and the end of the query's match in each."""
+        results = self.engine.matches(shard.lattices, pieces, query.pattern, self.device)
         with np.errstate(divide="ignore"):
-            found[:, 0] = np.log(found[:, 0]) / (max(1, query.length) if options.normalize else 1)
+            results[:, 0] = np.log(results[:, 0]) / (
+                max(1, query.length) if options.normalize else 1
+            )
         if not options.rescore or query.frames is None:
-            return found
+            return results
         trust = query.trust if options.trust is None else options.trust
         similarity, first, last = shard.frames.best_matches(query.frames, pieces, self.device).T
-        found[:, 0] = similarity + trust * found[:, 0].clip(min=MIN_LATTICE_SCORE)
+        results[:, 0] = similarity + trust * results[:, 0].clip(min=MIN_LATTICE_SCORE)
         times = np.stack([first, last + 1], 1) / self.frame_rate
-        found[similarity > -1, 1:] = times[similarity > -1]
-        return found
+        results[similarity > -1, 1:] = times[similarity > -1]
+        return results

@@ -29,8 +29,9 @@ from sslspeech.retrieval.locations import PieceLocation
 from sslspeech.runtime.devices import CPU
 
 SUFFIX = ".safetensors"
-ORDER, BITS = 3, 10
-MIN_COUNT = 0.02  # The table leaves out less.
+ORDER = 3  # The most tokens in a factor of the table.
+BITS = 10  # For each token of a factor's key.
+MIN_COUNT = 0.02  # The table leaves out a smaller expected count.
 
 
 class Piece(NamedTuple):
@@ -42,7 +43,10 @@ class Piece(NamedTuple):
 
 
 class FactorTable(NamedTuple):
-    """Factor `keys[k]` has the postings from `offsets[k]` up to `offsets[k + 1]`."""
+    """A table from each short factor to its expected count in each piece.
+
+    Factor `keys[k]` has the postings from `offsets[k]` up to `offsets[k + 1]`.
+    """
 
     keys: np.ndarray
     offsets: np.ndarray
@@ -58,7 +62,7 @@ class QuantizedFrames(NamedTuple):
 
     @classmethod
     def of(cls, parts: Sequence[np.ndarray]) -> "QuantizedFrames":
-        """From each piece's."""
+        """Quantize and concatenate the unit rows of each piece."""
         values = np.concatenate([quantized(part) for part in parts])
         return cls(values, np.cumsum([0, *map(len, parts)]))
 
@@ -70,7 +74,7 @@ class QuantizedFrames(NamedTuple):
     def best_matches(
         self, query: np.ndarray, pieces: np.ndarray, device: torch.device = CPU
     ) -> np.ndarray:
-        """[pieces, 3]: `dtw.best_match` of the query's cosines with each one's rows."""
+        """Return [pieces, 3]: `dtw.best_match` of the query's cosines with each piece's rows."""
         if device.type != "cpu":
             rows = [self.values[self.offsets[x] : self.offsets[x + 1]] for x in pieces]
             return dtw.best_matches_on(device, query / FRAME_SCALE, rows)
@@ -79,7 +83,7 @@ class QuantizedFrames(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """The table and the lattices; and for matching by sound, the frames and their sketch.
+    """The factor table and lattices of some pieces, and frames and a sketch to match by sound.
 
     `basis` made those frames. It is kept so that no other machine has to arrive at the same one.
     """
@@ -92,10 +96,11 @@ class Shard:
 
     @classmethod
     def of(cls, pieces: Sequence[Piece], basis: np.ndarray) -> "Shard":
-        """Index them."""
-        found = [factors.expected_counts(x.lattice, ORDER, BITS, MIN_COUNT) for x in pieces]
-        keys, counts = map(np.concatenate, zip(*found, strict=True))
-        owners = np.repeat(np.arange(len(pieces), dtype=np.int32), [len(own) for own, _ in found])
+        """Build the shard that indexes these pieces."""
+        counted = [factors.expected_counts(x.lattice, ORDER, BITS, MIN_COUNT) for x in pieces]
+        keys, counts = map(np.concatenate, zip(*counted, strict=True))
+        sizes = [len(piece_keys) for piece_keys, _ in counted]
+        owners = np.repeat(np.arange(len(pieces), dtype=np.int32), sizes)
         distinct, index = np.unique(keys, return_inverse=True)
         order = index.argsort(kind="stable")
         return cls(
@@ -134,19 +139,22 @@ class Shard:
         )
 
     def files(self, locations: Sequence[PieceLocation]) -> dict[str, bytes]:
-        """Return the content of its one file, by suffix."""
+        """Return the content of the shard's one file, by suffix."""
         described = np.frombuffer(json.dumps(locations).encode(), np.uint8)
         return {SUFFIX: safetensors.numpy.save({**self.arrays(), "entries": described})}
 
     @classmethod
     def read(cls, paths: Mapping[str, Path]) -> tuple["Shard", list[PieceLocation]]:
-        """Open what `files` gave. The library memory-maps it only for torch."""
+        """Open a shard and its pieces' locations from the file that `files` gave.
+
+        It is loaded through torch, since safetensors memory-maps a file only for that.
+        """
         arrays = {k: x.numpy() for k, x in safetensors.torch.load_file(paths[SUFFIX]).items()}
         locations = [PieceLocation(*x) for x in json.loads(arrays["entries"].tobytes())]
         return cls.from_arrays(arrays), locations
 
     def sketch_scores(self, query: np.ndarray, device: torch.device = CPU) -> np.ndarray:
-        """For each piece, how well its sketch matches that of a query."""
+        """Return, for each piece, how well its sketch matches the sketch of a query."""
         return dtw.best_in_each(
             query / FRAME_SCALE, self._sketch_columns, self.sketch.offsets, device
         )
@@ -156,11 +164,11 @@ class Shard:
         return self.sketch.values.T.copy()
 
     def factor_scores(self, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """For each piece, the sum of each factor's weight times the root of its count up to 1."""
+        """Return, for each piece, the sum over factors of weight · sqrt(min(1, count))."""
         return _factor_scores(self.table, keys, weights, len(self))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """All of it, by name."""
+        """Return all of the shard's arrays, by name."""
         groups: dict[str, Any] = {
             "table": self.table,
             "arcs": self.lattices.arcs,
@@ -168,9 +176,9 @@ class Shard:
             "sketch": self.sketch,
         }
         named = {
-            f"{name}.{key}": x
+            f"{name}.{key}": array
             for name, group in groups.items()
-            for key, x in group._asdict().items()
+            for key, array in group._asdict().items()
         }
         return {
             **named,
@@ -181,7 +189,7 @@ class Shard:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Shard":
-        """The inverse of `arrays`."""
+        """Rebuild a shard from what `arrays` returned."""
 
         def group(kind: Any, name: str) -> Any:
             return kind(*(arrays[f"{name}.{key}"] for key in kind._fields))
@@ -210,9 +218,11 @@ def _factor_scores(
 
 @numba.njit(cache=True, nogil=True)
 def _best_matches(rows: QuantizedFrames, columns: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-    found = np.empty((len(pieces), 3))
+    matches = np.empty((len(pieces), 3))
     for n, piece in enumerate(pieces):
-        own = rows.values[rows.offsets[piece] : rows.offsets[piece + 1]].astype(np.float32)
+        piece_rows = rows.values[rows.offsets[piece] : rows.offsets[piece + 1]].astype(np.float32)
         # BLAS is about twice as fast on small matrices when neither is transposed.
-        found[n, 0], found[n, 1], found[n, 2] = dtw.best_match((own @ columns).T.copy())
-    return found
+        matches[n, 0], matches[n, 1], matches[n, 2] = dtw.best_match(
+            (piece_rows @ columns).T.copy()
+        )
+    return matches

@@ -11,7 +11,7 @@ from sslspeech.recognition.model import Members
 
 
 def members_by_name(phones: Sequence[str]) -> dict[str, list[str]]:
-    """For a model whose phones are themselves named in IPA."""
+    """Return each phone's IPA member, for a model whose phones are themselves named in IPA."""
     members = {}
     for phone in phones:
         with suppress(InputError):
@@ -20,16 +20,19 @@ def members_by_name(phones: Sequence[str]) -> dict[str, list[str]]:
 
 
 def similarities(phone: str, phones: Sequence[str], members: Members) -> np.ndarray:
-    """Of an IPA phone to each of `phones`: to its nearest member, or -inf if it has none."""
-    found = (
-        max((ipa.similarity(phone, x) for x in members.get(name, ())), default=-np.inf)
+    """Return an IPA phone's similarity to the nearest member of each of `phones`, or -inf."""
+    nearest = (
+        max((ipa.similarity(phone, member) for member in members.get(name, ())), default=-np.inf)
         for name in phones
     )
-    return np.fromiter(found, float, len(phones))
+    return np.fromiter(nearest, float, len(phones))
 
 
 def surrogate(phone: str, phones: Sequence[str], members: Members) -> int:
-    """The index of the one with that very phone as a member, or else with the most similar."""
+    """Return the index in `phones` of the one that stands for an IPA phone.
+
+    That is the one with this very phone as a member, or else the one with the most similar member.
+    """
     ranks = [
         members[name].index(phone) if phone in members.get(name, ()) else np.inf for name in phones
     ]

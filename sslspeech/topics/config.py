@@ -26,7 +26,7 @@ class TopicSettings:
     keywords: Count
 
     def options(self) -> TopicOptions:
-        """Return those that shape the classifier."""
+        """Return the settings that shape the classifier."""
         return TopicOptions(self.idf, self.threshold, self.c, self.self_training)
 
 

@@ -19,7 +19,9 @@ from sslspeech.topics.svm import TopicOptions, TopicSvms, self_trained, train_sv
 from sslspeech.units.occurrences import find_occurrences
 from sslspeech.units.regime import Tokens
 
-FEW_LABELS, DRAWS, MAX_SCORED = (2, 5, 10), 5, 600
+FEW_LABELS = (2, 5, 10)  # Labeled documents per topic, at the points of the learning curve.
+DRAWS = 5  # Random choices of those documents, at each point.
+MAX_SCORED = 600  # The most held-out documents that are scored for each choice.
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,9 @@ class TopicValidation:
     """Held-out results for N documents.
 
     Attributes:
-        scores: [N, topics], and `truth` [N] each one's topic, and `folds` [N].
+        scores: [N, topics], each document's score for each topic.
+        truth: [N], the index of each document's topic.
+        folds: [N], the fold in which each document was held out.
         in_topic: How many held-out occurrences of each topic's top keyword are in that topic,
             out of `occurrences`. Each fold has its own keyword.
     """
@@ -52,26 +56,31 @@ class TopicValidation:
     @cached_property
     def eers(self) -> list[float]:
         """Each topic's equal error rate, with the folds' scores pooled."""
-        return [equal_error_rate(x, self.truth == i) for i, x in enumerate(self.scores.T)]
+        return [
+            equal_error_rate(column, self.truth == topic)
+            for topic, column in enumerate(self.scores.T)
+        ]
 
     @property
     def eer(self) -> float:
-        """Their mean."""
+        """The mean of the topics' equal error rates."""
         return float(np.mean(self.eers))
 
     @property
     def correct(self) -> np.ndarray:
-        """Which documents score highest for their own topic."""
+        """A mask [N] of the documents that score highest for their own topic."""
         return np.asarray(self.scores.argmax(1) == self.truth)
 
     @property
     def accuracy(self) -> Mean:
-        """In percent, over the folds."""
-        return mean_over_folds(100 * self.correct[self.folds == x].mean() for x in set(self.folds))
+        """The percentage of documents that are classified correctly, as a mean over the folds."""
+        return mean_over_folds(
+            100 * self.correct[self.folds == fold].mean() for fold in set(self.folds)
+        )
 
     @property
     def topics_with_keyword(self) -> int:
-        """For how many topics the top keyword occurs mostly in that topic."""
+        """The number of topics whose top keyword occurs mostly in that topic."""
         return sum(2 * self.in_topic[topic] > self.occurrences[topic] for topic in self.topics)
 
 
@@ -92,69 +101,90 @@ class TopicLabels:
             raise InputError(f"topics need two labels with two documents each; these have {listed}")
 
     def svms(self, tokenized: TokenizedCorpus, names: Sequence[str]) -> TopicSvms:
-        """Trained on these documents."""
+        """Train an SVM for each topic on the documents with these `names`."""
         names = sorted(name for name in names if name in tokenized.documents)
-        documents, labels = LazyValues(tokenized.documents, names), [self.labels[x] for x in names]
+        documents = LazyValues(tokenized.documents, names)
+        labels = [self.labels[name] for name in names]
         return train_svms(documents, labels, tokenized.counting.counter, self.options)
 
     def train(
         self, tokenized: TokenizedCorpus, names: Sequence[str]
     ) -> tuple[TopicSvms, list[Keyword]]:
-        """`svms`, with their keywords."""
+        """Return SVMs trained on these documents, and self-trained if asked, with keywords."""
         labels = {name: self.labels[name] for name in names if name in tokenized.documents}
-        svms, counter = self.svms(tokenized, names), tokenized.counting.counter
+        svms = self.svms(tokenized, names)
+        counter = tokenized.counting.counter
         if self.options.self_training:
             svms = self_trained(svms, tokenized.documents, labels, counter, self.options)
-        spoken = {name: labels[x] for name, x in tokenized.owners.items() if x in labels}
-        return svms, top_keywords(svms, counter, tokenized.paths, spoken, self.keywords)
+        utterance_labels = {
+            name: labels[document]
+            for name, document in tokenized.owners.items()
+            if document in labels
+        }
+        return svms, top_keywords(svms, counter, tokenized.paths, utterance_labels, self.keywords)
 
     def cross_validate(self, tokenized: TokenizedCorpus) -> TopicValidation:
-        """Each topic's documents are dealt evenly to the folds."""
+        """Cross-validate the SVMs and keywords, dealing each topic's documents evenly to folds."""
         names = sorted(name for name in self.labels if name in tokenized.documents)
         topics, truth = np.unique([self.labels[name] for name in names], return_inverse=True)
-        shuffled, folds = np.random.default_rng(self.seed).permutation(len(names)), truth.copy()
-        folds[shuffled[truth[shuffled].argsort(kind="stable")]] = np.arange(len(names)) % self.folds
+        shuffled = np.random.default_rng(self.seed).permutation(len(names))
+        by_topic = shuffled[truth[shuffled].argsort(kind="stable")]
+        folds = truth.copy()
+        folds[by_topic] = np.arange(len(names)) % self.folds
         # The low score stays for a topic that a fold's training lacks.
         scores = np.full((len(names), len(topics)), -1e9)
         in_topic, occurrences = Counter[str](), Counter[str]()
         for fold in np.unique(folds):
-            held = [name for name, own in zip(names, folds, strict=True) if own == fold]
+            held = [name for name, its_fold in zip(names, folds, strict=True) if its_fold == fold]
             svms, keywords = self.train(tokenized, list(set(names).difference(held)))
             cells = np.ix_(folds == fold, np.searchsorted(topics, svms.topics))
             scores[cells] = svms.scores(LazyValues(tokenized.documents, held))
-            top, unseen = {x.topic: x.tokens for x in reversed(keywords)}, set(held)
+            # A topic's best keyword comes first, so in reverse it is written last.
+            top = {keyword.topic: keyword.tokens for keyword in reversed(keywords)}
+            unseen = set(held)
             owners = tokenized.owners
             paths = {name: path for name, path in tokenized.paths.items() if owners[name] in unseen}
-            found = find_occurrences(top.values(), paths)
+            places = find_occurrences(top.values(), paths)
             for topic, ngram in top.items():
-                occurrences[topic] += len(found[ngram])
-                in_topic[topic] += sum(self.labels[owners[x.id]] == topic for x in found[ngram])
+                occurrences[topic] += len(places[ngram])
+                in_topic[topic] += sum(self.labels[owners[x.id]] == topic for x in places[ngram])
         return TopicValidation(topics.tolist(), scores, truth, folds, in_topic, occurrences)
 
     def learning_curve(self, tokenized: TokenizedCorpus) -> dict[int, list[Mean]]:
-        """Accuracy on the other documents, when only a few of each topic keep their labels.
+        """Return the accuracy on the other documents, when only a few of each topic keep labels.
 
-        It is without self-training on those others, and with it. Each size is drawn several times.
+        For each number of labels, it is given without self-training on those others, and with it.
+        Each number is drawn several times.
         """
         names = sorted(name for name in self.labels if name in tokenized.documents)
-        random, curve = np.random.default_rng(self.seed), {}
+        random = np.random.default_rng(self.seed)
+        curve = {}
         smallest = min(Counter(self.labels[name] for name in names).values())
 
         def accuracies(size: int) -> list[float]:
-            seen, kept, held = Counter[str](), list[str](), list[str]()
+            seen = Counter[str]()
+            kept: list[str] = []
+            held: list[str] = []
             for name in random.permutation(names).tolist():
                 seen[self.labels[name]] += 1
-                (kept if seen[self.labels[name]] <= size else held).append(name)
-            svms, held = self.svms(tokenized, kept), held[:MAX_SCORED]
+                if seen[self.labels[name]] <= size:
+                    kept.append(name)
+                else:
+                    held.append(name)
+            svms = self.svms(tokenized, kept)
+            held = held[:MAX_SCORED]
             documents = {name: tokenized.documents[name] for name in kept + held}
-            labels, counter = {name: self.labels[name] for name in kept}, tokenized.counting.counter
+            labels = {name: self.labels[name] for name in kept}
+            counter = tokenized.counting.counter
             truth = [svms.topics.index(self.labels[name]) for name in held]
             return [
-                100 * np.mean(x.scores(LazyValues(documents, held)).argmax(1) == truth)
-                for x in (svms, self_trained(svms, documents, labels, counter, self.options))
+                100 * np.mean(model.scores(LazyValues(documents, held)).argmax(1) == truth)
+                for model in (svms, self_trained(svms, documents, labels, counter, self.options))
             ]
 
-        for size in (size for size in FEW_LABELS if size < smallest):
+        for size in FEW_LABELS:
+            if size >= smallest:
+                continue
             with suppress(InputError):  # So few documents may share no n-gram.
                 drawn = np.array([accuracies(size) for _ in range(DRAWS)])
                 curve[size] = [mean_over_folds(column) for column in drawn.T.tolist()]

@@ -35,7 +35,8 @@ class TopicStudy:
     """A corpus with its labels, and the systems that have been cross-validated on it."""
 
     def __init__(self, config: TopicsConfig) -> None:
-        self.config, self.setup = config, RecognizerSetup.from_config(config)
+        self.config = config
+        self.setup = RecognizerSetup.from_config(config)
         self.longest = config.topics.longest
         self.setup.log_engine()
         self.source = load_partly_transcribed(config.data)
@@ -47,13 +48,15 @@ class TopicStudy:
 
     def run(self) -> RunResults:
         """Cross-validate the configured system, then train it on all the labels."""
-        config, corpus = self.config, self.source.corpus
+        config = self.config
+        corpus = self.source.corpus
         aligner = None if config.aligner is None else self.setup.load("aligner")
         if config.tokenizer is None:
             features, tokenizers = discover(config, corpus, self.on_tokens, FOR_TOPICS)
         else:
             saved = self.setup.saved_model("tokenizer")
-            features, tokenizers = saved.pipeline(corpus), {0: saved}
+            features = saved.pipeline(corpus)
+            tokenizers = {0: saved}
         # N-grams are counted over a fixed table of tokens, which only a closed vocabulary has.
         tokenizer = replace(tokenizers.pop(max(tokenizers)), open_vocabulary=None)
         tokenizer = replace(tokenizer, unit=config.topics.unit)
@@ -72,7 +75,7 @@ class TopicStudy:
         return results
 
     def on_tokens(self, step: str, tokens: Tokens) -> None:
-        """Called after each step of unit discovery."""
+        """Log a step of unit discovery. It is called after each, with that step's tokens."""
         log.info("units: %s", step)
 
     def compare(
@@ -82,7 +85,10 @@ class TopicStudy:
         simpler: Mapping[int, Recognizer],
         features: FeatureSet,
     ) -> TokenizedCorpus:
-        """Cross-validate `tokenizer`. `simpler` has those with less context, by its width."""
+        """Cross-validate `tokenizer` as the system `name`, and return the corpus in its tokens.
+
+        `simpler` has the tokenizers with less context, by their width of context.
+        """
         (tokenized,) = self.tokenize(tokenizer, features, [name == "lattice counts"])
         self.validate(name, tokenized)
         return tokenized
@@ -90,9 +96,12 @@ class TopicStudy:
     def tokenize(
         self, recognizer: Recognizer, features: FeatureSet, lattices: list[bool]
     ) -> list[TokenizedCorpus]:
-        """Decode once. For each of `lattices`, count over the lattice or its best path."""
+        """Decode the speech once, and return a tokenized corpus for each flag in `lattices`.
+
+        A true flag counts n-grams over the whole lattice, and a false one over its best path.
+        """
         counter = NgramCounter(recognizer.decoder().grammar.symbols, self.longest)
-        countings = [DocumentCounter(counter, x, self.whole_recordings) for x in lattices]
+        countings = [DocumentCounter(counter, flag, self.whole_recordings) for flag in lattices]
 
         def decode() -> Iterator[tuple[str, list[Word], list[Counts]]]:
             for utterance, lattice in recognizer.decode(features):
@@ -101,25 +110,27 @@ class TopicStudy:
         def inputs() -> object:
             return ["n-grams", recognizer.stored(), features.signature(), self.longest, lattices]
 
-        paths, counted = {}, SpillingDict[list[Counts]]()
+        paths = {}
+        counted = SpillingDict[list[Counts]]()
         for name, path, counts in cached_items(inputs, decode):
-            paths[name], counted[name] = path, counts
+            paths[name] = path
+            counted[name] = counts
         owners = {u.id: countings[0].name_of(u) for u in features.utterances}
-        return [
-            TokenizedCorpus(
-                x, x.documents((u, counted[u.id][i]) for u in features.utterances), paths, owners
-            )
-            for i, x in enumerate(countings)
-        ]
+        corpora = []
+        for index, counting in enumerate(countings):
+            documents = counting.documents((u, counted[u.id][index]) for u in features.utterances)
+            corpora.append(TokenizedCorpus(counting, documents, paths, owners))
+        return corpora
 
     def validate(self, name: str, tokenized: TokenizedCorpus) -> None:
-        """Add a row to the report."""
-        self.systems[name] = found = self.labeled.cross_validate(tokenized)
-        log.info("%s: EER %.1f%%, accuracy %.1f%%", name, found.eer, found.accuracy.value)
+        """Cross-validate a tokenized corpus, and keep the result as the report's row `name`."""
+        result = self.labeled.cross_validate(tokenized)
+        self.systems[name] = result
+        log.info("%s: EER %.1f%%, accuracy %.1f%%", name, result.eer, result.accuracy.value)
 
 
 def _labels_of(corpus: Corpus, data: SpeechData) -> tuple[dict[str, str], bool]:
-    """Each document's label, and whether the documents are whole recordings."""
+    """Return each document's label, and whether the documents are whole recordings."""
     path = data.labels
     slot = data.slot if path is None or path.suffix == ".json" else None
     if path is None and not slot:
@@ -135,7 +146,7 @@ def _labels_of(corpus: Corpus, data: SpeechData) -> tuple[dict[str, str], bool]:
 
 
 def _timed_words(corpus: Corpus, aligner: Recognizer | None) -> dict[str, list[Segment]]:
-    """The corpus's own word times, or else those that the aligner finds for its transcripts."""
+    """Return the corpus's own word times, or else those that the aligner finds for its text."""
     words = {u.id: list(u.words) for u in corpus.utterances if u.words}
     untimed = {u.id: u for u in corpus.utterances if u.text and not u.words}
     if aligner and untimed:

@@ -32,7 +32,7 @@ def top_keywords(
     labels: Mapping[str, str],
     count: int,
 ) -> list[Keyword]:
-    """Each topic's best n-grams of three units or more, given the training utterances' `labels`.
+    """Return each topic's best n-grams of three units or more, given the utterances' `labels`.
 
     A weight alone can favour an n-gram that several topics share, such as the second word of
     "iced coffee". So it is multiplied by the square of the share of occurrences that are in topic.
@@ -44,24 +44,30 @@ def top_keywords(
         for topic, weights in zip(svms.topics, svms.weights, strict=True)
         for index in long[np.argsort(-weights[long], kind="stable")[:CANDIDATES]]
     ]
-    found = find_occurrences((x.tokens for x in candidates), {name: paths[name] for name in labels})
+    labeled_paths = {name: paths[name] for name in labels}
+    occurrences = find_occurrences((keyword.tokens for keyword in candidates), labeled_paths)
 
     def merit(keyword: Keyword) -> float:
-        own = [labels[x.id] == keyword.topic for x in found[keyword.tokens]]
-        return keyword.weight * (sum(own) / (len(own) + 1)) ** 2
+        in_topic = [labels[x.id] == keyword.topic for x in occurrences[keyword.tokens]]
+        return keyword.weight * (sum(in_topic) / (len(in_topic) + 1)) ** 2
 
     ranked = sorted((x for x in candidates if merit(x) > 0), key=merit, reverse=True)
-    return [x for topic in svms.topics for x in [x for x in ranked if x.topic == topic][:count]]
+    best: list[Keyword] = []
+    for topic in svms.topics:
+        best += [keyword for keyword in ranked if keyword.topic == topic][:count]
+    return best
 
 
 def commonest_word(
     occurrences: Sequence[Occurrence], words: Mapping[str, Sequence[Segment]]
 ) -> tuple[str, float] | None:
-    """The word that overlaps the most occurrences, and their share, among utterances with words.
+    """Return the word that overlaps the most occurrences, and the share that it overlaps.
 
-    Of equals, the one with the longest overlap wins.
+    Only utterances that have `words` count. Of equals, the one with the longest overlap wins. It
+    returns None if no word overlaps any.
     """
-    times, seconds = Counter[str](), dict[str, float]()
+    times = Counter[str]()
+    seconds: dict[str, float] = {}
     timed = [occurrence for occurrence in occurrences if occurrence.id in words]
     for name, start, end in timed:
         overlaps = {

@@ -32,7 +32,7 @@ class TopicScores(NamedTuple):
 
 @dataclass(frozen=True)
 class DocumentCounter:
-    """How lattices become documents.
+    """The way in which utterances' lattices become the n-gram counts of documents.
 
     Attributes:
         lattices: Count over the whole lattice, and not only its best path.
@@ -44,31 +44,36 @@ class DocumentCounter:
     whole_recordings: bool = False
 
     def name_of(self, utterance: Utterance) -> str:
-        """The id of its document."""
-        return (self.whole_recordings and utterance.recording) or utterance.id
+        """Return the id of the document that an utterance belongs to."""
+        if self.whole_recordings and utterance.recording:
+            return utterance.recording
+        return utterance.id
 
     def counts(self, lattice: Lattice) -> Counts:
-        """Those of one utterance."""
+        """Return the n-gram counts of one utterance's lattice, or of its best path."""
         if self.lattices:
             return self.counter.of_lattice(lattice)
         return self.counter.of_path(lattice.best_path())
 
     def documents(self, counted: Iterable[tuple[Utterance, Counts]]) -> Mapping[str, Counts]:
-        """Utterances' counts, summed by document."""
-        store, parts = SpillingDict[Counts](), dict[str, list[str]]()
+        """Sum utterances' counts by document, and return the sums by the documents' ids."""
+        store = SpillingDict[Counts]()
+        parts: dict[str, list[str]] = {}
         for utterance, counts in counted:
             store[utterance.id] = counts
             parts.setdefault(self.name_of(utterance), []).append(utterance.id)
         if not self.whole_recordings:
             return store
         return SpillingDict(
-            (name, Counts.summed(LazyValues(store, x))) for name, x in parts.items()
+            (name, Counts.summed(LazyValues(store, ids))) for name, ids in parts.items()
         )
 
 
 @dataclass
 class TopicClassifier:
-    """What `sslspeech.load` returns for a model from `+experiment=topics`.
+    """A classifier of spoken documents by topic, from n-grams of a tokenizer's units.
+
+    `sslspeech.load` returns one for a model from `+experiment=topics`.
 
     Attributes:
         keywords: Each topic's best n-grams of the tokenizer's units.
@@ -83,22 +88,49 @@ class TopicClassifier:
 
     @property
     def labels(self) -> list[str]:
-        """The topics, in order."""
+        """The names of the topics, in the order of their scores."""
         return list(self.svms.topics)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> "TopicClassifier":
-        """See `Recognizer.to`."""
+        """Move the tokenizer to a device, and choose its engine.
+
+        Args:
+            device: Where to decode, such as `cpu` or `cuda`.
+            engine: `k2`, `builtin` or `auto`, as for `Recognizer.to`.
+
+        Returns:
+            This classifier.
+
+        Raises:
+            InputError: The engine is unknown, or is `k2` and cannot run on that device.
+        """
         self.tokenizer.to(device, engine)
         return self
 
     def topics(self, path: CorpusSource, **options: Any) -> ResultList[TopicScores]:
-        """Score every document of a corpus, in its order. `options` are as for a `Recognizer`."""
-        corpus, counting = read_speech(path, **options), self.counting
-        found = self.tokenizer.decode(self.tokenizer.pipeline(corpus))
-        documents = counting.documents((u, counting.counts(lattice)) for u, lattice in found)
+        """Score every document of a corpus for each topic.
+
+        A document is an utterance, or a whole recording if the training labels were of recordings.
+
+        Args:
+            path: The corpus, as a path or as a list of paths, `AudioUtterance`s or cuts.
+            options: How to read the corpus, such as `tier` or `channel`, as for a `Recognizer`.
+
+        Returns:
+            Each document's id, best topic and scores, in the corpus's order. The list's `skipped`
+            has the reason for each utterance that was left out.
+
+        Raises:
+            InputError: The corpus cannot be read, or none of its audio can be used.
+        """
+        corpus = read_speech(path, **options)
+        counting = self.counting
+        decoded = self.tokenizer.decode(self.tokenizer.pipeline(corpus))
+        documents = counting.documents((u, counting.counts(lattice)) for u, lattice in decoded)
         in_order = dict.fromkeys(map(counting.name_of, corpus.utterances))
         names = [name for name in in_order if name in documents]
-        labels, scores = self.labels, self.svms.scores(LazyValues(documents, names))
+        labels = self.labels
+        scores = self.svms.scores(LazyValues(documents, names))
         documents_scored = [
             TopicScores(name, labels[row.argmax()], dict(zip(labels, row.tolist(), strict=True)))
             for name, row in zip(names, scores, strict=True)
@@ -106,8 +138,16 @@ class TopicClassifier:
         return ResultList(documents_scored, corpus)
 
     def save(self, path: PathLike) -> None:
-        """Write a model folder that `sslspeech.load` and the commands read."""
-        inner, counting = self.tokenizer.stored(), self.counting
+        """Write a model folder that `sslspeech.load` and the commands read.
+
+        Args:
+            path: The folder. A model that is there is replaced.
+
+        Raises:
+            InputError: Something other than a model is at `path`.
+        """
+        inner = self.tokenizer.stored()
+        counting = self.counting
         settings = {
             "tokenizer": inner.settings,
             "symbols": list(counting.counter.symbols),
@@ -124,7 +164,7 @@ class TopicClassifier:
 
     @classmethod
     def from_stored(cls, stored: storage.StoredModel) -> "TopicClassifier":
-        """The inverse of `save`."""
+        """Rebuild a classifier from the stored model that `save` wrote."""
         settings, tensors = stored.settings, stored.tensors
         counter = NgramCounter(settings["symbols"], settings["longest"])
         return cls(

@@ -35,49 +35,58 @@ def results_of(
     model: TopicClassifier,
     words: Mapping[str, Sequence[Segment]],
 ) -> RunResults:
-    """Everything that a run of `topics` leaves. `saved` names the model's row of the ladder."""
-    found = ladder[saved]
+    """Return the model, metrics, report and files of a run of `topics`.
+
+    `saved` names the model's row of the ladder.
+    """
+    validation = ladder[saved]
     facts = {
         "Data": source.description,
         "Utterances": describe_sets({"in all": features}),
-        "Labeled": f"{len(found.truth):,} documents of {len(found.topics)} topics",
+        "Labeled": f"{len(validation.truth):,} documents of {len(validation.topics)} topics",
         "Saved model": f"{saved}; {len(model.svms.keys):,} n-grams, from all labeled documents",
         **describe_skipped(source.corpus),
     }
     rows = [
-        (name, f"{x.eer:.1f}", x.accuracy, f"{100 - x.accuracy.value:.2f}", x.topics_with_keyword)
-        for name, x in ladder.items()
+        (
+            name,
+            f"{system.eer:.1f}",
+            system.accuracy,
+            f"{100 - system.accuracy.value:.2f}",
+            system.topics_with_keyword,
+        )
+        for name, system in ladder.items()
     ]
     header = ("system", "mean EER", "accuracy", "closed-set error", "topics with a keyword")
     caption = (
-        f"In percent, by {len(set(found.folds))}-fold cross-validation. A topic has a keyword if "
-        "most held-out occurrences of its top n-gram are in that topic."
+        f"In percent, by {len(set(validation.folds))}-fold cross-validation. A topic has a keyword "
+        "if most held-out occurrences of its top n-gram are in that topic."
     )
     keywords, occurrences = _keywords(model, tokenized, features, words)
-    details: list[Table | Figure] = [keywords, *_figures(found)]
+    details: list[Table | Figure] = [keywords, *_figures(validation)]
     if model.tokenizer.unit == "phones":
         details.append(unit_table(tokenized.paths, features))
     metrics = {
-        **_as_json(found),
-        "accuracy_error": found.accuracy.error,
-        "systems": [{"name": name, **_as_json(x)} for name, x in ladder.items()],
+        **_as_json(validation),
+        "accuracy_error": validation.accuracy.error,
+        "systems": [{"name": name, **_as_json(system)} for name, system in ladder.items()],
         "topics": {
             topic: {
                 "eer": eer,
-                "keyword_in_topic": found.in_topic[topic],
-                "keyword_occurrences": found.occurrences[topic],
+                "keyword_in_topic": validation.in_topic[topic],
+                "keyword_occurrences": validation.occurrences[topic],
             }
-            for topic, eer in zip(found.topics, found.eers, strict=True)
+            for topic, eer in zip(validation.topics, validation.eers, strict=True)
         },
         "skipped": source.corpus.skipped,
     }
-    tables = [Table("Systems", header, rows, caption), _topic_table(found)]
+    tables = [Table("Systems", header, rows, caption), _topic_table(validation)]
     report = Report(title, facts, tables, details)
     return RunResults(model, metrics, report, {"keywords.csv": occurrences})
 
 
 def add_learning_curve(results: RunResults, curve: Mapping[int, Sequence[Mean]]) -> None:
-    """Show what fewer labels would have given."""
+    """Add to a run's metrics and report the accuracy that fewer labels would have given."""
     results.metrics["accuracy_by_labels_per_topic"] = {
         str(size): {"labels_alone": alone.value, "self_training": both.value}
         for size, (alone, both) in curve.items()
@@ -85,7 +94,8 @@ def add_learning_curve(results: RunResults, curve: Mapping[int, Sequence[Mean]])
     if curve:
         caption = "Percent correct on the other documents, over random choices of the labeled ones."
         header = ("labeled documents per topic", "labels alone", "with self-training")
-        table = Table("Few labels", header, [(n, *x) for n, x in curve.items()], caption)
+        rows = [(size, *accuracies) for size, accuracies in curve.items()]
+        table = Table("Few labels", header, rows, caption)
         results.report.results = [*results.report.results, table]
 
 
@@ -122,21 +132,27 @@ def _keywords(
     features: FeatureSet,
     words: Mapping[str, Sequence[Segment]],
 ) -> tuple[Table, str]:
-    """The best few of each topic, and CSV of every occurrence of all."""
-    found = find_occurrences((x.tokens for x in model.keywords), tokenized.paths)
-    utterances, rows, listed = {u.id: u for u in features.utterances}, list[list[object]](), []
+    """Return a table of each topic's best few keywords, and CSV of every occurrence of all."""
+    by_ngram = find_occurrences((x.tokens for x in model.keywords), tokenized.paths)
+    utterances = {u.id: u for u in features.utterances}
+    rows: list[list[object]] = []
+    listed = []
     for topic in model.labels:
         for rank, keyword in enumerate((x for x in model.keywords if x.topic == topic), 1):
-            own, text = found[keyword.tokens], " ".join(keyword.tokens)
+            occurrences = by_ngram[keyword.tokens]
+            text = " ".join(keyword.tokens)
             listed += [
-                (topic, rank, text, name, f"{start:.2f}", f"{end:.2f}") for name, start, end in own
+                (topic, rank, text, name, f"{start:.2f}", f"{end:.2f}")
+                for name, start, end in occurrences
             ]
             if rank <= KEYWORDS_PLAYED:
-                rows.append([topic, text, example_clip(own, utterances), len(own)])
+                rows.append([topic, text, example_clip(occurrences, utterances), len(occurrences)])
                 if words:
-                    word, share = commonest_word(own, words) or ("", 0)
+                    word, share = commonest_word(occurrences, words) or ("", 0)
                     rows[-1] += [word, f"{100 * share:.0f}"]
-    header = ("topic", "units", "listen", "times", *("word", "precision (%)") * bool(words))
+    header: tuple[str, ...] = ("topic", "units", "listen", "times")
+    if words:
+        header += ("word", "precision (%)")
     caption = "Of the saved model, in all the audio. keywords.csv has every occurrence's time."
-    table = format_csv(("topic", "rank", "keyword", "id", "start", "end"), listed)
-    return Table("Keywords", header, rows, caption), table
+    csv_text = format_csv(("topic", "rank", "keyword", "id", "start", "end"), listed)
+    return Table("Keywords", header, rows, caption), csv_text

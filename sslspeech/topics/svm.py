@@ -44,7 +44,7 @@ class TopicOptions:
 
 @dataclass(frozen=True, eq=False)
 class TopicSvms:
-    """Scores documents.
+    """A linear SVM for each topic, over n-gram counts that are weighted by IDF.
 
     Attributes:
         keys: [F], the n-grams that are features, in rising order; `idf` [F] weights them.
@@ -58,7 +58,7 @@ class TopicSvms:
     biases: np.ndarray
 
     def scores(self, documents: Sequence[Counts]) -> np.ndarray:
-        """[documents, topics]: distances from each SVM's boundary, in units of its margin."""
+        """Return [documents, topics]: distances from each SVM's boundary, in units of margin."""
         return np.asarray(_features(documents, self.keys, self.idf) @ self.weights.T + self.biases)
 
 
@@ -69,7 +69,8 @@ def train_svms(
 
     That repeats up to the counter's longest (Campbell and Richardson, 2007).
     """
-    bits, topics = counter.bits, sorted(set(labels))
+    bits = counter.bits
+    topics = sorted(set(labels))
     if len(topics) < 2:
         raise InputError(f"topics need documents of at least two labels, not only {topics}")
     keys, frequencies = _frequencies(documents, options, 1 << bits * SHORT, None, bits)
@@ -100,12 +101,16 @@ def self_trained(
     Each round takes the clearest of those that the last gave to each topic.
     """
     others = [name for name in documents if name not in labels]
-    for share in SELF_TRAINING_SHARES if others else ():
-        scores, taken = svms.scores(LazyValues(documents, others)), dict(labels)
+    if not others:
+        return svms
+    for share in SELF_TRAINING_SHARES:
+        scores = svms.scores(LazyValues(documents, others))
+        taken = dict(labels)
         margins = np.diff(np.sort(scores, 1)[:, -2:])[:, 0]
         for index, topic in enumerate(svms.topics):
-            own = np.flatnonzero(scores.argmax(1) == index)
-            clearest = own[np.argsort(-margins[own], kind="stable")][: math.ceil(share * len(own))]
+            assigned = np.flatnonzero(scores.argmax(1) == index)
+            by_margin = assigned[np.argsort(-margins[assigned], kind="stable")]
+            clearest = by_margin[: math.ceil(share * len(assigned))]
             taken |= {others[i]: topic for i in clearest}
         svms = train_svms(LazyValues(documents, taken), list(taken.values()), counter, options)
     return svms
@@ -118,7 +123,7 @@ def _frequencies(
     seeds: np.ndarray | None,
     bits: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The n-grams that more than one document has, and in how many each is.
+    """Return the n-grams that more than one document has, and in how many each is.
 
     They are those with keys below `bound` or, given `seeds` that long, their extensions.
     """
@@ -130,9 +135,9 @@ def _frequencies(
             prefixes = keys if seeds is None else keys >> bits
             wanted = np.flatnonzero((shares > 0) & (prefixes < bound))
             if seeds is not None:
-                own = keys[wanted]
-                extends_left = np.isin(own % bound, seeds) & (own >= bound)
-                wanted = wanted[np.isin(own >> bits, seeds) | extends_left]
+                ngrams = keys[wanted]
+                extends_left = np.isin(ngrams % bound, seeds) & (ngrams >= bound)
+                wanted = wanted[np.isin(ngrams >> bits, seeds) | extends_left]
             parts.append(Counts(keys[wanted], shares[wanted]))
         total = Counts.summed(parts)
     kept = np.sort(np.argsort(-total.values, kind="stable")[:MAX_FEATURES])
@@ -141,12 +146,15 @@ def _frequencies(
 
 
 def _features(documents: Sequence[Counts], keys: np.ndarray, idf: np.ndarray) -> csr_matrix:
-    """Rows of unit length. The square root keeps one common n-gram from ruling a row."""
+    """Return the documents' IDF-weighted counts, as rows of unit length.
+
+    The square root of the counts keeps one common n-gram from ruling a row.
+    """
     matrix = count_matrix(documents, keys)
     for row in range(len(documents)):
-        own = slice(*matrix.indptr[row : row + 2])
-        values = np.sqrt(matrix.data[own]) * idf[matrix.indices[own]]
-        matrix.data[own] = values / np.linalg.norm(values)
+        cells = slice(*matrix.indptr[row : row + 2])
+        values = np.sqrt(matrix.data[cells]) * idf[matrix.indices[cells]]
+        matrix.data[cells] = values / np.linalg.norm(values)
     return matrix
 
 

@@ -33,14 +33,18 @@ log = logging.getLogger(__name__)
 
 SEGMENTER_BANDS = 14
 UNIT_SEGMENTS = 1.2  # A unit's mean length in segments, which is where clean speech settles.
-SEGMENTAL, OTHER_RECOGNIZER = "segmental model", "the starting recognizer"
+# The names of the first step, by where its labels come from.
+SEGMENTAL = "segmental model"
+OTHER_RECOGNIZER = "the starting recognizer"
 
 
 def run(config: UnitsConfig) -> RunResults:
     """Discover units, and score each step against the corpus's phones if it has them."""
-    started, setup = time.perf_counter(), RecognizerSetup.from_config(config)
+    started = time.perf_counter()
+    setup = RecognizerSetup.from_config(config)
     setup.log_engine()
-    source, steps = load_partly_transcribed(config.data), list[DiscoveryStep]()
+    source = load_partly_transcribed(config.data)
+    steps: list[DiscoveryStep] = []
 
     def on_tokens(name: str, tokens: Tokens) -> None:
         steps.append(DiscoveryStep.of(name, tokens, source.corpus, time.perf_counter() - started))
@@ -60,32 +64,35 @@ def discover(
     on_tokens: Callable[[str, Tokens], None],
     defaults: EncoderDefaults = FOR_PHONES,
 ) -> tuple[FeatureSet, dict[int, Recognizer]]:
-    """The corpus's features, and a tokenizer for each width of context. Only audio is used.
+    """Discover units in audio alone. Return its features, and a tokenizer by width of context.
 
     `on_tokens` is given a name and each utterance's tokens, at the start and after each iteration.
     """
     setup = RecognizerSetup.from_config(config)
-    recipe, settings = setup.recipe, config.units
+    recipe = setup.recipe
+    settings = config.units
     if recipe.refines:
         raise InputError("units are trained by maximum likelihood: use objective=mle and update=em")
     start = None if config.start is None else setup.load("start")
     corpus = replace(corpus, utterances=[u.unlabeled() for u in corpus.utterances])
     pipeline = new_pipeline(config.features, corpus, recipe.seed, setup.device, defaults)
     whole = pipeline(corpus)
-    pipeline, (features, pieces) = pipeline.fitted(whole), in_pieces(whole)
+    pipeline = pipeline.fitted(whole)
+    features, pieces = in_pieces(whole)
 
     def on_whole_tokens(name: str, tokens: Tokens) -> None:
-        on_tokens(name, {key: _joined(tokens, own) for key, own in pieces.items()})
+        on_tokens(name, {key: _joined(tokens, parts) for key, parts in pieces.items()})
 
     if start:
         units = start.lang.phones[NOISE + 1 :]
         start_features = start.pipeline(corpus).subset(whole.utterances)
-        found = start.decoder("phones")(start_features.cut_like(pieces))
-        tokens: Tokens = {u.id: lattice.best_path() for u, lattice in found}
+        decoded = start.decoder("phones")(start_features.cut_like(pieces))
+        tokens: Tokens = {u.id: lattice.best_path() for u, lattice in decoded}
     else:
         units = [f"u{index:02d}" for index in range(1, settings.count)]
         spectra = whole if defaults.is_slow(config.features) else _spectra(whole)
-        spectra, shortest = spectra.cut_like(pieces), max(TERMS, recipe.design.states)
+        spectra = spectra.cut_like(pieces)
+        shortest = max(TERMS, recipe.design.states)
         projection = hmm_design.first_projection(features, replace(recipe.design, deltas=1))
         segmental = SegmentalTokenizer(features, spectra, projection, shortest)
         tokens = segmental(units, settings.segment_seconds, setup.device)
@@ -96,18 +103,23 @@ def discover(
     speech = UnitSpeech(
         pipeline, features, units, setup.decoding.options, engine, setup.device, duration
     )
-    module = UnitDiscovery(
-        speech, tokens, recipe, lambda n, x: on_whole_tokens(f"iteration {n}", x)
-    )
+
+    def on_iteration(number: int, labels: Tokens) -> None:
+        on_whole_tokens(f"iteration {number}", labels)
+
+    module = UnitDiscovery(speech, tokens, recipe, on_iteration)
     run_trainer({**recipe.trainer, "max_epochs": settings.iterations}, module, "units")
-    made = module.recognizers(settings.classes, settings.pseudo_words)
+    recognizers = module.recognizers(settings.classes, settings.pseudo_words)
     # No unit stands for an IPA phone: even those of a start drift from their names.
     plain = replace(module.for_search(), members={})
-    return whole, {width: replace(x, members={}, for_search=plain) for width, x in made.items()}
+    return whole, {
+        width: replace(recognizer, members={}, for_search=plain)
+        for width, recognizer in recognizers.items()
+    }
 
 
 def _spectra(features: FeatureSet) -> FeatureSet:
-    """Band powers on the same frames. Precomputed features stand for themselves."""
+    """Return band powers on the same frames. Precomputed features stand for themselves."""
     front_end = features.front_end
     if isinstance(front_end, Precomputed):
         return features
@@ -117,4 +129,9 @@ def _spectra(features: FeatureSet) -> FeatureSet:
 
 
 def _joined(tokens: Tokens, pieces: Sequence[Utterance]) -> list[Word]:
-    return [x.shifted(piece.start - pieces[0].start) for piece in pieces for x in tokens[piece.id]]
+    """Return the tokens of an utterance's pieces, with times from the start of the first."""
+    return [
+        token.shifted(piece.start - pieces[0].start)
+        for piece in pieces
+        for token in tokens[piece.id]
+    ]

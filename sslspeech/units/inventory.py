@@ -20,7 +20,8 @@ LONGEST_PSEUDO_WORD = 12
 @torch.no_grad()
 def unit_classes(hmm: HMM, phones: Sequence[str], count: int) -> list[list[str]]:
     """Cluster context-free units by the trajectory through their states' means."""
-    mixtures, units = hmm.mixtures, phones[context.NOISE + 1 :]
+    mixtures = hmm.mixtures
+    units = phones[context.NOISE + 1 :]
     weighted = mixtures.log_weights().exp()[:, None] * mixtures.gaussians.means[mixtures.members]
     means = group_sum(weighted, mixtures.owners, mixtures.pdfs).cpu()
     means = means[torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE)]
@@ -28,13 +29,14 @@ def unit_classes(hmm: HMM, phones: Sequence[str], count: int) -> list[list[str]]
     segments = Segments.of(means, torch.full((len(units),), len(means) // len(units)))
     clusters = split_kmeans(segments.trajectories(), min(count, len(units)), area_between).numpy()
     members = (np.flatnonzero(clusters == index).tolist() for index in np.unique(clusters))
-    return [[units[i] for i in own] for own in members]
+    return [[units[i] for i in cluster] for cluster in members]
 
 
 def merge_frequent(phrases: Sequence[Sequence[str]], merges: int) -> list[list[tuple[str, ...]]]:
-    """Each phrase as pseudo-words. Each merge makes one of the commonest pair of neighbours."""
+    """Return each phrase as pseudo-words. Each merge joins the commonest pair of neighbours."""
     merged: list[list[tuple[str, ...]]] = [[(unit,) for unit in phrase] for phrase in phrases]
-    counts, places = Counter[tuple[tuple[str, ...], ...]](), dict[object, set[int]]()
+    counts = Counter[tuple[tuple[str, ...], ...]]()
+    places: dict[object, set[int]] = {}  # The phrases in which each pair has been seen.
 
     def count(index: int, sign: int) -> None:
         for pair in pairwise(merged[index]):
@@ -44,7 +46,9 @@ def merge_frequent(phrases: Sequence[Sequence[str]], merges: int) -> list[list[t
 
     for index in range(len(merged)):
         count(index, 1)
-    for _ in range(merges if counts else 0):
+    if not counts:
+        return merged
+    for _ in range(merges):
         pair = max(counts, key=counts.__getitem__)
         if counts[pair] < MIN_OCCURRENCES:
             break
@@ -52,7 +56,10 @@ def merge_frequent(phrases: Sequence[Sequence[str]], merges: int) -> list[list[t
             count(index, -1)
             words: list[tuple[str, ...]] = []
             for word in merged[index]:
-                words.append(words.pop() + word if words and (words[-1], word) == pair else word)
+                if words and (words[-1], word) == pair:
+                    words[-1] += word
+                else:
+                    words.append(word)
             merged[index] = words
             count(index, 1)
     return merged

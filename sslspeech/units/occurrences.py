@@ -17,14 +17,14 @@ class Occurrence(NamedTuple):
 def find_occurrences(
     ngrams: Iterable[tuple[str, ...]], paths: Mapping[str, Sequence[Word]]
 ) -> dict[tuple[str, ...], list[Occurrence]]:
-    """Every occurrence of each n-gram in the best paths."""
-    found: dict[tuple[str, ...], list[Occurrence]] = {ngram: [] for ngram in ngrams}
-    lengths = sorted({len(ngram) for ngram in found})
+    """Return every occurrence of each n-gram in the best paths."""
+    occurrences: dict[tuple[str, ...], list[Occurrence]] = {ngram: [] for ngram in ngrams}
+    lengths = sorted({len(ngram) for ngram in occurrences})
     for name, path in paths.items():
         texts = tuple(token.text for token in path)
         for length in lengths:
             for first in range(len(path) - length + 1):
-                if (ngram := texts[first : first + length]) in found:
+                if (ngram := texts[first : first + length]) in occurrences:
                     start, end = path[first].start, path[first + length - 1].end
-                    found[ngram].append(Occurrence(name, start, end))
-    return found
+                    occurrences[ngram].append(Occurrence(name, start, end))
+    return occurrences

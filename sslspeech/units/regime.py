@@ -43,18 +43,22 @@ from sslspeech.units.inventory import merge_frequent, unit_classes
 
 Tokens = Mapping[str, Sequence[Word]]
 
-PROJECTED_FROM, ADAPTED_FROM = 1, 2  # Iterations, from 0.
+PROJECTED_FROM = 1  # The iteration, from 0, that brings in the projection of `lda`.
+ADAPTED_FROM = 2  # The iteration that brings in the transforms of `sat`.
 BEST_PATH_ONLY = 0.01  # A lattice beam.
-SEARCH_LM_WEIGHT, SEARCH_DEREVERB, SEARCH_SECONDS = 6.0, 0.6, 3600.0
+SEARCH_LM_WEIGHT = 6.0  # The language model's weight in the recognizer for search.
+SEARCH_DEREVERB = 0.6  # The least `dereverb` of that recognizer's cepstra.
+SEARCH_SECONDS = 3600.0  # About the most speech that it is trained on.
 CONTEXT_SIZE = 3.0  # Of the models with context, against those of the iterations.
-BONUS_PER_LOG_DURATION, MAX_BONUS = 10.0, 3.0
+BONUS_PER_LOG_DURATION = 10.0  # Times the log of the units' mean duration over the wanted one.
+MAX_BONUS = 3.0  # The bound on that word bonus, in either direction.
 JOINER = "+"
 MIN_SPEECH_SHARE = 0.4  # Of a token's frames.
 
 
 @dataclass(frozen=True)
 class UnitSpeech:
-    """Audio, and the units that it is to be told in.
+    """Audio, and the units in which it is to be transcribed.
 
     With a `mean_duration` in seconds, the word bonus follows how far the units are from it.
     """
@@ -69,7 +73,7 @@ class UnitSpeech:
 
 
 class UnitDiscovery(PassRegime):
-    """An iteration per epoch: train by equation 4, then decode by equation 5.
+    """Unit discovery, with an iteration per epoch: train by equation 4, then decode by 5.
 
     Each iteration trains new state-tied mixtures. The second brings in the projection of the `lda`
     stage, and the third the transforms of `sat`, if the design has those stages.
@@ -87,8 +91,10 @@ class UnitDiscovery(PassRegime):
         on_tokens: Callable[[int, Tokens], None],
     ) -> None:
         super().__init__()
-        self.speech, self.tokens = speech, dict(tokens)
-        self.recipe, self.on_tokens = recipe, on_tokens
+        self.speech = speech
+        self.tokens = dict(tokens)
+        self.recipe = recipe
+        self.on_tokens = on_tokens
         phones = [SILENCE_PHONE, NOISE_PHONE, *speech.units]
         self.lang = Lang(Lexicon.of_phones(speech.units), phones)
         self.design = replace(recipe.design, tying="stm")
@@ -99,7 +105,7 @@ class UnitDiscovery(PassRegime):
         self.model = AcousticModel(projection, hmm)
 
     def batches(self) -> list[FeatureSet]:
-        """Every rank has them all, and the decoder divides each."""
+        """Return the speech in groups of speakers. Every rank has all; the decoder divides each."""
         return list(self.speech.features.by_speakers(adaptation.SPEAKERS_AT_ONCE))
 
     def on_train_epoch_start(self) -> None:
@@ -110,8 +116,8 @@ class UnitDiscovery(PassRegime):
 
     def add(self, batch: FeatureSet) -> None:
         def decode() -> dict[str, list[Word]]:
-            found = self._current.decoder().adapted(batch, self.transforms)
-            return {utterance.id: lattice.best_path() for utterance, lattice in found}
+            decoded = self._current.decoder().adapted(batch, self.transforms)
+            return {utterance.id: lattice.best_path() for utterance, lattice in decoded}
 
         self.tokens |= cached_decoding(self._current, batch, self.transforms, decode)
 
@@ -132,8 +138,12 @@ class UnitDiscovery(PassRegime):
             self.speech = replace(self.speech, decoding=decoding)
 
     def recognizers(self, classes: int, pseudo_words: int) -> dict[int, Recognizer]:
-        """From the last labels, with trigrams: one for each width of context up to the design's."""
-        design, projection = self.recipe.design, self.model.projection
+        """Return a recognizer for each width of context up to the design's, by that width.
+
+        They are trained on the last labels, and have a trigram of units.
+        """
+        design = self.recipe.design
+        projection = self.model.projection
         design = replace(design, size=CONTEXT_SIZE * design.size)
         if design.tied_states is None:  # Five-state units have many states before any is split.
             splits = design.leaves_for(100 * self.speech.features.seconds)
@@ -153,16 +163,18 @@ class UnitDiscovery(PassRegime):
             models[5] = replace(models[3], rescorer=rescorer)
         plain = self._with_pseudo_words(self._recognizer(self.model, 3), pseudo_words)
         return {
-            width: replace(plain, acoustic=x.to(self.speech.device)) for width, x in models.items()
+            width: replace(plain, acoustic=model.to(self.speech.device))
+            for width, model in models.items()
         }
 
     def for_search(self) -> Recognizer:
-        """A plain recognizer of the last labels, from up to an hour of the speech.
+        """Train a plain recognizer for search on the last labels of up to an hour of the speech.
 
         A query is one word from an unknown speaker and room, so nothing is adapted or normalized
         by speaker. Copies in other voices teach it to do without.
         """
-        original, front_end = self.speech.features, self.speech.pipeline.front_end
+        original = self.speech.features
+        front_end = self.speech.pipeline.front_end
         step = math.ceil(original.seconds / SEARCH_SECONDS)
         utterances = original.utterances[::step]
         if isinstance(front_end, CepstralFrontEnd):
@@ -170,16 +182,17 @@ class UnitDiscovery(PassRegime):
         pipeline = FeaturePipeline(front_end, "sliding", original.width)
         features = pipeline(replace(original.corpus, utterances=utterances))
         speech = TranscribedSpeech(features, self.labeled.transcripts, self.lang)
-        design, aligned = replace(self.design, projection="lda"), self.labeled.alignments
+        design = replace(self.design, projection="lda")
+        aligned = self.labeled.alignments
         speech.alignments = {
             name: aligned[name]
             for name, length in features.lengths.items()
             if name in aligned and length == original.lengths[name]
         }
-        speech = with_perturbed_copies(speech, self.recipe.seed, False)
+        speech = with_perturbed_copies(speech, self.recipe.seed, in_rooms=False)
         projection = hmm_design.discriminant_projection(speech, self.model.hmm.tree, design)
         hmm = hmm_design.tied_start(speech, projection, None, design, 1)
-        schedule = self._schedule(design.gaussians_for(100 * features.seconds, False))
+        schedule = self._schedule(design.gaussians_for(100 * features.seconds, monophone=False))
         module = MlltTraining(hmm, speech, projection, schedule)
         run_trainer(self.recipe.trainer, module, "for search")
         model = AcousticModel(module.projection, hmm.to(self.speech.device))
@@ -187,14 +200,16 @@ class UnitDiscovery(PassRegime):
         return replace(self._recognizer(model, 2), pipeline=pipeline, decoding=decoding)
 
     def _labeled(self) -> TranscribedSpeech:
-        features, tokens = self.speech.features, self.tokens
+        features = self.speech.features
+        tokens = self.tokens
         if isinstance(features.front_end, EncoderFrontEnd):
             tokens = {u.id: _outside_pauses(features, u, tokens[u.id]) for u in features.utterances}
-        words = {name: [token.text for token in own] for name, own in tokens.items()}
+        words = {name: [token.text for token in path] for name, path in tokens.items()}
         return TranscribedSpeech(features, words, self.lang)
 
     def _train(self) -> None:
-        epoch, design = self.current_epoch, self.design
+        epoch = self.current_epoch
+        design = self.design
         projection, hmm = self.model.projection, self.model.hmm
         regime: type[HmmTraining] = HmmTraining
         if epoch == 0:
@@ -224,15 +239,19 @@ class UnitDiscovery(PassRegime):
         regime: type[HmmTraining] = HmmTraining,
     ) -> HmmTraining:
         hmm = hmm_design.tied_start(self.labeled, projection, transforms, design, width)
-        gaussians = design.gaussians_for(100 * self.speech.features.seconds, False)
+        gaussians = design.gaussians_for(100 * self.speech.features.seconds, monophone=False)
         module = regime(hmm, self.labeled, projection, self._schedule(gaussians), transforms)
         run_trainer(self.recipe.trainer, module, f"context {width}")
         return module
 
     def _schedule(self, gaussians: int, flat: bool = False) -> Schedule:
-        summing, realigning = (0.5, (1.0,)) if flat else (0.0, ())
         return Schedule(
-            gaussians, summing, flat, self.recipe.tolerance, self.recipe.seed, realigning
+            gaussians,
+            baum_welch=0.5 if flat else 0.0,
+            from_flat=flat,
+            tolerance=self.recipe.tolerance,
+            seed=self.recipe.seed,
+            realign_at=(1.0,) if flat else (),
         )
 
     def _recognizer(self, model: AcousticModel, order: int) -> Recognizer:
@@ -243,8 +262,9 @@ class UnitDiscovery(PassRegime):
         )
 
     def _with_pseudo_words(self, recognizer: Recognizer, merges: int) -> Recognizer:
-        """Its words are runs of units that no pause divides."""
-        phrases, owners = list[list[str]](), list[str]()
+        """Return `recognizer` with pseudo-words, which are runs of units that no pause divides."""
+        phrases: list[list[str]] = []
+        owners: list[str] = []  # The utterance of each phrase.
         for name, tokens in self.tokens.items():
             for index, token in enumerate(tokens):
                 if not index or token.start > tokens[index - 1].end + 1e-6:
@@ -267,9 +287,13 @@ class UnitDiscovery(PassRegime):
 def _outside_pauses(
     features: FeatureSet, utterance: Utterance, tokens: Sequence[Word]
 ) -> list[Word]:
-    """An encoder's states in a pause vary with what is around it, and would draw units there."""
+    """Return the tokens that lie enough in speech, by the utterance's loudness.
+
+    An encoder's states in a pause vary with what is around it, and would draw units there.
+    """
     loudness = features.batch([utterance]).frames[0, :, EncoderFrontEnd.loudness_column].numpy()
-    rate, is_speech = features.front_end.frame_rate, np.zeros(len(loudness))
+    rate = features.front_end.frame_rate
+    is_speech = np.zeros(len(loudness))
     for first, last in speech_spans(loudness, rate):
         is_speech[first:last] = 1
 

@@ -26,7 +26,7 @@ SAMPLE_SECONDS = 1200
 
 @dataclass(frozen=True)
 class DiscoveryStep:
-    """The labels after one step of discovery. `seconds` is the time since the run began."""
+    """A summary of the labels after a step of discovery, `seconds` after the run began."""
 
     name: str
     units: int
@@ -36,30 +36,30 @@ class DiscoveryStep:
 
     @classmethod
     def of(cls, name: str, tokens: Tokens, corpus: Corpus, seconds: float) -> "DiscoveryStep":
-        """Score them, where the corpus has phones."""
+        """Summarize a step's tokens, and score them where the corpus has phones."""
         timed = [(u.phones, tokens[u.id]) for u in corpus.utterances if u.phones and u.id in tokens]
-        durations = [x.end - x.start for own in tokens.values() for x in own]
-        used = {token.text for own in tokens.values() for token in own}
+        durations = [x.end - x.start for path in tokens.values() for x in path]
+        used = {token.text for path in tokens.values() for token in path}
         mean = sum(durations) / max(1, len(durations))
         return cls(name, len(used) + 1, mean, score_units(timed) if timed else None, seconds)
 
     @staticmethod
     def sample(features: FeatureSet, corpus: Corpus) -> FeatureSet:
-        """What the saved model decodes for the report: all that can be scored, or else a part."""
+        """Return the speech to decode for the report: all that can be scored, or else a part."""
         timed = {u.id for u in corpus.utterances if u.phones}
         ordered = sorted(features.utterances, key=lambda u: (u.speaker, u.id))
         step = 1 + int(features.seconds // SAMPLE_SECONDS)
         return features.subset([u for u in ordered if u.id in timed] or ordered[::step])
 
     def describe(self) -> str:
-        """One line for the log."""
+        """Return this step's figures as one line for the log."""
         line = f"{self.name}: {self.units} units of {1000 * self.mean_duration:.0f} ms"
         if self.scores:
             line += f"; NMI {self.scores.nmi:.1f}, boundary F {self.scores.boundary_f:.1f}"
         return line
 
     def as_json(self) -> dict[str, Any]:
-        """Its figures."""
+        """Return this step's figures as JSON values, for the run's metrics."""
         return {
             "step": self.name,
             "units": self.units,
@@ -71,26 +71,38 @@ class DiscoveryStep:
 
 
 def example_clip(occurrences: Sequence[Occurrence], utterances: Mapping[str, Utterance]) -> Clip:
-    """A few occurrences, spread over all of them."""
+    """Return a clip of a few of the occurrences, spread over all of them."""
     chosen = occurrences[:: max(1, len(occurrences) // EXAMPLES)][:EXAMPLES]
     stretches = ((utterances[name], start, end) for name, start, end in chosen)
     return Clip.of((u, u.start + start, u.start + end) for u, start, end in stretches)
 
 
 def unit_table(tokens: Tokens, features: FeatureSet, scores: UnitScores | None = None) -> Table:
-    """Each unit, to listen to."""
-    utterances, rows = {u.id: u for u in features.utterances}, []
-    units = sorted({(token.text,) for own in tokens.values() for token in own})
-    for (unit,), found in find_occurrences(units, tokens).items():
-        milliseconds = 1000 * np.mean([x.end - x.start for x in found])
+    """Return a table with a row for each unit, and examples of it to listen to."""
+    utterances = {u.id: u for u in features.utterances}
+    rows = []
+    units = sorted({(token.text,) for path in tokens.values() for token in path})
+    for (unit,), occurrences in find_occurrences(units, tokens).items():
+        milliseconds = 1000 * np.mean([x.end - x.start for x in occurrences])
         rows.append(
-            [unit, example_clip(found, utterances), f"{len(found):,}", f"{milliseconds:.0f}"]
+            [
+                unit,
+                example_clip(occurrences, utterances),
+                f"{len(occurrences):,}",
+                f"{milliseconds:.0f}",
+            ]
         )
         if scores:
-            phones = Counter({b: n for (a, b), n in scores.frames.items() if a == unit})
-            shares = (f"{x} {n / phones.total():.0%}" for x, n in phones.most_common(3))
+            phones = Counter(
+                {phone: count for (label, phone), count in scores.frames.items() if label == unit}
+            )
+            shares = (
+                f"{phone} {count / phones.total():.0%}" for phone, count in phones.most_common(3)
+            )
             rows[-1].append(", ".join(shares))
-    header = ("unit", "listen", "times", "mean (ms)", *["commonest phones"] * bool(scores))
+    header: tuple[str, ...] = ("unit", "listen", "times", "mean (ms)")
+    if scores:
+        header += ("commonest phones",)
     return Table("The units", header, rows, f"Each player has up to {EXAMPLES} occurrences.")
 
 
@@ -102,8 +114,9 @@ def results_of(
     tokens: Tokens,
     tokenizer: Recognizer,
 ) -> RunResults:
-    """Everything that a run of `units` leaves."""
-    scores, hmm = steps[-1].scores, tokenizer.acoustic.hmm
+    """Return the model, metrics and report of a run of `units`."""
+    scores = steps[-1].scores
+    hmm = tokenizer.acoustic.hmm
     facts = {
         "Data": source.description,
         "Utterances": describe_sets({"in all": features})
@@ -111,14 +124,16 @@ def results_of(
         "Saved model": f"{hmm.tree.pdfs:,} tied states, {hmm.mixtures.gaussians.count:,} Gaussians",
         **describe_skipped(source.corpus),
     }
-    rows = [
-        [x.name, x.units, f"{1000 * x.mean_duration:.0f}", f"{x.seconds:.0f}"]
-        + ([f"{x.scores.nmi:.1f}", f"{x.scores.boundary_f:.1f}"] if x.scores else [])
-        for x in steps
-    ]
-    header = ("step", "units", "mean (ms)", "done at (s)", *("NMI", "boundary F") * bool(scores))
+    rows = []
+    for step in steps:
+        row = [step.name, step.units, f"{1000 * step.mean_duration:.0f}", f"{step.seconds:.0f}"]
+        if step.scores:
+            row += [f"{step.scores.nmi:.1f}", f"{step.scores.boundary_f:.1f}"]
+        rows.append(row)
+    header: tuple[str, ...] = ("step", "units", "mean (ms)", "done at (s)")
     caption = "The pause counts as a unit."
     if scores:
+        header += ("NMI", "boundary F")
         caption += " Scores are in percent, against phones unseen in training."
     details: list[Table | Figure] = [unit_table(tokens, features, scores)]
     details += _pseudo_words(tokenizer, tokens, features)
@@ -137,13 +152,15 @@ def results_of(
 
 
 def _pseudo_words(tokenizer: Recognizer, tokens: Tokens, features: FeatureSet) -> list[Table]:
-    words = (own[0].phones for own in tokenizer.lang.lexicon.entries.values())
-    found = find_occurrences((word for word in words if len(word) > 2), tokens)
-    best = sorted((x for x in found if found[x]), key=lambda x: -len(found[x]) * len(x) ** 2)
+    """Return a table of the longest and commonest pseudo-words, or no table if none occurs."""
+    words = (pronunciations[0].phones for pronunciations in tokenizer.lang.lexicon.entries.values())
+    occurrences = find_occurrences((word for word in words if len(word) > 2), tokens)
+    occurring = (word for word in occurrences if occurrences[word])
+    best = sorted(occurring, key=lambda word: -len(occurrences[word]) * len(word) ** 2)
     utterances = {u.id: u for u in features.utterances}
     rows = [
-        (JOINER.join(x), example_clip(found[x], utterances), len(found[x]))
-        for x in best[:PSEUDO_WORDS_SHOWN]
+        (JOINER.join(word), example_clip(occurrences[word], utterances), len(occurrences[word]))
+        for word in best[:PSEUDO_WORDS_SHOWN]
     ]
     caption = "Long and frequent runs of units. `sslspeech tokenize --unit words` recognizes them."
-    return [Table("Pseudo-words", ("units", "listen", "times"), rows, caption)] * bool(rows)
+    return [Table("Pseudo-words", ("units", "listen", "times"), rows, caption)] if rows else []

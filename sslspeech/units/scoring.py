@@ -15,7 +15,10 @@ FRAME = 0.01
 
 
 class UnitScores(NamedTuple):
-    """In percent. `frames` counts how often each (unit, phone) coincide."""
+    """The NMI and the boundary F-score of units against phones, in percent.
+
+    `frames` counts the frames in which each (unit, phone) coincide.
+    """
 
     nmi: float
     boundary_f: float
@@ -23,20 +26,24 @@ class UnitScores(NamedTuple):
 
 
 def score_units(utterances: Iterable[tuple[Sequence[Segment], Sequence[Word]]]) -> UnitScores:
-    """From each utterance's phones and units. Frames outside the phones are left out.
+    """Score units against phones, given both for each utterance.
 
-    NMI is 2·I / (H(unit) + H(phone)) over all frames, with pauses as a unit. A boundary counts if
-    it is within 20 ms of one of the reference's, each of which is matched once.
+    Frames outside the phones are left out. NMI is 2·I / (H(unit) + H(phone)) over all frames, with
+    pauses as a unit. A boundary counts if it is within 20 ms of one of the reference's, each of
+    which is matched once.
     """
-    frames, matched, boundaries = Counter[tuple[str, str]](), 0, 0
+    frames = Counter[tuple[str, str]]()
+    matched = boundaries = 0
     for phones, units in utterances:
         first, last = phones[0].start, phones[-1].end
         moments = np.arange(FRAME / 2, last, FRAME)
         said = _labels_at(moments, [(x.label or "", x.start, x.end) for x in phones], "")
         decoded = _labels_at(moments, [x[:3] for x in units], SILENCE)
         frames.update(pair for pair in zip(decoded, said, strict=True) if pair[1])
-        true, found = _boundaries(phones, first, last), _boundaries(units, first, last)
-        matched, boundaries = matched + _matches(true, found), boundaries + len(true) + len(found)
+        reference = _boundaries(phones, first, last)
+        hypothesis = _boundaries(units, first, last)
+        matched += _matches(reference, hypothesis)
+        boundaries += len(reference) + len(hypothesis)
     margins = Counter[str](), Counter[str]()
     for pair, count in frames.items():
         for margin, label in zip(margins, pair, strict=True):
@@ -47,7 +54,7 @@ def score_units(utterances: Iterable[tuple[Sequence[Segment], Sequence[Word]]]) 
 
 
 def _boundaries(tokens: Sequence[Segment | Word], first: float, last: float) -> list[float]:
-    """Their distinct starts and ends between `first` and `last`, in order."""
+    """Return the tokens' distinct starts and ends between `first` and `last`, in order."""
     edges = (t for token in tokens for t in (token.start, token.end))
     return sorted({round(t, 4) for t in edges if first + 1e-4 < t < last - 1e-4})
 
@@ -63,13 +70,17 @@ def _labels_at(
 
 
 def _matches(true: Sequence[float], found: Sequence[float]) -> int:
-    """The most pairs within the tolerance. In one dimension, taking the earliest is best."""
+    """Return the most pairs of boundaries, one from each list, that are within the tolerance.
+
+    In one dimension, taking the earliest is best.
+    """
     matched = index = 0
     for moment in found:
         while index < len(true) and true[index] < moment - TOLERANCE - 1e-9:
             index += 1
         if index < len(true) and true[index] <= moment + TOLERANCE + 1e-9:
-            matched, index = matched + 1, index + 1
+            matched += 1
+            index += 1
     return matched
 
 

@@ -26,7 +26,8 @@ from sslspeech.units.trajectories import TERMS, Segments, TrajectoryMixture, are
 EM_ITERATIONS = 3
 VARIANCE_FLOOR = 0.01
 PENALTY_UTTERANCES = 200
-MAX_CLUSTERED, MAX_TRAINED_ON = 8000, 100_000  # Segments.
+MAX_CLUSTERED = 8000  # The most segments that k-means starts the mixture from.
+MAX_TRAINED_ON = 100_000  # About the most segments that EM trains it on.
 MIN_SEGMENTS_PER_UNIT = 3
 BLOCK = 16384
 AT_ONCE = 64  # Utterances.
@@ -36,7 +37,12 @@ Span = tuple[str, int, int]  # An utterance, a segment's first frame, and the on
 
 @torch.no_grad()
 def maximize(mixture: TrajectoryMixture, occupancy: Tensor, sums: Tensor) -> None:
-    """The M step, from posteriors summed [M] and times `Segments.flat` [M, K]. In place."""
+    """Run the M step on `mixture`, in place.
+
+    Args:
+        occupancy: [M], the sum of each component's posteriors.
+        sums: [M, K], the sum of `Segments.flat` weighted by those posteriors.
+    """
     size = mixture.log_variances.shape[1]
     grams, crosses, squares = sums.split([TERMS**2, TERMS * size, size], 1)
     grams, crosses = grams.view(-1, TERMS, TERMS), crosses.view(-1, TERMS, size)
@@ -51,7 +57,7 @@ def maximize(mixture: TrajectoryMixture, occupancy: Tensor, sums: Tensor) -> Non
 
 @torch.no_grad()
 def em_step(mixture: TrajectoryMixture, segments: Segments) -> Tensor:
-    """One iteration, in place. Returns the log-likelihood before it."""
+    """Run one iteration of EM on `mixture` in place, and return the log-likelihood before it."""
     totals = []
     for block in map(Segments, *(part.split(BLOCK) for part in segments)):
         joint = mixture(block)
@@ -79,7 +85,7 @@ def train_mixture(
 
 @dataclass(frozen=True)
 class SegmentalTokenizer:
-    """Labels speech by its segments' trajectories. Pauses are left out.
+    """A tokenizer that labels speech by its segments' trajectories, and leaves pauses out.
 
     Attributes:
         spectra: What the segmenter sees of each utterance of `features`.
@@ -95,16 +101,17 @@ class SegmentalTokenizer:
         self, names: Sequence[str], mean_seconds: float, device: torch.device
     ) -> dict[str, list[Word]]:
         """Train a component for each of `names`, and give each segment its likeliest."""
-        rate, utterances = self.features.front_end.frame_rate, self.features.utterances
+        rate = self.features.front_end.frame_rate
+        utterances = self.features.utterances
         sample = utterances[:: 1 + len(utterances) // PENALTY_UTTERANCES]
         stretches = [frames for u in sample for _, frames in self._stretches(u)]
         penalty = fit_penalty(stretches, mean_seconds * rate, self.shortest)
         step = 1 + int(self.features.seconds / mean_seconds) // MAX_TRAINED_ON
-        parts = [x for _, x in self._segmented(utterances[::step], penalty)]
-        found = sum(len(part.grams) for part in parts)
-        if found < MIN_SEGMENTS_PER_UNIT * len(names):
+        parts = [segments for _, segments in self._segmented(utterances[::step], penalty)]
+        count = sum(len(part.grams) for part in parts)
+        if count < MIN_SEGMENTS_PER_UNIT * len(names):
             raise InputError(
-                f"{self.features.corpus.path} has only {found} segments of speech, too few for "
+                f"{self.features.corpus.path} has only {count} segments of speech, too few for "
                 f"{len(names)} units; add audio, or lower units.count"
             )
         mixture = train_mixture(Segments.joined(parts).to(device), len(names))
@@ -112,14 +119,16 @@ class SegmentalTokenizer:
         tokens: dict[str, list[Word]] = {u.id: [] for u in utterances}
         with torch.no_grad():
             for spans, segments in self._segmented(utterances, penalty):
-                sure, best = mixture(segments.to(device)).softmax(1).max(1)
-                for (name, a, b), i, p in zip(spans, best.tolist(), sure.tolist(), strict=True):
-                    tokens[name].append(Word(names[i], a / rate, b / rate, p))
+                confidences, best = mixture(segments.to(device)).softmax(1).max(1)
+                labeled = zip(spans, best.tolist(), confidences.tolist(), strict=True)
+                for (name, first, last), unit, confidence in labeled:
+                    tokens[name].append(Word(names[unit], first / rate, last / rate, confidence))
         return tokens
 
     def _stretches(self, utterance: Utterance) -> list[tuple[int, np.ndarray]]:
-        """The first frame of each stretch of speech, and its spectra."""
-        front_end, length = self.spectra.front_end, self.features.lengths[utterance.id]
+        """Return the first frame and the spectra of each stretch of speech in an utterance."""
+        front_end = self.spectra.front_end
+        length = self.features.lengths[utterance.id]
         frames = self.spectra.batch([utterance]).frames[0, :length].numpy()
         spans = [(0, len(frames))]
         if (column := front_end.loudness_column) is not None:
@@ -131,21 +140,23 @@ class SegmentalTokenizer:
     def _segmented(
         self, utterances: Sequence[Utterance], penalty: float
     ) -> Iterator[tuple[list[Span], Segments]]:
-        """Of a few utterances at a time."""
+        """Yield the spans and the statistics of the segments of a few utterances at a time."""
         parts = [utterances[i : i + AT_ONCE] for i in range(0, len(utterances), AT_ONCE)]
-        found = ranks.map_over_ranks(partial(map_threads, partial(self._spans, penalty)), parts)
-        for part, spans in zip(track(parts, "Segmenting"), found, strict=True):
+        spans_by_part = ranks.map_over_ranks(
+            partial(map_threads, partial(self._spans, penalty)), parts
+        )
+        for part, spans in zip(track(parts, "Segmenting"), spans_by_part, strict=True):
             rows = []
-            for utterance, own in zip(part, spans, strict=True):
+            for utterance, utterance_spans in zip(part, spans, strict=True):
                 frames = self.features.batch([utterance]).projected(self.projection).frames[0]
-                rows += [frames[first:last] for _, first, last in own]
+                rows += [frames[first:last] for _, first, last in utterance_spans]
             if rows:
                 lengths = torch.tensor([len(x) for x in rows])
                 yield list(chain(*spans)), Segments.of(torch.cat(rows), lengths)
 
     def _spans(self, penalty: float, utterance: Utterance) -> list[Span]:
-        edges = (
-            start + segment(frames, penalty, self.shortest, LONGEST_SEGMENT)
-            for start, frames in self._stretches(utterance)
-        )
-        return [(utterance.id, *span) for own in edges for span in pairwise(own.tolist())]
+        spans: list[Span] = []
+        for start, frames in self._stretches(utterance):
+            edges = start + segment(frames, penalty, self.shortest, LONGEST_SEGMENT)
+            spans += [(utterance.id, first, last) for first, last in pairwise(edges.tolist())]
+        return spans

@@ -12,7 +12,9 @@ BISECTIONS = 16
 
 @numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
 def segment(frames: np.ndarray, penalty: float, shortest: int, longest: int) -> np.ndarray:
-    """The edges, from 0 to T, with the least squared deviation from the means plus `penalty` each.
+    """Cut `frames` [T, D] into segments, and return their edges from 0 to T.
+
+    The cut has the least squared deviation from the segments' means, plus `penalty` for each.
 
     `longest` must be at least twice `shortest`. Fewer frames than `shortest` are one segment.
     """
@@ -38,11 +40,15 @@ def segment(frames: np.ndarray, penalty: float, shortest: int, longest: int) -> 
 
 
 def fit_penalty(stretches: Sequence[np.ndarray], mean_length: float, shortest: int) -> float:
-    """The penalty under which the segments of `stretches` have about `mean_length` frames."""
-    wanted, low, high = sum(map(len, stretches)) / mean_length, math.log(1e-3), math.log(1e7)
+    """Return the penalty under which segments of `stretches` have about `mean_length` frames."""
+    wanted = sum(map(len, stretches)) / mean_length
+    low, high = math.log(1e-3), math.log(1e7)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
         penalty = math.exp(middle)
-        found = sum(len(segment(x, penalty, shortest, LONGEST_SEGMENT)) - 1 for x in stretches)
-        low, high = (middle, high) if found > wanted else (low, middle)
+        count = sum(len(segment(x, penalty, shortest, LONGEST_SEGMENT)) - 1 for x in stretches)
+        if count > wanted:
+            low = middle
+        else:
+            high = middle
     return math.exp((low + high) / 2)

@@ -17,7 +17,7 @@ TERMS = 3
 
 
 class Segments(NamedTuple):
-    """All that the models need of N segments, with Φ the matrix of each one's powers of τ.
+    """The sufficient statistics of N segments, with Φ the matrix of each one's powers of τ.
 
     Attributes:
         grams: [N, 3, 3], ΦᵀΦ. Its first entry is the number of frames.
@@ -31,34 +31,38 @@ class Segments(NamedTuple):
 
     @classmethod
     def of(cls, frames: Tensor, lengths: Tensor) -> "Segments":
-        """From the frames [T, D] of consecutive segments, of `lengths` [N] from 3 on the CPU."""
+        """Compute the statistics of consecutive segments from their `frames` [T, D].
+
+        `lengths` [N] must be on the CPU, and each must be at least 3.
+        """
         owners = torch.repeat_interleave(lengths)
         steps = torch.arange(len(owners)) - (lengths.cumsum(0) - lengths)[owners]
         powers = (steps.double() / (lengths[owners] - 1))[:, None] ** torch.arange(TERMS)
-        powers, owners = powers.to(frames)[:, :, None], owners.to(frames.device)
+        powers = powers.to(frames)[:, :, None]
+        owners = owners.to(frames.device)
         parts = powers * powers.mT, powers * frames[:, None], frames.square()
         return cls(*(group_sum(part, owners, len(lengths)) for part in parts))
 
     @classmethod
     def joined(cls, parts: Sequence["Segments"]) -> "Segments":
-        """All of them, in order."""
+        """Concatenate several sets of segments, in order."""
         return cls(*map(torch.cat, zip(*parts, strict=True)))
 
     def to(self, device: torch.device) -> "Segments":
-        """The same segments on `device`."""
+        """Return the same segments on `device`."""
         return Segments(*(part.to(device) for part in self))
 
     def trajectories(self) -> Tensor:
-        """The least-squares fits, [N, 3, D]."""
+        """Return each segment's least-squares trajectory, [N, 3, D]."""
         return torch.linalg.solve_ex(self.grams.double(), self.crosses.double())[0].to(self.crosses)
 
     def flat(self) -> Tensor:
-        """All three side by side, [N, 9 + 4 D]."""
+        """Return `grams`, `crosses` and `squares` side by side, [N, 9 + 4 D]."""
         return torch.cat([part.flatten(1) for part in self], 1)
 
 
 def area_between(first: Tensor, second: Tensor) -> Tensor:
-    """The area between trajectories [..., 3, D], summed over D. They broadcast.
+    """Return the area between trajectories [..., 3, D], summed over D. They broadcast.
 
     The difference is integrated piece by piece between its roots.
     """
@@ -66,10 +70,14 @@ def area_between(first: Tensor, second: Tensor) -> Tensor:
     root = (b * b - 4 * a * c).clamp(min=0).sqrt()
     q = -0.5 * (b + torch.copysign(root, b))  # This form stays exact as c goes to zero.
     # Without real roots these are just two points, and cutting there changes nothing.
-    one, other = ((x / y).nan_to_num(0.0).clamp(0, 1) for x, y in ((q, c), (a, q)))
-    low, high = (
-        t * (a + t * (b / 2 + t * c / 3)) for t in (one.minimum(other), one.maximum(other))
-    )
+    one = (q / c).nan_to_num(0.0).clamp(0, 1)
+    other = (a / q).nan_to_num(0.0).clamp(0, 1)
+
+    def integral_to(t: Tensor) -> Tensor:
+        return t * (a + t * (b / 2 + t * c / 3))
+
+    low = integral_to(one.minimum(other))
+    high = integral_to(one.maximum(other))
     return (low.abs() + (high - low).abs() + (a + b / 2 + c / 3 - high).abs()).sum(-1)
 
 
@@ -88,7 +96,10 @@ class TrajectoryMixture(nn.Module):
         self.weight_logits = nn.Parameter(torch.zeros(count, dtype=torch.float64))
 
     def forward(self, segments: Segments) -> Tensor:
-        """log(weight · density) of each segment under each component, [N, M], in one product."""
+        """Return log(weight · density) [N, M] of each segment under each component.
+
+        It takes one matrix product.
+        """
         precisions = (-self.log_variances).exp()
         linear = self.trajectories * precisions[:, None]
         quadratic = -0.5 * linear @ self.trajectories.mT

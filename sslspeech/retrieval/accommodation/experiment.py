@@ -61,7 +61,8 @@ def accommodate(
     config: AccommodationConfig, corpus: Corpus, start: Recognizer
 ) -> tuple[FeatureSet, Recognizer]:
     """Add units, then adapt to the model's own output, with the start as each round's prior."""
-    setup, start = RecognizerSetup.from_config(config), start.for_search or start
+    setup = RecognizerSetup.from_config(config)
+    start = start.for_search or start
     rounds, added = config.study.rounds, config.study.added
     if added is None:
         added = 0 if isinstance(start.pipeline.front_end, EncoderFrontEnd) else CEPSTRAL_UNITS
@@ -87,36 +88,45 @@ def accommodate(
 
 
 def _extended(start: Recognizer, features: FeatureSet, count: int) -> Recognizer:
-    """With up to `count` more units. Each stands for the IPA of the one that it most replaces."""
-    acoustic, old = start.acoustic, start.lang.phones
+    """Return `start` with up to `count` more units.
+
+    Each stands for the IPA of the unit that it most replaces.
+    """
+    acoustic = start.acoustic
+    old_phones = start.lang.phones
     tokens = _tokens(start, features)
-    found = new_units(tokens, features, acoustic.projection, count, count / (count + len(old)))
-    if not found:
+    added = new_units(
+        tokens, features, acoustic.projection, count, count / (count + len(old_phones))
+    )
+    if not added:
         return start
-    names = [f"new{index}" for index in range(len(old), len(old) + len(found))]
-    members = dict(members_by_name(old[NOISE + 1 :]) if start.members is None else start.members)
-    sentences, replaced = {key: [x.text for x in own] for key, own in tokens.items()}, []
-    for name, unit in zip(names, found, strict=True):
-        replaced.append(Counter(sentences[key][i] for key, i in unit.places).most_common(1)[0][0])
+    names = [f"new{index}" for index in range(len(old_phones), len(old_phones) + len(added))]
+    members = dict(
+        members_by_name(old_phones[NOISE + 1 :]) if start.members is None else start.members
+    )
+    sentences = {key: [token.text for token in path] for key, path in tokens.items()}
+    replaced = []
+    for name, unit in zip(names, added, strict=True):
+        old_names = Counter(sentences[key][index] for key, index in unit.places)
+        replaced.append(old_names.most_common(1)[0][0])
         members[name] = members.get(replaced[-1], [])
         for key, index in unit.places:
             sentences[key][index] = name
-    units, hmm = (
-        old[NOISE + 1 :] + names,
-        with_units(acoustic.hmm, found, [*map(old.index, replaced)]),
-    )
-    shares = [len(unit.places) / sum(map(len, sentences.values())) for unit in found]
+    units = old_phones[NOISE + 1 :] + names
+    hmm = with_units(acoustic.hmm, added, [old_phones.index(phone) for phone in replaced])
+    shares = [len(unit.places) / sum(map(len, sentences.values())) for unit in added]
     return replace(
         start,
         acoustic=replace(acoustic, hmm=hmm),
-        lang=Lang(Lexicon.of_phones(units), old + names),
+        lang=Lang(Lexicon.of_phones(units), old_phones + names),
         lms={"phones": train_ngram(list(sentences.values()), 2, units)},
-        loop=start.loop and start.loop.with_phones(len(old), shares),
+        loop=start.loop and start.loop.with_phones(len(old_phones), shares),
         members=members,
     )
 
 
 def _tokens(model: Recognizer, features: FeatureSet) -> dict[str, list[Word]]:
+    """Return each utterance's best path, by id. A resumed run finds them in its checkpoints."""
     return cached_decoding(
         model, features, "paths", lambda: {u.id: x.best_path() for u, x in model.decode(features)}
     )

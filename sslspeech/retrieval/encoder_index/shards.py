@@ -17,7 +17,8 @@ from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES
 from sslspeech.retrieval.locations import PieceLocation
 from sslspeech.runtime.devices import CPU
 
-ROWS, LOCATIONS = ".npy", ".json"
+ROWS = ".npy"  # The suffix of a shard's file of rows.
+LOCATIONS = ".json"  # The suffix of its file of offsets and locations.
 
 
 class Match(NamedTuple):
@@ -31,15 +32,18 @@ class Match(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FrameShard:
-    """Utterance `i` has the rows in int8 from `offsets[i]` up to `offsets[i + 1]`."""
+    """The rows of some utterances in int8.
+
+    Utterance `i` has the rows from `offsets[i]` up to `offsets[i + 1]`.
+    """
 
     rows: np.ndarray
     offsets: np.ndarray
 
     @classmethod
     def of(cls, utterances: Sequence[np.ndarray]) -> "FrameShard":
-        """From each one's unit rows."""
-        rows = np.concatenate([quantized(own) for own in utterances])
+        """Build a shard from the unit rows of each utterance."""
+        rows = np.concatenate([quantized(unit_rows) for unit_rows in utterances])
         return cls(rows, np.cumsum([0, *map(len, utterances)]))
 
     def rows_of(self, utterance: int) -> np.ndarray:
@@ -52,14 +56,15 @@ class FrameShard:
         return FrameShard(np.concatenate(parts), np.cumsum([0, *map(len, parts)]))
 
     def files(self, locations: Sequence[PieceLocation]) -> dict[str, bytes]:
-        """Its files' contents, by suffix."""
-        np.save(rows := io.BytesIO(), self.rows)
+        """Return the contents of the files that store this shard, by suffix."""
+        rows = io.BytesIO()
+        np.save(rows, self.rows)
         listed = {"offsets": self.offsets.tolist(), "locations": locations}
         return {ROWS: rows.getvalue(), LOCATIONS: json.dumps(listed).encode()}
 
     @classmethod
     def read(cls, paths: Mapping[str, Path]) -> tuple["FrameShard", list[PieceLocation]]:
-        """The inverse of `files`. The rows are memory-mapped."""
+        """Open a shard and its locations from what `files` gave. The rows are memory-mapped."""
         listed = json.loads(paths[LOCATIONS].read_bytes())
         shard = cls(np.asarray(np.load(paths[ROWS], "r")), np.array(listed["offsets"]))
         return shard, [PieceLocation(*x) for x in listed["locations"]]
@@ -71,7 +76,7 @@ class FrameShard:
         live: np.ndarray,
         device: torch.device = CPU,
     ) -> Iterator[Match]:
-        """Matches that do not overlap, best first, in the utterances that are `live`.
+        """Return matches that do not overlap, best first, in the utterances that are `live`.
 
         They start near one of the ascending rows `starts`, or anywhere if that is None. The
         warping is done at once, but a match is traced back only when it is asked for.
@@ -81,10 +86,12 @@ class FrameShard:
         chosen, owners = chosen[live[owners]], owners[live[owners]]
         if not len(chosen):
             return iter(())
+        # A run of rows begins after a gap, and at each new utterance.
         begins = np.flatnonzero(
             (np.diff(chosen, prepend=-2) != 1) | (np.diff(owners, prepend=-1) != 0)
         )
-        scaled, columns = np.asarray(query / FRAME_SCALE, np.float32), _columns(self.rows, chosen)
+        scaled = np.asarray(query / FRAME_SCALE, np.float32)
+        columns = _columns(self.rows, chosen)
         totals = dtw.totals(scaled, columns, np.append(begins, len(chosen)), device)
 
         def traced(ends: np.ndarray) -> Iterator[Match]:
@@ -100,6 +107,7 @@ class FrameShard:
         return traced(dtw.peaks(totals, max(1, len(query) // 2)))
 
     def _around(self, starts: np.ndarray, length: int) -> np.ndarray:
+        """Return, once each, the rows that a match of `length` near one of `starts` may cover."""
         margin = VOTE_FRAMES + length // 3
         steps = np.arange(length + 2 * margin)
         before_next = steps < np.diff(starts, append=np.inf)[:, None]
@@ -109,7 +117,7 @@ class FrameShard:
 
 @numba.njit(cache=True, nogil=True)
 def _columns(rows: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """`rows[chosen].T`, contiguous. numpy takes several times as long to transpose bytes."""
+    """Return `rows[chosen].T`, contiguous. numpy takes several times as long to transpose bytes."""
     columns = np.empty((rows.shape[1], len(chosen)), rows.dtype)
     for first in range(0, len(chosen), dtw.TILE):
         tile = rows[chosen[first : first + dtw.TILE]]

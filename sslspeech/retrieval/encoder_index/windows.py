@@ -13,19 +13,24 @@ import torch
 from sslspeech.retrieval.dtw import unit_rows
 from sslspeech.runtime.threads import map_threads
 
-PARTS, PART_FRAMES, PART_COLUMNS = 3, 4, 32  # A window is the means of its parts, side by side.
+PARTS = 3  # A window is the means of so many parts, side by side.
+PART_FRAMES = 4  # The rows in a part.
+PART_COLUMNS = 32  # The leading columns of a row that a part keeps.
 WINDOW_FRAMES = PARTS * PART_FRAMES
-HOP, QUERY_HOP = 4, 3  # These share no factor, so some of a query's windows fit each phase.
+HOP = 4  # Rows between indexed windows.
+QUERY_HOP = 3  # It shares no factor with `HOP`, so some of a query's windows fit each phase.
 MAX_QUERY_WINDOWS = 24
-PROBES, NEIGHBOURS = 24, 200
+PROBES = 24  # The inverted lists that a lookup visits.
+NEIGHBOURS = 200  # The fewest neighbours that are asked for, for each window of a query.
 TRAINING_WINDOWS_PER_LIST = 40
 VOTE_FRAMES = 12
-MIN_CANDIDATES, CANDIDATES_IN_AN_HOUR = 600, 500
+MIN_CANDIDATES = 600  # The default for a small index.
+CANDIDATES_IN_AN_HOUR = 500  # For a larger one, this is multiplied by the root of its hours.
 MIN_ROWS = 15_000  # Fewer are scanned whole.
 
 
 def windows_of(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """A unit vector for the window at each of `starts`."""
+    """Return a unit vector for the window of `rows` at each of `starts`."""
     frames = (starts[:, None] + np.arange(WINDOW_FRAMES)).clip(max=len(rows) - 1)
     parts = rows[:, :PART_COLUMNS][frames].reshape(len(starts), PARTS, PART_FRAMES, -1)
     return unit_rows(parts.sum(2, dtype=np.float32).reshape(len(starts), PARTS * PART_COLUMNS))
@@ -37,11 +42,12 @@ class WindowIndex:
     So a lookup takes time in proportion to the root of their audio.
 
     Attributes:
-        shards: Their numbers.
+        shards: The numbers of the shards that it covers.
     """
 
     def __init__(self, inverted: Any, shards: range) -> None:
-        self._inverted, self.shards = inverted, shards
+        self._inverted = inverted
+        self.shards = shards
         inverted.nprobe = PROBES
 
     @classmethod
@@ -64,7 +70,7 @@ class WindowIndex:
 
     @classmethod
     def read(cls, path: Path, shards: range) -> "WindowIndex":
-        """Memory-map its lists, or where faiss cannot, read them whole.
+        """Open an inverted file. Its lists are memory-mapped, or read whole where faiss cannot.
 
         On Windows it can neither map a file, nor open one whose path is not ASCII.
         """
@@ -76,33 +82,40 @@ class WindowIndex:
             return cls(faiss.deserialize_index(np.fromfile(path, np.uint8)), shards)
 
     def serialized(self) -> bytes:
-        """The content of a file for `read`."""
+        """Return the content of a file that `read` opens."""
         with _faiss() as faiss:
             return bytes(faiss.serialize_index(self._inverted))
 
     def neighbours(self, windows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """[windows, count] each: the cosines and the rows of the nearest, or -1 for none."""
+        """Return the cosines and the rows of each window's nearest, both [windows, count].
+
+        Where there are too few, the row is -1.
+        """
         with _faiss():
             return self._inverted.search(windows, count)
 
 
 def enough_candidates(hours: float) -> int:
-    """More audio has more places that outvote a true match by chance."""
+    """Return the default number of candidates for so many hours of audio.
+
+    More audio has more places that outvote a true match by chance.
+    """
     return max(MIN_CANDIDATES, round(CANDIDATES_IN_AN_HOUR * math.sqrt(hours)))
 
 
 def candidates(indexes: Sequence[WindowIndex], query: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` rows, near which a match may start.
+    """Return up to `count` rows, in rising order, near which a match may start.
 
     Each of the query's windows votes for where its neighbours would put the query's start.
     """
     places = np.arange(0, max(1, len(query) - WINDOW_FRAMES + 1), QUERY_HOP)
-    places = places[:: -(-len(places) // MAX_QUERY_WINDOWS)]
-    windows, wanted = windows_of(query, places), max(NEIGHBOURS, count // 2)
+    places = places[:: math.ceil(len(places) / MAX_QUERY_WINDOWS)]
+    windows = windows_of(query, places)
+    wanted = max(NEIGHBOURS, count // 2)
 
     def nearest(some: np.ndarray) -> list[np.ndarray]:
-        found = [index.neighbours(some, wanted) for index in indexes]
-        return [np.concatenate(parts, 1) for parts in zip(*found, strict=True)]
+        by_index = [index.neighbours(some, wanted) for index in indexes]
+        return [np.concatenate(parts, 1) for parts in zip(*by_index, strict=True)]
 
     shares = np.array_split(windows, min(len(windows), torch.get_num_threads()))
     cosines, rows = map(np.concatenate, zip(*map_threads(nearest, shares), strict=True))
@@ -112,11 +125,12 @@ def candidates(indexes: Sequence[WindowIndex], query: np.ndarray, count: int) ->
     distinct, index = np.unique(np.stack([bins, bins + 1]), return_inverse=True)
     votes = np.bincount(index.ravel(), np.tile(weights.ravel(), 2))
     best = np.flatnonzero(votes >= np.sort(votes)[-count:][0])
-    return np.sort(distinct[best[np.argsort(-votes[best], kind="stable")[:count]]]) * VOTE_FRAMES
+    best = best[np.argsort(-votes[best], kind="stable")[:count]]
+    return np.sort(distinct[best]) * VOTE_FRAMES
 
 
 def shards_to_index(indexed: Sequence[range], sizes: Sequence[int]) -> range:
-    """The shards that a new inverted file should cover, given each one's number of rows.
+    """Return the shards that a new inverted file should cover, given each one's number of rows.
 
     It takes in the earlier files that are up to twice its size. So there are only as many files as
     the logarithm of the audio, and a window is indexed again about that often.
@@ -133,7 +147,7 @@ def shards_to_index(indexed: Sequence[range], sizes: Sequence[int]) -> range:
 
 @contextmanager
 def _faiss() -> Iterator[Any]:
-    """The library, held to the calling thread: its own would spin against torch's.
+    """Yield faiss, held to the calling thread, since its own would spin against torch's.
 
     The limit is lifted afterwards, because it binds torch too where the two share OpenMP.
     """

@@ -26,7 +26,7 @@ class PhonePool:
 
     @classmethod
     def of(cls, config: MultilingualConfig, languages: Languages) -> "PhonePool":
-        """Train each language's phones."""
+        """Train an HMM for each phone of each language, and return the pool of those."""
         setup = RecognizerSetup.from_config(config)
         pipeline = new_pipeline(
             setup.config.features, languages.corpus, setup.recipe.seed, setup.device
@@ -36,32 +36,33 @@ class PhonePool:
         return cls(setup, config.subwords, pipeline.fitted(features), tagged)
 
     def names(self, merge: str) -> dict[str, str]:
-        """Each phone's subword, by `sound` or by `ipa` symbol."""
-        return (
-            self.tagged.by_ipa() if merge == "ipa" else self.tagged.by_sound(self.settings.clusters)
-        )
+        """Return each phone's subword, merging phones by `sound` or by `ipa` symbol."""
+        if merge == "ipa":
+            return self.tagged.by_ipa()
+        return self.tagged.by_sound(self.settings.clusters)
 
     def train(self, names: Mapping[str, str]) -> Recognizer:
-        """A recognizer of those subwords."""
+        """Train a recognizer of the subwords that `names` gives the phones."""
         setup = self.setup
-        found = self.tagged.subwords(
+        recognizer = self.tagged.subwords(
             names,
             self.pipeline,
             setup.decoding.options,
             self.settings.triphones,
             self.settings.augment,
         )
-        return found.to(setup.device, setup.config.engine)
+        return recognizer.to(setup.device, setup.config.engine)
 
     def table(self, names: Mapping[str, str]) -> Table:
-        """The paper's Table 2."""
+        """Return the table of each subword's phones, which is the paper's Table 2."""
         clusters: dict[str, list[tuple[int, str]]] = {}
         for phone, count in zip(self.tagged.phones, self.tagged.counts.tolist(), strict=True):
             clusters.setdefault(names[phone], []).append((count, phone))
-        rows = [
-            (name, " ".join(x for _, x in sorted(own, reverse=True)), f"{sum(n for n, _ in own):,}")
-            for name, own in sorted(clusters.items())
-        ]
+        rows = []
+        for name, members in sorted(clusters.items()):
+            phones = " ".join(phone for _, phone in sorted(members, reverse=True))
+            total = sum(count for count, _ in members)
+            rows.append((name, phones, f"{total:,}"))
         return Table(
             "Subwords",
             ("subword", "phones", "times"),
@@ -71,12 +72,13 @@ class PhonePool:
 
 
 def run(config: MultilingualConfig) -> RunResults:
-    """Train on all of every corpus."""
+    """Train a recognizer of subwords on all of every corpus, and report its subwords."""
     RecognizerSetup.from_config(config).log_engine()
     languages = load_languages(config.data)
     pool = PhonePool.of(config, languages)
     names = pool.names(config.subwords.merge)
-    recognizer, table = pool.train(names), pool.table(names)
+    recognizer = pool.train(names)
+    table = pool.table(names)
     hmm = recognizer.acoustic.hmm
     facts = {
         "Data": "; ".join(languages.descriptions),

@@ -42,7 +42,7 @@ class Language:
 
     @classmethod
     def of(cls, name: str, data: SpeechData) -> "Language":
-        """From `data.lexicons`, or else `data.spellings`, or else espeak-ng."""
+        """Return a language pronounced by `data.lexicons`, `data.spellings` or else espeak-ng."""
         if path := (data.lexicons or {}).get(name):
             return cls(name, read_lexicon(path, data.encoding), None)
         if (rules := (data.spellings or {}).get(name)) is not None:
@@ -56,16 +56,22 @@ class Language:
         return cls(name, Lexicon({}), lambda word: " ".join(espeak.pronounce(word, name)))
 
     def pronounce(self, word: str) -> list[Pronunciation]:
-        """None if it is unknown. A guess that is not IPA counts as unknown."""
+        """Return a word's pronunciations, of which an unknown word has none.
+
+        A guess that is not IPA counts as unknown.
+        """
         if self.guess is None:
-            found = self.lexicon.entries.get(word, ())
-            spoken = ((x, p) for x, p in found if not set(x) & set(SPECIAL_PHONES.values()))
-            return [Pronunciation(tuple(ipa.phones_of(" ".join(x))), p) for x, p in spoken]
+            special = set(SPECIAL_PHONES.values())
+            return [
+                Pronunciation(tuple(ipa.phones_of(" ".join(symbols))), probability)
+                for symbols, probability in self.lexicon.entries.get(word, ())
+                if special.isdisjoint(symbols)
+            ]
         try:
             phones = ipa.phones_of(self.guess(word))
         except InputError:
             return []
-        return [Pronunciation(tuple(phones))] * bool(phones)
+        return [Pronunciation(tuple(phones))] if phones else []
 
 
 @dataclass
@@ -79,46 +85,52 @@ class Languages:
 
     @property
     def lexicon(self) -> Lexicon:
-        """Of the tagged words."""
+        """The lexicon of the words that are tagged with their language."""
         return Lexicon(self.entries, tokenizer=PLAIN_TOKENIZER)
 
     def add(self, language: Language, utterances: Sequence[Utterance]) -> None:
-        """Their ids must be new. A word that cannot be pronounced is a noise."""
+        """Add utterances of a language, whose ids must be new.
+
+        A word that cannot be pronounced counts as a noise.
+        """
         words = set()
         for utterance in utterances:
-            own = language.lexicon.tokenize(utterance.text or "")
-            tagged = (x if NOISE_TAG.fullmatch(x) else f"{x}{TAG}{language.name}" for x in own)
+            tokens = language.lexicon.tokenize(utterance.text or "")
+            tagged = (x if NOISE_TAG.fullmatch(x) else f"{x}{TAG}{language.name}" for x in tokens)
             self.transcripts[utterance.id] = list(tagged)
-            words |= {word for word in own if not NOISE_TAG.fullmatch(word)}
-        found = {word: language.pronounce(word) for word in sorted(words)}
-        if unknown := [word for word in found if not found[word]]:
+            words |= {word for word in tokens if not NOISE_TAG.fullmatch(word)}
+        pronounced = {word: language.pronounce(word) for word in sorted(words)}
+        if unknown := [word for word in pronounced if not pronounced[word]]:
             log.warning(
                 "%s: %d unknown word(s) count as noise: %s",
                 language.name,
                 len(unknown),
                 name_some(unknown),
             )
-        for word, pronunciations in found.items():
+        for word, pronunciations in pronounced.items():
             self.entries[f"{word}{TAG}{language.name}"] = [
-                Pronunciation(tuple(f"{x}{TAG}{language.name}" for x in phones), p)
-                for phones, p in pronunciations
+                Pronunciation(tuple(f"{x}{TAG}{language.name}" for x in phones), probability)
+                for phones, probability in pronunciations
             ]
         self.corpus.utterances += utterances
 
 
 def load_named_or_path(source: str, language: str, data: SpeechData) -> tuple[Corpus, str]:
-    """A corpus by its path, or by its name if there is no such path; and its description."""
+    """Return a corpus and its description. `source` is its path, or else its name."""
     named = (source in CORPORA or source == "synthetic") and not Path(source).exists()
     plain = replace(data, lexicon=None, lm=None, transcripts="words", language=language)
     if named:
-        found = load_speech(replace(plain, name=source, path=None))
+        loaded = load_speech(replace(plain, name=source, path=None))
     else:
-        found = load_speech(replace(plain, name=None, path=Path(source).expanduser()))
-    return found.corpus, source if named and source != "synthetic" else found.description
+        loaded = load_speech(replace(plain, name=None, path=Path(source).expanduser()))
+    return loaded.corpus, source if named and source != "synthetic" else loaded.description
 
 
 def load_languages(data: SpeechData) -> Languages:
-    """`data.corpora`; or the entries of the folder `data.path`, each named for its language."""
+    """Load `data.corpora`, or else the entries of the folder `data.path`, named by language.
+
+    With neither, it loads synthetic speech.
+    """
     corpora = data.corpora
     if corpora is None and data.path is not None:
         entries = sorted(data.path.glob("[!.]*"))
@@ -134,7 +146,8 @@ def load_languages(data: SpeechData) -> Languages:
         language = Language.of(name, data)
         for number, source in enumerate(sources, 1):
             corpus, description = load_named_or_path(source, language.name, data)
-            prefix, kept = f"{name} {number}: ", [u for u in corpus.utterances if u.text]
+            prefix = f"{name} {number}: "
+            kept = [u for u in corpus.utterances if u.text]
             if not kept:
                 raise corpus.nothing_usable("transcribed speech")
             lexicon = with_tokenizer(language.lexicon, kept, data)

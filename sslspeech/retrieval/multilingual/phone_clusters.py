@@ -16,7 +16,7 @@ BISECTIONS = 24
 
 @torch.no_grad()
 def divergences(means: Tensor, variances: Tensor, stays: Tensor) -> Tensor:
-    """Equations 1 and 2 between all pairs of left-to-right HMMs, [N, N], in nats per frame.
+    """Return equations 1 and 2 between all pairs of left-to-right HMMs, [N, N], in nats a frame.
 
     Args:
         means: [N, S, D], like the diagonal `variances`.
@@ -25,27 +25,29 @@ def divergences(means: Tensor, variances: Tensor, stays: Tensor) -> Tensor:
     durations = 1 / (1 - stays)
     moves = torch.stack([stays, 1 - stays], 2)
     rows = []
-    for mean, variance, move, own in zip(means, variances, moves, durations, strict=True):
+    for mean, variance, move, duration in zip(means, variances, moves, durations, strict=True):
         ratios = variance / variances
         emitted = 0.5 * (ratios - 1 - ratios.log() + (mean - means) ** 2 / variances).sum(2)
-        rows.append((emitted + (move * (move / moves).log()).sum(2)) @ (own / own.sum()))
+        moved = (move * (move / moves).log()).sum(2)
+        rows.append((emitted + moved) @ (duration / duration.sum()))
     return torch.stack(rows)
 
 
 def phone_distances(hmm: HMM) -> np.ndarray:
-    """The symmetrized divergences between an HMM's single-Gaussian, context-free phones."""
-    roots, gaussians = hmm.tree.roots[context.NOISE + 1 :], hmm.mixtures.gaussians
+    """Return the symmetrized divergences between an HMM's single-Gaussian, context-free phones."""
+    roots = hmm.tree.roots[context.NOISE + 1 :]
+    gaussians = hmm.mixtures.gaussians
     pdfs = torch.from_numpy(roots[:, roots[0] >= 0]).to(hmm.device)
-    found = divergences(
+    directed = divergences(
         gaussians.means[pdfs], gaussians.covariances()[pdfs], hmm.stay_logits[pdfs].sigmoid()
     )
-    return ((found + found.T) / 2).cpu().numpy()
+    return ((directed + directed.T) / 2).cpu().numpy()
 
 
 def exemplars(
     distances: np.ndarray, counts: np.ndarray, languages: Sequence[str], clusters: int
 ) -> np.ndarray:
-    """Each phone's exemplar by affinity propagation, for about `clusters` of them.
+    """Return each phone's exemplar by affinity propagation, for about `clusters` exemplars.
 
     The preference of equation 3 is k times the log of the phone's share of all counts, so that it
     is negative like the similarities; k is found by bisection. Two phones of a language are
@@ -53,11 +55,12 @@ def exemplars(
     """
     from sklearn.cluster import affinity_propagation
 
-    same = np.equal.outer(np.array(languages), np.array(languages)) & ~np.eye(
-        len(counts), dtype=bool
-    )
-    similarities, shares = -distances - same * np.median(distances.max(1)), counts / counts.sum()
-    best, low, high = np.arange(len(counts)), math.log(1e-3), math.log(1e3)
+    same_language = np.equal.outer(np.array(languages), np.array(languages))
+    np.fill_diagonal(same_language, False)
+    similarities = -distances - same_language * np.median(distances.max(1))
+    shares = counts / counts.sum()
+    best = np.arange(len(counts))
+    low, high = math.log(1e-3), math.log(1e3)
     for _ in range(BISECTIONS):
         k = math.exp((low + high) / 2)
         with warnings.catch_warnings():
@@ -74,5 +77,8 @@ def exemplars(
             best = np.asarray(centers)[labels]
         if len(centers) == clusters:
             break
-        low, high = (math.log(k), high) if len(centers) > clusters else (low, math.log(k))
+        if len(centers) > clusters:
+            low = math.log(k)
+        else:
+            high = math.log(k)
     return best

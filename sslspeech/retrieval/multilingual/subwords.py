@@ -34,7 +34,7 @@ LONE_SHARE = 0.25  # Of the triphones' Gaussians, for the phones without context
 
 
 class TaggedPhones:
-    """Trains an HMM for each phone of each language.
+    """An HMM for each phone of each language, which the constructor trains.
 
     Args:
         lexicon: Its words and its IPA phones are tagged with their language.
@@ -57,37 +57,44 @@ class TaggedPhones:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """How often each phone was said."""
+        """The number of times that each of `phones` was said."""
         symbols = np.concatenate([x.symbols for x in self.speech.alignments.values()])
         return np.bincount(symbols // context.PLACES, minlength=len(self.phones) + 2)[2:]
 
     @cached_property
     def _single_gaussians(self) -> HMM:
-        design, projection = self.recipe.design, self.stage.model.projection
+        design = self.recipe.design
+        projection = self.stage.model.projection
         hmm = hmm_design.tied_start(self.speech, projection, None, design, 1)
         hmm.stay_logits.data.copy_(self.stage.model.hmm.stay_logits)
         return hmm
 
     def by_ipa(self) -> dict[str, str]:
-        """The baseline's subword for each phone: its symbol, whatever the language."""
+        """Return the baseline's subword for each phone: its symbol, whatever the language."""
         symbols = [phone.rpartition(TAG)[0] for phone in self.phones]
         totals = Counter[str]()
         for symbol, count in zip(symbols, self.counts.tolist(), strict=True):
             totals[symbol] += count
         return {
-            x: y if totals[y] >= MIN_COUNT else UNKNOWN
-            for x, y in zip(self.phones, symbols, strict=True)
+            phone: symbol if totals[symbol] >= MIN_COUNT else UNKNOWN
+            for phone, symbol in zip(self.phones, symbols, strict=True)
         }
 
     def by_sound(self, clusters: int | None) -> dict[str, str]:
-        """Each phone's exemplar. None makes as many as the richest language has phones."""
+        """Return each phone's subword: the exemplar of its cluster, among about `clusters`.
+
+        None makes as many clusters as the richest language has phones.
+        """
         common = np.flatnonzero(self.counts >= min(MIN_COUNT, self.counts.max()))
         languages = [self.phones[index].rpartition(TAG)[2] for index in common]
         distances = phone_distances(self._single_gaussians)[np.ix_(common, common)]
         wanted = clusters or max(Counter(languages).values())
         chosen = common[exemplars(distances, self.counts[common], languages, wanted)]
-        found = {self.phones[a]: self.phones[b] for a, b in zip(common, chosen, strict=True)}
-        return dict.fromkeys(self.phones, UNKNOWN) | found
+        exemplar_of = {
+            self.phones[phone]: self.phones[exemplar]
+            for phone, exemplar in zip(common, chosen, strict=True)
+        }
+        return dict.fromkeys(self.phones, UNKNOWN) | exemplar_of
 
     def subwords(
         self,
@@ -102,22 +109,26 @@ class TaggedPhones:
         With `triphones` of 0 the language model is a bigram, in place of the paper's unigram.
         `augment` adds an altered copy of each utterance.
         """
-        speech, recipe = self._renamed(names), self.recipe
+        speech = self._renamed(names)
+        recipe = self.recipe
         if augment:
             speech = with_perturbed_copies(speech, recipe.seed)
         phones = speech.lang.phones
         *_, stage = recipe.stages(speech, self.stage.model)
         sequences = [alignment.symbols for alignment in speech.alignments.values()]
         sentences = [
-            [phones[x] for x in own // context.PLACES if x > context.NOISE] for own in sequences
+            [phones[x] for x in symbols // context.PLACES if x > context.NOISE]
+            for symbols in sequences
         ]
+        # Each subword's IPA phones, the commonest first. The inner dicts are ordered sets.
         members: dict[str, dict[str, None]] = {}
         for index in np.argsort(-self.counts, kind="stable"):
-            if names[self.phones[index]] != UNKNOWN:
-                members.setdefault(names[self.phones[index]], {})[
-                    self.phones[index].rpartition(TAG)[0]
-                ] = None
-        seen, model = Triphones.count(sequences), stage.model
+            phone = self.phones[index]
+            if names[phone] != UNKNOWN:
+                symbol = phone.rpartition(TAG)[0]
+                members.setdefault(names[phone], {})[symbol] = None
+        seen = Triphones.count(sequences)
+        model = stage.model
         if triphones:
             hmms = {"hmm": self._with_monophones(model.hmm, speech, stage)}
             if model.unadapted:
@@ -133,11 +144,11 @@ class TaggedPhones:
             "phones",
             decoding,
             loop=seen.vocabulary(triphones) if triphones else None,
-            members={name: list(own) for name, own in members.items()},
+            members={name: list(ipa_phones) for name, ipa_phones in members.items()},
         )
 
     def _renamed(self, names: Mapping[str, str]) -> TranscribedSpeech:
-        """The same speech and alignments, in subwords."""
+        """Return the same speech and alignments, with subwords in place of the phones."""
         old = self.speech.lang
         lexicon = old.lexicon.renamed(lambda phone: names.get(phone, phone))
         phones = [*old.phones[: context.NOISE + 1], *sorted(set(names.values()))]
@@ -146,15 +157,16 @@ class TaggedPhones:
             self.speech.features, self.speech.transcripts, Lang(lexicon, phones)
         )
         for name, alignment in self.speech.alignments.items():
-            own, places = np.divmod(alignment.symbols, context.PLACES)
+            old_phones, places = np.divmod(alignment.symbols, context.PLACES)
             speech.alignments[name] = replace(
-                alignment, symbols=context.PLACES * renumbered[own] + places
+                alignment, symbols=context.PLACES * renumbered[old_phones] + places
             )
         return speech
 
     def _with_monophones(self, hmm: HMM, speech: TranscribedSpeech, stage: Stage) -> HMM:
-        """`hmm`, and after its states those of context-free phones, trained on the same frames."""
-        recipe, projection = self.recipe, stage.model.projection
+        """Return `hmm` followed by the states of context-free phones, trained on the same data."""
+        recipe = self.recipe
+        projection = stage.model.projection
         lone = hmm_design.tied_start(
             speech, projection, stage.transforms, replace(recipe.design, tying="untied"), 1
         )

@@ -26,12 +26,12 @@ class Precision(NamedTuple):
     across_speakers: Interval | None
 
     def means(self) -> dict[str, float | None]:
-        """By field name."""
-        return {name: x and x[0] for name, x in self._asdict().items()}
+        """Return the two means without their intervals, by field name."""
+        return {name: interval and interval[0] for name, interval in self._asdict().items()}
 
 
 def shown(interval: Interval | None) -> str:
-    """For a table's cell."""
+    """Format a mean and its interval for a table's cell, which is empty for None."""
     return "{:.1f} ({:.1f} to {:.1f})".format(*interval) if interval else ""
 
 
@@ -49,15 +49,16 @@ class Collection:
 
     @property
     def examples(self) -> Corpus:
-        """The spoken queries."""
+        """The spoken queries of the test and development terms, as a corpus."""
         return Corpus(self.searched.path, [x.example for x in (*self.test, *self.development)])
 
     def precision(
         self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
     ) -> Precision:
-        """The means of `precisions`."""
+        """Return the means of `precisions` over the terms, with their intervals."""
         overall, across = self.precisions(terms, search, spoken)
-        words, known = np.array([term.word for term in terms]), ~np.isnan(across)
+        words = np.array([term.word for term in terms])
+        known = ~np.isnan(across)
         return Precision(
             bootstrap_interval(overall, words.tolist()),
             bootstrap_interval(across[known], words[known].tolist()) if known.any() else None,
@@ -66,30 +67,34 @@ class Collection:
     def precisions(
         self, terms: Sequence[Term], search: Callable[[Term], Sequence[str]], spoken: bool
     ) -> np.ndarray:
-        """[2, terms]: the average precision in all the speech, and in other speakers' or else NaN.
+        """Return [2, terms]: the average precision in all the speech, and in other speakers'.
 
-        A spoken query's own utterance is left out.
+        A spoken query's own utterance is left out. The second row is NaN for a written query, and
+        for a term that no other speaker says.
         """
-        found = np.full((2, len(terms)), np.nan)
+        precisions = np.full((2, len(terms)), np.nan)
         for index, term in enumerate(terms):
-            own, speaker = {term.source} if spoken else set(), self._speakers[term.source]
-            ranked = [name for name in search(term) if name not in own]
-            found[0, index] = average_precision(ranked, term.relevant - own)
+            left_out = {term.source} if spoken else set()
+            speaker = self._speakers[term.source]
+            ranked = [name for name in search(term) if name not in left_out]
+            precisions[0, index] = average_precision(ranked, term.relevant - left_out)
             if spoken and (others := {x for x in term.relevant if self._speakers[x] != speaker}):
                 ranked = [name for name in ranked if self._speakers[name] != speaker]
-                found[1, index] = average_precision(ranked, others)
-        return found
+                precisions[1, index] = average_precision(ranked, others)
+        return precisions
 
     def chance(self) -> float:
-        """For the test terms, written."""
+        """Return the mean average precision of a random ranking, for the test terms as written."""
         return float(
             np.mean([chance_precision(len(self._speakers), len(x.relevant)) for x in self.test])
         )
 
     def dtw(self) -> Precision:
-        """Of the baseline."""
+        """Return the precision of the baseline, DTW on MFCCs, for the spoken test terms."""
         archive, queries = cepstral_frames(self.searched, self.examples)
         scan = Scan(archive.items())
-        return self.precision(
-            self.test, lambda x: [y for y, _ in scan(queries[x.example.id])], True
-        )
+
+        def search(term: Term) -> list[str]:
+            return [name for name, _ in scan(queries[term.example.id])]
+
+        return self.precision(self.test, search, spoken=True)

@@ -36,9 +36,11 @@ WIDTHS = {"spoken": (0, 1, 2.5, 5), "written": (0, 0.06, 0.12, 0.2)}
 
 def run(config: SearchConfig) -> RunResults:
     """Score each of `study.systems`. The multilingual model is saved, if they need one."""
-    setup, wanted = RecognizerSetup.from_config(config), list(config.study.systems)
+    setup = RecognizerSetup.from_config(config)
+    wanted = list(config.study.systems)
     setup.log_engine()
-    task, pool = SearchTask.of(config), None
+    task = SearchTask.of(config)
+    pool = None
     if wanted == ["encoder"]:
         source = task.target
     elif config.tokenizer is None:
@@ -51,7 +53,8 @@ def run(config: SearchConfig) -> RunResults:
     for name, recognizer in _recognizers(config, task, source, pool):
         systems[name] = _scores(IndexedTask(task, recognizer), TRUST if "AMt" in name else None)
         log.info("%s: spoken MAP %.1f", name, systems[name]["spoken"]["default"])
-    dtw, relevant = task.dtw(), [len(term.relevant) for term in task.test]
+    dtw = task.dtw()
+    relevant = [len(term.relevant) for term in task.test]
     facts = {
         "Searched": f"{len(task.phones):,} utterances of {config.data.target}",
         "Queries": f"{len(task.test)} of {len({x.word for x in task.test})} words, "
@@ -71,10 +74,11 @@ def run(config: SearchConfig) -> RunResults:
         encoder = config.study.encoder
         metrics["without_training"] = spoken_search.compare(task, setup.device, encoder)
         tables.append(spoken_search.table(metrics["without_training"]))
-    details = [
-        *([_width_figure(systems)] if systems else []),
-        *([pool.table(pool.names(config.subwords.merge))] if pool else []),
-    ]
+    details: list[Table | Figure] = []
+    if systems:
+        details.append(_width_figure(systems))
+    if pool:
+        details.append(pool.table(pool.names(config.subwords.merge)))
     return RunResults(source, metrics, Report(config.title, facts, tables, details))
 
 
@@ -84,6 +88,7 @@ def _recognizers(
     source: Recognizer,
     pool: PhonePool | None,
 ) -> Iterator[tuple[str, Recognizer]]:
+    """Yield the name and the recognizer of each of `study.systems` that has one."""
     for name in config.study.systems:
         if name == "IPA" and not pool:
             log.warning("the system IPA is left out: it needs the corpora, not a tokenizer")
@@ -91,33 +96,41 @@ def _recognizers(
             yield name, pool.train(pool.names("ipa"))
         elif name == "units":
             units = UnitsConfig.of(inner_settings("units", config, config.study.units))
-            yield name, discover(units, task.searched, lambda *_: None)[1][1]
+            _, by_context = discover(units, task.searched, lambda *_: None)
+            yield name, by_context[1]
         elif name == "accommodated":
             settings = inner_settings("accommodate", config, config.study.accommodate)
             yield name, accommodate(AccommodationConfig.of(settings), task.searched, source)[1]
         elif name.startswith("AM"):
-            acoustic, language = (task.target if x == "t" else source for x in (name[2], name[5]))
+            # In a name such as AM0LMt, t stands for the target's model and 0 for the source's.
+            acoustic = task.target if name[2] == "t" else source
+            language = task.target if name[5] == "t" else source
             yield name, acoustic if acoustic is language else _with_lm_of(acoustic, language)
 
 
 def _with_lm_of(acoustic: Recognizer, other: Recognizer) -> Recognizer:
-    """`other`'s triphone unigram, in `acoustic`'s subwords (section 4.2)."""
+    """Return `acoustic` with `other`'s triphone unigram, mapped to its subwords (section 4.2)."""
     if not (acoustic.loop and other.loop and acoustic.members and other.members):
         raise InputError("AM0LMt and AMtLM0 need subwords.triphones above 0")
     phones = acoustic.lang.phones
-    surrogates = [
-        surrogate(other.members[x][0], phones, acoustic.members)
-        if x in other.members
-        else min(i, NOISE)
-        for i, x in enumerate(other.lang.phones)
-    ]
+    surrogates = []
+    for index, phone in enumerate(other.lang.phones):
+        if phone in other.members:
+            surrogates.append(surrogate(other.members[phone][0], phones, acoustic.members))
+        else:
+            surrogates.append(min(index, NOISE))
     return replace(acoustic, loop=other.loop.mapped(np.array(surrogates), acoustic.loop))
 
 
 def _scores(trial: IndexedTask, trust: float | None) -> dict[str, Any]:
-    """The paper's search at each width and at the one that development queries choose; ours."""
-    task, scores = trial.task, dict[str, Any]()
-    for kind in WIDTHS if trial.index.recognizer.members else ("spoken",):
+    """Return one recognizer's figures for the paper's search and for the default one.
+
+    The paper's is scored at each width, and at the one that the development queries choose.
+    """
+    task = trial.task
+    scores: dict[str, Any] = {}
+    kinds = list(WIDTHS) if trial.index.recognizer.members else ["spoken"]
+    for kind in kinds:
         spoken = kind == "spoken"
         curve, development = (
             {x: trial.precision(terms, spoken, width=x, **PAPER).overall for x in WIDTHS[kind]}
@@ -129,21 +142,23 @@ def _scores(trial: IndexedTask, trust: float | None) -> dict[str, Any]:
             "default": default.overall,
             "across_speakers": default.across_speakers,
         }
-        scores[kind] = {name: x and x[0] for name, x in intervals.items()} | {
+        means = {name: interval and interval[0] for name, interval in intervals.items()}
+        on_development = trial.precision(task.development, spoken, trust=trust)
+        scores[kind] = means | {
             "intervals": intervals,
-            "by_width": {width: x[0] for width, x in curve.items()},
-            "default_on_development": trial.precision(
-                task.development, spoken, trust=trust
-            ).overall[0],
+            "by_width": {width: interval[0] for width, interval in curve.items()},
+            "default_on_development": on_development.overall[0],
         }
     return {"recognition_accuracy": trial.accuracy() if "written" in scores else None, **scores}
 
 
 def _tables(systems: Mapping[str, Any], dtw: Precision) -> list[Table]:
-    paper, ours = [], [["DTW on MFCCs", *map(shown, dtw), ""]]
-    for name, x in systems.items():
-        spoken, written = (x.get(kind, {}).get("intervals", {}) for kind in WIDTHS)
-        accuracy = "" if (found := x["recognition_accuracy"]) is None else f"{found:.1f}"
+    paper = []
+    ours = [["DTW on MFCCs", *map(shown, dtw), ""]]
+    for name, figures in systems.items():
+        spoken, written = (figures.get(kind, {}).get("intervals", {}) for kind in WIDTHS)
+        recognized = figures["recognition_accuracy"]
+        accuracy = "" if recognized is None else f"{recognized:.1f}"
         paper.append([name, accuracy, shown(spoken["paper"]), shown(written.get("paper"))])
         cells = spoken["default"], spoken["across_speakers"], written.get("default")
         ours.append([name, *map(shown, cells)])
@@ -166,9 +181,9 @@ def _tables(systems: Mapping[str, Any], dtw: Precision) -> list[Table]:
 def _width_figure(systems: Mapping[str, Any]) -> Table | Figure:
     panels = {
         f"{kind} queries": {
-            name: {w: Mean(y) for w, y in x[kind]["by_width"].items()}
-            for name, x in systems.items()
-            if kind in x
+            name: {width: Mean(precision) for width, precision in figures[kind]["by_width"].items()}
+            for name, figures in systems.items()
+            if kind in figures
         }
         for kind in reversed(WIDTHS)
     }

@@ -35,7 +35,7 @@ def draw_terms(
     count: int,
     seed: int,
 ) -> tuple[list[Term], list[Term]]:
-    """`count` terms for testing, and as many for development.
+    """Draw `count` terms for testing, and as many for development.
 
     They are the words of `least_phones` or more that the most utterances have, dealt in turn. A
     word is passed over if its phones contain, or are part of, those of an earlier one. An
@@ -50,33 +50,37 @@ def draw_terms(
     said = {u.id: [word.text for word in aligned[u.id].words] for u in ordered}
     sounds = {name: spelled(words) for name, words in said.items()}
     uses = Counter(word for words in said.values() for word in dict.fromkeys(words))
-    random, terms = np.random.default_rng(seed), dict[str, Term]()
+    random = np.random.default_rng(seed)
+    terms: dict[str, Term] = {}  # By their spelled phones.
 
     def example_of(word: str, name: str, used: set[str]) -> tuple[Utterance, str]:
         unused = (u for u in ordered if u.id not in used)
-        found = [(u, x) for u in unused for x in aligned[u.id].words if x.text == word]
-        whole, timed = found[random.integers(len(found))]
+        occurrences = [(u, x) for u in unused for x in aligned[u.id].words if x.text == word]
+        whole, timed = occurrences[random.integers(len(occurrences))]
         start, end = max(whole.start, timed.start - MARGIN), timed.end + MARGIN
         return replace(whole.unlabeled(), id=name, start=start, end=end), whole.id
 
     def filled(firsts: list[Term]) -> list[Term]:
         drawn = list(firsts)
         for term in (firsts * (MIN_UTTERANCES - 1))[: count - len(firsts)]:
-            word, used = term.example.id, {x.source for x in drawn if x.word == term.word}
+            word = term.example.id
+            used = {other.source for other in drawn if other.word == term.word}
             example, source = example_of(word, f"{word} {len(used) + 1}", used)
             drawn.append(replace(term, example=example, source=source))
         return drawn
 
     for word, times in uses.most_common():
-        own = spelled([word])
+        sound = spelled([word])
         if times < MIN_UTTERANCES or len(terms) == 2 * count:
             break
-        if len(own.split()) >= least_phones and not any(own in x or x in own for x in terms):
-            relevant = frozenset(name for name, phones in sounds.items() if own in phones)
+        overlaps_earlier = any(sound in earlier or earlier in sound for earlier in terms)
+        if len(sound.split()) >= least_phones and not overlaps_earlier:
+            relevant = frozenset(name for name, phones in sounds.items() if sound in phones)
             example, source = example_of(word, word, set())
-            terms[own] = Term(word.rpartition(TAG)[0], own.split(), example, source, relevant)
+            terms[sound] = Term(word.rpartition(TAG)[0], sound.split(), example, source, relevant)
     if len(terms) < 2:
         raise InputError(
             f"too few words of {least_phones} phones occur {MIN_UTTERANCES} times to draw queries"
         )
-    return filled(list(terms.values())[::2]), filled(list(terms.values())[1::2])
+    in_order = list(terms.values())
+    return filled(in_order[::2]), filled(in_order[1::2])

@@ -22,7 +22,10 @@ Frames = dict[str, np.ndarray]
 
 
 def cepstral_frames(searched: Corpus, queries: Corpus) -> tuple[Frames, Frames]:
-    """MFCCs as the multilingual model normalizes them, and deltas, at unit variance overall."""
+    """Return the MFCCs and deltas of the searched audio and of the queries, as unit rows.
+
+    They are normalized as in the multilingual model, and scaled to unit variance overall.
+    """
 
     def with_deltas(corpus: Corpus) -> Frames:
         features = FeatureSet(corpus.per_utterance(), MFCC(dereverb=DEREVERB), "sliding")
@@ -40,34 +43,40 @@ def cepstral_frames(searched: Corpus, queries: Corpus) -> tuple[Frames, Frames]:
 def encoder_frames(
     front_end: EncoderFrontEnd, searched: Corpus, queries: Corpus
 ) -> Iterator[tuple[str, Frames, Frames]]:
-    """The whitened principal components of each of its layers, under each normalization."""
+    """Yield a name, the searched frames and the queries' for each layer and normalization.
+
+    The frames are the whitened principal components of that layer of the encoder.
+    """
     layers = front_end.encoder.layers
     moments = [StateMoments() for _ in layers]
     for _, encoded in front_end.sample(searched):
         states = normalized(torch.from_numpy(encoded["states"]), len(layers))
-        for own, part in zip(moments, states.chunk(len(layers), 1), strict=True):
-            own.add(part)
-    maps = [own.components(COMPONENTS) for own in moments]
+        for layer_moments, part in zip(moments, states.chunk(len(layers), 1), strict=True):
+            layer_moments.add(part)
+    maps = [layer_moments.components(COMPONENTS) for layer_moments in moments]
 
     def projected(corpus: Corpus) -> list[Frames]:
-        found: list[Frames] = [{} for _ in layers]
+        by_layer: list[Frames] = [{} for _ in layers]
         for utterance, frames in zip(corpus.utterances, front_end(corpus.utterances), strict=True):
             states = normalized(torch.as_tensor(frames)[::2, 1:], len(layers)).chunk(len(layers), 1)
-            for own, affine, part in zip(found, maps, states, strict=True):
-                own[utterance.id] = apply_affine(affine, part).numpy()
-        return found
+            for layer_frames, affine, part in zip(by_layer, maps, states, strict=True):
+                layer_frames[utterance.id] = apply_affine(affine, part).numpy()
+        return by_layer
 
     for layer, archive, asked in zip(layers, projected(searched), projected(queries), strict=True):
         scale = np.concatenate(list(archive.values())).std(0)
         yield f"layer {layer}", _scaled(archive, scale), _scaled(asked, scale)
-        centered = (
-            _scaled({k: x - x.mean(0) for k, x in own.items()}, scale) for own in (archive, asked)
-        )
-        yield f"layer {layer}, without each utterance's mean", next(centered), next(centered)
+        centered_archive = _scaled(_centered(archive), scale)
+        centered_asked = _scaled(_centered(asked), scale)
+        yield f"layer {layer}, without each utterance's mean", centered_archive, centered_asked
+
+
+def _centered(frames: Frames) -> Frames:
+    return {name: rows - rows.mean(0) for name, rows in frames.items()}
 
 
 def _scaled(frames: Frames, scale: np.ndarray) -> Frames:
-    return {name: dtw.unit_rows(own / scale) for name, own in frames.items()}
+    return {name: dtw.unit_rows(rows / scale) for name, rows in frames.items()}
 
 
 class Scan:
@@ -81,7 +90,7 @@ class Scan:
         self._groups = [(np.concatenate(x).T.copy(), np.cumsum([0, *map(len, x)])) for x in groups]
 
     def __call__(self, query: np.ndarray) -> Sequence[tuple[str, float]]:
-        """All ids, best first, with their scores standardized over the utterances."""
+        """Return all ids, best first, with their scores standardized over the utterances."""
         scores = np.concatenate(map_threads(lambda x: dtw.best_in_each(query, *x), self._groups))
         matched = scores[scores > -1] if (scores > -1).any() else scores
         scores = (scores - matched.mean()) / max(matched.std(), 1e-6)

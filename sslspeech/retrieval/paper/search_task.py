@@ -51,7 +51,9 @@ class SearchTask(Collection):
     @classmethod
     def of(cls, config: SearchConfig) -> "SearchTask":
         """Return the task of `data.target`, which is divided at random."""
-        data, study, seed = config.data, config.study, config.seed
+        data = config.data
+        study = config.study
+        seed = config.seed
         language = Language.of(data.language, data)
         corpus = load_named_or_path(str(data.target), language.name, data)[0]
         ordered = sorted((u for u in corpus.utterances if u.text), key=lambda u: u.id)
@@ -61,7 +63,8 @@ class SearchTask(Collection):
         searched.add(language, ordered[:count])
         training.add(language, ordered[count:][: study.trained_on])
 
-        pool, lexicon = PhonePool.of(config, training), Lexicon(searched.entries)
+        pool = PhonePool.of(config, training)
+        lexicon = Lexicon(searched.entries)
         names = pool.names("ipa")
         target = pool.train(names)
         lang = Lang(lexicon.renamed(lambda x: names.get(x, UNKNOWN)), target.lang.phones)
@@ -69,16 +72,17 @@ class SearchTask(Collection):
             target.acoustic, target.pipeline(searched.corpus), searched.transcripts, lang
         )
         kept = [u for u in searched.corpus.utterances if u.id in aligned]
-        terms = draw_terms(kept, aligned, lexicon, study.least_phones, study.queries, seed)
-        if len(terms[0]) < study.queries:
-            log.warning("words for only %d queries occur often enough", len(terms[0]))
+        test, development = draw_terms(
+            kept, aligned, lexicon, study.least_phones, study.queries, seed
+        )
+        if len(test) < study.queries:
+            log.warning("words for only %d queries occur often enough", len(test))
         phones = {
             u.id: [x.rpartition(TAG)[0] for x in lexicon.phones_of(searched.transcripts[u.id])]
             for u in kept
         }
-        return cls(
-            replace(corpus, utterances=[u.unlabeled() for u in kept]), *terms, target, phones
-        )
+        unlabeled = replace(corpus, utterances=[u.unlabeled() for u in kept])
+        return cls(unlabeled, test, development, target, phones)
 
 
 def _inputs(recognizer: Recognizer, corpus: Corpus) -> object:
@@ -90,46 +94,51 @@ class IndexedTask:
 
     def __init__(self, task: SearchTask, recognizer: Recognizer) -> None:
         def made() -> Iterator[tuple[dict[str, np.ndarray], list[tuple[Any, ...]]]]:
-            (index := Index(recognizer)).add_corpus(task.searched)
-            return ((x.arrays(), list(map(tuple, own))) for x, own in index.shards())
+            index = Index(recognizer)
+            index.add_corpus(task.searched)
+            return ((shard.arrays(), list(map(tuple, places))) for shard, places in index.shards())
 
-        self.task, self.index = task, Index(recognizer)
+        self.task = task
+        self.index = Index(recognizer)
         for arrays, entries in cached_items(partial(_inputs, recognizer, task.searched), made):
             self.index.take(Shard.from_arrays(arrays), [PieceLocation(*x) for x in entries])
         self._decoded = {piece.whole.id: piece for piece in self.index.decoder(task.examples)}
 
     def precision(self, terms: Sequence[Term], spoken: bool, **settings: Any) -> Precision:
-        """With these `SearchOptions`. A query in which nothing is recognized finds nothing."""
+        """Return the precision of a search for `terms`, with `settings` as its `SearchOptions`.
+
+        A query in which nothing is recognized finds nothing.
+        """
         options = SearchOptions(**settings)
 
         def search(term: Term) -> list[str]:
             with suppress(InputError):
-                query = (
-                    spoken_query(self.index.decoder, self._decoded[term.example.id], options)
-                    if spoken
-                    else written_query(self.index.decoder, " ".join(term.phones), options)
-                )
+                decoder = self.index.decoder
+                if spoken:
+                    query = spoken_query(decoder, self._decoded[term.example.id], options)
+                else:
+                    query = written_query(decoder, " ".join(term.phones), options)
                 return [hit.id for hit in self.index.ranked(term.word, [query], options)]
             return []
 
         return self.task.precision(terms, search, spoken)
 
     def accuracy(self) -> float:
-        """The paper's REC-ACC, with each subword labeled by the target phone that it meets most."""
-        corpus, members = self.task.searched, self.index.recognizer.members or {}
+        """Return the paper's REC-ACC, labeling a subword by the target phone that it meets most."""
+        corpus = self.task.searched
+        members = self.index.recognizer.members or {}
+        sample = replace(corpus, utterances=corpus.utterances[:ACCURACY_UTTERANCES])
         decoded: dict[str, list[str]] = {}
-        for x in self.index.decoder(
-            replace(corpus, utterances=corpus.utterances[:ACCURACY_UTTERANCES])
-        ):
-            decoded.setdefault(x.whole.id, []).extend(x.lattice.words())
-        labels = {name: own[0] for name, own in members.items() if own}
+        for piece in self.index.decoder(sample):
+            decoded.setdefault(piece.whole.id, []).extend(piece.lattice.words())
+        labels = {name: phones[0] for name, phones in members.items() if phones}
         for _ in range(LABELING_ROUNDS):
             met = Counter[tuple[str, str]]()
             for name, tokens in decoded.items():
                 met.update(aligned_pairs(self.task.phones[name], tokens, labels))
             labels = {token: phone for (phone, token), _ in reversed(met.most_common())}
         pairs = (
-            (self.task.phones[name], [labels.get(x, x) for x in own])
-            for name, own in decoded.items()
+            (self.task.phones[name], [labels.get(token, token) for token in tokens])
+            for name, tokens in decoded.items()
         )
         return 100 - Errors.count(pairs).rate

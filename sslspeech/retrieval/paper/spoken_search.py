@@ -21,14 +21,19 @@ from sslspeech.retrieval.paper.query_sets import Term
 from sslspeech.retrieval.paper.scan import Frames, Scan, cepstral_frames, encoder_frames
 
 TOP = 600
-INDEX, ENCODER_DTW = "encoder index", "DTW on the encoder"
+# The names of two systems in the figures.
+INDEX = "encoder index"
+ENCODER_DTW = "DTW on the encoder"
 
 # For a term: utterances' ids with their scores, best first.
 Search = Callable[[Term], Sequence[tuple[str, float]]]
 
 
 def compare(task: Collection, device: torch.device, model: str = WHISPER) -> dict[str, Any]:
-    """Each system's figures, by name. The development queries choose the baseline's frames."""
+    """Return the figures of the encoder index and of the DTW baselines, by name.
+
+    The development queries choose which of the encoder's frames the baseline uses.
+    """
     encoder = load_encoder(model, depths=DEPTHS)
     encoder.device = device
     embedding = Embedding.fitted(encoder, dict(EncoderFrontEnd(encoder).sample(task.searched)))
@@ -44,7 +49,10 @@ def compare(task: Collection, device: torch.device, model: str = WHISPER) -> dic
         return []
 
     plain = replace(embedding.front_end, components=None)
-    scans = {name: _scan(*x) for name, *x in encoder_frames(plain, task.searched, task.examples)}
+    scans = {
+        name: _scan(archive, queries)
+        for name, archive, queries in encoder_frames(plain, task.searched, task.examples)
+    }
     best = max(scans, key=lambda name: np.mean(_precisions(task, task.development, scans[name])[0]))
     searches: dict[str, Search] = {
         "DTW on MFCCs": _scan(*cepstral_frames(task.searched, task.examples)),
@@ -60,16 +68,16 @@ def compare(task: Collection, device: torch.device, model: str = WHISPER) -> dic
 
 
 def table(figures: Mapping[str, Any]) -> Table:
-    """Of what `compare` returns."""
+    """Return the report's table of the figures that `compare` returns."""
     rows = [
         (
             name,
-            shown(x["map"]),
-            shown(x["across_speakers"]),
-            f"{x['f_score']:.1f}",
-            f"{x['threshold']:.1f}",
+            shown(system["map"]),
+            shown(system["across_speakers"]),
+            f"{system['f_score']:.1f}",
+            f"{system['threshold']:.1f}",
         )
-        for name, x in figures.items()
+        for name, system in figures.items()
     ]
     caption = (
         "In percent, with 95% intervals over words. The F-score is that of one threshold for all "
@@ -110,13 +118,13 @@ def _figures(task: Collection, search: Search) -> dict[str, Any]:
 
 
 def _detection(terms: Sequence[Term], search: Search) -> tuple[np.ndarray, np.ndarray]:
-    """All queries' scores in falling order, and the F-score of accepting down to each."""
-    pooled = [
-        (score, name in term.relevant)
-        for term in terms
-        for name, score in dict(reversed(search(term))).items()
-        if name != term.source
-    ]
+    """Return all queries' scores in falling order, and the F-score of accepting down to each."""
+    pooled = []
+    for term in terms:
+        best_scores = dict(reversed(search(term)))  # An utterance's best hit is written last.
+        for name, score in best_scores.items():
+            if name != term.source:
+                pooled.append((score, name in term.relevant))
     scores, correct = np.array(sorted(pooled, reverse=True) or [(0.0, False)], float).T
     wanted = sum(len(term.relevant) - 1 for term in terms)
     return scores, 200 * correct.cumsum() / (wanted + np.arange(1, len(scores) + 1))

@@ -17,14 +17,17 @@ from sslspeech.units.regime import Tokens
 
 
 class Ladder(TopicStudy):
-    """Also cross-validates each simpler system on the way, and two rivals."""
+    """A topic study that also cross-validates each simpler system on the way, and two rivals."""
 
     def on_tokens(self, step: str, tokens: Tokens) -> None:
         super().on_tokens(step, tokens)
         if step in (SEGMENTAL, "iteration 1", f"iteration {self.config.units.iterations}"):
-            symbols = ["", "", *sorted({x.text for own in tokens.values() for x in own})]
+            units = sorted({token.text for path in tokens.values() for token in path})
+            symbols = ["", "", *units]
             counter = NgramCounter(symbols, self.longest)
-            counting = DocumentCounter(counter, False, self.whole_recordings)
+            counting = DocumentCounter(
+                counter, lattices=False, whole_recordings=self.whole_recordings
+            )
             utterances = [u for u in self.source.corpus.utterances if u.id in tokens]
             documents = counting.documents((u, counter.of_path(tokens[u.id])) for u in utterances)
             owners = {u.id: counting.name_of(u) for u in utterances}
@@ -50,12 +53,16 @@ class Ladder(TopicStudy):
         return tokenized
 
     def _rivals(self) -> Iterator[tuple[str, Recognizer]]:
-        config, plain = self.config, {"vtln": False, "group_seconds": 0}
+        """Yield the name and the tokenizer of each rival system that the config allows."""
+        config = self.config
         if config.tokenizer is None:
-            changes = {"features": plain, "decoding": {"adaptation": "none"}}
-            changes["model"] = {"stages": [x for x in config.model.stages if x != "sat"]}
+            changes = {
+                "features": {"vtln": False, "group_seconds": 0},
+                "decoding": {"adaptation": "none"},
+                "model": {"stages": [stage for stage in config.model.stages if stage != "sat"]},
+            }
             unadapted = config.changed(changes)
-            recognizers = discover(unadapted, self.source.corpus, lambda *_: None, FOR_TOPICS)[1]
+            _, recognizers = discover(unadapted, self.source.corpus, lambda *_: None, FOR_TOPICS)
             yield "no adaptation", recognizers[max(recognizers)]
         if config.study.supervised:
             model: Any = recognition.run(config.changed(config.study.supervised)).model
