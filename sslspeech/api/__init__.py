@@ -1,1 +1,1 @@
-"""The two public names that span several tasks: `load` and `Recognizer`."""
+"""The public names that span several tasks: `load`, `Recognizer`, `score` and `segment`."""

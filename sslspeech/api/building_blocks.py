@@ -30,16 +30,26 @@ class BuildingBlocks(model.Recognizer):
 
     @property
     def hmm(self) -> HMM:
-        """Its GMM-HMM, which takes the `features` of a `Batch`. Changing it changes the model."""
+        """The recognizer's GMM-HMM, which takes the `features` of a `Batch`.
+
+        Changing it changes the recognizer.
+        """
         return self.acoustic.hmm
 
     @property
     def phones(self) -> list[str]:
-        """The names of its phones, by number. The first two are the pause and the noise."""
+        """The names of the model's phones, by number. The first two are pause and noise."""
         return list(self.lang.phones)
 
     def graph(self, text: str) -> HmmGraph:
-        """Return the graph of a transcript, with all its pronunciations and optional pauses."""
+        """Return the graph of a transcript, with all its pronunciations and optional pauses.
+
+        Args:
+            text: The transcript as written. A word that cannot be pronounced counts as noise.
+
+        Returns:
+            A graph over the states of `hmm`, for `forward_backward` or `viterbi`.
+        """
         words = self.lang.lexicon.tokenize(text)
         return expand(self.lang.transcript_graph(words), self.hmm.tree)
 
@@ -54,6 +64,10 @@ class BuildingBlocks(model.Recognizer):
         Args:
             path: Any corpus.
             seconds: About how much speech each batch holds.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The batches, from the shortest utterances to the longest.
 
         Raises:
             InputError: If no utterance can be aligned.
@@ -67,9 +81,8 @@ class BuildingBlocks(model.Recognizer):
         recognized = {utterance.id for utterance in untranscribed.utterances}
         if recognized:
             decoder = self.decoder()
-            words |= {
-                u.id: decoder.grammar.transcript(x.words()) for u, x in decoder(untranscribed)
-            }
+            for utterance, lattice in decoder(untranscribed):
+                words[utterance.id] = decoder.grammar.transcript(lattice.words())
 
         features = untranscribed.subset([*transcribed.utterances, *untranscribed.utterances])
         speech = TranscribedSpeech(features, words, self.lang)
@@ -84,9 +97,15 @@ class BuildingBlocks(model.Recognizer):
 
     @torch.no_grad()
     def emissions(self, batch: Batch) -> Tensor:
-        """Return the scores [B, T, states] that it searches with, on its own device.
+        """Return the scores of the states that the recognizer searches with.
 
         They are those of its Gaussians, or their weighted sum with its network's or its encoder's.
+
+        Args:
+            batch: One of this recognizer's `batches`, on any device.
+
+        Returns:
+            Log scores [B, T, states], on the recognizer's device.
         """
         batch = batch.to(self.hmm.device)
         projected = replace(batch.static, frames=batch.features)
@@ -95,12 +114,19 @@ class BuildingBlocks(model.Recognizer):
 
     @torch.no_grad()
     def posteriors(self, batch: Batch) -> Tensor:
-        """Return each frame's posteriors of the states [B, T, states], whatever was said.
+        """Return each frame's posteriors of the states, without regard to the transcript.
 
         They are those of the batch's denominator, with the scores divided by the LM weight.
+
+        Args:
+            batch: One of this recognizer's `batches`, on any device.
+
+        Returns:
+            Probabilities [B, T, states] on the recognizer's device, which are zero on padding.
         """
         scale = 1 / self.decoding.lm_weight
-        emissions, transitions = scale * self.emissions(batch), scale * self.hmm.log_transitions()
+        emissions = scale * self.emissions(batch)
+        transitions = scale * self.hmm.log_transitions()
         return forward_backward(emissions, batch.lengths, batch.denominator, transitions)[1]
 
     def with_scorer(
@@ -123,8 +149,12 @@ class BuildingBlocks(model.Recognizer):
             gaussian_weight: How much the Gaussians count beside it, where 1 is as much as before.
             arguments: JSON values. `load` will call `YourClass(width, states, **arguments)`.
 
+        Returns:
+            A new recognizer. This one is unchanged.
+
         Raises:
-            InputError: If the network gives scores of another shape.
+            InputError: If the network gives scores of another shape, `scale` is not above 0, or
+                `gaussian_weight` is negative.
         """
         if not (scale > 0 and gaussian_weight >= 0):
             raise InputError("scale must be above 0, and gaussian_weight at least 0")
@@ -140,9 +170,13 @@ class BuildingBlocks(model.Recognizer):
 
         Args:
             path: Any corpus with transcripts, which the model was not trained on.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            A new recognizer. This one keeps its weights.
 
         Raises:
-            InputError: If it has no transcribed speech.
+            InputError: If the corpus has no transcribed speech.
         """
         # These import Lightning, which the commands that only use a model do without.
         from sslspeech.recognition.decoding_grid import AUTO_BONUSES, AUTO_LM_WEIGHTS, DecodingGrid

@@ -14,7 +14,8 @@ KINDS = {
     "recognizer": "Recognizer",
     "topic classifier": "TopicClassifier",
 }
-INDEX_KINDS = {"recognizer": "Index", "search embedding": "EncoderIndex"}  # By its model's.
+# The class of an index, by the kind of the model that it was made with.
+INDEX_KINDS = {"recognizer": "Index", "search embedding": "EncoderIndex"}
 
 
 def load(
@@ -62,7 +63,7 @@ def _load(path: str | os.PathLike[str]) -> Any:
 
 
 def load_index(path: str | os.PathLike[str]) -> Any:
-    """Load an index of either kind."""
+    """Load the `Index` or the `EncoderIndex` in the folder `path`."""
     from sslspeech.retrieval.index_folder import IndexFolder
 
     if (kind := IndexFolder(Path(path)).kind) not in INDEX_KINDS:
@@ -71,10 +72,9 @@ def load_index(path: str | os.PathLike[str]) -> Any:
 
 
 def load_for(method: str, path: object) -> Any:
-    """Load a model that has `method`."""
+    """Load the model at `path`, and refuse it unless it has a method named `method`."""
     model = load(Path(str(path)).expanduser())
     if not hasattr(model, method):
-        raise InputError(
-            f"{path} is a{'n' * (model.KIND[0] == 'i')} {model.KIND}, which cannot {method}"
-        )
+        article = "an" if model.KIND[0] == "i" else "a"
+        raise InputError(f"{path} is {article} {model.KIND}, which cannot {method}")
     return model

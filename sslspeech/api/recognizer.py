@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 
 
 class Recognizer(BuildingBlocks):
-    """What `sslspeech.load` returns for a model from `recognize`, `self_train`, `units` or
+    """A trained speech recognizer, which also aligns transcripts and indexes speech.
+
+    `sslspeech.load` returns one for a model from `recognize`, `self_train`, `units` or
     `multilingual`.
 
     The methods take any corpus, with these reading options: `encoding`, `tier`, `channel`,
@@ -44,8 +46,16 @@ class Recognizer(BuildingBlocks):
         """Recognize the transcribed utterances of a corpus, and count the errors as `score` does.
 
         Args:
+            path: Any corpus with transcripts.
             report: Write a page that shows and plays the errors to this file.
             overwrite: Replace that page even if a person has made or changed it.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The error rates, overall and by utterance, speaker and file.
+
+        Raises:
+            InputError: If the corpus cannot be read, or has no transcribed speech.
         """
         corpus = read_speech(path, **options)
         corpus.utterances = [u for u in corpus.utterances if u.text]
@@ -72,21 +82,35 @@ class Recognizer(BuildingBlocks):
         overwrite: bool = False,
         **options: Any,
     ) -> ResultList[Choice]:
-        """Rank the utterances as training data, best first. For trust, use `confidence`.
+        """Rank the utterances of a corpus as training data, and select the best.
+
+        To rank them by how far their transcripts can be trusted, use the method `confidence`.
 
         Args:
+            path: Any corpus.
             method: `collective`, `confidence`, `posterior`, `entropy`, `random`, `all` or
                 `weighted`.
-            share: Of the utterances, to select; by default, up to the automatic cutoff.
-            unit: Compare lattices of `words` or of `phones`.
+            share: The share of the utterances to select; by default, up to the automatic cutoff.
+            unit: Compare lattices of `words` or of `phones`; by default, of the model's unit.
             out_dir: Write the selected utterances there too, with their machine transcripts.
-            format: Of that corpus: `lhotse` or `kaldi`.
+            format: The format of that corpus: `lhotse` or `kaldi`.
             overwrite: Replace even a file that a person has made or changed.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            A choice for each utterance, best first, with its `id`, the method's score as `gain`,
+            whether it is `selected`, its recognized `text`, and its `weight` in training.
+
+        Raises:
+            InputError: If the corpus cannot be read, the method, unit or format is unknown, or the
+                share is not from 0 to 1.
         """
         if format not in CORPUS_FORMATS:
             raise InputError(f"the format must be kaldi or lhotse, not {format!r}")
-        selector, features = Selector(method, share), self.pipeline(read_speech(path, **options))
-        hypotheses = [selector.summarize(u.id, x) for u, x in self.decode(features, unit)]
+        selector = Selector(method, share)
+        features = self.pipeline(read_speech(path, **options))
+        lattices = self.decode(features, unit)
+        hypotheses = [selector.summarize(u.id, lattice) for u, lattice in lattices]
         choices = selector(hypotheses)
         if out_dir is not None:
             texts = {choice.id: choice.text for choice in choices if choice.selected}
@@ -104,25 +128,49 @@ class Recognizer(BuildingBlocks):
         overwrite: bool = False,
         **options: Any,
     ) -> ResultList[Draft]:
-        """The utterances without a transcript that a person should transcribe next, best first.
+        """Pick the untranscribed utterances that a person should transcribe next.
 
-        Together they last up to `minutes`. A long recording is offered in pieces.
+        A long recording is offered in pieces.
 
         Args:
+            path: Any corpus. Its transcribed utterances are passed over.
+            minutes: The longest that the picks may last together.
             out_dir: Write an ELAN file for each recording there too, with the picks on a tier.
             overwrite: Replace even a file that a person has made or changed.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The picks, best first. Each has an `id`, an `audio` file, a `start` and an `end` in
+            seconds of that file, and the recognized `text`.
+
+        Raises:
+            InputError: If the corpus cannot be read, every utterance has a transcript, or `minutes`
+                is not above 0.
         """
         corpus = read_speech(path, **options)
         corpus.utterances = [u for u in corpus.utterances if not u.text]
         if not corpus.utterances:
             raise InputError(f"every utterance of {corpus.path} already has a transcript")
-        picks = worth_transcribing(self, in_pieces(self.pipeline(corpus))[0], minutes)
+        short_features, _ = in_pieces(self.pipeline(corpus))
+        picks = worth_transcribing(self, short_features, minutes)
         if out_dir is not None:
             write_picks(picks, corpus, Path(out_dir), OutputFiles(overwrite))
         return ResultList(picks, corpus)
 
     def index(self, path: CorpusSource, index_dir: PathLike, **options: Any) -> "Index":
-        """Add a corpus to the index in `index_dir`, which is made if it is not there."""
+        """Add a corpus to an index, so that its speech can be searched.
+
+        Args:
+            path: Any corpus.
+            index_dir: The index's folder, which is made if it is not there.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The index, with the corpus in it.
+
+        Raises:
+            InputError: If the corpus cannot be read, or the folder holds another model's index.
+        """
         from sslspeech.retrieval.model import Index
 
         return Index.extend(self, read_speech(path, **options), Path(index_dir))

@@ -36,12 +36,27 @@ def score(
     text`, sclite's `text (id)`, or CTM.
 
     Args:
+        reference: The transcripts of what was said.
+        hypotheses: The transcripts that a system wrote.
         other: A second system's hypotheses, for a paired test.
         model: The recognizer that wrote them. It gives the share of unseen words, and its lexicon
             divides the text into words.
         report: Write a page that shows and plays the errors to this file.
         overwrite: Replace that page even if a person has made or changed it.
         options: How to read the reference, as for a `Recognizer`.
+
+    Returns:
+        The error rates in percent. The second system's scores are their `other`.
+
+    Raises:
+        InputError: If a path cannot be read, or the reference holds no word.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("reference.txt").write_text("u1 The cat sat down.")
+        >>> _ = Path("hypotheses.txt").write_text("u1 the hat sat down")
+        >>> sslspeech.score("reference.txt", "hypotheses.txt").wer
+        25.0
     """
     said = read_transcripts(as_path(reference), **options)
 
@@ -61,8 +76,8 @@ def score_corpus(reference: Corpus, hypotheses: Corpus, model: "Recognizer | Non
         lexicon = Lexicon({}, spelled=True).fitted(u.text or "" for u in reference.utterances)
         passages = match_passages(reference, hypotheses, lexicon.spoken_words, lexicon.spoken_words)
     else:
-        written = model.reference_of if model.unit == "words" else str.split
-        passages = match_passages(reference, hypotheses, model.reference_of, written)
+        hypothesis_tokens = model.reference_of if model.unit == "words" else str.split
+        passages = match_passages(reference, hypotheses, model.reference_of, hypothesis_tokens)
     scores = Scores.of_passages(passages)
     if not scores.count("wer").size:
         raise InputError(f"{reference.path} holds no word to score")

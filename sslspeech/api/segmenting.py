@@ -35,36 +35,42 @@ def segment(
     """Cut each recording's speech into utterances, and group those by speaker. It needs no model.
 
     Args:
+        path: A recording, a folder of recordings, or any other corpus.
         out_dir: Write a file for each recording there too, with a tier for each speaker.
-        speakers: How many each recording has. Without it, that is found.
+        speakers: The number of speakers in each recording. By default it is estimated.
         samples: Files with a few seconds of one speaker, by the names to give them.
-        format: Of the files: `elan`, `textgrid` or `rttm`.
+        format: The format of the files: `elan`, `textgrid` or `rttm`.
         overwrite: Replace even a file that a person has made or changed.
-        options: As for a `Recognizer`.
+        options: How to read the corpus, as for a `Recognizer`.
 
     Returns:
-        By each recording's id, its turns, which have a `start`, an `end` and a `speaker`.
+        Each recording's turns, by its id. A turn has a `start`, an `end` and a `speaker`.
+
+    Raises:
+        InputError: If no recording can be read, the format is unknown, `speakers` is below 1, a
+            sample holds no speech, or the output would fall on the corpus's own files.
     """
     if format not in SUFFIXES:
         raise InputError(f"the format must be {', '.join(SUFFIXES)}, not {format!r}")
-    diarizer, files = Diarizer.of(speakers, samples), OutputFiles(overwrite)
+    diarizer = Diarizer.of(speakers, samples)
+    files = OutputFiles(overwrite)
     corpus = read_speech(path, **options)
     recordings = {u.recording or u.id: u for u in corpus.utterances}
     folder = None if out_dir is None else Path(out_dir)
-    targets = {x: path_inside(folder, x, SUFFIXES[format]) for x in recordings if folder}
+    targets = {name: path_inside(folder, name, SUFFIXES[format]) for name in recordings if folder}
     files.refuse_corpus({target: [recordings[name].audio] for name, target in targets.items()})
-    found = {}
+    turns_by_recording = {}
     for name, recording in track(list(recordings.items()), "Finding speech"):
         with corpus.skipping(name):
-            found[name] = turns = diarizer.turns(replace(recording, id=name))
+            turns_by_recording[name] = turns = diarizer.turns(replace(recording, id=name))
             audio = recording.audio
             if folder and format == "rttm":
                 files.write(targets[name], format_rttm(name, turns), audio)
             elif folder and turns:
                 write_tiers(targets[name], _tiers(turns), audio, files)
-    if not found:
+    if not turns_by_recording:
         raise corpus.nothing_usable("audio")
-    return ResultDict(found, corpus)
+    return ResultDict(turns_by_recording, corpus)
 
 
 def format_rttm(recording: str, turns: list[Turn]) -> str:
@@ -80,4 +86,4 @@ def _tiers(turns: list[Turn]) -> list[Tier]:
     segments: dict[str, list[Segment]] = {}
     for start, end, speaker in turns:
         segments.setdefault(speaker, []).append(Segment(start, end, ""))
-    return [Tier(speaker, tuple(own), speaker) for speaker, own in segments.items()]
+    return [Tier(speaker, tuple(spans), speaker) for speaker, spans in segments.items()]

@@ -28,7 +28,7 @@ class Batch:
     """Padded utterances of similar length, with their alignments and graphs.
 
     Attributes:
-        ids: Those of the utterances.
+        ids: The utterances' ids.
         features: [B, T, width] in float32, as the Gaussians take them: normalized, projected and,
             for a speaker-adapted model, transformed. The padding is zero.
         lengths: [B], the numbers of frames. They stay on the CPU.
@@ -76,8 +76,10 @@ class Batches:
         recognized: Collection[str] = (),
         seconds: float = BATCH_SECONDS,
     ) -> None:
-        self._speech, self._recognized = speech, recognized
-        self._tree, self._projection = model.hmm.tree, model.projection
+        self._speech = speech
+        self._recognized = recognized
+        self._tree = model.hmm.tree
+        self._projection = model.projection
         self._transforms = None if transforms is None else transforms.cpu()
         aligned = [u for u in speech.features.utterances if u.id in speech.alignments]
         self._groups = groups_of(aligned, speech.features, seconds)
@@ -123,8 +125,8 @@ class Batches:
 
     def signature(self) -> list[object]:
         """Return values that differ whenever the batches would."""
-        frames = self._projection.matrix, self._transforms
-        return [self._speech.signature(), self._speech.alignments, self._tree, frames, len(self)]
+        matrices = self._projection.matrix, self._transforms
+        return [self._speech.signature(), self._speech.alignments, self._tree, matrices, len(self)]
 
     def _states_of(self, name: str) -> np.ndarray:
         return self._speech.alignments[name].labels(self._tree).astype(np.int64) // 2

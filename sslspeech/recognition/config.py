@@ -67,7 +67,10 @@ class SpeechData:
 
     @property
     def is_divided_stably(self) -> bool:
-        """Whether `division` is `stable`. With `auto`, only a user's corpus is: it may grow."""
+        """Whether the corpus gets the `stable` division.
+
+        With `division=auto`, only a user's own corpus does, because it may grow.
+        """
         is_users_own = self.path is not None and self.name == "synthetic"
         return is_users_own if self.division is None else self.division == "stable"
 

@@ -39,8 +39,10 @@ class SpeechSource:
 
 
 def load_speech(data: SpeechData) -> SpeechSource:
-    """Read `data.path`, or else the named corpus."""
-    lexicon_path, lm_path, path = data.lexicon, data.lm, data.path
+    """Read the corpus at `data.path`, or else the named one, with its lexicon, LM and text."""
+    path = data.path
+    lexicon_path = data.lexicon
+    lm_path = data.lm
     description = "speech from memory" if path and is_listing(path) else str(path)
     if path is None and data.name == "synthetic":
         path = synthetic_corpus(data.language)
@@ -66,7 +68,8 @@ def load_speech(data: SpeechData) -> SpeechSource:
     skip_copies(corpus)
     encoding = corpus.encoding
     if data.name == "an4":
-        lexicon_path, lm_path = lexicon_path or corpus.lexicon, lm_path or corpus.lm
+        lexicon_path = lexicon_path or corpus.lexicon
+        lm_path = lm_path or corpus.lm
 
     if options.segmented:
         corpus.utterances = [_with_phones_as_words(utterance) for utterance in corpus.utterances]
@@ -112,7 +115,7 @@ def with_spelling_rules(lexicon: Lexicon, path: Path, corpus: Corpus) -> Lexicon
 
 
 def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
-    """The sizes of those that hold any speech, for a report."""
+    """Return a report's line on the size of each set that holds any speech."""
     sizes = ((name, len(x.utterances), x.seconds / 60) for name, x in sets.items())
     return ", ".join(
         f"{count:,} {name} ({minutes:.1f} min)" for name, count, minutes in sizes if count
@@ -120,7 +123,7 @@ def describe_sets(sets: Mapping[str, FeatureSet]) -> str:
 
 
 def describe_skipped(corpus: Corpus) -> dict[str, str]:
-    """A report's line on the utterances that were left out, if any were."""
+    """Return a report's line on the utterances that were left out, if any were."""
     count = len(corpus.skipped)
     return {"Skipped": f"{count} utterance(s); see the warnings"} if count else {}
 
@@ -138,16 +141,16 @@ def load_partly_transcribed(data: SpeechData) -> SpeechSource:
         return source
     audio_alone = replace(data, lexicon=None, lm=None, text=None, spelling=None)
     further = load_speech(replace(audio_alone, path=data.unlabeled, name=None, transcripts="words"))
-    more, corpus = further.corpus, source.corpus
+    corpus = source.corpus
     names = {u.id for u in corpus.utterances}
     added = [
         replace(u.unlabeled(), id=f"unlabeled/{u.id}" if u.id in names else u.id)
-        for u in more.utterances
+        for u in further.corpus.utterances
     ]
     known = [u.unlabeled() for u in corpus.utterances]
     copies = find_copies([*known, *(replace(u, subset=None) for u in added)])
     if repeated := {u.id for u in added if u.id in copies and copies[u.id].id in names}:
         log.warning("left out of data.unlabeled, as copies: %s", name_some(sorted(repeated)))
     corpus.utterances += [u for u in added if u.id not in repeated]
-    corpus.skipped |= more.skipped
+    corpus.skipped |= further.corpus.skipped
     return replace(source, description=f"{source.description} and {further.description}")

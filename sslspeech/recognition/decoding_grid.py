@@ -30,7 +30,7 @@ class DecodingGrid(NamedTuple):
         return replace(self.options, lm_weight=_nearest(self.lm_weights, USUAL_LM_WEIGHTS["open"]))
 
     def judges_spelling(self, recognizer: Recognizer) -> bool:
-        """Whether systems are compared by their characters too, as open vocabularies must be."""
+        """Return whether systems are compared by characters too, as open vocabularies must be."""
         may_be_open = self.vocabulary != "closed" and recognizer.lang.lexicon.spelled
         return recognizer.unit == "words" and may_be_open
 
@@ -50,7 +50,7 @@ class DecodingConfig:
     order: OrAuto[Count]
 
     def grid(self, unit: str) -> DecodingGrid:
-        """Return the choices. Until it is tuned, an `auto` weight is one that suits the unit."""
+        """Return the options and the weights to try. An `auto` weight starts as suits the unit."""
         weights = list(AUTO_LM_WEIGHTS) if self.lm_weight is None else [self.lm_weight]
         bonuses = list(AUTO_BONUSES) if self.word_bonus is None else [self.word_bonus]
         options = DecodingOptions(

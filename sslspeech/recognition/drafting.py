@@ -34,7 +34,7 @@ class Transcript(NamedTuple):
 
     @property
     def text(self) -> str:
-        """The words, with spaces between."""
+        """The transcript's words, joined by spaces."""
         return " ".join(word.text for word in self.words)
 
     @property
@@ -46,17 +46,24 @@ class Transcript(NamedTuple):
 def in_recordings(found: Sequence[Transcript], features: FeatureSet) -> dict[str, list[Word]]:
     """Return each transcript's tokens without its pauses, timed from the start of its recording."""
     starts = {u.id: u.start for u in features.utterances}
-    return {x.id: [w.shifted(starts[x.id]) for w in x.words if w.text != SILENCE] for x in found}
+    return {
+        transcript.id: [
+            word.shifted(starts[transcript.id]) for word in transcript.words if word.text != SILENCE
+        ]
+        for transcript in found
+    }
 
 
 def divided(corpus: Corpus, divisions: Divisions) -> Corpus:
-    """Return the corpus with each of those recordings replaced by its utterances."""
-    return replace(corpus, utterances=[x for u in corpus.utterances for x in divisions.get(u, [u])])
+    """Return the corpus with each recording in `divisions` replaced by its utterances."""
+    parts = [part for whole in corpus.utterances for part in divisions.get(whole, [whole])]
+    return replace(corpus, utterances=parts)
 
 
 def rejoined(found: Sequence[Transcript], corpus: Corpus, divisions: Divisions) -> list[Transcript]:
     """Return a transcript for each utterance of the corpus as it was before it was `divided`."""
-    by_id, transcripts = {transcript.id: transcript for transcript in found}, []
+    by_id = {transcript.id: transcript for transcript in found}
+    transcripts = []
     for whole in corpus.utterances:
         if whole in divisions:
             parts = [(u.start, by_id[u.id]) for u in divisions[whole] if u.id in by_id]
@@ -87,34 +94,38 @@ def write_drafts(
     writer: AnnotationWriter, features: FeatureSet, found: Sequence[Transcript], level: str
 ) -> None:
     """Write a file for each recording, with tokens of this `level` under their utterances."""
-    utterances, labels = {u.id: u for u in features.utterances}, {}
+    utterances = {u.id: u for u in features.utterances}
+    labels = {}
     for name, tokens in in_recordings(found, features).items():
         end = utterances[name].end or float("inf")
         words = [word._replace(end=min(word.end, end)) for word in tokens]
-        is_subtitles = writer.format in ("srt", "vtt")
-        phrases = (
-            into_subtitles(words) if is_subtitles else into_utterances(words, utterances[name])
-        )
+        if writer.format in ("srt", "vtt"):
+            phrases = into_subtitles(words)
+        else:
+            phrases = into_utterances(words, utterances[name])
         labels[name] = Labels({level: words}, phrases, is_draft=True)
     writer.write(features, labels)
 
 
 class Filler:
-    """Writes a copy of each ELAN file or TextGrid of a corpus, with its empty segments filled.
+    """A writer of copies of a corpus's ELAN files and TextGrids, with empty segments filled.
 
     Attributes:
         corpus: Those segments, and the others of their files, which help to adapt to the speakers.
     """
 
     def __init__(self, corpus: Corpus, folder: Path, files: OutputFiles) -> None:
-        self._files, self._empty = files, [u for u in corpus.utterances if u.is_empty_segment]
-        self._targets = {
+        self._files = files
+        self._empty = [u for u in corpus.utterances if u.is_empty_segment]
+        by_recording = {
             u.annotation: path_inside(folder, u.recording or u.id, u.annotation.suffix)
             for u in corpus.utterances
             if u.annotation and u.annotation.suffix.lower() in (".eaf", ".textgrid")
         }
         # A file keeps its own name, which need not be its recording's.
-        self._targets = {source: x.with_name(source.name) for source, x in self._targets.items()}
+        self._targets = {
+            source: path.with_name(source.name) for source, path in by_recording.items()
+        }
         if not self._targets:
             raise corpus.nothing_usable(
                 "ELAN file or TextGrid to fill; `sslspeech segment` makes one"

@@ -27,7 +27,8 @@ from sslspeech.training.results import RunResults
 
 def run(config: SpeechConfig) -> RunResults:
     """Train, tune and score each stage."""
-    started, setup = time.perf_counter(), RecognizerSetup.from_config(config)
+    started = time.perf_counter()
+    setup = RecognizerSetup.from_config(config)
     if setup.recipe.objective.takes("alpha"):
         raise InputError(
             "that objective learns from untranscribed speech: use +experiment=self_train"
@@ -78,7 +79,7 @@ def run(config: SpeechConfig) -> RunResults:
 def _stages(
     recipe: RecognizerRecipe, speech: TranscribedSpeech, stages: StageResults
 ) -> Iterator[Stage]:
-    """The design's stages, then each further one from the best of `stages`."""
+    """Yield the design's stages, then any further ones, each begun from the best so far."""
     yield from recipe.stages(speech)
     if recipe.perturbs(speech):
         stage, speech = recipe.perturbed(speech, stages.best().recognizer.acoustic)

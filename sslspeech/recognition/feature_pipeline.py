@@ -24,7 +24,7 @@ MAX_GROUPS = 256
 
 @dataclass(frozen=True)
 class FeaturePipeline:
-    """Turns a corpus into normalized static features.
+    """The steps that turn a corpus into normalized static features.
 
     Attributes:
         width: Features per frame; 0 until some have been seen.
@@ -43,12 +43,12 @@ class FeaturePipeline:
     device: torch.device = CPU
 
     def fitted(self, features: FeatureSet) -> "FeaturePipeline":
-        """With what is to be remembered of the training speech."""
+        """Return a copy that remembers the width and the usual mean of the training speech."""
         means = features.means_of(features.utterances)
         return replace(self, width=features.width, usual_mean=tuple(means.mean(0).tolist()))
 
     def with_speakers(self, corpus: Corpus) -> Corpus:
-        """The corpus, with groups in place of unknown speakers."""
+        """Return the corpus with groups in place of unknown speakers, if grouping is on."""
         uses = Counter(utterance.speaker for utterance in corpus.utterances)
         if not self.group_seconds or list(uses.values()).count(1) < 2:
             return corpus
@@ -64,7 +64,7 @@ class FeaturePipeline:
         return self._features(self.with_speakers(corpus), ())
 
     def per_utterance(self, corpus: Corpus) -> FeatureSet:
-        """Features of each utterance that do not depend on any other."""
+        """Return features in which no utterance depends on any other."""
         return self._features(corpus.per_utterance(), self.usual_mean)
 
     def _features(self, corpus: Corpus, usual_mean: tuple[float, ...]) -> FeatureSet:
@@ -82,13 +82,13 @@ class FeaturePipeline:
         )
 
     def to(self, device: torch.device | str) -> "FeaturePipeline":
-        """With its front end computing there."""
+        """Return a copy that computes on `device`. An encoder is shared, so it moves for both."""
         if isinstance(self.front_end, EncoderFrontEnd):
             self.front_end.encoder.device = torch.device(device)
         return replace(self, device=torch.device(device))
 
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, bytes]]:
-        """As JSON values, tensors and files."""
+        """Return the pipeline as JSON values, tensors and files."""
         front_end, tensors, files = store_front_end(self.front_end)
         settings = {
             "front_end": front_end,
@@ -98,13 +98,15 @@ class FeaturePipeline:
             "usual_mean": list(self.usual_mean),
             "warp_model": self.warp_model and storage.describe_bank(self.warp_model),
         }
-        return settings, self.warp_model.state_dict() if self.warp_model else tensors, files
+        if self.warp_model:
+            return settings, self.warp_model.state_dict(), files
+        return settings, tensors, files
 
     @classmethod
     def from_stored(
         cls, settings: Mapping[str, Any], tensors: Mapping[str, Tensor], files: Mapping[str, bytes]
     ) -> "FeaturePipeline":
-        """The inverse of `stored`."""
+        """Rebuild a pipeline from what `stored` returned."""
         bank = settings["warp_model"] and storage.rebuild_bank(settings["warp_model"], tensors)
         return cls(
             rebuild_front_end(settings["front_end"], tensors, files),
@@ -117,10 +119,10 @@ class FeaturePipeline:
 
 
 def _group_recordings(features: FeatureSet, seconds: float) -> dict[str, str]:
-    """A group of about `seconds` for each short utterance that is its speaker's only one, by id.
+    """Return, by id, a group for each short utterance that is its speaker's only one.
 
-    Recordings that sound alike are then adapted together. `features` must be normalized by the
-    speech's mean, which is what the groups are formed on.
+    A group lasts about `seconds`. Recordings that sound alike are then adapted together. `features`
+    must be normalized by the speech's mean, which is what the groups are formed on.
     """
     uses = Counter(u.speaker for u in features.utterances)
     longest = seconds / 2 * features.front_end.frame_rate
@@ -131,5 +133,5 @@ def _group_recordings(features: FeatureSet, seconds: float) -> dict[str, str]:
     means = features.means_of(alone)
     means = (means - means.mean(0)) / means.std(0).clamp(min=1e-6)
     count = min(MAX_GROUPS, max(1, round(features.subset(alone).seconds / seconds)))
-    found = zip(alone, split_kmeans(means, count).tolist(), strict=True)
-    return {u.id: f"group of recordings {index}" for u, index in found}
+    memberships = zip(alone, split_kmeans(means, count).tolist(), strict=True)
+    return {u.id: f"group of recordings {index}" for u, index in memberships}

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 GROUP_SECONDS = 60.0
 PILOT_MINUTES = 10.0
-FEWEST_CLIPS = 50  # That are their speakers' only ones, for groups to be worth trying.
+FEWEST_CLIPS = 50  # Groups are tried only if this many clips are their speakers' only ones.
 
 
 def with_best_grouping(
@@ -29,23 +29,23 @@ def with_best_grouping(
 ) -> FeaturePipeline:
     """Return the pipeline with groups, if they are `auto` and a pilot model clearly gains."""
     uses = Counter(utterance.speaker for utterance in split.train)
-    lone = sum(count == 1 for count in uses.values())
-    is_open = setup.config.features.group_seconds == AUTO and bool(split.development)
+    lone_clips = sum(count == 1 for count in uses.values())
+    may_choose = setup.config.features.group_seconds == AUTO and bool(split.development)
     if (
-        not is_open
-        or lone < max(FEWEST_CLIPS, len(split.train) / 2)
+        not may_choose
+        or lone_clips < max(FEWEST_CLIPS, len(split.train) / 2)
         or split.train[0].is_precomputed
     ):
         return pipeline
     training = within_minutes(split.train, PILOT_MINUTES, setup.recipe.seed)
     corpus = replace(source.corpus, utterances=[*training, *split.development])
     words = {u.id: lang.lexicon.tokenize(u.text or "") for u in training}
-    grouped, errors = replace(pipeline, group_seconds=GROUP_SECONDS), []
+    grouped = replace(pipeline, group_seconds=GROUP_SECONDS)
+    errors = []
     for candidate in (pipeline, grouped):
         features = candidate(corpus)
-        first_stage = next(
-            setup.recipe.stages(TranscribedSpeech(features.subset(training), words, lang))
-        )
+        speech = TranscribedSpeech(features.subset(training), words, lang)
+        first_stage = next(setup.recipe.stages(speech))
         pilot = setup.recognizer(source, candidate, first_stage.model, lang, list(words.values()))
         errors.append(scoring.recognize(pilot, features.subset(split.development)))
     helps = errors[0].is_clearly_worse_than(errors[1])

@@ -45,9 +45,9 @@ FARTHEST_OFFSET = 1000  # Frames.
 # Wider frames, such as a neural encoder's, already hold their context, and start with PCA.
 WIDEST_STATIC = 60
 WIDEST_HLDA = 200
-QUIET_SHARE = 0.15
+QUIET_SHARE = 0.15  # The share of the frames that a flat start takes for silence.
 LDA_SILENCE_WEIGHT = 0.1
-OTHERS_LOGIT = -3.0
+OTHERS_LOGIT = -3.0  # A state's first weight logit for the other states' Gaussians in its codebook.
 
 
 def read_questions(key: str, value: object) -> list[list[str]]:
@@ -135,22 +135,25 @@ class HmmDesign:
         return self.network or self.scorer.module is not None
 
     def state_counts(self, phones: int) -> np.ndarray:
-        """The number of states of each phone."""
-        silence, noise = self.silence_states, max(3, self.silence_states)
-        return np.array([silence, noise] + [self.states] * (phones - 2))
+        """Return the number of states of each phone. The first two are silence and noise."""
+        noise_states = max(3, self.silence_states)
+        return np.array([self.silence_states, noise_states] + [self.states] * (phones - 2))
 
     def leaves_for(self, frames: float) -> int:
-        """The number of tied states for so many frames of 10 ms."""
+        """Return the number of tied states to train on this many frames of 10 ms."""
         return self.tied_states or round(0.7 * (self.size * frames) ** 0.5)
 
     def gaussians_for(self, frames: float, monophone: bool) -> int:
-        """The number of Gaussians to grow to. Monophones that only lead the way get few."""
+        """Return the number of Gaussians to grow to. Monophones get few if other stages follow."""
         total = self.gaussians or round(0.25 * self.size * frames**0.75)
         return min(total // 2, 1500) if monophone and len(self.stages) > 1 else total
 
 
 def first_projection(features: FeatureSet, design: HmmDesign) -> Projection:
-    """Deltas, scaled to unit variance over the corpus."""
+    """Return the projection that adds deltas and scales to unit variance over the corpus.
+
+    Wide frames get no deltas, and are whitened and reduced by PCA.
+    """
     wide = features.width > WIDEST_STATIC
     projection = Projection.deltas(features.width, 0 if wide else design.deltas)
     moments = discriminants.ClassMoments(1, projection.dimension, False, torch.device("cpu"))
@@ -167,16 +170,21 @@ def first_projection(features: FeatureSet, design: HmmDesign) -> Projection:
 
 
 def flat_start(speech: TranscribedSpeech, projection: Projection, design: HmmDesign) -> HMM:
-    """Every state is the corpus's own Gaussian, except that silence is that of its quiet frames."""
+    """Return the monophone HMM that training starts from.
+
+    Every state is the corpus's own Gaussian, except that silence is that of its quiet frames.
+    """
     tree = ContextTree.independent(design.state_counts(len(speech.lang.phones)))
-    size, column = projection.dimension, speech.features.front_end.loudness_column
+    size = projection.dimension
+    column = speech.features.front_end.loudness_column
     moments = np.zeros((tree.pdfs, 1 + 2 * size))
-    for batch in speech.features.share() if column is not None else ():
-        loudness = batch.valid_frames()[:, column]
-        quiet = loudness <= loudness.kthvalue(1 + int(QUIET_SHARE * len(loudness))).values
-        frames = batch.projected(projection).valid_frames()[quiet].double().numpy()
-        sums, squares = frames.sum(0), (frames**2).sum(0)
-        moments[tree.phone_of_pdfs == context.SILENCE] += [len(frames), *sums, *squares]
+    if column is not None:
+        for batch in speech.features.share():
+            loudness = batch.valid_frames()[:, column]
+            quiet = loudness <= loudness.kthvalue(1 + int(QUIET_SHARE * len(loudness))).values
+            frames = batch.projected(projection).valid_frames()[quiet].double().numpy()
+            sums, squares = frames.sum(0), (frames**2).sum(0)
+            moments[tree.phone_of_pdfs == context.SILENCE] += [len(frames), *sums, *squares]
     moments = ranks.all_reduce(torch.from_numpy(moments)).numpy()
     return _single_gaussians(tree, moments, np.arange(tree.pdfs), design, torch.ones(size))
 
@@ -188,15 +196,19 @@ def tied_start(
     design: HmmDesign,
     width: int,
 ) -> HMM:
-    """A tree grown on the current alignments, with one Gaussian for each tied state."""
-    phones, features = speech.lang.phones, speech.features
+    """Return an HMM whose tree is grown on the current alignments, with a Gaussian per leaf."""
+    phones = speech.lang.phones
+    features = speech.features
     batches = (batch.projected(projection, transforms) for batch in features.share())
     statistics = trees.ContextStatistics.collect(batches, speech.alignments, width)
     sizes = design.state_counts(len(phones))
     if design.questions is None:
         sets = trees.cluster_questions(statistics, sizes)
     else:
-        named = (frozenset(i for i, x in enumerate(phones) if x in q) for q in design.questions)
+        named = [
+            frozenset(index for index, phone in enumerate(phones) if phone in question)
+            for question in design.questions
+        ]
         sets = [*named, *(frozenset([index]) for index in range(len(phones)))]
     leaves = design.leaves_for(features.seconds * 100)
     tree, moments, clusters = trees.grow_tree(
@@ -205,20 +217,24 @@ def tied_start(
     by_tying = {"untied": np.arange(tree.pdfs), "stm": tree.phone_of_pdfs, "sctm": clusters}
     codebooks = by_tying[design.tying]
 
-    counts, (sums, squares) = moments[:, :1], np.split(moments[:, 1:], 2, 1)
-    within = (squares - sums**2 / counts.clip(min=1)).sum(0) / counts.sum()
-    return _single_gaussians(tree, moments, codebooks, design, torch.from_numpy(within))
+    counts = moments[:, :1]
+    sums, squares = np.split(moments[:, 1:], 2, 1)
+    within_variance = (squares - sums**2 / counts.clip(min=1)).sum(0) / counts.sum()
+    return _single_gaussians(tree, moments, codebooks, design, torch.from_numpy(within_variance))
 
 
 def discriminant_projection(
     speech: TranscribedSpeech, tree: ContextTree, design: HmmDesign
 ) -> Projection:
-    """LDA or HLDA of spliced frames, with `tree`'s states as the classes."""
-    width, is_hlda = speech.features.width, design.projection == "hlda"
-    if design.splice is None and width <= WIDEST_STATIC:
+    """Estimate the LDA or HLDA of spliced frames, with `tree`'s states as the classes."""
+    width = speech.features.width
+    is_hlda = design.projection == "hlda"
+    if width > WIDEST_STATIC:
+        splicing = Projection.splicing(width, 0)
+    elif design.splice is None:
         splicing = Projection.deltas(width, design.deltas)
     else:
-        splicing = Projection.splicing(width, 0 if width > WIDEST_STATIC else design.splice or 0)
+        splicing = Projection.splicing(width, design.splice)
     if is_hlda and width > WIDEST_HLDA:
         log.info("HLDA is left out for frames of %d values; LDA takes its place", width)
         is_hlda = False
@@ -240,7 +256,7 @@ def discriminant_projection(
 def _single_gaussians(
     tree: ContextTree, moments: np.ndarray, codebooks: np.ndarray, design: HmmDesign, anchor: Tensor
 ) -> HMM:
-    """Each tied state brings its own Gaussian to its codebook, and at first uses mostly that."""
+    """Return an HMM in which each tied state adds a Gaussian to its codebook, and favours it."""
     constraints = Constraints(design.variance_floor, shrinkage=design.shrinkage)
     gaussians = Gaussians(tree.pdfs, len(anchor), "diag", constraints)
     gaussians.anchor.copy_(anchor.clamp(min=design.variance_floor))

@@ -29,44 +29,50 @@ from sslspeech.runtime.progress import track
 
 log = logging.getLogger(__name__)
 
-# In seconds: the longest piece, the short speech that needs no rough model, and the most to use.
-LONGEST_PIECE, ENOUGH_SPEECH, MOST_SPEECH = 10.0, 300.0, 1800.0
+LONGEST_PIECE = 10.0  # In seconds.
+ENOUGH_SPEECH = 300.0  # With this many seconds of short utterances, no rough model is needed.
+MOST_SPEECH = 1800.0  # The cutting model is trained on at most about this many seconds.
 DOUBTFUL_SHARE = 0.7  # Of the words; with fewer matched, the cuts themselves may be wrong.
 
 
 def in_short_utterances(source: SpeechSource, recipe: RecognizerRecipe) -> SpeechSource:
-    """With the pieces that match in place of each long utterance that training might take."""
+    """Return the source with each long training utterance cut into the pieces that match."""
     corpus = source.corpus
     training = [u for u in corpus.utterances if u.text and u.subset in (None, "train")]
     if not (long := [u for u in training if _is_long(u)]):
         return source
     log.info("cutting %d long recording(s) into utterances", len(long))
-    lang, names = prepare_lang(source, training, quiet=True), {u.id for u in long}
+    lang = prepare_lang(source, training, quiet=True)
+    long_ids = {u.id for u in long}
     features = FeatureSet(audible_part(replace(corpus, utterances=training)), MFCC())
     texts = {u.id: WrittenText(u.text or "", lang.lexicon.tokens(u.text or "")) for u in long}
     whole = features.subset([u for u in long if texts[u.id].words])
-    short = features.subset([u for u in training if u.id not in names])
+    short = features.subset([u for u in training if u.id not in long_ids])
 
-    start = short.utterances
+    bootstrap = short.utterances
     if short.seconds < ENOUGH_SPEECH:
         rough = rough_divisions(whole, texts, lang, LONGEST_PIECE)
         cut = (u for u in long if u.id in rough)
-        start = start + [x for u in cut for x in _pieces(u, texts[u.id], rough[u.id])]
-    if not start:
+        bootstrap = bootstrap + [
+            piece for u in cut for piece in _pieces(u, texts[u.id], rough[u.id])
+        ]
+    if not bootstrap:
         raise InputError(f"no part of the transcripts of {corpus.path} matches its recordings")
-    model = _cutting_model(FeatureSet(replace(corpus, utterances=start), MFCC()), lang, recipe)
+    model = _cutting_model(FeatureSet(replace(corpus, utterances=bootstrap), MFCC()), lang, recipe)
 
-    pieces, matched = dict[str, list[Utterance]](), 0
+    pieces: dict[str, list[Utterance]] = {}
+    matched_words = 0
     for u in track(whole.utterances, "Cutting"):
         with corpus.skipping(u.id):
             division = division_of(model, whole, u, texts[u.id], lang, False, LONGEST_PIECE)
             pieces[u.id] = _pieces(u, texts[u.id], division)
-            matched += sum(x.last - x.first for x in division.pieces)
+            matched_words += sum(piece.last - piece.first for piece in division.pieces)
             mismatches = division.timed_mismatches(texts[u.id], u.start, MFCC().frame_rate)
             warn_of_mismatches(u.recording or u.id, mismatches)
-    _log_outcome(pieces, matched / max(1, sum(len(text.words) for text in texts.values())))
+    total_words = sum(len(text.words) for text in texts.values())
+    _log_outcome(pieces, matched_words / max(1, total_words))
     usable = (u for u in corpus.utterances if u.id not in corpus.skipped)
-    utterances = [x for u in usable for x in pieces.get(u.id, [u])]
+    utterances = [piece for u in usable for piece in pieces.get(u.id, [u])]
     return replace(source, corpus=replace(corpus, utterances=utterances))
 
 
@@ -79,8 +85,9 @@ def _is_long(utterance: Utterance) -> bool:
 
 
 def _cutting_model(features: FeatureSet, lang: Lang, recipe: RecognizerRecipe) -> AcousticModel:
+    stride = 1 + int(features.seconds / MOST_SPEECH)
     speech = TranscribedSpeech(
-        features.subset(features.utterances[:: 1 + int(features.seconds / MOST_SPEECH)]),
+        features.subset(features.utterances[::stride]),
         {u.id: lang.lexicon.tokenize(u.text or "") for u in features.utterances},
         lang,
     )

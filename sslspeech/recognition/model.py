@@ -3,11 +3,10 @@
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from typing_extensions import Self
 
@@ -23,7 +22,6 @@ from sslspeech.alignment.vocabulary import with_guesses, with_lexicon
 from sslspeech.data.corpus import Corpus, Utterance, describe_untranscribed
 from sslspeech.data.formats.corpus_output import CORPUS_FORMATS
 from sslspeech.data.in_memory import CorpusSource
-from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.readers import read_speech
 from sslspeech.data.results import ResultDict, ResultList
 from sslspeech.data.turns import Diarizer, Samples
@@ -32,7 +30,7 @@ from sslspeech.features.batches import FeatureSet
 from sslspeech.features.cutting import in_pieces
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.choice import choose_engine
-from sslspeech.fsa.engines.interface import Beams, Engine
+from sslspeech.fsa.engines.interface import Engine
 from sslspeech.fsa.graphs.grammar import Grammar
 from sslspeech.fsa.graphs.open_grammar import OpenGrammar, OpenVocabulary
 from sslspeech.fsa.graphs.phone_graph import Lang
@@ -43,11 +41,11 @@ from sslspeech.fsa.lm.ngram import END_ID, NgramLM
 from sslspeech.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.models import storage
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.models.storage import OPEN_KEY, with_prefix
 from sslspeech.recognition import drafting
 from sslspeech.recognition.decoder import Decoder, DecodingOptions
 from sslspeech.recognition.drafting import Transcript
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.stored_form import rebuild_recognizer, store_recognizer
 from sslspeech.runtime.files import write_text
 from sslspeech.runtime.outputs import OutputFiles
 
@@ -61,7 +59,7 @@ Members = Mapping[str, Sequence[str]]
 
 @dataclass
 class Recognizer:
-    """A model from `recognize`, `self_train`, `units` or `multilingual`.
+    """A trained recognizer, from `recognize`, `self_train`, `units` or `multilingual`.
 
     Attributes:
         lms: A language model for `words`, and one for `phones`.
@@ -92,7 +90,18 @@ class Recognizer:
     _grammars: dict[tuple[object, ...], Grammar] = field(default_factory=dict, repr=False)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> Self:
-        """Move to a device, and choose the engine: `k2`, `builtin` or `auto`."""
+        """Move the recognizer to a device, in place, and choose the engine that searches there.
+
+        Args:
+            device: Such as `cpu` or `cuda`.
+            engine: `k2`, `builtin`, or `auto`, which takes k2 on CUDA if it can.
+
+        Returns:
+            This same recognizer.
+
+        Raises:
+            InputError: If the engine is unknown, or is `k2` and k2 cannot be used there.
+        """
         self.engine = choose_engine(engine, torch.device(device))
         self.acoustic.to(device)
         self.pipeline = self.pipeline.to(device)
@@ -104,22 +113,36 @@ class Recognizer:
 
     @property
     def known_words(self) -> set[str]:
-        """The words of its language model, in lower case."""
+        """The words of the recognizer's language model, in lower case."""
         return {word.lower() for word in self.lms["words"].words[END_ID + 1 :]}
 
     def reference_of(self, text: str) -> list[str]:
-        """Return a transcript as the words or phones that its own are scored against."""
+        """Return a transcript as the words or phones that hypotheses are scored against."""
         lexicon = self.lang.lexicon
         if self.unit == "phones":
             return lexicon.phones_of(lexicon.tokenize(text))
         return lexicon.spoken_words(text)
 
     def with_lm(self, path: PathLike) -> Self:
-        """The same recognizer with an ARPA file as the language model of its unit."""
+        """Return a recognizer that uses an ARPA file as the language model of its unit.
+
+        Args:
+            path: The ARPA file, gzipped or not.
+
+        Returns:
+            A new recognizer. This one keeps its language model.
+
+        Raises:
+            InputError: If the file cannot be read as a language model.
+        """
         return replace(self, lms={**self.lms, self.unit: read_arpa(path)}, loop=None)
 
     def save_lm(self, path: PathLike) -> None:
-        """Write the language model as an ARPA file."""
+        """Write the language model of the recognizer's unit as an ARPA file.
+
+        Args:
+            path: The file, which is replaced if it exists.
+        """
         write_text(Path(path), format_arpa(self.lms[self.unit]))
 
     def transcribe(
@@ -136,37 +159,48 @@ class Recognizer:
         samples: Samples | None = None,
         **options: Any,
     ) -> ResultList[Transcript]:
-        """Recognize every utterance, in the corpus's order.
+        """Recognize every utterance of a corpus.
 
         Args:
+            path: A recording, a folder of recordings, or any other corpus.
             out_dir: Write a file for each recording there too.
-            format: Of those files: `textgrid`, `elan`, `srt` or `vtt`. `kaldi` and `lhotse` write
-                one corpus of all the transcripts instead.
-            pause_label: For their pauses, which are otherwise blank.
+            format: The format of those files: `textgrid`, `elan`, `srt` or `vtt`. `kaldi` and
+                `lhotse` write one corpus of all the transcripts instead.
+            pause_label: The label of the pauses in those files, which are otherwise blank.
             overwrite: Replace even a file that a person has made or changed.
             fill: Draft only the empty segments of ELAN files and TextGrids, into copies of those.
             segment: First find who speaks when, in a recording of over 30 s that has no segments.
-            speakers: For that, as `sslspeech.segment` takes it.
-            samples: Likewise.
+            speakers: The number of speakers in such a recording, as for `sslspeech.segment`.
+            samples: Files with a few seconds of one speaker, by the names to give them.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The transcripts in the corpus's order. Each has an `id`, a `text`, a `confidence`, and
+            `words` that are timed from the utterance's start.
+
+        Raises:
+            InputError: If the corpus cannot be read, the files' format is unknown, or `fill` has no
+                `out_dir` or no file to fill.
         """
-        diarizer, files = Diarizer.of(speakers, samples), OutputFiles(overwrite)
+        diarizer = Diarizer.of(speakers, samples)
+        files = OutputFiles(overwrite)
         corpus = read_speech(path, filling=fill, **options)
         if fill:
             return ResultList(self._fill(corpus, out_dir, files), corpus)
         is_export = format in CORPUS_FORMATS
         writer = None if is_export else _writer(corpus, out_dir, files, format, pause_label)
         divisions = diarizer.divided(corpus) if segment else {}
-        found: list[Transcript] = []
+        transcripts: list[Transcript] = []
         if (speech := drafting.divided(corpus, divisions)).utterances:
             features = self.pipeline(speech)
-            found = self._best_paths(features, self.unit, False)
+            transcripts = self._best_paths(features, self.unit, pauses=False)
             if writer:
-                drafting.write_drafts(writer, features, found, self.unit.removesuffix("s"))
+                drafting.write_drafts(writer, features, transcripts, self.unit.removesuffix("s"))
             elif out_dir is not None:
-                texts = {transcript.id: transcript.text for transcript in found}
-                confidences = {x.id: round(x.confidence, 4) for x in found}
+                texts = {transcript.id: transcript.text for transcript in transcripts}
+                confidences = {x.id: round(x.confidence, 4) for x in transcripts}
                 drafting.export(features, texts, format, Path(out_dir), files, confidences)
-        return ResultList(drafting.rejoined(found, corpus, divisions), corpus)
+        return ResultList(drafting.rejoined(transcripts, corpus, divisions), corpus)
 
     def _fill(
         self, corpus: Corpus, out_dir: PathLike | None, files: OutputFiles
@@ -176,7 +210,8 @@ class Recognizer:
         filler = drafting.Filler(corpus, Path(out_dir), files)
         if not filler.corpus.utterances:
             return filler.write([])
-        return filler.write(self._best_paths(self.pipeline(filler.corpus), self.unit, False))
+        features = self.pipeline(filler.corpus)
+        return filler.write(self._best_paths(features, self.unit, pauses=False))
 
     def tokenize(
         self,
@@ -187,35 +222,57 @@ class Recognizer:
         overwrite: bool = False,
         **options: Any,
     ) -> ResultList[Transcript]:
-        """Every utterance as discovered units or phones; `words` are pseudo-words or words.
+        """Recognize every utterance of a corpus as a sequence of tokens, pauses included.
 
-        Pauses are tokens too. With `out_dir`, write a TextGrid per recording as well.
+        Args:
+            path: Any corpus.
+            unit: `phones` gives phones or discovered units, and `words` words or pseudo-words.
+            out_dir: Write a TextGrid for each recording there too.
+            overwrite: Replace even a file that a person has made or changed.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The transcripts as `transcribe` gives them, with the tokens as their `words`.
+
+        Raises:
+            InputError: If the corpus cannot be read, or the model lacks that unit.
         """
         corpus = read_speech(path, **options)
         writer = _writer(corpus, out_dir, OutputFiles(overwrite))
         features = self.pipeline(corpus)
-        found = self._best_paths(features, unit, True)
+        transcripts = self._best_paths(features, unit, pauses=True)
         if writer:
-            labels = {
-                k: Labels({"unit": x}) for k, x in drafting.in_recordings(found, features).items()
-            }
+            tokens_by_id = drafting.in_recordings(transcripts, features)
+            labels = {name: Labels({"unit": tokens}) for name, tokens in tokens_by_id.items()}
             replace(writer, keep_tiers=False).write(features, labels)
-        return ResultList(found, corpus)
+        return ResultList(transcripts, corpus)
 
     def _best_paths(self, features: FeatureSet, unit: str, pauses: bool) -> list[Transcript]:
-        found = {
+        by_id = {
             utterance.id: Transcript(utterance.id, lattice.best_path(pauses), lattice.partial)
             for utterance, lattice in self.decode(features, unit)
         }
-        return [found[u.id] for u in features.corpus.utterances if u.id in found]
+        return [by_id[u.id] for u in features.corpus.utterances if u.id in by_id]
 
     def lattices(
         self, path: CorpusSource, unit: str | None = None, **options: Any
     ) -> ResultDict[Lattice]:
-        """Each utterance's lattice of `words` or `phones`, by id."""
+        """Recognize every utterance of a corpus, and keep its competing hypotheses.
+
+        Args:
+            path: Any corpus.
+            unit: `words` or `phones`; by default, the model's own unit.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            Each utterance's `Lattice`, by id.
+
+        Raises:
+            InputError: If the corpus cannot be read, or the model lacks that unit.
+        """
         corpus = read_speech(path, **options)
-        found = self.decode(self.pipeline(corpus), unit)
-        return ResultDict({utterance.id: lattice for utterance, lattice in found}, corpus)
+        decoded = self.decode(self.pipeline(corpus), unit)
+        return ResultDict({utterance.id: lattice for utterance, lattice in decoded}, corpus)
 
     def align(
         self,
@@ -230,32 +287,43 @@ class Recognizer:
         overwrite: bool = False,
         **options: Any,
     ) -> ResultList[AlignedUtterance]:
-        """Align every transcribed utterance.
+        """Find the times of the words and phones of every transcribed utterance of a corpus.
 
         Args:
+            path: Any corpus with transcripts.
             out_dir: Write a file for each recording there too.
             lexicon: A file of pronunciations, which are added to the model's or replace them.
             exact: Place every word, rather than marking what does not match.
-            format: Of the files: `textgrid`, `elan`, `srt` or `vtt`. `ctm` and `kaldi` write the
-                whole corpus's alignments together instead.
-            pause_label: For their pauses, which are otherwise blank.
+            format: The format of the files: `textgrid`, `elan`, `srt` or `vtt`. `ctm` and `kaldi`
+                write the whole corpus's alignments together instead.
+            pause_label: The label of the pauses in those files, which are otherwise blank.
             report: Write a page of the most doubtful utterances to this file.
             overwrite: Replace even a file that a person has made or changed.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The aligned utterances in the corpus's order, each with its timed `words` and `phones`,
+            and the `mismatches` between its transcript and its audio.
+
+        Raises:
+            InputError: If the corpus or the lexicon cannot be read, the files' format is unknown,
+                or no utterance can be aligned.
         """
-        added = None if lexicon is None else Path(lexicon)
-        corpus = read_speech(path, lexicon=added, known_words=self.lang.lexicon.entries, **options)
+        lexicon_path = None if lexicon is None else Path(lexicon)
+        known_words = self.lang.lexicon.entries
+        corpus = read_speech(path, lexicon=lexicon_path, known_words=known_words, **options)
         files = OutputFiles(overwrite)
         is_export = format in exports.EXPORT_FORMATS
         writer = None if is_export else _writer(corpus, out_dir, files, format, pause_label)
-        lang = with_lexicon(self.lang, added, corpus.encoding) if added else self.lang
+        lang = with_lexicon(self.lang, lexicon_path, corpus.encoding) if lexicon_path else self.lang
         lang, guesses = with_guesses(lang, (u.text for u in corpus.utterances if u.text))
         features = self.pipeline(audible_part(transcribed_part(corpus, lang)))
-        found = replace(self, lang=lang).align_features(features, exact)
-        if not (aligned := [found[u.id] for u in corpus.utterances if u.id in found]):
+        by_id = replace(self, lang=lang).align_features(features, exact)
+        if not (aligned := [by_id[u.id] for u in corpus.utterances if u.id in by_id]):
             raise corpus.nothing_usable("transcribed speech")
         for utterance in aligned:
             warn_of_mismatches(utterance.recording, utterance.mismatches)
-        warn_of_misfits(corpus.utterances, found)
+        warn_of_misfits(corpus.utterances, by_id)
         if writer:
             writer.write(features, {x.id: Labels.of(x) for x in aligned})
         elif out_dir is not None and format == "ctm":
@@ -278,7 +346,7 @@ class Recognizer:
     def align_features(
         self, features: FeatureSet, exact: bool = True
     ) -> dict[str, AlignedUtterance]:
-        """`align`, for features that the pipeline has made."""
+        """Align the transcripts of features that the pipeline has made, and return them by id."""
         tokens = self.lang.lexicon.tokens
         texts = {u.id: WrittenText(u.text or "", tokens(u.text or "")) for u in features.utterances}
         return align_texts(self.acoustic, features, texts, self.lang, self.boundaries, exact)
@@ -286,27 +354,32 @@ class Recognizer:
     def decode(
         self, features: FeatureSet, unit: str | None = None
     ) -> Iterator[tuple[Utterance, Lattice]]:
-        """`lattices`, from the pipeline's features. Long utterances are cut and rejoined."""
+        """Yield each utterance of `features` with its lattice. Long ones are cut and rejoined."""
         short, pieces = in_pieces(features)
         owners = {piece.id: u for u in features.utterances for piece in pieces[u.id]}
-        waiting, partial = dict[str, Lattice](), list[str]()
+        waiting: dict[str, Lattice] = {}
+        partial_ids: list[str] = []
         for piece, lattice in self.decoder(unit)(short):
-            whole, waiting[piece.id] = owners[piece.id], lattice
-            partial += [piece.id] * lattice.partial
+            whole = owners[piece.id]
+            waiting[piece.id] = lattice
+            if lattice.partial:
+                partial_ids.append(piece.id)
             if all(other.id in waiting for other in pieces[whole.id]):
                 yield whole, concatenate([waiting.pop(other.id) for other in pieces[whole.id]])
-        if partial:
-            names = name_some(partial, 10)
+        if partial_ids:
+            names = name_some(partial_ids, 10)
             log.warning("the search reached no sentence end, so these are partial: %s", names)
 
     def decoder(self, unit: str | None = None) -> Decoder:
-        """What `decode` runs on each piece."""
+        """Return the decoder of `words` or `phones` that `decode` runs on each piece."""
         unit = unit or self.unit
         if unit not in self.lms:
             raise InputError(
                 f"the unit must be {' or '.join(self.lms)} for this model, not {unit!r}"
             )
-        lm, order, phones = self.lms[unit], self.decoding.order, self.lang.phones
+        lm = self.lms[unit]
+        order = self.decoding.order
+        phones = self.lang.phones
         vocabulary = self.open_vocabulary if unit == "words" else None
         if (key := (lm, order, self.loop, vocabulary)) not in self._grammars:
             if vocabulary:
@@ -320,78 +393,24 @@ class Recognizer:
         return Decoder(self.acoustic, self._grammars[key], self.lang, self.decoding, self.engine)
 
     def save(self, path: PathLike) -> None:
-        """Write a model folder that `sslspeech.load` and the commands read."""
+        """Write a model folder that `sslspeech.load` and the commands read.
+
+        Args:
+            path: The folder. A model that is already there is replaced.
+
+        Raises:
+            InputError: If the path holds anything other than a model.
+        """
         storage.write_model(Path(path), self.stored())
 
     def stored(self) -> storage.StoredModel:
-        """As JSON values and tensors."""
-        tensors = dict[str, torch.Tensor]()
-        settings: dict[str, Any] = {
-            "unit": self.unit,
-            "noisy": self.noisy,
-            "members": self.members,
-            "decoding": asdict(self.decoding),
-            "phones": self.lang.phones,
-            **self.lang.lexicon.stored(),
-            "lms": {unit: lm.words for unit, lm in self.lms.items()},
-        }
-        settings["listener"], pipeline_tensors, files = self.pipeline.stored()
-        settings["acoustic"], acoustic = self.acoustic.stored()
-        files |= self.acoustic.files
-        for name, own in (("listener", pipeline_tensors), ("acoustic", acoustic)):
-            tensors |= {f"{name}.{key}": tensor.clone() for key, tensor in own.items()}
-        for unit, lm in self.lms.items():
-            tensors |= {f"{unit}.{key}": torch.tensor(x) for key, x in lm.arrays().items()}
-        if self.for_search:
-            inner = self.for_search.stored()
-            settings["for_search"] = inner.settings
-            tensors |= inner.tensors_under("for_search")
-            files |= inner.files
-        if self.boundaries:
-            settings["boundaries"], own = self.boundaries.stored()
-            tensors |= {f"boundaries.{key}": tensor.clone() for key, tensor in own.items()}
-        if self.loop:
-            tensors |= {f"loop.{key}": torch.tensor(x) for key, x in vars(self.loop).items()}
-        if self.open_vocabulary:
-            settings[OPEN_KEY], arrays = self.open_vocabulary.stored()
-            tensors |= {f"{OPEN_KEY}.{key}": torch.tensor(x) for key, x in arrays.items()}
-        return storage.StoredModel(self.KIND, settings, tensors, files)
+        """Return the recognizer as JSON values, tensors and files."""
+        return store_recognizer(self)
 
     @classmethod
     def from_stored(cls, stored: storage.StoredModel) -> Self:
-        """The inverse of `save`."""
-        settings, tensors = stored.settings, stored.tensors
-
-        def arrays(prefix: str) -> dict[str, np.ndarray]:
-            return {key: tensor.numpy() for key, tensor in with_prefix(tensors, prefix).items()}
-
-        lms = {unit: NgramLM.from_arrays(x, arrays(unit)) for unit, x in settings["lms"].items()}
-        loop, timing = arrays("loop"), settings.get("boundaries")
-        return cls(
-            FeaturePipeline.from_stored(
-                settings["listener"], with_prefix(tensors, "listener"), stored.files
-            ),
-            AcousticModel.from_stored(
-                settings["acoustic"], with_prefix(tensors, "acoustic"), stored.files
-            ),
-            Lang(Lexicon.from_stored(settings), settings["phones"]),
-            lms,
-            settings["unit"],
-            DecodingOptions(
-                **{**settings["decoding"], "beams": Beams(**settings["decoding"]["beams"])}
-            ),
-            settings["noisy"],
-            loop=Triphones(**loop) if loop else None,
-            members=settings.get("members"),
-            for_search=cls.from_stored(stored.inner("for_search"))
-            if "for_search" in settings
-            else None,
-            boundaries=timing
-            and BoundaryModel.from_stored(timing, with_prefix(tensors, "boundaries")),
-            open_vocabulary=OpenVocabulary.from_stored(settings[OPEN_KEY], arrays(OPEN_KEY))
-            if OPEN_KEY in settings
-            else None,
-        )
+        """Rebuild a recognizer from what `stored` returned."""
+        return rebuild_recognizer(cls, stored)
 
 
 def _writer(
@@ -401,7 +420,7 @@ def _writer(
     format: str = "textgrid",
     pause_label: str | None = None,
 ) -> AnnotationWriter | None:
-    """Return the writer for a folder, if there is one. What it must refuse, it refuses at once."""
+    """Return the writer for a folder, or None without one. Bad targets are refused at once."""
     if folder is None:
         return None
     writer = AnnotationWriter(Path(folder), format, pause_label, files=files)
@@ -410,7 +429,7 @@ def _writer(
 
 
 def transcribed_part(corpus: Corpus, lang: Lang) -> Corpus:
-    """Skip the utterances without a transcript, and count the words that cannot be pronounced."""
+    """Return the corpus's transcribed utterances, and warn of words that cannot be pronounced."""
     for utterance in corpus.utterances:
         if utterance.text is None and utterance.tier is None:
             corpus.skip(utterance.id, f"{utterance.audio} has no transcript")

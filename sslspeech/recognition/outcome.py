@@ -12,7 +12,9 @@ from sslspeech.recognition.scoring import ScoredHypotheses
 log = logging.getLogger(__name__)
 
 # Percentages from which typing anew is likely to be quicker than correcting.
-USELESS_WER, USELESS_CER, USELESS_PER = 80, 45, 55
+USELESS_WER = 80  # Of words.
+USELESS_CER = 45  # Of characters.
+USELESS_PER = 55  # Of phones.
 CHANCE_ERRORS = 65  # Percent of letters or phones. Mismatched transcripts score about so many.
 GOOD_LETTER_ERRORS = 20
 MANY_UNSEEN_WORDS = 15  # Percent.
@@ -34,15 +36,17 @@ def outcome_of(
 
     Args:
         scored_on: `test` or `development`.
-        minutes: Of the transcribed speech that it was trained on.
+        minutes: The length of the transcribed speech that it was trained on.
     """
     facts: dict[str, str] = {}
     metrics: dict[str, Any] = {}
     if recognizer.unit == "words":
-        kind = metrics["vocabulary"] = "open" if recognizer.open_vocabulary else "closed"
+        kind = "open" if recognizer.open_vocabulary else "closed"
+        metrics["vocabulary"] = kind
         facts["Vocabulary"] = f"{kind}, with {len(recognizer.known_words):,} known words"
     if recognizer.unit == "words" and scored:
-        scores, unseen = scored.scores, unseen_words(recognizer, scored)
+        scores = scored.scores
+        unseen = unseen_words(recognizer, scored)
         metrics |= {measure: scores.rate(measure) for measure in MEASURES}
         metrics["unseen_words"] = unseen
         rates = ", ".join(f"{name} {scores.rate(key):.1f}" for key, name in MEASURES.items())

@@ -40,8 +40,9 @@ class StageResult:
     test_seconds: float | None = None
 
     def as_json(self) -> dict[str, Any]:
-        """Its sizes, weights and error rates."""
-        hmm, decoding = self.stage.model.rescorer or self.stage.model.hmm, self.recognizer.decoding
+        """Return the stage's sizes, weights, error rates and times, for `metrics.json`."""
+        hmm = self.stage.model.rescorer or self.stage.model.hmm
+        decoding = self.recognizer.decoding
         return {
             "stage": self.stage.name,
             "states": hmm.tree.pdfs,
@@ -76,38 +77,45 @@ def results_of(
     saved: Recognizer,
     corrected: bool,
 ) -> RunResults:
-    """Everything that a run of `recognition` leaves. `corrected` if it trained on boundaries."""
+    """Return the model, metrics, report and files that a run of `recognize` leaves.
+
+    Args:
+        corrected: The model was trained on the corpus's own boundaries.
+    """
     _check_tiers(saved, sets["training"])
     rate = "WER" if saved.unit == "words" else "PER"
     stages = [result.as_json() for result in results]
+    how_chosen = ", chosen on development speech" if best.development else ""
     facts = {
         "Data": f"{source.description}; {len(saved.lang.phones) - 2} phones",
         "Utterances": describe_sets(sets),
-        "Saved model": best.stage.name + ", chosen on development speech" * bool(best.development),
+        "Saved model": best.stage.name + how_chosen,
     }
-    scored, name = (best.test, "test") if best.test else (best.development, "development")
-    outcome = outcome_of(best.recognizer, scored, name, sets["training"].seconds / 60)
+    scored = best.test or best.development
+    scored_on = "test" if best.test else "development"
+    outcome = outcome_of(best.recognizer, scored, scored_on, sets["training"].seconds / 60)
     facts |= describe_skipped(source.corpus) | outcome.facts
-    tables, details = [_stage_table(stages, rate)], list[Table | Figure]()
+    tables = [_stage_table(stages, rate)]
+    details: list[Table | Figure] = []
 
     metrics: dict[str, Any] = {"accuracy": None, "saved_stage": best.stage.name, "stages": stages}
-    guesses = {} if source.lexicon.spelled else saved.lang.lexicon.entries
-    guesses = {word: x for word, x in guesses.items() if word not in source.lexicon.entries}
+    entries = {} if source.lexicon.spelled else saved.lang.lexicon.entries
+    guesses = {word: entries[word] for word in entries if word not in source.lexicon.entries}
     files = {GUESS_FILE: format_entries(guesses)} if guesses else {}
     metrics |= outcome.metrics | development_metrics([best.development], saved.unit)
     if scored:
         errors = scored.errors
         metrics |= {"error": errors.rate, "accuracy": 100 - errors.rate}
-        metrics |= {"accuracy_error": None, "scored_on": name}
+        metrics |= {"accuracy_error": None, "scored_on": scored_on}
         rows = [
-            (a or "(inserted)", b or "(deleted)", n)
-            for (a, b), n in errors.mistakes.most_common(MAX_CONFUSIONS)
+            (said or "(inserted)", recognized or "(deleted)", times)
+            for (said, recognized), times in errors.mistakes.most_common(MAX_CONFUSIONS)
         ]
-        caption = f"Of the saved model, among {errors.tokens:,} {name} {saved.unit}."
+        caption = f"Of the saved model, among {errors.tokens:,} {scored_on} {saved.unit}."
         details.append(Table("Commonest errors", ("said", "recognized", "times"), rows, caption))
-        files[f"{name}.ref.trn"] = _trn(scored.references)
-        files[f"{name}.hyp.trn"] = _trn(scored.hypotheses)
-    timed = {name: word_boundary_errors(saved, x) for name, x in sets.items()}
+        files[f"{scored_on}.ref.trn"] = _trn(scored.references)
+        files[f"{scored_on}.hyp.trn"] = _trn(scored.hypotheses)
+    timed = {name: word_boundary_errors(saved, features) for name, features in sets.items()}
     if timed := {name: errors for name, errors in timed.items() if len(errors)}:
         metrics["boundaries_within_20ms"] = {name: share_within(x) for name, x in timed.items()}
         metrics["boundary_error_ms"] = {k: 1000 * float(abs(x).mean()) for k, x in timed.items()}
@@ -120,9 +128,8 @@ def results_of(
     svg = plots.histories({"log-likelihood per frame": curves})
     details.append(Figure("Training", svg, caption))
     details += objective_figures({x.stage.name: x.stage.curves for x in results})
-    details += _example(
-        saved, sets["development" if sets["development"].utterances else "training"]
-    )
+    example_set = "development" if sets["development"].utterances else "training"
+    details += _example(saved, sets[example_set])
     metrics["skipped"] = source.corpus.skipped
     return RunResults(saved, metrics, Report(title, facts, tables, details), files)
 
@@ -141,7 +148,7 @@ def objective_figures(systems: Mapping[str, Curves]) -> list[Figure]:
 
 
 def _check_tiers(recognizer: Recognizer, training: FeatureSet) -> None:
-    """Now that there is a model, name the tiers that it was trained on and that do not fit it."""
+    """Warn of the tiers that the recognizer was trained on and that do not fit it."""
     if sample := sample_of_tiers(training.utterances):
         with ranks.alone():
             warn_of_misfits(sample, recognizer.align_features(training.subset(sample)))
@@ -168,7 +175,7 @@ def _stage_table(stages: Sequence[Mapping[str, Any]], rate: str) -> Table:
 
 
 def _trn(texts: Mapping[str, Sequence[str]]) -> str:
-    """sclite's format."""
+    """Return the texts as lines of `words (id)`, which is sclite's format."""
     return "".join(
         f"{' '.join(words)} ({'_'.join(name.split())})\n" for name, words in sorted(texts.items())
     )
@@ -202,8 +209,10 @@ def _boundary_table(timed: Mapping[str, np.ndarray], corrected: bool) -> Table:
 
 
 def _example(recognizer: Recognizer, features: FeatureSet) -> list[Figure]:
-    front_end, target = features.front_end, EXAMPLE_SECONDS * features.front_end.frame_rate
-    utterance = min(features.utterances, key=lambda u: abs(features.lengths[u.id] - target))
+    """Return a figure of the alignment of one short utterance, if one can be drawn."""
+    front_end = features.front_end
+    wanted_frames = EXAMPLE_SECONDS * front_end.frame_rate
+    utterance = min(features.utterances, key=lambda u: abs(features.lengths[u.id] - wanted_frames))
     if isinstance(front_end, Precomputed):
         return []
     aligned = recognizer.align_features(features.subset([utterance])).get(utterance.id)

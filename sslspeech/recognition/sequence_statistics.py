@@ -31,7 +31,10 @@ from sslspeech.runtime.ragged import group_sum
 from sslspeech.runtime.spilling import SpillingDict
 from sslspeech.training.checkpoints import cached_items
 
-NUMERATOR, DENOMINATOR, UNLABELED = range(3)
+# The indices of the three accumulators.
+NUMERATOR = 0  # The transcripts' paths.
+DENOMINATOR = 1  # Their competitors.
+UNLABELED = 2  # The lattices of untranscribed speech.
 # A weak language model leaves mistakes to learn from. Its order, by whether it is of phones:
 DENOMINATOR_ORDERS = {False: 1, True: 2}
 PRIOR_FRAMES = 20.0  # Per Gaussian, on average.
@@ -48,7 +51,7 @@ class LatticeShare(NamedTuple):
     """An accumulator's lattices, by utterance id.
 
     Attributes:
-        own: Those of this rank's batches.
+        own: The lattices of this rank's batches.
         checksums: A number for each lattice of any rank.
     """
 
@@ -59,12 +62,13 @@ class LatticeShare(NamedTuple):
     def of(
         cls, features: FeatureSet, lattices: Iterable[tuple[str, StateLattice]]
     ) -> "LatticeShare":
-        """From a lattice for each of the utterances of `features`, or for none."""
-        names = {u.id for u in features.share().utterances}
-        own, checksums = SpillingDict[StateLattice](), {}
+        """Keep this rank's share of `lattices`, which cover all of `features` or are empty."""
+        own_ids = {u.id for u in features.share().utterances}
+        own = SpillingDict[StateLattice]()
+        checksums = {}
         for name, lattice in lattices:
             checksums[name] = lattice.fsa.scores.sum() + lattice.labels.sum()
-            if name in names:
+            if name in own_ids:
                 own[name] = lattice
         return cls(own, checksums)
 
@@ -98,30 +102,36 @@ class SequenceData:
         denominator_decoder: Decoder | None,
         decoder: Decoder,
     ) -> "SequenceData":
-        """From speech aligned by `decoder`'s model.
+        """Make the three accumulators' lattices, from speech aligned by `decoder`'s model.
 
         Args:
             unlabeled: The utterances whose transcripts are set aside for `decoder`'s lattices.
             denominator_decoder: Makes the denominator's lattices, if the objective has one.
         """
-        features, model = speech.features, decoder.model
+        features = speech.features
         labeled = [
             u for u in features.utterances if u.id in speech.alignments and u.id not in unlabeled
         ]
-        free = [u for u in features.utterances if u.id in unlabeled]
+        untranscribed = [u for u in features.utterances if u.id in unlabeled]
 
         def path(name: str) -> tuple[np.ndarray, float]:
             return _reference(speech, name, denominator_decoder or decoder)
 
-        known, unknown = features.subset(labeled), features.subset(free)
+        known, unknown = features.subset(labeled), features.subset(untranscribed)
         competing = _state_lattices(denominator_decoder, known, transforms)
         lattices = (
             LatticeShare.of(known, ((u.id, StateLattice.of_path(*path(u.id))) for u in labeled)),
             LatticeShare.of(known, ((name, x.including(*path(name))) for name, x in competing)),
             LatticeShare.of(unknown, _state_lattices(decoder, unknown, transforms)),
         )
-        features, lm_weight = features.subset(labeled + free), decoder.options.lm_weight
-        return cls(features, model.projection, transforms, lm_weight, lattices, speech.weights)
+        return cls(
+            features.subset(labeled + untranscribed),
+            decoder.model.projection,
+            transforms,
+            decoder.options.lm_weight,
+            lattices,
+            speech.weights,
+        )
 
     def __len__(self) -> int:
         return sum(len(part) for part, _ in self._parts())
@@ -129,8 +139,10 @@ class SequenceData:
     def __iter__(self) -> Iterator[SequenceBatch]:
         for part, kinds in self._parts():
             for batch in part:
-                own = {k: [self.lattices[k].own[u.id] for u in batch.utterances] for k in kinds}
-                yield SequenceBatch(batch, own)
+                lattices = {
+                    k: [self.lattices[k].own[u.id] for u in batch.utterances] for k in kinds
+                }
+                yield SequenceBatch(batch, lattices)
 
     def _parts(self) -> Iterator[tuple[FeatureSet, list[int]]]:
         for kinds in ([NUMERATOR, DENOMINATOR], [UNLABELED]):
@@ -139,26 +151,28 @@ class SequenceData:
             yield part.share(), [kind for kind in kinds if self.lattices[kind].checksums]
 
     def signature(self) -> list[object]:
-        """Differs whenever a pass would."""
+        """Return values that differ whenever a pass over this data would."""
         totals = [list(share.checksums.values()) for share in self.lattices]
         speech = [self.features.signature(), self.projection, self.transforms, self.weights]
         return [*speech, self.lm_weight, totals, self.prior and self.prior.state_dict()]
 
     def projected(self, device: torch.device, batch: SequenceBatch) -> SequenceBatch:
-        """A batch as the model takes it."""
+        """Return a batch on `device`, with its frames projected as the model takes them."""
         speech = batch.speech.to(device).projected(self.projection, self.transforms)
         return SequenceBatch(speech, batch.lattices)
 
     def expectations(
         self, model: HmmScorer, batch: SequenceBatch
     ) -> Iterator[tuple[int, Expectation]]:
-        """The posteriors under `model` for each accumulator that the batch adds to."""
+        """Yield the index and the posteriors of each accumulator that the batch adds to."""
         frames = batch.speech.frames
         expanded = model.scorer.expand(frames.flatten(0, 1))
-        listed = [self.weights.get(u.id, 1.0) for u in batch.speech.utterances]
-        weights = send(np.array(listed, np.float64), frames.device)
+        utterance_weights = [self.weights.get(u.id, 1.0) for u in batch.speech.utterances]
+        weights = send(np.array(utterance_weights, np.float64), frames.device)
         for kind, lattices in batch.lattices.items():
-            rows = np.concatenate([b * frames.shape[1] + x.frames for b, x in enumerate(lattices)])
+            rows = np.concatenate(
+                [index * frames.shape[1] + lattice.frames for index, lattice in enumerate(lattices)]
+            )
             labels = np.concatenate([lattice.labels for lattice in lattices])
             cells = Posteriors(
                 torch.tensor(rows).long(), torch.tensor(labels).long(), torch.ones(len(rows))
@@ -174,21 +188,26 @@ class SequenceData:
             yield kind, Expectation(kept, self.lm_weight * (totals @ weights))
 
     def prior_statistics(self, hmm: HMM) -> tuple[Statistics, Tensor]:
-        """The prior's frames, with their log-likelihood under `hmm`, and their weights' counts."""
+        """Return the statistics of the prior's pseudo-frames, and the mixture weights' counts.
+
+        The log-likelihood is that under `hmm`. Without a prior, all the counts are zero.
+        """
         mixtures = (self.prior or hmm).mixtures
-        gaussians, own = mixtures.gaussians, hmm.mixtures
+        gaussians = mixtures.gaussians
+        current = hmm.mixtures
+        prior_weight = 0.0 if self.prior is None else 1.0
         with torch.no_grad():
-            counts = mixtures.log_weights().exp() * (self.prior is not None)
+            counts = mixtures.log_weights().exp() * prior_weight
             counts *= PRIOR_FRAMES * gaussians.count / mixtures.pdfs
             occupancy = group_sum(counts, mixtures.members, gaussians.count)
             frames = Statistics.pseudo_counts(
                 gaussians.covariance, occupancy, gaussians.means, gaussians.covariances()
             )
-        total = frames.expected_log_density(own.gaussians) + counts @ own.log_weights()
+        total = frames.expected_log_density(current.gaussians) + counts @ current.log_weights()
         return replace(frames, log_likelihood=total), counts
 
     def measure(self, hmm: HMM) -> Accumulators:
-        """One pass over all the speech."""
+        """Return the accumulators of one pass over all the speech, under `hmm`."""
         accumulator = SequenceAccumulator(hmm, self)
         for batch in self:
             accumulator.add(self.projected(hmm.device, batch))
@@ -196,10 +215,11 @@ class SequenceData:
 
 
 class SequenceAccumulator:
-    """Sums batches of `data` under one fixed model."""
+    """The running sums over batches of `data`, under one fixed model."""
 
     def __init__(self, hmm: HMM, data: SequenceData) -> None:
-        self._model, self._data = HmmScorer(hmm), data
+        self._model = HmmScorer(hmm)
+        self._data = data
         self._sums = [HmmAccumulator(self._model) for _ in data.lattices]
         self._totals = hmm.stay_logits.new_zeros(len(self._sums))
 
@@ -211,7 +231,7 @@ class SequenceAccumulator:
 
     @torch.no_grad()
     def total(self) -> Accumulators:
-        """Everything that the ranks have added. The prior's frames are part of the numerator."""
+        """Return the sums over all ranks. The prior's frames are part of the numerator."""
         parts = [accumulator.statistics() for accumulator in self._sums]
         parts, totals = ranks.all_reduce((parts, self._totals))
         numerator, denominator, unlabeled = (
@@ -235,7 +255,7 @@ def _has_right_phone(batch: SequenceBatch, tree: ContextTree) -> np.ndarray:
 def _state_lattices(
     decoder: Decoder | None, features: FeatureSet, transforms: Tensor | None
 ) -> Iterator[tuple[str, StateLattice]]:
-    """By utterance id. A resumed run finds them in its checkpoints."""
+    """Yield each utterance's id and state lattice. A resumed run finds them in its checkpoints."""
     if not decoder or not features.utterances:
         return iter(())
     hmm, projection = decoder.model.hmm, decoder.model.projection
@@ -257,8 +277,9 @@ def _state_lattices(
 
 
 def _reference(speech: TranscribedSpeech, name: str, decoder: Decoder) -> tuple[np.ndarray, float]:
-    """An alignment's label at each frame, and what its path scores besides the HMM's part."""
-    alignment, grammar, options = speech.alignments[name], decoder.grammar, decoder.options
+    """Return an alignment's label at each frame, and its path's score without the HMM's part."""
+    alignment = speech.alignments[name]
+    grammar, options = decoder.grammar, decoder.options
     phones = alignment.symbols // context.PLACES
     if grammar.is_phonetic:
         tokens = [speech.lang.phones[phone] for phone in phones[phones > context.NOISE]]

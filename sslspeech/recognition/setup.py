@@ -61,7 +61,7 @@ class RecognizerSetup:
 
     @classmethod
     def from_config(cls, config: SpeechConfig) -> "RecognizerSetup":
-        """Check the trainer's arguments and the engine. No data is read."""
+        """Return a config's setup, with its trainer and engine checked. No data is read."""
         recipe = RecognizerRecipe(
             config.model,
             config.trainer_arguments(),
@@ -77,13 +77,14 @@ class RecognizerSetup:
         return cls(config, recipe, config.decoding.grid(config.data.unit), device)
 
     def log_engine(self) -> None:
-        """Say where the work is done."""
+        """Log which engine searches, and on which device."""
         engine = choose_engine(self.config.engine, self.device)
         log.info("engine: %s, on %s", engine.name, self.device)
 
     def load(self, key: ModelKey) -> Recognizer:
         """Return the recognizer that the config names under `key`, on the run's device."""
-        stored = read_model(path := getattr(self.config, key))
+        path = getattr(self.config, key)
+        stored = read_model(path)
         if stored.kind != Recognizer.KIND:
             raise InputError(f"{key} must be a recognizer, but {path} is a {stored.kind}")
         with supplying(**self.config.user_classes()), reading(path):
@@ -91,13 +92,16 @@ class RecognizerSetup:
         return model.to(self.device, self.config.engine)
 
     def saved_model(self, key: ModelKey) -> Recognizer:
-        """`load` a model whose front end takes the place of the configured one."""
+        """Load the recognizer under `key`, whose front end replaces the configured one."""
         model = self.load(key)
         if self.config.features.is_encoder:
-            own = model.pipeline.front_end
-            level = logging.INFO if isinstance(own, EncoderFrontEnd) else logging.WARNING
+            front_end = model.pipeline.front_end
+            level = logging.INFO if isinstance(front_end, EncoderFrontEnd) else logging.WARNING
             log.log(
-                level, "%s brings its own front end (%s), so features is not used", key, own.name
+                level,
+                "%s brings its own front end (%s), so features is not used",
+                key,
+                front_end.name,
             )
         return model
 
@@ -115,7 +119,7 @@ class RecognizerSetup:
         return replace(source, text=text)
 
     def split(self, source: SpeechSource, seed: int) -> SpeechSplit:
-        """The transcribed utterances, divided."""
+        """Divide the transcribed utterances into training, development and test speech."""
         data = self.config.data
         transcribed = [u for u in source.corpus.utterances if u.text]
         divide = split_stably if data.is_divided_stably else split_utterances
@@ -137,10 +141,16 @@ class RecognizerSetup:
         lang: Lang,
         sentences: Sequence[Sequence[str]],
     ) -> Recognizer:
-        """With language models of `sentences` and the source's text, unless the source has one."""
-        unit, order = self.config.data.unit, self.config.decoding.lm_order
+        """Return a recognizer of `model`, on the run's device.
+
+        Its language models are trained on `sentences` and the source's text. If the source has a
+        language model, that one is used for the configured unit.
+        """
+        unit = self.config.data.unit
+        order = self.config.decoding.lm_order
         lms = language_models(sentences, source.text, lang, unit, order)
-        lms |= {unit: source.lm} if source.lm else {}
+        if source.lm:
+            lms[unit] = source.lm
         noisy = any(TAG.fullmatch(word) for words in sentences for word in words)
         made = Recognizer(pipeline, model, lang, lms, unit, self.decoding.options, noisy)
         made = with_vocabulary(made, self.decoding.vocabulary, sentences, source.text)
@@ -184,10 +194,11 @@ class RecognizerSetup:
 
 
 def prepare_lang(source: SpeechSource, training: Sequence[Utterance], quiet: bool = False) -> Lang:
-    """Over the phones of the training transcripts, with a guess for each word that is unknown."""
+    """Return the `Lang` of the training transcripts' phones, with guesses for unknown words."""
     if not training:
         raise source.corpus.nothing_usable("transcribed speech")
-    texts, lexicon = [u.text or "" for u in training], source.lexicon
+    texts = [u.text or "" for u in training]
+    lexicon = source.lexicon
     if lexicon.spelled:
         lexicon = Lexicon.of_graphemes(texts, lexicon.tokenizer)
     words = sorted({word for text in texts for word in lexicon.tokenize(text)})
@@ -206,7 +217,7 @@ def new_pipeline(
     device: torch.device,
     defaults: EncoderDefaults = FOR_PHONES,
 ) -> FeaturePipeline:
-    """`new_front_end` with its normalization. The mixture for VTLN is trained here."""
+    """Return the pipeline that `features` describes. The mixture for VTLN is trained here."""
     seconds = 0.0 if features.group_seconds == "auto" else features.group_seconds
     front_end = new_front_end(features, corpus, device, defaults)
     pipeline = FeaturePipeline(front_end, features.cmvn, group_seconds=max(0.0, seconds))

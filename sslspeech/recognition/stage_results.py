@@ -19,7 +19,7 @@ class StageResults:
     """The stages so far. Their times count from `started`, and leave out the scoring.
 
     Attributes:
-        only_reported: So many of the first stages are never chosen.
+        only_reported: How many of the first stages are reported but never chosen as the best.
     """
 
     development: FeatureSet
@@ -57,7 +57,9 @@ class StageResults:
         """
         results = reversed(self.results[self.only_reported :])
         best = min(results, key=lambda x: x.development.cost if x.development else 0)
-        ours, theirs = self.results[-1].development, best.development
-        if favours_last and not (ours and theirs and ours.is_clearly_worse_than(theirs)):
-            return self.results[-1]
-        return best
+        if not favours_last:
+            return best
+        last = self.results[-1]
+        if not (last.development and best.development):
+            return last
+        return best if last.development.is_clearly_worse_than(best.development) else last

@@ -63,7 +63,7 @@ def without_sentences_of(
 
 
 def _unseen_share(transcripts: Sequence[Sequence[str]], text: Sequence[Sequence[str]]) -> float:
-    """Estimate it as Good and Turing do, by the words that `text` has only once.
+    """Estimate the share of unseen words as Good and Turing do, by those that `text` has once.
 
     The transcripts may be of another kind than the rest of the text, or be repeated in it. So the
     share is taken of each, and the larger counts.

@@ -33,10 +33,10 @@ STRUCTURE = Structure(components=64, init="split")
 def train_warp_model(
     utterances: Sequence[Utterance], front_end: CepstralFrontEnd, seed: int
 ) -> GMMBank:
-    """Alternate between fitting the mixture to warped speech and choosing the warps."""
+    """Train the mixture that scores warps, by fitting it and choosing the warps in turn."""
     speakers = list(_by_speaker(utterances).values())
-    found = ranks.map_over_ranks(partial(_sample, front_end), speakers)
-    samples = list(islice((x for x in found if x is not None), MAX_TRAINING_SPEAKERS))
+    speaker_samples = ranks.map_over_ranks(partial(_sample, front_end), speakers)
+    samples = list(islice((x for x in speaker_samples if x is not None), MAX_TRAINING_SPEAKERS))
     if not samples:
         raise InputError("no speaker has enough speech to estimate a frequency warp")
     chosen = torch.full((len(samples),), WARPS.index(1.0))
@@ -55,7 +55,7 @@ def train_warp_model(
 def choose_warps(
     model: GMMBank, utterances: Sequence[Utterance], front_end: CepstralFrontEnd
 ) -> dict[str, float]:
-    """The warp of each speaker who has enough speech."""
+    """Return the most likely frequency warp of each speaker who has enough speech."""
 
     def warp_of(own: Sequence[Utterance]) -> float | None:
         sample = _sample(front_end, own)
@@ -63,11 +63,13 @@ def choose_warps(
 
     speakers = _by_speaker(utterances)
     warps = ranks.map_over_ranks(warp_of, list(speakers.values()))
-    return {name: x for name, x in zip(track(speakers, "Frequency warps"), warps, strict=True) if x}
+    names = track(speakers, "Frequency warps")
+    return {name: warp for name, warp in zip(names, warps, strict=True) if warp}
 
 
 @torch.no_grad()
 def _best(model: GMMBank, sample: Tensor) -> int:
+    """Return the index in `WARPS` under which a speaker's sample is most likely."""
     return int(model(sample.flatten(0, 1)).view(len(WARPS), -1).sum(1).argmax())
 
 
@@ -79,16 +81,17 @@ def _by_speaker(utterances: Sequence[Utterance]) -> dict[str, list[Utterance]]:
 
 
 def _sample(front_end: CepstralFrontEnd, utterances: Sequence[Utterance]) -> Tensor | None:
-    """One speaker's louder frames under every warp, [warps, N, F]; None if there are too few.
+    """Return a speaker's louder frames under every warp, [warps, N, F], or None if too few.
 
     Each warp's frames are scaled to unit variance, which stands in for the warp's Jacobian.
     """
-    parts, left = [], SECONDS_PER_SPEAKER * front_end.frame_rate
+    parts = []
+    frames_wanted = SECONDS_PER_SPEAKER * front_end.frame_rate
     for utterance in utterances:
-        if left > 0:
+        if frames_wanted > 0:
             with suppress(InputError):  # Reading the features themselves will report it.
                 parts.append(warped_features(utterance, front_end, WARPS, SECONDS_PER_SPEAKER))
-                left -= parts[-1].shape[1]
+                frames_wanted -= parts[-1].shape[1]
     if sum(part.shape[1] for part in parts) < 2 * MIN_FRAMES:
         return None
     frames = torch.cat(parts, 1)

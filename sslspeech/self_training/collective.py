@@ -18,7 +18,8 @@ from sslspeech.self_training.hypotheses import PERCENT, Hypothesis
 NO_ENTROPY = 1e-3  # In nats. Less counts as none.
 NO_GAIN = 1e-6  # Gains this close count as equal.
 AUTO_REDUCTION = 1.0  # What α · S sums to for an average lattice, over all the utterances.
-MAX_EXACT_CONFUSIONS, STAGES = 50_000, 20
+MAX_EXACT_CONFUSIONS = 50_000  # With more, and an automatic α, picks are made in stages.
+STAGES = 20  # How many times the entropies are then brought up to date.
 
 
 class Ranking(NamedTuple):
@@ -42,7 +43,9 @@ class _Index(NamedTuple):
 
 
 def rank(hypotheses: Sequence[Hypothesis], alpha: float | None, beta: float, veto: bool) -> Ranking:
-    """Steps 2 to 5. Entropies stay between zero and the log of their lattice's number of paths.
+    """Rank hypotheses by their expected entropy reduction, as in the paper's steps 2 to 5.
+
+    Entropies stay between zero and the log of their lattice's number of paths.
 
     Equal gains go by the gain of step 2. With `veto`, an utterance whose gain is negative at
     step 2 is never picked, and its entropy leaves the sum. Without it, its own entropy comes to
@@ -51,28 +54,33 @@ def rank(hypotheses: Sequence[Hypothesis], alpha: float | None, beta: float, vet
     An `alpha` of None is scaled to the corpus, so that entropy is left until the last pick. Every
     pick then changes most gains, so a large corpus is picked in `STAGES`.
     """
-    index, kernel = _index_of(hypotheses), _similarities(beta)
+    count = len(hypotheses)
+    index = _index_of(hypotheses)
+    kernel = _similarities(beta)
     pick = _pick if alpha or len(index.owners) <= MAX_EXACT_CONFUSIONS else _pick_in_stages
-    kernel *= alpha or _scaled_alpha(len(hypotheses), index, kernel)
-    entropies = np.array([h.entropy * (h.entropy >= NO_ENTROPY) for h in hypotheses])
-    ceilings, first = np.array([h.most_entropy for h in hypotheses]), np.zeros(len(hypotheses))
-    _spread(index, kernel, np.arange(len(first)), entropies, first)
+    kernel *= alpha or _scaled_alpha(count, index, kernel)
+    entropies = np.array([0.0 if h.entropy < NO_ENTROPY else h.entropy for h in hypotheses])
+    ceilings = np.array([h.most_entropy for h in hypotheses])
+    first_gains = _summed(index, kernel, np.arange(count), entropies, count)
 
-    by_first = np.argsort(-np.rint(first / NO_GAIN), kind="stable")
-    allowed = first > -NO_GAIN if veto else np.ones(len(first), bool)
-    entropies, gains = entropies * allowed, np.zeros(len(first))
-    _spread(index, kernel, np.arange(len(first)), entropies, gains)
-    picks = pick(index, kernel, entropies, ceilings, gains, by_first[allowed[by_first]])
+    by_first_gain = np.argsort(-np.rint(first_gains / NO_GAIN), kind="stable")
+    allowed = first_gains > -NO_GAIN if veto else np.ones(count, bool)
+    entropies = entropies * allowed
+    gains = _summed(index, kernel, np.arange(count), entropies, count)
+    candidates = by_first_gain[allowed[by_first_gain]]
+    picks, picked_gains = pick(index, kernel, entropies, ceilings, gains, candidates)
 
-    gains = np.where(allowed, gains, first)
-    left = by_first[~np.isin(by_first, picks[0])]
-    left = left[np.lexsort((-gains[left], ~allowed[left]))]
-    turns = np.concatenate([picks[1], gains[left]])
-    return Ranking(np.concatenate([picks[0], left]), turns * (abs(turns) > NO_GAIN), len(picks[0]))
+    # The rest follow by their last gains, with the vetoed ones at the end.
+    gains = np.where(allowed, gains, first_gains)
+    rest = by_first_gain[~np.isin(by_first_gain, picks)]
+    rest = rest[np.lexsort((-gains[rest], ~allowed[rest]))]
+    ranked_gains = np.concatenate([picked_gains, gains[rest]])
+    is_gain = abs(ranked_gains) > NO_GAIN
+    return Ranking(np.concatenate([picks, rest]), ranked_gains * is_gain, len(picks))
 
 
 def _scaled_alpha(count: int, index: _Index, kernel: np.ndarray) -> float:
-    """That at which training on everything would remove a set share of an average entropy."""
+    """Return the α at which training on everything removes a set share of an average entropy."""
     sums = _summed(index, kernel, np.arange(count), np.ones(count), count)
     return min(1.0, AUTO_REDUCTION / max(float(np.abs(sums).mean()), NO_GAIN))
 
@@ -80,8 +88,9 @@ def _scaled_alpha(count: int, index: _Index, kernel: np.ndarray) -> float:
 def _summed(
     index: _Index, kernel: np.ndarray, chosen: np.ndarray, weights: np.ndarray, count: int
 ) -> np.ndarray:
-    """`_spread`, from nothing."""
-    _spread(index, kernel, chosen, weights, sums := np.zeros(count))
+    """Return the `count` gains that `_spread` gives when they start from zero."""
+    sums = np.zeros(count)
+    _spread(index, kernel, chosen, weights, sums)
     return sums
 
 
@@ -93,25 +102,26 @@ def _pick_in_stages(
     gains: np.ndarray,
     waiting: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`_pick`, with the entropies brought up to date only `STAGES` times."""
-    picks, turns, count = waiting[:0], gains[:0], len(gains)
-    size = -(-count // STAGES)
-    while len(waiting := waiting[np.argsort(-gains[waiting], kind="stable")]):
-        chosen = waiting[:size][gains[waiting[:size]] > -NO_GAIN]
+    """Pick as `_pick` does, but bring the entropies up to date only `STAGES` times."""
+    picks, picked_gains = waiting[:0], gains[:0]
+    count = len(gains)
+    stage_size = (count + STAGES - 1) // STAGES
+    while len(waiting):
+        waiting = waiting[np.argsort(-gains[waiting], kind="stable")]
+        chosen = waiting[:stage_size][gains[waiting[:stage_size]] > -NO_GAIN]
         if not len(chosen):
             break
-        picks, turns = np.append(picks, chosen), np.append(turns, gains[chosen])
+        picks = np.append(picks, chosen)
+        picked_gains = np.append(picked_gains, gains[chosen])
         shares = _summed(index, kernel.T.copy(), chosen, np.ones(count), count)
         entropies = np.minimum(entropies * np.exp(-shares), np.maximum(ceilings, entropies))
-        gains[:], waiting = (
-            _summed(index, kernel, np.arange(count), entropies, count),
-            waiting[len(chosen) :],
-        )
-    return picks, turns
+        gains[:] = _summed(index, kernel, np.arange(count), entropies, count)
+        waiting = waiting[len(chosen) :]
+    return picks, picked_gains
 
 
 def _similarities(beta: float) -> np.ndarray:
-    """exp(-β · KL(p ‖ q)) for percents p of the lattice affected, and q of the one picked."""
+    """Return exp(-β · KL(p ‖ q)) for percents p of the lattice affected and q of the pick."""
     q = np.arange(PERCENT).clip(min=1) / PERCENT
     p = q[:, None]
     return np.exp(-beta * (p * np.log(p / q) + (1 - p) * np.log((1 - p) / (1 - q))))
@@ -127,10 +137,13 @@ def _index_of(hypotheses: Sequence[Hypothesis]) -> _Index:
     distinct, groups = np.unique(pairs, return_inverse=True)
     order = groups.argsort(kind="stable")
     return _Index(
-        *(owners[order], signs[order], percents[order], groups[order]),
-        arc_offsets(groups[order], len(distinct)),
-        order.argsort(),
-        arc_offsets(owners, len(hypotheses)),
+        owners=owners[order],
+        signs=signs[order],
+        percents=percents[order],
+        groups=groups[order],
+        group_offsets=arc_offsets(groups[order], len(distinct)),
+        by_owner=order.argsort(),
+        owner_offsets=arc_offsets(owners, len(hypotheses)),
     )
 
 
@@ -141,17 +154,17 @@ def _spread(
     """Add to every utterance's gain what follows from `changes` in the entropies of `changed`."""
     entries = [0][:0]
     for i in changed:
-        for e in index.by_owner[index.owner_offsets[i] : index.owner_offsets[i + 1]]:
-            entries.append(e)
+        for entry in index.by_owner[index.owner_offsets[i] : index.owner_offsets[i + 1]]:
+            entries.append(entry)
     entries.sort()
     row = np.zeros(PERCENT)
-    for n, e in enumerate(entries):
-        weight, group = index.signs[e] * changes[index.owners[e]], index.groups[e]
+    for n, entry in enumerate(entries):
+        weight, group = index.signs[entry] * changes[index.owners[entry]], index.groups[entry]
         for q in range(PERCENT):
-            row[q] += weight * kernel[index.percents[e], q]
+            row[q] += weight * kernel[index.percents[entry], q]
         if n + 1 == len(entries) or index.groups[entries[n + 1]] != group:
-            for f in range(index.group_offsets[group], index.group_offsets[group + 1]):
-                gains[index.owners[f]] += index.signs[f] * row[index.percents[f]]
+            for other in range(index.group_offsets[group], index.group_offsets[group + 1]):
+                gains[index.owners[other]] += index.signs[other] * row[index.percents[other]]
             row[:] = 0.0
 
 
@@ -164,34 +177,34 @@ def _pick(
     gains: np.ndarray,
     waiting: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The picks among `waiting`, which is in the order that settles ties, and their gains."""
-    picks, turns = np.empty_like(waiting), np.zeros(len(waiting))
+    """Return the greedy picks and their gains. The order of `waiting` settles ties."""
+    picks, picked_gains = np.empty_like(waiting), np.zeros(len(waiting))
     shares, changes = np.zeros(len(gains)), np.zeros(len(gains))
     # Zero entropy is final, so each pair keeps a shrinking list of the lattices that have some.
     live, live_ends = np.arange(len(index.owners)), index.group_offsets[1:].copy()
     for turn in range(len(picks)):
-        best, top = turn, gains[waiting[turn]]
+        best, best_gain = turn, gains[waiting[turn]]
         for n in range(turn + 1, len(waiting)):
-            if gains[waiting[n]] > top + NO_GAIN:
-                best, top = n, gains[waiting[n]]
-        if top < -NO_GAIN:
-            return picks[:turn], turns[:turn]
-        j = waiting[best]
-        picks[turn], turns[turn] = j, top
+            if gains[waiting[n]] > best_gain + NO_GAIN:
+                best, best_gain = n, gains[waiting[n]]
+        if best_gain < -NO_GAIN:
+            return picks[:turn], picked_gains[:turn]
+        picked = waiting[best]
+        picks[turn], picked_gains[turn] = picked, best_gain
         for n in range(best, turn, -1):
             waiting[n] = waiting[n - 1]
 
         touched = [0][:0]
-        for e in index.by_owner[index.owner_offsets[j] : index.owner_offsets[j + 1]]:
-            group = index.groups[e]
+        for entry in index.by_owner[index.owner_offsets[picked] : index.owner_offsets[picked + 1]]:
+            group = index.groups[entry]
             kept = index.group_offsets[group]
-            for f in live[kept : live_ends[group]]:
-                if entropies[index.owners[f]] > 0:
-                    live[kept], kept = f, kept + 1
-                    agreement = index.signs[f] * index.signs[e]
-                    similarity = kernel[index.percents[f], index.percents[e]]
-                    shares[index.owners[f]] += agreement * similarity
-                    touched.append(index.owners[f])
+            for other in live[kept : live_ends[group]]:
+                if entropies[index.owners[other]] > 0:
+                    live[kept], kept = other, kept + 1
+                    agreement = index.signs[other] * index.signs[entry]
+                    similarity = kernel[index.percents[other], index.percents[entry]]
+                    shares[index.owners[other]] += agreement * similarity
+                    touched.append(index.owners[other])
             live_ends[group] = kept
 
         changed = [0][:0]
@@ -202,4 +215,4 @@ def _pick(
                 changes[i], entropies[i] = lowered - entropies[i], lowered
                 changed.append(i)
         _spread(index, kernel, np.array(changed), changes, gains)
-    return picks, turns
+    return picks, picked_gains

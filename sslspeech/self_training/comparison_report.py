@@ -26,55 +26,62 @@ TITLES = {None: "", "m": "Men transcribed, women tested: ", "f": "Women transcri
 def compared(
     folds: Sequence[Sequence[SystemResult]], gender: str | None, unit: str, scored_on: str
 ) -> tuple[dict[str, Any], list[Table], list[Figure]]:
-    """The metrics, tables and figures of one condition."""
-    rows, prefix = summaries(folds), TITLES[gender]
-    systems, claims = [_as_json(row, rows) for row in rows.values()], _claims(rows)
-    tables = [_system_table(f"{prefix}{'WER' if unit == 'words' else 'PER'} by system", systems)]
+    """Return the metrics, tables and figures that compare the systems of one condition."""
+    rows = summaries(folds)
+    prefix = TITLES[gender]
+    systems = [_as_json(row, rows) for row in rows.values()]
+    claims = _claims(rows)
+    rate = "WER" if unit == "words" else "PER"
+    tables = [_system_table(f"{prefix}{rate} by system", systems)]
     for baseline in CONFIDENCES:
         if pairs := claims[f"collective_against_{baseline}"]:
             tables.append(_pair_table(prefix, baseline, pairs))
-    curves = any(x.folds[0].curve in RANKING_METHODS and x.folds[0].scored for x in rows.values())
-    return (
-        {"systems": systems, **claims},
-        tables,
-        [_figure(prefix, rows, scored_on)] if curves else [],
-    )
+    first_fold = (row.folds[0] for row in rows.values())
+    has_curves = any(result.curve in RANKING_METHODS and result.scored for result in first_fold)
+    figures = [_figure(prefix, rows, scored_on)] if has_curves else []
+    return {"systems": systems, **claims}, tables, figures
 
 
 def _as_json(row: SystemSummary, rows: Mapping[str, SystemSummary]) -> dict[str, Any]:
-    """A system without a network is measured against the start and the bound without theirs."""
+    """Return a system's entry in the metrics, with its tests against the start and its rivals.
+
+    A system without a network is measured against the start and the bound without theirs.
+    """
     first = row.folds[0]
-    suffix = ALONE * (first.alone and row.name != CHOSEN)
-    start, bound = rows[SUPERVISED + suffix], rows.get(BOUND + suffix)
+    suffix = ALONE if first.alone and row.name != CHOSEN else ""
+    start = rows[SUPERVISED + suffix]
+    bound = rows.get(BOUND + suffix)
     gap = start.error.value - bound.error.value if bound else 0
-    rivals = {
-        x: next((own for name, own in rows.items() if name.split()[0] == x), row) for x in RIVALS
-    }
+    rivals = {}
+    for kind in RIVALS:
+        of_kind = (system for name, system in rows.items() if name.split()[0] == kind)
+        rivals[kind] = next(of_kind, row)  # The row itself stands for no rival.
     if row.name.endswith(", picked"):
         rivals["random"] = rows[row.name.replace("picked", "random")]
     selected = [x.selected_error for x in row.folds if x.selected_error is not None]
+    development_error = None
+    if first.development is not None:
+        development_error = mean_over_folds(x.development or 0 for x in row.folds).value
     return {
         "name": row.name,
         "selected": row.share,
         "selected_error": mean_over_folds(selected).value if selected else None,
         "gaussians": first.gaussians,
-        "development_error": None
-        if first.development is None
-        else mean_over_folds(x.development or 0 for x in row.folds).value,
+        "development_error": development_error,
         "test_error": first.test and row.error.value,
         "test_standard_error": first.test and row.error.error,
         "folds": [result.error for result in row.folds],
         "gap_recovered": 100 * (start.error.value - row.error.value) / gap if gap > 0 else None,
         "p_against_start": None if row is start else row.p_against(start),
         **{
-            f"p_against_{x}": None if own is row else row.p_against(own)
-            for x, own in rivals.items()
+            f"p_against_{kind}": None if rival is row else row.p_against(rival)
+            for kind, rival in rivals.items()
         },
     }
 
 
 def _claims(rows: Mapping[str, SystemSummary]) -> dict[str, Any]:
-    """What the paper says of collective selection, as far as the systems can test it."""
+    """Return the figures that test the paper's claims for collective selection, where any can."""
     claims: dict[str, Any] = {}
     for baseline in CONFIDENCES:
         pairs: list[dict[str, Any]] = []
@@ -92,6 +99,7 @@ def _claims(rows: Mapping[str, SystemSummary]) -> dict[str, Any]:
 
 
 def _points(rows: Mapping[str, SystemSummary], method: str) -> list[SystemSummary]:
+    """Return the systems on a method's curve, with the supervised start first."""
     on_curve = (row for row in rows.values() if row.folds[0].curve in (method, "all"))
     start = rows.get(SUPERVISED + ALONE, rows[SUPERVISED])
     return [start, *(row for row in on_curve if not row.name.startswith(CHOSEN))]
@@ -130,9 +138,10 @@ def _system_table(title: str, systems: Sequence[Mapping[str, Any]]) -> Table:
 
 def _pair_table(prefix: str, baseline: str, pairs: Sequence[Mapping[str, Any]]) -> Table:
     rows = []
-    for x in pairs:
-        p = format_p(x["p"]) if x["p"] else ""
-        rows.append((f"{x['selected']:.0f}", f"{x['collective']:.2f}", f"{x[baseline]:.2f}", p))
+    for pair in pairs:
+        p = format_p(pair["p"]) if pair["p"] else ""
+        errors = f"{pair['collective']:.2f}", f"{pair[baseline]:.2f}"
+        rows.append((f"{pair['selected']:.0f}", *errors, p))
     header = ("selected (%)", "collective", baseline, "p")
     return Table(f"{prefix}Errors at equal amounts", header, rows, "After one round.")
 
@@ -144,12 +153,11 @@ def _figure(prefix: str, rows: Mapping[str, SystemSummary], scored_on: str) -> F
         for method in methods
         if method in RANKING_METHODS
     }
-    names = (name + ALONE * (name + ALONE in rows) for name in (SUPERVISED, BOUND, CHOSEN))
+    names = (name + ALONE if name + ALONE in rows else name for name in (SUPERVISED, BOUND, CHOSEN))
     levels = {
         name.removesuffix(ALONE): 100 - rows[name].error.value for name in names if name in rows
     }
-    svg = plots.selection_curves(
-        lines, levels, rows["collective"].share if "collective" in rows else None
-    )
+    cutoff = rows["collective"].share if "collective" in rows else None
+    svg = plots.selection_curves(lines, levels, cutoff)
     caption = f"On the {scored_on} speech, after one round from the supervised start."
     return Figure(f"{prefix}Accuracy against the share selected", svg, caption)

@@ -28,7 +28,7 @@ class SelectionConfig:
 
     @property
     def chosen_method(self) -> str:
-        """The method. `auto` takes everything, unless a setting of collective selection is set."""
+        """The selection method. `auto` is `all`, or `collective` if one of its settings is set."""
         if self.method is not None:
             return self.method
         names = ("share", "alpha", "beta", "overlap", "veto")

@@ -18,12 +18,16 @@ from sslspeech.training.results import RunResults
 
 def run(config: SelfTrainingConfig) -> RunResults:
     """Train and score every system on every fold. The first fold's best is saved."""
-    setup, data = RecognizerSetup.from_config(config), config.data
+    setup = RecognizerSetup.from_config(config)
+    data = config.data
     comparison = Comparison.of(config, setup.recipe)
     setup.log_engine()
     start = None if config.start is None else setup.saved_model("start")
-    source, seed = load_partly_transcribed(data), setup.recipe.seed
-    source = in_short_utterances(source if start else setup.able_to_write(source), setup.recipe)
+    seed = setup.recipe.seed
+    source = load_partly_transcribed(data)
+    if not start:
+        source = setup.able_to_write(source)
+    source = in_short_utterances(source, setup.recipe)
     if start:
         pipeline = start.pipeline
     else:
@@ -47,9 +51,8 @@ def run(config: SelfTrainingConfig) -> RunResults:
                     f"every utterance of {source.description} has a transcript; name more speech "
                     "with data.unlabeled, or use +experiment=recognize"
                 )
-            study = FoldStudy(
-                setup, setup.for_tuning(with_text, fold.development), pipeline, fold, start
-            )
+            tuning_source = setup.for_tuning(with_text, fold.development)
+            study = FoldStudy(setup, tuning_source, pipeline, fold, start)
             with logs.scope(gender or ""), logs.scope(logs.fold_name(number)):
                 study.run(comparison)
             conditions.setdefault(gender, []).append(study.results)

@@ -35,29 +35,32 @@ class Fold:
         seed: int,
         spare: Sequence[Utterance] = (),
     ) -> "Fold":
-        """Keep the transcripts of a share of the training speech, or of one gender's.
+        """Return the fold that keeps the transcripts of a share of the training speech.
 
-        Then only the other gender is tested. The transcripts of `spare` are always hidden.
+        With `gender`, only that gender's are kept, and only the other is tested. The transcripts of
+        `spare` are always hidden.
         """
-        labeled, hidden = split.train, list(spare)
+        labeled = split.train
+        hidden = list(spare)
         if share is not None or gender is not None:
             share = 1.0 if share is None else share
             labeled = choose_labeled(split.train, share, gender, seed)
             kept = {u.id for u in labeled}
             hidden += [u for u in split.train if u.id not in kept]
-        bare = [u.unlabeled() for u in (*hidden, *(u for u in features.utterances if not u.text))]
-        features, pieces = in_pieces(features.subset(bare))
+        untranscribed = [u for u in features.utterances if not u.text]
+        unlabeled = [u.unlabeled() for u in (*hidden, *untranscribed)]
+        features, pieces = in_pieces(features.subset(unlabeled))
         return cls(
-            drop_too_long(features.subset(labeled)),
-            features,
-            features.subset(split.development),
-            features.subset([u for u in split.test if gender is None or u.gender != gender]),
-            [u for u in hidden if len(pieces.get(u.id, ())) == 1],
+            labeled=drop_too_long(features.subset(labeled)),
+            unlabeled=features,
+            development=features.subset(split.development),
+            test=features.subset([u for u in split.test if gender is None or u.gender != gender]),
+            hidden=[u for u in hidden if len(pieces.get(u.id, ())) == 1],
         )
 
     @property
     def sets(self) -> dict[str, FeatureSet]:
-        """Those that hold any speech, by name."""
+        """The fold's sets of features that hold any speech, by name."""
         named = {name: x for name, x in vars(self).items() if isinstance(x, FeatureSet)}
         return {name: features for name, features in named.items() if features.utterances}
 
@@ -70,7 +73,10 @@ def beyond_minutes(corpus: Corpus, split: SpeechSplit) -> list[Utterance]:
 
 
 def labeled_share(data: SpeechData) -> float | None:
-    """`data.labeled`. The built-in corpus is all transcribed, so by default it keeps a part."""
+    """Return the share of the training speech that keeps its transcripts, or None for all.
+
+    That is `data.labeled`. The built-in corpus is all transcribed, so by default it keeps a part.
+    """
     choices = (data.path, data.unlabeled, data.labeled, data.labeled_gender, data.minutes)
     chosen = any(choice is not None for choice in choices)
     return data.labeled if chosen or data.name != "synthetic" else 0.25

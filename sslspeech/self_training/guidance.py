@@ -8,26 +8,37 @@ from sslspeech.fsa.lm.ngram import train_ngram
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.scoring import ScoredHypotheses
 
-BONUS_PER_MISSING_SHARE, LARGEST_BONUS = 12.0, 1.5
+BONUS_PER_MISSING_SHARE = 12.0  # Multiplies the log of the ratio of tokens said to tokens found.
+LARGEST_BONUS = 1.5  # The most that is added to the word bonus.
 
 
 def with_bigrams(recognizer: Recognizer, sentences: Sequence[Sequence[str]]) -> Recognizer:
-    """In place of a unigram model of words, a bigram of these sentences over the same words."""
+    """Return the recognizer with a bigram of `sentences` in place of a unigram of words.
+
+    The vocabulary stays the same. A recognizer with any other model is returned as it is.
+    """
     lm = recognizer.lms[recognizer.unit]
     if recognizer.unit != "words" or lm.order > 1:
         return recognizer
     spellings = {word.casefold(): word for word in lm.words[1:]}
-    known = [[x for word in own if (x := spellings.get(word.casefold()))] for own in sentences]
-    return replace(recognizer, lms={**recognizer.lms, "words": train_ngram(known, 2, lm.words[1:])})
+    known_sentences = [
+        [spelling for word in sentence if (spelling := spellings.get(word.casefold()))]
+        for sentence in sentences
+    ]
+    bigram = train_ngram(known_sentences, 2, lm.words[1:])
+    return replace(recognizer, lms={**recognizer.lms, "words": bigram})
 
 
 def against_deletions(recognizer: Recognizer, scored: ScoredHypotheses) -> Recognizer:
-    """With a larger bonus for each token, the shorter its hypotheses are than their references.
+    """Return the recognizer with a word bonus raised by how much its hypotheses fall short.
 
     The weights with the fewest errors leave doubtful sounds out. A student would learn that they
     are not there, and leave out more.
     """
-    said, found = (1 + sum(map(len, x.values())) for x in (scored.references, scored.hypotheses))
-    extra = min(LARGEST_BONUS, max(0.0, BONUS_PER_MISSING_SHARE * math.log(said / found)))
+    tokens_said = 1 + sum(map(len, scored.references.values()))
+    tokens_found = 1 + sum(map(len, scored.hypotheses.values()))
+    extra = min(
+        LARGEST_BONUS, max(0.0, BONUS_PER_MISSING_SHARE * math.log(tokens_said / tokens_found))
+    )
     decoding = replace(recognizer.decoding, word_bonus=recognizer.decoding.word_bonus + extra)
     return replace(recognizer, decoding=decoding)

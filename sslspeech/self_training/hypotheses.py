@@ -20,12 +20,13 @@ class Hypothesis:
     """An utterance's best path, how unsure its lattice is, and its confusion pairs [M].
 
     Attributes:
-        entropy: Of the lattice's paths, in nats; `most_entropy` is the log of their number.
+        entropy: The entropy of the lattice's paths, in nats.
+        most_entropy: The log of the number of those paths.
         confidence: The mean posterior of its words.
         pairs: The two labels of each pair, packed with the lower one first.
         signs: 1 where the best path has the pair's first word, else -1.
         percents: The first word's share of the pair's acoustic probability, from 1 to 99.
-        posterior: That of the best path's words, whatever their times.
+        posterior: The posterior of the best path's words, whatever their times.
     """
 
     id: str
@@ -40,28 +41,32 @@ class Hypothesis:
 
     @classmethod
     def of(cls, name: str, lattice: Lattice, overlap: float) -> "Hypothesis":
-        """A word is confused with each other word that shares `overlap` of their joint span.
+        """Return the hypothesis that summarizes the lattice of the utterance `name`.
 
-        Rival arcs differ in length, so their own likelihoods cannot be compared. A word's
-        acoustic probability is its posterior in the lattice without the language model.
+        A word is confused with each other word that shares `overlap` of their joint span. Rival
+        arcs differ in length, so their own likelihoods cannot be compared. A word's acoustic
+        probability is its posterior in the lattice without the language model.
         """
         acoustic = replace(lattice, lm=np.zeros_like(lattice.lm), word_bonus=0.0).posteriors()
         starts, ends = lattice.times[lattice.sources], lattice.times[lattice.targets]
         best, rivals, shares = _confusions(
             lattice.best_arcs, _shared_labels(lattice), starts, ends, acoustic, overlap
         )
-        first, path = best < rivals, lattice.best_path()
-        percents = np.rint(PERCENT * np.where(first, shares, 1 - shares)).clip(1, PERCENT - 1)
+        best_is_first = best < rivals
+        path = lattice.best_path()
+        percents = np.rint(PERCENT * np.where(best_is_first, shares, 1 - shares)).clip(
+            1, PERCENT - 1
+        )
         return cls(
-            name,
-            [word.text for word in path],
-            lattice.entropy(),
-            lattice.log_paths(),
-            sum(word.confidence for word in path) / len(path) if path else 0.0,
-            np.minimum(best, rivals) << 32 | np.maximum(best, rivals),
-            np.where(first, 1, -1).astype(np.int8),
-            percents.astype(np.uint8),
-            lattice.sentence_posterior(),
+            id=name,
+            words=[word.text for word in path],
+            entropy=lattice.entropy(),
+            most_entropy=lattice.log_paths(),
+            confidence=sum(word.confidence for word in path) / len(path) if path else 0.0,
+            pairs=np.minimum(best, rivals) << 32 | np.maximum(best, rivals),
+            signs=np.where(best_is_first, 1, -1).astype(np.int8),
+            percents=percents.astype(np.uint8),
+            posterior=lattice.sentence_posterior(),
         )
 
 
@@ -83,11 +88,11 @@ def _confusions(
     posteriors: np.ndarray,
     overlap: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each pair: the best path's word, its rival, and the former's share."""
+    """Return, for each confusion pair, the best path's word, its rival, and the former's share."""
     chosen, rivals, shares, longest = [0][:0], [0][:0], [0.0][:0], (ends - starts).max()
     for arc in best:
-        own = labels[arc]
-        masses = {own: 1e-300}
+        best_label = labels[arc]
+        masses = {best_label: 1e-300}
         first, last = arcs_near(starts, longest, starts[arc], ends[arc])
         for a in range(first, last):
             common = min(ends[a], ends[arc]) - max(starts[a], starts[arc])
@@ -95,8 +100,8 @@ def _confusions(
             if labels[a] > SILENCE_WORD and common >= overlap * joint - 1e-9:
                 masses[labels[a]] = masses.get(labels[a], 0.0) + posteriors[a]
         for label, mass in masses.items():
-            if label != own:
-                chosen.append(own)
+            if label != best_label:
+                chosen.append(best_label)
                 rivals.append(label)
-                shares.append(masses[own] / (masses[own] + mass))
+                shares.append(masses[best_label] / (masses[best_label] + mass))
     return np.array(chosen), np.array(rivals), np.array(shares)

@@ -37,9 +37,8 @@ def write_picks(picks: Sequence[Draft], corpus: Corpus, folder: Path, files: Out
             write_tiers(target, [empty, *tiers], audio, files)
             continue
         document = read_xml(source, corpus.encoding)
-        taken = {tier.get("TIER_ID", "") for tier in document.iter("TIER")} | {
-            x.name for x in tiers
-        }
+        taken = {tier.get("TIER_ID", "") for tier in document.iter("TIER")}
+        taken |= {tier.name for tier in tiers}
         elan_output.rename_tiers(document, {x.name: free_name(x.name, taken) for x in tiers})
         origin = origin_of(document, audio)
         elan_output.link_media(document, audio, target.parent, source.parent)

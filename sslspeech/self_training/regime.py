@@ -31,13 +31,13 @@ class PartlyTranscribed:
 
     @property
     def untranscribed(self) -> FeatureSet:
-        """The rest."""
+        """The features of the utterances that have no transcript."""
         utterances = self.features.utterances
         return self.features.subset([u for u in utterances if u.id not in self.transcripts])
 
 
 class Teacher(NamedTuple):
-    """What a recognizer makes of the untranscribed speech, and all the speech as it aligns it."""
+    """A recognizer's hypotheses for the untranscribed speech, and its alignment of all speech."""
 
     hypotheses: list[Hypothesis]
     aligned: AlignedSpeech
@@ -45,10 +45,10 @@ class Teacher(NamedTuple):
 
 @dataclass(frozen=True)
 class Round:
-    """How one round goes.
+    """The settings and the steps of one round of self-training.
 
     Attributes:
-        unit: Of the lattices, and so of the machine transcripts; None is the recognizer's.
+        unit: The unit of the lattices and the machine transcripts; None is the recognizer's.
         retrain: Grow new trees and mixtures to fit the selected speech, before the objective.
     """
 
@@ -58,11 +58,16 @@ class Round:
     retrain: bool = True
 
     def recognize(self, recognizer: Recognizer, features: FeatureSet) -> list[Hypothesis]:
-        """Recognize speech. A search that was cut short gives no hypothesis."""
+        """Return a hypothesis for each utterance, except those whose search was cut short."""
 
         def decode() -> list[Hypothesis]:
-            found = recognizer.decoder(self.unit)(features) if features.utterances else ()
-            return [self.selector.summarize(u.id, x) for u, x in found if not x.partial]
+            if not features.utterances:
+                return []
+            return [
+                self.selector.summarize(utterance.id, lattice)
+                for utterance, lattice in recognizer.decoder(self.unit)(features)
+                if not lattice.partial
+            ]
 
         decoded = cached_decoding(recognizer, features, [self.selector, self.unit], decode)
         if lost := sorted({u.id for u in features.utterances} - {x.id for x in decoded}):
@@ -86,11 +91,13 @@ class Round:
         α weighs only the objective. At any α, 0 too, the model is first regrown on both.
         The curves are those of the objective, if there is one.
         """
-        (recognizer, speech, transforms), recipe = teacher.aligned, self.recipe
+        recognizer, speech, transforms = teacher.aligned
+        recipe = self.recipe
         choices = self.selector(teacher.hypotheses)
         weights = {**speech.weights, **{x.id: x.weight for x in choices}}
         pseudo_labeled = {x.id for x in choices if weights[x.id]}
-        speech, device = speech.part(weights), recognizer.acoustic.hmm.device
+        speech = speech.part(weights)
+        device = recognizer.acoustic.hmm.device
         if not speech.alignments:
             return recognizer, choices, {}
 
@@ -102,7 +109,8 @@ class Round:
             transforms = stage.transforms
         if recipe.refines or (not retraining and (pseudo_labeled or recipe.prior)):
             stage = recipe.refine(AlignedSpeech(recognizer, speech, transforms), pseudo_labeled)
-            recognizer, curves = replace(recognizer, acoustic=stage.model), stage.curves
+            recognizer = replace(recognizer, acoustic=stage.model)
+            curves = stage.curves
         has_network = any(map(recognizer.acoustic.part, (StateNetwork, ModuleScorer)))
         if pseudo_labeled and (has_network or (recipe.design.has_network and not recipe.prior)):
             model = recipe.with_network(recognizer.acoustic, speech, transforms, pseudo_labeled)
@@ -111,7 +119,7 @@ class Round:
 
 
 class SelfTraining(PassRegime):
-    """A round per epoch: its batches are recognized, and its step trains the next recognizer.
+    """The regime that runs a round per epoch: it recognizes each batch, then trains a student.
 
     Args:
         on_round: Is given each round's recognizer and choices. It returns the recognizer to go on
@@ -119,7 +127,7 @@ class SelfTraining(PassRegime):
         first: The teacher of the first round, if it is already known.
 
     Attributes:
-        curves: Those of the latest round's objective.
+        curves: The curves of the latest round's objective.
     """
 
     curves: Curves
@@ -133,11 +141,18 @@ class SelfTraining(PassRegime):
         first: Teacher | None = None,
     ) -> None:
         super().__init__()
-        self.recognizer, self.data, self.training_round = recognizer, data, training_round
-        self.on_round, self._teacher, self._decoded = on_round, first, list[Hypothesis]()
+        self.recognizer = recognizer
+        self.data = data
+        self.training_round = training_round
+        self.on_round = on_round
+        self._teacher = first
+        self._decoded: list[Hypothesis] = []
 
     def batches(self) -> list[FeatureSet]:
-        """Whole speakers, to adapt to. Every rank has them all, and the decoder divides each."""
+        """Return the untranscribed speech in batches of whole speakers, to adapt to.
+
+        Every rank has all the batches, and the decoder divides each among the ranks.
+        """
         return list(self.data.untranscribed.by_speakers(SPEAKERS_AT_ONCE))
 
     def add(self, batch: FeatureSet) -> None:
@@ -148,7 +163,8 @@ class SelfTraining(PassRegime):
         teacher = self._teacher or self.training_round.teacher(
             self.recognizer, self.data, self._decoded
         )
-        self._teacher, self._decoded = None, []
+        self._teacher = None
+        self._decoded = []
         student, choices, self.curves = self.training_round.student(teacher)
         self.log("selected", float(sum(choice.selected for choice in choices)), batch_size=1)
         if following := self.on_round(student, choices):

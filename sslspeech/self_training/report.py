@@ -40,26 +40,31 @@ def results_of(
     saved: Recognizer,
     best: SystemResult,
 ) -> RunResults:
-    """Everything that a run of `self_training` leaves."""
-    scored_on, first = "test" if best.test else "development", next(iter(conditions.values()))
-    tables, figures, described = list[Table | Figure](), list[Table | Figure](), {}
+    """Return the model, metrics and report that a run of `self_train` leaves."""
+    scored_on = "test" if best.test else "development"
+    first_condition = next(iter(conditions.values()))
+    tables: list[Table | Figure] = []
+    figures: list[Table | Figure] = []
+    metrics_by_condition = {}
     for gender, folds in conditions.items():
-        described[gender or "all"], own, drawn = compared(folds, gender, saved.unit, scored_on)
-        tables += own
-        figures += drawn
+        comparison, new_tables, new_figures = compared(folds, gender, saved.unit, scored_on)
+        metrics_by_condition[gender or "all"] = comparison
+        tables += new_tables
+        figures += new_figures
 
     figures += objective_figures(
-        {x.name: x.objective_curves for x in first[0] if ALONE not in x.name}
+        {x.name: x.objective_curves for x in first_condition[0] if ALONE not in x.name}
     )
 
-    start, chosen = (summaries(first)[name] for name in (SUPERVISED, CHOSEN))
+    start, chosen = (summaries(first_condition)[name] for name in (SUPERVISED, CHOSEN))
+    which_fold = ", in the first fold" if len(start.folds) > 1 else ""
+    how_chosen = "" if best.development is None else ", the best on development speech"
     facts = _outcome(start, chosen, saved.unit, scored_on) | {
         "What to do next": _advice(source, saved, best),
         "Data": source.description,
-        "Utterances": describe_sets(fold.sets) + ", in the first fold" * (len(start.folds) > 1),
+        "Utterances": describe_sets(fold.sets) + which_fold,
         "Start": "; ".join(x.note for x in start.folds),
-        "Saved model": best.name
-        + ", the best on development speech" * (best.development is not None),
+        "Saved model": best.name + how_chosen,
     }
     outcome = outcome_of(saved, best.scored, scored_on, fold.labeled.seconds / 60)
     facts |= describe_skipped(source.corpus) | outcome.facts
@@ -67,12 +72,15 @@ def results_of(
     if best.error is not None:
         metrics |= {"error": chosen.error.value, "supervised_error": start.error.value}
         # A sweep compares the configured systems, whichever others are saved.
-        configured = [best_of(x for x in fold_results if x.configured) for fold_results in first]
-        own_error = SystemSummary("", configured).error
+        configured = [best_of(x for x in results if x.configured) for results in first_condition]
+        configured_error = SystemSummary("", configured).error
         metrics |= development_metrics([x.tuned for x in configured], saved.unit)
-        metrics |= {"accuracy": 100 - own_error.value, "accuracy_error": own_error.error}
+        metrics |= {
+            "accuracy": 100 - configured_error.value,
+            "accuracy_error": configured_error.error,
+        }
         metrics["scored_on"] = scored_on
-    metrics |= described.get("all") or {"labeled_gender": described}
+    metrics |= metrics_by_condition.get("all") or {"labeled_gender": metrics_by_condition}
     metrics["skipped"] = source.corpus.skipped
     examples = _examples(fold, start.folds[0], best)
     report = Report(
@@ -112,15 +120,21 @@ def _advice(source: SpeechSource, saved: Recognizer, best: SystemResult) -> str:
 
 
 def _examples(fold: Fold, start: SystemResult, end: SystemResult) -> list[Table]:
-    if not ((before := start.scored) and (after := end.scored)):
+    before, after = start.scored, end.scored
+    if not (before and after):
         return []
-    utterances = {u.id: u for u in (*fold.development.utterances, *fold.test.utterances)}
+    utterances = {
+        utterance.id: utterance
+        for utterance in (*fold.development.utterances, *fold.test.utterances)
+    }
     names = sorted(after.references, key=lambda x: (after.mistakes[x] - before.mistakes[x], x))
-    chosen = {names[round(place * (len(names) - 1))]: kind for kind, place in EXAMPLES.items()}
+    chosen = {
+        names[round(quantile * (len(names) - 1))]: kind for kind, quantile in EXAMPLES.items()
+    }
     rows: list[tuple[object, ...]] = []
     for name, kind in chosen.items():
-        u = utterances[name]
-        clip = Clip.of([(u, u.start, u.end or float("inf"))])
+        utterance = utterances[name]
+        clip = Clip.of([(utterance, utterance.start, utterance.end or float("inf"))])
         rows.append((f"{kind}: {name}", clip, ""))
         rows.append(("said: " + " ".join(after.references[name]), "", ""))
         for label, scored in (("before", before), ("after", after)):

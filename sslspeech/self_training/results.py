@@ -9,19 +9,23 @@ from sslspeech.evaluation.significance import Mean, mean_over_folds, paired_boot
 from sslspeech.recognition.scoring import ScoredHypotheses
 from sslspeech.recognition.stages import Curves
 
-SUPERVISED, BOUND = "supervised start", "all transcripts"
-BOUND_WITH_TEXT, CHOSEN = "all transcripts, in the LM too", "best on development"
-ALONE = ", Gaussians alone"
+# The names of systems, as the report shows them.
+SUPERVISED = "supervised start"  # Trained without the untranscribed speech.
+BOUND = "all transcripts"  # The upper bound, whose acoustic model has the hidden transcripts.
+BOUND_WITH_TEXT = "all transcripts, in the LM too"  # Its language model has them as well.
+CHOSEN = "best on development"  # Each fold's best system that saw no hidden transcript.
+ALONE = ", Gaussians alone"  # Ends the name of a system that is scored without its network.
 
 
 @dataclass
 class SystemResult:
-    """One system on one fold. `share` of the untranscribed utterances were selected.
+    """The scores of one system on one fold.
 
     Attributes:
+        share: The share of the untranscribed utterances that were selected.
         alone: It has no network, in a study in which others have one.
         saw_hidden: It was trained on some of the hidden transcripts.
-        selected_error: That of the machine transcripts that it was trained on, if it is known.
+        selected_error: The error rate of the machine transcripts that it was trained on, if known.
     """
 
     name: str
@@ -39,44 +43,47 @@ class SystemResult:
 
     @property
     def development(self) -> float | None:
-        """Its error rate there."""
+        """The system's error rate on the development speech, or None if there is none."""
         return self.tuned.errors.rate if self.tuned else None
 
     @property
     def rank(self) -> float:
-        """Lower is better."""
+        """The cost on development speech by which systems are compared. Lower is better."""
         return self.tuned.cost if self.tuned else 0
 
     @property
     def scored(self) -> ScoredHypotheses | None:
-        """On the test speech, or else on the development speech."""
+        """The system's scored hypotheses on the test speech, or else on the development speech."""
         return self.test or self.tuned
 
     @property
     def error(self) -> float | None:
-        """Of `scored`."""
+        """The error rate on the test speech, or else on the development speech."""
         return self.scored.errors.rate if self.scored else None
 
 
 @dataclass(frozen=True)
 class SystemSummary:
-    """One system on every fold."""
+    """The scores of one system on every fold."""
 
     name: str
     folds: Sequence[SystemResult]
 
     @property
     def share(self) -> float:
-        """Selected, in percent."""
+        """The percentage of the untranscribed utterances that were selected, over the folds."""
         return 100 * mean_over_folds(x.share for x in self.folds).value
 
     @cached_property
     def error(self) -> Mean:
-        """In percent; zero if nothing was scored."""
+        """The mean error rate over the folds, in percent; zero if nothing was scored."""
         return mean_over_folds(x.error or 0 for x in self.folds)
 
     def p_against(self, other: "SystemSummary") -> float | None:
-        """By a paired bootstrap over the scored utterances, each with its errors in all folds."""
+        """Return the p-value of the difference from `other`, or None if either is unscored.
+
+        It is from a paired bootstrap over the scored utterances, each with its errors in all folds.
+        """
         differences: Counter[str] = Counter()
         for ours, theirs in zip(self.folds, other.folds, strict=True):
             if not (ours.scored and theirs.scored):
@@ -87,12 +94,12 @@ class SystemSummary:
 
 
 def summaries(folds: Sequence[Sequence[SystemResult]]) -> dict[str, SystemSummary]:
-    """The systems that every fold has, and each fold's own best."""
-    named = [{result.name: result for result in fold} for fold in folds]
+    """Return, by name, a summary of each system that every fold has, and of the folds' best."""
+    folds_by_name = [{result.name: result for result in fold} for fold in folds]
     rows = {
-        name: SystemSummary(name, [x[name] for x in named])
-        for name in named[0]
-        if all(name in x for x in named)
+        name: SystemSummary(name, [fold[name] for fold in folds_by_name])
+        for name in folds_by_name[0]
+        if all(name in fold for fold in folds_by_name)
     }
     fair = [[x for x in fold if not x.saw_hidden] for fold in folds]
     rows[CHOSEN] = SystemSummary(CHOSEN, [best_of(fold) for fold in fair])
@@ -103,5 +110,5 @@ def summaries(folds: Sequence[Sequence[SystemResult]]) -> dict[str, SystemSummar
 
 
 def best_of(results: Iterable[SystemResult]) -> SystemResult:
-    """The one with the fewest development errors, and the later one of equals."""
+    """Return the result with the fewest development errors, and the later one of equals."""
     return min(reversed(list(results)), key=lambda result: result.rank)

@@ -28,11 +28,12 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Selector:
-    """Ranks hypotheses, and selects the best.
+    """A method of ranking hypotheses and selecting the best, with its settings.
 
     Attributes:
         method: One of `METHODS`. `weighted` takes all, each weighted by its confidence.
-        share: Of the utterances, for `RANKING_METHODS`. None is as many as `collective` selects.
+        share: The share of the utterances that one of the `RANKING_METHODS` selects. None is as
+            many as `collective` selects.
         overlap: The share of their joint span that two words must have in common to be confused.
         alpha: With `beta` and `veto`, see `collective.rank`.
     """
@@ -58,26 +59,29 @@ class Selector:
             raise InputError("selection needs alpha above 0, beta from 0, and overlap in (0, 1]")
 
     def summarize(self, name: str, lattice: Lattice) -> Hypothesis:
-        """All that is kept of a lattice."""
+        """Return the hypothesis of the utterance `name`, which is all that is kept of a lattice."""
         return Hypothesis.of(name, lattice, self.overlap)
 
     def __call__(self, hypotheses: Sequence[Hypothesis]) -> list[Choice]:
-        """A choice per hypothesis, best first."""
+        """Return a choice for each hypothesis, best first."""
         hypotheses = sorted(hypotheses, key=lambda h: h.id)
         if not hypotheses:
             return []
         order, gains, count = self._ranking(hypotheses)
         if self.method not in RANKING_METHODS:
-            count = len(hypotheses) * (self.method != "none")
+            count = 0 if self.method == "none" else len(hypotheses)
         elif self.share is not None:
             count = round(self.share * len(hypotheses))
         elif self.method != "collective":
             count = collective.rank(hypotheses, self.alpha, self.beta, self.veto).cutoff
         choices = []
         for place, (index, gain) in enumerate(zip(order.tolist(), gains.tolist(), strict=True)):
-            h, selected = hypotheses[index], place < count
-            weight = h.confidence if self.method == "weighted" else float(selected)
-            choices.append(Choice(h.id, gain + 0.0, selected, " ".join(h.words), weight))
+            hypothesis = hypotheses[index]
+            selected = place < count
+            weight = hypothesis.confidence if self.method == "weighted" else float(selected)
+            text = " ".join(hypothesis.words)
+            # Adding zero turns a gain of -0.0 into 0.0.
+            choices.append(Choice(hypothesis.id, gain + 0.0, selected, text, weight))
         return choices
 
     def _ranking(self, hypotheses: Sequence[Hypothesis]) -> collective.Ranking:

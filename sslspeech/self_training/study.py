@@ -54,8 +54,12 @@ class FoldStudy:
         fold: Fold,
         saved: Recognizer | None,
     ) -> None:
-        self.setup, self.source, self.pipeline, self.fold = setup, source, pipeline, fold
-        self.saved, self.results = saved, list[SystemResult]()
+        self.setup = setup
+        self.source = source
+        self.pipeline = pipeline
+        self.fold = fold
+        self.saved = saved
+        self.results: list[SystemResult] = []
         labeled = fold.labeled.utterances
         self.lang: Lang = saved.lang if saved else prepare_lang(source, labeled)
         transcripts = self._words_of(labeled)
@@ -64,12 +68,13 @@ class FoldStudy:
         self.data = PartlyTranscribed(everything, transcripts)
 
     def run(self, comparison: Comparison) -> None:
-        """Fill `results`."""
+        """Train and score the start, each system and the bounds, and add them to `results`."""
         main, *others = comparison.systems
         # Without development speech nothing can be compared, and the last round is saved.
         others = others if self.fold.development.utterances else []
         if self.saved:
-            sentences, note = list(self.data.transcripts.values()), "the saved model"
+            sentences = list(self.data.transcripts.values())
+            note = "the saved model"
             start = self.setup.with_asked_vocabulary(self.saved, sentences, self.source)
             self.setup = self.setup.starting_from(start, self.fold.development)
         else:
@@ -77,17 +82,19 @@ class FoldStudy:
                 start, note = self._supervised(self.data.transcripts, comparison)
         tuned = plain = self._record(SystemResult(SUPERVISED, note=note), start)
         # A saved network may not follow its Gaussians to new speech, so both are compared there.
-        compared = self.fold.development.utterances if self.saved else others or self.fold.hidden
-        if start.acoustic.is_mixed and compared:
+        if self.saved:
+            compares_alone = bool(self.fold.development.utterances)
+        else:
+            compares_alone = bool(others or self.fold.hidden)
+        if start.acoustic.is_mixed and compares_alone:
             plain = self._record_alone(self.results[-1], start)
-        first = self._teacher(
-            main.training_round, self._guided(tuned, []) if main.guide else tuned[0]
-        )
-        self._rounds(main, tuned[0], first, configured=True)
+        teaching = self._guided(tuned, []) if main.guide else tuned[0]
+        first_teacher = self._teacher(main.training_round, teaching)
+        self._rounds(main, tuned[0], first_teacher, configured=True)
         if others and (main.guide or plain is not tuned):
-            first = self._teacher(main.training_round, plain[0])
+            first_teacher = self._teacher(main.training_round, plain[0])
         for system in others:
-            self._rounds(system, plain[0], first, configured=False)
+            self._rounds(system, plain[0], first_teacher, configured=False)
         if self.fold.hidden:
             if comparison.to_transcribe:
                 self._transcribed_further(tuned[0], comparison)
@@ -99,21 +106,26 @@ class FoldStudy:
     def _supervised(
         self, transcripts: Mapping[str, Sequence[str]], comparison: Comparison
     ) -> tuple[Recognizer, str]:
-        """The best of the stages, of other sizes and of perturbed copies; then with a network."""
+        """Train a recognizer on `transcripts` alone, and return it with a note of its stage.
+
+        It is the best of the stages, of other sizes and of perturbed copies. If the design has a
+        network, that is then added.
+        """
         features = self.data.features
         features = features.subset([u for u in features.utterances if u.id in transcripts])
         speech = TranscribedSpeech(features, transcripts, self.lang)
         recipe = self.setup.validated_on(self.fold.development)
         recipe = replace(recipe, trainer={**recipe.trainer, "max_epochs": comparison.start_epochs})
         stages = list(recipe.stages(speech))
-        sentences, last = list(transcripts.values()), stages[-1].model
-        plain = self.setup.recognizer(self.source, self.pipeline, last, self.lang, sentences)
-        tried: list[tuple[float, float, str, Recognizer]] = []
+        sentences = list(transcripts.values())
+        last_model = stages[-1].model
+        plain = self.setup.recognizer(self.source, self.pipeline, last_model, self.lang, sentences)
+        tried: list[tuple[float, float, str, Recognizer]] = []  # Cost, size, stage and recognizer.
 
         def consider(size: float, name: str, model: AcousticModel) -> None:
-            recognizer, found = self._tuned(replace(plain, acoustic=model.to(self.setup.device)))
-            scoring.log_errors(name if size == 1 else f"{name}, size {size:g}", plain.unit, found)
-            tried.append((found.cost if found else 0, size, name, recognizer))
+            recognizer, scored = self._tuned(replace(plain, acoustic=model.to(self.setup.device)))
+            scoring.log_errors(name if size == 1 else f"{name}, size {size:g}", plain.unit, scored)
+            tried.append((scored.cost if scored else 0, size, name, recognizer))
 
         def best() -> tuple[float, float, str, Recognizer]:
             return min(reversed(tried), key=lambda x: x[0])
@@ -125,25 +137,25 @@ class FoldStudy:
             consider(1, stage.name, stage.model)
         sizes = list(comparison.sizes) if self.fold.development.utterances else []
         for size in sizes:  # The list grows for as long as its largest is the best.
-            for stage in sized(size).stages(
-                speech.part(dict.fromkeys(speech.alignments, 1.0)), last
-            ):
+            aligned = speech.part(dict.fromkeys(speech.alignments, 1.0))
+            for stage in sized(size).stages(aligned, last_model):
                 consider(size, stage.name, stage.model)
-            if size == sizes[-1] and 1 < best()[1] == max(sizes) < LARGEST_SIZE:
-                sizes.append(2 * max(sizes))
+            _, best_size, _, _ = best()
+            largest = max(sizes)
+            if size == sizes[-1] and best_size == largest and 1 < largest < LARGEST_SIZE:
+                sizes.append(2 * largest)
         if recipe.perturbs(speech):
             _, size, _, recognizer = best()
             stage, speech = sized(size).perturbed(speech, recognizer.acoustic)
             consider(size, stage.name, stage.model)
         _, size, name, recognizer = best()
         if recipe.design.has_network:
-            recognizer = replace(
-                recognizer, acoustic=recipe.network_stage(speech, recognizer.acoustic).model
-            )
+            stage = recipe.network_stage(speech, recognizer.acoustic)
+            recognizer = replace(recognizer, acoustic=stage.model)
         return recognizer, f"{name}, size {size:g}"
 
     def _for_this_fold(self, training_round: Round) -> Round:
-        """With this fold's development speech and prior."""
+        """Return the round with this fold's development speech and prior in its recipe."""
         development = self.setup.validated_on(self.fold.development).development
         prior = self.saved.acoustic.hmm if self.saved else None
         recipe = replace(training_round.recipe, development=development, prior=prior)
@@ -154,23 +166,24 @@ class FoldStudy:
         return training_round.teacher(recognizer, self.data, hypotheses)
 
     def _guided(self, tuned: Tuned, choices: Sequence[Choice]) -> Recognizer:
-        """A recognizer as it teaches, given the last round's machine transcripts."""
-        recognizer, found = tuned
+        """Return a recognizer as it should teach, given the last round's machine transcripts."""
+        recognizer, scored = tuned
         sentences = [*self.data.transcripts.values(), *(x.text.split() for x in choices)]
         if self.data.transcripts and not self.saved:
             recognizer = guidance.with_bigrams(recognizer, sentences)
-        return guidance.against_deletions(recognizer, found) if found else recognizer
+        return guidance.against_deletions(recognizer, scored) if scored else recognizer
 
     def _rounds(self, system: System, start: Recognizer, first: Teacher, configured: bool) -> None:
-        errors, students = list[float](), list[tuple[Recognizer, SystemResult]]()
+        errors: list[float] = []
+        students: list[tuple[Recognizer, SystemResult]] = []
         alone = not configured and any(result.alone for result in self.results)
 
         def on_round(student: Recognizer, choices: list[Choice]) -> Recognizer | None:
             nonlocal start
             result = SystemResult(
-                f"{system.name}, round {len(errors) + 1}" if errors else system.name,
-                sum(choice.selected for choice in choices) / max(1, len(choices)),
-                None if errors else system.curve,
+                name=f"{system.name}, round {len(errors) + 1}" if errors else system.name,
+                share=sum(choice.selected for choice in choices) / max(1, len(choices)),
+                curve=None if errors else system.curve,
                 configured=configured,
                 alone=alone,
                 objective_curves=module.curves,
@@ -195,7 +208,10 @@ class FoldStudy:
     def _error_of(
         self, recognizer: Recognizer, choices: Sequence[Choice], unit: str | None
     ) -> float | None:
-        """Of the selected machine transcripts, against the hidden ones. It is only reported."""
+        """Return the error rate of the selected machine transcripts against the hidden ones.
+
+        It is only reported, and is None if none of them has a hidden transcript.
+        """
         texts = {x.id: x.text.split() for x in choices if x.selected}
         known = [u for u in self.fold.hidden if u.id in texts]
         if not known:
@@ -204,8 +220,9 @@ class FoldStudy:
         return scoring.scored(recognizer, self.fold.unlabeled.subset(known), texts).errors.rate
 
     def _transcribed_further(self, start: Recognizer, comparison: Comparison) -> None:
-        """Supervised systems with further minutes, picked by `worth_transcribing` or at random."""
-        hidden, minutes = self.fold.unlabeled.subset(self.fold.hidden), comparison.to_transcribe
+        """Score supervised systems with more minutes, random or from `worth_transcribing`."""
+        hidden = self.fold.unlabeled.subset(self.fold.hidden)
+        minutes = comparison.to_transcribe
         seconds = {
             u.id: hidden.lengths[u.id] / hidden.front_end.frame_rate for u in hidden.utterances
         }
@@ -215,12 +232,14 @@ class FoldStudy:
         for kind, names in (("random", drawn), ("picked", picked)):
             more = self._words_of([u for u in self.fold.hidden if u.id in set(names)])
             recognizer, note = self._supervised({**self.data.transcripts, **more}, comparison)
-            name, share = f"{minutes:g} more minutes, {kind}", len(names) / len(seconds)
+            name = f"{minutes:g} more minutes, {kind}"
+            share = len(names) / len(seconds)
             self._record(SystemResult(name, share, note=note, saw_hidden=True), recognizer)
 
     def _bounds(self, start: Recognizer, training_round: Round) -> None:
-        """Maximum likelihood with the true transcripts in place of the recognized."""
-        recipe, device = training_round.recipe, self.setup.device
+        """Score the upper bounds: maximum likelihood with the hidden transcripts revealed."""
+        recipe = training_round.recipe
+        device = self.setup.device
         words = {**self.data.transcripts, **self._words_of(self.fold.hidden)}
         teacher = training_round.teacher(start, replace(self.data, transcripts=words), [])
         speech = teacher.aligned.speech
@@ -230,7 +249,8 @@ class FoldStudy:
         model = stage.model.to(device)
         if recipe.design.has_network:
             model = recipe.with_network(model, speech, stage.transforms, set())
-        bound, result = replace(start, acoustic=model), SystemResult(BOUND, 1.0, saw_hidden=True)
+        bound = replace(start, acoustic=model)
+        result = SystemResult(BOUND, 1.0, saw_hidden=True)
         self._record(result, bound)
         if model.is_mixed and any(x.alone for x in self.results):
             self._record_alone(result, bound)

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 # The other rankings are tried only at fixed shares.
 AT_THE_CUTOFF = ("collective", "confidence", "posterior")
-AUTO_ROUNDS = (2, 5)
+AUTO_ROUNDS = (2, 5)  # The fewest and the most.
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class System:
     guide: bool = False
 
     def rounds_for(self, seconds: float) -> int:
-        """More rounds for less untranscribed speech, on which they are cheap."""
+        """Return the number of rounds. By default less speech gets more, as they are cheap."""
         fewest, most = AUTO_ROUNDS
         return self.rounds or min(most, max(fewest, round(4 / math.sqrt(seconds / 3600))))
 
@@ -47,7 +47,7 @@ class System:
     def of(
         cls, selection: SelectionConfig, recipe: RecognizerRecipe, name: str | None = None
     ) -> "System":
-        """From the `selection` group. Without a name, it is named and plotted by its method."""
+        """Return the system of a `selection` group. Unnamed, it is named and plotted by method."""
         method = selection.chosen_method
         selector = Selector(
             method,
@@ -70,9 +70,11 @@ class System:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The configured system first; then the supervised start's other sizes and its iterations.
+    """The systems to compare, the configured one first, and how to train their start.
 
     Attributes:
+        sizes: The other sizes at which the supervised start is tried.
+        start_epochs: The most iterations of each stage of the supervised start.
         to_transcribe: Minutes of the hidden transcripts with which to test `worth_transcribing`.
     """
 
@@ -129,10 +131,12 @@ def _named_system(
     recipe: RecognizerRecipe,
 ) -> System:
     """Return an entry of `study.systems`, which changes the selection and perhaps the objective."""
-    key, choice = f"study.systems.{name}", config.objective
+    key = f"study.systems.{name}"
+    choice = config.objective
     if "objective" in changes:
         choice = ObjectiveChoice.parse(f"{key}.objective", changes.pop("objective"))
-    if fixed := changes.keys() - (vars(selection).keys() - {"unit", "overlap", "guide"}):
+    changeable = vars(selection).keys() - {"unit", "overlap", "guide"}
+    if fixed := changes.keys() - changeable:
         raise InputError(f"{key} cannot set {min(fixed)}")
     selection = checked(SelectionConfig, {**vars(selection), **changes}, key)
     recipe = replace(recipe, objective=choice.objective, open_values=choice.open_values)

@@ -16,7 +16,9 @@ WINDOW_BITS = -9  # zlib's smallest window, and no header.
 @record("Alignment")
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """A sequence of N phones. It names no tied state, so any model of these phones can use it.
+    """An utterance's N phones, with the frames that each spends in each of its states.
+
+    It names no tied state, so any model of these phones can use it.
 
     Attributes:
         symbols: [N], each phone with its place in the word.
@@ -30,26 +32,29 @@ class Alignment:
 
     @classmethod
     def of_path(cls, graph: HmmGraph, arcs: np.ndarray, max_states: int) -> "Alignment":
-        """From the arc that a path takes at each frame."""
+        """Return the alignment of a path through `graph`, given the arc it takes at each frame."""
         positions = graph.positions[arcs]
         begins = (positions == 0) & (graph.fsa.labels[arcs] & 1 == 1)
         firsts = np.flatnonzero(begins)
         cells = (begins.cumsum() - 1) * max_states + positions
         durations = np.bincount(cells, minlength=len(firsts) * max_states).astype(np.int32)
         lasts = np.append(firsts[1:], len(arcs)) - 1
-        symbols, words = graph.symbols[arcs[firsts]], graph.words[arcs[lasts]]
+        symbols = graph.symbols[arcs[firsts]]
+        words = graph.words[arcs[lasts]]
         return cls(symbols, durations.reshape(-1, max_states), words)
 
     @property
     def edges(self) -> np.ndarray:
-        """[N + 1]: the frame at which each phone starts, and the number of frames."""
+        """The frame at which each phone starts, and then the number of frames, [N + 1]."""
         return np.concatenate([[0], self.durations.sum(1).cumsum()])
 
     def labels(self, tree: ContextTree) -> np.ndarray:
-        """For each frame, twice its tied state under `tree`, plus 1 if it enters that state."""
+        """Return each frame's label: twice its tied state in `tree`, plus 1 if it enters it."""
         durations = self.durations.ravel()
-        labels = np.repeat(2 * tree.lookup(windows_of(self.symbols, tree.width)).ravel(), durations)
-        labels[(durations.cumsum() - durations)[durations > 0]] += 1
+        pdfs = tree.lookup(windows_of(self.symbols, tree.width)).ravel()
+        labels = np.repeat(2 * pdfs, durations)
+        first_frames = durations.cumsum() - durations
+        labels[first_frames[durations > 0]] += 1
         return labels
 
 
@@ -62,12 +67,12 @@ class Alignments(MutableMapping[str, Alignment]):
 
     @classmethod
     def of(cls, alignments: Mapping[str, Alignment]) -> "Alignments":
-        """A copy of any mapping."""
+        """Return a compressed copy of any mapping of alignments."""
         if isinstance(alignments, cls):
             return cls(dict(alignments.compressed))
-        made = cls()
-        made.update(alignments)
-        return made
+        copy = cls()
+        copy.update(alignments)
+        return copy
 
     def __setitem__(self, name: str, alignment: Alignment) -> None:
         symbols, durations, words = alignment.symbols, alignment.durations, alignment.words
@@ -82,7 +87,8 @@ class Alignments(MutableMapping[str, Alignment]):
         values = planes.reshape(4, -1).T.copy().view("<i4").ravel()
         count, *sizes = values[:4].tolist()
         rows = values[4:].reshape(-1, count)
-        parts = zip((rows[0], rows[2:].T, rows[1]), sizes, strict=True)
+        symbols, words, durations = rows[0], rows[1], rows[2:].T
+        parts = zip((symbols, durations, words), sizes, strict=True)
         return Alignment(*(part.astype(f"i{size}", "C") for part, size in parts))
 
     def __delitem__(self, name: str) -> None:

@@ -12,13 +12,17 @@ from sslspeech.fsa import k2_conversion
 from sslspeech.runtime.packing import record
 
 FINAL = -1  # The label of the arcs into the final state.
-NO_WORD, SILENCE_WORD = 0, 1  # Every table of words starts with these two.
+# Every table of words starts with these two.
+NO_WORD = 0  # The label of an arc that ends no word.
+SILENCE_WORD = 1  # The label of a pause.
 
 
 @record("Fsa")
 @dataclass(frozen=True, eq=False)
 class Fsa:
-    """Arcs sorted by source. State 0 is the start; the last is final, and has no arcs out.
+    """A weighted acceptor, as arrays of arcs that are sorted by source.
+
+    State 0 is the start. The last state is final, and has no arcs out.
 
     In a graph that is searched against frames, every other arc consumes one frame, and its
     label is a column of that frame's scores.
@@ -36,18 +40,18 @@ class Fsa:
 
     @cached_property
     def offsets(self) -> np.ndarray:
-        """[states + 1]: state s has the arcs from `offsets[s]` up to `offsets[s + 1]`."""
+        """Where each state's arcs begin, [states + 1]. Those of state s end at `offsets[s + 1]`."""
         return arc_offsets(self.sources, self.states)
 
     @cached_property
     def incoming(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Offsets by target state, then the arcs in that order, and their sources."""
+        """The arcs by target: each state's offset, the arcs in that order, and their sources."""
         order = self.targets.argsort(kind="stable").astype(np.int32)
         return arc_offsets(self.targets[order], self.states), order, self.sources[order]
 
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Offsets, targets, labels and scores, as the compiled kernels take them."""
+        """The offsets, targets, labels and scores, as the compiled kernels take them."""
         return self.offsets, self.targets, self.labels, self.scores
 
 
@@ -67,6 +71,15 @@ class HmmGraph:
         histories: For such arcs, the language model's state after the word.
         symbols: The arc's phone and its place in the word; see `context.symbol`.
         positions: Which of the phone's states the arc is in.
+
+    Examples:
+        A graph that is in state 0 for at least one frame, and then in state 1:
+
+        >>> arcs = [(0, 1, 0, 0.0), (1, 1, 0, 0.0), (1, 2, 1, 0.0), (2, 2, 1, 0.0)]
+        >>> graph = sslspeech.HmmGraph.from_arcs(arcs, finals=[2])
+        >>> emissions = torch.tensor([[[0.9, 0.1], [0.8, 0.2], [0.6, 0.4]]]).log()
+        >>> sslspeech.viterbi(emissions, torch.tensor([3]), graph)[1].tolist()
+        [[0, 0, 1]]
     """
 
     fsa: Fsa
@@ -90,6 +103,9 @@ class HmmGraph:
                 takes, and its log weight. A loop stays in that state, and any other arc enters it.
             finals: The nodes at which a path may end, perhaps each with a log weight.
 
+        Returns:
+            A graph for `forward_backward`, `viterbi` or `mmi_loss`.
+
         Raises:
             InputError: If a node or a column is negative, or there is no arc or no final node.
         """
@@ -103,8 +119,10 @@ class HmmGraph:
         sources, targets, columns = table[:, :3].astype(np.int32).T
         pdfs, used = np.unique(columns, return_inverse=True)
         final = 1 + max(int(sources.max()), int(targets.max()), *ends)
-        labels = np.append(2 * used + (sources != targets), [FINAL] * len(ends))
-        sources, targets = np.append(sources, list(ends)), np.append(targets, [final] * len(ends))
+        enters_state = np.where(sources == targets, 0, 1)
+        labels = np.append(2 * used + enters_state, [FINAL] * len(ends))
+        sources = np.append(sources, list(ends))
+        targets = np.append(targets, [final] * len(ends))
         scores = np.append(table[:, 3], list(ends.values()))
         order = sources.argsort(kind="stable")
         sources, targets, labels = (x[order].astype(np.int32) for x in (sources, targets, labels))
@@ -118,16 +136,24 @@ class HmmGraph:
 
         As in `k2.intersect_dense`, the label 0 takes a frame like any other.
 
+        Args:
+            fsa: A single acceptor, on any device.
+
+        Returns:
+            A graph with the same paths and scores. A loop stays in its state, as in `from_arcs`.
+
         Raises:
             InputError: If it is a vector of several, or is empty.
         """
         given = k2_conversion.fsa_of(fsa)
-        ends = given.labels == FINAL
+        is_final = given.labels == FINAL
         finals: dict[int, float] = {}
-        for node, score in zip(given.sources[ends].tolist(), given.scores[ends], strict=True):
+        for node, score in zip(
+            given.sources[is_final].tolist(), given.scores[is_final], strict=True
+        ):
             finals[node] = np.logaddexp(finals.get(node, -np.inf), score)
         columns = (given.sources, given.targets, given.labels, given.scores)
-        return cls.from_arcs(zip(*(column[~ends] for column in columns), strict=True), finals)
+        return cls.from_arcs(zip(*(column[~is_final] for column in columns), strict=True), finals)
 
     def to_k2(self, transitions: Any = None) -> Any:
         """Return the graph as a `k2.Fsa` on the CPU, whose labels are columns of the emissions.
@@ -135,10 +161,14 @@ class HmmGraph:
         Args:
             transitions: A tensor [states, 2] as for `forward_backward`, to add to the arcs' scores.
 
+        Returns:
+            An acceptor for `k2.intersect_dense`, with the label -1 on its final arcs.
+
         Raises:
             InputError: If k2 is not installed.
         """
-        fsa, is_final = self.fsa, self.fsa.labels == FINAL
+        fsa = self.fsa
+        is_final = fsa.labels == FINAL
         scores = fsa.scores
         if transitions is not None:
             moves = transitions.detach().cpu().numpy()[self.arc_states, fsa.labels & 1]
@@ -155,12 +185,12 @@ class HmmGraph:
 
 
 def arc_offsets(sources: np.ndarray, states: int) -> np.ndarray:
-    """Where each state's arcs begin among arcs sorted by source, and where the last end."""
+    """Return where each state's arcs begin among arcs sorted by source, and where the last end."""
     return np.searchsorted(sources, np.arange(states + 1))
 
 
 def arcs_leaving(offsets: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All arcs that leave each of `states`: for each, its state's index, and its own."""
+    """Return the arcs that leave `states`: each one's index into `states`, and its own index."""
     counts = offsets[states + 1] - offsets[states]
     owners = np.repeat(np.arange(len(states)), counts)
     return owners, np.arange(len(owners)) + (offsets[states] - counts.cumsum() + counts)[owners]

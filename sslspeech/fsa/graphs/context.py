@@ -7,15 +7,27 @@ from functools import cached_property
 import numba
 import numpy as np
 
-SILENCE, NOISE = 0, 1  # Every table of phones starts with these two, which ignore context.
-INSIDE, BEGIN, END, ALONE = range(4)  # A phone's place in its word.
+# Every table of phones starts with these two, which ignore context.
+SILENCE = 0
+NOISE = 1
+
+# A phone's place in its word.
+INSIDE = 0  # Neither first nor last.
+BEGIN = 1  # The first of several.
+END = 2  # The last of several.
+ALONE = 3  # The only one, which is BEGIN + END.
 PLACES = 4
 MAX_PHONES = 1000
 
 
 def symbol(phone: int, index: int = 0, length: int = 1) -> int:
-    """One number for a phone and its place, as phone `index` of a word of `length` phones."""
-    return PLACES * phone + BEGIN * (index == 0) + END * (index == length - 1)
+    """Return one number for a phone and its place, as phone `index` of a word of `length`."""
+    place = INSIDE
+    if index == 0:
+        place += BEGIN
+    if index == length - 1:
+        place += END
+    return PLACES * phone + place
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +51,21 @@ class ContextTree:
 
     @classmethod
     def independent(cls, sizes: np.ndarray) -> "ContextTree":
-        """A pdf for each state of each phone, whatever the context."""
+        """Return the tree that has a pdf for each state of each phone, whatever the context."""
         exists = np.arange(sizes.max()) < sizes[:, None]
         roots = np.where(exists, exists.cumsum().reshape(exists.shape) - 1, -1)
         nodes = np.zeros((sizes.sum(), 4), np.int64)
-        nodes[:, 0], nodes[:, 1] = -1, np.arange(len(nodes))
+        nodes[:, 0] = -1  # Every node is a leaf.
+        nodes[:, 1] = np.arange(len(nodes))
         return cls(1, sizes, roots, nodes, np.zeros((0, max(len(sizes), PLACES)), bool))
 
     def with_phones(self, like: Sequence[int], states: int) -> "ContextTree":
-        """With further phones that ignore context. As a context, each is as its own of `like`."""
-        added, count = self.independent(np.full(len(like), states)), len(self.sizes)
+        """Return the tree with a further phone for each of `like`, of `states` states each.
+
+        The new phones ignore context. As a context, each counts as its phone in `like`.
+        """
+        added = self.independent(np.full(len(like), states))
+        count = len(self.sizes)
         roots = np.full((len(like), self.roots.shape[1]), -1)
         roots[:, :states] = added.roots + len(self.nodes)
         return ContextTree(
@@ -66,23 +83,24 @@ class ContextTree:
 
     @cached_property
     def phone_of_pdfs(self) -> np.ndarray:
-        """[pdfs]: the phone that each tied state belongs to."""
+        """The phone that each tied state belongs to, [pdfs]."""
         phones = np.empty(self.pdfs, np.int64)
         owners, positions = np.nonzero(self.roots >= 0)
         nodes = self.nodes[self.roots[owners, positions]]
         while len(nodes):
             leaf = nodes[:, 0] < 0
             phones[nodes[leaf, 1]] = owners[leaf]
-            nodes, owners = self.nodes[nodes[~leaf, 2:].ravel()], owners[~leaf].repeat(2)
+            nodes = self.nodes[nodes[~leaf, 2:].ravel()]  # Both children of each question.
+            owners = owners[~leaf].repeat(2)
         return phones
 
     def lookup(self, windows: np.ndarray) -> np.ndarray:
-        """The pdfs [N, most states] of `windows_of`'s rows; -1 beyond a phone's own states."""
+        """Return the pdfs [N, most states] of `windows_of`'s rows; -1 beyond a phone's states."""
         return _lookup(self.roots, self.nodes, self.questions, windows)
 
 
 def windows_of(symbols: np.ndarray, width: int) -> np.ndarray:
-    """For a sequence of symbols: each one's window of phones and then its place, [N, width + 1]."""
+    """Return each symbol's window of phones and then its place in the word, [N, width + 1]."""
     phones = np.full(len(symbols) + width - 1, SILENCE, np.int64)
     phones[width // 2 : width // 2 + len(symbols)] = symbols // PLACES
     columns = [phones[i : i + len(symbols)] for i in range(width)]
@@ -91,7 +109,7 @@ def windows_of(symbols: np.ndarray, width: int) -> np.ndarray:
 
 @numba.njit(cache=True, nogil=True)
 def find_pdf(nodes: np.ndarray, questions: np.ndarray, node: int, window: np.ndarray) -> int:
-    """Descend from `node` to a leaf."""
+    """Return the pdf of the leaf that a window of phones reaches from `node`."""
     while nodes[node, 0] >= 0:
         node = nodes[node, 2 if questions[nodes[node, 1], window[nodes[node, 0]]] else 3]
     return nodes[node, 1]

@@ -38,31 +38,34 @@ class PhoneNgram:
         self._finals = np.full(len(states), -np.inf)
         self._steps: dict[tuple[int, int], tuple[int, float]] = {}
         for ngram, count in sorted(ngrams.items()):
-            source, log_probability = states[ngram[:-1]], math.log(count / totals[ngram[:-1]])
+            source = states[ngram[:-1]]
+            log_probability = math.log(count / totals[ngram[:-1]])
             if ngram[-1] == END:
                 self._finals[source] = log_probability
             else:
                 self._steps[source, ngram[-1]] = states[ngram[1:]], log_probability
 
     def graph(self) -> PhoneGraph:
-        """Return the graph of all its sequences, which is the denominator."""
+        """Return the graph of all the n-gram's sequences, which is the denominator."""
         steps = self._steps.items()
         arcs = [(source, target, symbol, score) for (source, symbol), (target, score) in steps]
         return _phone_graph(arcs, self._finals)
 
     def restricted_to(self, transcript: PhoneGraph) -> PhoneGraph:
-        """Return those of its paths that a transcript allows, which are its numerator."""
+        """Return the denominator's paths that a transcript allows, which are its numerator."""
         leaving: dict[int, list[list[int]]] = {}
         for source, *arc in transcript.arcs[:, [SOURCE, TARGET, SYMBOL]].tolist():
             leaving.setdefault(source, []).append(arc)
         # A state pairs a history with all the transcript's states that the same phones reach, so
         # that two pronunciations which are alike count once.
         pairs = [(frozenset([0]), 0)]
-        numbers, arcs = {pairs[0]: 0}, list[Arc]()
+        numbers = {pairs[0]: 0}
+        arcs: list[Arc] = []
         for source, (places, history) in enumerate(pairs):
             reached: dict[int, set[int]] = {}
-            for target, symbol in (arc for place in places for arc in leaving.get(place, ())):
-                reached.setdefault(symbol, set()).add(target)
+            for place in places:
+                for target, symbol in leaving.get(place, ()):
+                    reached.setdefault(symbol, set()).add(target)
             for symbol in sorted(x for x in reached if (history, x) in self._steps):
                 following, log_probability = self._steps[history, symbol]
                 pair = frozenset(reached[symbol]), following

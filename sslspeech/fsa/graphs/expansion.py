@@ -28,22 +28,34 @@ BITS = 10  # Per phone, in a packed sequence.
 MASK = (1 << BITS) - 1
 THE_END = MASK  # In place of a phone, after the last one.
 MULTIPLIER = 0x5851F42D4C957F2D  # Of a 64-bit hash.
-WEIGHTED, ENDING = 1, 2  # An arc's roles: it carries its phone's weights; it ends its phone.
+# The bits of an arc's role.
+WEIGHTED = 1  # It carries its phone's weights.
+ENDING = 2  # It ends its phone.
 
 
 class GraphTooLarge(InputError):
-    """A graph passed its budget of states or arcs."""
+    """The error for a graph that passes its budget of states or arcs."""
 
 
 def expand(phones: PhoneGraph, tree: ContextTree) -> HmmGraph:
     """Replace each phone by its left-to-right HMM for each context in which it can occur."""
     offsets = arc_offsets(phones.arcs[:, SOURCE], len(phones.finals))
-    futures = _futures(offsets, phones.arcs, phones.finals, tree.width // 2)
+    reach = tree.width // 2
+    future_starts, futures = _futures(offsets, phones.arcs, phones.finals, reach)
     states, rows = _expand(
-        *(offsets, phones.arcs, phones.weights, phones.finals, *futures),
-        *(tree.width // 2, tree.sizes, tree.roots, tree.nodes, tree.questions),
+        offsets,
+        phones.arcs,
+        phones.weights,
+        phones.finals,
+        future_starts,
+        futures,
+        reach,
+        tree.sizes,
+        tree.roots,
+        tree.nodes,
+        tree.questions,
     )
-    if len(rows) > MAX_ARCS or len(phones.finals) >= 1 << 63 - 4 * BITS:
+    if len(rows) > MAX_ARCS or len(phones.finals) >= 1 << (63 - 4 * BITS):
         raise GraphTooLarge(
             f"the decoding graph passes the limit of {MAX_ARCS:,} arcs; "
             "use a smaller language model, or set decoding.order=1"
@@ -56,7 +68,8 @@ def expand(phones: PhoneGraph, tree: ContextTree) -> HmmGraph:
     arc = np.where(final, 0, origins)
     weighted, ending = (roles & WEIGHTED) > 0, (roles & ENDING) > 0
     lm = phones.weights[arc, LM] * weighted
-    lm[final], targets[final] = phones.finals[origins[final]], states
+    lm[final] = phones.finals[origins[final]]
+    targets[final] = states
     pdfs, columns = np.unique(labels[~final] >> 1, return_inverse=True)
     labels[~final] = 2 * columns + (labels[~final] & 1)
     return HmmGraph(
@@ -74,7 +87,7 @@ def expand(phones: PhoneGraph, tree: ContextTree) -> HmmGraph:
 def _futures(
     offsets: np.ndarray, arcs: np.ndarray, finals: np.ndarray, reach: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each state, the distinct sequences of `reach` phones that can follow it, packed.
+    """Return, for each state, the distinct packed sequences of `reach` phones that can follow.
 
     The nearest phone is in the lowest bits. Returns offsets by state, and the sequences.
     """
@@ -107,6 +120,7 @@ def _put(
     position: int,
     role: int,
 ) -> int:
+    """Write one arc into row `at`, and return the next free row."""
     rows[at, 0], rows[at, 1], rows[at, 2] = source, target, label
     rows[at, 3], rows[at, 4], rows[at, 5] = origin, position, role
     return at + 1
@@ -116,18 +130,27 @@ def _put(
 def _put_hmm(
     rows: np.ndarray, at: int, first: int, pdfs: np.ndarray, exits: list[int], origin: int
 ) -> int:
-    """The arcs within and out of a phone whose states are numbered from `first`."""
-    none: Any = np.int64(0)
-    for p, pdf in enumerate(pdfs):
-        at = _put(rows, at, first + p, first + p, 2 * pdf, origin, p, none)
-        if p:
-            at = _put(rows, at, first + p - 1, first + p, 2 * pdf + 1, origin, p, none)
+    """Write the arcs within and out of a phone whose states count from `first`, as `_put` does."""
+    no_role: Any = np.int64(0)
+    for position, pdf in enumerate(pdfs):
+        at = _put(rows, at, first + position, first + position, 2 * pdf, origin, position, no_role)
+        if position:
+            at = _put(
+                rows,
+                at,
+                first + position - 1,
+                first + position,
+                2 * pdf + 1,
+                origin,
+                position,
+                no_role,
+            )
     # The arc to a junction takes the last frame, which may be the last state's only one.
     last = len(pdfs) - 1
     for exit_ in exits:
         for entering in range(min(2, len(pdfs))):
             source, label = first + last - entering, 2 * pdfs[last] + entering
-            at = _put(rows, at, source, exit_, label, origin, last, none + ENDING)
+            at = _put(rows, at, source, exit_, label, origin, last, no_role + ENDING)
     return at
 
 
@@ -140,7 +163,7 @@ def _tie(
     nodes: np.ndarray,
     questions: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A phone's tied states before each future, and their hash: 0 if it breaks a promise."""
+    """Return a phone's tied states before each future, and their hash: 0 for a broken promise."""
     reach = len(window) // 2 - 1
     tied, kinds = np.empty((len(futures), len(roots)), np.int64), np.zeros(len(futures), np.int64)
     for f, future in enumerate(futures):
@@ -170,7 +193,7 @@ def _expand(
     nodes: np.ndarray,
     questions: np.ndarray,
 ) -> tuple[int, np.ndarray]:
-    """Returns the number of states, and arcs: source, target, label, origin, position, role.
+    """Return the number of states, and arcs as source, target, label, origin, position, role.
 
     A junction, between phones, is a state of the phone graph with the phones behind it and those
     promised ahead. An arc's origin is the phone graph's arc that it is part of.

@@ -41,17 +41,18 @@ class Grammar:
         noisy: bool,
         order: int | None = None,
     ) -> None:
-        self.lm, self.is_phonetic = lm, False
+        self.lm = lm
+        self.is_phonetic = False
         order = order or (PACKED_ORDER if len(lm.keys) <= MAX_SEARCHED_NGRAMS else 2)
         self.order = min(order, lm.order, PACKED_ORDER)
         self.symbols = ["<eps>", SILENCE, *(word for word in lm.words if entries.get(word))]
-        pauses = [phone_graph.PAUSE, *[phone_graph.NOISE] * noisy]
+        pauses = [phone_graph.PAUSE, phone_graph.NOISE] if noisy else [phone_graph.PAUSE]
         self._entries = [[], pauses, *(entries[word] for word in self.symbols[2:])]
         self.graph = lru_cache(maxsize=2)(self._graph)
 
     @classmethod
     def of_words(cls, lm: NgramLM, lang: Lang, noisy: bool, order: int | None = None) -> "Grammar":
-        """For a language model of words."""
+        """Return the grammar of a language model of words, which `lang` pronounces."""
         words = [word for word in lm.words[END_ID + 1 :] if not TAG.fullmatch(word)]
         entries = {word: lang.entries(word) for word in words}
         if not any(entries.values()):
@@ -67,14 +68,15 @@ class Grammar:
     def of_phones(
         cls, lm: NgramLM, phones: Sequence[str], noisy: bool, order: int | None = None
     ) -> "Grammar":
-        """For a language model of phones. Each may stand at any place in a word."""
+        """Return the grammar of a language model of phones. Each may take any place in a word."""
         grammar = cls(lm, phone_graph.phone_entries(phones), noisy, order)
         grammar.is_phonetic = True
         return grammar
 
     def transcript(self, tokens: Sequence[str]) -> list[str]:
-        """Recognized tokens, as a `Lang` takes them."""
-        return [phone_graph.PHONE_MARK * self.is_phonetic + token for token in tokens]
+        """Return recognized tokens as a `Lang` takes them, with phones marked as such."""
+        mark = phone_graph.PHONE_MARK if self.is_phonetic else ""
+        return [mark + token for token in tokens]
 
     def search_settings(self, word_bonus: float, beams: Beams) -> tuple[float, Beams]:
         """Return the bonus that the search gives each of its tokens, and the beams that it uses."""
@@ -89,7 +91,10 @@ class Grammar:
         return self.log_probability(tokens) + word_bonus * len(tokens)
 
     def log_probability(self, tokens: Sequence[str]) -> float:
-        """Of those of a sentence's tokens that the searched language model has, in any case."""
+        """Return a sentence's log-probability under the language model that is searched.
+
+        Case is ignored, and tokens that the grammar lacks are left out.
+        """
         known = (self._spellings.get(token.casefold()) for token in tokens)
         return self._search_lm.log_probability([token for token in known if token])
 
@@ -102,10 +107,11 @@ class Grammar:
         return self.lm.up_to(self.order)
 
     def graph_of_lattice(self, lattice: Lattice, tree: ContextTree) -> HmmGraph:
-        """The graph of a lattice's word sequences, each with its LM score. Prunes to stay small."""
+        """Return the graph of a lattice's word sequences with their LM scores, pruned if large."""
         beam = 8.0
         while True:
-            finals = np.where(np.arange(len(lattice.times)) == len(lattice.times) - 1, 0.0, -np.inf)
+            finals = np.full(len(lattice.times), -np.inf)
+            finals[-1] = 0.0
             sources, targets, labels = lattice.sources, lattice.targets, lattice.labels
             labels = np.where(np.isin(labels, (FINAL, SILENCE_WORD)), NO_WORD, labels)
             words = compilation.Acceptor(sources, targets, labels, lattice.lm, finals)

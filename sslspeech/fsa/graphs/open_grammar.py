@@ -52,7 +52,9 @@ class OpenVocabulary:
         spellings = sorted({tuple(letters) for letters in letters_of.values() if letters})
         alphabet = {letter for letters in spellings for letter in letters}
         text = [*sentences, *([word] for word in letters_of if word not in in_sentences)]
-        marked = [[x for word in line for x in _with_end(letters_of[word])] for line in text]
+        marked = [
+            [letter for word in line for letter in _with_end(letters_of[word])] for line in text
+        ]
         tokens = [*alphabet, *(letter + WORD_END for letter in alphabet)]
         return cls(
             train_ngram([line for line in marked if line], PACKED_ORDER, tokens),
@@ -60,10 +62,14 @@ class OpenVocabulary:
         )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Return its JSON values and its arrays."""
+        """Return the vocabulary as JSON values and arrays."""
         models = {"letters": self.letters, "spellings": self.spellings}
         settings = vars(self) | {name: lm.words for name, lm in models.items()}
-        arrays = {f"{name}.{k}": x for name, lm in models.items() for k, x in lm.arrays().items()}
+        arrays = {
+            f"{name}.{key}": array
+            for name, lm in models.items()
+            for key, array in lm.arrays().items()
+        }
         return settings, arrays
 
     @classmethod
@@ -74,12 +80,11 @@ class OpenVocabulary:
 
         def model(name: str) -> NgramLM:
             keys = (key for key in arrays if key.startswith(f"{name}."))
-            return NgramLM.from_arrays(
-                settings[name], {k.partition(".")[2]: arrays[k] for k in keys}
-            )
+            columns = {key.partition(".")[2]: arrays[key] for key in keys}
+            return NgramLM.from_arrays(settings[name], columns)
 
-        shares = settings["spelled_share"], settings["letter_bonus"]
-        return cls(model("letters"), model("spellings"), *shares)
+        spelled_share, letter_bonus = settings["spelled_share"], settings["letter_bonus"]
+        return cls(model("letters"), model("spellings"), spelled_share, letter_bonus)
 
 
 class OpenGrammar(Grammar):
@@ -100,7 +105,9 @@ class OpenGrammar(Grammar):
         tokens = vocabulary.letters.words[END_ID + 1 :]
         entries = {token: _entries(token, lang, vocabulary.letter_bonus) for token in tokens}
         super().__init__(vocabulary.letters, entries, noisy, order)
-        self.vocabulary, self.words, self.lang = vocabulary, words, lang
+        self.vocabulary = vocabulary
+        self.words = words
+        self.lang = lang
 
     def search_settings(self, word_bonus: float, beams: Beams) -> tuple[float, Beams]:
         return 0.0, replace(beams, max_active=math.ceil(ACTIVE_SHARE * beams.max_active))
@@ -109,7 +116,7 @@ class OpenGrammar(Grammar):
         return spell_out(lattice, self._scorer, word_bonus, beam)
 
     def sentence_score(self, tokens: Sequence[str], lm_weight: float, word_bonus: float) -> float:
-        letters = [x for word in tokens for x in _with_end(_letters_of(word, self.lang))]
+        letters = [letter for word in tokens for letter in _with_end(_letters_of(word, self.lang))]
         bonus = self.vocabulary.letter_bonus / lm_weight
         return super().sentence_score(letters, lm_weight, bonus)
 
@@ -124,15 +131,17 @@ class OpenGrammar(Grammar):
             tokens = _with_end(_letters_of(word, self.lang))
             if tokens and all(token in labels for token in tokens):
                 known.setdefault(spelling_hash([labels[token] for token in tokens]), word_id)
-        hashes, spellings = sorted(known), self.vocabulary.spellings
+        hashes = sorted(known)
+        spellings = self.vocabulary.spellings
+        letters = [token.removesuffix(WORD_END) for token in self.symbols]
         return WordScorer(
-            np.array([spellings.ids.get(x.removesuffix(WORD_END), 0) for x in self.symbols]),
-            np.array([token.endswith(WORD_END) for token in self.symbols]),
-            spellings.trie,
-            np.array(hashes, np.int64),
-            np.array([known[key] for key in hashes], np.int64),
-            self.words.trie,
-            self.vocabulary.spelled_share,
+            letter_ids=np.array([spellings.ids.get(letter, 0) for letter in letters]),
+            ends_word=np.array([token.endswith(WORD_END) for token in self.symbols]),
+            spellings=spellings.trie,
+            known_hashes=np.array(hashes, np.int64),
+            known_ids=np.array([known[key] for key in hashes], np.int64),
+            words=self.words.trie,
+            spelled_share=self.vocabulary.spelled_share,
         )
 
 
@@ -152,7 +161,8 @@ def _with_end(letters: Sequence[str]) -> list[str]:
 def _entries(token: str, lang: Lang, bonus: float) -> list[Entry]:
     """Return the two ways to say a letter: at the start of a word, and after another letter."""
     graphemes = lang.lexicon.tokenizer.graphemes(token.removesuffix(WORD_END))
-    phones = [x for grapheme in graphemes for y in grapheme.phones for x in lang.stand_ins(y)]
+    spelled = [phone for grapheme in graphemes for phone in grapheme.phones]
+    phones = [stand_in for phone in spelled for stand_in in lang.stand_ins(phone)]
     symbols = [context.PLACES * lang.phones.index(phone) for phone in phones]
     if not symbols:
         return []

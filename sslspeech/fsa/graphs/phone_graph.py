@@ -17,10 +17,20 @@ from sslspeech.fsa.graphs.arcs import NO_WORD, SILENCE_WORD
 
 log = logging.getLogger(__name__)
 
-# Acoustic log-scores for putting a pause or a noise between words.
-SILENCE_COST, NOISE_COST = -3.0, -30.0
-SOURCE, TARGET, SYMBOL, WORD, HISTORY = range(5)
-LM, COST = range(2)
+SILENCE_COST = -3.0  # The acoustic log-score for putting a pause between words.
+NOISE_COST = -30.0  # The same for a noise.
+
+# The columns of `PhoneGraph.arcs`.
+SOURCE = 0
+TARGET = 1
+SYMBOL = 2  # The phone with its place in the word.
+WORD = 3  # The word that the arc ends.
+HISTORY = 4  # The language model's state after that word.
+
+# The columns of `PhoneGraph.weights`.
+LM = 0  # The language model's log-probability.
+COST = 1  # The log-score of the pronunciation or the pause.
+
 PHONE_MARK = " "  # Starts a token that stands for a phone. No word holds a space.
 
 
@@ -41,22 +51,25 @@ class PhoneGraph:
 
     @classmethod
     def of_sequence(cls, phones: Sequence[int]) -> "PhoneGraph":
-        """Just these phones. Phone i of them is word i + 2."""
-        steps, symbols = np.arange(len(phones)), context.PLACES * np.array(phones, np.int64)
+        """Return the graph of just this sequence of phones, in which phone i is word i + 2."""
+        steps = np.arange(len(phones))
+        symbols = context.PLACES * np.array(phones, np.int64)
         arcs = np.stack([steps, steps + 1, symbols, steps + 2, steps], 1)
         return cls(arcs, np.zeros((len(steps), 2)), np.append(np.full(len(steps), -np.inf), 0))
 
     @classmethod
     def of_any(cls, count: int) -> "PhoneGraph":
-        """Any sequence of `count` equally likely phones."""
-        phones, zeros = np.arange(count), np.zeros(count, np.int64)
+        """Return the graph of any sequence of `count` equally likely phones."""
+        phones = np.arange(count)
+        zeros = np.zeros(count, np.int64)
         arcs = np.stack([zeros, zeros, context.PLACES * phones, phones + 2, zeros], 1)
         return cls(arcs, np.tile([-math.log(count), 0], (count, 1)), np.zeros(1))
 
     def with_whole_words(self) -> "PhoneGraph":
         """Return the paths whose phones' places form whole words, with pauses only between them."""
         places = self.arcs[:, SYMBOL] % context.PLACES
-        arcs, count = self.arcs.copy(), len(self.finals)
+        arcs = self.arcs.copy()
+        count = len(self.finals)
         # Each state gets a copy, `count` higher, for being there in the middle of a word.
         arcs[np.isin(places, (context.INSIDE, context.END)), SOURCE] += count
         arcs[np.isin(places, (context.INSIDE, context.BEGIN)), TARGET] += count
@@ -77,13 +90,13 @@ NOISE = Entry((context.symbol(context.NOISE),), NOISE_COST)
 
 
 def in_any_place(phone: int) -> list[Entry]:
-    """The ways to say a phone whose place in its word is not known."""
+    """Return the ways to say a phone whose place in its word is not known."""
     return [Entry((context.PLACES * phone + place,), 0.0) for place in range(context.PLACES)]
 
 
 def phone_entries(phones: Sequence[str]) -> dict[str, list[Entry]]:
-    """Each of a model's phones but silence and noise, as a word that may stand in any place."""
-    return {x: in_any_place(i) for i, x in enumerate(phones) if i > context.NOISE}
+    """Return each phone but silence and noise as a word that may stand in any place."""
+    return {name: in_any_place(phone) for phone, name in enumerate(phones) if phone > context.NOISE}
 
 
 class Lang:
@@ -96,7 +109,8 @@ class Lang:
     """
 
     def __init__(self, lexicon: Lexicon, phones: Sequence[str]) -> None:
-        self.lexicon, self.phones = lexicon, list(phones)
+        self.lexicon = lexicon
+        self.phones = list(phones)
         self._ids = {phone: index for index, phone in enumerate(phones)}
         self._entries: dict[str, list[Entry]] = {}
         self._falls_back = lexicon.spelled and lexicon.tokenizer.version >= 3
@@ -104,7 +118,7 @@ class Lang:
 
     @classmethod
     def for_training(cls, lexicon: Lexicon, words: set[str]) -> "Lang":
-        """Over the phones that `words` use: no others could be trained."""
+        """Return the `Lang` of only the phones that `words` use, as no others could be trained."""
         used = {phone for word in words for p in lexicon.pronounce(word) for phone in p.phones}
         phones = sorted(used - {SILENCE_PHONE, NOISE_PHONE})
         if not 0 < len(phones) <= context.MAX_PHONES:
@@ -117,7 +131,7 @@ class Lang:
         return cls(lexicon, [SILENCE_PHONE, NOISE_PHONE, *phones])
 
     def entries(self, word: str) -> list[Entry]:
-        """The ways to say `word`; none if it is unknown."""
+        """Return the ways to say `word`; none if it is unknown."""
         if word.startswith(PHONE_MARK):
             return in_any_place(self._ids[word[1:]])
         if word not in self._entries:
@@ -132,7 +146,8 @@ class Lang:
     def stand_ins(self, phone: str) -> tuple[str, ...]:
         """Return the model's phones for `phone`: itself, the nearest to its letter, or none."""
         if phone not in self._stand_ins and self._falls_back:
-            known, rules = self.phones[context.NOISE + 1 :], self.lexicon.tokenizer.sounds
+            known = self.phones[context.NOISE + 1 :]
+            rules = self.lexicon.tokenizer.sounds
             self._stand_ins[phone] = nearest_phones(phone, known, rules)
         return self._stand_ins.get(phone, ())
 
@@ -145,7 +160,9 @@ class Lang:
         """Return the model's phones for a pronunciation. A letter that is like none is a noise."""
         stand_ins = [self.stand_ins(phone) for phone in phones]
         is_sayable = any(stand_ins) if self._falls_back else all(stand_ins)
-        return [x for own in stand_ins for x in own or (NOISE_PHONE,)] if is_sayable else []
+        if not is_sayable:
+            return []
+        return [phone for nearest in stand_ins for phone in nearest or (NOISE_PHONE,)]
 
     def _symbols(self, phones: Sequence[str]) -> tuple[int, ...]:
         return tuple(context.symbol(self._ids[x], i, len(phones)) for i, x in enumerate(phones))
@@ -163,8 +180,12 @@ class Lang:
         return unknown
 
     def transcript_graph(self, words: Sequence[str]) -> PhoneGraph:
-        """`words` with optional pauses. Word i has label i + 2; unknown ones are noise."""
-        arcs, costs, states = [], [], len(words) + 1
+        """Return the graph of `words` with optional pauses.
+
+        Word i has the label i + 2. An unknown word is a noise.
+        """
+        arcs, costs = [], []
+        states = len(words) + 1
         for index in range(len(words) + 1):
             arcs.append((index, index, PAUSE.symbols[0], SILENCE_WORD, index))
             costs.append(PAUSE.cost)
@@ -176,7 +197,8 @@ class Lang:
                 arcs += [(source, target, symbol, NO_WORD, 0) for source, target, symbol in inner]
                 arcs.append((chain[-1], index + 1, symbols[-1], index + 2, index + 1))
                 costs += [cost] + [0.0] * (len(symbols) - 1)
-        table, weights = np.array(arcs, np.int64), np.zeros((len(arcs), 2))
+        table = np.array(arcs, np.int64)
+        weights = np.zeros((len(arcs), 2))
         weights[:, COST] = costs
         finals = np.full(states, -np.inf)
         finals[len(words)] = 0

@@ -17,7 +17,7 @@ from sslspeech.runtime.fused import FusedOperation
 
 
 def arc_posteriors(lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
-    """Each lattice's log-sum over paths [B], and each arc's posterior [A].
+    """Return each lattice's log-sum over paths [B], and each arc's posterior [A].
 
     `scores` [A], in float64, stand in for the lattices' own, one lattice after another. The arcs
     of a lattice without a path have a posterior of 0.
@@ -26,22 +26,26 @@ def arc_posteriors(lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Ten
 
 
 def compiled_arc_posteriors(lattices: Sequence[Fsa], scores: Tensor) -> tuple[Tensor, Tensor]:
-    """On the CPU. Tensor code would need several operations for each state, so there is none."""
+    """Compute `arc_posteriors` on the CPU.
+
+    There is no form in tensor code, which would need several operations for each state.
+    """
     parts = np.split(scores.cpu().numpy(), np.cumsum([len(x.sources) for x in lattices]))
-    scored = [replace(x, scores=own) for x, own in zip(lattices, parts, strict=False)]
+    scored = [replace(fsa, scores=part) for fsa, part in zip(lattices, parts, strict=False)]
     sums = BuiltinEngine().state_scores(scored, True)
     totals = np.array([forward[-1] for forward, _ in sums])
     shifts = np.where(totals > -np.inf, totals, 0.0)
     posteriors = [
-        np.exp(forward[x.sources] + x.scores + backward[x.targets] - shift)
-        for x, (forward, backward), shift in zip(scored, sums, shifts, strict=True)
+        np.exp(forward[fsa.sources] + fsa.scores + backward[fsa.targets] - shift)
+        for fsa, (forward, backward), shift in zip(scored, sums, shifts, strict=True)
     ]
     return send(totals, scores.device), send(np.concatenate(posteriors), scores.device)
 
 
 def _example(device: torch.device, frames: int) -> tuple[list[Fsa], Tensor]:
-    """Random lattices, one of them with more arcs into a state than a kernel's block holds."""
-    random, lattices = np.random.default_rng(0), []
+    """Return random lattices, one with more arcs into a state than a kernel's block holds."""
+    random = np.random.default_rng(0)
+    lattices = []
     for states, arcs in ((frames + 2, 6 * frames), (3, 400)):
         sources = np.sort(np.append(np.arange(states - 1), random.integers(states - 1, size=arcs)))
         targets = np.minimum(sources + random.integers(1, 4, len(sources)), states - 1)

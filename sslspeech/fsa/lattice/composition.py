@@ -18,7 +18,7 @@ class QueryFsa(NamedTuple):
 
     Attributes:
         offsets: [labels + 1]: the arcs are sorted by label, and these are where each label's begin.
-        finals: [states].
+        finals: [states], the weight of ending in each, or 0.
     """
 
     offsets: np.ndarray
@@ -42,19 +42,20 @@ class PushedLattices(NamedTuple):
 
     @classmethod
     def of(cls, parts: list[PushedLattice], times: list[np.ndarray]) -> "PushedLattices":
-        """In compact types."""
+        """Pack lattices and their states' times into one set of arrays, in compact types."""
         sizes = np.concatenate([[0], *(np.diff(part.offsets) for part in parts)])
-        kinds = (np.int32, np.int16, np.float32, np.float32)
-        columns = (
-            np.concatenate(x).astype(kind)
-            for x, kind in zip(list(zip(*parts, strict=True))[1:], kinds, strict=True)
+        arcs = PushedLattice(
+            offsets=sizes.cumsum().astype(np.int32),
+            targets=np.concatenate([part.targets for part in parts]).astype(np.int32),
+            labels=np.concatenate([part.labels for part in parts]).astype(np.int16),
+            probabilities=np.concatenate([part.probabilities for part in parts]).astype(np.float32),
+            masses=np.concatenate([part.masses for part in parts]).astype(np.float32),
         )
         firsts = np.cumsum([0, *map(len, times)])
-        arcs = PushedLattice(sizes.cumsum().astype(np.int32), *columns)
         return cls(arcs, firsts, np.concatenate(times).astype(np.float32))
 
     def one(self, index: int) -> PushedLattice:
-        """A lattice by itself."""
+        """Return the lattice number `index` by itself."""
         first, last = self.firsts[index : index + 2]
         offsets, *per_arc, masses = self.arcs
         targets, labels, probabilities = (x[offsets[first] : offsets[last]] for x in per_arc)
@@ -64,13 +65,13 @@ class PushedLattices(NamedTuple):
 
 @numba.njit(cache=True, nogil=True)
 def matches(lattices: PushedLattices, chosen: np.ndarray, pattern: QueryFsa) -> np.ndarray:
-    """[chosen, 3]: the pattern's expected count in each lattice, and its best match's two times."""
+    """Return the pattern's expected count and its best match's start and end, [chosen, 3]."""
     offsets, targets, labels, probabilities, masses = lattices.arcs
-    found, size = np.zeros((len(chosen), 3)), len(pattern.finals)
+    hits, size = np.zeros((len(chosen), 3)), len(pattern.finals)
     for n, index in enumerate(chosen):
         first, count = lattices.firsts[index], lattices.firsts[index + 1] - lattices.firsts[index]
         # For each pair of states: the sum over the ways there, the best way, and when that began.
-        cells, top = np.zeros((count, size, 3)), 0.0
+        cells, best_match = np.zeros((count, size, 3)), 0.0
         for state in range(count):
             here, moment = cells[state], lattices.times[first + state]
             here[0, 0] = here[0, 1] = masses[first + state]
@@ -90,9 +91,9 @@ def matches(lattices: PushedLattices, chosen: np.ndarray, pattern: QueryFsa) -> 
                         if best > there[r, 1]:
                             there[r, 1], there[r, 2] = best, here[q, 2]
                         if pattern.finals[r] > 0:
-                            found[n, 0] += total * pattern.finals[r]
-                            if best * pattern.finals[r] > top:
-                                top = best * pattern.finals[r]
-                                found[n, 1] = here[q, 2]
-                                found[n, 2] = lattices.times[first + targets[a]]
-    return found
+                            hits[n, 0] += total * pattern.finals[r]
+                            if best * pattern.finals[r] > best_match:
+                                best_match = best * pattern.finals[r]
+                                hits[n, 1] = here[q, 2]
+                                hits[n, 2] = lattices.times[first + targets[a]]
+    return hits

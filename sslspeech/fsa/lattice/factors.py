@@ -30,17 +30,18 @@ class PushedLattice(NamedTuple):
 def expected_counts(
     lattice: PushedLattice, order: int, bits: int, least: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Every factor of up to `order` words with a count above `least`, exactly, in rising order.
+    """Return the factors of up to `order` words whose counts exceed `least`, and those counts.
 
-    A factor is packed with `bits` per label and its last word lowest. It may span pauses. No
-    factor is commoner than its prefix, so a rare prefix ends the search there.
+    The counts are exact, and the factors are in rising order. A factor is packed with `bits` per
+    label and its last word lowest. It may span pauses. No factor is commoner than its prefix, so a
+    rare prefix ends the search there.
     """
     offsets, targets, labels, probabilities, masses = lattice
     keys, counts = [0][:0], [0.0][:0]
     # A factor still to extend, its length, and the arcs that it ends on with their masses.
     pending = [(0, 0, np.arange(len(masses)), masses.astype(np.float64))]
     reached = np.zeros(len(masses))
-    found, weights = np.empty(len(labels), np.int64), np.empty(len(labels))
+    word_arcs, weights = np.empty(len(labels), np.int64), np.empty(len(labels))
     while pending:
         key, length, states, arriving = pending.pop()
         heap, size = [0][:0], 0
@@ -55,35 +56,36 @@ def expected_counts(
             for a in range(offsets[state], offsets[state + 1]):
                 mass = reached[state] * probabilities[a]
                 if labels[a] > SILENCE_WORD:
-                    found[size], weights[size], size = a, mass, size + 1
+                    word_arcs[size], weights[size], size = a, mass, size + 1
                 elif length and mass > 0:
                     if reached[targets[a]] == 0:
                         heapq.heappush(heap, int(targets[a]) + 0)
                     reached[targets[a]] += mass
             reached[state] = 0.0
 
-        by_label, first = np.argsort(labels[found[:size]]), 0
+        by_label, first = np.argsort(labels[word_arcs[:size]]), 0
         while first < size:
-            label, last, total = labels[found[by_label[first]]], first, 0.0
-            while last < size and labels[found[by_label[last]]] == label:
+            label, last, total = labels[word_arcs[by_label[first]]], first, 0.0
+            while last < size and labels[word_arcs[by_label[last]]] == label:
                 total, last = total + weights[by_label[last]], last + 1
             if total > least:
                 keys.append(key << bits | label)
                 counts.append(total)
                 if length + 1 < order:
-                    own = by_label[first:last]
-                    ends = targets[found[own]].astype(np.int64)
-                    pending.append((keys[-1], length + 1, ends, weights[own]))
+                    of_label = by_label[first:last]
+                    ends = targets[word_arcs[of_label]].astype(np.int64)
+                    pending.append((keys[-1], length + 1, ends, weights[of_label]))
             first = last
     rising = np.argsort(np.array(keys))
     return np.array(keys)[rising], np.array(counts)[rising]
 
 
 def unpacked(key: int, bits: int) -> list[int]:
-    """A factor's labels."""
-    return [key >> shift & (1 << bits) - 1 for shift in range(0, key.bit_length(), bits)][::-1]
+    """Return the labels of a packed factor, first word first."""
+    mask = (1 << bits) - 1
+    return [(key >> shift) & mask for shift in reversed(range(0, key.bit_length(), bits))]
 
 
 def lengths_of(keys: np.ndarray, bits: int) -> np.ndarray:
-    """The number of words in each factor."""
+    """Return the number of words in each packed factor."""
     return np.searchsorted(1 << np.arange(0, 63, bits), keys, "right")

@@ -14,10 +14,10 @@ MAX_ARCS = 3_000_000
 def split_states(
     lattice: Fsa, ids: np.ndarray, trie: Trie
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """An equivalent lattice in which all paths to a state end with the same history in `trie`.
+    """Split a lattice's states until all paths to each end with the same history in `trie`.
 
     Args:
-        lattice: With its states in topological order.
+        lattice: Its states must be in topological order.
         ids: [A], each arc's word in the language model; 0 for an arc without a word.
 
     Returns:

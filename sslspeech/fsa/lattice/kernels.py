@@ -11,7 +11,7 @@ from sslspeech.fsa.trellis.compiled_form import log_add
 
 @numba.njit(cache=True, nogil=True)
 def entropy(states: int, sources: np.ndarray, targets: np.ndarray, scores: np.ndarray) -> float:
-    """The entropy of the paths, in one backward pass: H(u) = Σ P(u, v) (H(v) - log P(u, v))."""
+    """Return the paths' entropy, by a backward pass of H(u) = Σ P(u, v) (H(v) - log P(u, v))."""
     onward, entropies = np.full(states, -np.inf), np.zeros(states)
     onward[-1], last = 0.0, len(scores)
     while last:
@@ -29,7 +29,7 @@ def entropy(states: int, sources: np.ndarray, targets: np.ndarray, scores: np.nd
 
 @numba.njit(cache=True, nogil=True)
 def arcs_near(starts: np.ndarray, longest: float, start: float, end: float) -> tuple[int, int]:
-    """A range of arcs that holds all those overlapping a span, if none lasts over `longest`."""
+    """Return a range of arcs with all those that overlap a span, if none lasts over `longest`."""
     return int(np.searchsorted(starts, start - longest)), int(np.searchsorted(starts, end))
 
 
@@ -41,8 +41,8 @@ def confidences(
     ends: np.ndarray,
     posteriors: np.ndarray,
 ) -> np.ndarray:
-    """For each of `arcs`, the most posterior that its label has at any one of its moments."""
-    found, longest = posteriors[arcs], (ends - starts).max()
+    """Return, for each of `arcs`, the most posterior that its label has at any of its moments."""
+    peaks, longest = posteriors[arcs], (ends - starts).max()
     for i, arc in enumerate(arcs):
         first, last = arcs_near(starts, longest, starts[arc], ends[arc])
         same = [a for a in range(first, last) if labels[a] == labels[arc] and ends[a] > starts[arc]]
@@ -52,16 +52,16 @@ def confidences(
             if moment > previous:
                 for b in same:
                     mass += posteriors[b] * (starts[b] <= moment < ends[b])
-            found[i], previous = max(found[i], mass), moment
-    return np.minimum(found, 1.0)
+            peaks[i], previous = max(peaks[i], mass), moment
+    return np.minimum(peaks, 1.0)
 
 
 @numba.njit(cache=True, nogil=True)
 def best_labels(
     states: int, sources: np.ndarray, targets: np.ndarray, labels: np.ndarray, scores: np.ndarray
 ) -> np.ndarray:
-    """For each row of `scores` [N, A], the words of its best path, padded with zeros."""
-    found = np.zeros((len(scores), states), np.int32)
+    """Return the words of the best path for each row of `scores` [N, A], padded with zeros."""
+    words = np.zeros((len(scores), states), np.int32)
     onward, way_out = np.empty(states), np.empty(states, np.int64)
     for n, row in enumerate(scores):
         onward[:-1], onward[-1] = -np.inf, 0.0
@@ -71,14 +71,14 @@ def best_labels(
         state = length = 0
         while state < states - 1:
             if labels[way_out[state]] > SILENCE_WORD:
-                found[n, length], length = labels[way_out[state]], length + 1
+                words[n, length], length = labels[way_out[state]], length + 1
             state = targets[way_out[state]]
-    return found
+    return words
 
 
 @numba.njit(cache=True, nogil=True)
 def follow_best(offsets: np.ndarray, targets: np.ndarray, onward: np.ndarray) -> np.ndarray:
-    """The arcs of the best path, given the best score from each arc `onward`."""
+    """Return the arcs of the best path, given the best score from each arc `onward`."""
     path, length, state = np.empty(len(offsets), np.int64), 0, 0
     while offsets[state] < offsets[state + 1]:
         path[length] = offsets[state] + onward[offsets[state] : offsets[state + 1]].argmax()
@@ -95,7 +95,7 @@ def sentence_total(
     scores: np.ndarray,
     words: np.ndarray,
 ) -> float:
-    """The log of the sum over the paths that have exactly these words."""
+    """Return the log of the sum over the paths that have exactly these words."""
     totals = np.full((states, len(words) + 1), -np.inf)  # By state and words so far.
     totals[0, 0] = 0.0
     for a, label in enumerate(labels):

@@ -17,7 +17,7 @@ from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.fsa.lm.ngram import END_ID, START_ID
 from sslspeech.fsa.lm.trie import Trie, advance
 
-MAX_PREFIXES = 40  # That are kept at each state of the lattice of letters.
+MAX_PREFIXES = 40  # The most that are kept at each state of the lattice of letters.
 MULTIPLIER = 0x5851F42D4C957F2D  # Of the 64-bit hash that identifies a spelling.
 FIRST_WORD = SILENCE_WORD + 1  # The lowest label of a word.
 NO_PREFIX = -1
@@ -47,13 +47,13 @@ class Prefix(NamedTuple):
     """The letters of one word so far, on one path through the lattice of letters.
 
     Attributes:
-        score: Of the best path from the start of the utterance to here.
+        score: The score of the best path from the start of the utterance to here.
         origin: The state of the word lattice at which the word began.
         spelling: The hash of its letters.
         acoustic: The log-likelihood of its letters.
         lm: The log-probability of its letters or, once it has ended, of the word.
         previous: The index of the prefix that is one letter shorter, or `NO_PREFIX` if it is empty.
-        label: That of its last arc.
+        label: The label of its last arc.
     """
 
     score: float
@@ -117,7 +117,8 @@ def _with_symbols(words: Lattice, trail: np.ndarray, letters: Sequence[str]) -> 
             prefix = previous_of[prefix]
         text = texts.get(prefix, "")
         for longer in reversed(unspelled):
-            texts[longer] = text = text + letters[label_of[longer]]
+            text += letters[label_of[longer]]
+            texts[longer] = text
         return text.rstrip()
 
     table = {"<eps>": 0, SILENCE: SILENCE_WORD}

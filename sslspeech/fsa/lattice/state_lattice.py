@@ -16,12 +16,14 @@ from sslspeech.runtime.ragged import group_sum
 @record("StateLattice")
 @dataclass(frozen=True, eq=False)
 class StateLattice:
-    """Each arc of `fsa` passes through cells; a cell is one label at one frame.
+    """A lattice whose arcs pass through cells. A cell is one HMM label at one frame.
 
     Attributes:
         fsa: Its scores are those that no HMM changes: the LM, the bonus, the cost of pauses.
-        frames: [cells], like `labels`, which are twice the tied state, plus 1 on entering it.
-        owners: [steps], an arc, and `cells` [steps] one of its cells.
+        frames: [cells], the frame of each cell.
+        labels: [cells], twice each cell's tied state, plus 1 on entering it.
+        owners: [steps], the arc of each step. A step is one arc's passage through one cell.
+        cells: [steps], the cell of each step.
     """
 
     fsa: Fsa
@@ -34,18 +36,25 @@ class StateLattice:
     def of(
         cls, fsa: Fsa, owners: np.ndarray, frames: np.ndarray, labels: np.ndarray
     ) -> "StateLattice":
-        """From the arc, frame and label of each step."""
+        """Return the lattice of `fsa`, given the arc, frame and label of each step."""
         keys, cells = np.unique(frames.astype(np.int64) << 32 | labels, return_inverse=True)
-        return cls(fsa, *(x.astype(np.int32) for x in (keys >> 32, keys, owners, cells)))
+        return cls(
+            fsa,
+            frames=(keys >> 32).astype(np.int32),
+            labels=keys.astype(np.int32),  # The cast keeps the low 32 bits.
+            owners=owners.astype(np.int32),
+            cells=cells.astype(np.int32),
+        )
 
     @classmethod
     def of_path(cls, labels: np.ndarray, score: float) -> "StateLattice":
-        """One path, through a label per frame."""
-        fsa = Fsa(2, *(*np.array([[0], [1], [FINAL]], np.int32), np.array([score])))
+        """Return the lattice of a single path, given its label at each frame."""
+        sources, targets, arc_labels = np.array([[0], [1], [FINAL]], np.int32)
+        fsa = Fsa(2, sources, targets, arc_labels, np.array([score]))
         return cls.of(fsa, np.zeros_like(labels), np.arange(len(labels)), labels)
 
     def including(self, labels: np.ndarray, score: float) -> "StateLattice":
-        """With a path through a label per frame, unless the lattice has all of its cells."""
+        """Return the lattice with the path of these labels added, unless it has all their cells."""
         if (labels[self.frames] == self.labels).sum() == len(labels):
             return self
         fsa = self.fsa
@@ -60,20 +69,20 @@ class StateLattice:
 
 
 def cell_posteriors(lattices: Sequence[StateLattice], scores: Tensor) -> tuple[Tensor, Tensor]:
-    """Each lattice's log-sum over paths, and each cell's posterior, on the device of `scores`.
+    """Return each lattice's log-sum over paths, and each cell's posterior.
 
-    Those are the cells' scores in float64, one lattice after another.
+    `scores` are the cells' scores in float64, one lattice after another. The results are on their
+    device.
     """
-    arcs = np.cumsum([0, *(len(x.fsa.scores) for x in lattices)])
-    firsts = np.cumsum([0, *(len(x.labels) for x in lattices)])
-    owners, cells, fixed = (
-        send(np.concatenate(parts), scores.device)
-        for parts in (
-            [x.owners.astype(np.int64) + arcs[b] for b, x in enumerate(lattices)],
-            [x.cells.astype(np.int64) + firsts[b] for b, x in enumerate(lattices)],
-            [x.fsa.scores for x in lattices],
-        )
-    )
+
+    def joined(parts: list[np.ndarray]) -> Tensor:
+        return send(np.concatenate(parts), scores.device)
+
+    first_arcs = np.cumsum([0, *(len(x.fsa.scores) for x in lattices)])
+    first_cells = np.cumsum([0, *(len(x.labels) for x in lattices)])
+    owners = joined([x.owners.astype(np.int64) + first_arcs[i] for i, x in enumerate(lattices)])
+    cells = joined([x.cells.astype(np.int64) + first_cells[i] for i, x in enumerate(lattices)])
+    fixed = joined([x.fsa.scores for x in lattices])
     along_arcs = fixed + group_sum(scores[cells], owners, len(fixed))
     totals, posteriors = arc_posteriors([x.fsa for x in lattices], along_arcs)
     return totals, group_sum(posteriors[owners], cells, len(scores))

@@ -26,36 +26,61 @@ Entries = dict[tuple[str, ...], tuple[float, float]]  # Log-probabilities and ba
 
 
 def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> NgramLM:
-    """Read a model, gzipped or not."""
+    r"""Read an n-gram language model from an ARPA file.
+
+    Args:
+        path: The file, gzipped or not.
+        encoding: Its encoding, if that is not Unicode. By default it is guessed, with a warning.
+
+    Returns:
+        The model, in natural logs, as `Lattice.rescored` takes it.
+
+    Raises:
+        InputError: If the file is missing, is not ARPA, is cut short, has a malformed entry, or
+            holds no unigrams.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> unigrams = ["-99 <s>", "-0.301 </s>", "-0.602 no", "-0.602 yes"]
+        >>> lines = ["\\data\\", "ngram 1=4", "\\1-grams:", *unigrams, "\\end\\"]
+        >>> _ = Path("lm.arpa").write_text("\n".join(lines))
+        >>> lm = sslspeech.read_arpa("lm.arpa")
+        >>> lm.order, f"{lm.log_probability(['yes']):.2f}"
+        (1, '-2.08')
+    """
     lines = read_text(Path(path), encoding).split("\n")
     marks = [number for number, line in enumerate(lines) if line.strip().lower() == "\\data\\"]
     if not marks:
         raise InputError(f"{path} is not an ARPA language model: it has no line \\data\\")
-    declared, found, order, repeated = {}, {}, 0, []
+    declared = {}  # The number of n-grams of each order, according to the header.
+    counted = {}  # The same, as counted.
+    order = 0  # That of the section being read, or 0 in the header.
+    repeated_lines = []
     entries: Entries = {}
-    for number, whole in enumerate(lines[marks[-1] + 1 :], marks[-1] + 2):
-        line = whole.strip()
+    for number, raw_line in enumerate(lines[marks[-1] + 1 :], marks[-1] + 2):
+        line = raw_line.strip()
         if line.lower() == "\\end\\":
             break
         if section := re.fullmatch(r"\\(\d+)-grams:", line):
             order = int(section[1])
-            found[order] = 0
+            counted[order] = 0
         elif not order and (count := re.fullmatch(r"ngram\s+(\d+)\s*=\s*(\d+)", line)):
             declared[int(count[1])] = int(count[2])
         elif line and order:
-            found[order] += 1
-            ngram, weights = _entry(whole, order, f"{path}, line {number}")
-            repeated += [number] * (ngram in entries)
+            counted[order] += 1
+            ngram, weights = _entry(raw_line, order, f"{path}, line {number}")
+            if ngram in entries:
+                repeated_lines.append(number)
             entries[ngram] = max(weights, entries.get(ngram, weights))
     else:
-        if found != declared:
+        if counted != declared:
             raise InputError(f"{path} is cut short: it has no line \\end\\")
-    if {k: n for k, n in found.items() if n} != {k: n for k, n in declared.items() if n}:
-        log.warning("%s declares %s n-grams of each order, but holds %s", path, declared, found)
-    if repeated:
-        listed = name_some(repeated)
+    if {k: n for k, n in counted.items() if n} != {k: n for k, n in declared.items() if n}:
+        log.warning("%s declares %s n-grams of each order, but holds %s", path, declared, counted)
+    if repeated_lines:
+        listed = name_some(repeated_lines)
         log.warning("%s, line %s: an n-gram is repeated; its likelier entry is used", path, listed)
-    if not found.get(1):
+    if not counted.get(1):
         raise InputError(f"{path} holds no unigrams")
 
     entries.setdefault((START,), (IMPOSSIBLE, 0.0))
@@ -64,9 +89,12 @@ def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> Ngra
     words = word_table(word for ngram in entries for word in ngram)
     ids = {word: index for index, word in enumerate(words)}
     numbers: dict[tuple[str, ...], int] = {(): 0}
-    keys, rows = list[int](), list[tuple[float, float]]()
+    keys: list[int] = []
+    rows: list[tuple[float, float]] = []
     for _, ngrams in groupby(sorted(entries, key=len), len):
-        for key, ngram in sorted((numbers[x[:-1]] << BITS | ids[x[-1]], x) for x in ngrams):
+        # A key is the number of the n-gram's history, and then its last word.
+        keyed = [(numbers[ngram[:-1]] << BITS | ids[ngram[-1]], ngram) for ngram in ngrams]
+        for key, ngram in sorted(keyed):
             keys.append(key)
             rows.append(entries[ngram])
             numbers[ngram] = len(keys)
@@ -74,21 +102,24 @@ def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> Ngra
 
 
 def format_arpa(model: NgramLM) -> str:
-    """The model as ARPA text."""
-    ngrams, sections = [tuple[str, ...]()], [list[str]() for _ in range(model.order)]
+    """Return a language model as the text of an ARPA file."""
+    ngrams: list[tuple[str, ...]] = [()]  # By their numbers in the trie.
+    sections: list[list[str]] = [[] for _ in range(model.order)]
     for key, log_prob, backoff in zip(*(x[1:].tolist() for x in model.trie[:3]), strict=True):
-        ngrams.append(ngram := (*ngrams[key >> BITS], model.words[key & MASK]))
+        ngram = (*ngrams[key >> BITS], model.words[key & MASK])
+        ngrams.append(ngram)
         line = f"{log_prob / LOG_TEN:.7g}\t{' '.join(ngram)}"
-        sections[len(ngram) - 1] += [
-            line + f"\t{backoff / LOG_TEN:.7g}" * (len(ngram) < model.order)
-        ]
-    lines = ["\\data\\", *(f"ngram {n}={len(own)}" for n, own in enumerate(sections, 1))]
-    for n, own in enumerate(sections, 1):
-        lines += ["", f"\\{n}-grams:", *own]
+        if len(ngram) < model.order:
+            line += f"\t{backoff / LOG_TEN:.7g}"
+        sections[len(ngram) - 1].append(line)
+    lines = ["\\data\\", *(f"ngram {n}={len(section)}" for n, section in enumerate(sections, 1))]
+    for n, section in enumerate(sections, 1):
+        lines += ["", f"\\{n}-grams:", *section]
     return "\n".join([*lines, "", "\\end\\", ""])
 
 
 def _entry(line: str, order: int, where: str) -> tuple[tuple[str, ...], tuple[float, float]]:
+    """Parse a line into its n-gram, and its log-probability and back-off in natural logs."""
     first, *fields = FIELD.findall(line)
     try:
         numbers = [float(x.replace(",", ".")) * LOG_TEN for x in (first, *fields[order:], "0")]
@@ -104,8 +135,10 @@ def _entry(line: str, order: int, where: str) -> tuple[tuple[str, ...], tuple[fl
 
 @lru_cache(maxsize=1 << 16)
 def _word(field: str) -> str:
-    """Spelled as in a transcript. A word that is wholly invisible is still a word."""
-    return field.lower() if field.lower() in (START, END) else normalize(field) or field
+    """Return a field spelled as in a transcript. A wholly invisible word is still a word."""
+    if field.lower() in (START, END):
+        return field.lower()
+    return normalize(field) or field
 
 
 def _add_histories(entries: Entries) -> None:

@@ -12,12 +12,14 @@ from sslspeech.errors import InputError
 from sslspeech.fsa.lm.trie import BITS, IMPOSSIBLE, MASK, Trie, advance
 
 PACKED_ORDER = 3  # So many words fit in one integer. Graphs are built from no longer n-grams.
-START, END = "<s>", "</s>"
-START_ID, END_ID = 1, 2
+START = "<s>"  # Comes before every sentence.
+END = "</s>"  # Ends every sentence.
+START_ID = 1  # The id of `START` in every model.
+END_ID = 2  # The id of `END`, which the vocabulary follows.
 
 
 class Ngrams(NamedTuple):
-    """Columns of a `Trie`."""
+    """N-grams as the first three columns of a `Trie`."""
 
     keys: np.ndarray
     log_probs: np.ndarray
@@ -29,13 +31,13 @@ NO_NGRAMS = Ngrams(np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
 
 @dataclass(frozen=True, eq=False)
 class NgramLM:
-    """The n-grams up to trigrams in one sorted table, in natural logs.
+    """A back-off n-gram model in natural logs. Its n-grams up to trigrams are one sorted table.
 
     Attributes:
         words: By id: an unused one, `<s>`, `</s>`, then the vocabulary.
         keys: Packed word ids, the last in the lowest bits. They rise, so unigrams come first.
-        log_probs: Of each n-gram's last word given the others.
-        backoffs: Of each n-gram as a history.
+        log_probs: The log-probability of each n-gram's last word given the others.
+        backoffs: The back-off weight of each n-gram as a history.
         longer: The rows of `trie` that follow these, which rescoring uses.
     """
 
@@ -47,7 +49,7 @@ class NgramLM:
 
     @classmethod
     def of_trie(cls, words: Sequence[str], ngrams: Ngrams) -> "NgramLM":
-        """From n-grams of all orders, keyed as in a `Trie`."""
+        """Return the model of n-grams of all orders, which are keyed as in a `Trie`."""
         packed = np.zeros(1, np.int64)
         for _ in range(PACKED_ORDER):
             keys = ngrams.keys[: np.searchsorted(ngrams.keys, len(packed) << BITS)]
@@ -58,20 +60,21 @@ class NgramLM:
 
     @cached_property
     def trie(self) -> Trie:
-        """All of its n-grams."""
-        keys = self.find(self.keys >> BITS) + 1 << BITS | self.keys & MASK
+        """The model's n-grams of all orders, as a `Trie`."""
+        histories = self.find(self.keys >> BITS) + 1  # A trie numbers its n-grams from 1.
+        keys = histories << BITS | self.keys & MASK
         columns = zip((keys, self.log_probs, self.backoffs), self.longer, strict=True)
         return Trie.of(*map(np.concatenate, columns))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """All but its words."""
+        """Return the model's arrays by name. With `words`, they are all that it holds."""
         longer = self.longer._asdict() if len(self.longer.keys) else {}
-        own = {name: getattr(self, name) for name in Ngrams._fields}
-        return own | {f"longer.{name}": column for name, column in longer.items()}
+        packed = {name: getattr(self, name) for name in Ngrams._fields}
+        return packed | {f"longer.{name}": column for name, column in longer.items()}
 
     @classmethod
     def from_arrays(cls, words: Sequence[str], arrays: Mapping[str, np.ndarray]) -> "NgramLM":
-        """The inverse of `arrays`."""
+        """Rebuild a model from its words and what `arrays` returned."""
         longer = (arrays.get(f"longer.{name}", x) for name, x in NO_NGRAMS._asdict().items())
         keys, log_probs, backoffs = (arrays[name] for name in Ngrams._fields)
         return cls(words, keys, log_probs, backoffs, Ngrams(*longer))
@@ -89,25 +92,30 @@ class NgramLM:
     @cached_property
     def order(self) -> int:
         """The length of the longest n-gram."""
-        length, number = 0, len(self.keys) + len(self.longer.keys)
+        # Follow the last n-gram's histories back until one is in the packed table.
+        length = 0
+        number = len(self.keys) + len(self.longer.keys)
         while number > len(self.keys):
-            length, number = length + 1, self.longer.keys[number - len(self.keys) - 1] >> BITS
+            length += 1
+            number = self.longer.keys[number - len(self.keys) - 1] >> BITS
         return length + int(self.orders[number - 1])
 
     def up_to(self, order: int) -> "NgramLM":
-        """The model without its longer n-grams. `order` is at most `PACKED_ORDER`."""
-        kept, orders = self.orders <= order, self.orders
+        """Return the model without n-grams longer than `order`, which is at most `PACKED_ORDER`."""
+        orders = self.orders
+        kept = orders <= order
         backoffs = np.where(orders < order, self.backoffs, 0.0)
         return NgramLM(self.words, self.keys[kept], self.log_probs[kept], backoffs[kept])
 
     def find(self, keys: np.ndarray) -> np.ndarray:
-        """The index of each n-gram, or -1."""
+        """Return the index of each packed n-gram in the model's table, or -1 if it is not there."""
         index = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[index] == keys, index, -1)
 
     def log_probability(self, sentence: Sequence[str]) -> float:
-        """Of a sentence of known words, with its end."""
-        total, (_, state) = 0.0, advance(self.trie, 0, START_ID)
+        """Return the log-probability of a sentence of known words, including its end."""
+        total = 0.0
+        _, state = advance(self.trie, 0, START_ID)
         for word in (*sentence, END):
             score, state = advance(self.trie, state, self.ids[word])
             total += score
@@ -115,7 +123,7 @@ class NgramLM:
 
 
 def word_table(vocabulary: Iterable[str]) -> list[str]:
-    """`NgramLM.words` for a vocabulary."""
+    """Return `NgramLM.words` for a vocabulary: the three reserved entries, then its words."""
     words = ["", START, END, *sorted(set(vocabulary) - {START, END})]
     if len(words) >= MASK:
         raise InputError(f"a language model holds at most {MASK - 3:,} words")
@@ -128,7 +136,7 @@ def train_ngram(
     vocabulary: Iterable[str] = (),
     fixed_discounts: Sequence[float] = (),
 ) -> NgramLM:
-    """Train by interpolated, modified Kneser-Ney (Chen and Goodman, 1998).
+    """Train an n-gram model by interpolated, modified Kneser-Ney (Chen and Goodman, 1998).
 
     Args:
         vocabulary: Further words, which the sentences need not have.
@@ -143,18 +151,21 @@ def train_ngram(
     keys, suffixes, counts, ends = _count_ngrams(text, len(words), order)
 
     log_probs, backoffs = np.zeros(len(keys)), np.zeros(len(keys))
-    mass, seen = np.zeros(len(words) - 1), np.flatnonzero(counts[1 : len(words)])
+    mass = np.zeros(len(words) - 1)
+    seen = np.flatnonzero(counts[1 : len(words)])
     mass[seen] = counts[seen + 1] - _discounts(counts[seen + 1], fixed_discounts)
     total = max(1, counts[seen + 1].sum())
     log_probs[1 : len(words)] = np.log(mass / total + (1 - mass.sum() / total) / (len(words) - 2))
     log_probs[START_ID] = IMPOSSIBLE
-    for own in (slice(*pair) for pair in pairwise(ends)):
-        histories, group = np.unique(keys[own] >> BITS, return_inverse=True)
-        discounts = _discounts(counts[own], fixed_discounts)
-        totals = np.bincount(group, counts[own])
-        left_over, lower = np.bincount(group, discounts) / totals, np.exp(log_probs[suffixes[own]])
-        log_probs[own] = np.log(
-            (counts[own] - discounts) / totals[group] + left_over[group] * lower
+    for first, last in pairwise(ends):
+        rows = slice(first, last)  # The n-grams of one order, from the bigrams up.
+        histories, group = np.unique(keys[rows] >> BITS, return_inverse=True)
+        discounts = _discounts(counts[rows], fixed_discounts)
+        totals = np.bincount(group, counts[rows])
+        left_over = np.bincount(group, discounts) / totals
+        lower = np.exp(log_probs[suffixes[rows]])
+        log_probs[rows] = np.log(
+            (counts[rows] - discounts) / totals[group] + left_over[group] * lower
         )
         backoffs[histories] = np.log(left_over)
     return NgramLM.of_trie(words, Ngrams(keys[1:], log_probs[1:], backoffs[1:]))
@@ -163,18 +174,21 @@ def train_ngram(
 def _count_ngrams(
     text: np.ndarray, words: int, order: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
-    """A trie's keys and suffixes, Kneser-Ney's counts, and the number at which each order ends.
+    """Return a trie's keys and suffixes, Kneser-Ney's counts, and where each order ends.
 
     Below the highest order, an n-gram counts the words seen before it, unless it starts a sentence.
     """
-    keys, suffixes, ends = np.arange(words), np.zeros(words, np.int64), [words]
+    keys = np.arange(words)
+    suffixes = np.zeros(words, np.int64)
+    ends = [words]
     numbers = text.copy()  # Of the longest n-gram so far that ends at each word.
     places = np.flatnonzero(text != START_ID)
     predicted = places
     for _ in range(order - 1):
         longer = numbers[places - 1] << BITS | text[places]
         distinct, first, index = np.unique(longer, return_index=True, return_inverse=True)
-        keys, suffixes = np.append(keys, distinct), np.append(suffixes, numbers[places[first]])
+        keys = np.append(keys, distinct)
+        suffixes = np.append(suffixes, numbers[places[first]])
         numbers[places] = ends[-1] + index
         ends.append(len(keys))
         places = places[1:][np.diff(places) == 1]
@@ -183,8 +197,8 @@ def _count_ngrams(
 
 
 def _discounts(counts: np.ndarray, fixed: Sequence[float]) -> np.ndarray:
-    """What to take from each count. Too little data to estimate this gives 0.5, 1 and 1.5."""
-    n = np.bincount(counts, minlength=5)[1:5].astype(float)
+    """Return what to take from each count. Too little data to estimate it gives 0.5, 1 and 1.5."""
+    n = np.bincount(counts, minlength=5)[1:5].astype(float)  # How many counts are 1 to 4.
     table = np.array(fixed or [0.5, 1.0, 1.5])
     if n.all() and not fixed:
         ranks = np.arange(1, 4)

@@ -11,7 +11,7 @@ IMPOSSIBLE = -99 * np.log(10)  # ARPA's stand-in for the log of zero.
 
 
 class Trie(NamedTuple):
-    """N-grams, numbered from 1 with the shorter ones first. Number 0 is the empty history.
+    """A tree of n-grams, numbered from 1 with the shorter first. Number 0 is the empty history.
 
     Attributes:
         keys: Rising: the number of each n-gram's history, then its last word in the lowest bits.
@@ -25,7 +25,7 @@ class Trie(NamedTuple):
 
     @classmethod
     def of(cls, keys: np.ndarray, log_probs: np.ndarray, backoffs: np.ndarray) -> "Trie":
-        """From the columns of n-grams 1 and up."""
+        """Return the trie of the columns of n-grams 1 and up, with its suffixes linked."""
         keys, log_probs, backoffs = (np.append(0, x) for x in (keys, log_probs, backoffs))
         trie = cls(keys, log_probs, backoffs, np.zeros(len(keys), np.int64))
         _link_suffixes(trie)
@@ -34,13 +34,15 @@ class Trie(NamedTuple):
 
 @numba.njit(cache=True, nogil=True)
 def extend(trie: Trie, history: int, word: int) -> tuple[float, int]:
-    """log P(word | history), and the number of the longest n-gram that the two end with."""
+    """Return log P(word
+    history), and the number of the longest n-gram that the two end with.
+    """
     total = 0.0
     while True:
         key = history << BITS | word
-        found = np.searchsorted(trie.keys, key)
-        if found < len(trie.keys) and trie.keys[found] == key:
-            return total + trie.log_probs[found], int(found)
+        number = np.searchsorted(trie.keys, key)
+        if number < len(trie.keys) and trie.keys[number] == key:
+            return total + trie.log_probs[number], int(number)
         if not history:
             return IMPOSSIBLE, 0
         total, history = total + trie.backoffs[history], trie.suffixes[history]
@@ -48,7 +50,7 @@ def extend(trie: Trie, history: int, word: int) -> tuple[float, int]:
 
 @numba.njit(cache=True, nogil=True)
 def advance(trie: Trie, history: int, word: int) -> tuple[float, int]:
-    """`extend`, keeping only as much history as can change a later word's probability."""
+    """Return what `extend` does, with only as much history as can change a later probability."""
     score, state = extend(trie, history, word)
     while state and not trie.backoffs[state]:
         child = np.searchsorted(trie.keys, state << BITS)
