@@ -21,6 +21,8 @@ CPU_ONLY = ("selection", "topics")
 BENCHMARKS = (
     "em",
     "baum_welch",
+    "sequence_loss",
+    "hmm_module",
     "launches",
     "encoder",
     "selection",
@@ -40,7 +42,7 @@ def main() -> None:
     parser.add_argument(
         "--cpu-time",
         action="store_true",
-        help="for em and baum_welch on one thread of a busy machine",
+        help="for one thread of a busy machine",
     )
     arguments = parser.parse_args()
     if arguments.cpu_time:

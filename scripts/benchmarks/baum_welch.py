@@ -1,31 +1,25 @@
 """One Baum-Welch pass: 100 x 500 x 39 frames, on a bigram loop of 48 three-state phones."""
 
-import json
-import subprocess
-import sys
-import tempfile
 from copy import deepcopy
-from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from hmmlearn.hmm import GaussianHMM
 
+from benchmarks.k2_peer import K2Batch, k2_peer
 from benchmarks.measuring import median_seconds
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, reestimate
-from sslspeech.estimation.posterior_sharing import Posteriors
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.context import PLACES
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import PhoneGraph
 from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.posterior_sharing import Posteriors
 from sslspeech.runtime.threads import one_thread
 
 UTTERANCES, FRAMES, DIMENSION, PHONES, STATES = 100, 500, 39, 48, 3
 PDFS, BATCH, STAY = PHONES * STATES, 25, 0.65
-K2_PYTHON = Path(__file__).parents[2] / ".venv-k2" / "bin" / "python"
 
 
 def run(repeats: int, device: torch.device) -> dict[str, Any]:
@@ -63,12 +57,11 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         return torch.tensor(deepcopy(peer).fit(samples, [FRAMES] * UTTERANCES).means_)
 
     calls = {"sslspeech": ours, "sslspeech, one thread": one_thread()(ours), "hmmlearn": hmmlearn}
-    seconds = median_seconds(calls, repeats)
-    python = sys.executable if find_spec("k2") else K2_PYTHON
-    if Path(python).exists():
-        seconds["k2"] = _time_k2(python, peer, samples)
-    else:
-        print("k2 is not timed: run scripts/k2_environment.sh first")
+    # k2 is given the frames' scores, and does only forward-backward.
+    scorer, fsas = HmmScorer(start), [graph.fsa for graph in graphs]
+    scored = (scorer.label_scores(batch, lengths, graphs) for batch in frames.split(BATCH))
+    with k2_peer([K2Batch(scores, lengths, [(1.0, fsas)]) for scores in scored], device) as k2:
+        seconds = median_seconds(calls | ({"k2": k2} if k2 else {}), repeats)
     for name, value in seconds.items():
         print(f"{name:32}{value:8.3f} s")
     own, alone = seconds.pop("sslspeech"), seconds.pop("sslspeech, one thread")
@@ -91,23 +84,3 @@ def _dense_transitions(bigram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts, matrix = np.zeros(PDFS), STAY * np.eye(PDFS) + (1 - STAY) * np.eye(PDFS, k=1)
     starts[::STATES], matrix[STATES - 1 :: STATES, ::STATES] = bigram[0], (1 - STAY) * bigram[1:]
     return starts, matrix
-
-
-def _time_k2(python: str | Path, peer: GaussianHMM, samples: np.ndarray) -> float:
-    """Forward-backward alone, given the frames' scores, in the Python that has k2."""
-    scores = peer._compute_log_likelihood(samples).reshape(UTTERANCES, FRAMES, -1)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "work.npz")
-        np.savez(
-            path,
-            starts=peer.startprob_,
-            transitions=peer.transmat_,
-            scores=scores.astype(np.float32),
-        )
-        command = [
-            python,
-            Path(__file__).with_name("k2_forward_backward.py"),
-            path,
-            str(torch.get_num_threads()),
-        ]
-        return float(json.loads(subprocess.check_output(command).splitlines()[-1]))

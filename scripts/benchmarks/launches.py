@@ -13,17 +13,20 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sslspeech.data.corpora.named import locate
 from sslspeech.data.lexicon import read_lexicon
 from sslspeech.data.readers import read_speech
+from sslspeech.estimation.adaptation import SPEAKERS_AT_ONCE, estimate_fmllr, identity_transforms
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.mfcc import MFCC
 from sslspeech.features.projection import Projection
+from sslspeech.fsa.graphs.alignment import Alignment
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.runtime.fused import FusedOperation
@@ -31,6 +34,7 @@ from sslspeech.runtime.nested import tensors_in
 from sslspeech.runtime.triton_kernel import Kernel
 
 GAUSSIANS_PER_STATE = 8
+SIMULATED_MEMORY = 24 << 30
 TEST_SUPPORT = Path(__file__).parents[2] / "tests" / "support"
 
 
@@ -82,16 +86,31 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         baum_welch(accumulator, batches[0])  # The first use checks each kernel.
         viterbi(accumulator, batches[0])
         summing, aligning = most(baum_welch, batches), most(viterbi, batches)
+        adapting = _count(_fmllr(hmm, speech, projection), simulation)
+        print(f"fMLLR of {SPEAKERS_AT_ONCE} speakers: {adapting['launches']} launches")
         with patch.object(FusedOperation, "is_fused_on", return_value=False):
             print("With the tensor forms,", end=" ")
             unfused = most(baum_welch, batches[:1])
     return {
         "launches_per_batch": summing["launches"],
+        "launches_per_fmllr": adapting["launches"],
         "baum_welch": summing,
         "viterbi": aligning,
         "tensor_forms_on_the_shortest_batch": unfused,
         "simulated": bool(simulation),
     }
+
+
+def _fmllr(hmm: HMM, speech: TranscribedSpeech, projection: Projection) -> Callable[[], object]:
+    """Return one whole estimate, from frames to transforms, for two utterances of each speaker."""
+    features = next(speech.features.by_speakers(SPEAKERS_AT_ONCE))
+    by_speaker = (x.utterances[:2] for x in features.by_speakers(1))
+    speech = speech.part({u.id: 1.0 for utterances in by_speaker for u in utterances})
+    for u in speech.features.utterances:  # Any alignment gives the same count.
+        durations = np.array([[1, 1, features.lengths[u.id] - 2]], np.int32)
+        speech.alignments[u.id] = Alignment(np.zeros(1, np.int32), durations, np.zeros(1, np.int32))
+    start = identity_transforms(features, hmm)
+    return partial(estimate_fmllr, hmm, speech, projection, start)
 
 
 def _an4() -> TranscribedSpeech:
@@ -112,14 +131,14 @@ def _gpu(device: torch.device) -> Iterator[tuple[torch.device, Any]]:
     sys.path.append(str(TEST_SUPPORT))
     support = pkgutil.resolve_name("simulated_cuda")
     with (
-        support.simulated_cuda() as simulation,
+        support.simulated_cuda(memory=SIMULATED_MEMORY) as simulation,
         patch.object(FusedOperation, "is_fused_on", return_value=True),
         patch.object(Kernel, "__call__", lambda *_: None),
     ):
         yield support.CUDA, simulation
 
 
-def _count(work: Callable[[], None], simulation: Any) -> dict[str, int]:
+def _count(work: Callable[[], object], simulation: Any) -> dict[str, int]:
     """All launches, those of fused kernels among them and, in simulation, the host's waits."""
 
     def waits() -> int:

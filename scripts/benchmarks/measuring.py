@@ -13,13 +13,18 @@ from torch.profiler import ProfilerActivity, profile
 clock: Callable[[], float] = time.perf_counter
 
 
+class Elapsed(float):
+    """What a call returns if it has timed itself, as one in another process must."""
+
+
 def median_seconds(calls: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
     """The median time of each call, after a warm-up. They take turns, to share any busy spell."""
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(repeats + 1):
         for name, call in calls.items():
             time.sleep(0.3)  # Lets the last library's threads stop spinning.
-            times[name].append(timeit.timeit(call, timer=clock, number=1))
+            started, result = clock(), call()
+            times[name].append(result if isinstance(result, Elapsed) else clock() - started)
     return {name: statistics.median(own[1:]) for name, own in times.items()}
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numba
 import numpy as np
+import scipy
 import torch
-from scipy.ndimage import correlate1d
 from torch import Tensor
 
 from sslspeech.data.corpus import Utterance
@@ -179,6 +179,6 @@ def _spectral_change(utterance: Utterance, front_end: AnyFrontEnd, frames: int) 
     width = max(1, round(COMPARED * front_end.frame_rate))
     bands = Filterbank(front_end.sample_rate, max(WINDOW, hop), hop)
     levels = warped_features(utterance, bands, [1.0])[0].numpy()
-    steps = correlate1d(levels, np.repeat([-1.0, 1.0], width), 0, mode="nearest")
+    steps = scipy.ndimage.correlate1d(levels, np.repeat([-1.0, 1.0], width), 0, mode="nearest")
     change = np.linalg.norm(steps, axis=1)[np.arange(frames + 1).clip(max=len(levels) - 1)]
     return np.asarray(np.log(change / (change.mean() + 1e-9) + 0.1), np.float64)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from sslspeech.alignment.boundaries import BoundaryModel, emissions_of
 from sslspeech.alignment.chain import Chain
@@ -169,7 +169,7 @@ def _phone_confidences(
     order = tree.phone_of_pdfs.argsort()
     firsts = np.searchsorted(tree.phone_of_pdfs[order], np.arange(len(tree.sizes)))
     phone_scores = np.maximum.reduceat(emissions[:, order], firsts, 1)
-    posteriors = softmax(CONFIDENCE_SCALE * phone_scores, 1)
+    posteriors = scipy.special.softmax(CONFIDENCE_SCALE * phone_scores, 1)
     phones = np.repeat(alignment.symbols // context.PLACES, np.diff(edges))
     aligned = posteriors[np.arange(len(phones)), phones]
     return np.asarray(np.add.reduceat(aligned, edges[:-1]) / np.diff(edges))

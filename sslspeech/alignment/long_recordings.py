@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from sslspeech.alignment.matching import Match
 from sslspeech.alignment.results import Mismatch
@@ -72,7 +72,7 @@ def _speech_in(sound: np.ndarray, stretch: Stretch, rate: float) -> Stretch:
     """Return `stretch` narrowed to its speech or, if it has none, to its middle."""
     inside = sound[stretch.start : stretch.end]
     window = max(1, round(SHORTEST_SPEECH * rate))
-    level = uniform_filter1d(inside, window, mode="constant") * rate
+    level = scipy.ndimage.uniform_filter1d(inside, window, mode="constant") * rate
     speech = np.flatnonzero((level > SPEECH_LEVEL) & (inside > 0))
     if len(speech) < window:
         middle = (stretch.start + stretch.end) // 2

@@ -14,7 +14,6 @@ from sslspeech.estimation import transforms
 from sslspeech.estimation.accumulation import accumulate
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, reestimate
 from sslspeech.estimation.objectives import Objective
-from sslspeech.estimation.posterior_sharing import ACCUMULATION, Posteriors
 from sslspeech.features.joined import joined_features
 from sslspeech.features.mfcc import MFCC
 from sslspeech.features.plp import PLP
@@ -28,6 +27,7 @@ from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.fsa.lattice_generation import LatticeGenerator
 from sslspeech.models.gmm import GMMBank
 from sslspeech.models.hmm import HMM, SCORING, HmmScorer
+from sslspeech.models.posterior_sharing import ACCUMULATION, Posteriors
 from sslspeech.retrieval import queries
 from sslspeech.retrieval.dtw_tensor import WARPING
 from sslspeech.runtime import fused

@@ -174,6 +174,8 @@ class _Track:
             frame.pts = None
             yield from _converted(converter, frame, channels)
             self._seconds += gap + frame.samples / frame.sample_rate
+        if converter:
+            yield from _converted(converter, None, channels)
 
     def _timed_frames(self) -> Iterator[tuple[Any, float]]:
         """Yield each frame with the seconds that its timestamp shows to be missing before it."""

@@ -1,5 +1,7 @@
 """Fitting a model to speakers, from their aligned speech."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -7,11 +9,13 @@ from sslspeech.estimation import transforms
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.features.device_batches import filling, within_memory
 from sslspeech.features.projection import Projection, apply_affine
 from sslspeech.fsa.graphs import context
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.runtime import ranks
+from sslspeech.runtime.devices import send
 from sslspeech.runtime.ragged import group_sum
 
 # Silence says little about a speaker, and there can be a lot of it.
@@ -38,14 +42,18 @@ def estimate_fmllr(
     model, gaussians, improved = HmmScorer(hmm), hmm.mixtures.gaussians, current.clone()
     spread = group_sum(model.weights.double(), hmm.mixtures.members, gaussians.count)
     prior = transforms.model_statistics(gaussians, spread * (PRIOR_FRAMES / spread.sum()))
+
+    def add(total: transforms.RowStatistics, speakers: Tensor, batch: SpeechBatch) -> None:
+        batch = batch.to(hmm.device).projected(projection)
+        adapted = apply_affine(current[send(batch.speakers, current.device)], batch.frames)
+        rows = _frame_statistics(HmmAccumulator(model), speech, batch, adapted)
+        total.add_to(send(torch.searchsorted(speakers, batch.speakers), hmm.device), rows)
+
     for group in speech.features.by_speakers(SPEAKERS_AT_ONCE):
         speakers = torch.tensor(sorted({group.speaker_index[u.speaker] for u in group.utterances}))
         total = transforms.RowStatistics.zeros(len(speakers), gaussians)
-        for batch in group.share():
-            batch = batch.to(hmm.device).projected(projection)
-            adapted = apply_affine(current[batch.speakers.to(current.device)], batch.frames)
-            rows = _frame_statistics(HmmAccumulator(model), speech, batch, adapted)
-            total.add_to(torch.searchsorted(speakers, batch.speakers).to(hmm.device), rows)
+        for batch in filling(group, hmm.device):
+            within_memory(partial(add, total, speakers), batch, hmm.device)
         total = prior + ranks.all_reduce(total)
         start = current[speakers].to(hmm.device)
         improved[speakers] = transforms.maximize_rows(total, start).to(current)

@@ -9,11 +9,11 @@ from torch import Tensor
 from sslspeech.errors import InputError
 from sslspeech.estimation import updates
 from sslspeech.estimation.accumulation import RunningSums
-from sslspeech.estimation.posterior_sharing import MIN_POSTERIOR, Posteriors, gaussian_posteriors
 from sslspeech.estimation.splitting import split_gaussians
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.models.posterior_sharing import MIN_POSTERIOR, Posteriors, gaussian_posteriors
 from sslspeech.runtime.ragged import group_sum
 
 MIN_WEIGHT_COUNT = 1e-3

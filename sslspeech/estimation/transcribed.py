@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from sslspeech.estimation.posterior_sharing import Posteriors
 from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.features.device_batches import filling, within_memory
 from sslspeech.features.projection import Projection
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs import context
@@ -17,6 +17,7 @@ from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import NOISE, Lang
 from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.posterior_sharing import Posteriors
 from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import send
 from sslspeech.runtime.progress import track
@@ -137,8 +138,12 @@ class TranscribedSpeech:
     def align_all(self, hmm: HMM, projection: Projection, transforms: torch.Tensor | None) -> None:
         """Align every utterance."""
         model = HmmScorer(hmm)
-        for batch in track(self.features.share(), "Aligning"):
+
+        def align(batch: SpeechBatch) -> None:
             self.align(model, batch.to(hmm.device).projected(projection, transforms))
+
+        for batch in track(filling(self.features, hmm.device), "Aligning"):
+            within_memory(align, batch, hmm.device)
         self.pool()
 
     def pool(self) -> None:

@@ -1,7 +1,7 @@
 """Telling speech from pauses by loudness alone."""
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 # Speech is above this share of the way from the quiet frames' level to the loud ones'.
 THRESHOLD = 0.3
@@ -23,7 +23,8 @@ def local_speech_mean(frames: np.ndarray, column: int | None, window: int) -> np
     """
     weights = np.ones((len(frames), 1)) if column is None else is_loud(frames[:, [column]]) * 1.0
     sums, shares = (
-        uniform_filter1d(x, window, 0, mode="constant") for x in (weights * frames, weights)
+        scipy.ndimage.uniform_filter1d(x, window, 0, mode="constant")
+        for x in (weights * frames, weights)
     )
     overall = (weights * frames).sum(0) / weights.sum()
     return np.asarray((sums + OVERALL_SHARE * overall) / (shares + OVERALL_SHARE), np.float32)

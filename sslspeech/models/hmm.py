@@ -18,6 +18,7 @@ from sslspeech.models.expansion_kernel import expand_rows
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.mixture_kernel import score_pdfs
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.models.scoring import Scorer
 from sslspeech.models.storage import with_prefix
 from sslspeech.runtime.devices import send
 from sslspeech.runtime.fused import FusedOperation
@@ -125,13 +126,13 @@ class HMM(nn.Module):
         Raises:
             InputError: If those do not agree in their sizes.
         """
-        scores = self.label_scores(frames, graphs)
+        scores = self._path_scores(frames, lengths, graphs)
         return trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)
 
     @torch.no_grad()
     def align(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
         """Each frame's phone on the best path, [B, T] on the CPU; -1 where there is none."""
-        scores = self.label_scores(frames, graphs)
+        scores = self._path_scores(frames, lengths, graphs)
         totals, paths = trellis.viterbi([graph.fsa for graph in graphs], scores, lengths.cpu())
         symbols = [x.symbols[path] for x, path in zip(graphs, paths.cpu().numpy(), strict=True)]
         inside = torch.arange(frames.shape[1]) < lengths.cpu()[:, None]
@@ -156,11 +157,24 @@ class HMM(nn.Module):
         if frames.dim() != 3 or frames.shape[2] != dimension:
             raise InputError(f"frames must be [B, T, {dimension}], not {list(frames.shape)}")
 
-    def label_scores(self, frames: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
-        """Return the emission plus transition scores of each graph's labels, [B, T, C]."""
+    def _path_scores(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
+        """Check a batch, and return its `label_scores`: by the kernels, unless it is in float64."""
+        from sslspeech.models import score_gradient  # That module builds on this one.
+
         self.check_frames(frames)
         if isinstance(graphs, HmmGraph) or len(graphs) != len(frames):
             raise InputError(f"a batch of {len(frames)} needs a list of as many graphs")
+        trellis.check_lengths(lengths, frames)
+        if int(pdf_table(graphs).max()) >= self.states:
+            raise InputError(f"a graph has more than this model's {self.states} states")
+        is_fused = frames.device.type == "cpu" or SCORING.is_fused_on(frames.device)
+        if frames.dtype == torch.float64 or not is_fused:
+            return self.label_scores(frames, graphs)
+        with torch.autocast(frames.device.type, enabled=False):
+            return score_gradient.label_scores(self, frames.float(), lengths.long(), graphs)
+
+    def label_scores(self, frames: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
+        """Return the emission plus transition scores of each graph's labels [B, T, C]."""
         pdfs = send(pdf_table(graphs), frames.device)
         # A Gaussian's terms nearly cancel, which half precision cannot bear.
         with torch.autocast(frames.device.type, enabled=False):
@@ -189,9 +203,20 @@ class HmmScorer:
     @torch.no_grad()
     def __init__(self, hmm: HMM) -> None:
         self.hmm, self.scorer = hmm, hmm.mixtures.scorer(torch.float32)
-        self.gaussians = self.scorer.weights.T.contiguous()
-        self.weights = hmm.mixtures.log_weights().exp().float().clamp(min=SMALLEST_WEIGHT)
-        self.transitions = hmm.log_transitions().float()
+        self._lay_out(self.scorer.weights, hmm.mixtures.log_weights(), hmm.log_transitions())
+
+    @classmethod
+    def of_tables(cls, hmm: HMM, scorer: Scorer, *parameters: Tensor) -> "HmmScorer":
+        """Return the scorer of natural parameters [K, G], log weights and log transitions."""
+        model = cls.__new__(cls)
+        model.hmm, model.scorer = hmm, scorer
+        model._lay_out(*(parameter.detach() for parameter in parameters))
+        return model
+
+    def _lay_out(self, natural: Tensor, log_weights: Tensor, transitions: Tensor) -> None:
+        self.gaussians = natural.T.contiguous()
+        self.weights = log_weights.exp().float().clamp(min=SMALLEST_WEIGHT)
+        self.transitions = transitions.float()
 
     @cached_property
     def layout(self) -> Tensor:

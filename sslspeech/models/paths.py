@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sslspeech.errors import InputError
 from sslspeech.fsa import trellis
-from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.fsa.graphs.arcs import Fsa, HmmGraph
 from sslspeech.models.hmm import pdf_table, with_transitions
 from sslspeech.runtime.devices import send
 
@@ -43,10 +43,12 @@ def forward_backward(
         >>> round(total.exp().item(), 4), posteriors[0, 0]
         (0.4, tensor([0.2500, 0.7500]))
     """
-    graphs, scores, pdfs = _label_scores(emissions, graphs, transitions)
-    totals, by_label = trellis.with_posteriors([x.fsa for x in graphs], scores, lengths)
-    by_state = by_label.unflatten(2, (-1, 2)).sum(3)
-    index = pdfs[:, None].expand_as(by_state)
+    graphs = _checked(emissions, graphs, transitions)
+    totals, posteriors = trellis.with_posteriors(*_scored(emissions, graphs, transitions), lengths)
+    if transitions is None:
+        return totals, posteriors
+    by_state = posteriors.unflatten(2, (-1, 2)).sum(3)
+    index = send(pdf_table(graphs), emissions.device)[:, None].expand_as(by_state)
     return totals, by_state.new_zeros(emissions.shape).scatter_add_(2, index, by_state)
 
 
@@ -69,8 +71,8 @@ def viterbi(
         >>> sslspeech.viterbi(emissions, torch.tensor([2]), graph)[1].tolist()
         [[0, 1, -1]]
     """
-    graphs, scores, _ = _label_scores(emissions, graphs, transitions)
-    totals, arcs = trellis.viterbi([x.fsa for x in graphs], scores, lengths.cpu())
+    graphs = _checked(emissions, graphs, transitions)
+    totals, arcs = trellis.viterbi(*_scored(emissions, graphs, transitions), lengths.cpu())
     states_of_arcs = np.zeros((len(graphs), max(1, *(len(x.fsa.labels) for x in graphs))), np.int64)
     for row, graph in zip(states_of_arcs, graphs, strict=True):
         row[: len(graph.fsa.labels)] = graph.arc_states
@@ -131,28 +133,33 @@ def mmi_loss(
 def _log_likelihood(
     emissions: Tensor, lengths: Tensor, graphs: Graphs, transitions: Tensor | None
 ) -> Tensor:
-    graphs, scores, _ = _label_scores(emissions, graphs, transitions)
-    return trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)
+    graphs = _checked(emissions, graphs, transitions)
+    return trellis.log_likelihood(*_scored(emissions, graphs, transitions), lengths)
 
 
-def _label_scores(
-    emissions: Tensor, graphs: Graphs, transitions: Tensor | None
-) -> tuple[Sequence[HmmGraph], Tensor, Tensor]:
-    """Return a graph for each utterance, its labels' scores [B, T, C] and its states [B, C / 2]."""
+def _checked(emissions: Tensor, graphs: Graphs, transitions: Tensor | None) -> Sequence[HmmGraph]:
+    """Refuse sizes that disagree, and return a graph for each utterance."""
     if emissions.dim() != 3 or not len(emissions):
         raise InputError(f"emissions must be [B, T, states], not {list(emissions.shape)}")
-    size, frames, states = emissions.shape
+    size, _, states = emissions.shape
     graphs = [graphs] * size if isinstance(graphs, HmmGraph) else graphs
     if len(graphs) != size:
         raise InputError(f"a batch of {size} needs as many graphs, not {len(graphs)}")
-    table = pdf_table(graphs)
-    if (highest := int(table.max())) >= states:
+    if (highest := max(graph.pdfs.max(initial=0) for graph in graphs)) >= states:
         raise InputError(f"a graph has the state {highest}, and the emissions have only {states}")
-    if transitions is None:
-        transitions = emissions.new_zeros(states, 2)
-    if transitions.shape != (states, 2):
+    if transitions is not None and transitions.shape != (states, 2):
         raise InputError(f"transitions must be [{states}, 2], not {list(transitions.shape)}")
+    return graphs
+
+
+def _scored(
+    emissions: Tensor, graphs: Sequence[HmmGraph], transitions: Tensor | None
+) -> tuple[list[Fsa], Tensor]:
+    """Return the graphs' acceptors, and the scores [B, T, C] that their labels are columns of."""
+    if transitions is None:
+        return [graph.over_states for graph in graphs], emissions
     emissions = emissions.to(torch.promote_types(emissions.dtype, torch.float32))
-    pdfs = send(table, emissions.device)
-    used = emissions.gather(2, pdfs[:, None].expand(-1, frames, -1))
-    return graphs, with_transitions(used, transitions.to(emissions), pdfs), pdfs
+    pdfs = send(pdf_table(graphs), emissions.device)
+    used = emissions.gather(2, pdfs[:, None].expand(-1, emissions.shape[1], -1))
+    scores = with_transitions(used, transitions.to(emissions), pdfs)
+    return [graph.fsa for graph in graphs], scores

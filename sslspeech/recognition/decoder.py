@@ -13,6 +13,7 @@ from sslspeech.estimation import adaptation
 from sslspeech.estimation.adaptation import adapt_features
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.interface import Beams, Engine
 from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.grammar import Grammar
@@ -23,8 +24,8 @@ from sslspeech.fsa.lattice_generation import LatticeGenerator
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.models.scorers import GaussianScorer, SpeechToScore
-from sslspeech.runtime import ranks
-from sslspeech.runtime.devices import send
+from sslspeech.runtime.devices import fetch, send
+from sslspeech.runtime.overlap import map_overlapped
 from sslspeech.runtime.progress import track
 from sslspeech.runtime.threads import map_threads
 
@@ -33,6 +34,7 @@ T = TypeVar("T")
 ADAPTATIONS = ("auto", "none", "fmllr", "mllr", "both")
 FIRST_PASS_BEAM = 0.85  # As a share of the last pass's.
 MAX_SCORES = 1 << 25  # Bounds the [B, T, C] scores of a search.
+MAX_SCORES_ON_DEVICE = 1 << 27
 
 
 @dataclass(frozen=True)
@@ -122,22 +124,29 @@ class Decoder:
         transforms: Tensor | None,
         find: Callable[[LatticeGenerator, SpeechBatch, Tensor], Iterable[T]],
     ) -> Iterator[tuple[Utterance, T]]:
-        """What `find` makes of each utterance's scores. The ranks take batches in turn."""
+        """Yield what `find` makes of each utterance's scores. The ranks take batches in turn.
+
+        Without k2, the CPU searches one batch while a GPU scores the next.
+        """
         gaussians, search = HmmScorer(hmm), self._generator(self.grammar.graph(hmm.tree))
         # The model of a first pass has other tied states than those that the scorer knows.
         scorer = self.model.scorer if hmm.tree is self.model.hmm.tree else GaussianScorer()
         labels = 2 * len(search.graph.pdfs)
 
-        def of_group(group: Sequence[Utterance]) -> list[T]:
-            whole, found = features.batch(group).to(hmm.device), list[T]()
-            for static in whole.split(MAX_SCORES // (labels * whole.frames.shape[1])):
-                batch = static.projected(self.model.projection, transforms)
-                scores = scorer.label_scores(SpeechToScore(static, batch, gaussians), search.graph)
-                found += find(search, batch, scores)
-            return found
+        on_host = hmm.device.type == "cpu" or self.engine.name == BuiltinEngine.name
+        most_scores = MAX_SCORES if on_host else MAX_SCORES_ON_DEVICE
+        most_frames = most_scores // labels
+        parts = [part for group in features.groups for part in _parts(group, features, most_frames)]
 
-        results = ranks.map_over_ranks(of_group, features.groups)
-        for group, found in zip(track(features.groups, "Decoding"), results, strict=True):
+        def start(part: Sequence[Utterance]) -> Callable[[], Iterable[T]]:
+            static = features.batch(part).to(hmm.device)
+            batch = static.projected(self.model.projection, transforms)
+            scores = scorer.label_scores(SpeechToScore(static, batch, gaussians), search.graph)
+            arrived = fetch(scores) if on_host else lambda: scores
+            return lambda: list(find(search, batch, arrived()))
+
+        results = map_overlapped(start, parts, hmm.device)
+        for group, found in zip(track(parts, "Decoding"), results, strict=True):
             yield from zip(group, found, strict=True)
 
     def _pass(
@@ -179,3 +188,11 @@ class Decoder:
         return LatticeGenerator(
             graph, grammar.symbols, options.lm_weight, bonus, beams, self.engine
         )
+
+
+def _parts(
+    group: Sequence[Utterance], features: FeatureSet, most_frames: int
+) -> list[Sequence[Utterance]]:
+    """Divide a batch's utterances, whose last is the longest, into parts of bounded size."""
+    size = max(1, most_frames // features.lengths[group[-1].id])
+    return [group[first : first + size] for first in range(0, len(group), size)]

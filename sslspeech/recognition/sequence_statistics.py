@@ -14,7 +14,6 @@ from torch import Tensor
 
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.objectives import Objective, with_margins
-from sslspeech.estimation.posterior_sharing import Posteriors, gaussian_posteriors
 from sslspeech.estimation.statistics import Accumulators, Statistics
 from sslspeech.estimation.transcribed import Expectation, TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
@@ -24,6 +23,7 @@ from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.phone_graph import SILENCE_COST
 from sslspeech.fsa.lattice.state_lattice import StateLattice, cell_posteriors
 from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.posterior_sharing import Posteriors, gaussian_posteriors
 from sslspeech.recognition.decoder import Decoder
 from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import send

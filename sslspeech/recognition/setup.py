@@ -39,6 +39,7 @@ from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import RecognizerRecipe
 from sslspeech.recognition.vocabulary import able_to_spell, with_vocabulary, without_sentences_of
 from sslspeech.recognition.vtln import train_warp_model
+from sslspeech.runtime.devices import CPU
 from sslspeech.runtime.settings import AUTO
 from sslspeech.runtime.user_classes import supplying
 from sslspeech.training.trainers import new_trainer
@@ -79,7 +80,9 @@ class RecognizerSetup:
     def log_engine(self) -> None:
         """Log which engine searches, and on which device."""
         engine = choose_engine(self.config.engine, self.device)
-        log.info("engine: %s, on %s", engine.name, self.device)
+        searching = self.device if engine.name == "k2" else CPU
+        scoring_place = "" if searching == self.device else f"; the model is on {self.device}"
+        log.info("engine: %s, on %s%s", engine.name, searching, scoring_place)
 
     def load(self, key: ModelKey) -> Recognizer:
         """Return the recognizer that the config names under `key`, on the run's device."""

@@ -17,7 +17,7 @@ from typing_extensions import Self
 
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Corpus, Utterance
-from sslspeech.data.in_memory import CorpusSource
+from sslspeech.data.in_memory import CorpusSource, is_listing
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError, name_some
 from sslspeech.models.storage import reading
@@ -405,6 +405,11 @@ def seconds_of(utterance: Utterance) -> float:
     if utterance.is_precomputed:
         return 5.0
     return utterance.end_within(audio_info(utterance.audio)[1]) - utterance.start
+
+
+def combined_name(examples: Corpus) -> str:
+    """Return the name of the one query that these recordings are examples of."""
+    return examples.utterances[0].id if is_listing(examples.path) else examples.path.stem
 
 
 def usable_queries(corpus: Corpus, make: Callable[[Utterance], T]) -> dict[str, T]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numba
 import numpy as np
 import torch
-from scipy.ndimage import maximum_filter1d
 
 from sslspeech.retrieval import dtw_tensor
 from sslspeech.runtime.devices import CPU
@@ -63,7 +62,9 @@ def match_to_end(similarities: np.ndarray) -> tuple[float, int]:
 
 def peaks(ends: np.ndarray, distance: int) -> np.ndarray:
     """Return the rows at which `ends`, from `totals`, is highest within `distance`, best first."""
-    is_highest = ends == maximum_filter1d(ends, 2 * distance + 1)
+    # SciPy's filter would take longer to import than a whole search takes.
+    highest = torch.max_pool1d(torch.from_numpy(ends)[None], 2 * distance + 1, 1, distance)
+    is_highest = ends == highest[0].numpy()
     rows = np.flatnonzero(is_highest & (ends > BARRED / 2))
     return np.asarray(rows[np.argsort(-ends[rows], kind="stable")])
 

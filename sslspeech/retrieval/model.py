@@ -12,10 +12,11 @@ import numpy as np
 import torch
 
 from sslspeech.data.corpus import Corpus
+from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError
 from sslspeech.recognition.model import PathLike, Recognizer
-from sslspeech.retrieval.catalog import Catalog, PieceSpan, usable_queries
+from sslspeech.retrieval.catalog import Catalog, PieceSpan, combined_name, usable_queries
 from sslspeech.retrieval.concordance import TRANSCRIPT, TimedWord
 from sslspeech.retrieval.dtw import unit_rows
 from sslspeech.retrieval.hits import Hit
@@ -103,7 +104,7 @@ class Index(Catalog[Shard]):
     @one_blas_thread()
     def search(
         self,
-        audio: PathLike | None = None,
+        audio: CorpusSource | None = None,
         phones: str | None = None,
         top: int = 10,
         combine: bool = False,
@@ -141,10 +142,12 @@ class Index(Catalog[Shard]):
         elif like is not None:
             groups = {like: [self._in_context(like, settings)]}
         else:
-            queries = dict(self._spoken(read_speech(str(audio)), settings))
+            assert audio is not None
+            spoken = read_speech(audio)
+            queries = dict(self._spoken(spoken, settings))
             groups = {name: [query] for name, query in queries.items()}
             if combine:
-                groups = {Path(str(audio)).stem: list(queries.values())}
+                groups = {combined_name(spoken): list(queries.values())}
         ranked = (self.ranked(name, examples, settings)[:top] for name, examples in groups.items())
         return self._checked([hit for hits in ranked for hit in hits])
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy
 
 from sslspeech.fsa.graphs.arcs import FINAL, SILENCE_WORD, arc_offsets
 from sslspeech.fsa.graphs.phone_graph import PHONE_MARK
@@ -48,7 +48,7 @@ def of_lattice(lattice: Lattice, width: float) -> Query:
     np.subtract.at(
         pauses, (pruned.sources[~spoken], pruned.targets[~spoken]), pushed.probabilities[~spoken]
     )
-    closure = solve_triangular(pauses, np.eye(size))
+    closure = scipy.linalg.solve_triangular(pauses, np.eye(size))
     weights = closure[:, pruned.sources[spoken]] * pushed.probabilities[spoken]
     sources, arcs = np.nonzero(weights)
     pattern = _pattern(

@@ -1,5 +1,8 @@
 """Choosing the device to compute on, and sending arrays to it."""
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -28,3 +31,21 @@ def send(values: Tensor | np.ndarray, device: torch.device | str) -> Tensor:
     if uploading and torch.cuda.is_initialized():
         tensor = tensor.contiguous().pin_memory()
     return tensor.to(device, non_blocking=uploading)
+
+
+def fetch(tensor: Tensor) -> Callable[[], Tensor]:
+    """Begin to copy a tensor to the host, and return a function that waits for that copy.
+
+    It does not wait for work that the GPU has been given since.
+    """
+    if tensor.device.type != "cuda" or not torch.cuda.is_initialized():
+        return cache(tensor.cpu)
+    copy = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True)
+    copy.copy_(tensor, non_blocking=True)
+    copied = torch.cuda.current_stream(tensor.device).record_event()
+
+    def wait() -> Tensor:
+        copied.synchronize()
+        return copy
+
+    return wait

@@ -39,6 +39,21 @@ def exact_products(device: torch.device) -> Iterator[None]:
 
 
 @contextmanager
+def exact_convolutions() -> Iterator[None]:
+    """Turn off TF32 in cuDNN's convolutions, where it is on by default, for the time being."""
+    # torch 2.9 added the first switch. The second raises once a user has set the two apart.
+    backend: Any = getattr(torch.backends.cudnn, "conv", None)
+    name, exact = ("fp32_precision", "ieee") if backend else ("allow_tf32", False)
+    backend = backend or torch.backends.cudnn
+    former = getattr(backend, name)
+    setattr(backend, name, exact)
+    try:
+        yield
+    finally:
+        setattr(backend, name, former)
+
+
+@contextmanager
 def repeatable() -> Iterator[None]:
     """Sum in a fixed order on CUDA too. Otherwise ranks would drift apart, as would two runs."""
     changing = torch.cuda.is_available() and not torch.are_deterministic_algorithms_enabled()

@@ -5,9 +5,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
-from scipy.ndimage import uniform_filter1d
 
 SAMPLE_RATE = 16000
 FRAME_RATE = 100
@@ -57,18 +56,18 @@ class Cues(NamedTuple):
 def _measure(samples: np.ndarray) -> Cues:
     envelope = _power(samples, SHORT_WINDOW, 512)
     level = 10 * np.log10(envelope[:, SPEECH_BAND].sum(1) + FLOOR)
-    cepstra = fft.dct(np.log(envelope @ _bands() + FLOOR), norm="ortho")[:, 1 : CEPSTRA + 1]
+    cepstra = scipy.fft.dct(np.log(envelope @ _bands() + FLOOR), norm="ortho")[:, 1 : CEPSTRA + 1]
 
     harmonics = _power(samples, LONG_WINDOW, LONG_FFT)
     # The root keeps one strong harmonic from deciding the period.
     flattened = np.zeros_like(harmonics)
     flattened[:, HARMONIC_BAND] = np.sqrt(harmonics[:, HARMONIC_BAND])
-    correlations = fft.irfft(flattened)
+    correlations = scipy.fft.irfft(flattened)
     periodicity = correlations[:, PERIODS] / (correlations[:, :1] + FLOOR)
     pitch = np.log(SAMPLE_RATE / (PERIODS.start + periodicity.argmax(1)), dtype=np.float32)
 
     peaks = np.sqrt(flattened[:, HARMONIC_BAND])
-    peaks -= uniform_filter1d(peaks, 9, axis=1)
+    peaks -= scipy.ndimage.uniform_filter1d(peaks, 9, axis=1)
     peaks /= np.linalg.norm(peaks, axis=1, keepdims=True) + FLOOR
     later = (np.arange(len(peaks)) + NOTE_FRAMES // 2).clip(max=len(peaks) - 1)
     earlier = (np.arange(len(peaks)) - NOTE_FRAMES // 2).clip(min=0)
@@ -80,7 +79,7 @@ def _power(samples: np.ndarray, window: int, size: int) -> np.ndarray:
     padded = np.pad(samples.astype(np.float32), ((window - HOP) // 2, window))
     frames = sliding_window_view(padded, window)[::HOP][: max(1, len(samples) // HOP)]
     frames = (frames - frames.mean(1, keepdims=True)) * np.hanning(window).astype(np.float32)
-    spectra = fft.rfft(frames, size)
+    spectra = scipy.fft.rfft(frames, size)
     return np.asarray(spectra.real**2 + spectra.imag**2)
 
 

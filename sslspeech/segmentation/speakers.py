@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from sslspeech.segmentation.voices import Voices
 
@@ -59,7 +59,9 @@ def match_samples(
     voices, examples = spans.grouped(speakers), sampled.grouped(samples)
     return {
         int(speaker): int(sample)
-        for speaker, sample in zip(*linear_sum_assignment(gains, maximize=True), strict=True)
+        for speaker, sample in zip(
+            *scipy.optimize.linear_sum_assignment(gains, maximize=True), strict=True
+        )
         if gains[speaker, sample] > 0 or voices[speaker].same_voice(examples[sample]) > 0
     }
 

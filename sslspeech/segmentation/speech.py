@@ -6,7 +6,7 @@ English, Mboshi and Kichwa against game music, synthetic tunes and noise.
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
+import scipy
 
 from sslspeech.segmentation.cues import FRAME_RATE, Cues
 
@@ -31,9 +31,11 @@ BIAS = -16.0
 
 def speech_spans(cues: Cues) -> list[Span]:
     """Return the stretches of speech, each without a pause in it."""
-    level = uniform_filter1d(cues.level, 3)
-    floor = minimum_filter1d(uniform_filter1d(level, 9), NEARBY)
-    threshold = np.maximum(floor + ABOVE_FLOOR, maximum_filter1d(level, NEARBY // 2) - BELOW_PEAK)
+    level = scipy.ndimage.uniform_filter1d(cues.level, 3)
+    floor = scipy.ndimage.minimum_filter1d(scipy.ndimage.uniform_filter1d(level, 9), NEARBY)
+    threshold = np.maximum(
+        floor + ABOVE_FLOOR, scipy.ndimage.maximum_filter1d(level, NEARBY // 2) - BELOW_PEAK
+    )
     is_sound = level > np.maximum(threshold, SILENT_LEVEL)
     frame_cues = _frame_cues(cues, level)
     spans = []
@@ -64,7 +66,7 @@ def _frame_cues(cues: Cues, level: np.ndarray) -> np.ndarray:
     def change(values: np.ndarray) -> np.ndarray:
         return np.asarray(np.roll(values, CHANGE_FRAMES, 0) - np.roll(values, -CHANGE_FRAMES, 0))
 
-    envelope = uniform_filter1d(cues.cepstra[:, :8], 5, axis=0)
+    envelope = scipy.ndimage.uniform_filter1d(cues.cepstra[:, :8], 5, axis=0)
     steps = np.abs(np.diff(cues.pitch, prepend=0))
     glides = (cues.voicing > LEAST_VOICING) & (steps > GLIDE[0]) & (steps < GLIDE[1])
     envelope_change = np.linalg.norm(change(envelope), axis=1)
@@ -74,10 +76,10 @@ def _frame_cues(cues: Cues, level: np.ndarray) -> np.ndarray:
 
 def _speech_scores(frame_cues: np.ndarray, level: np.ndarray) -> np.ndarray:
     """Return the log odds of speech for each frame of one sound."""
-    is_loud = level > maximum_filter1d(level, CUE_WINDOW) - CUE_RANGE
+    is_loud = level > scipy.ndimage.maximum_filter1d(level, CUE_WINDOW) - CUE_RANGE
     weights = is_loud[:, None].astype(np.float64) + 1e-6
-    sums = uniform_filter1d(weights * frame_cues, CUE_WINDOW, 0)
-    counts = uniform_filter1d(weights, CUE_WINDOW, 0)
+    sums = scipy.ndimage.uniform_filter1d(weights * frame_cues, CUE_WINDOW, 0)
+    counts = scipy.ndimage.uniform_filter1d(weights, CUE_WINDOW, 0)
     means = sums / counts
     means[:, 1] = np.log(means[:, 1].clip(min=1e-3))
-    return np.asarray(uniform_filter1d(means @ WEIGHTS + BIAS, CUE_WINDOW))
+    return np.asarray(scipy.ndimage.uniform_filter1d(means @ WEIGHTS + BIAS, CUE_WINDOW))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy
 
 from sslspeech.segmentation.cues import FRAME_RATE, Cues
 from sslspeech.segmentation.speakers import group_by_speaker, match_samples
@@ -35,7 +35,7 @@ def find_turns(
         speakers: The number of speakers. Without it, that is found.
         samples: Some speech of each of these names. Other speakers are `speaker 1` and so on.
     """
-    level = uniform_filter1d(cues.level, 9)
+    level = scipy.ndimage.uniform_filter1d(cues.level, 9)
     spans = [part for span in speech_spans(cues) for part in _halved(span, level)]
     if not spans:
         return []

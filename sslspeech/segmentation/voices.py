@@ -10,8 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
-from scipy.linalg import solve_triangular
+import scipy
 
 from sslspeech.segmentation.cues import FRAME_RATE, Cues
 from sslspeech.segmentation.speech import Span
@@ -62,11 +61,11 @@ class Voices:
         coarse = (cepstra - _means(cepstra, owners)[owners] / 2)[:, :CLASS_CEPSTRA]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # A class may stay empty.
-            classes = kmeans2(coarse, CLASSES, 8, minit="++", seed=0)[1]
+            classes = scipy.cluster.vq.kmeans2(coarse, CLASSES, 8, minit="++", seed=0)[1]
         deviations = cepstra - _means(cepstra, classes)[classes]
         within = np.cov((deviations - _means(deviations, owners)[owners]).T)
         factor = np.linalg.cholesky(within + 1e-4 * np.eye(len(within)))
-        whitened = solve_triangular(factor, deviations.T, lower=True).T
+        whitened = scipy.linalg.solve_triangular(factor, deviations.T, lower=True).T
 
         counts = np.zeros((len(frames), CLASSES))
         sums = np.zeros((*counts.shape, cepstra.shape[1]))

@@ -91,6 +91,8 @@ def run_trainer(settings: Mapping[str, Any], module: LightningModule, stage: str
             _fit_with_checkpoints(trainer, module, kept, path)
         else:
             _fit(trainer, module)
+    # Lightning has moved it to the CPU, where the next step would otherwise run.
+    module.to(trainer.strategy.root_device)
 
 
 def _fit_with_checkpoints(

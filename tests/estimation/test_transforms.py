@@ -7,12 +7,12 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from sslspeech.estimation import discriminants, transforms
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
-from sslspeech.estimation.posterior_sharing import Posteriors
 from sslspeech.features.projection import apply_affine
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.models.posterior_sharing import Posteriors
 
 CLASSES, SIZE, COUNT = 12, 3, 30_000
 LABELS = torch.arange(COUNT) % CLASSES

@@ -5,12 +5,11 @@ import pytest
 import torch
 from builders import random_bank
 
-from sslspeech.estimation import posterior_triton
-from sslspeech.estimation.posterior_sharing import Posteriors, tensor_gaussian_posteriors
 from sslspeech.fsa.graphs.context import ContextTree
-from sslspeech.models import mixture_triton
+from sslspeech.models import mixture_triton, posterior_triton
 from sslspeech.models.hmm import HMM, HmmScorer, chosen_emissions
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.models.posterior_sharing import Posteriors, tensor_gaussian_posteriors
 
 # The sizes of the codebooks, each tied state's codebook, and the number of features.
 MODELS = {

@@ -1,9 +1,12 @@
 """The modules behave as torch's do, or refuse clearly."""
 
+import numpy as np
 import pytest
 import torch
 
+import sslspeech
 from sslspeech import HMM, GMMBank, InputError
+from sslspeech.models.mixtures import TiedMixtures
 
 LENGTHS = torch.tensor([12, 9])
 
@@ -21,7 +24,7 @@ def test_sizes_that_disagree_are_refused(batch):
         for arguments, message in (
             ((frames, LENGTHS, graphs[:1]), "as many graphs"),
             ((frames, LENGTHS, graphs[0]), "as many graphs"),
-            ((frames, LENGTHS[:1], graphs), "as many graphs and lengths"),
+            ((frames, LENGTHS[:1], graphs), "as many lengths"),
             ((frames, LENGTHS + 1, graphs), "up to 12, not 13"),
             ((frames[..., :3], LENGTHS, graphs), r"\[B, T, 4\]"),
         ):
@@ -50,3 +53,25 @@ def test_a_functional_gradient_is_autograds_and_a_second_one_is_refused(batch):
     torch.testing.assert_close(functional, first)
     with pytest.raises(NotImplementedError, match="no second derivative"):
         first.square().sum().backward()
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_the_fused_gradient_is_that_of_autograd_in_float64(tied):
+    hmm = sslspeech.HMM.random(phones=5, dimension=7, components=3)
+    if tied:
+        hmm.mixtures = TiedMixtures(hmm.mixtures.gaussians, [9] * 5, np.arange(15) // 3)
+    generator = torch.Generator().manual_seed(0)
+    hmm.mixtures.weight_logits.data.normal_(generator=generator)
+    hmm.mixtures.gaussians.scale.uniform_(0.5, 2, generator=generator)
+    frames, lengths = torch.randn(2, 30, 7, generator=generator), torch.tensor([30, 21])
+    said, anything = [hmm.graph([1, 4, 2]), hmm.graph([3, 0])], [hmm.graph()] * 2
+
+    def gradients(dtype):
+        inputs = frames.to(dtype).requires_grad_()
+        losses = hmm(inputs, lengths, anything) - hmm(inputs, lengths, said)
+        weighted = losses @ torch.tensor([1.0, -0.3], dtype=torch.float64)
+        return [x.double() for x in torch.autograd.grad(weighted, [inputs, *hmm.parameters()])]
+
+    torch.testing.assert_close(
+        gradients(torch.float32), gradients(torch.float64), rtol=0, atol=5e-4
+    )

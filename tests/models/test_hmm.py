@@ -13,16 +13,17 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import sslspeech
 from sslspeech.data.lexicon import Lexicon
-from sslspeech.estimation import posterior_sharing, trees
+from sslspeech.estimation import trees
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, mix_up, reestimate
-from sslspeech.estimation.posterior_sharing import Posteriors
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import Lang, PhoneGraph
+from sslspeech.models import posterior_sharing
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.hmm import HMM, HmmScorer
 from sslspeech.models.mixtures import TiedMixtures
+from sslspeech.models.posterior_sharing import Posteriors
 from sslspeech.runtime import fused
 
 PHONES = ["<sil>", "<noise>", "x", "y"]

@@ -8,12 +8,13 @@ import os
 import sys
 from collections import Counter
 from contextlib import contextmanager
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from sslspeech.features import device_batches
 from sslspeech.runtime import fused, ranks
 
 CUDA = torch.device("cuda:0")
@@ -110,10 +111,11 @@ class SimulatedCuda(TorchFunctionMode):
 
 
 @contextmanager
-def simulated_cuda(triton=False):
+def simulated_cuda(triton=False, memory=0):
     """Trainers made within take the device. There is one thread: others would escape it.
 
     With `triton` the fused kernels are chosen, which only Triton's interpreter can run here.
+    Batches are joined only as far as its `memory`, in bytes, allows.
     """
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -122,6 +124,8 @@ def simulated_cuda(triton=False):
             patch("lightning.pytorch.accelerators.CPUAccelerator.setup_device"),
             patch("torch.cuda.get_rng_state", lambda _: torch.get_rng_state()),
             patch("torch.cuda.set_rng_state", lambda state, _: torch.set_rng_state(state)),
+            patch("torch.cuda.get_device_properties", lambda _: Mock(total_memory=memory)),
+            patch.dict(device_batches._limits, clear=True),
             patch.dict(os.environ, {fused.SWITCH: str(int(triton))}),
             ranks._as_part_of(ranks.World(device=CUDA)),
             SimulatedCuda() as mode,

@@ -39,7 +39,7 @@ def test_killed_topics_resume_to_the_same_model_and_decode_nothing_twice(topics_
                 resume()
         with no_search():
             resume()
-    assert_same_model(tmp_path, unbroken)
+    assert_same_model(tmp_path, unbroken, 1e-5)  # The SVM's solver magnifies BLAS's rounding.
 
 
 def test_a_resumed_objective_finds_its_lattices(corpus, plain_run, tmp_path):

@@ -1,20 +1,24 @@
 """Every regime, and every use of a model, keeps its tensors on the right device."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
 from simulated_cuda import CUDA, simulated_cuda
-from small_runs import RUNS, run_small, small_corpus
+from small_runs import RUNS, run_small, small_batches, small_corpus
 
 import sslspeech
 from sslspeech.cli.doctor import diagnose
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
 from sslspeech.estimation.adaptation import align_adapted
+from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.transcribed import TranscribedSpeech
-from sslspeech.recognition.regimes.likelihood import MlltTraining, Schedule
+from sslspeech.fsa.engines.builtin import BuiltinEngine
+from sslspeech.models.hmm import HmmScorer
+from sslspeech.recognition.regimes.likelihood import HmmTraining, MlltTraining, Schedule
 from sslspeech.retrieval.dtw import unit_rows
 from sslspeech.retrieval.encoder_index.shards import FrameShard
 from sslspeech.runtime.ragged import group_max
@@ -48,7 +52,7 @@ def test_a_model_gives_what_it_does_on_the_cpu(plain_run, tmp_path):
     expected = use("cpu")
     with simulated_cuda() as device:
         assert use(CUDA) == expected
-    assert {"lattice_generation", "boundaries", "index_decoder"} <= {
+    assert {"decoder", "boundaries", "index_decoder"} <= {
         line.partition(":")[0].rpartition(".")[2] for line in device.reads
     }
 
@@ -69,6 +73,55 @@ def test_the_host_reads_per_batch_and_never_per_utterance_or_frame(plain_run, tm
     few, many = reads(1), reads(3)
     assert few == many
     assert max(count for line, count in many.items() if "trainers" not in line) < 10
+
+
+@pytest.mark.parametrize("most_utterances", [99, 5])
+def test_batches_fill_the_device_and_are_halved_when_memory_runs_out(
+    plain_run, corpus, most_utterances
+):
+    def train(memory, most):
+        model, sizes, add = sslspeech.load(plain_run("stages")), [], HmmAccumulator.add
+
+        def add_or_fail(accumulator, frames, *rest, **options):
+            if len(frames) > most:
+                raise torch.cuda.OutOfMemoryError
+            sizes.append(len(frames))
+            return add(accumulator, frames, *rest, **options)
+
+        features = model.pipeline(read_speech(corpus))
+        words = {u.id: u.text.split() for u in features.utterances}
+        speech, acoustic = TranscribedSpeech(features, words, model.lang), model.acoustic
+        with simulated_cuda(memory=memory), patch.object(HmmAccumulator, "add", add_or_fail):
+            schedule = Schedule(0, baum_welch=0.5)
+            regime = HmmTraining(acoustic.unadapted, speech, acoustic.projection, schedule)
+            run_trainer({**SILENT, "max_epochs": 2, "accelerator": "cpu"}, regime)
+            assert regime.hmm.device == CUDA
+            return regime.history.log_likelihoods, regime.hmm.cpu().state_dict(), max(sizes)
+
+    with small_batches():
+        *expected, small = train(0, 99)
+        *found, large = train(24 << 30, most_utterances)
+    assert large == (24 if most_utterances == 99 else 3) != small
+    torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-3)
+
+
+def test_the_next_batch_is_scored_before_this_one_is_searched(plain_run, corpus):
+    model, events = sslspeech.load(plain_run("stages")), []
+    model.decoding = replace(model.decoding, adaptation="none")
+
+    def noting(event, function):
+        return lambda *arguments: events.append(event) or function(*arguments)
+
+    with (
+        small_batches(),
+        simulated_cuda() as device,
+        patch.object(HmmScorer, "label_scores", noting("score", HmmScorer.label_scores)),
+        patch.object(BuiltinEngine, "search", noting("search", BuiltinEngine.search)),
+    ):
+        model.to(CUDA, "builtin").transcribe(corpus)
+    assert events[:5] == ["score", "score", "search", "score", "search"]
+    copies = sum(count for line, count in device.reads.items() if "features" not in line)
+    assert copies == events.count("score")
 
 
 def test_rescoring_and_indexing_never_wait_per_utterance(plain_run, tmp_path):

@@ -21,7 +21,7 @@ def read_features(utterance: Utterance, frame_rate: float) -> np.ndarray:
         if matrix.ndim == 3 and len(matrix) == 1:
             matrix = matrix[0]
         matrix = np.array(matrix, np.float32)
-    except (OSError, ValueError, EOFError) as error:
+    except (OSError, ValueError, EOFError, AttributeError) as error:  # The last is of an `.npz`.
         raise InputError(f"cannot read features from {path}: {error}") from None
     if matrix.ndim == 2:
         height, width = matrix.shape

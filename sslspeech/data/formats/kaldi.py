@@ -83,7 +83,7 @@ def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
                     recording=recording,
                 )
             )
-    for name in texts.keys() - (spans or sources).keys():
+    for name in sorted(texts.keys() - (spans or sources).keys()):
         corpus.skip(name, f"{texts[name].where}: this transcript has no recording")
     segmented = {name for entry in spans.values() for name in entry.value.split()[:1]}
     if spans:

@@ -3,10 +3,10 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import chain
+from functools import cached_property, partial
 from typing import Any
 
 import safetensors.torch
@@ -15,7 +15,8 @@ from torch import Tensor
 
 from sslspeech.features.encoders.wav2vec2 import Wav2Vec2
 from sslspeech.features.encoders.whisper import Whisper
-from sslspeech.runtime.precision import exact_products
+from sslspeech.runtime.devices import fetch
+from sslspeech.runtime.precision import exact_convolutions, exact_products
 from sslspeech.runtime.threads import map_threads
 
 SAMPLE_RATE = 16000
@@ -78,9 +79,22 @@ class Encoder:
         first, stride = self._family.timing(self.config)
         return (samples - first) / stride
 
+    @property
+    def cache_key(self) -> list[str]:
+        """What names its states in the cache. A GPU's differ from a CPU's by their rounding."""
+        return [self.file_name] if self.device.type == "cpu" else [self.file_name, self.device.type]
+
     def __call__(self, signals: Sequence[Tensor]) -> list[Tensor]:
-        """The states [T, width] of each signal [N] at 16 kHz. Both are on the CPU."""
-        network, on_cpu = self.network.to(self.device), self.device.type == "cpu"
+        """Return the states [T, width] of each signal [N] at 16 kHz. Both are on the CPU."""
+        return self.start(signals)()
+
+    def start(self, signals: Sequence[Tensor]) -> Callable[[], list[Tensor]]:
+        """Begin to encode, and return a function that waits for the states and gives them.
+
+        A GPU works on meanwhile. It computes in float16, in which the states are kept anyway.
+        """
+        self.network.to(self.device)
+        on_cpu = self.device.type == "cpu"
         signals = [torch.nn.functional.pad(x, (0, max(0, MIN_SAMPLES - len(x)))) for x in signals]
         room = (CPU_BATCH_SECONDS if on_cpu else ACCELERATOR_BATCH_SECONDS) * SAMPLE_RATE
         order = sorted(range(len(signals)), key=lambda index: -len(signals[index]))
@@ -90,18 +104,39 @@ class Encoder:
                 batches.append([])
             batches[-1].append(signals[index])
 
-        @torch.no_grad()
-        def encode(batch: list[Tensor]) -> Sequence[Tensor]:
-            found = network(batch)
-            return torch.cat(found).cpu().split([len(own) for own in found])
-
-        with exact_products(self.device), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Support for mismatched")  # From within WavLM.
+        in_half = self.device.type == "cuda" and torch.cuda.is_available()
+        with self._precisely():
             # Threads that take a batch each never wait for one another. A lone signal gets all.
             each = map_threads if on_cpu and len(signals) > 1 else map
-            found = each(encode, batches)
-            states = dict(zip(order, chain.from_iterable(found), strict=True))
-        return [states[index] for index in range(len(signals))]
+            pending = list(each(partial(self._start_batch, in_half=in_half), batches))
+
+        def finish() -> list[Tensor]:
+            states: list[Tensor] = []
+            for batch, (wait, lengths) in zip(batches, pending, strict=True):
+                if in_half and not wait().isfinite().all():  # Some models overflow float16.
+                    with self._precisely():
+                        wait, _ = self._start_batch(batch, in_half=False)
+                states += wait().float().split(lengths)
+            by_index = dict(zip(order, states, strict=True))
+            return [by_index[index] for index in range(len(signals))]
+
+        return finish
+
+    @torch.no_grad()
+    def _start_batch(
+        self, batch: list[Tensor], in_half: bool
+    ) -> tuple[Callable[[], Tensor], list[int]]:
+        """Return the function that gives the batch's joined states, and the length of each."""
+        with torch.autocast(self.device.type, torch.float16) if in_half else nullcontext():
+            states = self.network(batch)
+        joined = torch.cat(states)
+        return fetch(joined.half() if in_half else joined), [len(x) for x in states]
+
+    @contextmanager
+    def _precisely(self) -> Iterator[None]:
+        with exact_products(self.device), exact_convolutions(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Support for mismatched")  # From within WavLM.
+            yield
 
 
 def serialized(tensors: Mapping[str, Tensor]) -> bytes:

@@ -1,6 +1,6 @@
 """Frames for Gaussians, from the hidden states of a pretrained encoder."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from typing import Any, ClassVar
@@ -18,7 +18,7 @@ from sslspeech.features.encoders.chunks import Chunk, chunks_of
 from sslspeech.features.encoders.components import StateMoments, normalized
 from sslspeech.features.encoders.encoder import SAMPLE_RATE, Encoder
 from sslspeech.features.projection import apply_affine
-from sslspeech.runtime import ranks
+from sslspeech.runtime.overlap import map_overlapped
 from sslspeech.runtime.progress import track
 from sslspeech.runtime.threads import map_threads
 
@@ -136,13 +136,17 @@ class EncoderFrontEnd:
     def _stream(self, chunks: Sequence[Chunk], task: str) -> Iterator[Encoded | InputError]:
         """The ranks take a few chunks each in turn, so they share even a single recording."""
         parts = [chunks[i : i + CHUNKS_AT_ONCE] for i in range(0, len(chunks), CHUNKS_AT_ONCE)]
-        found = chain.from_iterable(ranks.map_over_ranks(self.encode, parts))
+        found = chain.from_iterable(map_overlapped(self._start, parts, self.encoder.device))
         return (encoded for _, encoded in zip(track(chunks, task), found, strict=True))
 
     def encode(self, chunks: Sequence[Chunk]) -> list[Encoded | InputError]:
         """Return each chunk as it is cached, or why it cannot be read."""
+        return self._start(chunks)()
+
+    def _start(self, chunks: Sequence[Chunk]) -> Callable[[], list[Encoded | InputError]]:
+        """Read the chunks and begin to encode them. Return the function that finishes `encode`."""
         encoder = self.encoder
-        settings = encoder.file_name, self.sample_rate, self.hop, *encoder.layers[:-1]
+        settings = *encoder.cache_key, self.sample_rate, self.hop, *encoder.layers[:-1]
 
         def cached_or_audio(chunk: Chunk) -> Any:
             try:
@@ -154,13 +158,17 @@ class EncoderFrontEnd:
 
         found = map_threads(cached_or_audio, chunks)
         new = [index for index, item in enumerate(found) if isinstance(item, tuple)]
-        states = encoder([found[index][1] for index in new]) if new else []
-        for index, own in zip(new, states, strict=True):
-            path, samples = found[index]
-            found[index] = self._on_frames(samples, own)
-            if self.writes_cache:
-                cache.write(path, found[index])
-        return found
+        wait = encoder.start([found[index][1] for index in new]) if new else list
+
+        def finish() -> list[Encoded | InputError]:
+            for index, states in zip(new, wait(), strict=True):
+                path, samples = found[index]
+                found[index] = self._on_frames(samples, states)
+                if self.writes_cache:
+                    cache.write(path, found[index])
+            return found
+
+        return finish
 
     def read(self, audio: Utterance) -> Tensor:
         """The samples of a chunk, as the encoder takes them."""

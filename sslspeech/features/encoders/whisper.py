@@ -13,6 +13,7 @@ from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from sslspeech.errors import InputError
+from sslspeech.runtime.devices import send
 
 FFT_SIZE, MEL_HOP = 400, 160
 DYNAMIC_RANGE = 8.0  # In powers of ten.
@@ -78,7 +79,7 @@ class Whisper(nn.Module):
         self.layer_norm = nn.LayerNorm(width) if "layer_norm.bias" in tensors else nn.Identity()
         for name in ("mel_filters", "positions"):
             self.register_buffer(name, torch.empty(tensors[name].shape))
-        self.to_empty(device="cpu").load_state_dict(tensors)
+        self.load_state_dict(tensors, assign=True)  # `to_empty` would first import sympy.
 
     @staticmethod
     def timing(config: Mapping[str, Any]) -> tuple[float, int]:
@@ -91,7 +92,8 @@ class Whisper(nn.Module):
 
     def forward(self, signals: Sequence[Tensor]) -> list[Tensor]:
         """Padding is masked at every step, so no signal affects another."""
-        mels, lengths = self._log_mels(signals)
+        with torch.autocast(self.positions.device.type, enabled=False):  # Powers span too much.
+            mels, lengths = self._log_mels(signals)
         padding = _padding(lengths, mels.device)
         hidden = functional.gelu(self.conv1(mels)).masked_fill(padding[:, None], 0)
         hidden = functional.gelu(self.conv2(hidden)).mT
@@ -132,7 +134,7 @@ class Whisper(nn.Module):
         """[B, bands, T] with zeros as padding, and each signal's number of frames."""
         device, lengths = self.positions.device, [len(x) // MEL_HOP for x in signals]
         mirrored = [functional.pad(x[None], [FFT_SIZE // 2] * 2, "reflect")[0] for x in signals]
-        frames = pad_sequence(mirrored, True).to(device).unfold(1, FFT_SIZE, MEL_HOP)[:, :-1]
+        frames = send(pad_sequence(mirrored, True), device).unfold(1, FFT_SIZE, MEL_HOP)[:, :-1]
         spectra = torch.fft.rfft(frames * torch.hann_window(FFT_SIZE, device=device))
         power = torch.view_as_real(spectra).square().sum(3) @ self.mel_filters
         padding = _padding(lengths, device)[..., None]
@@ -142,7 +144,7 @@ class Whisper(nn.Module):
 
 
 def _padding(lengths: list[int], device: torch.device) -> Tensor:
-    return (torch.arange(max(lengths)) >= torch.tensor(lengths)[:, None]).to(device)
+    return send(torch.arange(max(lengths)) >= torch.tensor(lengths)[:, None], device)
 
 
 def convert(

@@ -1,7 +1,7 @@
 """Weighted acceptors as plain arc arrays, in k2's conventions."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -175,6 +175,12 @@ class HmmGraph:
             scores = scores + np.where(is_final, 0.0, moves)
         labels = np.where(is_final, FINAL, self.arc_states)
         return k2_conversion.to_k2(fsa.sources, fsa.targets, labels, scores)
+
+    @cached_property
+    def over_states(self) -> Fsa:
+        """Its acceptor with the tied states as labels, for scores without transitions."""
+        labels = np.where(self.fsa.labels == FINAL, FINAL, self.arc_states).astype(np.int32)
+        return replace(self.fsa, labels=labels)
 
     @property
     def arc_states(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from sslspeech.errors import InputError
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
 from sslspeech.fsa.trellis import beam_search, tensor_form
 from sslspeech.fsa.trellis.compiled_form import forward_backward as forward_backward_of_one
+from sslspeech.runtime.autograd import for_any_torch
 from sslspeech.runtime.fused import FusedOperation
 from sslspeech.runtime.threads import map_threads
 
@@ -82,15 +83,20 @@ def with_posteriors(
     return totals, posteriors
 
 
+def check_lengths(lengths: Tensor, batch: Tensor) -> None:
+    """Raise an `InputError` unless these are numbers of frames for a padded batch [B, T, ...]."""
+    size, frames = batch.shape[:2]
+    if lengths.shape != (size,):
+        raise InputError(f"a batch of {size} needs as many lengths, not {list(lengths.shape)}")
+    if wrong := [x for x in lengths.tolist() if not 0 <= x <= frames or x != int(x)]:
+        raise InputError(f"a length must be a whole number up to {frames}, not {wrong[0]}")
+
+
 def _checked(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> Tensor:
     """Refuse a batch whose parts disagree, and return its scores in at least single precision."""
-    if not len(graphs) == len(scores) == len(lengths):
-        raise InputError(
-            f"a batch of {len(scores)} needs as many graphs and lengths, "
-            f"not {len(graphs)} and {len(lengths)}"
-        )
-    if wrong := [x for x in lengths.tolist() if not 0 <= x <= scores.shape[1] or x != int(x)]:
-        raise InputError(f"a length must be a whole number up to {scores.shape[1]}, not {wrong[0]}")
+    if len(graphs) != len(scores):
+        raise InputError(f"a batch of {len(scores)} needs as many graphs, not {len(graphs)}")
+    check_lengths(lengths, scores)
     return scores.to(torch.promote_types(scores.dtype, torch.float32))
 
 
@@ -131,20 +137,7 @@ class _Batch:
     lengths: list[int]
 
 
-def _for_any_torch(function: Any) -> Any:
-    """Let torch 1.13, which k2's wheel needs, run a function that has a `setup_context`."""
-    if not hasattr(torch.autograd.Function, "setup_context"):
-        compute = function.forward
-
-        def forward(context: Any, *inputs: Any) -> Any:
-            function.setup_context(context, inputs, output := compute(*inputs))
-            return output
-
-        function.forward = staticmethod(forward)
-    return function
-
-
-@_for_any_torch
+@for_any_torch
 class _LogLikelihood(torch.autograd.Function):
     """The gradient of a log-sum over paths is the posterior of each score."""
 
@@ -169,7 +162,7 @@ class _LogLikelihood(torch.autograd.Function):
         return weighted.to(scores.dtype), None
 
 
-@_for_any_torch
+@for_any_torch
 class _Posteriors(torch.autograd.Function):
     """Ties posteriors to their scores, so that a second derivative fails, and is not wrong."""
 

@@ -11,6 +11,7 @@ from sslspeech.estimation.ascent import DEFAULT_TOLERANCE, StopReason
 from sslspeech.estimation.hmm_statistics import HmmAccumulator, mix_up, reestimate
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
+from sslspeech.features.device_batches import filling, within_memory
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs.context import NOISE
 from sslspeech.models.hmm import HMM, HmmScorer
@@ -88,7 +89,7 @@ class HmmTraining(PassRegime):
         """Called at a few early iterations, for subclasses that also estimate a transform."""
 
     def batches(self) -> FeatureSet:
-        return self.speech.features.share()
+        return filling(self.speech.features, self.trainer.strategy.root_device)
 
     def inputs(self) -> object:
         return [self.speech.signature(), self.schedule, self.hmm.tree]
@@ -120,12 +121,17 @@ class HmmTraining(PassRegime):
         self._total = self.hmm.stay_logits.new_zeros(())
 
     def add(self, batch: SpeechBatch) -> None:
+        within_memory(self._add, batch, self.device)
+
+    def _add(self, batch: SpeechBatch) -> None:
         model = self._accumulator.model
         batch = batch.to(self.device).projected(self.projection, self.transforms)
         if self._summing:
             posteriors, total = self.speech.expected(model, batch)
+            self._accumulator.add(batch.frames, posteriors)
             self._total += total
-        elif self._realigning:
+            return
+        if self._realigning:
             posteriors = self.speech.align(model, batch)
         else:
             posteriors = self.speech.aligned(batch, self.hmm.tree)

@@ -18,7 +18,13 @@ from sslspeech.features.encoders.front_end import Encoded, EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.recognition.model import PathLike
 from sslspeech.retrieval import dtw
-from sslspeech.retrieval.catalog import Catalog, PieceSpan, seconds_of, usable_queries
+from sslspeech.retrieval.catalog import (
+    Catalog,
+    PieceSpan,
+    combined_name,
+    seconds_of,
+    usable_queries,
+)
 from sslspeech.retrieval.concordance import TRANSCRIPT
 from sslspeech.retrieval.dtw import FRAME_SCALE
 from sslspeech.retrieval.encoder_index import windows
@@ -122,7 +128,7 @@ class EncoderIndex(Catalog[FrameShard]):
     @one_blas_thread()
     def search(
         self,
-        audio: PathLike | None = None,
+        audio: CorpusSource | None = None,
         top: int = 10,
         combine: bool = False,
         like: str | None = None,
@@ -159,10 +165,11 @@ class EncoderIndex(Catalog[FrameShard]):
             raise InputError(f"candidates must be at least 1, not {candidates}")
         if like is not None:
             return self._checked(self.ranked(like, self._stored_rows(like), top, candidates))
-        corpus = read_speech(str(audio))
+        assert audio is not None
+        corpus = read_speech(audio)
         queries = usable_queries(corpus, self.embedding.of_cut)
         if combine:
-            queries = {Path(str(audio)).stem: _averaged(list(queries.values()))}
+            queries = {combined_name(corpus): _averaged(list(queries.values()))}
         ranked = (self.ranked(name, rows, top, candidates) for name, rows in queries.items())
         return self._checked([hit for hits in ranked for hit in hits])
 

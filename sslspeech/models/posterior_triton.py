@@ -9,7 +9,6 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from sslspeech.estimation.posterior_sharing import GaussianPosteriors, Posteriors
 from sslspeech.fsa.graphs.arcs import arc_offsets
 from sslspeech.models.hmm import HmmScorer
 from sslspeech.models.mixture_triton import (
@@ -19,6 +18,7 @@ from sslspeech.models.mixture_triton import (
     mixture_densities,
     weighted_densities,
 )
+from sslspeech.models.posterior_sharing import GaussianPosteriors, Posteriors
 from sslspeech.runtime.devices import send
 from sslspeech.runtime.triton_kernel import PRECISION, Kernel, blocks, wide_kernel
 

@@ -18,6 +18,7 @@ from sslspeech.runtime.simd import LANES, add_scaled, dot
 from sslspeech.runtime.threads import map_threads
 
 MIN_POSTERIOR = 1e-5
+NEGLIGIBLE_GRADIENT = 1e-7  # As a share of the largest, which is about float32's rounding.
 SEARCHED_AT_ONCE = 1 << 19
 TENSOR_BLOCK_VALUES = 1 << 24
 
@@ -43,16 +44,28 @@ class Posteriors(NamedTuple):
         accumulate, every cell stays, and the unlikely ones get a weight of zero.
         """
         values, (size, frames, width) = occupancy.flatten(), occupancy.shape
-        own = (2 * pdf_table(graphs).numpy()[..., None] + np.arange(2)).reshape(size, -1)
-        table = send(own, values.device)
+        table = send(_label_table(graphs), values.device)
         if ACCUMULATION.is_fused_on(values.device):
             rows = torch.arange(size * frames, device=values.device).unsqueeze(1).expand(-1, width)
             labels = table.unsqueeze(1).expand(-1, frames, -1)
             return cls(rows.flatten(), labels.flatten(), values.float()).likely()
         if values.device.type == "cpu":
-            return cls(*map(torch.from_numpy, _likely_cells(occupancy.numpy(), own)))
+            return cls(*map(torch.from_numpy, _likely_cells(occupancy.numpy(), table.numpy())))
         cells = torch.nonzero(values > MIN_POSTERIOR).squeeze(1)
         rows = cells // width
+        return cls(rows, table[rows // frames, cells % width], values[cells].float())
+
+    @classmethod
+    def of_gradient(cls, gradient: Tensor, graphs: Sequence[HmmGraph]) -> "Posteriors":
+        """Return the cells of a gradient [B, T, C] that are not negligible, of either sign."""
+        values, (_, frames, width) = gradient.flatten(), gradient.shape
+        sizes = values.abs()
+        is_negligible = sizes <= NEGLIGIBLE_GRADIENT * sizes.max().nan_to_num(0.0, 0.0)
+        if values.device.type == "cpu":
+            cells = torch.from_numpy(np.flatnonzero(~is_negligible.numpy()))
+        else:
+            cells = torch.nonzero(~is_negligible).squeeze(1)
+        rows, table = cells // width, send(_label_table(graphs), values.device)
         return cls(rows, table[rows // frames, cells % width], values[cells].float())
 
     @classmethod
@@ -90,6 +103,11 @@ class Posteriors(NamedTuple):
     def to(self, device: torch.device) -> "Posteriors":
         """The same posteriors on `device`."""
         return Posteriors(*(send(tensor, device) for tensor in self))
+
+
+def _label_table(graphs: Sequence[HmmGraph]) -> np.ndarray:
+    """Return the model's label for each column of each graph's scores, [B, C]."""
+    return (2 * pdf_table(graphs).numpy()[..., None] + np.arange(2)).reshape(len(graphs), -1)
 
 
 def _likely_cells(occupancy: np.ndarray, table: np.ndarray) -> list[np.ndarray]:
@@ -166,7 +184,7 @@ def _example(device: torch.device, frames: int) -> tuple[HmmScorer, Tensor, Post
 ACCUMULATION = FusedOperation(
     "accumulation",
     tensor_gaussian_posteriors,
-    "sslspeech.estimation.posterior_triton:gaussian_posteriors",
+    "sslspeech.models.posterior_triton:gaussian_posteriors",
     _example,
 )
 
