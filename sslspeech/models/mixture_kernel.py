@@ -5,6 +5,9 @@ import numpy as np
 
 from sslspeech.runtime.simd import PANEL, combine_rows, fast_exp, fast_log
 
+# As a share of the best Gaussian's. Smaller ones would lead to slow denormal products.
+NEGLIGIBLE_DENSITY = 1e-17
+
 
 @numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def score_pdfs(
@@ -78,3 +81,57 @@ def _score_codebook(
         at = np.uint64(m * PANEL)
         for i in range(np.uint64(PANEL)):
             densities[at + i] = fast_exp(densities[at + i] - peaks[i])
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def share_among_gaussians(
+    expanded: np.ndarray,
+    gaussians: np.ndarray,
+    weights: np.ndarray,
+    first_gaussians: np.ndarray,
+    sizes: np.ndarray,
+    first_weights: np.ndarray,
+    by_state: np.ndarray,
+    shares: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Divide every state's weight at a panel of frames among its Gaussians, by their posteriors.
+
+    It takes what `score_pdfs` takes, for at most `PANEL` frames.
+
+    Args:
+        by_state: [frames, P], the weights to divide.
+        shares: [G, PANEL], which is overwritten.
+        counts: [W], to which each mixture weight's part is added.
+    """
+    frames, width = expanded.shape
+    panel, densities = (
+        np.zeros(width * PANEL, np.float32),
+        np.empty(sizes.max() * PANEL, np.float32),
+    )
+    peaks, scales = np.empty(PANEL, np.float32), np.empty(PANEL, np.float32)
+    for i in range(frames):
+        for k in range(width):
+            panel[k * PANEL + i] = expanded[i, k]
+    shares[:] = 0.0
+    loaded = -1
+    for pdf in range(len(sizes)):
+        if first_gaussians[pdf] != loaded:
+            loaded = first_gaussians[pdf]
+            _score_codebook(gaussians, loaded, sizes[pdf], panel, densities, peaks)
+        combine_rows(scales, 0, weights, first_weights[pdf], densities, sizes[pdf])
+        for i in range(frames):
+            scales[i] = by_state[i, pdf] / scales[i]
+        scales[frames:] = 0.0
+        for m in range(sizes[pdf]):
+            row, density, total = shares[loaded + m], densities[m * PANEL :], np.float32(0)
+            weight = weights[first_weights[pdf] + m]
+            for i in range(PANEL):
+                share = (
+                    weight * density[i] * scales[i]
+                    if density[i] > NEGLIGIBLE_DENSITY
+                    else np.float32(0)
+                )
+                row[i] += share
+                total += share
+            counts[first_weights[pdf] + m] += total

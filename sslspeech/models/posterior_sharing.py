@@ -18,7 +18,6 @@ from sslspeech.runtime.simd import LANES, add_scaled, dot
 from sslspeech.runtime.threads import map_threads
 
 MIN_POSTERIOR = 1e-5
-NEGLIGIBLE_GRADIENT = 1e-7  # As a share of the largest, which is about float32's rounding.
 SEARCHED_AT_ONCE = 1 << 19
 TENSOR_BLOCK_VALUES = 1 << 24
 
@@ -53,19 +52,6 @@ class Posteriors(NamedTuple):
             return cls(*map(torch.from_numpy, _likely_cells(occupancy.numpy(), table.numpy())))
         cells = torch.nonzero(values > MIN_POSTERIOR).squeeze(1)
         rows = cells // width
-        return cls(rows, table[rows // frames, cells % width], values[cells].float())
-
-    @classmethod
-    def of_gradient(cls, gradient: Tensor, graphs: Sequence[HmmGraph]) -> "Posteriors":
-        """Return the cells of a gradient [B, T, C] that are not negligible, of either sign."""
-        values, (_, frames, width) = gradient.flatten(), gradient.shape
-        sizes = values.abs()
-        is_negligible = sizes <= NEGLIGIBLE_GRADIENT * sizes.max().nan_to_num(0.0, 0.0)
-        if values.device.type == "cpu":
-            cells = torch.from_numpy(np.flatnonzero(~is_negligible.numpy()))
-        else:
-            cells = torch.nonzero(~is_negligible).squeeze(1)
-        rows, table = cells // width, send(_label_table(graphs), values.device)
         return cls(rows, table[rows // frames, cells % width], values[cells].float())
 
     @classmethod

@@ -43,7 +43,7 @@ def test_timit_phones(tmp_path, corpus_folder):
 @pytest.mark.parametrize(
     ("experiment", "value", "classes", "tested_genders"),
     # The sample has too few [d] and [t] of one gender to beat that answer on the other.
-    [("timit_dt", "1.0", ("d", "t"), "fm"), ("timit_gender", "f", ("m", "n"), "m")],
+    [("timit_dt", "1.0", ("d", "t"), "fm"), ("timit_gender", "f", ("iy", "aa"), "m")],
 )
 def test_two_phones_are_told_apart_better_than_by_naming_the_commoner(
     tmp_path, corpus_folder, experiment, value, classes, tested_genders

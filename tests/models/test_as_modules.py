@@ -55,15 +55,17 @@ def test_a_functional_gradient_is_autograds_and_a_second_one_is_refused(batch):
         first.square().sum().backward()
 
 
+@pytest.mark.parametrize("dense_share", [0, 1])
 @pytest.mark.parametrize("tied", [False, True])
-def test_the_fused_gradient_is_that_of_autograd_in_float64(tied):
+def test_the_fused_gradient_is_that_of_autograd_in_float64(tied, dense_share, monkeypatch):
+    monkeypatch.setattr("sslspeech.models.score_gradient.DENSE_SHARE", dense_share)
     hmm = sslspeech.HMM.random(phones=5, dimension=7, components=3)
     if tied:
         hmm.mixtures = TiedMixtures(hmm.mixtures.gaussians, [9] * 5, np.arange(15) // 3)
     generator = torch.Generator().manual_seed(0)
     hmm.mixtures.weight_logits.data.normal_(generator=generator)
     hmm.mixtures.gaussians.scale.uniform_(0.5, 2, generator=generator)
-    frames, lengths = torch.randn(2, 30, 7, generator=generator), torch.tensor([30, 21])
+    frames, lengths = torch.randn(2, 40, 7, generator=generator), torch.tensor([40, 21])
     said, anything = [hmm.graph([1, 4, 2]), hmm.graph([3, 0])], [hmm.graph()] * 2
 
     def gradients(dtype):

@@ -15,8 +15,7 @@ from torch import Tensor
 
 from sslspeech.errors import InputError
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
-from sslspeech.fsa.trellis import beam_search, tensor_form
-from sslspeech.fsa.trellis.compiled_form import forward_backward as forward_backward_of_one
+from sslspeech.fsa.trellis import beam_search, compiled_form, lane_form, tensor_form
 from sslspeech.runtime.autograd import for_any_torch
 from sslspeech.runtime.fused import FusedOperation
 from sslspeech.runtime.threads import map_threads
@@ -32,17 +31,25 @@ def forward_backward(
     scores = _checked(graphs, scores, lengths)
     if scores.device.type != "cpu":
         return FORWARD_BACKWARD.on(scores.device)(graphs, scores, lengths)
-    values, ends = scores.detach().contiguous().numpy(), lengths.tolist()
-    occupancy = np.empty_like(values)
+    values, ends = scores.detach().contiguous().numpy(), lengths.long().numpy()
+    occupancy, totals = np.empty_like(values), np.full(len(graphs), math.nan)
 
-    def one(b: int) -> float:
+    def together(rows: np.ndarray) -> None:
+        totals[rows] = lane_form.forward_backward(graphs[0], values, ends, rows, occupancy)
+
+    def alone(b: int) -> None:
         occupancy[b] = 0.0  # By the thread that will use it, and not by one for all.
         frames, posteriors = values[b, : ends[b]], occupancy[b, : ends[b]]
-        totals = (forward_backward_of_one(graphs[b], frames, posteriors, x) for x in _beams(beam))
-        return next((total for total in totals if total > -math.inf), -math.inf)
+        for width in _beams(beam):
+            totals[b] = compiled_form.forward_backward(graphs[b], frames, posteriors, width)
+            if totals[b] > -math.inf:
+                break
 
-    totals = map_threads(one, range(len(graphs)))
-    return torch.tensor(totals, dtype=torch.float64), torch.from_numpy(occupancy)
+    if len(set(graphs)) == 1 and lane_form.suits(graphs[0], values.shape[1]):
+        by_length = ends.argsort(kind="stable")
+        map_threads(together, np.array_split(by_length, math.ceil(len(ends) / lane_form.WIDTH)))
+    map_threads(alone, np.flatnonzero(np.isnan(totals)).tolist())
+    return torch.from_numpy(totals), torch.from_numpy(occupancy)
 
 
 def viterbi(
