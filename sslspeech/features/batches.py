@@ -234,9 +234,8 @@ class FeatureSet:
         """Any of the utterances, as one batch."""
         statics = [torch.from_numpy(frames) for frames in self._statics(utterances)]
         speakers = torch.tensor([self.speaker_index[u.speaker] for u in utterances])
-        frames = (pad_sequence(statics, True) - self._mean[speakers, None]) * self._scale[
-            speakers, None
-        ]
+        frames = pad_sequence(statics, True).float()
+        frames.sub_(self._mean[speakers, None]).mul_(self._scale[speakers, None])
         return SpeechBatch(utterances, frames, torch.tensor([len(x) for x in statics]), speakers)
 
     def _extract(self, utterances: Sequence[Utterance]) -> Iterator[np.ndarray | InputError]:

@@ -55,12 +55,18 @@ class Projection:
 
     def __call__(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """Project padded utterances [B, T, F]. Each one's end frames stand in beyond its ends."""
-        batch, time, width = frames.shape
-        steps = torch.arange(-self.context, time + self.context, device=frames.device)
-        index = torch.minimum(steps.clamp(min=0), send(lengths, frames.device)[:, None] - 1)
-        padded = frames.gather(1, index[..., None].expand(-1, -1, width)).view(batch, -1)
+        if not self.context:  # Wide frames are cheaper to copy once they are projected.
+            return self._with_ends(apply_affine(self.matrix, frames), lengths)
+        width = frames.shape[2]
+        padded = self._with_ends(frames, lengths).flatten(1)
         spliced = padded.unfold(1, (2 * self.context + 1) * width, width)
         return apply_affine(self.matrix, spliced)
+
+    def _with_ends(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Return the frames, with each utterance's ends repeated over its context and padding."""
+        steps = torch.arange(-self.context, frames.shape[1] + self.context, device=frames.device)
+        index = torch.minimum(steps.clamp(min=0), send(lengths, frames.device)[:, None] - 1)
+        return frames.gather(1, index[..., None].expand(-1, -1, frames.shape[2]))
 
 
 def apply_affine(affine: Tensor, frames: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The shape and size of a recognizer, and the models that each stage of training starts from."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +19,7 @@ from sslspeech.estimation import discriminants, trees, updates
 from sslspeech.estimation.statistics import Statistics
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import FeatureSet
+from sslspeech.features.front_end import CepstralFrontEnd
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.context import ContextTree
@@ -42,6 +44,8 @@ log = logging.getLogger(__name__)
 
 STAGES = ("mono", "tri", "lda", "sat")
 FARTHEST_OFFSET = 1000  # Frames.
+# An encoder's frames vary little by speaker, so a transform from less speech than this does harm.
+ENCODER_SPEAKER_SECONDS = 10.0
 # Wider frames, such as a neural encoder's, already hold their context, and start with PCA.
 WIDEST_STATIC = 60
 WIDEST_HLDA = 200
@@ -90,6 +94,8 @@ class HmmDesign:
     """The keys of `configs/model/hmm.yaml`. A size of None follows the amount of data.
 
     Attributes:
+        speaker_seconds: The `sat` stage runs only if speakers with at least this much speech
+            make up half of it.
         questions: Sets of phones that trees may ask about; None clusters them from the data.
         places: Trees may ask about a phone's place in its word.
         size: Multiplies the automatic number of Gaussians, and its root that of tied states.
@@ -101,6 +107,7 @@ class HmmDesign:
     REFUSES_OTHER_KEYS: ClassVar[bool] = True
 
     stages: Sequence[str] = STAGES
+    speaker_seconds: OrAuto[NonNegative] = None
     states: Literal[1, 3, 5] = 3
     silence_states: Literal[1, 3, 5] = 5
     context: Literal[1, 3, 5] = 3
@@ -133,6 +140,22 @@ class HmmDesign:
     def has_network(self) -> bool:
         """Whether the last stage trains a network, the built-in one or a user's."""
         return self.network or self.scorer.module is not None
+
+    def stages_for(self, features: FeatureSet) -> Sequence[str]:
+        """Return the stages to train on this speech: all but `sat`, if its speakers say little."""
+        least = self.speaker_seconds
+        if least is None:
+            is_cepstral = isinstance(features.front_end, CepstralFrontEnd)
+            least = 0.0 if is_cepstral else ENCODER_SPEAKER_SECONDS
+        spoken = Counter[str]()
+        for utterance in features.utterances:
+            spoken[utterance.speaker] += features.lengths[utterance.id]
+        least_frames = least * features.front_end.frame_rate
+        adaptable = sum(frames for frames in spoken.values() if frames >= least_frames)
+        if "sat" not in self.stages or 2 * adaptable >= spoken.total():
+            return self.stages
+        log.info("the sat stage is left out, since most speakers have under %g s of speech", least)
+        return self.stages[:-1]
 
     def state_counts(self, phones: int) -> np.ndarray:
         """Return the number of states of each phone. The first two are silence and noise."""

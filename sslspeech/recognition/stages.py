@@ -58,7 +58,7 @@ def train_stages(
     """
     speech.drop_too_short(design.state_counts(len(speech.lang.phones)))
     frames, summing = speech.features.seconds * 100, float(design.training == "baum_welch")
-    names, model = design.stages, start
+    names, model = design.stages_for(speech.features), start
     if start:
         names, projection = names[-2 if names[-1] == "sat" else -1 :], start.projection
     else:

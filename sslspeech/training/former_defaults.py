@@ -8,7 +8,7 @@ from typing import Any
 ADDED: dict[str, dict[str, object]] = {
     "data": {"tokenizer": 1, "division": "shuffled"},
     "decoding": {"vocabulary": "closed"},
-    "model": {"perturb": False, "network": False},
+    "model": {"perturb": False, "network": False, "speaker_seconds": 0},
     "selection": {"guide": False},
 }
 # Keys whose defaults for self-training have changed since.
