@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 TRITON_INTERPRET ?= 1
 
-.PHONY: run test test-release test-docs test-kernels test-k2 test-wheel test-platforms test-locale lint docs
+.PHONY: run test test-release test-docs test-kernels test-k2 test-wheel test-platforms test-locale \
+	gpu-report test-gpu-report lint docs
 
 run: .venv/installed
 	$(BIN)/python train.py +experiment=waveform_hybrid
@@ -24,6 +25,13 @@ test-docs: .venv/installed-dev
 # The fused kernels, in Triton's interpreter and its compiler. TRITON_INTERPRET=0 uses your GPU.
 test-kernels: .venv/installed-dev
 	TRITON_INTERPRET=$(TRITON_INTERPRET) $(PYTEST) tests/kernels
+
+# Tests and times the kernels and two trainings on your GPU, and writes a table in runs/.
+gpu-report: .venv/installed-dev
+	$(BIN)/python scripts/gpu_report.py
+
+test-gpu-report: .venv/installed-dev
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/gpu_report.py --simulated
 
 # The tests of engines, against real k2. They train their model of real speech with .venv.
 test-k2: .venv/installed .venv-k2/installed

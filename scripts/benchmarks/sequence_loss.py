@@ -22,15 +22,16 @@ SCALE = 0.125  # As in fine-tuning.
 def triphone_model(device: torch.device) -> sslspeech.Recognizer:
     """Train a small recognizer on the built-in speech."""
     settings = {"model.stages": ["mono", "tri"], "trainer.max_epochs": 8, "data.development": 0}
+    settings |= {"trainer.accelerator": "cpu"}  # So that every device gets the same graphs.
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         run = sslspeech.train("recognize", settings | {"output_dir": folder})
         model: sslspeech.Recognizer = run.model
     return model.to(device, "builtin")
 
 
-def run(repeats: int, device: torch.device, model: Any = None) -> dict[str, Any]:
-    model = model or triphone_model(device)
-    every = model.batches(synthetic_corpus("en"), BATCH_SECONDS)
+def run(repeats: int, device: torch.device, batch_seconds: float = BATCH_SECONDS) -> dict[str, Any]:
+    model = triphone_model(device)
+    every = model.batches(synthetic_corpus("en"), batch_seconds)
     batches = [every[at * len(every) // BATCHES] for at in range(BATCHES)]
     emissions = [(SCALE * model.emissions(batch)).log_softmax(2) for batch in batches]
     generator = torch.Generator().manual_seed(0)
@@ -69,6 +70,7 @@ def run(repeats: int, device: torch.device, model: Any = None) -> dict[str, Any]
     return {
         "seconds": round(seconds["sslspeech"], 4),
         "numerator_seconds": round(seconds["numerator"], 4),
+        "peer_seconds": {name: round(seconds[name], 4) for name in speedup},
         "speedup": speedup,
         "frames": sum(int(batch.lengths.sum()) for batch in batches),
         "denominator": {"states": every.denominator.fsa.states, "arcs": len(every.denominator.lm)},

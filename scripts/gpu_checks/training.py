@@ -1,0 +1,105 @@
+"""The sequence loss beside its peers, and small trainings beside the CPU's."""
+
+import os
+import pkgutil
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from benchmarks import sequence_loss
+
+import sslspeech
+from gpu_checks.rows import Row
+from sslspeech.data.corpora.synthetic import synthetic_corpus
+from sslspeech.data.formats.csv_output import format_csv
+from sslspeech.data.readers import read_speech
+
+MOST_ERROR_GAP = 10.0  # Points. Rounding tips trees and networks, and the test set is small.
+LOSS_TOLERANCE = 1e-3  # For each frame. k2 prunes its lattices.
+
+# Settings by experiment. The encoder has random weights, so it needs no download.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "recognize": {"trainer.max_epochs": 8},
+    "fine_tune": {
+        "model.stages": ["mono"],
+        "features.layer": 1,
+        "fine_tune.steps": 300,
+        "fine_tune.learning_rate": 0.006,
+        "objective": "mmi",
+    },
+}
+BRIEF: dict[str, dict[str, Any]] = {
+    "recognize": {"trainer.max_epochs": 2, "model.stages": ["mono", "tri"], "model.size": 0.3},
+    "fine_tune": {
+        "trainer.precision": "32-true",
+        "trainer.max_epochs": 1,
+        "study.start_epochs": 2,
+        "fine_tune.steps": 2,
+    },
+}
+BRIEF_UTTERANCES = 24
+FIXED_DECODING = {
+    "data.development": 0,
+    "data.test": 0.2,
+    "decoding.vocabulary": "closed",
+    "decoding.lm_weight": 12,
+    "decoding.word_bonus": 0,
+}
+
+# Within it, a training is on the device.
+OnDevice = Callable[[], AbstractContextManager[object]]
+
+
+def losses(device: torch.device, is_brief: bool) -> Iterator[Row]:
+    """Yield the times of LF-MMI and of its numerator, each with its gradient."""
+    repeats, batch_seconds = (1, 3) if is_brief else (5, 240)
+    result = sequence_loss.run(repeats, device, batch_seconds)
+    peers, frames = result["peer_seconds"], f"{result['frames']:,} frames"
+    seconds = result["numerator_seconds"]
+    yield Row("MMI's numerator", frames, True, seconds, "`ctc_loss`", peers["ctc_loss"])
+    if "k2" not in peers:
+        yield Row("LF-MMI", f"{frames}; k2 is not installed", True, result["seconds"])
+        return
+    gap = abs(result["loss"]["k2"] - result["loss"]["sslspeech"]) / result["frames"]
+    reference = "k2" if find_spec("k2") else "k2 on the CPU"
+    finding = f"{frames}; differs by {gap:.0e} a frame"
+    yield Row("LF-MMI", finding, gap <= LOSS_TOLERANCE, result["seconds"], reference, peers["k2"])
+
+
+def trained(experiment: str, on_device: OnDevice, is_brief: bool) -> Iterator[Row]:
+    """Yield the time and the test errors of an experiment on the built-in synthetic speech."""
+    utterances = read_speech(synthetic_corpus("en")).utterances
+    stride = len(utterances) // BRIEF_UTTERANCES if is_brief else 1
+    listed = [(u.audio, u.text, u.speaker) for u in utterances[::stride]]
+    settings = SETTINGS[experiment] | FIXED_DECODING | (BRIEF[experiment] if is_brief else {})
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        corpus = settings["data.path"] = folder / "corpus.csv"
+        corpus.write_text(format_csv(("audio", "text", "speaker"), listed), encoding="utf-8")
+        if experiment == "fine_tune":
+            pkgutil.resolve_name("tiny_encoders:save_tiny_encoder")(folder / "encoder")
+            settings["features.model"] = str(folder / "encoder")
+        on_cpu = settings | {"trainer.accelerator": "cpu"}
+        expected, cpu_seconds = _errors_and_seconds(experiment, on_cpu, folder / "cpu")
+        with on_device():
+            found, seconds = _errors_and_seconds(experiment, settings, folder / "device")
+    finding = f"WER {found:.1f}, and {expected:.1f} on the CPU"
+    is_sound = found <= expected + MOST_ERROR_GAP
+    reference = f"{torch.get_num_threads()} CPU thread(s)"
+    yield Row(f"`{experiment}`", finding, is_sound, seconds, reference, cpu_seconds)
+
+
+def _errors_and_seconds(
+    experiment: str, settings: Mapping[str, Any], folder: Path
+) -> tuple[float, float]:
+    """Train with an empty cache, and return the last stage's test errors and the time."""
+    started = time.perf_counter()
+    with patch.dict(os.environ, SSLSPEECH_CACHE=str(folder / "cache")):
+        run = sslspeech.train(experiment, {**settings, "output_dir": folder / "run"})
+    return run.metrics["stages"][-1]["test_error"], time.perf_counter() - started
