@@ -160,6 +160,7 @@ class Objective:
     def of_rows(self, joint: Tensor, labels: Tensor | None) -> Tensor:
         """Return a classifier's objective on one batch, summed over its rows and without priors.
 
+        Training maximizes this one number, so it includes α for unlabeled rows.
         A subclass that overrides this, as for entropy regularization, needs `update=gradient`.
 
         Args:
@@ -212,7 +213,8 @@ class Objective:
 
         Args:
             bank: A `GMMBank`, or an HMM's `mixtures`.
-            accumulators: Their statistics, from `accumulate` or `accumulate_states`.
+            accumulators: Their statistics, from `accumulate` or `accumulate_states`. If this
+                objective has `margins`, give it to `accumulate` too.
             damping: Above 1 it shortens an EBW step. It also holds the mixture weights still,
                 because their update only approximates the gradient.
             smoothing: I-smoothing's statistics, if they have been computed already.
@@ -220,7 +222,12 @@ class Objective:
         Returns:
             The new `means` and `covariances`, how many variances were `floored`, and how many
             Gaussians were `starved` of data.
+
+        Raises:
+            InputError: If `of_rows` is overridden, since statistics cannot follow that.
         """
+        if self.has_own_terms:
+            raise InputError(f"{self.title} has its own `of_rows`, so maximize that by gradient")
         gaussians = bank.gaussians
         statistics = self.combine(accumulators)
         gains, losses, unlabeled = accumulators.weight_occupancies().unbind()

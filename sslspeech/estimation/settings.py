@@ -43,6 +43,11 @@ class ObjectiveChoice(NamedTuple):
         if TARGET in fixed:
             kind = find_class(f"{key}.{TARGET}", fixed.pop(TARGET), Objective)
         objective = checked(kind, fixed, key)
+        if objective.has_margins and not objective.weights.denominator:
+            raise InputError(
+                f"the margins of {objective.title} would do nothing, since {objective.name} has no "
+                f"denominator; set {key}.name to one that has, such as mmi"
+            )
         open_values: dict[str, Values] = {}
         for name in (name for name in group if name in NUMERIC_SETTINGS):
             if is_auto(group[name]):

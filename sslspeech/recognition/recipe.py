@@ -87,7 +87,7 @@ class RecognizerRecipe:
     @property
     def refines(self) -> bool:
         """Whether there is more to do than the stages' maximum likelihood."""
-        return self.objective.name != "mle" or self.learning_rate is not None
+        return self.objective.title != "mle" or self.learning_rate is not None
 
     def stages(
         self, speech: TranscribedSpeech, start: AcousticModel | None = None

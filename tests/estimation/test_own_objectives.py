@@ -32,6 +32,12 @@ def test_a_boost_is_a_margin_on_the_right_class():
     assert Boosted("mmi", boost=2).of_rows(joint, labels).item() == pytest.approx(expected.item())
 
 
+def test_an_update_refuses_terms_that_statistics_cannot_follow():
+    bank, rows = random_bank("diag"), blobs(90)
+    with pytest.raises(InputError, match="by gradient"):
+        Entropy().update(bank, sslspeech.accumulate(bank, rows.features, rows.labels))
+
+
 def test_the_guard_judges_steps_by_the_users_terms(tmp_path):
     """The built-in terms fall under this objective, so a guard that used them would undo all."""
 
@@ -56,6 +62,7 @@ class Negative(sslspeech.Objective):
 @pytest.mark.parametrize(
     ("experiment", "settings", "message"),
     [
+        ("recognize", {"objective._target_": Boosted}, "mle has no denominator"),
         ("waveform_hybrid", {"objective._target_": Entropy}, "needs update=gradient"),
         ("recognize", {"objective._target_": Entropy, "update": "gradient"}, "for classifiers"),
         ("waveform_hybrid", {"objective._target_": Negative}, "at most zero"),

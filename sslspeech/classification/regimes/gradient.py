@@ -8,6 +8,7 @@ import torch
 
 from sslspeech.classification.regimes.base import ClassifierRegime
 from sslspeech.data.tables.rows import Batch, LabeledRows, TrainingSet
+from sslspeech.errors import InputError
 from sslspeech.estimation.ascent import DEFAULT_BATCH_SIZE, DEFAULT_TOLERANCE, measure
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.statistics import Accumulators
@@ -105,7 +106,10 @@ class GradientAscent(ClassifierRegime):
 
     def _objective_of(self, batch: Batch) -> torch.Tensor:
         features, labels = batch.to(self.device)
-        return self.objective.of_rows(self.bank(features), labels)
+        total = self.objective.of_rows(self.bank(features), labels)
+        if total.ndim:
+            raise InputError(f"`of_rows` must return one sum, not the shape {list(total.shape)}")
+        return total
 
     @torch.no_grad()
     def _measured(self) -> tuple[Accumulators, torch.Tensor | None]:
