@@ -35,6 +35,17 @@ nav:
       - search.md
       - classifier.md
       - research.md
+  - Results:
+      - results.md
+      - results/recognition.md
+      - results/encoders.md
+      - results/drafting.md
+      - results/alignment.md
+      - results/self_training.md
+      - results/units.md
+      - results/search.md
+      - results/classifiers.md
+      - results/speed.md
   - Reference:
       - encoders.md
       - data.md
@@ -44,6 +55,5 @@ nav:
       - scale.md
       - python.md
       - reference.md
-      - results.md
       - upgrading.md
       - architecture.md

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import torch
@@ -21,15 +21,21 @@ from sslspeech.data.formats.csv_output import format_csv
 from sslspeech.data.readers import read_speech
 
 MOST_ERROR_GAP = 10.0  # Points. Rounding tips trees and networks, and the test set is small.
+MOST_LOSS_GAP = 0.15  # As a share of the CPU's.
 LOSS_TOLERANCE = 1e-3  # For each frame. k2 prunes its lattices.
 
-# Settings by experiment. The encoder has random weights, so it needs no download.
+# By experiment. The encoder has random weights, so it needs no download, and makes many errors.
 SETTINGS: dict[str, dict[str, Any]] = {
     "recognize": {"trainer.max_epochs": 8},
     "fine_tune": {
         "model.stages": ["mono"],
         "features.layer": 1,
-        "fine_tune.steps": 300,
+        "fine_tune.steps": 600,
+        "fine_tune.batch_seconds": 8,
+        "fine_tune.speeds": 1,
+        "fine_tune.time_mask": 0,
+        "fine_tune.channel_mask": 0,
+        "fine_tune.dropout": 0,
         "fine_tune.learning_rate": 0.006,
         "objective": "mmi",
     },
@@ -54,6 +60,23 @@ FIXED_DECODING = {
 
 # Within it, a training is on the device.
 OnDevice = Callable[[], AbstractContextManager[object]]
+
+
+class Outcome(NamedTuple):
+    """A training's test errors, its last loss for each frame, and its time."""
+
+    wer: float
+    loss: float
+    seconds: float
+
+    def describe(self) -> str:
+        """Return its figures as the table gives them."""
+        return f"WER {self.wer:.1f} and loss {self.loss:.2f}"
+
+    def is_as_good_as(self, other: "Outcome") -> bool:
+        """Whether it is no worse than other rounding may make it."""
+        has_learned = self.loss <= other.loss + MOST_LOSS_GAP * abs(other.loss)
+        return has_learned and self.wer <= other.wer + MOST_ERROR_GAP
 
 
 def losses(device: torch.device, is_brief: bool) -> Iterator[Row]:
@@ -86,20 +109,23 @@ def trained(experiment: str, on_device: OnDevice, is_brief: bool) -> Iterator[Ro
             pkgutil.resolve_name("tiny_encoders:save_tiny_encoder")(folder / "encoder")
             settings["features.model"] = str(folder / "encoder")
         on_cpu = settings | {"trainer.accelerator": "cpu"}
-        expected, cpu_seconds = _errors_and_seconds(experiment, on_cpu, folder / "cpu")
+        expected = _outcome(experiment, on_cpu, folder / "cpu")
         with on_device():
-            found, seconds = _errors_and_seconds(experiment, settings, folder / "device")
-    finding = f"WER {found:.1f}, and {expected:.1f} on the CPU"
-    is_sound = found <= expected + MOST_ERROR_GAP
+            found = _outcome(experiment, settings, folder / "device")
+    finding = f"{found.describe()}; on the CPU, {expected.describe()}"
     reference = f"{torch.get_num_threads()} CPU thread(s)"
-    yield Row(f"`{experiment}`", finding, is_sound, seconds, reference, cpu_seconds)
+    is_sound = found.is_as_good_as(expected)
+    yield Row(f"`{experiment}`", finding, is_sound, found.seconds, reference, expected.seconds)
 
 
-def _errors_and_seconds(
-    experiment: str, settings: Mapping[str, Any], folder: Path
-) -> tuple[float, float]:
-    """Train with an empty cache, and return the last stage's test errors and the time."""
+def _outcome(experiment: str, settings: Mapping[str, Any], folder: Path) -> Outcome:
+    """Train with an empty cache."""
     started = time.perf_counter()
     with patch.dict(os.environ, SSLSPEECH_CACHE=str(folder / "cache")):
-        run = sslspeech.train(experiment, {**settings, "output_dir": folder / "run"})
-    return run.metrics["stages"][-1]["test_error"], time.perf_counter() - started
+        metrics = sslspeech.train(experiment, {**settings, "output_dir": folder / "run"}).metrics
+    last_stage = metrics["stages"][-1]
+    if experiment == "fine_tune":
+        loss = metrics["fine_tuning"]["fine-tuned"]["cross_entropy"][-1]
+    else:
+        loss = -last_stage["log_likelihoods"][-1]
+    return Outcome(last_stage["test_error"], loss, time.perf_counter() - started)

@@ -124,5 +124,8 @@ def rebuild_module(
         module.load_state_dict(state)
     except RuntimeError as error:
         problem = " ".join(str(error).split())
-        raise InputError(f"the weights of {name} do not fit the given {role}: {problem}") from None
+        raise InputError(
+            f"the weights of {name} do not fit the given {role}; if it was built with arguments "
+            f"that were not saved, give an instance in place of the class: {problem}"
+        ) from None
     return module.eval()

@@ -186,15 +186,15 @@ def test_splitting_keeps_each_mixtures_mean(hmm):
 @pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build")
 def test_a_pass_runs_on_fake_cuda_tensors(hmm, monkeypatch):
     monkeypatch.setenv(fused.SWITCH, "0")  # Fake tensors have no memory for a kernel to read.
-    graphs = graphs_for(hmm)
+    graphs, lengths = graphs_for(hmm), torch.tensor([6, 4])
     with FakeTensorMode(allow_non_fake_inputs=True):
         to_fake_cuda(hmm)
         frames, model = torch.empty(2, 6, 4, device="cuda"), HmmScorer(hmm)
-        scores, fsas = model.label_scores(frames, LENGTHS, graphs), [graph.fsa for graph in graphs]
+        scores, fsas = model.label_scores(frames, lengths, graphs), [graph.fsa for graph in graphs]
         index, accumulator = torch.empty(9, dtype=torch.long, device="cuda"), HmmAccumulator(model)
         results = [
-            *trellis.forward_backward(fsas, scores, LENGTHS),
-            *trellis.viterbi(fsas, scores, LENGTHS),
+            *trellis.forward_backward(fsas, scores, lengths),
+            *trellis.viterbi(fsas, scores, lengths),
             accumulator.add(
                 frames, Posteriors(index, index, index.float()), with_natural_sums=True
             ),

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from sslspeech.data.corpus import Corpus
 from sslspeech.features.batches import FeatureSet
@@ -43,32 +44,40 @@ def cepstral_frames(searched: Corpus, queries: Corpus) -> tuple[Frames, Frames]:
 def encoder_frames(
     front_end: EncoderFrontEnd, searched: Corpus, queries: Corpus
 ) -> Iterator[tuple[str, Frames, Frames]]:
-    """Yield a name, the searched frames and the queries' for each layer and normalization.
+    """Yield a name, the searched frames and the queries' for each choice of layers and of mean.
 
-    The frames are the whitened principal components of that layer of the encoder.
+    The frames are the whitened principal components of one layer, or of all side by side.
     """
     layers = front_end.encoder.layers
-    moments = [StateMoments() for _ in layers]
+    choices = {f"layer {layer}": slice(at, at + 1) for at, layer in enumerate(layers)}
+    if len(layers) > 1:
+        choices[f"layers {' and '.join(map(str, layers))}"] = slice(None)
+
+    def of_each_choice(states: Tensor) -> list[Tensor]:
+        by_layer = normalized(states, len(layers)).chunk(len(layers), 1)
+        return [torch.cat(by_layer[chosen], 1) for chosen in choices.values()]
+
+    moments = [StateMoments() for _ in choices]
     for _, encoded in front_end.sample(searched):
-        states = normalized(torch.from_numpy(encoded["states"]), len(layers))
-        for layer_moments, part in zip(moments, states.chunk(len(layers), 1), strict=True):
-            layer_moments.add(part)
-    maps = [layer_moments.components(COMPONENTS) for layer_moments in moments]
+        parts = of_each_choice(torch.from_numpy(encoded["states"]))
+        for own_moments, part in zip(moments, parts, strict=True):
+            own_moments.add(part)
+    maps = [own_moments.components(COMPONENTS) for own_moments in moments]
 
     def projected(corpus: Corpus) -> list[Frames]:
-        by_layer: list[Frames] = [{} for _ in layers]
+        by_choice: list[Frames] = [{} for _ in choices]
         for utterance, frames in zip(corpus.utterances, front_end(corpus.utterances), strict=True):
-            states = normalized(torch.as_tensor(frames)[::2, 1:], len(layers)).chunk(len(layers), 1)
-            for layer_frames, affine, part in zip(by_layer, maps, states, strict=True):
-                layer_frames[utterance.id] = apply_affine(affine, part).numpy()
-        return by_layer
+            parts = of_each_choice(torch.as_tensor(frames)[::2, 1:])
+            for own_frames, affine, part in zip(by_choice, maps, parts, strict=True):
+                own_frames[utterance.id] = apply_affine(affine, part).numpy()
+        return by_choice
 
-    for layer, archive, asked in zip(layers, projected(searched), projected(queries), strict=True):
+    for name, archive, asked in zip(choices, projected(searched), projected(queries), strict=True):
         scale = np.concatenate(list(archive.values())).std(0)
-        yield f"layer {layer}", _scaled(archive, scale), _scaled(asked, scale)
+        yield name, _scaled(archive, scale), _scaled(asked, scale)
         centered_archive = _scaled(_centered(archive), scale)
         centered_asked = _scaled(_centered(asked), scale)
-        yield f"layer {layer}, without each utterance's mean", centered_archive, centered_asked
+        yield f"{name}, without each utterance's mean", centered_archive, centered_asked
 
 
 def _centered(frames: Frames) -> Frames:
