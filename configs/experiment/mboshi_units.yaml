@@ -4,7 +4,7 @@ defaults:
   - _self_
 
 name: mboshi_units
-title: Monophone units of Mboshi, whose phone times are too rough to score them
+title: Monophone units of Mboshi, against its forced alignments  # Too rough to rank systems by.
 
 data:
   name: mboshi
