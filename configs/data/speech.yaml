@@ -2,6 +2,8 @@
 name: synthetic
 language: en  # Of the synthetic corpus: en, es, ru or cs.
 path: null
+dev_path: null  # A separate corpus of development speech, in place of a share.
+test_path: null  # A separate corpus of test speech.
 lexicon: null  # Without one, letters are the phones.
 spelling: null  # A file of rules for letters that are not one phone each, such as `ll` or `é = e`.
 lm: null  # An ARPA file; without one, it is trained from the transcripts.

@@ -11,6 +11,7 @@ from typing_extensions import Self
 
 from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
+from sslspeech.data.subsets import FOR_TRAINING, FOR_TUNING, part_for
 from sslspeech.errors import InputError
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
@@ -23,6 +24,7 @@ from sslspeech.models.paths import forward_backward
 from sslspeech.models.scorers import GaussianScorer, SpeechToScore, WeightedSum
 from sslspeech.recognition import model
 from sslspeech.recognition.aligned_batches import BATCH_SECONDS, Batch, Batches
+from sslspeech.recognition.known_speech import unlearned_part
 
 
 class BuildingBlocks(model.Recognizer):
@@ -62,7 +64,7 @@ class BuildingBlocks(model.Recognizer):
         A transcribed one of over two minutes is skipped.
 
         Args:
-            path: Any corpus.
+            path: Any corpus. Of one with subsets, the training subset is used.
             seconds: About how much speech each batch holds.
             options: How to read the corpus; see `Recognizer`.
 
@@ -73,6 +75,7 @@ class BuildingBlocks(model.Recognizer):
             InputError: If no utterance can be aligned.
         """
         corpus = read_speech(path, **options)
+        corpus.utterances = part_for(FOR_TRAINING, corpus.utterances)
         whole = self.pipeline(corpus)
         transcribed = drop_too_long(whole.subset([u for u in whole.utterances if u.text]))
         words = {u.id: self.lang.lexicon.tokenize(u.text or "") for u in transcribed.utterances}
@@ -169,20 +172,23 @@ class BuildingBlocks(model.Recognizer):
         """Return the recognizer with the LM weight and word bonus that suit development speech.
 
         Args:
-            path: Any corpus with transcripts, which the model was not trained on.
+            path: Any corpus with transcripts, or its development subset. Speech that the model has
+                learned is left out.
             options: How to read the corpus; see `Recognizer`.
 
         Returns:
             A new recognizer. This one keeps its weights.
 
         Raises:
-            InputError: If the corpus has no transcribed speech.
+            InputError: If the corpus has no transcribed speech that is new to the model.
         """
         # These import Lightning, which the commands that only use a model do without.
         from sslspeech.recognition.decoding_grid import AUTO_BONUSES, AUTO_LM_WEIGHTS, DecodingGrid
         from sslspeech.recognition.scoring import tune_weights
 
         corpus = model.transcribed_part(read_speech(path, **options), self.lang)
+        corpus.utterances = part_for(FOR_TUNING, corpus.utterances)
+        corpus = unlearned_part(corpus, self.known_speech)
         vocabulary = "open" if self.open_vocabulary else "closed"
         grid = DecodingGrid(self.decoding, list(AUTO_LM_WEIGHTS), list(AUTO_BONUSES), vocabulary)
         best, _ = tune_weights(self, self.pipeline(corpus), grid)

@@ -10,6 +10,7 @@ from sslspeech.data.formats.corpus_output import CORPUS_FORMATS
 from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
 from sslspeech.data.results import ResultList
+from sslspeech.data.subsets import FOR_SCORING, FOR_TRAINING, part_for
 from sslspeech.errors import InputError
 from sslspeech.evaluation.scores import Scores
 from sslspeech.features.cutting import in_pieces
@@ -87,7 +88,7 @@ class Recognizer(BuildingBlocks):
         To rank them by how far their transcripts can be trusted, use the method `confidence`.
 
         Args:
-            path: Any corpus.
+            path: Any corpus. Of one with subsets, the training subset is used.
             method: `collective`, `confidence`, `posterior`, `entropy`, `random`, `all` or
                 `weighted`.
             share: The share of the utterances to select; by default, up to the automatic cutoff.
@@ -108,7 +109,9 @@ class Recognizer(BuildingBlocks):
         if format not in CORPUS_FORMATS:
             raise InputError(f"the format must be kaldi or lhotse, not {format!r}")
         selector = Selector(method, share)
-        features = self.pipeline(read_speech(path, **options))
+        corpus = read_speech(path, **options)
+        corpus.utterances = part_for(FOR_TRAINING, corpus.utterances)
+        features = self.pipeline(corpus)
         lattices = self.decode(features, unit)
         hypotheses = [selector.summarize(u.id, lattice) for u, lattice in lattices]
         choices = selector(hypotheses)

@@ -192,7 +192,10 @@ class Corpus:
         return replace(self, utterances=[replace(u, speaker=u.id) for u in self.utterances])
 
     def add(self, other: "Corpus", prefix: str) -> None:
-        """Take in another corpus, with `prefix` before the ids of its utterances and recordings."""
+        """Take in another corpus. If any of its ids is taken, they all get `prefix` before them."""
+        taken = {name for u in self.utterances for name in (u.id, u.recording or u.id)}
+        if taken.isdisjoint(name for u in other.utterances for name in (u.id, u.recording)):
+            prefix = ""
         for u in other.utterances:
             recording = u.recording and prefix + u.recording
             speaker = prefix + u.speaker if u.speaker in (u.id, u.recording) else u.speaker

@@ -1,6 +1,7 @@
 """Recognizing which form of corpus a path holds."""
 
 import logging
+import os
 import re
 import unicodedata
 from collections import Counter
@@ -16,7 +17,7 @@ from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats import kaldi, lhotse, manifests, sphinx
 from sslspeech.data.formats.folders import read_files, read_folder
 from sslspeech.data.in_memory import CorpusSource, as_path, is_listing, read_listing
-from sslspeech.data.subsets import PRECEDENCE, subset_named
+from sslspeech.data.subsets import PRECEDENCE, subset_named, subsets_by_name
 from sslspeech.data.text import read_head
 from sslspeech.errors import InputError, name_some
 
@@ -77,6 +78,7 @@ def _read_listed(listing: Path, options: CorpusOptions) -> Corpus:
         corpus.utterances = [replace(u, channel=options.channel) for u in corpus.utterances]
     files = []
     parts = []
+    subsets = _subsets_of_paths(paths)
     for path in paths:
         if not path.exists():
             corpus.skip(path.stem, f"{path} does not exist")
@@ -84,14 +86,23 @@ def _read_listed(listing: Path, options: CorpusOptions) -> Corpus:
             files.append(path)
         else:
             with corpus.skipping(path.name):
-                parts.append(_read_any(path, options))
+                part = _read_any(path, options)
+                subset = subsets.get(path)
+                part.utterances = [replace(u, subset=u.subset or subset) for u in part.utterances]
+                parts.append(part)
     if files:
         parts.insert(0, read_files(files, listing, options))
     for number, part in enumerate(parts, 1):
-        taken = {name for u in corpus.utterances for name in (u.id, u.recording or u.id)}
-        is_distinct = taken.isdisjoint(x for u in part.utterances for x in (u.id, u.recording))
-        corpus.add(part, "" if is_distinct else f"{number}/")
+        corpus.add(part, f"{number}/")
     return corpus
+
+
+def _subsets_of_paths(paths: Sequence[Path]) -> dict[Path, str]:
+    """Return the subsets that these paths' names give, below the folder that they share."""
+    shared = len(os.path.commonprefix([path.parts for path in paths]))
+    names = {path: "/".join(path.parts[shared:]) for path in paths}
+    subsets = subsets_by_name(names.values())
+    return {path: subsets[name] for path, name in names.items() if name in subsets}
 
 
 def _keep_subset(corpus: Corpus, name: str) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from sslspeech.data.audio import audio_info
 from sslspeech.data.copies import find_copies
 from sslspeech.data.corpus import Utterance
+from sslspeech.data.subsets import is_for_training
 from sslspeech.data.tables.splits import ENOUGH_SPEAKERS
 from sslspeech.errors import InputError, name_some
 
@@ -38,7 +39,7 @@ def split_utterances(
     With few speakers, utterances are drawn instead. Drawing stops at `MAX_HELD_OUT` utterances.
     """
     _check_shares(development, test)
-    train = [u for u in utterances if _is_for_training(u)]
+    train = [u for u in utterances if is_for_training(u)]
     total = len(train)
     held_out = {}
     groups = _shuffled_groups(train, seed)
@@ -57,14 +58,14 @@ def split_utterances(
 def split_stably(
     utterances: Sequence[Utterance], development: float, test: float, seed: int
 ) -> SpeechSplit:
-    """Divide as `split_utterances` does, but let each utterance draw its own lot for development.
+    """Divide as `split_utterances` does, but let a hash of each utterance decide if it is held out.
 
     So adding utterances moves no other into or out of that set, until it holds `MAX_HELD_OUT`.
     """
     _check_shares(development, test)
     if any(u.subset == "development" for u in utterances):
         return split_utterances(utterances, development, test, seed)
-    lots = {u.id: _lot(u, "development", seed) for u in utterances if _is_for_training(u)}
+    lots = {u.id: _lot(u, "development", seed) for u in utterances if is_for_training(u)}
     lowest = sorted(lots, key=lots.__getitem__)[:MAX_HELD_OUT]
     drawn = {name for name in lowest if lots[name] < development}
     if len(drawn) == len(lots):  # Something must be left to train on.
@@ -107,10 +108,6 @@ def _lot(utterance: Utterance, purpose: str, seed: int) -> float:
     return int.from_bytes(digest[:6], "big") / 2**48
 
 
-def _is_for_training(utterance: Utterance) -> bool:
-    return utterance.subset in (None, "train")
-
-
 def _check_shares(development: float, test: float) -> None:
     if not (development >= 0 and test >= 0 and development + test < 1):
         raise InputError("data.development and data.test must be shares that sum to less than 1")
@@ -118,7 +115,7 @@ def _check_shares(development: float, test: float) -> None:
 
 def without_shared_audio(split: SpeechSplit) -> SpeechSplit:
     """Move back to training each drawn utterance whose audio is there too, under another name."""
-    drawn = [u for u in (*split.test, *split.development) if _is_for_training(u)]
+    drawn = [u for u in (*split.test, *split.development) if is_for_training(u)]
     ordered = [replace(u, subset=None) for u in (*split.train, *drawn)] if drawn else []
     trained = {u.id for u in split.train}
     copies = find_copies(ordered)

@@ -21,7 +21,7 @@ from sslspeech.runtime.typed_config import unknown_keys
 from sslspeech.runtime.user_classes import name_of
 from sslspeech.training.configs import CONFIGS, compose
 
-CORPUS_KEYS = ("data.path", "data.unlabeled", "data.target")
+CORPUS_KEYS = ("data.path", "data.dev_path", "data.test_path", "data.unlabeled", "data.target")
 
 
 @dataclass(frozen=True)
@@ -59,8 +59,9 @@ def train(
     Args:
         experiment: Its name, such as `recognize`.
         settings: Values by config key, such as `{"model.stages": ["mono"]}`. A group takes the name
-            of an option, as in `{"features": "whisper"}`. `data.path` and `data.unlabeled` take any
-            corpus, in memory too. A `_target_` may be the class itself.
+            of an option, as in `{"features": "whisper"}`. `data.path` and the other keys that
+            name a corpus take one in memory too.
+            A `_target_` may be the class itself.
         config_dir: A folder of your own experiments and groups, as Hydra's `--config-dir` is.
 
     Returns:

@@ -9,7 +9,7 @@ from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.fine_tuning.batches import TrainingSpeech
 from sslspeech.fine_tuning.config import FineTuningConfig
-from sslspeech.fine_tuning.growth import grown_lang, with_former_words
+from sslspeech.fine_tuning.growth import grown_lang
 from sslspeech.fine_tuning.recipe import FineTuningRecipe, taught_by
 from sslspeech.fine_tuning.report import add_comparison, add_histories
 from sslspeech.fine_tuning.speech import divide_speech
@@ -21,6 +21,7 @@ from sslspeech.recognition.report import results_of
 from sslspeech.recognition.setup import RecognizerSetup, prepare_lang
 from sslspeech.recognition.stage_results import StageResults
 from sslspeech.recognition.stages import Stage
+from sslspeech.recognition.vocabulary import with_former_words, without_held_out_text
 from sslspeech.training.checkpoints import shared_in_sweep
 from sslspeech.training.results import RunResults
 from sslspeech.training.trainers import SILENT
@@ -51,23 +52,27 @@ def run(config: FineTuningConfig) -> RunResults:
     sentences = list(transcripts.values())
     stages = StageResults(fold.development, fold.test, setup.decoding, started)
     has_new_text = not saved or lang is not saved.lang
+    has_new_phones = not saved or lang.phones != saved.lang.phones
+    keeps_language_models = False
+    tuning_source = without_held_out_text(source, fold.held_out)
     if saved:
-        start = setup.with_asked_vocabulary(saved, sentences, source)
+        start = setup.fit_to_score(saved, tuning_source, labeled, fold.held_out)
+        keeps_language_models = start is saved and not has_new_text
+        start = setup.with_asked_vocabulary(start, sentences, tuning_source)
         stage = Stage("start", saved.acoustic, StageHistory())
-        stages.decoding = setup.starting_from(start, fold.development).decoding
+        stages.decoding = setup.starting_from(start).decoding
         start = stages.add(stage, start).recognizer
+        source = with_former_words(source, saved, [])
+        tuning_source = with_former_words(tuning_source, saved, fold.held_out)
     if saved and has_new_text:
-        source = with_former_words(source, saved, fold.development.utterances)
         stages.decoding = setup.decoding
-        stages.only_reported = 1  # Its language model may have learned the development text.
+        stages.only_reported = 1  # It lacks the new words.
         stage = stage._replace(name="start, with the new words")
         recipe = replace(recipe, former=saved.acoustic.part(TunedEncoder))
-    has_new_phones = not saved or lang.phones != saved.lang.phones
     if has_new_phones:
         with shared_in_sweep():
             *_, stage = setup.recipe.stages(speech)
     if has_new_text:
-        tuning_source = setup.for_tuning(source, fold.development)
         start = setup.recognizer(tuning_source, pipeline, stage.model, lang, sentences)
         start = stages.add(stage, start).recognizer
     align_adapted(start.acoustic, speech)
@@ -88,15 +93,12 @@ def run(config: FineTuningConfig) -> RunResults:
         histories[name] = _add_tuned(name, recipe, teacher, kinds, stages)
 
     best = stages.best(favours_last=True)
-    model = best.recognizer
-    if has_new_text and not fold.test.utterances:
-        held_out = (lang.lexicon.tokenize(u.text or "") for u in fold.development.utterances)
-        model = setup.with_text(model, source, [*sentences, *held_out])
+    sets = {"training": speech.features, "development": fold.development, "test": fold.test}
+    model = setup.finished(best.recognizer, source, sets, saved, not keeps_language_models)
     if saved and not has_new_phones:
         model = replace(model, boundaries=saved.boundaries)
     elif isinstance(pipeline.front_end, EncoderFrontEnd):
         model = replace(model, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
-    sets = {"training": speech.features, "development": fold.development, "test": fold.test}
     results = results_of(config.title, source, sets, stages.results, best, model, False)
     add_histories(results, histories, fold.unlabeled)
     if saved and has_new_text and model.unit == "words":

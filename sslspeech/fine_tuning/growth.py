@@ -7,7 +7,6 @@ from dataclasses import replace
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import name_some
 from sslspeech.fsa.graphs.phone_graph import Lang
-from sslspeech.fsa.lm.ngram import END_ID
 from sslspeech.recognition.datasets import SpeechSource
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import prepare_lang
@@ -33,15 +32,3 @@ def grown_lang(saved: Recognizer, source: SpeechSource, training: Sequence[Utter
     phones = f", and the phones {name_some(new_phones)}" if new_phones else ""
     log.info("new since the start: %d word(s)%s", len(new_words), phones)
     return Lang(lexicon, grown.phones if new_phones else saved.lang.phones)
-
-
-def with_former_words(
-    source: SpeechSource, saved: Recognizer, held_out: Sequence[Utterance]
-) -> SpeechSource:
-    """Return the source with the saved model's words listed, so that none of them is lost.
-
-    Those of the held-out speech wait until it has been scored, since they may have come from it.
-    """
-    said = {word for u in held_out for word in saved.lang.lexicon.spoken_words(u.text or "")}
-    former = (word for word in saved.lms["words"].words[END_ID + 1 :] if word.lower() not in said)
-    return replace(source, text=source.text._replace(listed=(*source.text.listed, *former)))

@@ -22,7 +22,7 @@ def divide_speech(
     source = in_short_utterances(source if saved else setup.able_to_write(source), setup.recipe)
     if any(utterance.is_precomputed for utterance in source.corpus.utterances):
         raise InputError(f"fine_tune needs audio, and {source.description} holds features")
-    split = setup.split(source, seed)
+    split = setup.split(source, seed, saved)
     spare = beyond_minutes(source.corpus, split)
     split, source = without_some_audio(split, source, data, seed)
     if not uses_untranscribed:

@@ -26,6 +26,8 @@ class SpeechData:
     name: str | None
     language: str
     path: Path | None
+    dev_path: Path | None
+    test_path: Path | None
     lexicon: Path | None
     spelling: Path | None = None
     lm: Path | None

@@ -15,6 +15,7 @@ from sslspeech.data.in_memory import is_listing
 from sslspeech.data.lexicon import PLAIN_TOKENIZER, Lexicon, read_lexicon
 from sslspeech.data.readers import read_corpus
 from sslspeech.data.running_text import NO_TEXT, RunningText, read_running_text
+from sslspeech.data.subsets import FOR_TRAINING, part_for
 from sslspeech.data.tokenizer import normalize
 from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
@@ -65,6 +66,9 @@ def load_speech(data: SpeechData) -> SpeechSource:
     corpus = read_corpus(path, options)
     if data.name == "killkan":
         corpus = killkan.by_episode(corpus)
+    for subset, held_out in (("development", data.dev_path), ("test", data.test_path)):
+        if held_out:
+            _add_subset(corpus, subset, read_corpus(held_out, options))
     skip_copies(corpus)
     encoding = corpus.encoding
     if data.name == "an4":
@@ -85,6 +89,18 @@ def load_speech(data: SpeechData) -> SpeechSource:
     if lm:
         raise InputError(f"data.text trains a language model, but {lm_path} already is one")
     return SpeechSource(corpus, description, lexicon, None, read_running_text(data.text, encoding))
+
+
+def _add_subset(corpus: Corpus, subset: str, separate: Corpus) -> None:
+    """Make a separate corpus, or its own subset of that name, the corpus's `subset`."""
+    utterances = [u for u in separate.utterances if u.subset == subset]
+    if not utterances and len({u.subset for u in separate.utterances}) > 1:
+        raise InputError(f"{separate.path} has subsets, but none for {subset}; name one's folder")
+    utterances = [replace(u, subset=subset) for u in utterances or separate.utterances]
+    if not any(utterance.text or utterance.phones for utterance in utterances):
+        raise separate.nothing_usable("transcribed speech")
+    corpus.utterances = [u for u in corpus.utterances if u.subset != subset]
+    corpus.add(replace(separate, utterances=utterances), f"{subset}/")
 
 
 def with_tokenizer(lexicon: Lexicon, utterances: Sequence[Utterance], data: SpeechData) -> Lexicon:
@@ -135,20 +151,21 @@ def _with_phones_as_words(utterance: Utterance) -> Utterance:
 
 
 def load_partly_transcribed(data: SpeechData) -> SpeechSource:
-    """Read `data.path`, and add all of `data.unlabeled` as untranscribed speech."""
+    """Read `data.path`, and add `data.unlabeled` as untranscribed speech."""
     source = load_speech(data)
     if data.unlabeled is None:
         return source
     audio_alone = replace(data, lexicon=None, lm=None, text=None, spelling=None)
+    audio_alone = replace(audio_alone, dev_path=None, test_path=None)
     further = load_speech(replace(audio_alone, path=data.unlabeled, name=None, transcripts="words"))
     corpus = source.corpus
     names = {u.id for u in corpus.utterances}
     added = [
-        replace(u.unlabeled(), id=f"unlabeled/{u.id}" if u.id in names else u.id)
-        for u in further.corpus.utterances
+        replace(u.unlabeled(), id=f"unlabeled/{u.id}" if u.id in names else u.id, subset=None)
+        for u in part_for(FOR_TRAINING, further.corpus.utterances)
     ]
     known = [u.unlabeled() for u in corpus.utterances]
-    copies = find_copies([*known, *(replace(u, subset=None) for u in added)])
+    copies = find_copies([*known, *added])
     if repeated := {u.id for u in added if u.id in copies and copies[u.id].id in names}:
         log.warning("left out of data.unlabeled, as copies: %s", name_some(sorted(repeated)))
     corpus.utterances += [u for u in added if u.id not in repeated]

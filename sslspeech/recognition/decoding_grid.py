@@ -47,6 +47,7 @@ class DecodingConfig:
     max_active: Count
     adaptation: Literal["auto", "none", "fmllr", "mllr", "both"]
     lm_order: OrAuto[Annotated[int, Bounds(1, MAX_LM_ORDER)]]
+    lm_min_sentences: Count
     order: OrAuto[Count]
 
     def grid(self, unit: str) -> DecodingGrid:

@@ -22,6 +22,7 @@ from sslspeech.recognition.report import results_of
 from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang
 from sslspeech.recognition.stage_results import StageResults
 from sslspeech.recognition.stages import Stage
+from sslspeech.recognition.vocabulary import without_held_out_text
 from sslspeech.training.results import RunResults
 
 
@@ -58,21 +59,19 @@ def run(config: SpeechConfig) -> RunResults:
         speech = CorrectedSpeech.of(speech)
     stages = StageResults(development, test, setup.decoding, started)
     sentences = [words[u.id] for u in train.utterances]
-    tuning_source = setup.for_tuning(source, development)
+    tuning_source = without_held_out_text(source, [*split.development, *split.test])
     plain: Recognizer | None = None
     for stage in _stages(setup.validated_on(development), speech, stages):
         plain = plain or setup.recognizer(tuning_source, pipeline, stage.model, lang, sentences)
         last = stages.add(stage, replace(plain, acoustic=stage.model.to(setup.device))).recognizer
 
     best = stages.best(favours_last=last.acoustic.is_mixed and last.open_vocabulary is not None)
-    saved = best.recognizer
-    if not test.utterances:  # Having chosen the weights, the development text can join the LM.
-        saved = setup.with_text(saved, source, [words[u.id] for u in features.utterances])
+    sets = {"training": speech.features, "development": development, "test": test}
+    saved = setup.finished(best.recognizer, source, sets)
     if isinstance(pipeline.front_end, EncoderFrontEnd):
         saved = replace(saved, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
     if corrected:
         saved = timing.tune_change_weight(saved, development, speech.features)
-    sets = {"training": speech.features, "development": development, "test": test}
     return results_of(config.title, source, sets, stages.results, best, saved, corrected)
 
 

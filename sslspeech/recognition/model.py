@@ -45,6 +45,7 @@ from sslspeech.recognition import drafting
 from sslspeech.recognition.decoder import Decoder, DecodingOptions
 from sslspeech.recognition.drafting import Transcript
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.known_speech import KnownSpeech
 from sslspeech.recognition.stored_form import rebuild_recognizer, store_recognizer
 from sslspeech.runtime.files import write_text
 from sslspeech.runtime.outputs import OutputFiles
@@ -70,6 +71,7 @@ class Recognizer:
         for_search: Another recognizer of the same phones, which indexes are made with.
         boundaries: What times aligned phones. Without it, they keep the best path's times.
         open_vocabulary: With it, words that the language model lacks can be written too.
+        known_speech: What it was trained on. Models of release 0.3.0 and before do not know that.
     """
 
     KIND = "recognizer"
@@ -87,6 +89,7 @@ class Recognizer:
     for_search: "Recognizer | None" = None
     boundaries: BoundaryModel | None = None
     open_vocabulary: OpenVocabulary | None = None
+    known_speech: KnownSpeech | None = None
     _grammars: dict[tuple[object, ...], Grammar] = field(default_factory=dict, repr=False)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> Self:

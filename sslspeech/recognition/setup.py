@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Literal
@@ -19,6 +19,7 @@ from sslspeech.data.splits import (
     within_minutes,
     without_shared_audio,
 )
+from sslspeech.data.subsets import is_for_training
 from sslspeech.data.tokenizer import TAG
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
@@ -34,10 +35,11 @@ from sslspeech.recognition.config import SpeechConfig
 from sslspeech.recognition.datasets import SpeechSource
 from sslspeech.recognition.decoding_grid import DecodingGrid
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
-from sslspeech.recognition.language_models import language_models
+from sslspeech.recognition.known_speech import KnownSpeech
+from sslspeech.recognition.language_models import language_models, unspaced_phrases
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import RecognizerRecipe
-from sslspeech.recognition.vocabulary import able_to_spell, with_vocabulary, without_sentences_of
+from sslspeech.recognition.vocabulary import able_to_spell, with_former_words, with_vocabulary
 from sslspeech.recognition.vtln import train_warp_model
 from sslspeech.runtime.devices import CPU
 from sslspeech.runtime.settings import AUTO
@@ -114,23 +116,26 @@ class RecognizerSetup:
             return source
         return replace(source, lexicon=able_to_spell(source.lexicon))
 
-    def for_tuning(self, source: SpeechSource, development: FeatureSet) -> SpeechSource:
-        """Return the source with the text that may be used while an open vocabulary is tuned."""
-        if self.decoding.vocabulary == "closed" or not source.lexicon.spelled:
-            return source
-        text = without_sentences_of(source.text, development.utterances, source.lexicon)
-        return replace(source, text=text)
+    def split(self, source: SpeechSource, seed: int, start: Recognizer | None = None) -> SpeechSplit:
+        """Divide the transcribed utterances into training, development and test speech.
 
-    def split(self, source: SpeechSource, seed: int) -> SpeechSplit:
-        """Divide the transcribed utterances into training, development and test speech."""
+        Speech that a `start` has met keeps the role that it had.
+        """
         data = self.config.data
         transcribed = [u for u in source.corpus.utterances if u.text]
         divide = split_stably if data.is_divided_stably else split_utterances
         if data.minutes is None:
-            return without_shared_audio(divide(transcribed, data.development, data.test, seed))
-        untested, _, tested = split_utterances(transcribed, 0, data.test, seed)
-        kept = within_minutes(untested, data.minutes, seed)
-        return without_shared_audio(divide(kept, data.development, 0, seed)._replace(test=tested))
+            split = divide(transcribed, data.development, data.test, seed)
+        else:
+            untested, _, tested = split_utterances(transcribed, 0, data.test, seed)
+            kept = within_minutes(untested, data.minutes, seed)
+            if data.dev_path:
+                kept += [u for u in transcribed if u.subset == "development"]
+            split = divide(kept, data.development, 0, seed)._replace(test=tested)
+        split = without_shared_audio(split)
+        if not (start and start.known_speech):
+            return split
+        return start.known_speech.respected_by(split, redraws=data.development > 0)
 
     def validated_on(self, development: FeatureSet) -> RecognizerRecipe:
         """Return the recipe, which chooses its open settings on this speech if there is any."""
@@ -150,39 +155,92 @@ class RecognizerSetup:
         language model, that one is used for the configured unit.
         """
         unit = self.config.data.unit
-        order = self.config.decoding.lm_order
-        lms = language_models(sentences, source.text, lang, unit, order)
-        if source.lm:
-            lms[unit] = source.lm
         noisy = any(TAG.fullmatch(word) for words in sentences for word in words)
-        made = Recognizer(pipeline, model, lang, lms, unit, self.decoding.options, noisy)
-        made = with_vocabulary(made, self.decoding.vocabulary, sentences, source.text)
+        made = Recognizer(pipeline, model, lang, {}, unit, self.decoding.options, noisy)
+        made = self._with_language_models(made, source, sentences, self.decoding.vocabulary)
         made = replace(made, decoding=self.decoding.usual(made), boundaries=BoundaryModel())
         return made.to(self.device, self.config.engine)
 
-    def starting_from(self, saved: Recognizer, development: FeatureSet) -> "RecognizerSetup":
-        """Return the setup for a saved model, which keeps its kind of vocabulary.
+    def _with_language_models(
+        self,
+        model: Recognizer,
+        source: SpeechSource,
+        sentences: Sequence[Sequence[str]],
+        vocabulary: str,
+    ) -> Recognizer:
+        lang = model.lang
+        order = self.config.decoding.lm_order
+        least = self.config.decoding.lm_min_sentences
+        if phrases := unspaced_phrases(sentences, lang.lexicon, least):
+            entries = {word: x for word, x in lang.lexicon.entries.items() if word not in phrases}
+            lang = Lang(replace(lang.lexicon, entries=entries), lang.phones)
+        lms = language_models(sentences, source.text, lang, model.unit, order, least)
+        if source.lm:
+            lms[model.unit] = source.lm
+        model = replace(model, lang=lang, lms=lms)
+        return with_vocabulary(model, vocabulary, sentences, source.text, least)
 
-        An open one that knows every held-out word was trained on their text, which would favour its
-        language model. It then keeps its weights too.
+    def starting_from(self, saved: Recognizer) -> "RecognizerSetup":
+        """Return the setup for a saved model, which keeps its kind of vocabulary."""
+        vocabulary = "open" if saved.open_vocabulary else "closed"
+        return replace(self, decoding=self.decoding._replace(vocabulary=vocabulary))
+
+    def fit_to_score(
+        self,
+        saved: Recognizer,
+        source: SpeechSource,
+        training: Sequence[Utterance],
+        held_out: Sequence[Utterance],
+    ) -> Recognizer:
+        """Return a saved model whose language models have not learned the held-out text.
+
+        If they have, they are trained again on the part of `training` that the model has met.
         """
-        grid = self.decoding._replace(vocabulary="open" if saved.open_vocabulary else "closed")
-        said = {word for u in development.utterances for word in saved.reference_of(u.text or "")}
-        if saved.open_vocabulary and said <= saved.known_words:
-            weight, bonus = saved.decoding.lm_weight, saved.decoding.word_bonus
-            grid = grid._replace(
-                lm_weights=grid.lm_weights if len(grid.lm_weights) == 1 else [weight],
-                bonuses=grid.bonuses if len(grid.bonuses) == 1 else [bonus],
-            )
-        return replace(self, decoding=grid)
+        known = saved.known_speech
+        tokenize = saved.lang.lexicon.tokenize
+        if known:
+            has_learned = any(map(known.has_learned, held_out))
+        else:  # Such a model has no fingerprints, but has every trigram of its text.
+            lm = saved.lms.get("words")
+            has_learned = bool(lm and any(lm.holds(tokenize(u.text or "")) for u in held_out))
+        if not has_learned:
+            return saved
+        training = [u for u in training if known and known.has_learned(u)] or training
+        log.info("the start has learned held-out text, so its language models are trained again")
+        sentences = [tokenize(u.text or "") for u in training]
+        return self.with_text(saved, with_former_words(source, saved, held_out), sentences)
+
+    def finished(
+        self,
+        model: Recognizer,
+        source: SpeechSource,
+        sets: Mapping[str, FeatureSet],
+        start: Recognizer | None = None,
+        learns_text: bool = True,
+    ) -> Recognizer:
+        """Return the model to save, which knows the speech that it and its `start` have learned.
+
+        Args:
+            sets: The `training`, `development` and `test` speech.
+            learns_text: Without test speech, the drawn development text joins the language models.
+        """
+        training, development = sets["training"].utterances, sets["development"].utterances
+        joining: list[Utterance] = []
+        if learns_text and not sets["test"].utterances:
+            joining = list(filter(is_for_training, development))
+            tokenize = model.lang.lexicon.tokenize
+            sentences = [tokenize(u.text or "") for u in (*training, *joining)]
+            model = self.with_text(model, source, sentences)
+        known = (start and start.known_speech) or KnownSpeech()
+        learned = [] if source.lm else joining
+        return replace(model, known_speech=known.extended(training, development, learned))
 
     def with_text(
         self, model: Recognizer, source: SpeechSource, sentences: Sequence[Sequence[str]]
     ) -> Recognizer:
         """Return a model with its language models trained again, and its kind of vocabulary."""
-        lms = self.recognizer(source, model.pipeline, model.acoustic, model.lang, sentences).lms
         kind = "open" if model.open_vocabulary else "closed"
-        return with_vocabulary(replace(model, lms=lms), kind, sentences, source.text)
+        return self._with_language_models(model, source, sentences, kind)
 
     def with_asked_vocabulary(
         self, saved: Recognizer, sentences: Sequence[Sequence[str]], source: SpeechSource
@@ -193,7 +251,8 @@ class RecognizerSetup:
             return saved
         if asked == "open":
             saved = replace(saved, lang=Lang(able_to_spell(saved.lang.lexicon), saved.lang.phones))
-        return with_vocabulary(saved, asked, sentences, source.text)
+        least = self.config.decoding.lm_min_sentences
+        return with_vocabulary(saved, asked, sentences, source.text, least)
 
 
 def prepare_lang(source: SpeechSource, training: Sequence[Utterance], quiet: bool = False) -> Lang:

@@ -17,6 +17,7 @@ from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.storage import OPEN_KEY, StoredModel, with_prefix
 from sslspeech.recognition.decoder import DecodingOptions
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.known_speech import KnownSpeech
 
 if TYPE_CHECKING:
     from sslspeech.recognition.model import Recognizer
@@ -63,6 +64,8 @@ def store_recognizer(recognizer: "Recognizer") -> StoredModel:
     if recognizer.open_vocabulary:
         settings[OPEN_KEY], vocabulary_arrays = recognizer.open_vocabulary.stored()
         add_arrays(OPEN_KEY, vocabulary_arrays)
+    if recognizer.known_speech:
+        add_arrays("known_speech", vars(recognizer.known_speech))
     return StoredModel(recognizer.KIND, settings, tensors, files)
 
 
@@ -77,6 +80,7 @@ def rebuild_recognizer(cls: type[AnyRecognizer], stored: StoredModel) -> AnyReco
         unit: NgramLM.from_arrays(words, arrays(unit)) for unit, words in settings["lms"].items()
     }
     loop_arrays = arrays("loop")
+    fingerprints = arrays("known_speech")
     pipeline = FeaturePipeline.from_stored(
         settings["listener"], with_prefix(tensors, "listener"), stored.files
     )
@@ -108,4 +112,5 @@ def rebuild_recognizer(cls: type[AnyRecognizer], stored: StoredModel) -> AnyReco
         for_search=for_search,
         boundaries=boundaries,
         open_vocabulary=open_vocabulary,
+        known_speech=KnownSpeech(**fingerprints) if fingerprints else None,
     )

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import filterfalse
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.lexicon import Lexicon
@@ -10,11 +11,14 @@ from sslspeech.data.running_text import RunningText
 from sslspeech.errors import InputError
 from sslspeech.fsa.graphs.open_grammar import OpenVocabulary
 from sslspeech.fsa.lm.ngram import END_ID
+from sslspeech.recognition.datasets import SpeechSource
+from sslspeech.recognition.language_models import unspaced_phrases
 from sslspeech.recognition.model import Recognizer
 from sslspeech.runtime.settings import AUTO
 
 # With `auto`, the vocabulary stays closed unless this share of new speech's words would be unseen.
 LEAST_UNSEEN_SHARE = 0.02
+TELLING_WORDS = 4  # A shorter utterance may lie within a sentence by chance.
 
 
 def able_to_spell(lexicon: Lexicon) -> Lexicon:
@@ -33,33 +37,55 @@ def with_vocabulary(
     vocabulary: str,
     transcripts: Sequence[Sequence[str]],
     text: RunningText,
+    min_sentences: int,
 ) -> Recognizer:
     """Return the recognizer with an open vocabulary, if it is asked for or is worth trying."""
     lexicon = recognizer.lang.lexicon
     may_open = recognizer.unit == "words" and lexicon.spelled
     if vocabulary == "closed" or (vocabulary == AUTO and not may_open):
         return replace(recognizer, open_vocabulary=None)
-    sentences = [*transcripts, *map(lexicon.tokenize, text.sentences)]
-    if vocabulary == AUTO and _unseen_share(transcripts, sentences) < LEAST_UNSEEN_SHARE:
+    sentences = [lexicon.tokenize(line) for line in text.sentences]
+    unseen_share = _unseen_share(transcripts, [*transcripts, *sentences])
+    if vocabulary == AUTO and unseen_share < LEAST_UNSEEN_SHARE:
         return replace(recognizer, open_vocabulary=None)
-    known_words = recognizer.lms["words"].words[END_ID + 1 :]
-    opened = OpenVocabulary.train(sentences, known_words, recognizer.lang)
+    spoken = {word for transcript in transcripts for word in transcript}
+    words = spoken - unspaced_phrases(transcripts, lexicon, min_sentences)
+    words |= set(recognizer.lms["words"].words[END_ID + 1 :])
+    opened = OpenVocabulary.train(sentences, words, recognizer.lang, transcripts, min_sentences)
     return replace(recognizer, open_vocabulary=opened)
 
 
-def without_sentences_of(
-    text: RunningText, held_out: Sequence[Utterance], lexicon: Lexicon
-) -> RunningText:
-    """Return the text without the sentences that are said in held-out speech.
+def without_held_out_text(source: SpeechSource, held_out: Sequence[Utterance]) -> SpeechSource:
+    """Return the source without the sentences of its text that are said in held-out speech.
 
-    With them, that speech would have no unseen word, and a closed vocabulary would look best.
+    A sentence goes if it lies within an utterance, or if it has a long utterance within it.
     """
 
     def spaced(sentence: str) -> str:
-        return f" {' '.join(lexicon.spoken_words(sentence))} "
+        return f" {' '.join(source.lexicon.spoken_words(sentence))} "
 
-    said = "\n".join(spaced(utterance.text or "") for utterance in held_out)
-    return text._replace(sentences=tuple(x for x in text.sentences if spaced(x) not in said))
+    said = [spaced(utterance.text or "") for utterance in held_out]
+    all_said = "\n".join(said)
+    long_ones = {words for words in said if len(words.split()) >= TELLING_WORDS}
+
+    def is_said(sentence: str) -> bool:
+        words = spaced(sentence)
+        return words in all_said or any(utterance in words for utterance in long_ones)
+
+    sentences = tuple(filterfalse(is_said, source.text.sentences))
+    return replace(source, text=source.text._replace(sentences=sentences))
+
+
+def with_former_words(
+    source: SpeechSource, saved: Recognizer, held_out: Sequence[Utterance]
+) -> SpeechSource:
+    """Return the source with the saved model's words listed, so that none of them is lost.
+
+    Those of the held-out speech wait until it has been scored, since they may have come from it.
+    """
+    said = {word for u in held_out for word in saved.lang.lexicon.spoken_words(u.text or "")}
+    former = (word for word in saved.lms["words"].words[END_ID + 1 :] if word.lower() not in said)
+    return replace(source, text=source.text._replace(listed=(*source.text.listed, *former)))
 
 
 def _unseen_share(transcripts: Sequence[Sequence[str]], text: Sequence[Sequence[str]]) -> float:

@@ -6,6 +6,7 @@ from sslspeech.errors import InputError
 from sslspeech.recognition.datasets import load_partly_transcribed
 from sslspeech.recognition.long_training import in_short_utterances
 from sslspeech.recognition.setup import RecognizerSetup, new_pipeline
+from sslspeech.recognition.vocabulary import without_held_out_text
 from sslspeech.self_training.config import SelfTrainingConfig
 from sslspeech.self_training.folds import Fold, beyond_minutes, labeled_share, without_some_audio
 from sslspeech.self_training.report import results_of
@@ -42,7 +43,7 @@ def run(config: SelfTrainingConfig) -> RunResults:
     for gender in genders:
         for number in range(data.folds):
             fold_seed = seed + number
-            split = setup.split(source, fold_seed)
+            split = setup.split(source, fold_seed, start)
             spare = beyond_minutes(source.corpus, split)
             split, with_text = without_some_audio(split, source, data, fold_seed)
             fold = Fold.of(features, split, share, gender, fold_seed, spare)
@@ -51,11 +52,15 @@ def run(config: SelfTrainingConfig) -> RunResults:
                     f"every utterance of {source.description} has a transcript; name more speech "
                     "with data.unlabeled, or use +experiment=recognize"
                 )
-            tuning_source = setup.for_tuning(with_text, fold.development)
+            tuning_source = without_held_out_text(with_text, fold.held_out)
             study = FoldStudy(setup, tuning_source, pipeline, fold, start)
             with logs.scope(gender or ""), logs.scope(logs.fold_name(number)):
                 study.run(comparison)
             conditions.setdefault(gender, []).append(study.results)
             first = first or study
     assert first is not None
-    return results_of(config.title, first.source, first.fold, conditions, *first.best)
+    model, best = first.best
+    fold = first.fold
+    sets = {"training": fold.labeled, "development": fold.development, "test": fold.test}
+    model = setup.finished(model, first.source, sets, start, learns_text=False)
+    return results_of(config.title, first.source, fold, conditions, model, best)

@@ -8,6 +8,7 @@ import numpy as np
 
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.splits import SpeechSplit, choose_labeled
+from sslspeech.data.subsets import is_for_training
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.cutting import drop_too_long, in_pieces
@@ -47,7 +48,7 @@ class Fold:
             labeled = choose_labeled(split.train, share, gender, seed)
             kept = {u.id for u in labeled}
             hidden += [u for u in split.train if u.id not in kept]
-        untranscribed = [u for u in features.utterances if not u.text]
+        untranscribed = [u for u in features.utterances if not u.text and is_for_training(u)]
         unlabeled = [u.unlabeled() for u in (*hidden, *untranscribed)]
         features, pieces = in_pieces(features.subset(unlabeled))
         return cls(
@@ -57,6 +58,11 @@ class Fold:
             test=features.subset([u for u in split.test if gender is None or u.gender != gender]),
             hidden=[u for u in hidden if len(pieces.get(u.id, ())) == 1],
         )
+
+    @property
+    def held_out(self) -> list[Utterance]:
+        """The development and the test utterances."""
+        return [*self.development.utterances, *self.test.utterances]
 
     @property
     def sets(self) -> dict[str, FeatureSet]:
@@ -69,7 +75,7 @@ def beyond_minutes(corpus: Corpus, split: SpeechSplit) -> list[Utterance]:
     """Return the transcribed training speech that `data.minutes` left out of the split."""
     divided = {utterance.id for part in split for utterance in part}
     left_out = (u for u in corpus.utterances if u.text and u.id not in divided)
-    return [u for u in left_out if u.subset in (None, "train")]
+    return [u for u in left_out if is_for_training(u)]
 
 
 def labeled_share(data: SpeechData) -> float | None:

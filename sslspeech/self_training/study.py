@@ -75,8 +75,10 @@ class FoldStudy:
         if self.saved:
             sentences = list(self.data.transcripts.values())
             note = "the saved model"
-            start = self.setup.with_asked_vocabulary(self.saved, sentences, self.source)
-            self.setup = self.setup.starting_from(start, self.fold.development)
+            labeled = self.fold.labeled.utterances
+            start = self.setup.fit_to_score(self.saved, self.source, labeled, self.fold.held_out)
+            start = self.setup.with_asked_vocabulary(start, sentences, self.source)
+            self.setup = self.setup.starting_from(start)
         else:
             with shared_in_sweep():
                 start, note = self._supervised(self.data.transcripts, comparison)

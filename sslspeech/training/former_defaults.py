@@ -7,7 +7,7 @@ from typing import Any
 # Keys that an earlier release lacked, and the values that do what it did.
 ADDED: dict[str, dict[str, object]] = {
     "data": {"tokenizer": 1, "division": "shuffled"},
-    "decoding": {"vocabulary": "closed"},
+    "decoding": {"vocabulary": "closed", "lm_min_sentences": 1},
     "model": {"perturb": False, "network": False, "speaker_seconds": 0},
     "selection": {"guide": False},
 }

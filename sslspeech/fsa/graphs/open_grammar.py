@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from sslspeech.fsa.graphs.grammar import Grammar
 from sslspeech.fsa.graphs.phone_graph import Entry, Lang, PhoneGraph
 from sslspeech.fsa.lattice.spelling_out import WordScorer, spell_out, spelling_hash
 from sslspeech.fsa.lattice.word_lattice import Lattice
-from sslspeech.fsa.lm.ngram import END_ID, PACKED_ORDER, NgramLM, train_ngram
+from sslspeech.fsa.lm.ngram import END_ID, MIN_SENTENCES, PACKED_ORDER, NgramLM, train_ngram
 
 WORD_END = " "  # Follows a letter that ends its word. No word holds a space.
 SPELLING_ORDER = 7
@@ -44,21 +44,35 @@ class OpenVocabulary:
 
     @classmethod
     def train(
-        cls, sentences: Sequence[Sequence[str]], words: Iterable[str], lang: Lang
+        cls,
+        sentences: Sequence[Sequence[str]],
+        words: Iterable[str],
+        lang: Lang,
+        private: Sequence[Sequence[str]] = (),
+        min_sentences: int = MIN_SENTENCES,
     ) -> "OpenVocabulary":
-        """Train on running text, and on further `words` that may be in no sentence."""
-        in_sentences = {word for sentence in sentences for word in sentence}
-        letters_of = {word: _letters_of(word, lang) for word in sorted({*in_sentences, *words})}
-        spellings = sorted({tuple(letters) for letters in letters_of.values() if letters})
-        alphabet = {letter for letters in spellings for letter in letters}
-        text = [*sentences, *([word] for word in letters_of if word not in in_sentences)]
-        marked = [
-            [letter for word in line for letter in _with_end(letters_of[word])] for line in text
-        ]
+        """Train on running text, and on further `words` that may be in no sentence.
+
+        `private` sentences are as for `train_ngram`. So is any of their words that `words` lacks.
+        """
+        listed = {*words, *(word for sentence in sentences for word in sentence)}
+        in_sentences = {word for sentence in (*private, *sentences) for word in sentence}
+        letters_of = {word: _letters_of(word, lang) for word in sorted(listed | in_sentences)}
+        alphabet = {letter for letters in letters_of.values() for letter in letters}
         tokens = [*alphabet, *(letter + WORD_END for letter in alphabet)]
+
+        def in_letters(text: Iterable[Sequence[str]]) -> list[list[str]]:
+            lines = ([x for word in line for x in _with_end(letters_of[word])] for line in text)
+            return [line for line in lines if line]
+
+        def spellings_of(some_words: Iterable[str]) -> list[tuple[str, ...]]:
+            return sorted({tuple(letters_of[word]) for word in some_words} - {()})
+
+        public = [*sentences, *([word] for word in sorted(listed - in_sentences))]
+        train = partial(train_ngram, min_sentences=min_sentences)
         return cls(
-            train_ngram([line for line in marked if line], PACKED_ORDER, tokens),
-            train_ngram(spellings, SPELLING_ORDER),
+            train(in_letters(public), PACKED_ORDER, tokens, private=in_letters(private)),
+            train(spellings_of(listed), SPELLING_ORDER, private=spellings_of(in_sentences - listed)),
         )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

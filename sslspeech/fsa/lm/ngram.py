@@ -16,6 +16,7 @@ START = "<s>"  # Comes before every sentence.
 END = "</s>"  # Ends every sentence.
 START_ID = 1  # The id of `START` in every model.
 END_ID = 2  # The id of `END`, which the vocabulary follows.
+MIN_SENTENCES = 3  # Different private sentences that must have an n-gram for it to be kept.
 
 
 class Ngrams(NamedTuple):
@@ -112,6 +113,12 @@ class NgramLM:
         index = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[index] == keys, index, -1)
 
+    def holds(self, sentence: Sequence[str]) -> bool:
+        """Return whether a sentence has several words, and the model has each of its trigrams."""
+        ids = np.array([self.ids.get(word, 0) for word in (START, *sentence, END)])
+        trigrams = (ids[:-2] << BITS | ids[1:-1]) << BITS | ids[2:]
+        return bool(len(sentence) > 1 and ids.all() and (self.find(trigrams) >= 0).all())
+
     def log_probability(self, sentence: Sequence[str]) -> float:
         """Return the log-probability of a sentence of known words, including its end."""
         total = 0.0
@@ -135,6 +142,8 @@ def train_ngram(
     order: int = PACKED_ORDER,
     vocabulary: Iterable[str] = (),
     fixed_discounts: Sequence[float] = (),
+    private: Sequence[Sequence[str]] = (),
+    min_sentences: int = MIN_SENTENCES,
 ) -> NgramLM:
     """Train an n-gram model by interpolated, modified Kneser-Ney (Chen and Goodman, 1998).
 
@@ -142,13 +151,22 @@ def train_ngram(
         vocabulary: Further words, which the sentences need not have.
         fixed_discounts: What to take from a count of 1, of 2, and of more. By default each order's
             counts tell that.
+        private: Further sentences, which the model must not give back. An n-gram of several words
+            that only they have is kept if `min_sentences` different ones have it. The count of any
+            other goes to its shorter form, as in Siivola and others (2007).
     """
     if order < 1:
         raise InputError(f"the order of a language model must be at least 1, not {order}")
-    words = word_table([*vocabulary, *(word for sentence in sentences for word in sentence)])
+    corpus = [*private, *sentences]
+    words = word_table([*vocabulary, *(word for sentence in corpus for word in sentence)])
     ids = {word: index for index, word in enumerate(words)}
-    text = np.array([ids[w] for sentence in sentences for w in (START, *sentence, END)], np.int64)
-    keys, suffixes, counts, ends = _count_ngrams(text, len(words), order)
+    text = np.array([ids[w] for sentence in corpus for w in (START, *sentence, END)], np.int64)
+    # A repeated private sentence has no further vote, and a public one has enough by itself.
+    firsts = set({tuple(sentence): n for n, sentence in enumerate(private)}.values())
+    votes = [*(n in firsts for n in range(len(private))), *[min_sentences] * len(sentences)]
+    keys, suffixes, counts, ends, is_kept = _count_ngrams(
+        text, len(words), order, np.array(votes, np.int64), min_sentences
+    )
 
     log_probs, backoffs = np.zeros(len(keys)), np.zeros(len(keys))
     mass = np.zeros(len(words) - 1)
@@ -160,7 +178,7 @@ def train_ngram(
     for first, last in pairwise(ends):
         rows = slice(first, last)  # The n-grams of one order, from the bigrams up.
         histories, group = np.unique(keys[rows] >> BITS, return_inverse=True)
-        discounts = _discounts(counts[rows], fixed_discounts)
+        discounts = np.where(is_kept[rows], _discounts(counts[rows], fixed_discounts), counts[rows])
         totals = np.bincount(group, counts[rows])
         left_over = np.bincount(group, discounts) / totals
         lower = np.exp(log_probs[suffixes[rows]])
@@ -168,32 +186,42 @@ def train_ngram(
             (counts[rows] - discounts) / totals[group] + left_over[group] * lower
         )
         backoffs[histories] = np.log(left_over)
-    return NgramLM.of_trie(words, Ngrams(keys[1:], log_probs[1:], backoffs[1:]))
+    kept_numbers = np.cumsum(is_kept) - 1
+    keys = kept_numbers[keys >> BITS] << BITS | keys & MASK
+    return NgramLM.of_trie(words, Ngrams(*(x[is_kept][1:] for x in (keys, log_probs, backoffs))))
 
 
 def _count_ngrams(
-    text: np.ndarray, words: int, order: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
-    """Return a trie's keys and suffixes, Kneser-Ney's counts, and where each order ends.
+    text: np.ndarray, words: int, order: int, votes: np.ndarray, min_votes: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int], np.ndarray]:
+    """Return a trie's keys and suffixes, Kneser-Ney's counts, each order's end, and what to keep.
 
-    Below the highest order, an n-gram counts the words seen before it, unless it starts a sentence.
+    An n-gram is kept if the sentences that have it hold `min_votes` of the `votes`. Below the
+    highest order, it counts the words kept before it, unless it starts a sentence.
     """
     keys = np.arange(words)
     suffixes = np.zeros(words, np.int64)
+    is_kept = np.ones(words, bool)
     ends = [words]
     numbers = text.copy()  # Of the longest n-gram so far that ends at each word.
+    sentence_of = np.cumsum(text == START_ID) - 1
     places = np.flatnonzero(text != START_ID)
     predicted = places
     for _ in range(order - 1):
         longer = numbers[places - 1] << BITS | text[places]
         distinct, first, index = np.unique(longer, return_index=True, return_inverse=True)
+        ngrams, voters = np.divmod(np.unique(index * len(votes) + sentence_of[places]), len(votes))
+        is_kept = np.append(is_kept, np.bincount(ngrams, votes[voters]) >= min_votes)
         keys = np.append(keys, distinct)
         suffixes = np.append(suffixes, numbers[places[first]])
         numbers[places] = ends[-1] + index
         ends.append(len(keys))
         places = places[1:][np.diff(places) == 1]
-    counts = np.bincount(np.append(numbers[predicted], suffixes[words:]), minlength=len(keys))
-    return keys, suffixes, counts, ends
+    counts = np.bincount(numbers[predicted], minlength=len(keys))
+    for first_row, last_row in reversed(list(pairwise(ends))):
+        rows = slice(first_row, last_row)
+        np.add.at(counts, suffixes[rows], np.where(is_kept[rows], 1, counts[rows]))
+    return keys, suffixes, counts, ends, is_kept
 
 
 def _discounts(counts: np.ndarray, fixed: Sequence[float]) -> np.ndarray:

@@ -1,12 +1,13 @@
 """The study that trains one recognizer of subwords on several languages."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sslspeech.evaluation.report import Report, Table
 from sslspeech.features.cutting import drop_too_long
 from sslspeech.recognition.datasets import describe_sets, describe_skipped
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.known_speech import KnownSpeech
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup, new_pipeline
 from sslspeech.retrieval.config import MultilingualConfig, SubwordSettings
@@ -50,6 +51,7 @@ class PhonePool:
             setup.decoding.options,
             self.settings.triphones,
             self.settings.augment,
+            setup.config.decoding.lm_min_sentences,
         )
         return recognizer.to(setup.device, setup.config.engine)
 
@@ -77,7 +79,8 @@ def run(config: MultilingualConfig) -> RunResults:
     languages = load_languages(config.data)
     pool = PhonePool.of(config, languages)
     names = pool.names(config.subwords.merge)
-    recognizer = pool.train(names)
+    known_speech = KnownSpeech().extended(pool.tagged.speech.features.utterances)
+    recognizer = replace(pool.train(names), known_speech=known_speech)
     table = pool.table(names)
     hmm = recognizer.acoustic.hmm
     facts = {

@@ -103,6 +103,7 @@ class TaggedPhones:
         decoding: DecodingOptions,
         triphones: int,
         augment: bool,
+        min_sentences: int,
     ) -> Recognizer:
         """Train tied triphones over the subwords that `names` gives the phones.
 
@@ -136,11 +137,13 @@ class TaggedPhones:
                     model.unadapted, speech, stage._replace(transforms=None)
                 )
             model = replace(model, **hmms)  # type: ignore[arg-type]
+        subwords = phones[context.NOISE + 1 :]
+        bigram = train_ngram([], 2, subwords, private=sentences, min_sentences=min_sentences)
         return Recognizer(
             pipeline,
             model,
-            Lang(Lexicon.of_phones(phones[context.NOISE + 1 :]), phones),
-            {"phones": train_ngram(sentences, 2, phones[context.NOISE + 1 :])},
+            Lang(Lexicon.of_phones(subwords), phones),
+            {"phones": bigram},
             "phones",
             decoding,
             loop=seen.vocabulary(triphones) if triphones else None,
