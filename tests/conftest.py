@@ -82,9 +82,19 @@ def plain_run(tmp_path_factory, corpus):
     return folder_of
 
 
+@pytest.fixture
+def topics_run(unbroken_topics, monkeypatch):
+    """The arguments of a run on a tiny Whisper encoder, and the folder of an unbroken one.
+
+    Both use one cache, from which no other test removes anything: a clip that is encoded again, in
+    another batch, is rounded otherwise.
+    """
+    monkeypatch.setenv("SSLSPEECH_CACHE", str(unbroken_topics[1].with_name("cache")))
+    return unbroken_topics
+
+
 @pytest.fixture(scope="session")
-def topics_run(tmp_path_factory, corpus):
-    """The arguments of a run on a tiny Whisper encoder, and the folder of an unbroken one."""
+def unbroken_topics(tmp_path_factory, corpus):
     from running import run_experiment
     from small_runs import RUNS, small_batches
     from tiny_encoders import save_tiny_encoder
@@ -100,6 +110,7 @@ def topics_run(tmp_path_factory, corpus):
         *("features=encoder", f"features.model={folder / 'encoder'}", "features.layer=1"),
         *(f"data.path={corpus}", f"data.labels={folder / 'labels.csv'}"),
     )
-    with small_batches():
+    with small_batches(), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SSLSPEECH_CACHE", str(folder / "cache"))
         run_experiment(folder / "run", *arguments)
     return arguments, folder / "run"

@@ -18,7 +18,7 @@ from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.readers import read_speech
 from sslspeech.features.encoders.chunks import chunks_of
-from sslspeech.features.encoders.components import StateMoments
+from sslspeech.features.encoders.components import StateMoments, normalized
 from sslspeech.features.encoders.encoder import Encoder
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
@@ -237,3 +237,14 @@ def test_pickled_weights_load_under_a_torch_that_transformers_distrusts(
     torch.save({"weight": print}, pickled)
     with pytest.raises(InputError, match="which is no tensor"):
         load_encoder(str(tmp_path))
+
+
+@pytest.mark.parametrize(("layers", "states"), [(1, 500), (2, 500), (1, 9)])
+def test_no_component_holds_only_rounding_errors(layers, states):
+    generator = torch.Generator().manual_seed(0)
+    rows = normalized(torch.randn(states, 16 * layers, generator=generator), layers)
+    moments = StateMoments()
+    moments.add(rows)
+    projected = apply_affine(moments.components(64), rows)
+    assert projected.shape[1] == min(15 * layers, states - 1)
+    assert projected.std(0).min() > 0.01

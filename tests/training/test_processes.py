@@ -70,15 +70,17 @@ def as_a_rank(runs, indexed, folder):
 
 
 @pytest.fixture(scope="module")
-def by_two(tmp_path_factory, corpus, topics_run):
+def by_two(tmp_path_factory, corpus, unbroken_topics):
     """All the runs share one pair of processes, which takes longer to start than most of them."""
     folder, trainer = tmp_path_factory.mktemp("two"), {"accelerator": "cpu", "devices": 2}
-    lines = {name: arguments(name, corpus) for name in RUNS} | {"topics": topics_run[0]}
+    lines = {name: arguments(name, corpus) for name in RUNS} | {"topics": unbroken_topics[0]}
     runs = {
         name: OmegaConf.to_container(config(*line, "trainer.accelerator=cpu"), resolve=True)
         for name, line in lines.items()
     }
-    in_processes(trainer, partial(as_a_rank, runs, (topics_run[1], corpus), folder))
+    with pytest.MonkeyPatch.context() as environment:
+        environment.setenv("SSLSPEECH_CACHE", str(unbroken_topics[1].with_name("cache")))
+        in_processes(trainer, partial(as_a_rank, runs, (unbroken_topics[1], corpus), folder))
     return folder
 
 

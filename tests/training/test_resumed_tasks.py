@@ -39,8 +39,7 @@ def test_killed_topics_resume_to_the_same_model_and_decode_nothing_twice(topics_
                 resume()
         with no_search():
             resume()
-    # The two runs are not always equal to the bit. Differences of up to 5e-5 have been seen.
-    assert_same_model(tmp_path, unbroken, 1e-3)
+    assert_same_model(tmp_path, unbroken)
 
 
 def test_a_resumed_objective_finds_its_lattices(corpus, plain_run, tmp_path):

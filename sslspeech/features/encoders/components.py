@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+LEAST_VARIANCE = 1e-8  # Of the first component's. A direction with less holds only rounding.
+
 
 def normalized(states: Tensor, layers: int) -> Tensor:
     """Each layer's state at zero mean and unit variance, since a few are far larger than most."""
@@ -42,12 +44,16 @@ class StateMoments:
 
         With `steps`, a direction's variance is weighed against that of its steps too, as in slow
         feature analysis. Clustering needs that, to pass over directions that only flicker.
+
+        There are fewer rows if the states vary in fewer directions. Each normalized layer has one
+        in which they hold only rounding errors, and LDA would magnify those to unit variance.
         """
         mean, covariance = self.mean, self.covariance
         noise = covariance.diagonal().clamp(min=1e-8).diag() + self._step_products / self.count
         whitening = torch.linalg.inv(torch.linalg.cholesky(noise))
-        vectors = torch.linalg.eigh(whitening @ covariance @ whitening.T).eigenvectors
-        matrix = vectors.T.flip(0)[:dimension] @ whitening
+        variances, vectors = torch.linalg.eigh(whitening @ covariance @ whitening.T)
+        varying = int((variances > LEAST_VARIANCE * variances[-1]).sum())
+        matrix = vectors.T.flip(0)[: max(1, min(dimension, varying))] @ whitening
         # An eigenvector's sign is arbitrary, and would differ between machines.
         matrix = matrix * matrix.gather(1, matrix.abs().argmax(1, True)).sign()
         return torch.cat([matrix, -(matrix @ mean)[:, None]], 1).float()
