@@ -140,20 +140,27 @@ class Catalog(ABC, Generic[S]):
                 the index cannot be deleted because it is open.
         """
         with self._changing(must_remove=True):
-            pieces: list[PieceLocation] = []
+            pieces = self.folder.forgetting() if self.folder else []
+            known = [*self._entries, *pieces]
             for name in names:
-                pieces += locations.named_by(str(name), self._entries)
-            forgotten = {piece.id for piece in pieces}
-            self._rewrite({key: last for key, last in self._latest.items() if key not in forgotten})
-            self._update_texts(Corpus(Path()), {})
-        present = sorted({piece.audio for piece in pieces if Path(piece.audio).is_file()})
-        digests = {piece.digest for piece in pieces if piece.digest}
-        for digest in digests | {cache.file_digest(Path(audio)) for audio in present}:
-            cache.forget(digest)
-        if present:
+                pieces += locations.named_by(str(name), known)
+            if self.folder:
+                self.folder.begin_forgetting(pieces)
+            self._take_out(pieces)
+        if present := sorted({piece.audio for piece in pieces if Path(piece.audio).is_file()}):
             message = "the audio itself is left alone, and indexing it would add it again: %s"
             log.info(message, name_some(present))
-        return sorted(forgotten)
+        return sorted({piece.id for piece in pieces})
+
+    def _take_out(self, pieces: Sequence[PieceLocation]) -> None:
+        """Remove these pieces' utterances, their words and their entries in the cache."""
+        forgotten = {piece.id for piece in pieces}
+        self._rewrite({key: last for key, last in self._latest.items() if key not in forgotten})
+        self._update_texts(Corpus(Path()), {})
+        present = {Path(piece.audio) for piece in pieces if Path(piece.audio).is_file()}
+        for digest in {piece.digest for piece in pieces} | set(map(cache.file_digest, present)):
+            if digest:
+                cache.forget(digest)
 
     def utterance(self, name: str) -> Utterance:
         """Return an indexed utterance's audio, where it was last seen."""
@@ -288,13 +295,23 @@ class Catalog(ABC, Generic[S]):
 
     @contextmanager
     def _changing(self, must_remove: bool = False) -> Iterator[None]:
-        """Lock and refresh the index for a change, and then delete the files that it replaced."""
+        """Lock and refresh the index for a change, and then delete the files that it replaced.
+
+        A `forget` that was interrupted is finished first.
+        """
         with self.folder.locked() if self.folder else nullcontext():
             self._refresh()
             vars(self).pop("texts", None)
+            if self.folder and (pieces := self.folder.forgetting()):
+                self._take_out(pieces)
+                self.folder.remove_unlisted()
+                if not must_remove:  # What is indexed now may have the same ids.
+                    self.folder.end_forgetting()
             yield
             self._after_change()
             left = self.folder.remove_unlisted() if self.folder else []
+            if self.folder:
+                self.folder.end_forgetting()
         if left and must_remove:
             raise InputError(f"close what has {name_some(left)} open, and delete that by hand")
 

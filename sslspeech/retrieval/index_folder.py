@@ -29,6 +29,7 @@ from sslspeech.models.storage import (
     reading,
     write_model,
 )
+from sslspeech.retrieval.locations import PieceLocation
 from sslspeech.runtime.cache import file_digest
 from sslspeech.runtime.files import write_bytes, write_text
 
@@ -39,6 +40,7 @@ MODEL = "model"
 TEXTS = ".words"
 STARTED = ".started"
 WRITING = ".lock"
+FORGETTING = ".forgetting"  # Lists what is being taken out, until all of that is gone.
 
 # Either one `file` with its `sha256`, or each file's size by its name.
 ListedShard = dict[str, Any]
@@ -208,6 +210,24 @@ class IndexFolder:
         self.commit(replace(listing, next_model=fingerprint(model)))
         write_model(self.path / MODEL, model)
         self.commit(replace(listing, model=fingerprint(model), next_model=None))
+
+    def forgetting(self) -> list[PieceLocation]:
+        """Return the pieces that a `forget` has begun to take out, and has not finished."""
+        if not (self.path / FORGETTING).exists():
+            return []
+        with reading(self.path):
+            return [
+                PieceLocation(*row) for row in json.loads((self.path / FORGETTING).read_bytes())
+            ]
+
+    def begin_forgetting(self, pieces: Sequence[PieceLocation]) -> None:
+        """Note the pieces that are about to be taken out, for a later change to finish."""
+        write_text(self.path / FORGETTING, json.dumps(pieces))
+
+    def end_forgetting(self) -> None:
+        """Remove that note, and any that was left half written."""
+        for path in (*self.path.glob(f".{FORGETTING}.*"), self.path / FORGETTING):
+            path.unlink(missing_ok=True)
 
     def remove_unlisted(self) -> list[Path]:
         """Delete files that were replaced or left half written, and return those that remain."""

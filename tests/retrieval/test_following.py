@@ -2,6 +2,9 @@
 
 import json
 import shutil
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
 
 import faiss
 import numpy as np
@@ -155,3 +158,37 @@ def test_an_index_opens_where_faiss_cannot_map_or_name_its_files(
     monkeypatch.setattr(faiss, "read_index", as_on_windows)
     assert best(sslspeech.load(tmp_path / "índice"), tapes) == hit
     assert json.loads((tmp_path / "índice" / "index.json").read_text())["format_version"] == 3
+
+
+def test_an_interrupted_forget_is_finished_by_the_next(make, tapes, tmp_path, monkeypatch):
+    work = tmp_path / "work"
+    monkeypatch.setenv("SSLSPEECH_CACHE", str(work / "cache"))
+    (tapes / "ana" / "b.txt").write_text("secret")
+    make(tapes, work / "index")
+    entries = cache.entry_path("features", cache.file_digest(tapes / "ana" / "b.wav"))
+    cache.write(entries, b"features")
+    shutil.copytree(work, tmp_path / "before")
+
+    def stopping(change):
+        def stop_or_change(path, *arguments, **options):
+            if path.exists() and next(changes) == last:
+                raise KeyboardInterrupt
+            return change(path, *arguments, **options)
+
+        return stop_or_change
+
+    for last in count():
+        shutil.rmtree(work)
+        shutil.copytree(tmp_path / "before", work)
+        changes = count()
+        with monkeypatch.context() as patch, suppress(KeyboardInterrupt):
+            for name in ("replace", "unlink"):
+                patch.setattr(Path, name, stopping(getattr(Path, name)))
+            sslspeech.load(work / "index").forget("b")
+            break
+        assert sslspeech.load(work / "index").forget("b") == ["b"]
+        assert sslspeech.load(work / "index").ids == ["a", "c"]
+        files = [x.read_bytes() for x in (work / "index").iterdir() if x.is_file()]
+        assert not any(b"secret" in content or b"b.wav" in content for content in files)
+        assert not list(entries.parent.glob(f"{entries.name}*"))
+    assert last > 4
