@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 import soundfile
 
+from sslspeech.data.annotations.marks import MARKS_TIER
 from sslspeech.data.audio import read_audio
 from sslspeech.data.corpora import killkan
 from sslspeech.data.corpora.named import locate
@@ -85,18 +86,19 @@ def lay_out(folder: Path, synthetic: bool) -> None:
 def type_in(folder: Path, name: str) -> None:
     """Write the true text into each segment of a recording that is one or more whole clips."""
     spoken: list[Spoken] = json.loads((folder / TRUTH).read_bytes())[name]
-    tree = ElementTree.parse(path := folder / "recordings" / f"{name}.eaf")
+    tree = ElementTree.parse(path := next(folder.rglob(f"{name}.eaf")))
     times = {
         x.get("TIME_SLOT_ID"): int(x.attrib["TIME_VALUE"]) / 1000 for x in tree.iter("TIME_SLOT")
     }
     typed = 0
-    for segment in tree.iter("ALIGNABLE_ANNOTATION"):
+    tiers = (tier for tier in tree.iter("TIER") if tier.get("TIER_ID") != MARKS_TIER)
+    for segment in (x for tier in tiers for x in tier.iter("ALIGNABLE_ANNOTATION")):
         start, end = (times[segment.get(f"TIME_SLOT_REF{side}")] for side in "12")
         clips = [clip for clip in spoken if clip[0] < end - 0.2 and start + 0.2 < clip[1]]
         if clips and max(abs(clips[0][0] - start), abs(clips[-1][1] - end)) < SAME_EDGE:
             text = " ".join(text for *_, text in clips)
             # A draft that was right is marked as checked, with a full stop.
-            segment[0].text = f"{text}." if segment[0].text == text else text
+            segment[0].text = f"{text}." if segment[0].text == text.lower() else text
             typed += 1
     tree.write(path, "UTF-8", xml_declaration=True)
     print(f"Typed {typed} segments of {path}.")

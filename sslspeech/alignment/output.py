@@ -5,12 +5,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from sslspeech.alignment.results import AlignedUtterance
-from sslspeech.alignment.tiers import Labels, free_name, new_tiers, with_kept_tiers
-from sslspeech.data.annotations.drafts import TEXTGRID_TIER, DraftMark, as_points
+from sslspeech.alignment.tiers import Labels, kept_name, new_tiers, with_kept_tiers
+from sslspeech.data.annotations.drafts import marks_for
 from sslspeech.data.annotations.elan import origin_of
 from sslspeech.data.annotations.files import read_transcript
+from sslspeech.data.annotations.marks import MARKS_TIER, as_points
+from sslspeech.data.annotations.recorded_marks import record_subtitles
 from sslspeech.data.annotations.safe_xml import read_xml
-from sslspeech.data.annotations.tiers import Annotation, Tier
+from sslspeech.data.annotations.subtitles import parse_subtitles
+from sslspeech.data.annotations.tiers import Annotation, Tier, free_name
 from sslspeech.data.audio import audio_info
 from sslspeech.data.corpus import Segment, Utterance
 from sslspeech.data.formats import elan_output
@@ -57,8 +60,11 @@ class AnnotationWriter:
             ends = [u.start + features.lengths[u.id] / rate for u in group]
             duration = max(ends) if first.is_precomputed else audio_info(first.audio)[1]
             labels = {replace(u, end=min(u.end or duration, duration)): found[u.id] for u in group}
-            text = self._text(target, labels, duration, features.corpus.encoding)
-            self.files.write(target, text, first.audio)
+            if self.format in ("srt", "vtt"):
+                self._write_subtitles(target, labels, first.audio)
+            else:
+                text = self._tiers_text(target, labels, duration, features.corpus.encoding)
+                self.files.write(target, text, first.audio)
 
     def targets(self, utterances: Sequence[Utterance]) -> dict[Path, list[Utterance]]:
         """Return the files to write, with the utterances of each.
@@ -79,43 +85,52 @@ class AnnotationWriter:
         self.files.refuse_corpus(sources)
         return recordings
 
-    def _text(
+    def _write_subtitles(
+        self, target: Path, found: Mapping[Utterance, Labels], audio: Path
+    ) -> None:
+        cues = [
+            (u.speaker_name, Segment(x.start, x.end, x.text))
+            for u, labels in found.items()
+            for x in labels.sentences or ()
+        ]
+        text = format_subtitles(cues, self.format == "vtt")
+        drafts = []
+        if any(labels.is_draft for labels in found.values()):
+            as_read = parse_subtitles(target, text).tiers
+            drafts = record_subtitles({tier.name: tier.segments for tier in as_read}, audio)
+        self.files.write(target, text, audio, drafts=drafts)
+
+    def _tiers_text(
         self, target: Path, found: Mapping[Utterance, Labels], duration: float, encoding: str | None
     ) -> str:
-        if self.format in ("srt", "vtt"):
-            cues = [
-                (u.speaker_name, Segment(x.start, x.end, x.text))
-                for u, labels in found.items()
-                for x in labels.sentences or ()
-            ]
-            return format_subtitles(cues, self.format == "vtt")
-
         tiers = new_tiers(found, self.pause_label)
         first = next(iter(found))
         audio = None if first.is_precomputed else first.audio
         source = first.annotation if self.keep_tiers else None
         former = read_transcript(source, encoding, audio) if source else Annotation([])
-        drafts = (x for labels in found.values() if labels.is_draft for x in labels.sentences or ())
-        marks = [*former.marks, *(DraftMark.of(Segment(x.start, x.end, x.text)) for x in drafts)]
+        is_draft = any(labels.is_draft for labels in found.values())
+        drafted = {x.name: x.labeled for x in tiers if is_draft and x.name.endswith("utterances")}
+        marks = marks_for(drafted, (segment for tier in former.tiers for segment in tier.typed))
         if self.format == "elan" and source and source.suffix.lower() == ".eaf":
             document = read_xml(source, encoding)
             new = {tier.name for tier in tiers}
             taken = new | {tier.get("TIER_ID", "") for tier in document.iter("TIER")}
-            elan_output.rename_tiers(document, {name: free_name(name, taken) for name in new})
+            elan_output.rename_tiers(document, {name: kept_name(name, taken) for name in new})
         else:
             document = elan_output.new_document()
             tiers = with_kept_tiers(tiers, former.tiers)
+            taken = {tier.name for tier in tiers}
+            marks += former.marks
             duration = max([duration, *(x.end for tier in former.tiers for x in tier.labeled)])
+        if marks:
+            tiers.append(Tier(free_name(MARKS_TIER, taken), tuple(as_points(marks)), points=True))
         if self.format == "textgrid":
-            if marks:
-                name = free_name(TEXTGRID_TIER, [tier.name for tier in tiers])
-                tiers.append(Tier(name, tuple(as_points(marks)), points=True))
             segments = {tier.name: tier.segments for tier in tiers}
             return format_textgrid(segments, duration, {x.name for x in tiers if x.points})
         origin = origin_of(document, audio)
         if audio:
             elan_output.link_media(document, audio, target.parent, source and source.parent)
-        return elan_output.format_elan(document, tiers, duration, origin, marks)
+        return elan_output.format_elan(document, tiers, duration, origin)
 
 
 def list_mismatches(aligned: Sequence[AlignedUtterance], folder: Path, files: OutputFiles) -> None:

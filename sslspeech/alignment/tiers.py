@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from sslspeech.alignment.results import AlignedUtterance, Mismatch
-from sslspeech.data.annotations.tiers import Tier
+from sslspeech.data.annotations.tiers import Tier, free_name
 from sslspeech.data.corpus import Segment, Utterance
 from sslspeech.fsa.lattice.word_lattice import Word
 
@@ -73,14 +73,9 @@ def new_tiers(found: Mapping[Utterance, Labels], pause_label: str | None) -> lis
     ]
 
 
-def free_name(name: str, taken: Collection[str]) -> str:
-    """Return `name`, with ` (original)` added until it is not `taken`.
-
-    A tier of the corpus yields in this way to a new tier of the same name.
-    """
-    while name in taken:
-        name += " (original)"
-    return name
+def kept_name(name: str, taken: Collection[str]) -> str:
+    """Return the name under which a tier of the corpus yields to a new tier of the same name."""
+    return free_name(name, taken, " (original)")
 
 
 def with_kept_tiers(new: Sequence[Tier], kept: Sequence[Tier]) -> list[Tier]:
@@ -95,7 +90,7 @@ def with_kept_tiers(new: Sequence[Tier], kept: Sequence[Tier]) -> list[Tier]:
                 lanes.append(lane)
             lane.append(segment)
         for number, lane in enumerate(lanes, 1):
-            name = free_name(f"{tier.name} ({number})" if number > 1 else tier.name, tiers)
+            name = kept_name(f"{tier.name} ({number})" if number > 1 else tier.name, tiers)
             tiers[name] = replace(tier, name=name, segments=tuple(lane), parent=None, speaker=None)
     return list(tiers.values())
 

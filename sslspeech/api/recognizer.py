@@ -1,11 +1,12 @@
 """The public recognizer, which adds the methods of the tasks that build on recognition."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sslspeech.api.building_blocks import BuildingBlocks
-from sslspeech.api.scoring import score_corpus, write_page
+from sslspeech.api.scoring import score_pairings, write_page
 from sslspeech.data.formats.corpus_output import CORPUS_FORMATS
 from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
@@ -13,8 +14,10 @@ from sslspeech.data.results import ResultList
 from sslspeech.data.subsets import FOR_SCORING, FOR_TRAINING, part_for
 from sslspeech.errors import InputError
 from sslspeech.evaluation.scores import Scores
+from sslspeech.evaluation.time_pairing import Pairing
 from sslspeech.features.cutting import in_pieces
 from sslspeech.recognition import drafting
+from sslspeech.recognition.known_speech import unlearned_part
 from sslspeech.recognition.model import PathLike
 from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.self_training.pick_tiers import write_picks
@@ -23,6 +26,8 @@ from sslspeech.self_training.to_transcribe import Draft, worth_transcribing
 
 if TYPE_CHECKING:
     from sslspeech.retrieval.model import Index
+
+log = logging.getLogger(__name__)
 
 
 class Recognizer(BuildingBlocks):
@@ -47,7 +52,9 @@ class Recognizer(BuildingBlocks):
         """Recognize the transcribed utterances of a corpus, and count the errors as `score` does.
 
         Args:
-            path: Any corpus with transcripts.
+            path: Any corpus with transcripts. Of one with subsets, the test subset is scored.
+                Speech that the model was trained on is left out, and listed as `skipped`. If there
+                is no other, the result is the training error, and says so.
             report: Write a page that shows and plays the errors to this file.
             overwrite: Replace that page even if a person has made or changed it.
             options: How to read the corpus; see `Recognizer`.
@@ -62,14 +69,20 @@ class Recognizer(BuildingBlocks):
         corpus.utterances = [u for u in corpus.utterances if u.text]
         if not corpus.utterances:
             raise corpus.nothing_usable("transcribed speech")
+        corpus.utterances = part_for(FOR_SCORING, corpus.utterances)
+        known = self.known_speech
+        is_all_learned = known is not None and all(map(known.has_learned, corpus.utterances))
+        if not is_all_learned:
+            corpus = unlearned_part(corpus, known)
         lattices = self.decode(self.pipeline(corpus))
-        texts = {u.id: " ".join(lattice.words()) for u, lattice in lattices}
-        corpus.utterances = [u for u in corpus.utterances if u.id in texts]
-        drafts = [replace(u, text=texts[u.id]) for u in corpus.utterances]
-        scores = score_corpus(corpus, replace(corpus, utterances=drafts), self)
+        pairings = [Pairing([u], " ".join(lattice.words())) for u, lattice in lattices]
+        scores = score_pairings(pairings, corpus, self.reference_of, self)
+        if is_all_learned:
+            log.warning("the model was trained on all this speech, so this is the training error")
+            scores = replace(scores, is_training_error=True)
         if report is not None:
             write_page(scores, {"Reference": corpus.path}, report, overwrite)
-        return replace(scores, skipped=corpus.skipped)
+        return scores
 
     def select(
         self,

@@ -1,6 +1,7 @@
 """Scoring transcripts against a reference, from files or from a recognizer."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,10 +9,14 @@ from typing import TYPE_CHECKING, Any
 from sslspeech.data.corpus import Corpus
 from sslspeech.data.in_memory import CorpusSource, as_path
 from sslspeech.data.lexicon import Lexicon
-from sslspeech.data.transcripts import read_transcripts
+from sslspeech.data.subsets import FOR_SCORING, part_for
+from sslspeech.data.transcripts import read_for_scoring
 from sslspeech.errors import InputError
-from sslspeech.evaluation.passages import match_passages
-from sslspeech.evaluation.scores import Scores
+from sslspeech.evaluation.passages import WordsOf, pair_utterances, with_hypotheses
+from sslspeech.evaluation.sclite import best_alternatives
+from sslspeech.evaluation.scores import Passage, Scores, mixed_tokens
+from sslspeech.evaluation.time_pairing import Pairing
+from sslspeech.recognition.known_speech import unlearned_part
 from sslspeech.runtime.outputs import OutputFiles
 
 if TYPE_CHECKING:
@@ -28,28 +33,31 @@ def score(
     model: "Recognizer | None" = None,
     report: PathLike | None = None,
     overwrite: bool = False,
+    ids: bool | None = None,
     **options: Any,
 ) -> Scores:
     """Count the errors of `hypotheses`, ignoring case, punctuation and tags such as `[laughs]`.
 
     Each path is a corpus, ELAN files or TextGrids without their audio, or a file of lines: `id
-    text`, sclite's `text (id)`, or CTM.
+    text`, text alone, sclite's `text (id)`, STM or CTM. Only what a person has checked is scored.
 
     Args:
         reference: The transcripts of what was said.
         hypotheses: The transcripts that a system wrote.
         other: A second system's hypotheses, for a paired test.
-        model: The recognizer that wrote them. It gives the share of unseen words, and its lexicon
-            divides the text into words.
+        model: The recognizer that wrote them. Speech that it was trained on is left out, and its
+            lexicon divides the text into words. It also gives the share of unseen words.
         report: Write a page that shows and plays the errors to this file.
         overwrite: Replace that page even if a person has made or changed it.
+        ids: Whether lines of text start with an id. By default the two files show that.
         options: How to read the reference, as for a `Recognizer`.
 
     Returns:
         The error rates in percent. The second system's scores are their `other`.
 
     Raises:
-        InputError: If a path cannot be read, or the reference holds no word.
+        InputError: If a path cannot be read, the reference holds no word, or the two sides cannot
+            be paired with certainty.
 
     Examples:
         >>> from pathlib import Path
@@ -58,33 +66,56 @@ def score(
         >>> sslspeech.score("reference.txt", "hypotheses.txt").wer
         25.0
     """
-    said = read_transcripts(as_path(reference), **options)
+    paths = [Path(path) for path in (hypotheses, other) if path is not None]
+    said, systems = read_for_scoring(as_path(reference), paths, ids, **options)
+    said = _scorable(said, systems[0], model)
+    if model:
+        words_of = model.reference_of
+    else:
+        texts = (u.text or "" for corpus in (said, *systems) for u in corpus.utterances)
+        words_of = Lexicon({}, spelled=True).fitted(texts).spoken_words
 
-    def scores_of(path: PathLike) -> Scores:
-        written = read_transcripts(Path(path), encoding=options.get("encoding"), trust_drafts=True)
-        return score_corpus(said, written, model)
+    def tokens_of(text: str) -> list[str]:
+        return mixed_tokens(words_of(text))
 
-    scores = replace(scores_of(hypotheses), other=None if other is None else scores_of(other))
+    pairings = (pair_utterances(said, system, tokens_of) for system in systems)
+    first, *second = (score_pairings(own, said, words_of, model) for own in pairings)
+    scores = first.beside(second[0]) if second else first
     if report is not None:
         write_page(scores, {"Reference": said.path, "Hypotheses": hypotheses}, report, overwrite)
-    return replace(scores, skipped=said.skipped)
+    return scores
 
 
-def score_corpus(reference: Corpus, hypotheses: Corpus, model: "Recognizer | None") -> Scores:
-    """Score one system's texts against those of a reference."""
-    if model is None:
-        lexicon = Lexicon({}, spelled=True).fitted(u.text or "" for u in reference.utterances)
-        passages = match_passages(reference, hypotheses, lexicon.spoken_words, lexicon.spoken_words)
-    else:
-        hypothesis_tokens = model.reference_of if model.unit == "words" else str.split
-        passages = match_passages(reference, hypotheses, model.reference_of, hypothesis_tokens)
-    scores = Scores.of_passages(passages)
+def _scorable(reference: Corpus, hypotheses: Corpus, model: "Recognizer | None") -> Corpus:
+    """Return the most held-out subset that has hypotheses, without what a model learned."""
+    if attempted := part_for(FOR_SCORING, with_hypotheses(reference, hypotheses)):
+        subsets = {utterance.subset for utterance in attempted}
+        kept = [utterance for utterance in reference.utterances if utterance.subset in subsets]
+        reference = replace(reference, utterances=kept)
+    if not (model and model.known_speech):
+        return reference
+    new = unlearned_part(reference, model.known_speech)
+    utterances = [u.unlabeled() if u.id in new.skipped else u for u in reference.utterances]
+    return replace(new, utterances=utterances)
+
+
+def score_pairings(
+    pairings: Sequence[Pairing], reference: Corpus, words_of: WordsOf, model: "Recognizer | None"
+) -> Scores:
+    """Score a reference's utterances against the hypotheses that they have been paired with."""
+    unit = model.unit if model else "words"
+    passages = []
+    for utterances, text in pairings:
+        written = words_of(text or "") if unit == "words" else (text or "").split()
+        said = best_alternatives([u.text or "" for u in utterances], written, words_of)
+        passages.append(Passage(utterances, said, written))
+    places = {utterance.id: place for place, utterance in enumerate(reference.utterances)}
+    scored = sorted(Scores.of_passages(passages).utterances, key=lambda x: places[x.utterance.id])
+    known_words = model.known_words if model and unit == "words" else None
+    scores = Scores(scored, known_words, unit=unit, skipped=reference.skipped)
     if not scores.count("wer").size:
         raise InputError(f"{reference.path} holds no word to score")
-    if model is None:
-        return scores
-    known_words = model.known_words if model.unit == "words" else None
-    return replace(scores, known_words=known_words, unit=model.unit)
+    return scores
 
 
 def write_page(

@@ -58,6 +58,9 @@ def segment(
     recordings = {u.recording or u.id: u for u in corpus.utterances}
     folder = None if out_dir is None else Path(out_dir)
     targets = {name: path_inside(folder, name, SUFFIXES[format]) for name in recordings if folder}
+    if folder and corpus.lies_in(folder):  # A transcript is looked for beside its recording.
+        inside = {name: u.audio for name, u in recordings.items() if corpus.path in u.audio.parents}
+        targets |= {name: audio.with_name(targets[name].name) for name, audio in inside.items()}
     files.refuse_corpus({target: [recordings[name].audio] for name, target in targets.items()})
     turns_by_recording = {}
     for name, recording in track(list(recordings.items()), "Finding speech"):

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 OPTIONS = (
     *("encoding", "tier", "channel", "allow_pipes", "header", "decimal", "id_column"),
     *("overwrite", "trust_drafts", "speakers", "subset"),
+    "ids",
 )
 
 

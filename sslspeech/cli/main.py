@@ -72,7 +72,8 @@ def _parser() -> argparse.ArgumentParser:
     transcribe.add_argument(
         "--fill",
         action="store_true",
-        help="draft only the empty segments of ELAN files and TextGrids, into copies in --out-dir",
+        help="draft only the empty segments of ELAN files and TextGrids; in place, if --out-dir "
+        "is the corpus",
     )
     transcribe.add_argument(
         "--no-segment", action="store_true", help="do not look for speech and speakers first"
@@ -101,12 +102,17 @@ def _parser() -> argparse.ArgumentParser:
         "score",
         help="count the errors of transcripts",
         description="Print WER, CER and letter errors, with intervals. Each argument is a corpus, "
-        "ELAN files or TextGrids, or a file of lines `id text`.",
+        "ELAN files or TextGrids, lines of `id text` or of text alone, trn, STM or CTM.",
     )
     score.add_argument("reference", metavar="REFERENCE", help="the right transcripts")
     score.add_argument("hypotheses", metavar="HYPOTHESES", help="such as `transcribe` prints")
     score.add_argument("other", metavar="OTHER", nargs="?", help="more, for a paired test")
-    score.add_argument("--model", help="the one that wrote them, for the share of unseen words")
+    score.add_argument("--model", help="the one that wrote them; its training speech is left out")
+    score.add_argument(
+        "--ids",
+        action=argparse.BooleanOptionalAction,
+        help="whether each line starts with an id; by default the files show that",
+    )
 
     evaluate = commands.add_parser(
         "evaluate",

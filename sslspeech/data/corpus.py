@@ -136,6 +136,7 @@ class CorpusOptions:
         known_words: Words that the corpus is likely to hold, which help to guess that page.
         trust_drafts: Take a machine's drafts for transcripts, though no person has checked them.
         filling: Any blank interval of a TextGrid that holds speech is an empty segment.
+        hypotheses: The text is to be scored, so drafts go before what a person wrote.
         subset: Read only `train`, `development` or `test`, of a corpus that has such subsets.
     """
 
@@ -151,6 +152,7 @@ class CorpusOptions:
     known_words: Collection[str] = ()
     trust_drafts: bool = False
     filling: bool = False
+    hypotheses: bool = False
     subset: str | None = None
 
     def __post_init__(self) -> None:
@@ -176,6 +178,7 @@ class Corpus:
         encoding: The code page that was given or guessed, if any.
         concerns: What may be wrong, though no utterance is skipped for it; and where.
         readings: Which tiers or columns were read as what; and where.
+        sources: The files whose text was read as a transcript.
     """
 
     path: Path
@@ -186,6 +189,11 @@ class Corpus:
     encoding: str | None = None
     concerns: dict[str, list[str]] = field(default_factory=dict)
     readings: dict[str, list[str]] = field(default_factory=dict)
+    sources: set[Path] = field(default_factory=set)
+
+    def lies_in(self, folder: Path) -> bool:
+        """Return whether `folder` is the corpus's own."""
+        return self.path.is_dir() and self.path.resolve() == folder.resolve()
 
     def per_utterance(self) -> "Corpus":
         """Return a copy of the corpus in which each utterance has a speaker of its own."""
@@ -203,6 +211,7 @@ class Corpus:
                 replace(u, id=prefix + u.id, recording=recording, speaker=speaker)
             )
         self.skipped |= {prefix + name: reason for name, reason in other.skipped.items()}
+        self.sources |= other.sources
         self.encoding = self.encoding or other.encoding
         for ours, theirs in ((self.concerns, other.concerns), (self.readings, other.readings)):
             for remark, places in theirs.items():

@@ -2,7 +2,7 @@
 
 A fingerprint is a 32-bit hash of 32 consecutive samples. The hash itself decides which places get
 one, so the same samples give the same fingerprints under any name, in any lossless format, and
-wherever they are cut or joined. Fingerprints are kept sorted, so they tell neither a sound nor a time.
+wherever they are cut or joined. They are kept sorted, so they tell neither a sound nor a time.
 """
 
 from collections.abc import Iterable

@@ -1,7 +1,6 @@
 """Recognizing which form of corpus a path holds."""
 
 import logging
-import os
 import re
 import unicodedata
 from collections import Counter
@@ -12,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from sslspeech.data.annotations.files import SUFFIXES
+from sslspeech.data.annotations.recorded_marks import with_listed_drafts
 from sslspeech.data.audio import is_audio, starts_like_audio
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats import kaldi, lhotse, manifests, sphinx
+from sslspeech.data.formats.corpus_output import TEXT_FILES
 from sslspeech.data.formats.folders import read_files, read_folder
 from sslspeech.data.in_memory import CorpusSource, as_path, is_listing, read_listing
 from sslspeech.data.subsets import PRECEDENCE, subset_named, subsets_by_name
@@ -32,6 +33,7 @@ def read_corpus(path: Path, options: CorpusOptions | None = None) -> Corpus:
     if not path.exists():
         raise InputError(f"{path} does not exist")
     corpus = _read_any(path.absolute(), options)
+    corpus.sources.add(path)
     corpus.utterances = _without_repeats(corpus.utterances)
     uses = Counter(utterance.id for utterance in corpus.utterances)
     for name in [name for name, count in uses.items() if count > 1]:
@@ -61,14 +63,23 @@ def _read_any(path: Path, options: CorpusOptions) -> Corpus:
     if is_listing(path):
         return _read_listed(path, options)
     if kaldi.is_kaldi(path):
-        return kaldi.read_kaldi(path, options)
+        return _with_exported_drafts(kaldi.read_kaldi(path, options), "kaldi", options)
     if sphinx.is_sphinx(path):
         return sphinx.read_sphinx(path, options)
     if lhotse.is_lhotse(path):
-        return lhotse.read_lhotse(path, options)
+        return _with_exported_drafts(lhotse.read_lhotse(path, options), "lhotse", options)
     if path.is_dir() or _is_recording_or_transcript(path):
         return read_folder(path, options)
     return manifests.read_utterance_table(path, options)
+
+
+def _with_exported_drafts(corpus: Corpus, format: str, options: CorpusOptions) -> Corpus:
+    """Return a Kaldi or Lhotse corpus, in which the text that sslspeech exported is drafts."""
+    listing = (corpus.path if corpus.path.is_dir() else corpus.path.parent) / TEXT_FILES[format]
+    corpus.sources.add(listing)
+    if not options.trust_drafts:
+        corpus.utterances = with_listed_drafts(corpus.utterances, listing)
+    return corpus
 
 
 def _read_listed(listing: Path, options: CorpusOptions) -> Corpus:
@@ -99,8 +110,8 @@ def _read_listed(listing: Path, options: CorpusOptions) -> Corpus:
 
 def _subsets_of_paths(paths: Sequence[Path]) -> dict[Path, str]:
     """Return the subsets that these paths' names give, below the folder that they share."""
-    shared = len(os.path.commonprefix([path.parts for path in paths]))
-    names = {path: "/".join(path.parts[shared:]) for path in paths}
+    shared = set.intersection(*(set(path.parents) for path in paths)) if paths else set()
+    names = {path: "/".join(path.parts[len(shared) :]) for path in paths}
     subsets = subsets_by_name(names.values())
     return {path: subsets[name] for path, name in names.items() if name in subsets}
 

@@ -1,6 +1,7 @@
-"""Reading only the transcripts at a path, whether or not their audio is there."""
+"""Reading a reference and its hypotheses, whether or not their audio is there."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,36 +11,80 @@ from sslspeech.data.audio import is_audio
 from sslspeech.data.corpus import Corpus, CorpusOptions
 from sslspeech.data.formats import kaldi, lhotse, manifests, sphinx
 from sslspeech.data.formats.folders import read_without_audio
+from sslspeech.data.formats.nist import read_nist
 from sslspeech.data.formats.paths import walk
-from sslspeech.data.formats.transcript_lines import read_transcript_lines
+from sslspeech.data.formats.transcript_lines import Lines, have_ids
 from sslspeech.data.in_memory import is_listing
 from sslspeech.data.readers import read_speech
-from sslspeech.data.text import read_head
-from sslspeech.errors import InputError
+from sslspeech.data.text import read_head, read_text
+from sslspeech.errors import InputError, name_some
 
 
-def read_transcripts(path: Path, **options: Any) -> Corpus:
-    """Read the transcribed utterances of a corpus, of transcript files, or of lines of `id text`.
+def read_for_scoring(
+    reference: Path, hypotheses: Sequence[Path], ids: bool | None = None, **options: Any
+) -> tuple[Corpus, list[Corpus]]:
+    """Read a reference, and the hypotheses of each system.
 
-    `options` are those of `read_speech`.
+    In all of them, an utterance whose text is None is not to be scored: in the reference nobody has
+    checked it, and among hypotheses a person wrote it.
+
+    Args:
+        ids: Whether lines start with ids. By default the files show that.
+        options: How to read the reference, as for `read_speech`.
     """
+    said = _read(reference, **options)
+    systems = [_read(x, encoding=options.get("encoding"), hypotheses=True) for x in hypotheses]
+    if isinstance(said, Lines) and all(isinstance(system, Lines) for system in systems):
+        pairs = [(said, system) for system in systems if isinstance(system, Lines)]
+        if not (all(have_ids(*pair) for pair in pairs) if ids is None else ids):
+            count = max(said.written)
+            if all(len(system.written) == len(said.written) for _, system in pairs):
+                count = len(said.written)
+            said, systems = said.in_order(count), [x.in_order(count) for _, x in pairs]
+    elif ids is False:
+        raise InputError("lines without ids can only be scored against other such lines")
+    checked, *written = (x.with_ids() if isinstance(x, Lines) else x for x in (said, *systems))
+    if all(utterance.text is None for utterance in checked.utterances):
+        raise checked.nothing_usable("transcripts")
+    _refuse_own_text(written[0], checked)  # A second system may be the reference, as a perfect one.
+    return checked, [_as_hypotheses(system) for system in written]
+
+
+def _read(path: Path, **options: Any) -> Corpus | Lines:
     if not path.exists():
         raise InputError(f"{path} does not exist")
-    if is_listing(path):
-        return _transcribed(read_speech(path, **options))
-    if _holds_lines(path):
-        return read_transcript_lines(path, options.get("encoding"))
-    if files := _files_without_audio(path):
-        reading = CorpusOptions(segmented=False, **options)
-        return _transcribed(read_without_audio(path, files, reading))
-    return _transcribed(read_speech(path, **options))
+    if not is_listing(path) and _holds_lines(path):
+        text = read_text(path, options.get("encoding"))
+        lines = Lines(path, text.removesuffix("\n").split("\n"))
+        if not (written := lines.written):
+            raise InputError(f"{path} holds no transcript")
+        return read_nist(path, written) or lines
+    if not is_listing(path) and (files := _files_without_audio(path)):
+        return read_without_audio(path, files, CorpusOptions(segmented=False, **options))
+    return read_speech(path, **options)
 
 
-def _transcribed(corpus: Corpus) -> Corpus:
-    transcribed = [utterance for utterance in corpus.utterances if utterance.text is not None]
-    if not transcribed:
+def _refuse_own_text(hypotheses: Corpus, reference: Corpus) -> None:
+    """Refuse hypotheses that were read from the reference's files, unless they are drafts there."""
+    ours, theirs = ({path.resolve() for path in x.sources} for x in (hypotheses, reference))
+    if (shared := ours & theirs) and not any(u.draft for u in hypotheses.utterances):
+        names = name_some(sorted(map(str, shared)), 3)
+        raise InputError(f"{names} cannot be both reference and hypothesis")
+
+
+def _as_hypotheses(corpus: Corpus) -> Corpus:
+    """Return a corpus with a system's text alone. Where there are drafts, only they are that."""
+    if corpus.skipped:
+        raise InputError(f"not all hypotheses can be read: {name_some(corpus.skipped.values(), 3)}")
+    written = [u for u in corpus.utterances if u.text is not None or u.draft or u.tier]
+    if any(utterance.draft for utterance in written):
+        texts = [None if u.text else u.draft or "" for u in written]
+    else:
+        texts = [utterance.text or "" for utterance in written]
+    if all(utterance.is_empty_segment for utterance in written):
         raise corpus.nothing_usable("transcripts")
-    return replace(corpus, utterances=transcribed)
+    utterances = [replace(u, text=text) for u, text in zip(written, texts, strict=True)]
+    return replace(corpus, utterances=utterances)
 
 
 def _holds_lines(path: Path) -> bool:

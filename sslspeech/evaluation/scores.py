@@ -1,11 +1,14 @@
 """How good transcripts are: their errors in words, characters and letters, and how sure that is."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sslspeech.data.corpus import Utterance
+from sslspeech.data.tokenizer import UNSPACED, is_unspaced
 from sslspeech.errors import InputError
 from sslspeech.evaluation.sclite import NOTHING, sclite_alignment
 from sslspeech.evaluation.significance import paired_bootstrap, ratio_interval
@@ -13,6 +16,7 @@ from sslspeech.evaluation.significance import paired_bootstrap, ratio_interval
 MEASURES = {"wer": "WER", "cer": "CER", "letter_errors": "letter errors"}
 # Characters are aligned in blocks of at least this many words, which bounds the memory.
 BLOCK_WORDS = 300
+MIXED_TOKEN = re.compile(f"[{UNSPACED}]|[^{UNSPACED}]+")
 
 Pair = tuple[str, str]
 
@@ -34,11 +38,16 @@ class Passage(NamedTuple):
 
 @dataclass(frozen=True)
 class ScoredUtterance:
-    """An utterance of the reference, with its aligned words and its `Count` for each measure."""
+    """An utterance of the reference, with its aligned tokens and its `Count` for each measure.
+
+    Attributes:
+        words: The reference's words, which in a script without spaces have several tokens.
+    """
 
     utterance: Utterance
     pairs: list[Pair]
     counts: dict[str, Count]
+    words: Sequence[str]
 
     @property
     def reference(self) -> list[str]:
@@ -64,6 +73,7 @@ class Scores:
         other: The scores of a second system on the same reference, if one was given.
         unit: What `wer` counts: `words`, or `phones` for a recognizer of phones.
         skipped: The reason for each utterance that `evaluate` could not use, by id.
+        is_training_error: The model was trained on this speech, so new speech has more errors.
 
     Examples:
         >>> said = {"a": ["the", "cat", "sat"], "b": ["down"]}
@@ -80,6 +90,7 @@ class Scores:
     other: "Scores | None" = None
     unit: str = "words"
     skipped: Mapping[str, str] = field(default_factory=dict, repr=False)
+    is_training_error: bool = False
 
     @classmethod
     def of_passages(cls, passages: Sequence[Passage]) -> "Scores":
@@ -98,14 +109,30 @@ class Scores:
             ]
         )
 
+    def beside(self, other: "Scores") -> "Scores":
+        """Return these scores with a second system's as `other`, on the utterances of both."""
+        both = {x.utterance.id for x in self.utterances} & {
+            x.utterance.id for x in other.utterances
+        }
+        first, second = (
+            replace(side, utterances=[x for x in side.utterances if x.utterance.id in both])
+            for side in (self, other)
+        )
+        return replace(first, other=second)
+
     def __repr__(self) -> str:
         rates = ", ".join(f"{measure}={self.rate(measure):.2f}" for measure in MEASURES)
-        return f"Scores({rates})"
+        return f"Scores({rates}{', is_training_error=True' * self.is_training_error})"
 
     @property
     def wer(self) -> float:
-        """The word error rate."""
+        """The word error rate, or the mixed error rate if `is_mixed`."""
         return self.rate("wer")
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the reference has a script without spaces, each letter of which is a token."""
+        return any(is_unspaced(token) for scored in self.utterances for token in scored.reference)
 
     @property
     def cer(self) -> float:
@@ -122,7 +149,7 @@ class Scores:
         """The share of the reference's words that the model does not know; None without a model."""
         if self.known_words is None:
             return None
-        said = [word for scored in self.utterances for word in scored.reference]
+        said = [word for scored in self.utterances for word in scored.words]
         return 100 * sum(word not in self.known_words for word in said) / max(1, len(said))
 
     @property
@@ -186,11 +213,12 @@ class Scores:
 
         Returns:
             The three rates, `unseen_words`, the numbers of `utterances` and `words`, `unit`,
-            `intervals`, `by_speaker` and `by_file`. With a second system, it also has `other` and
-            `p_values`.
+            `mixed`, `intervals`, `by_speaker` and `by_file`. With a second system, it also has
+            `other` and `p_values`. A training error has all these under `training_error`.
         """
         summary = self._totals() | {
             "unit": self.unit,
+            "mixed": self.is_mixed,
             "intervals": {measure: self.interval(measure) for measure in MEASURES},
             "by_speaker": {name: part._totals() for name, part in self.by_speaker.items()},
             "by_file": {name: part._totals() for name, part in self.by_file.items()},
@@ -198,7 +226,7 @@ class Scores:
         if self.other:
             summary["other"] = self.other.as_json()
             summary["p_values"] = {measure: self.p_value(measure) for measure in MEASURES}
-        return summary
+        return {"training_error": summary} if self.is_training_error else summary
 
     def _totals(self) -> dict[str, Any]:
         sizes = {"utterances": len(self.utterances), "words": self.count("wer").size}
@@ -221,38 +249,51 @@ class Scores:
         }
 
 
+def mixed_tokens(words: Iterable[str]) -> list[str]:
+    """Return words with each letter of a script without spaces apart, together with its marks."""
+    tokens: list[str] = []
+    for word in words:
+        for at, part in enumerate(MIXED_TOKEN.findall(word)):
+            if at and not part[1:] and unicodedata.category(part)[0] == "M":
+                tokens[-1] += part
+            else:
+                tokens.append(part)
+    return tokens
+
+
 def _scored(passage: Passage) -> Iterator[ScoredUtterance]:
-    references = passage.references
-    said = [word for reference in references for word in reference]
-    words = sclite_alignment(said, passage.hypothesis)
-    # The space before an utterance's first word belongs to it, unless it starts the passage.
-    texts = ["".join(f" {word}" for word in reference) for reference in references]
-    spaced_sizes = [len(text) for text in texts]
-    if any(texts):
-        first_spoken = next(index for index, text in enumerate(texts) if text)
-        spaced_sizes[first_spoken] -= 1
+    references = [mixed_tokens(words) for words in passage.references]
+    said = [token for reference in references for token in reference]
+    tokens = sclite_alignment(said, mixed_tokens(passage.hypothesis))
+    # The space before an utterance's first word belongs to it.
+    spaced = iter(_spaced(said, " "))
+    spaced_sizes = [sum(len(next(spaced)) for _ in reference) for reference in references]
     letter_sizes = [sum(map(len, reference)) for reference in references]
     parts = {
-        "wer": _divided(words, [len(reference) for reference in references]),
-        "cer": _divided(_character_pairs(words, " "), spaced_sizes),
-        "letter_errors": _divided(_character_pairs(words, ""), letter_sizes),
+        "wer": _divided(tokens, [len(reference) for reference in references]),
+        "cer": _divided(_character_pairs(tokens, " "), spaced_sizes),
+        "letter_errors": _divided(_character_pairs(tokens, ""), letter_sizes),
     }
     for index, utterance in enumerate(passage.utterances):
         counts = {measure: _count(pairs[index]) for measure, pairs in parts.items()}
-        yield ScoredUtterance(utterance, parts["wer"][index], counts)
+        yield ScoredUtterance(utterance, parts["wer"][index], counts, passage.references[index])
 
 
-def _character_pairs(words: Sequence[Pair], space: str) -> list[Pair]:
-    """Align the characters of aligned words, which are joined by `space`."""
+def _spaced(tokens: Sequence[str], space: str) -> list[str]:
+    """Return each token with the space before it. A script without spaces has none around it."""
+    return [
+        space + token if at and not (is_unspaced(token) or is_unspaced(tokens[at - 1])) else token
+        for at, token in enumerate(tokens)
+    ]
+
+
+def _character_pairs(tokens: Sequence[Pair], space: str) -> list[Pair]:
+    """Align the characters of aligned tokens, which are joined by `space`."""
+    sides = [iter(_spaced([x[side] for x in tokens if x[side]], space)) for side in (0, 1)]
     pairs: list[Pair] = []
-    has_begun = [False, False]
-    for block in _blocks(words):
-        texts = []
-        for side in (0, 1):
-            text = "".join(space + pair[side] for pair in block if pair[side] != NOTHING)
-            texts.append(text if has_begun[side] else text.removeprefix(space))
-            has_begun[side] |= bool(text)
-        pairs += sclite_alignment(*texts)
+    for block in _blocks(tokens):
+        said, written = ("".join(next(sides[n]) for pair in block if pair[n]) for n in (0, 1))
+        pairs += sclite_alignment(said, written)
     return pairs
 
 

@@ -1,6 +1,5 @@
 """Drafting transcripts of long recordings, speaker by speaker, or of a person's own segments."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,18 +8,12 @@ from typing import NamedTuple
 from sslspeech.alignment.output import AnnotationWriter
 from sslspeech.alignment.phrases import into_subtitles, into_utterances
 from sslspeech.alignment.tiers import Labels
-from sslspeech.data.annotations.filling import filled_text
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.formats.corpus_output import write_corpus
-from sslspeech.data.formats.file_names import path_inside
 from sslspeech.data.tokenizer import SILENCE
-from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lattice.word_lattice import Word
-from sslspeech.runtime.files import write_text
 from sslspeech.runtime.outputs import OutputFiles
-
-log = logging.getLogger(__name__)
 
 Divisions = Mapping[Utterance, Sequence[Utterance]]  # The utterances found in whole recordings.
 
@@ -105,55 +98,3 @@ def write_drafts(
             phrases = into_utterances(words, utterances[name])
         labels[name] = Labels({level: words}, phrases, is_draft=True)
     writer.write(features, labels)
-
-
-class Filler:
-    """A writer of copies of a corpus's ELAN files and TextGrids, with empty segments filled.
-
-    Attributes:
-        corpus: Those segments, and the others of their files, which help to adapt to the speakers.
-    """
-
-    def __init__(self, corpus: Corpus, folder: Path, files: OutputFiles) -> None:
-        self._files = files
-        self._empty = [u for u in corpus.utterances if u.is_empty_segment]
-        by_recording = {
-            u.annotation: path_inside(folder, u.recording or u.id, u.annotation.suffix)
-            for u in corpus.utterances
-            if u.annotation and u.annotation.suffix.lower() in (".eaf", ".textgrid")
-        }
-        # A file keeps its own name, which need not be its recording's.
-        self._targets = {
-            source: path.with_name(source.name) for source, path in by_recording.items()
-        }
-        if not self._targets:
-            raise corpus.nothing_usable(
-                "ELAN file or TextGrid to fill; `sslspeech segment` makes one"
-            )
-        for source, target in self._targets.items():
-            if self._is_in_place(source) and not (files.overwrite or files.is_as_written(source)):
-                raise InputError(
-                    f"{target} is your own file; to fill it in place, give --overwrite"
-                )
-        self._audio = {u.annotation: u.audio for u in corpus.utterances}
-        sources = {u.annotation for u in self._empty}
-        self.corpus = replace(
-            corpus, utterances=[u for u in corpus.utterances if u.annotation in sources]
-        )
-
-    def write(self, found: Sequence[Transcript]) -> list[Transcript]:
-        """Write the files, and return the transcripts of their empty segments."""
-        by_id = {transcript.id: transcript for transcript in found}
-        filled = [u for u in self._empty if u.id in by_id]
-        for source, target in self._targets.items():
-            texts = {u: by_id[u.id].text for u in filled if u.annotation == source}
-            text = filled_text(source, texts, self.corpus.encoding)
-            if not self._is_in_place(source):
-                self._files.write(target, text, self._audio[source], role=" filled")
-            elif texts:  # It stays a person's file, so it gets no record.
-                write_text(source, text)
-        log.info("filled %d empty segment(s)", sum(bool(by_id[u.id].words) for u in filled))
-        return [by_id[u.id] for u in filled]
-
-    def _is_in_place(self, source: Path) -> bool:
-        return self._targets[source].exists() and self._targets[source].samefile(source)

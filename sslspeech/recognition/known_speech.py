@@ -71,6 +71,8 @@ class KnownSpeech:
             if len(former) < len(train):  # Something must be left to train on.
                 development += former
                 train = _without(train, former)
+        if split.development and not development:
+            log.warning("the start was trained on all the development speech, so none is held out")
         return SpeechSplit(train, development, _without(split.test, learned))
 
 
@@ -84,11 +86,13 @@ def unlearned_part(corpus: Corpus, known: KnownSpeech | None) -> Corpus:
     if learned and not any(utterance.text for utterance in new):
         raise InputError(
             f"the model was trained on all the transcribed speech of {corpus.path}, so that cannot "
-            "measure it. Give speech that is new to it, or `evaluate --training-error`"
+            "measure it. Give speech that is new to it"
         )
     if learned:
         names = name_some(utterance.id for utterance in learned)
-        log.warning("left out %d utterance(s) that the model was trained on: %s", len(learned), names)
+        log.warning(
+            "left out %d utterance(s) that the model was trained on: %s", len(learned), names
+        )
     skipped = {utterance.id: "the model was trained on it" for utterance in learned}
     return replace(corpus, utterances=new, skipped=corpus.skipped | skipped)
 

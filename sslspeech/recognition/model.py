@@ -45,6 +45,7 @@ from sslspeech.recognition import drafting
 from sslspeech.recognition.decoder import Decoder, DecodingOptions
 from sslspeech.recognition.drafting import Transcript
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
+from sslspeech.recognition.filler import Filler
 from sslspeech.recognition.known_speech import KnownSpeech
 from sslspeech.recognition.stored_form import rebuild_recognizer, store_recognizer
 from sslspeech.runtime.files import write_text
@@ -171,7 +172,8 @@ class Recognizer:
                 `lhotse` write one corpus of all the transcripts instead.
             pause_label: The label of the pauses in those files, which are otherwise blank.
             overwrite: Replace even a file that a person has made or changed.
-            fill: Draft only the empty segments of ELAN files and TextGrids, into copies of those.
+            fill: Draft only the empty segments of ELAN files and TextGrids. That is done in place
+                if `out_dir` is the corpus's folder, and else in copies. No typed text is replaced.
             segment: First find who speaks when, in a recording of over 30 s that has no segments.
             speakers: The number of speakers in such a recording, as for `sslspeech.segment`.
             samples: Files with a few seconds of one speaker, by the names to give them.
@@ -189,7 +191,7 @@ class Recognizer:
         files = OutputFiles(overwrite)
         corpus = read_speech(path, filling=fill, **options)
         if fill:
-            return ResultList(self._fill(corpus, out_dir, files), corpus)
+            return ResultList(self._fill(corpus, out_dir, overwrite), corpus)
         is_export = format in CORPUS_FORMATS
         writer = None if is_export else _writer(corpus, out_dir, files, format, pause_label)
         divisions = diarizer.divided(corpus) if segment else {}
@@ -205,12 +207,10 @@ class Recognizer:
                 drafting.export(features, texts, format, Path(out_dir), files, confidences)
         return ResultList(drafting.rejoined(transcripts, corpus, divisions), corpus)
 
-    def _fill(
-        self, corpus: Corpus, out_dir: PathLike | None, files: OutputFiles
-    ) -> list[Transcript]:
+    def _fill(self, corpus: Corpus, out_dir: PathLike | None, overwrite: bool) -> list[Transcript]:
         if out_dir is None:
-            raise InputError("filling writes copies of your files, so it needs --out-dir")
-        filler = drafting.Filler(corpus, Path(out_dir), files)
+            raise InputError("filling needs --out-dir: the corpus's own folder, or one for copies")
+        filler = Filler(corpus, Path(out_dir), overwrite)
         if not filler.corpus.utterances:
             return filler.write([])
         features = self.pipeline(filler.corpus)

@@ -116,7 +116,9 @@ class RecognizerSetup:
             return source
         return replace(source, lexicon=able_to_spell(source.lexicon))
 
-    def split(self, source: SpeechSource, seed: int, start: Recognizer | None = None) -> SpeechSplit:
+    def split(
+        self, source: SpeechSource, seed: int, start: Recognizer | None = None
+    ) -> SpeechSplit:
         """Divide the transcribed utterances into training, development and test speech.
 
         Speech that a `start` has met keeps the role that it had.

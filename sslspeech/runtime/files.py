@@ -2,9 +2,10 @@
 
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -46,9 +47,41 @@ def encoded(text: str) -> bytes:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
-    """Write a file atomically."""
-    with staged(path) as draft:
+    """Write a file atomically. One that is there keeps its mode and group, and a link stays one."""
+    target = path.resolve()
+    with staged(target) as draft:
+        draft.touch()
+        if target.is_file():  # Before the content, which may be private.
+            draft.chmod(target.stat().st_mode | stat.S_IWUSR)
+            with suppress(OSError, AttributeError):  # Windows has no groups.
+                shutil.chown(draft, group=target.stat().st_gid)
         draft.write_bytes(content)
+
+
+def rewrite_bytes(path: Path, content: bytes) -> None:
+    """Give a person's file new content. It keeps its mode, its owner and its hard links.
+
+    A file with other links or another owner must be written into, which is not atomic. Until that
+    is done, its former content lies beside it in a file that ends in `.backup`.
+    """
+    target = path.resolve()
+    status = target.stat()
+    if status.st_nlink == 1 and (not hasattr(os, "geteuid") or status.st_uid == os.geteuid()):
+        write_bytes(target, content)
+        return
+    backup = target.with_name(f"{target.name}.{uuid.uuid4().hex[:8]}.backup")
+    backup.touch(0o600)
+    try:
+        write_bytes(backup, target.read_bytes())
+    except BaseException:
+        backup.unlink()
+        raise
+    with target.open("rb+") as stream:
+        stream.write(content)
+        stream.truncate()
+        stream.flush()
+        os.fsync(stream.fileno())
+    backup.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

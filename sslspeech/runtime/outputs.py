@@ -1,17 +1,19 @@
 """Writing results for people, who may correct them, so that no correction is ever lost.
 
 A hidden file in each output folder has a line of JSON for each file that was written there, with
-its name, its checksum, and the checksum of the recording that it is about.
+its name, its checksum, and the checksum of the recording that it is about. Version 2 added the
+marks of the drafts in a file that cannot hold them.
 """
 
 import hashlib
 import json
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from itertools import count
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sslspeech.errors import InputError
 from sslspeech.runtime.cache import file_digest
@@ -20,7 +22,9 @@ from sslspeech.runtime.files import encoded, write_bytes
 log = logging.getLogger(__name__)
 
 RECORD_FILE = ".sslspeech-outputs.jsonl"
-RECORD_VERSION = 1
+RECORD_VERSION = 2
+
+Points = list[list[Any]]  # The time and the label of each mark.
 
 
 class Record(NamedTuple):
@@ -42,12 +46,18 @@ class OutputFiles:
         self._folders: dict[Path, dict[str, set[Record]]] = {}
 
     def write(
-        self, path: Path, text: str | bytes, recording: Path | None = None, role: str = ""
+        self,
+        path: Path,
+        text: str | bytes,
+        recording: Path | None = None,
+        role: str = "",
+        drafts: Points | None = None,
     ) -> Path:
         """Write `text` at `path`, or beside a file that must be kept, as `name (2).suffix`.
 
         Args:
             role: A file is replaced only by one of the same role, which must hold all that it held.
+            drafts: The marks of the drafts in a file that cannot hold them.
 
         Returns:
             The path that was written.
@@ -63,7 +73,8 @@ class OutputFiles:
             target = next(x for x in numbered if not self._reason_to_keep(x, record))
             message = "kept %s, which %s; the new output is beside it, as %r"
             log.warning(message, path, reason, target.name)
-        self._remember(target, record)  # First, so that a crash leaves no file without its record.
+        # First, so that a crash leaves no file without its record.
+        self._remember(target, record, drafts)
         write_bytes(target, content)
         return target
 
@@ -108,23 +119,54 @@ class OutputFiles:
             self._folders[path.parent] = _read_records(path.parent)
         return self._folders[path.parent].setdefault(path.name, set())
 
-    def _remember(self, path: Path, record: Record) -> None:
-        if record in self._records_of(path):
+    def _remember(self, path: Path, record: Record, drafts: Points | None) -> None:
+        if record in self._records_of(path) and drafts is None:
             return
-        line = json.dumps({"version": RECORD_VERSION, "name": path.name, **record._asdict()})
+        fields = {"version": RECORD_VERSION, "name": path.name, **record._asdict()}
+        line = json.dumps(fields if drafts is None else fields | {"drafts": drafts})
         path.parent.mkdir(parents=True, exist_ok=True)
         with (path.parent / RECORD_FILE).open("ab") as stream:  # Others may be appending too.
             stream.write(f"{line}\n".encode())
         self._records_of(path).add(record)
 
 
-def _read_records(folder: Path) -> dict[str, set[Record]]:
-    """Return the records by file name. One that is damaged only makes its file be kept."""
-    records: dict[str, set[Record]] = {}
+def recorded_drafts(path: Path) -> Points | None:
+    """Return the marks that were last recorded for a file, or None if none ever were."""
+    return _last_line_of(path).get("drafts")
+
+
+def is_of_version_1(path: Path) -> bool:
+    """Return whether a file is exactly as it was written with version 1 of the record."""
+    line = _last_line_of(path)
+    return line.get("version") == 1 and line["sha256"] == file_digest(path)
+
+
+def _last_line_of(path: Path) -> dict[str, Any]:
+    path = path.resolve()
     with suppress(OSError):
-        for line in (folder / RECORD_FILE).read_bytes().splitlines():
-            with suppress(ValueError, KeyError, TypeError):
-                fields = json.loads(line)
-                record = Record(fields["sha256"], fields["recording"])
-                records.setdefault(fields["name"], set()).add(record)
+        status = (path.parent / RECORD_FILE).stat()
+        return _last_lines(path.parent, status.st_size, status.st_mtime_ns).get(path.name, {})
+    return {}
+
+
+@lru_cache(maxsize=4)
+def _last_lines(folder: Path, size: int, modified: int) -> dict[str, dict[str, Any]]:
+    return {line["name"]: line for line in _lines(folder)}
+
+
+def _read_records(folder: Path) -> dict[str, set[Record]]:
+    """Return the records by file name."""
+    records: dict[str, set[Record]] = {}
+    for line in _lines(folder):
+        records.setdefault(line["name"], set()).add(Record(line["sha256"], line["recording"]))
     return records
+
+
+def _lines(folder: Path) -> Iterator[dict[str, Any]]:
+    """Yield the lines of a folder's record. One that is damaged only makes its file be kept."""
+    with suppress(OSError):
+        for text in (folder / RECORD_FILE).read_bytes().splitlines():
+            with suppress(ValueError, KeyError, TypeError):
+                line = json.loads(text)
+                if all(isinstance(line[key], str | None) for key in ("name", *Record._fields)):
+                    yield line

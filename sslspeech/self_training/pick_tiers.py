@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from sslspeech.alignment.tiers import free_name, with_kept_tiers
+from sslspeech.alignment.tiers import kept_name, with_kept_tiers
 from sslspeech.data.annotations.elan import origin_of
 from sslspeech.data.annotations.safe_xml import read_xml
 from sslspeech.data.annotations.tiers import Tier, in_order
@@ -39,7 +39,7 @@ def write_picks(picks: Sequence[Draft], corpus: Corpus, folder: Path, files: Out
         document = read_xml(source, corpus.encoding)
         taken = {tier.get("TIER_ID", "") for tier in document.iter("TIER")}
         taken |= {tier.name for tier in tiers}
-        elan_output.rename_tiers(document, {x.name: free_name(x.name, taken) for x in tiers})
+        elan_output.rename_tiers(document, {x.name: kept_name(x.name, taken) for x in tiers})
         origin = origin_of(document, audio)
         elan_output.link_media(document, audio, target.parent, source.parent)
         text = elan_output.format_elan(document, tiers, audio_info(audio)[1], origin)

@@ -90,7 +90,7 @@ def test_a_corrected_recording_is_a_reference_however_the_draft_was_cut(tmp_path
     reference = write_story(tmp_path / "corrected", form, audio=audio)
     segments = {"story-0001": "alli puncha", "story-0002": "nuka", "story-0003": "mana kan"}
     recut = {"text": [(0.4, 1.0, "alli"), (1.2, 5.5, "puncha nuka mana"), (5.6, 6.6, "kan")]}
-    timed = enumerate(["alli", "puncha", "nuka", "mana", "kan"])
+    timed = zip([0, 1, 3, 5, 6], ["alli", "puncha", "nuka", "mana", "kan"], strict=True)
     (tmp_path / "words.ctm").write_text("".join(f"story 1 {n}.0 0.5 {x} 0.9\n" for n, x in timed))
     drafts = [
         lines(tmp_path / "segments.txt", segments),

@@ -149,7 +149,8 @@ def test_the_selected_transcripts_make_a_kaldi_folder(run, corpus, tmp_path, cap
     selected = {name: text for name, _, is_selected, text in rows if is_selected == "1"}
     _, supervisions, _ = lhotse.load_kaldi_data_dir(tmp_path, 16000)
     assert {x.id: x.text for x in supervisions} == selected
-    assert {u.id: u.text for u in read_speech(tmp_path).utterances} == selected
+    assert {u.id: u.text for u in read_speech(tmp_path, trust_drafts=True).utterances} == selected
+    assert {u.id: u.draft for u in read_speech(tmp_path).utterances if not u.text} == selected
     pairs = [line.split() for line in (tmp_path / "utt2spk").read_text().splitlines()]
     assert pairs == sorted(pairs) == sorted(pairs, key=lambda pair: pair[::-1])
 

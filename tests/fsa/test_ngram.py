@@ -146,3 +146,19 @@ def test_bad_arpa_files(tmp_path, text, message):
     (tmp_path / "lm").write_text(text)
     with pytest.raises(InputError, match=message):
         read_arpa(tmp_path / "lm")
+
+
+@given(TEXTS, TEXTS, st.integers(1, 5))
+def test_a_private_ngram_is_kept_only_if_enough_different_sentences_have_it(public, private, order):
+    def ngrams(sentence):
+        words = ("<s>", *sentence, "</s>")
+        return {words[i : i + n] for n in range(2, order + 1) for i in range(len(words) - n + 1)}
+
+    model = train_ngram(public[:1], order, "abc", private=private, min_sentences=3)
+    rows = (line.split("\t") for line in format_arpa(model).split("\n") if "\t" in line)
+    kept = {ngram for row in rows if len(ngram := tuple(row[1].split())) > 1}
+    uses = Counter(x for sentence in set(map(tuple, private)) for x in ngrams(sentence))
+    assert kept == ngrams(public[0]) | {ngram for ngram, count in uses.items() if count >= 3}
+    for history in product("abc", repeat=2):
+        total = sum(probability(model, "<s>", *history, word) for word in ("a", "b", "c", "</s>"))
+        assert total == pytest.approx(1)

@@ -1,7 +1,10 @@
 """The loop of drafting and correcting: long recordings, filling, the mark, picks and search."""
 
+import contextlib
 import csv
 import io
+import os
+import random
 import re
 import shutil
 from xml.etree import ElementTree
@@ -12,7 +15,7 @@ import pympi
 import pytest
 import soundfile
 from builders import write_textgrid
-from elan_files import write_elan
+from elan_files import merge, rewrite_elan, shift, split, write_elan
 from praatio import textgrid
 from running import run_experiment
 from small_runs import listing
@@ -39,7 +42,8 @@ def run(tmp_path_factory, spoken):
     folder = tmp_path_factory.mktemp("drafter")
     corpus = f"data.path={listing(folder / 'corpus.csv', spoken)}"
     quick = ("model.stages=[mono]", "trainer.max_epochs=8", "data.development=0")
-    run_experiment(folder / "run", "recognize", corpus, *quick, "decoding.vocabulary=closed")
+    by_heart = ("decoding.vocabulary=closed", "decoding.lm_min_sentences=1")  # So no draft errs.
+    run_experiment(folder / "run", "recognize", corpus, *quick, *by_heart)
     return folder / "run"
 
 
@@ -110,7 +114,13 @@ def test_filling_elan_changes_only_the_values_and_the_mark(model, spoken, tmp_pa
     for transcript in filled:
         value = f"<ANNOTATION_VALUE>{transcript.text}</ANNOTATION_VALUE>"
         result = result.replace(value, "<ANNOTATION_VALUE />", 1)
-    assert re.sub(r'\s*<PROPERTY NAME="sslspeech-drafts-1">[^<]*</PROPERTY>', "", result) == source
+    marks = r'<TIER [^>]*"drafts">.*?</TIER>|<LINGUISTIC_TYPE [^>]*"sslspeech"[^>]*>'
+    slots = "|".join(
+        f'<TIME_SLOT TIME_SLOT_ID="ts{n}"[^>]*>' for n in range(source.count("<TIME_SLOT ") + 2, 40)
+    )
+    last_id = r'(?<="lastUsedAnnotationId">)\d+'
+    result = re.sub(rf"\s*({marks}|{slots})", "", result, flags=re.DOTALL)
+    assert re.sub(last_id, "", result) == re.sub(last_id, "", source)
 
     saved = pympi.Eaf(str(tmp_path / "out" / "talk.eaf"))
     (folder / "talk.eaf").unlink()
@@ -144,6 +154,132 @@ def test_filling_a_textgrid_leaves_pauses_blank_and_praat_keeps_the_mark(model, 
     assert list(map(tuple, filled.getTier("Ben").entries)) == segments[1::2]
     parselmouth.read(str(tmp_path / "out" / "talk.TextGrid")).save(str(folder / "talk.TextGrid"))
     assert kinds(folder) == "tddddd"
+
+
+def values(path):
+    return re.findall(r"<ANNOTATION_VALUE>((?!draft )[^<]+)", path.read_text("utf-8"))
+
+
+def test_each_file_is_filled_where_it_lies_and_keeps_its_mode_and_links(model, spoken, tmp_path):
+    corpus = tmp_path / "corpus"
+    corpus.mkdir()
+    paths = []
+    for number, name in enumerate(("ana", "ben", "eva")):
+        segments = record(corpus / name, spoken[number : number + 2])
+        (corpus / name / "talk.wav").rename(corpus / name / f"{name}.wav")
+        typed = [(*segments[0][:2], f"typed by {name}"), (*segments[1][:2], "")]
+        paths.append(write_elan(corpus / name / "same.eaf", {"tx": typed}, [(f"{name}.wav", 0)]))
+    paths[0].chmod(0o600)
+    paths[1].symlink_to(paths[1].rename(tmp_path / "archived.eaf"))
+    os.link(paths[2], tmp_path / "linked.eaf")
+    before = set(tmp_path.rglob("*"))
+
+    model.transcribe(corpus, tmp_path / "copies", fill=True)
+    copy = tmp_path / "copies" / "ana" / "same.eaf"
+    copy.write_text(copy.read_text("utf-8").replace(spoken[1].text, "corrected"), "utf-8")
+    model.transcribe(corpus, tmp_path / "copies", fill=True, overwrite=True)
+    assert values(copy) == ["typed by ana", "corrected"]
+    shutil.rmtree(tmp_path / "copies")
+
+    model.transcribe(corpus, corpus, fill=True, overwrite=True)
+    assert set(tmp_path.rglob("*")) == before
+    assert (paths[0].stat().st_mode & 0o777, paths[1].is_symlink()) == (0o600, True)
+    assert values(paths[0]) == ["typed by ana", spoken[1].text]
+    assert values(tmp_path / "archived.eaf") == ["typed by ben", spoken[2].text]
+    assert values(tmp_path / "linked.eaf") == ["typed by eva", spoken[3].text]
+
+
+@pytest.mark.parametrize("form", ["srt", "vtt"])
+def test_subtitles_are_drafts_until_changed_wherever_they_are_moved(model, spoken, tmp_path, form):
+    segments = record(folder := tmp_path / "mine", spoken[:3])
+    model.transcribe(folder, folder, format=form)
+    drafted = folder / f"talk.{form}"
+    count = len(kinds(folder))
+    assert kinds(folder) == "d" * count
+    first_line = drafted.read_text().split("-->")[1].split("\n")[1]
+    drafted.write_text(
+        drafted.read_text().replace(first_line, "corrected", 1).replace("00:00:", "00:01:")
+    )
+    assert kinds(folder) == "t" + "d" * (count - 1)
+    (folder / ".sslspeech-outputs.jsonl").unlink()
+    assert kinds(folder) == "t" + "d" * (count - 1)
+
+    (folder / "talk.txt").write_text(" ".join(text for *_, text in segments))
+    model.align(folder, folder, format=form, overwrite=True)
+    (folder / "talk.txt").unlink()
+    assert set(kinds(folder)) == {"t"}
+
+
+def test_only_checked_speech_and_only_the_machines_text_are_scored(model, spoken, tmp_path):
+    segments = record(folder := tmp_path / "mine", spoken[:4])
+    write_elan(folder / "talk.eaf", {"Ana": emptied(segments)})
+    model.transcribe(folder, tmp_path / "drafts", fill=True)
+    shutil.copy(tmp_path / "drafts" / "talk.eaf", folder)
+    rewrite_elan(folder / "talk.eaf", lambda tiers: tiers["Ana"][1].__setitem__(2, "not so"))
+    scores = sslspeech.score(folder, tmp_path / "drafts")
+    assert [(x.reference, x.hypothesis) for x in scores.utterances] == [
+        (["not", "so"], segments[1][2].split())
+    ]
+
+    (folder / "talk.eaf").unlink()
+    (folder / "talk.txt").write_text(" ".join(["wrong", *(text for *_, text in segments)]))
+    with pytest.raises(InputError, match="both reference and hypothesis"):
+        sslspeech.score(folder, folder)
+    model.transcribe(folder, folder)
+    assert sslspeech.score(folder, folder).count("wer").errors == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_round_of_work_loses_typed_text_or_trains_on_a_draft(model, spoken, tmp_path, seed):
+    """Typed text is told from drafts by words that the model cannot write."""
+    draw = random.Random(seed)
+    corpus = tmp_path / "corpus"
+    corpus.mkdir()
+    for number, name in enumerate(("ana", "ben")):
+        record(corpus / name, spoken[number : 8 + number : 2])
+    typed = []
+
+    def edit(tiers):
+        tier = tiers[draw.choice([name for name in tiers if name != "drafts"])]
+        at = draw.randrange(len(tier))
+        command = draw.choice(["type", "type", "split", "merge", "shift", "recase"])
+        is_untyped = [not segment[2].lower().startswith("zz") for segment in tier[at : at + 2]]
+        if command == "type" and is_untyped[0]:
+            typed.append(" ".join(f"zz{draw.choice('aeiou')}" for _ in range(3)))
+            tier[at][2] = typed[-1]
+        elif command == "split" and is_untyped[0] and tier[at][1] - tier[at][0] > 1000:
+            split(tier, at, draw.choice([None, 1]))
+        elif command == "merge" and is_untyped == [True, True]:
+            merge(tier, at)
+        elif command == "shift":
+            for own in tiers.values():
+                shift(own, 10)
+        elif command == "recase":
+            tier[at][2] = tier[at][2].upper()
+
+    steps = ["segment", *draw.choices(["segment", "fill", "edit", "edit", "move", "train"], k=14)]
+    for number, step in enumerate([*steps, "fill", "edit", "train"]):
+        if step == "segment":
+            with contextlib.suppress(InputError):  # If all its files are a person's by now.
+                sslspeech.segment(corpus, corpus, speakers=1)
+        elif step == "fill":
+            model.transcribe(corpus, corpus, fill=True, overwrite=True)
+        elif step == "edit":
+            for _ in range(3):
+                rewrite_elan(draw.choice(sorted(corpus.glob("*/talk.eaf"))), edit)
+        elif step == "move":
+            corpus = corpus.rename(tmp_path / f"corpus {number}")
+            for record_file in corpus.rglob(".sslspeech-outputs.jsonl"):
+                record_file.unlink()
+        utterances = read_speech(corpus).utterances
+        assert sorted(u.text.lower() for u in utterances if u.text) == sorted(typed), step
+        if step == "train" and typed:
+            quick = {"model.stages": ["mono"], "trainer.max_epochs": 1, "data.development": 0}
+            quick |= {"data.path": corpus, "output_dir": tmp_path / f"run {number}"}
+            trained = sslspeech.train("recognize", quick | {"decoding.vocabulary": "closed"}).model
+            assert trained.known_words == set(" ".join(typed).split())
+    assert typed
+    assert any(u.draft for u in utterances)
 
 
 def test_pauses_alone_are_no_empty_segments(spoken, tmp_path):

@@ -29,3 +29,39 @@ def write_elan(path, tiers, media=(), vocabularies=()):
     path.unlink(missing_ok=True)
     document.to_file(str(path))
     return path
+
+
+def rewrite_elan(path, edit):
+    """Put a file's tiers into a new document, as ELAN's import does, after `edit` has had them.
+
+    `edit` changes a dict of each tier's sorted [start, end, label], in milliseconds.
+    """
+    source = pympi.Eaf(str(path))
+    tiers = {
+        name: sorted(map(list, source.get_annotation_data_for_tier(name)))
+        for name in source.get_tier_names()
+    }
+    edit(tiers)
+    in_seconds = {k: [(a / 1000, b / 1000, x) for a, b, x in own] for k, own in tiers.items()}
+    media = [(link["MEDIA_URL"].rpartition("/")[2], 0) for link in source.media_descriptors]
+    write_elan(path, in_seconds, media)
+
+
+def split(tier, at, words=None):
+    """As ELAN's Split Annotation: both halves get the text, or it is divided after some words."""
+    start, end, label = tier[at]
+    parts = label.split()
+    texts = (label, label) if words is None else (" ".join(parts[:words]), " ".join(parts[words:]))
+    middle = (start + end) // 2
+    tier[at : at + 1] = [[start, middle, texts[0]], [middle, end, texts[1]]]
+
+
+def merge(tier, at):
+    """As ELAN's Merge with Next Annotation."""
+    first, second = tier[at : at + 2]
+    tier[at : at + 2] = [[first[0], second[1], f"{first[2]} {second[2]}"]]
+
+
+def shift(tier, milliseconds):
+    for segment in tier:
+        segment[:2] = segment[0] + milliseconds, segment[1] + milliseconds

@@ -4,7 +4,7 @@ from pathlib import Path
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
-from sslspeech.data.annotations.drafts import ELAN_PROPERTY, parse_marks
+from sslspeech.data.annotations.first_marks import ELAN_PROPERTY, parse_property
 from sslspeech.data.annotations.safe_xml import parse_xml
 from sslspeech.data.annotations.tiers import Annotation, ElanId, Tier, checked_segment
 from sslspeech.data.audio import is_audio, is_container
@@ -71,8 +71,8 @@ def parse_elan(path: Path, text: str, audio: Path | None = None) -> Annotation:
             if _offset(link) and _names(link)
         ]
     media = [name.name for link in links for name in _names(link)]
-    marks = parse_marks(root.findtext(f"HEADER/PROPERTY[@NAME='{ELAN_PROPERTY}']", ""), origin)
-    return Annotation(list(tiers.values()), media, omissions, marks=marks, origin=origin)
+    marks = parse_property(root.findtext(f"HEADER/PROPERTY[@NAME='{ELAN_PROPERTY}']", ""), origin)
+    return Annotation(list(tiers.values()), media, omissions, first_marks=marks, origin=origin)
 
 
 def _missing_children(tier: Element, parent: Tier) -> list[tuple[Segment, ElanId]]:

@@ -134,7 +134,7 @@ def _rank(layer: Layer) -> tuple[int, ...]:
         layer.hint != Hint.TEXT and layer.holds_pronunciations,
         layer.holds_words or layer.tier.estimated,
         # `transcribe` puts this tier beside a person's own.
-        layer.tier.drafted and layer.name.endswith("utterances"),
+        bool(layer.tier.drafts) and layer.name.endswith("utterances"),
         layer.hint != Hint.TEXT and layer.ignores_duration,
         # Among tiers of words, one that is named for them goes before one that is not.
         Hint.TEXT if layer.hint == Hint.WORDS else layer.hint,

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from sslspeech.data.annotations.drafts import from_points
 from sslspeech.data.annotations.tiers import Annotation, Tier, checked_segment
 from sslspeech.data.tables.labels import clean_name
 from sslspeech.data.tables.numbers import parse_number
@@ -19,14 +18,13 @@ TOKEN = re.compile(
 
 
 def parse_textgrid(path: Path, text: str) -> Annotation:
-    """Parse a TextGrid into its interval tiers, its point tiers and its draft marks."""
+    """Parse a TextGrid into its interval tiers and its point tiers."""
     tokens = _Tokens(path, text)
     if not tokens.string().startswith("ooTextFile") or tokens.string() != "TextGrid":
         raise InputError(f"{path} is not a TextGrid saved as text")
     tokens.number()  # The file's start.
     tokens.number()  # The file's end.
     tiers = []
-    marks = []
     tier_count = 0 if "<absent>" in text[:300] else int(tokens.number())
     for _ in range(tier_count):
         points = tokens.string() != "IntervalTier"
@@ -38,12 +36,9 @@ def parse_textgrid(path: Path, text: str) -> Annotation:
             start = tokens.number()
             end = start if points else tokens.number()
             segments.append(checked_segment(tokens.where, start, end, tokens.string()))
-        if points and (tier_marks := from_points(segments)):
-            marks += tier_marks
-        else:
-            tiers.append(Tier(name, tuple(segments), points=points))
+        tiers.append(Tier(name, tuple(segments), points=points))
     tokens.finish()
-    return Annotation(tiers, marks=marks, blank_pauses=True)
+    return Annotation(tiers, blank_pauses=True)
 
 
 class _Tokens:

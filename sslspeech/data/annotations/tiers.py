@@ -1,11 +1,12 @@
 """What every format of annotation is read into."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from sslspeech.data.annotations.drafts import DraftMark
+from sslspeech.data.annotations.first_marks import FirstMark
+from sslspeech.data.annotations.marks import DraftMark
 from sslspeech.data.corpus import Segment
 from sslspeech.data.tables.labels import clean_name
 from sslspeech.errors import InputError
@@ -32,7 +33,7 @@ class Tier:
         points: Each segment ends where it starts.
         estimated: The times within a parent's segment are only equal shares of it.
         coded: Its labels come from a controlled vocabulary.
-        drafted: Most of its labels are a machine's drafts.
+        drafts: Its segments that a machine wrote, and that no person has checked.
         ids: The id of each segment, in an ELAN file.
     """
 
@@ -44,13 +45,18 @@ class Tier:
     points: bool = False
     estimated: bool = False
     coded: bool = False
-    drafted: bool = False
+    drafts: frozenset[Segment] = frozenset()
     ids: tuple[ElanId, ...] = field(default=(), compare=False)
 
     @property
     def labeled(self) -> tuple[Segment, ...]:
         """The segments that are not blank."""
         return tuple(segment for segment in self.segments if segment.label)
+
+    @property
+    def typed(self) -> tuple[Segment, ...]:
+        """The segments that a person has written or checked."""
+        return tuple(segment for segment in self.labeled if segment not in self.drafts)
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,9 @@ class Annotation:
         media: The recordings that it names, as it spells them.
         omissions: What it holds that could not be kept.
         text: The transcript of the whole recording, if the file has no times.
-        marks: The marks of its drafts.
+        marks: The marks of its drafts, checked or not.
+        mark_tiers: The tiers that hold those, which are not among `tiers`.
+        first_marks: The marks of version 1 in an ELAN file's header.
         origin: The second of the recording at which the file's own time starts.
         blank_pauses: A blank segment may be only the pause between two others, as in a TextGrid.
     """
@@ -71,6 +79,8 @@ class Annotation:
     omissions: Sequence[str] = ()
     text: str | None = None
     marks: Sequence[DraftMark] = ()
+    mark_tiers: Sequence[Tier] = ()
+    first_marks: Sequence[FirstMark] = ()
     origin: float = 0.0
     blank_pauses: bool = False
 
@@ -97,6 +107,13 @@ def speaker_tiers(turns: Iterable[tuple[str | None, Segment]]) -> list[Tier]:
 def in_order(segments: Iterable[Segment]) -> tuple[Segment, ...]:
     """Return the segments sorted by their starts."""
     return tuple(sorted(segments, key=lambda segment: segment.start))
+
+
+def free_name(name: str, taken: Collection[str], ending: str = " (2)") -> str:
+    """Return `name`, with `ending` added until it is not `taken`."""
+    while name in taken:
+        name += ending
+    return name
 
 
 def with_unique_names(tiers: Iterable[Tier]) -> list[Tier]:

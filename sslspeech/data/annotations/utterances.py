@@ -5,7 +5,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sslspeech.data.annotations.drafts import Drafts
+from sslspeech.data.annotations.drafts import Timeline
 from sslspeech.data.annotations.empty_segments import EmptySegments
 from sslspeech.data.annotations.layers import Layer
 from sslspeech.data.annotations.roles import TierRoles
@@ -25,7 +25,7 @@ def utterances_of(
     """Return an utterance for each segment of a transcript. A recording's only one keeps its id."""
     utterances = []
     turns = _by_middle(roles.speakers)
-    drafts = Drafts(annotation.marks)
+    marks = Timeline(annotation.marks)
     for layer in roles.transcripts:
         segments = layer.segments
         if layer.tier.estimated:
@@ -35,11 +35,13 @@ def utterances_of(
             segments = _with_margins(_into_phrases(segments), others)
         words = _timed_for(layer, roles.words, roles)
         phones = _timed_for(layer, roles.phones, roles)
+        drafts = _holding_drafts(segments, layer)
         for segment in [*segments, *empty.get(layer, ())]:
             speaker = _speaker_at(turns, segment) or roles.speaker_of(layer)
-            is_draft = drafts.holds(segment) and not options.trust_drafts
+            is_draft = segment in drafts and not options.trust_drafts
             # The times under a draft are the machine's, also once its text has been corrected.
-            is_timed = bool(segment.label) and not drafts.began(segment)
+            was_draft = any(marks.over(segment.start, segment.end))
+            is_timed = bool(segment.label) and (not was_draft or (is_draft and options.hypotheses))
             utterance = replace(
                 recording,
                 recording=recording.id,
@@ -57,6 +59,14 @@ def utterances_of(
     if len(utterances) > 1:
         return [replace(u, id=f"{u.id}-{number:04d}") for number, u in enumerate(utterances, 1)]
     return utterances or [recording]
+
+
+def _holding_drafts(segments: Sequence[Segment], layer: Layer) -> frozenset[Segment]:
+    """Return the segments that are drafts of the layer, or that were joined from any."""
+    if segments is layer.segments:
+        return layer.tier.drafts
+    drafts = Timeline(layer.tier.drafts)
+    return frozenset(x for x in segments if any(drafts.over(x.start, x.end)))
 
 
 def with_times(recording: Utterance, roles: TierRoles) -> Utterance:

@@ -10,6 +10,7 @@ from typing import Any
 
 import soundfile
 
+from sslspeech.data.annotations.recorded_marks import record_listing
 from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import Utterance
 from sslspeech.data.formats.file_names import for_libsndfile, path_inside
@@ -19,6 +20,7 @@ from sslspeech.runtime.files import encoded
 from sslspeech.runtime.outputs import OutputFiles
 
 CORPUS_FORMATS = ("kaldi", "lhotse")
+TEXT_FILES = {"kaldi": "text", "lhotse": "supervisions.jsonl.gz"}
 AUDIO_FOLDER = "audio"  # For copies of the recordings that the other tool could not read.
 
 
@@ -34,7 +36,7 @@ def write_corpus(
     files: OutputFiles,
     confidences: Mapping[str, float] | None = None,
 ) -> None:
-    """Write utterances with their texts in one of `CORPUS_FORMATS`.
+    """Write utterances with their machine transcripts in one of `CORPUS_FORMATS`.
 
     Args:
         confidences: By id. Lhotse's supervisions hold them as `custom.confidence`.
@@ -46,13 +48,18 @@ def write_corpus(
     exported = _with_readable_audio(utterances, format, folder, files)
     if format == "kaldi":
         for name, lines in _kaldi_files(exported).items():
-            files.write(folder / name, "".join(f"{line}\n" for line in sorted(lines)))
+            texts = dict(line.partition(" ")[::2] for line in lines)
+            drafts = record_listing(texts) if name == TEXT_FILES["kaldi"] else None
+            files.write(
+                folder / name, "".join(f"{line}\n" for line in sorted(lines)), drafts=drafts
+            )
         return
     recordings = {u.recording: u for u in exported if not u.is_precomputed}
     if recordings:
         files.write(folder / "recordings.jsonl.gz", _zipped(map(_recording, recordings.values())))
     supervisions = (_supervision(u, (confidences or {}).get(u.id)) for u in exported)
-    files.write(folder / "supervisions.jsonl.gz", _zipped(supervisions))
+    drafts = record_listing({u.id: u.text or "" for u in exported})
+    files.write(folder / TEXT_FILES["lhotse"], _zipped(supervisions), drafts=drafts)
 
 
 def _with_readable_audio(

@@ -10,7 +10,6 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from sslspeech.data.annotations.drafts import ELAN_PROPERTY, DraftMark, format_marks
 from sslspeech.data.annotations.elan import link_to, spellings_of
 from sslspeech.data.annotations.tiers import Tier
 from sslspeech.data.audio import VIDEO_SUFFIXES, audio_info
@@ -69,11 +68,11 @@ def link_media(document: Element, audio: Path, folder: Path, old_folder: Path | 
             # ELAN takes a percent sign literally, so nothing is escaped.
             absolute = path.resolve().as_posix()
             scheme = "file:" if absolute.startswith("//") else "file:///"
-            link.set("MEDIA_URL", _legal(scheme + re.sub("^/(?!/)", "", absolute)))
+            link.set("MEDIA_URL", legal_in_xml(scheme + re.sub("^/(?!/)", "", absolute)))
             with suppress(ValueError):  # No path leads from one Windows drive to another.
                 route = Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
                 route = route if route.startswith("../") else f"./{route}"
-                link.set("RELATIVE_MEDIA_URL", _legal(route))
+                link.set("RELATIVE_MEDIA_URL", legal_in_xml(route))
 
 
 def _mime_type(media: Path) -> str:
@@ -87,7 +86,6 @@ def format_elan(
     tiers: Sequence[Tier],
     duration: float,
     origin: float = 0.0,
-    marks: Sequence[DraftMark] = (),
 ) -> str:
     """Return the document with `tiers` added, under names that it lacks. Overlaps are trimmed.
 
@@ -95,14 +93,13 @@ def format_elan(
 
     Args:
         origin: The second of the recording at which the document's time starts.
-        marks: The marks of all the document's drafts.
     """
     header = _part(document, "HEADER")
     order = _part(document, "TIME_ORDER")
     names = (x.get(key, "") for x in document.iter() for key in ("ANNOTATION_ID", "TIME_SLOT_ID"))
     number = max((int(x) for name in names for x in re.findall(r"\d+$", name)), default=0)
 
-    for tier in sorted(tiers, key=lambda tier: bool(tier.parent)):
+    for tier in sorted(tiers, key=lambda tier: (tier.points, bool(tier.parent))):
         element = _add_tier(document, tier)
         for start, end, label in _in_milliseconds(tier.segments, duration, origin):
             slots = {"TIME_SLOT_REF1": f"ts{number + 1}", "TIME_SLOT_REF2": f"ts{number + 2}"}
@@ -113,11 +110,9 @@ def format_elan(
             timed = SubElement(
                 SubElement(element, "ANNOTATION"), "ALIGNABLE_ANNOTATION", attributes
             )
-            SubElement(timed, "ANNOTATION_VALUE").text = _legal(label)
+            SubElement(timed, "ANNOTATION_VALUE").text = legal_in_xml(label)
 
     _set_property(header, "lastUsedAnnotationId", str(number))  # ELAN numbers its next from this.
-    if marks:
-        _set_property(header, ELAN_PROPERTY, format_marks(marks, origin))
     ElementTree.indent(document, "    ")
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(document, "unicode")}\n'
 
@@ -132,12 +127,12 @@ def new_elan_file(audio: Path, folder: Path, tiers: Sequence[Tier]) -> str:
 def _add_tier(document: Element, tier: Tier) -> Element:
     """Add an empty tier, with its type and its constraint if the document lacks those."""
     kind = {"LINGUISTIC_TYPE_ID": TIER_TYPE, "TIME_ALIGNABLE": "true"}
-    element = Element("TIER", TIER_ID=_legal(tier.name))
+    element = Element("TIER", TIER_ID=legal_in_xml(tier.name))
     if tier.speaker:
-        element.set("PARTICIPANT", _legal(tier.speaker))
+        element.set("PARTICIPANT", legal_in_xml(tier.speaker))
     if tier.parent:
         kind |= {"LINGUISTIC_TYPE_ID": f"{TIER_TYPE} part", "CONSTRAINTS": INCLUDED}
-        element.set("PARENT_REF", _legal(tier.parent))
+        element.set("PARENT_REF", legal_in_xml(tier.parent))
         if document.find(f"CONSTRAINT[@STEREOTYPE='{INCLUDED}']") is None:
             _insert(
                 document,
@@ -187,5 +182,6 @@ def _in_milliseconds(
     return spans
 
 
-def _legal(text: str) -> str:
+def legal_in_xml(text: str) -> str:
+    """Return text with each character that XML cannot hold replaced."""
     return NOT_IN_XML.sub("\ufffd", text)

@@ -16,6 +16,7 @@ from sslspeech.data.formats.layouts import read_known_layout
 from sslspeech.data.formats.manifests import listed_utterances, with_ids
 from sslspeech.data.formats.paths import recording_ids, walk
 from sslspeech.data.formats.recording_files import from_files
+from sslspeech.data.formats.rival_files import Contents
 from sslspeech.data.formats.unused_files import name_unused
 from sslspeech.data.subsets import PRECEDENCE, SUBSETS, subsets_by_name
 from sslspeech.errors import InputError
@@ -87,7 +88,9 @@ def _read_recordings(
         with corpus.skipping(recording.id):
             utterances = read_known_layout(recording, files, options)
             if utterances is None and recording.audio in listed:
-                if not transcripts[recording.audio]:
+                own = transcripts[recording.audio]
+                if not _goes_before(own, listed[recording.audio], recording, options):
+                    files.used.update(own)
                     utterances = _from_listing(recording, listed[recording.audio])
                 else:
                     corpus.warn(
@@ -101,15 +104,33 @@ def _read_recordings(
     return corpus
 
 
+def _goes_before(
+    transcripts: Sequence[Path],
+    rows: Sequence[Utterance],
+    recording: Utterance,
+    options: CorpusOptions,
+) -> bool:
+    """Return whether a recording's own files are read, and not a listing's rows for it."""
+    if options.hypotheses or not any(row.text for row in rows):
+        return bool(transcripts)
+    listed = sum(len(row.text or "") for row in rows)
+    contents = (Contents.of(file, recording, options) for file in transcripts)
+    return any(held.typed > listed * held.is_unfinished for held in contents)
+
+
 def read_without_audio(path: Path, transcripts: Sequence[Path], options: CorpusOptions) -> Corpus:
     """Read transcripts whose recordings are elsewhere. Each file stands as its own `audio`."""
     root = path if path.is_dir() else path.parent
     files = FileIndex(root, list(transcripts))
     options = options.settled(transcripts)
     corpus = Corpus(path, encoding=options.encoding)
-    for recording in _bare_utterances(transcripts, root, options):
+    rivals: dict[Path, list[Path]] = {}
+    for file in sorted(transcripts, key=lambda file: SUFFIXES.index(file.suffix.lower())):
+        rivals.setdefault(file.with_suffix(""), []).append(file)
+    for recording in _bare_utterances(sorted(same[0] for same in rivals.values()), root, options):
         with corpus.skipping(recording.id):
-            corpus.utterances += from_files(recording, [recording.audio], files, options, corpus)
+            own = rivals[recording.audio.with_suffix("")]
+            corpus.utterances += from_files(recording, own, files, options, corpus)
     corpus.log_concerns()
     return corpus
 
@@ -129,18 +150,19 @@ def _recordings(files: FileIndex) -> list[Path]:
 def _transcripts(
     recordings: Sequence[Path], files: FileIndex, options: CorpusOptions
 ) -> dict[Path, list[Path]]:
-    """Return each recording's transcripts: the files with its stem, or else those that name it."""
+    """Return each recording's transcripts: the files with its stem, and then those that name it."""
     transcripts = {x: files.beside(x, SUFFIXES) for x in recordings}
     matched = {file for paths in transcripts.values() for file in paths}
-    untranscribed: dict[str, list[Path]] = {}
-    for audio in (x for x in recordings if not transcripts[x]):
-        untranscribed.setdefault(fold(audio.stem), []).append(audio)
-    for file in files.files if untranscribed else ():
+    by_stem: dict[str, list[Path]] = {}
+    for audio in recordings:
+        by_stem.setdefault(fold(audio.stem), []).append(audio)
+    for file in files.files:
         if file.suffix.lower() in NAME_THEIR_MEDIA and file not in matched:
             for name in _media(file, options):
                 stems = (fold(name), fold(Path(name).stem))
-                named = [audio for stem in stems for audio in untranscribed.get(stem, [])]
+                named = [audio for stem in stems for audio in by_stem.get(stem, [])]
                 named = [audio for audio in named if audio.parent == file.parent] or named
+                named = [audio for audio in named if not transcripts[audio]] or named
                 if len(set(named)) == 1:
                     transcripts[named[0]].append(file)
                     break
@@ -219,6 +241,7 @@ def _listed(
     # Where several list a recording, a held-out subset keeps it.
     for listing in sorted(listings, key=lambda x: PRECEDENCE.index(subsets.get(x.name))):
         files.used.add(listing)
+        corpus.sources.add(listing)
         try:
             rows = listed_utterances(listing, options, corpus)
         except InputError as error:

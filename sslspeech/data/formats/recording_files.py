@@ -7,13 +7,15 @@ from functools import partial
 from pathlib import Path
 
 from sslspeech.data.annotations.empty_segments import empty_segments
-from sslspeech.data.annotations.files import PLAIN_SUFFIXES, read_transcript
+from sslspeech.data.annotations.files import read_transcript
+from sslspeech.data.annotations.layers import MOST, Layer
 from sslspeech.data.annotations.phone_tiers import phone_segments
 from sslspeech.data.annotations.roles import assign_roles, named_tiers
-from sslspeech.data.annotations.tiers import Annotation
+from sslspeech.data.annotations.tiers import Annotation, Tier
 from sslspeech.data.annotations.utterances import utterances_of, with_times
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.file_index import FileIndex
+from sslspeech.data.formats.rival_files import in_order_of_trust
 from sslspeech.data.turns import speech_frames
 from sslspeech.errors import InputError, name_some
 
@@ -28,7 +30,7 @@ def from_files(
     corpus: Corpus,
 ) -> list[Utterance]:
     """Read the first file that transcribes a recording. After plain text, tiers may time it."""
-    for file in _in_order_of_trust(recording, transcripts, files, options):
+    for file in in_order_of_trust(recording, transcripts, files, options):
         if options.segmented and file.suffix.lower() in WITHOUT_PHONES:
             continue
         if recording.text:
@@ -36,6 +38,7 @@ def from_files(
                 return [_timed_by(recording, file, files, options)]
             break
         files.used.add(file)
+        corpus.sources.add(file)
         annotation = _read(file, recording, options)
         if annotation.omissions:
             corpus.warn(file, f"not all is read: {name_some(annotation.omissions, 2)}")
@@ -44,7 +47,7 @@ def from_files(
             recording = replace(recording, text=text)
             continue
         recording = replace(recording, annotation=file)
-        tiers = annotation.tiers
+        tiers = _machines_tiers(annotation) if options.hypotheses else annotation.tiers
         if options.segmented:
             phones = phone_segments(file, tiers, options.tier, options.unlabeled_marks)
             return [replace(recording, phones=phones)]
@@ -62,27 +65,15 @@ def from_files(
     return [recording]
 
 
-def _in_order_of_trust(
-    recording: Utterance, transcripts: Sequence[Path], files: FileIndex, options: CorpusOptions
-) -> list[Path]:
-    """Put a machine's files after a person's; and plain text last, if tiers are asked for."""
-    wants_tiers = bool(options.segmented or options.tier)
+def _machines_tiers(annotation: Annotation) -> Sequence[Tier]:
+    """Return a file's tiers, without any that a person wrote for speech that was also drafted."""
+    drafted = [Layer(tier) for tier in annotation.tiers if tier.drafts]
 
-    def is_a_machines_or_blank(file: Path) -> bool:
-        with suppress(InputError):
-            tiers = _read(file, recording, options).tiers
-            has_scores = any(tier.name.endswith(" confidence") for tier in tiers)
-            return has_scores or not any(tier.labeled for tier in tiers)
-        return False
+    def is_rival(tier: Tier) -> bool:
+        return bool(drafted) and not tier.drafts and Layer(tier).share_within(*drafted) >= MOST
 
-    def rank(file: Path) -> tuple[bool, ...]:
-        if file.suffix.lower() in PLAIN_SUFFIXES:
-            return wants_tiers, False, False
-        if options.segmented or len(transcripts) == 1:
-            return False, False, False
-        return False, files.outputs.is_as_written(file), is_a_machines_or_blank(file)
-
-    return sorted(transcripts, key=rank)
+    parents = {layer.tier.parent for layer in drafted}
+    return [tier for tier in annotation.tiers if tier.name in parents or not is_rival(tier)]
 
 
 def _read(file: Path, recording: Utterance, options: CorpusOptions) -> Annotation:
@@ -93,8 +84,9 @@ def _read(file: Path, recording: Utterance, options: CorpusOptions) -> Annotatio
 def _timed_by(
     recording: Utterance, file: Path, files: FileIndex, options: CorpusOptions
 ) -> Utterance:
-    roles = assign_roles(file, _read(file, recording, options).tiers, None)
-    if len(roles.transcripts) < 2 and (roles.words or roles.phones):
+    annotation = _read(file, recording, options)
+    roles = assign_roles(file, annotation.tiers, None)
+    if not annotation.marks and len(roles.transcripts) < 2 and (roles.words or roles.phones):
         files.used.add(file)
         return with_times(replace(recording, annotation=file), roles)
     return recording

@@ -72,7 +72,9 @@ class OpenVocabulary:
         train = partial(train_ngram, min_sentences=min_sentences)
         return cls(
             train(in_letters(public), PACKED_ORDER, tokens, private=in_letters(private)),
-            train(spellings_of(listed), SPELLING_ORDER, private=spellings_of(in_sentences - listed)),
+            train(
+                spellings_of(listed), SPELLING_ORDER, private=spellings_of(in_sentences - listed)
+            ),
         )
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
