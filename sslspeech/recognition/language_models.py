@@ -58,7 +58,15 @@ def language_models(
         [phones_of(line) for line in (*sentences, *listed)],
         order or (PHONE_ORDER if unit == "phones" else USUAL_ORDER),
         lang.phones[2:],
-        private=[phones_of(transcript) for transcript in transcripts],
+        private=[
+            [x for word in transcript for x in phones_of([word])] for transcript in transcripts
+        ],
+        word_places=[
+            0 if word in phrases else place
+            for transcript in transcripts
+            for word in transcript
+            for place in range(len(phones_of([word])))
+        ],
     )
     return {"words": words, "phones": phones}
 

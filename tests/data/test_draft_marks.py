@@ -118,7 +118,9 @@ def test_marks_of_version_1_still_count(story, name):
 @settings(max_examples=150)
 @given(st.data())
 def test_no_order_of_elans_commands_promotes_a_draft_or_demotes_typed_text(data):
-    words = st.lists(st.sampled_from("a b c d e f".split()), min_size=1, max_size=4).map(" ".join)
+    words = st.lists(st.sampled_from(["a", "b", "c", "d", "e", "f"]), min_size=1, max_size=4).map(
+        " ".join
+    )
     texts = data.draw(st.lists(words, min_size=2, max_size=5))
     tier = [[4000 * n, 4000 * n + 3000 + 100 * n, text] for n, text in enumerate(texts)]
 

@@ -14,7 +14,23 @@ from sslspeech import InputError
 from sslspeech.evaluation import sclite
 from sslspeech.evaluation.sclite import sclite_alignment
 
-WORDS = "we walked to the river nobody saw a boat rain fell all night children sang".split()
+WORDS = [
+    "we",
+    "walked",
+    "to",
+    "the",
+    "river",
+    "nobody",
+    "saw",
+    "a",
+    "boat",
+    "rain",
+    "fell",
+    "all",
+    "night",
+    "children",
+    "sang",
+]
 NEEDS_SCLITE = pytest.mark.skipif(not shutil.which("sctk"), reason="needs sctk")
 
 
@@ -160,7 +176,9 @@ def test_lines_are_not_paired_by_ids_that_have_shifted(tmp_path):
 def test_hypotheses_in_unchecked_speech_are_left_out_by_their_times(tmp_path):
     said = [(0, 2, "we walked"), (2, 4, ""), (4, 6, "rain fell"), (6, 8, "all night")]
     reference = write_elan(tmp_path / "story.eaf", {"Ana": said})
-    words = enumerate("we talked to the rain fell all night children sang".split())
+    words = enumerate(
+        ["we", "talked", "to", "the", "rain", "fell", "all", "night", "children", "sang"]
+    )
     (tmp_path / "words.ctm").write_text(
         "".join(f"story 1 {n + 2 * (n > 7)} 1 {x}\n" for n, x in words)
     )

@@ -162,3 +162,9 @@ def test_a_private_ngram_is_kept_only_if_enough_different_sentences_have_it(publ
     for history in product("abc", repeat=2):
         total = sum(probability(model, "<s>", *history, word) for word in ("a", "b", "c", "</s>"))
         assert total == pytest.approx(1)
+
+
+def test_the_ngrams_within_a_public_word_are_kept():
+    model = train_ngram([], 3, private=["abcde"], word_places=[0, 1, 2, 0, 1])
+    rows = (line.split("\t") for line in format_arpa(model).split("\n") if "\t" in line)
+    assert {row[1] for row in rows if " " in row[1]} == {"a b", "b c", "a b c", "d e"}

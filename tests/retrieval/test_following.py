@@ -177,7 +177,9 @@ def test_an_interrupted_forget_is_finished_by_the_next(make, tapes, tmp_path, mo
 
         return stop_or_change
 
-    for last in count():
+    last = -1
+    while True:
+        last += 1
         shutil.rmtree(work)
         shutil.copytree(tmp_path / "before", work)
         changes = count()

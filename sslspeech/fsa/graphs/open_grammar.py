@@ -69,9 +69,21 @@ class OpenVocabulary:
             return sorted({tuple(letters_of[word]) for word in some_words} - {()})
 
         public = [*sentences, *([word] for word in sorted(listed - in_sentences))]
+        in_listed_word = [
+            place if word in listed else 0
+            for sentence in private
+            for word in sentence
+            for place in range(len(letters_of[word]))
+        ]
         train = partial(train_ngram, min_sentences=min_sentences)
         return cls(
-            train(in_letters(public), PACKED_ORDER, tokens, private=in_letters(private)),
+            train(
+                in_letters(public),
+                PACKED_ORDER,
+                tokens,
+                private=in_letters(private),
+                word_places=in_listed_word,
+            ),
             train(
                 spellings_of(listed), SPELLING_ORDER, private=spellings_of(in_sentences - listed)
             ),

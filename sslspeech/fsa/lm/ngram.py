@@ -144,6 +144,7 @@ def train_ngram(
     fixed_discounts: Sequence[float] = (),
     private: Sequence[Sequence[str]] = (),
     min_sentences: int = MIN_SENTENCES,
+    word_places: Sequence[int] = (),
 ) -> NgramLM:
     """Train an n-gram model by interpolated, modified Kneser-Ney (Chen and Goodman, 1998).
 
@@ -151,9 +152,11 @@ def train_ngram(
         vocabulary: Further words, which the sentences need not have.
         fixed_discounts: What to take from a count of 1, of 2, and of more. By default each order's
             counts tell that.
-        private: Further sentences, which the model must not give back. An n-gram of several words
+        private: Further sentences, which the model must not give back. An n-gram of several tokens
             that only they have is kept if `min_sentences` different ones have it. The count of any
             other goes to its shorter form, as in Siivola and others (2007).
+        word_places: Where the private sentences are letters or phones: for each of those in turn,
+            how many come before it in a word that is public anyway. N-grams within one are kept.
     """
     if order < 1:
         raise InputError(f"the order of a language model must be at least 1, not {order}")
@@ -164,9 +167,10 @@ def train_ngram(
     # A repeated private sentence has no further vote, and a public one has enough by itself.
     firsts = set({tuple(sentence): n for n, sentence in enumerate(private)}.values())
     votes = [*(n in firsts for n in range(len(private))), *[min_sentences] * len(sentences)]
-    keys, suffixes, counts, ends, is_kept = _count_ngrams(
-        text, len(words), order, np.array(votes, np.int64), min_sentences
-    )
+    places = np.zeros(len(text), np.int64)
+    places[np.flatnonzero(text > END_ID)[: len(word_places)]] = word_places
+    privacy = _Privacy(np.array(votes, np.int64), min_sentences, places)
+    keys, suffixes, counts, ends, is_kept = _count_ngrams(text, len(words), order, privacy)
 
     log_probs, backoffs = np.zeros(len(keys)), np.zeros(len(keys))
     mass = np.zeros(len(words) - 1)
@@ -191,14 +195,22 @@ def train_ngram(
     return NgramLM.of_trie(words, Ngrams(*(x[is_kept][1:] for x in (keys, log_probs, backoffs))))
 
 
+class _Privacy(NamedTuple):
+    """An n-gram is kept if its sentences have `min_votes` of the `votes`, or is within a word."""
+
+    votes: np.ndarray
+    min_votes: int
+    word_places: np.ndarray
+
+
 def _count_ngrams(
-    text: np.ndarray, words: int, order: int, votes: np.ndarray, min_votes: int
+    text: np.ndarray, words: int, order: int, privacy: _Privacy
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int], np.ndarray]:
     """Return a trie's keys and suffixes, Kneser-Ney's counts, each order's end, and what to keep.
 
-    An n-gram is kept if the sentences that have it hold `min_votes` of the `votes`. Below the
-    highest order, it counts the words kept before it, unless it starts a sentence.
+    Below the highest order, an n-gram counts the words kept before it, unless it starts a sentence.
     """
+    votes, min_votes, word_places = privacy
     keys = np.arange(words)
     suffixes = np.zeros(words, np.int64)
     is_kept = np.ones(words, bool)
@@ -207,11 +219,13 @@ def _count_ngrams(
     sentence_of = np.cumsum(text == START_ID) - 1
     places = np.flatnonzero(text != START_ID)
     predicted = places
-    for _ in range(order - 1):
+    for history in range(1, order):
         longer = numbers[places - 1] << BITS | text[places]
         distinct, first, index = np.unique(longer, return_index=True, return_inverse=True)
         ngrams, voters = np.divmod(np.unique(index * len(votes) + sentence_of[places]), len(votes))
-        is_kept = np.append(is_kept, np.bincount(ngrams, votes[voters]) >= min_votes)
+        is_within_word = np.bincount(index, word_places[places] >= history) > 0
+        is_common = np.bincount(ngrams, votes[voters]) >= min_votes
+        is_kept = np.append(is_kept, is_common | is_within_word)
         keys = np.append(keys, distinct)
         suffixes = np.append(suffixes, numbers[places[first]])
         numbers[places] = ends[-1] + index
