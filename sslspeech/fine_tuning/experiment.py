@@ -11,7 +11,7 @@ from sslspeech.fine_tuning.batches import TrainingSpeech
 from sslspeech.fine_tuning.config import FineTuningConfig
 from sslspeech.fine_tuning.growth import grown_lang
 from sslspeech.fine_tuning.recipe import FineTuningRecipe, taught_by
-from sslspeech.fine_tuning.report import add_comparison, add_histories
+from sslspeech.fine_tuning.report import add_comparison, add_histories, report_last_stage
 from sslspeech.fine_tuning.speech import divide_speech
 from sslspeech.models.tuned_encoder import TunedEncoder
 from sslspeech.recognition import scoring, timing
@@ -100,6 +100,7 @@ def run(config: FineTuningConfig) -> RunResults:
     elif isinstance(pipeline.front_end, EncoderFrontEnd):
         model = replace(model, boundaries=timing.cepstral_boundaries(setup.recipe, speech))
     results = results_of(config.title, source, sets, stages.results, best, model, False)
+    report_last_stage(results, stages.results[-1])
     add_histories(results, histories, fold.unlabeled)
     if saved and has_new_text and model.unit == "words":
         add_comparison(results, stages.results[0], best)

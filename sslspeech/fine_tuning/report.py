@@ -6,6 +6,7 @@ from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure
 from sslspeech.features.batches import FeatureSet
 from sslspeech.recognition.report import StageResult
+from sslspeech.recognition.scoring import development_metrics
 from sslspeech.training.results import RunResults
 
 
@@ -25,6 +26,13 @@ def add_histories(
         size = f"{len(unlabeled.utterances):,} utterances ({unlabeled.seconds / 60:.1f} min)"
         report.facts = {**report.facts, "Untranscribed": size}
     results.metrics["fine_tuning"] = histories
+
+
+def report_last_stage(results: RunResults, last: StageResult) -> None:
+    """Give a sweep the errors of the stage that the settings trained, whichever one is saved."""
+    results.metrics.update(development_metrics([last.development], last.recognizer.unit))
+    if scored := last.test or last.development:
+        results.metrics["accuracy"] = 100 - scored.errors.rate
 
 
 def add_comparison(results: RunResults, former: StageResult, saved: StageResult) -> None:

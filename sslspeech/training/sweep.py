@@ -72,11 +72,17 @@ def summarize(folder: Path) -> None:
 
     labels = [(name, *point.values()) for name, point in zip(jobs, points, strict=True)]
     errors = [job.get("development_error") for job in jobs.values()]
-    rows = list(zip(labels, means, errors, strict=True))
+    # A job's figures are those of what its settings trained, though it may save an earlier stage.
+    saved = [job.get("saved_stage") or job.get("saved_system") or "" for job in jobs.values()]
+    columns = {"saved": saved} if any(saved) else {}
+    shown = ["" if error is None else f"{error:.2f}" for error in errors]
     table = Table(
         "Jobs",
-        ("job", *swept, "development error (%)", "accuracy (%)"),
-        [(*label, "" if error is None else f"{error:.2f}", mean) for label, mean, error in rows],
+        ("job", *swept, "development error (%)", "accuracy (%)", *columns),
+        [
+            (*label, *row)
+            for label, *row in zip(labels, shown, means, *columns.values(), strict=True)
+        ],
         "Choose by the development error. The accuracy, ± its standard error over folds, is on the "
         "test data where there is any.",
     )
@@ -85,8 +91,9 @@ def summarize(folder: Path) -> None:
         {"Best on development data": f"job {min(scored, key=scored.__getitem__)}"} if scored else {}
     )
     report = Report(f"Sweep of {len(jobs)} jobs", facts, [table], [_figure(points, means)])
-    header = ("job", *swept, "accuracy", "accuracy_error", "development_error")
-    lines = [(*label, *mean, error) for label, mean, error in rows]
+    header = ("job", *swept, "accuracy", "accuracy_error", "development_error", *columns)
+    rows = zip(labels, means, errors, *columns.values(), strict=True)
+    lines = [(*label, *mean, *rest) for label, mean, *rest in rows]
     files = OutputFiles()
     summary = files.write(folder / "summary.csv", format_csv(header, lines))
     page = files.write(folder / "report.html", report.html())

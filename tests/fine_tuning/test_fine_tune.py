@@ -18,6 +18,8 @@ from sslspeech.cli.main import main
 from sslspeech.data.readers import read_speech
 from sslspeech.fine_tuning.regime import EncoderTraining
 from sslspeech.models.tuned_encoder import TunedEncoder
+from sslspeech.recognition.stage_results import StageResults
+from sslspeech.training.sweep import summarize
 
 QUICK = (
     *("model.stages=[mono]", "study.start_epochs=4", "decoding.beam=9", "decoding.lattice_beam=4"),
@@ -119,6 +121,18 @@ def test_a_tiny_alpha_gives_the_model_of_none(brief, brief_run, tmp_path):
     none, tiny, usual = map(tuned_weights, (tmp_path / "0", tmp_path / "1e-12", brief_run))
     name = "head.weight"
     assert (tiny[name] - none[name]).abs().mean() < 0.05 * (usual[name] - none[name]).abs().mean()
+
+
+def test_a_sweeps_row_has_the_errors_of_its_alpha_and_names_the_saved_stage(brief, tmp_path):
+    with patch.object(StageResults, "best", lambda stages, favours_last: stages.results[0]):
+        harmful = "fine_tune.learning_rate=0.5", "data.development=0.2", "start=null"
+        metrics = run_experiment(tmp_path / "0", "fine_tune", *brief, *harmful)
+    summarize(tmp_path)
+    (row,) = csv.DictReader((tmp_path / "summary.csv").read_text("utf-8").splitlines())
+    start, *_, last = metrics["stages"]
+    assert (row["saved"], last["stage"]) == ("mono", "hybrid, α = 1")
+    assert float(row["development_error"]) == last["development_error"] > start["development_error"]
+    assert float(row["accuracy"]) == 100 - last["development_error"]
 
 
 def test_a_stopped_run_resumes_to_the_same_model(brief, brief_run, tmp_path):
