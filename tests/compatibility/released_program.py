@@ -25,7 +25,7 @@ import torch
 import sslspeech
 from sslspeech.cli.main import main
 
-FIRST, SECOND = "4a402f1", "119bc76"
+FIRST, SECOND, THIRD = "4a402f1", "119bc76", "9f3b341"
 SMALL = "trainer.max_epochs=2 model.dimension=16 model.splice=1 model.size=0.3"
 WEIGHTS = "decoding.lm_weight=14 decoding.word_bonus=0"
 RUNS = {
@@ -47,7 +47,13 @@ RUNS = {
 LATER_RUNS = {
     "encoded": f"+experiment=recognize data.path=corpus {SMALL} features=whisper "
     "model.stages=[mono,lda] model.network=true data.text=sentences.txt decoding.lm_order=4 "
-    "decoding.beam=8 decoding.lattice_beam=3",
+    "decoding.beam=8 decoding.lattice_beam=3 features.dimension=32",
+}
+THIRD_RUNS = {
+    "tuned": f"+experiment=fine_tune objective=mmi data.path=corpus {SMALL} {WEIGHTS} "
+    "features.dimension=32 model.stages=[mono] study.start_epochs=2 decoding.vocabulary=open "
+    "decoding.beam=8 decoding.lattice_beam=3 fine_tune.steps=4 fine_tune.speeds=1 "
+    "fine_tune.gaussian_weight=0.4 +trainer.precision=32-true",
 }
 SEARCH = "--device cpu --engine builtin"
 READING = "--encoding utf-8 --tier words --channel 0 --allow-pipes"
@@ -80,6 +86,12 @@ LATER_COMMANDS = [
     "search encoded_index --audio word.wav --top 3",
     "validate corpus --letters :",
 ]
+THIRD_COMMANDS = [
+    f"transcribe runs/tuned recordings --format ctm {SEARCH}",
+    "validate drafted_elan",
+    "validate drafted_textgrid",
+    "validate drafted_elan --trust-drafts",
+]
 WRITTEN = (
     *("aligned/*", "tokens/*", "textgrids/*", "own.arpa"),
     *("drafts/*", "subtitles/*", "paused/*", "hits/*"),
@@ -87,11 +99,13 @@ WRITTEN = (
 
 
 def runs_of(release):
-    return RUNS if release == FIRST else RUNS | LATER_RUNS
+    return (
+        RUNS | ({} if release == FIRST else LATER_RUNS) | (THIRD_RUNS if release == THIRD else {})
+    )
 
 
 def commands_of(release):
-    return COMMANDS if release == FIRST else COMMANDS + LATER_COMMANDS
+    return COMMANDS + LATER_COMMANDS * (release != FIRST) + THIRD_COMMANDS * (release == THIRD)
 
 
 def command(line):
@@ -104,7 +118,7 @@ def train(name, folder, more=""):
     from hydra.core.global_hydra import GlobalHydra
 
     GlobalHydra.instance().clear()
-    command(f"train {(RUNS | LATER_RUNS)[name]} trainer.accelerator=cpu output_dir={folder} {more}")
+    command(f"train {runs_of(THIRD)[name]} trainer.accelerator=cpu output_dir={folder} {more}")
 
 
 def store(release):
@@ -140,6 +154,10 @@ def store(release):
     if release != FIRST:
         sslspeech.load("runs/encoded").index("archive", "encoded_index")
         sslspeech.EncoderIndex.create("archive", "frame_index")
+    if release == THIRD:
+        for form in ("elan", "textgrid", "srt"):
+            folder = shutil.copytree("recordings", f"drafted_{form}")
+            sslspeech.load("runs/asr").transcribe(folder, folder, format=form)
 
 
 def segment_phones():
@@ -188,6 +206,7 @@ def run_manual(path):
             return ast.parse(f"record({ast.unparse(node)!r}, {ast.unparse(node)})").body[0]
 
     for example in re.findall(r"```python\n(.*?)```", Path(path).read_text("utf-8"), re.S):
+        torch.manual_seed(0)  # The seed that `random` took by default, up to the third release.
         if "model.lattices" in example:
             names["model"] = sslspeech.load("runs/asr")
         exec(ast.unparse(Recorded().visit(ast.parse(example.replace("cuda", "cpu")))), names)

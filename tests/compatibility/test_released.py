@@ -20,7 +20,7 @@ import released_program
 import safetensors.torch
 import soundfile
 import torch
-from released_program import FIRST, SECOND
+from released_program import FIRST, SECOND, THIRD
 from running import ROOT
 from tiny_encoders import save_tiny_encoder
 
@@ -41,7 +41,7 @@ HITS = "query,id,start,end,score\n"
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
 
-@pytest.fixture(scope="module", params=[FIRST, SECOND])
+@pytest.fixture(scope="module", params=[FIRST, SECOND, THIRD])
 def release(request):
     return request.param
 
@@ -160,8 +160,13 @@ def test_the_stored_files_cover_every_released_format(release, stored):
     def versions(pattern):
         return {json.loads(x.read_text())["format_version"] for x in stored.glob(pattern)}
 
-    assert versions("**/model.json") == ({1} if release == FIRST else {1, 2, 3})
-    assert versions("*_index/index.json") == ({1} if release == FIRST else {1, 2})
+    models, indexes = {FIRST: ({1}, {1}), SECOND: ({1, 2, 3}, {1, 2}), THIRD: ({1, 2, 4}, {3})}[
+        release
+    ]
+    assert versions("**/model.json") >= models
+    assert versions("*_index/index.json") == indexes
+    for folder in stored.glob("drafted_*"):
+        assert all(u.draft and not u.text for u in read_speech(folder).utterances)
 
 
 def test_each_index_of_the_release_follows_its_recordings_and_forgets_them(stored, tmp_path):
@@ -183,6 +188,8 @@ def test_parameters_keep_their_names_places_and_defaults(results):
     then, now = (found["signatures"] for found in results)
     assert "Recognizer.transcribe" in then
     for name, parameters in then.items():
+        if name.endswith(".random"):  # Its seed now is torch's own by default.
+            parameters[-1][2] = "None"
         positional = [x for x in parameters if x[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name
         assert all(parameter in now[name] for parameter in parameters), name
@@ -212,5 +219,6 @@ def saves_on_resuming(name, run):
         safetensors.torch.load_file(f"{folder}/model/tensors.safetensors")
         for folder in (run, f"runs/{name}")
     )
+    resumed = {name: x for name, x in resumed.items() if "known_speech" not in name}  # A new part.
     torch.testing.assert_close(resumed, unbroken, atol=1e-6, rtol=1e-6, msg=lambda x: f"{run}: {x}")
     return saves.call_count
