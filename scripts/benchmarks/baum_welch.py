@@ -36,7 +36,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         torch.full((BATCH,), FRAMES),
     )
 
-    start, frames = HMM.random(PHONES, DIMENSION, STATES).to(device), frames.to(device)
+    start, frames = HMM.random(PHONES, DIMENSION, STATES, seed=0).to(device), frames.to(device)
     start.mixtures.gaussians.means.data.copy_(torch.tensor(peer.means_))
     start.stay_logits.data.fill_(np.log(STAY / (1 - STAY)))
     graphs = [expand(_phone_loop(bigram), start.tree)] * BATCH

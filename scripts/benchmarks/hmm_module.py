@@ -18,7 +18,10 @@ FRAMES_PER_STATE = 3
 
 
 def run(repeats: int, device: torch.device) -> dict[str, Any]:
-    hmm, generator = HMM.random(48, DIMENSION, components=8), torch.Generator().manual_seed(0)
+    hmm, generator = (
+        HMM.random(48, DIMENSION, components=8, seed=0),
+        torch.Generator().manual_seed(0),
+    )
     # The frames follow the model's own states, so that the posteriors are as sharp as on speech.
     phones = torch.randint(48, (UTTERANCES, FRAMES), generator=generator)
     states = (3 * phones[..., None] + torch.arange(3)).flatten(1)

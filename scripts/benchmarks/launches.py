@@ -60,7 +60,7 @@ class LaunchCounter(TorchDispatchMode):
 def run(repeats: int, device: torch.device) -> dict[str, Any]:
     speech = _an4()
     projection = Projection.deltas(speech.features.width, 2)
-    hmm = HMM.random(len(speech.lang.phones), projection.dimension, 3, GAUSSIANS_PER_STATE)
+    hmm = HMM.random(len(speech.lang.phones), projection.dimension, 3, GAUSSIANS_PER_STATE, seed=0)
     batches = list(speech.features)
 
     def baum_welch(accumulator: HmmAccumulator, batch: SpeechBatch) -> None:

@@ -83,7 +83,7 @@ def timed(device: torch.device, size: BatchSize) -> Iterator[Row]:
 def _workloads(device: torch.device, size: BatchSize) -> dict[Operation, Sequence[object]]:
     """Return each operation's arguments, for a batch of random frames and transcripts."""
     random = np.random.default_rng(0)
-    hmm = HMM.random(PHONES, size.dimension, components=size.gaussians).to(device)
+    hmm = HMM.random(PHONES, size.dimension, components=size.gaussians, seed=0).to(device)
     model = HmmScorer(hmm)
     noise = random.normal(size=(size.utterances, size.frames, size.dimension))
     frames = torch.from_numpy(noise).float().to(device)

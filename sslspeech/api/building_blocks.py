@@ -162,6 +162,7 @@ class BuildingBlocks(model.Recognizer):
         if not (scale > 0 and gaussian_weight >= 0):
             raise InputError("scale must be above 0, and gaussian_weight at least 0")
         sizes = self.acoustic.projection.dimension, self.hmm.states
+        network = getattr(network, "_orig_mod", network)  # Without torch.compile's wrapper.
         scorer = ModuleScorer(deepcopy(network).to(self.hmm.device), *sizes, arguments or {})
         scorer.check()
         terms = (gaussian_weight, GaussianScorer()), (scale * self.decoding.lm_weight, scorer)

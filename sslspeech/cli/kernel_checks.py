@@ -120,7 +120,7 @@ def _frames(device: torch.device) -> Tensor:
 
 
 def _speech(device: torch.device) -> tuple[HMM, Tensor, Tensor, list[HmmGraph]]:
-    hmm = HMM.random(max(PHONES) + 1, DIMENSION, components=2).to(device)
+    hmm = HMM.random(max(PHONES) + 1, DIMENSION, components=2, seed=0).to(device)
     return hmm, _frames(device), torch.tensor(LENGTHS), [hmm.graph(PHONES)] * len(LENGTHS)
 
 
@@ -131,7 +131,7 @@ def _cepstra(device: torch.device) -> object:
 
 
 def _classifier(covariance: str, device: torch.device) -> object:
-    bank = GMMBank.random([2, 3], DIMENSION, covariance).to(device)
+    bank = GMMBank.random([2, 3], DIMENSION, covariance, seed=0).to(device)
     labeled, unlabeled = _frames(device)
     found = accumulate(bank, labeled, (labeled[:, 0] > 0).long()) + accumulate(bank, unlabeled)
     Objective("hybrid", alpha=0.5, tau=10).update(bank, found)

@@ -6,8 +6,9 @@ like any other, which a config can hold and another process can read.
 
 import json
 import os
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,8 @@ ALIASES = {
     "transcript": "text",
     "sentence": "text",
     "speaker_id": "speaker",
+    "client_id": "speaker",
+    "transcription": "text",
 }
 
 
@@ -73,6 +76,8 @@ def as_path(source: CorpusSource) -> Path:
     """Return the path of a corpus, which for one in memory is that of its listing in the cache."""
     if isinstance(source, str | os.PathLike):
         return Path(source)
+    if isinstance(source, Mapping) and source and all(map(_names_subset, source)):
+        source = list(_rows_of_subsets(source))
     if isinstance(source, AudioUtterance | Mapping) or lhotse_cuts.is_cut(source):
         source = [source]
     if not isinstance(source, Iterable) or hasattr(source, "shape"):
@@ -82,6 +87,7 @@ def as_path(source: CorpusSource) -> Path:
         )
     paths = []
     corpus = Corpus(Path())
+    uses = Counter[str]()
     for position, item in enumerate(source):
         if isinstance(item, str | os.PathLike):
             paths.append(str(Path(item).expanduser().absolute()))
@@ -90,11 +96,30 @@ def as_path(source: CorpusSource) -> Path:
         else:
             given = item if isinstance(item, AudioUtterance) else _from_mapping(item, position)
             name = f"{position:06d}" if given.id is None else str(given.id)
+            uses[name] += 1
+            if uses[name] > 1 and isinstance(item, Mapping):  # In FLEURS, it is the sentence's id.
+                name = f"{name}.{uses[name]}"
             with corpus.skipping(name):
                 corpus.utterances.append(_utterance(given, name))
     rows = [{name: getattr(u, name) for name in LISTED_FIELDS} for u in corpus.utterances]
     listing = {"paths": paths, "utterances": rows, "skipped": corpus.skipped}
     return keep_input(json.dumps(listing, default=str).encode(), SUFFIX)
+
+
+def _names_subset(key: object) -> bool:
+    return isinstance(key, str) and subset_named(key) is not None
+
+
+def _rows_of_subsets(subsets: Mapping[str, Iterable[Any]]) -> Iterator[Any]:
+    """Yield the items of a mapping such as Hugging Face's `DatasetDict`, each with its subset."""
+    for subset, items in subsets.items():
+        for item in items:
+            if isinstance(item, AudioUtterance):
+                yield replace(item, subset=subset)
+            elif isinstance(item, Mapping):
+                yield {**item, "subset": subset}
+            else:
+                raise InputError(f"the subset {subset!r} must hold rows or AudioUtterances")
 
 
 def is_listing(path: Path) -> bool:
@@ -118,6 +143,8 @@ def _from_mapping(item: object, position: int) -> AudioUtterance:
     if isinstance(values.get("audio"), Mapping):
         values |= values.pop("audio")
     values = {ALIASES.get(key, key): value for key, value in values.items()}
+    if values.get("samples") is None and values.get("bytes"):
+        values["samples"] = keep_input(values["bytes"], Path(values.get("path") or "x.wav").suffix)
     if values.get("samples") is None and values.get("path"):
         values["samples"] = values["path"]
     if "samples" not in values:

@@ -99,6 +99,8 @@ class FineTuningConfig(SpeechConfig):
     study: StartConfig
 
     def __post_init__(self) -> None:
+        if self.regime:
+            raise InputError("fine_tune takes no regime; its own keys are such as fine_tune.steps")
         super().__post_init__()
         objective, open_values = self.objective
         if objective.name not in ("mle", "mmi", "hybrid") or objective.tau:

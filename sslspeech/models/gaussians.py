@@ -117,6 +117,11 @@ class Gaussians(nn.Module):
         return -volume - 0.5 * self.dimension * math.log(2 * math.pi)
 
     @torch.no_grad()
+    def draw_means(self, seed: int | None) -> None:
+        """Draw standard normal means, from a seed or else from torch's own generator."""
+        self.means.normal_(generator=None if seed is None else torch.Generator().manual_seed(seed))
+
+    @torch.no_grad()
     def assign(self, means: Tensor, covariances: Tensor) -> None:
         """Set the parameters from means and positive definite covariances (standardized)."""
         self.means.copy_(means)

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from sslspeech.errors import InputError
+from sslspeech.models.checks import require_tensors
 from sslspeech.models.gaussians import Gaussians
 from sslspeech.models.scoring import Scorer
 from sslspeech.runtime.ragged import group_logsumexp
@@ -41,14 +43,23 @@ class GMMBank(nn.Module):
         self.register_buffer("log_priors", means.new_full((classes,), -math.log(classes)))
         owners = torch.repeat_interleave(torch.tensor(self.components)).to(means.device)
         self.register_buffer("owners", owners, persistent=False)
+        self._register_state_dict_hook(_note_components)
+        self._register_load_state_dict_pre_hook(_check_components, with_module=True)
 
     @classmethod
     def random(
-        cls, components: Sequence[int], dimension: int, covariance: str = "diag", seed: int = 0
+        cls,
+        components: Sequence[int],
+        dimension: int,
+        covariance: str = "diag",
+        seed: int | None = None,
     ) -> "GMMBank":
-        """A bank with unit covariances and standard normal means, to train by gradient."""
+        """Return a bank with unit covariances and standard normal means, to train by gradient.
+
+        Without a `seed`, the means follow `torch.manual_seed`.
+        """
         gaussians = Gaussians(sum(components), dimension, covariance)
-        gaussians.means.data.normal_(generator=torch.Generator().manual_seed(seed))
+        gaussians.draw_means(seed)
         return cls(gaussians, components)
 
     @property
@@ -66,6 +77,7 @@ class GMMBank(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         """Return log p(x, class) [N, C] of features [N, D], in float32 unless they are float64."""
+        require_tensors(features=features)
         # A Gaussian's terms nearly cancel, which half precision cannot bear.
         with torch.autocast(features.device.type, enabled=False):
             features = features.to(torch.promote_types(features.dtype, torch.float32))
@@ -75,12 +87,26 @@ class GMMBank(nn.Module):
     @torch.no_grad()
     def log_posteriors(self, features: Tensor) -> Tensor:
         """log P(class | x), [N, C], without gradients, on the bank's device."""
+        require_tensors(features=features)
         return self(features.to(self.owners.device)).log_softmax(1)
 
     def predict(self, features: Tensor) -> Tensor:
         """The most probable class of each row, [N], on the features' device."""
+        require_tensors(features=features)
         parts = [self.log_posteriors(rows).argmax(1) for rows in features.split(1 << 16)]
         return torch.cat(parts).to(features.device)
 
     def _logsumexp_by_class(self, values: Tensor) -> Tensor:
         return group_logsumexp(values, self.owners, self.classes)
+
+
+def _note_components(bank: GMMBank, state: Any, prefix: str, metadata: dict[str, Any]) -> None:
+    metadata["components"] = list(bank.components)
+
+
+def _check_components(
+    bank: GMMBank, state: Any, prefix: str, metadata: dict[str, Any], *further: Any
+) -> None:
+    """Refuse a state dict whose Gaussians belong to other classes, though its shapes may fit."""
+    if (saved := metadata.get("components", list(bank.components))) != list(bank.components):
+        raise InputError(f"a state of the components {saved} does not fit {list(bank.components)}")

@@ -1,5 +1,6 @@
 """A context-dependent GMM-HMM."""
 
+import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
@@ -14,6 +15,7 @@ from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.context import MAX_PHONES, PLACES, ContextTree
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import PhoneGraph
+from sslspeech.models.checks import require_tensors, with_nan
 from sslspeech.models.expansion_kernel import expand_rows
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.mixture_kernel import score_pdfs
@@ -41,14 +43,22 @@ class HMM(nn.Module):
 
     @classmethod
     def random(
-        cls, phones: int, dimension: int, states: int = 3, components: int = 1, seed: int = 0
+        cls,
+        phones: int,
+        dimension: int,
+        states: int = 3,
+        components: int = 1,
+        seed: int | None = None,
     ) -> "HMM":
-        """Phones without context, with unit variances and standard normal means."""
+        """Return phones without context, with unit variances and standard normal means.
+
+        Without a `seed`, the means follow `torch.manual_seed`.
+        """
         if min(phones, dimension, states, components) < 1 or phones > MAX_PHONES:
             raise InputError(f"an HMM's sizes must be from 1, with up to {MAX_PHONES} phones")
         tree = ContextTree.independent(np.full(phones, states))
         gaussians = Gaussians(tree.pdfs * components, dimension)
-        gaussians.means.data.normal_(generator=torch.Generator().manual_seed(seed))
+        gaussians.draw_means(seed)
         return cls(tree, TiedMixtures(gaussians, [components] * tree.pdfs, np.arange(tree.pdfs)))
 
     def graph(self, phones: Sequence[int] | None = None) -> HmmGraph:
@@ -127,7 +137,8 @@ class HMM(nn.Module):
             InputError: If those do not agree in their sizes.
         """
         scores = self._path_scores(frames, lengths, graphs)
-        return trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)
+        totals = trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)
+        return with_nan(totals, frames, lengths)
 
     @torch.no_grad()
     def align(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
@@ -148,11 +159,14 @@ class HMM(nn.Module):
         self.check_frames(frames)
         with torch.autocast(frames.device.type, enabled=False):
             rows = frames.to(torch.promote_types(frames.dtype, torch.float32)).flatten(0, 1)
-            densities: Tensor = self.mixtures(rows)
-        return densities.view(*frames.shape[:2], -1)
+            # A NaN stays in its own frame's densities, and reaches no parameter's gradient.
+            is_finite = rows.isfinite().all(1, keepdim=True)
+            densities: Tensor = self.mixtures(rows.where(is_finite, 0.0))
+        return densities.masked_fill(~is_finite, math.nan).view(*frames.shape[:2], -1)
 
     def check_frames(self, frames: Tensor) -> None:
         """Raise an `InputError` unless these are padded utterances [B, T, D] for this model."""
+        require_tensors(frames=frames)
         dimension = self.mixtures.gaussians.dimension
         if frames.dim() != 3 or frames.shape[2] != dimension:
             raise InputError(f"frames must be [B, T, {dimension}], not {list(frames.shape)}")
@@ -164,7 +178,10 @@ class HMM(nn.Module):
         self.check_frames(frames)
         if isinstance(graphs, HmmGraph) or len(graphs) != len(frames):
             raise InputError(f"a batch of {len(frames)} needs a list of as many graphs")
+        require_tensors(lengths=lengths)
         trellis.check_lengths(lengths, frames)
+        is_padding = torch.arange(frames.shape[1]) >= lengths.cpu()[:, None]
+        frames = frames.masked_fill(send(is_padding, frames.device)[..., None], 0.0)
         if int(pdf_table(graphs).max()) >= self.states:
             raise InputError(f"a graph has more than this model's {self.states} states")
         is_fused = frames.device.type == "cpu" or SCORING.is_fused_on(frames.device)
@@ -268,7 +285,7 @@ def chosen_emissions(model: HmmScorer, frames: Tensor, pdfs: Tensor) -> Tensor:
 def example_scoring(device: torch.device, frames: int) -> tuple[HmmScorer, Tensor, Tensor]:
     """Seeded arguments for `chosen_emissions`, with more Gaussians than a kernel's block."""
     generator = torch.Generator().manual_seed(0)
-    hmm = HMM.random(phones=1, dimension=39, components=20)
+    hmm = HMM.random(phones=1, dimension=39, components=20, seed=0)
     hmm.mixtures.gaussians.means.data /= 4  # So that they overlap.
     hmm.mixtures.weight_logits.data.normal_(generator=generator)
     speech, pdfs = torch.randn(2, frames, 39, generator=generator), torch.tensor([[0, 2], [1, 2]])

@@ -9,6 +9,7 @@ from torch import Tensor
 from sslspeech.errors import InputError
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.arcs import Fsa, HmmGraph
+from sslspeech.models.checks import require_tensors, with_nan
 from sslspeech.models.hmm import pdf_table, with_transitions
 from sslspeech.runtime.devices import send
 
@@ -29,9 +30,9 @@ def forward_backward(
             as `HMM.log_transitions()`. By default they are zero.
 
     Returns:
-        The log-likelihoods [B] in float64, and the states' posteriors [B, T, states]. Only the
-        former have a gradient, and they refuse a second. An utterance that its graph cannot cover
-        has a log-likelihood of -inf, and posteriors of zero, as padding has.
+        The log-likelihoods [B] in float64, and the states' posteriors [B, T, states]. The former
+        have two derivatives, and the latter one. An utterance that its graph cannot cover has a
+        log-likelihood of -inf, and posteriors of zero, as padding has. One with a NaN has NaN.
 
     Raises:
         InputError: If the sizes disagree.
@@ -43,8 +44,9 @@ def forward_backward(
         >>> round(total.exp().item(), 4), posteriors[0, 0]
         (0.4, tensor([0.2500, 0.7500]))
     """
-    graphs = _checked(emissions, graphs, transitions)
+    graphs = _checked(emissions, lengths, graphs, transitions)
     totals, posteriors = trellis.with_posteriors(*_scored(emissions, graphs, transitions), lengths)
+    totals = with_nan(totals, emissions, lengths)
     if transitions is None:
         return totals, posteriors
     by_state = posteriors.unflatten(2, (-1, 2)).sum(3)
@@ -71,8 +73,9 @@ def viterbi(
         >>> sslspeech.viterbi(emissions, torch.tensor([2]), graph)[1].tolist()
         [[0, 1, -1]]
     """
-    graphs = _checked(emissions, graphs, transitions)
+    graphs = _checked(emissions, lengths, graphs, transitions)
     totals, arcs = trellis.viterbi(*_scored(emissions, graphs, transitions), lengths.cpu())
+    totals = with_nan(totals, emissions, lengths)
     states_of_arcs = np.zeros((len(graphs), max(1, *(len(x.fsa.labels) for x in graphs))), np.int64)
     for row, graph in zip(states_of_arcs, graphs, strict=True):
         row[: len(graph.fsa.labels)] = graph.arc_states
@@ -105,7 +108,7 @@ def mmi_loss(
     Returns:
         The losses [B] in float64. Without margins none is negative, provided that each numerator
         is a part of the denominator, as in a `Batch`. An utterance that either graph cannot cover
-        has a loss of zero, and no gradient.
+        has a loss of zero, and no gradient. One with a NaN among its scores has a loss of NaN.
 
     Raises:
         InputError: If the sizes disagree.
@@ -120,6 +123,7 @@ def mmi_loss(
     """
     if isinstance(numerators, HmmGraph):
         raise InputError("mmi_loss needs a list of numerators, one for each utterance")
+    require_tensors(emissions=emissions)
     emissions = emissions.to(torch.promote_types(emissions.dtype, torch.float32))
     if scale != 1:
         emissions = scale * emissions
@@ -127,18 +131,22 @@ def mmi_loss(
     said = _log_likelihood(emissions, lengths, numerators, transitions)
     competing = emissions if margins is None else emissions + margins
     anything = _log_likelihood(competing, lengths, denominator, transitions)
-    return torch.where(said.isfinite() & anything.isfinite(), anything - said, 0.0)
+    losses = torch.where(said.isfinite() & anything.isfinite(), anything - said, 0.0)
+    return with_nan(losses, competing, lengths)
 
 
 def _log_likelihood(
     emissions: Tensor, lengths: Tensor, graphs: Graphs, transitions: Tensor | None
 ) -> Tensor:
-    graphs = _checked(emissions, graphs, transitions)
+    graphs = _checked(emissions, lengths, graphs, transitions)
     return trellis.log_likelihood(*_scored(emissions, graphs, transitions), lengths)
 
 
-def _checked(emissions: Tensor, graphs: Graphs, transitions: Tensor | None) -> Sequence[HmmGraph]:
+def _checked(
+    emissions: Tensor, lengths: Tensor, graphs: Graphs, transitions: Tensor | None
+) -> Sequence[HmmGraph]:
     """Refuse sizes that disagree, and return a graph for each utterance."""
+    require_tensors(emissions=emissions, lengths=lengths)
     if emissions.dim() != 3 or not len(emissions):
         raise InputError(f"emissions must be [B, T, states], not {list(emissions.shape)}")
     size, _, states = emissions.shape

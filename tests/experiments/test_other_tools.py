@@ -176,3 +176,18 @@ def test_alignments_as_ctm_and_as_kaldi_archives(run, corpus, tmp_path):
     assert [text for text, _ in groupby(x for x in spoken if x != "<sil>")] == expected
     batch = run.model.batches(corpus)[0]
     assert states[batch.ids[0]].tolist() == batch.alignments[0, : batch.lengths[0]].tolist()
+
+
+def test_the_rows_of_public_datasets_are_a_corpus(spoken):
+    rows = [
+        {"id": 17, "client_id": "3f9a", "sentence": u.text}
+        | {"audio": {"bytes": u.audio.read_bytes(), "path": u.audio.name}}
+        for u in spoken[:3]
+    ]
+    found = read_speech({"train": rows[:2], "validation": rows[2:]}).utterances
+    assert [(u.id, u.speaker, u.subset) for u in found] == [
+        ("17", "3f9a", "train"),
+        ("17.2", "3f9a", "train"),
+        ("17.3", "3f9a", "development"),
+    ]
+    assert [u.audio.read_bytes() for u in found] == [u.audio.read_bytes() for u in spoken[:3]]

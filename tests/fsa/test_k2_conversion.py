@@ -31,7 +31,7 @@ def test_k2s_ctc_graph_scores_as_torchs_ctc_loss():
 
 @pytest.mark.parametrize("phones", [None, [2, 0, 1]])
 def test_a_graph_scores_the_same_in_k2_and_back(phones):
-    hmm, lengths = sslspeech.HMM.random(3, 2), torch.tensor([25])
+    hmm, lengths = sslspeech.HMM.random(3, 2, seed=0), torch.tensor([25])
     emissions = torch.randn(1, 25, hmm.states, generator=torch.Generator().manual_seed(1))
     graph, transitions = hmm.graph(phones), hmm.log_transitions()
     ours = sslspeech.forward_backward(emissions, lengths, graph, transitions)[0].item()

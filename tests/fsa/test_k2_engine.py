@@ -20,7 +20,7 @@ k2 = pytest.importorskip("k2", reason="needs k2: make test-k2")
 k2_engine = pytest.importorskip("sslspeech.fsa.engines.k2_engine")
 
 CPU, CUDA = torch.device("cpu"), torch.device("cuda")
-GRAPH, LENGTHS = HMM.random(3, 2).graph().fsa, torch.tensor([9, 14, 11])
+GRAPH, LENGTHS = HMM.random(3, 2, seed=0).graph().fsa, torch.tensor([9, 14, 11])
 SCORES = torch.randn(3, 14, 18, generator=torch.Generator().manual_seed(0))
 
 

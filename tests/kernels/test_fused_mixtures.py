@@ -59,7 +59,7 @@ def test_statistics_equal_the_tensor_forms(model, spread, device):
 
 
 def test_a_state_with_more_rows_than_all_its_programs_take_at_once(device):
-    model = HmmScorer(HMM.random(1, 2, states=1, components=2).to(device))
+    model = HmmScorer(HMM.random(1, 2, states=1, components=2, seed=0).to(device))
     expanded, count = model.scorer.expand(frames_for(model, 1).flatten(0, 1)), 600
     index = torch.arange(count)
     posteriors = Posteriors(index % 140, index % 2, torch.ones(count)).to(device)
@@ -69,7 +69,7 @@ def test_a_state_with_more_rows_than_all_its_programs_take_at_once(device):
 
 
 def test_more_mixtures_than_a_tile_holds(device):
-    model = HmmScorer(HMM.random(7, 3, components=2).to(device))
+    model = HmmScorer(HMM.random(7, 3, components=2, seed=0).to(device))
     arguments = model, frames_for(model, 1), torch.arange(38, device=device).view(2, 19) % 21
     found = mixture_triton.chosen_emissions(*arguments)
     torch.testing.assert_close(found, chosen_emissions(*arguments), rtol=1e-5, atol=1e-5)
@@ -81,7 +81,7 @@ def test_three_tf32_products_keep_the_precision_that_one_loses():
     def tf32(values):
         return (values.view(torch.int32) & ~0x1FFF).view(torch.float32)
 
-    hmm, generator = HMM.random(20, 40, components=4), torch.Generator().manual_seed(0)
+    hmm, generator = HMM.random(20, 40, components=4, seed=0), torch.Generator().manual_seed(0)
     gaussians = hmm.mixtures.gaussians
     gaussians.means.data *= 2
     gaussians.log_factors.data.uniform_(-2.3, 0.5, generator=generator)  # Down to the floor.
@@ -97,7 +97,7 @@ def test_three_tf32_products_keep_the_precision_that_one_loses():
 
 
 def test_no_posteriors_give_no_statistics(device):
-    model, index = HmmScorer(HMM.random(1, 2).to(device)), torch.zeros(0, dtype=torch.long)
+    model, index = HmmScorer(HMM.random(1, 2, seed=0).to(device)), torch.zeros(0, dtype=torch.long)
     expanded = model.scorer.expand(frames_for(model, 1).flatten(0, 1))
     nothing = Posteriors(index, index, index.float()).to(device)
     found = posterior_triton.gaussian_posteriors(model, expanded, nothing, False)

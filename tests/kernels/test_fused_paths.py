@@ -52,7 +52,7 @@ def speech():
 
 def on_both_devices(speech, statistics):
     """Check that a GPU's statistics are the CPU's, and that it is not waited for."""
-    hmm = HMM.random(len(speech.lang.phones), speech.features.width, components=2)
+    hmm = HMM.random(len(speech.lang.phones), speech.features.width, components=2, seed=0)
     (batch,) = speech.features
     batch = replace(batch, frames=batch.frames / batch.frames.std())
     expected = statistics(HmmScorer(hmm), batch)

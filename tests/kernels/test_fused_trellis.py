@@ -78,7 +78,7 @@ def test_dividing_a_graphs_states_among_programs_changes_nothing(shared, device,
 
 def test_float32_holds_over_a_long_forced_alignment(device):
     """The scores are a Gaussian's, so the total is far beyond what float32 could sum."""
-    graph = HMM.random(phones=12, dimension=1).graph(range(12)).fsa
+    graph = HMM.random(phones=12, dimension=1, seed=0).graph(range(12)).fsa
     scores, lengths = 8 * noise(1, 400, 72) - 90, torch.tensor([400])
     expected = tensor_form.forward_backward([graph], scores.double(), lengths)
     totals, occupancy = triton_form.forward_backward([graph], scores.to(device), lengths)

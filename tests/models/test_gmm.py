@@ -65,7 +65,7 @@ def test_reduced_precision_settings_change_nothing():
 
 
 def test_no_rows_give_no_scores():
-    assert GMMBank.random([2, 1], 3)(torch.zeros(0, 3)).shape == (0, 2)
+    assert GMMBank.random([2, 1], 3, seed=0)(torch.zeros(0, 3)).shape == (0, 2)
 
 
 def test_impossible_banks_are_refused():

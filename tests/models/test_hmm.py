@@ -234,7 +234,7 @@ def test_the_public_module_learns_planted_phones_by_gradient():
     said, lengths = torch.tensor([[0, 1, 2], [2, 0, 0]]), torch.tensor([30, 20])
     truth = said.repeat_interleave(10, 1)
     frames = 4 * torch.eye(3)[truth] + FRAMES[:, :30, :3] / 4
-    hmm = sslspeech.HMM.random(phones=3, dimension=3, states=1)
+    hmm = sslspeech.HMM.random(phones=3, dimension=3, states=1, seed=0)
     hmm.mixtures.gaussians.means.data.zero_()
     graphs, optimizer = (
         [hmm.graph([0, 1, 2]), hmm.graph([2, 0])],

@@ -32,7 +32,7 @@ def test_an_emission_is_its_own_windows_posterior_over_the_prior(device):
 
 
 def test_a_stored_sum_weighs_the_emissions_and_leaves_the_transitions():
-    hmm, network = HMM.random(2, 3), StateNetwork(3, 6, True, SHAPE).eval()
+    hmm, network = HMM.random(2, 3, seed=0), StateNetwork(3, 6, True, SHAPE).eval()
     scorer = WeightedSum((0.7, GaussianScorer()), (2.0, network))
     model = AcousticModel(Projection(0, torch.eye(3)), hmm, scorer=scorer)
     scorer = AcousticModel.from_stored(*model.stored()).scorer

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import sslspeech
 from sslspeech import HmmGraph, InputError
+from sslspeech.fsa.trellis import tensor_form
+from sslspeech.fsa.trellis.covariances import covariances
 
 STATES, FRAMES = 4, 4
 
@@ -70,7 +72,7 @@ def test_the_loss_and_gradient_of_a_ctc_graph_are_torchs(device):
 
 
 def test_the_loss_on_an_hmms_emissions_is_the_difference_of_its_likelihoods():
-    hmm, lengths = sslspeech.HMM.random(4, 3, components=2), torch.tensor([20, 14])
+    hmm, lengths = sslspeech.HMM.random(4, 3, components=2, seed=0), torch.tensor([20, 14])
     frames = torch.randn(2, 20, 3, generator=torch.Generator().manual_seed(0))
     said, anything = [hmm.graph([1, 2]), hmm.graph([3])], hmm.graph()
     batch = hmm.emissions(frames), lengths, said, anything
@@ -84,7 +86,10 @@ def test_the_loss_on_an_hmms_emissions_is_the_difference_of_its_likelihoods():
 
 
 def test_an_ebw_step_on_own_posteriors_lowers_the_mmi_loss():
-    hmm, lengths = sslspeech.HMM.random(3, 2, states=1, components=2), torch.tensor([60] * 4)
+    hmm, lengths = (
+        sslspeech.HMM.random(3, 2, states=1, components=2, seed=0),
+        torch.tensor([60] * 4),
+    )
     phones = torch.tensor([[0, 1], [1, 2], [2, 0], [1, 0]])
     noise = torch.randn(4, 60, 2, generator=torch.Generator().manual_seed(0))
     frames = phones.repeat_interleave(30, 1)[..., None] + noise
@@ -122,3 +127,51 @@ def test_sizes_that_disagree_are_refused(function, emissions, lengths, graphs, m
     batch = torch.zeros(emissions), torch.tensor(lengths), [ctc_graph([2])] * graphs
     with pytest.raises(InputError, match=message):
         getattr(sslspeech, function)(*batch)
+
+
+def ragged_batch():
+    emissions = torch.randn(
+        3, 7, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
+    graphs = [ctc_graph([1, 2]), ctc_graph([3]), ctc_graph([1, 2, 3])]
+    return emissions, torch.tensor([7, 4, 2]), graphs  # The last is too short for its graph.
+
+
+@pytest.mark.parametrize("with_transitions", [False, True])
+def test_posteriors_and_second_derivatives_are_those_of_finite_differences(with_transitions):
+    emissions, lengths, graphs = ragged_batch()
+    inputs = [emissions.requires_grad_()]
+    inputs += [emissions[0, :4, :2].detach().clone().requires_grad_()] * with_transitions
+
+    def summed(emissions, *transitions):
+        totals, posteriors = sslspeech.forward_backward(emissions, lengths, graphs, *transitions)
+        return totals[:2], posteriors
+
+    assert torch.autograd.gradcheck(summed, inputs)
+    assert torch.autograd.gradgradcheck(lambda *given: summed(*given)[0], inputs)
+
+
+def test_the_tensor_form_of_the_posteriors_gradient_is_the_compiled_one(device):
+    emissions, lengths, graphs = ragged_batch()
+    acceptors, values = [graph.over_states for graph in graphs], emissions.flip(1)
+    found = tensor_form.covariances(acceptors, emissions.to(device), lengths, values.to(device))
+    torch.testing.assert_close(found.cpu(), covariances(acceptors, emissions, lengths, values))
+
+
+def test_a_nan_gives_nan_and_one_in_the_padding_changes_nothing():
+    hmm, lengths = sslspeech.HMM.random(4, 3, states=1, seed=0), torch.tensor([8, 5])
+    frames = torch.randn(2, 8, 3, generator=torch.Generator().manual_seed(1))
+    said = [hmm.graph([1, 2]), hmm.graph([3])]
+    losses = [
+        lambda x: hmm(x, lengths, said),
+        lambda x: hmm(x.double(), lengths, said),
+        lambda x: sslspeech.mmi_loss(hmm.emissions(x), lengths, said, hmm.graph()),
+        lambda x: sslspeech.forward_backward(hmm.emissions(x), lengths, said)[0],
+    ]
+    padded, broken = frames.clone(), frames.clone()
+    padded[1, 5:] = broken[0, 3, 0] = torch.nan
+    means = hmm.mixtures.gaussians.means
+    for loss in losses:
+        assert loss(broken).isnan().tolist() == [True, False]
+        clean, dirty = (torch.autograd.grad(loss(x).sum(), means) for x in (frames, padded))
+        torch.testing.assert_close(dirty, clean)

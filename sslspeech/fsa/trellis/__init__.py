@@ -16,6 +16,7 @@ from torch import Tensor
 from sslspeech.errors import InputError
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
 from sslspeech.fsa.trellis import beam_search, compiled_form, lane_form, tensor_form
+from sslspeech.fsa.trellis.covariances import covariances
 from sslspeech.runtime.autograd import for_any_torch
 from sslspeech.runtime.fused import FusedOperation
 from sslspeech.runtime.threads import map_threads
@@ -78,15 +79,19 @@ def viterbi(
 
 
 def log_likelihood(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> Tensor:
-    """Return `forward_backward`'s totals, which can be differentiated once in `scores`."""
-    return with_posteriors(graphs, scores, lengths)[0]
+    """Return `forward_backward`'s totals, which can be differentiated twice in `scores`."""
+    totals: Tensor = _LogLikelihood.apply(scores, _Batch(graphs, lengths.tolist()))[0]
+    return totals
 
 
 def with_posteriors(
     graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Return `log_likelihood`, and with it the posteriors that are its gradient."""
-    totals, posteriors = _LogLikelihood.apply(scores, _Batch(graphs, lengths.tolist()))
+    """Return `log_likelihood`, and the posteriors that are its gradient. They have one too."""
+    batch = _Batch(graphs, lengths.tolist())
+    totals, posteriors = _LogLikelihood.apply(scores, batch)
+    if scores.requires_grad:
+        posteriors = _Posteriors.apply(scores, posteriors, batch)
     return totals, posteriors
 
 
@@ -155,6 +160,7 @@ class _LogLikelihood(torch.autograd.Function):
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
         context.save_for_backward(inputs[0], output[1])
+        context.batch = inputs[1]
         context.mark_non_differentiable(output[1])
         context.set_materialize_grads(False)
 
@@ -164,18 +170,36 @@ class _LogLikelihood(torch.autograd.Function):
         if gradients[0] is None:
             return None, None
         if torch.is_grad_enabled():
-            posteriors = _Posteriors.apply(scores, posteriors)
+            posteriors = _Posteriors.apply(scores, posteriors, context.batch)
         weighted = posteriors * gradients[0].to(posteriors.dtype).view(-1, 1, 1)
         return weighted.to(scores.dtype), None
 
 
 @for_any_torch
 class _Posteriors(torch.autograd.Function):
-    """Ties posteriors to their scores, so that a second derivative fails, and is not wrong."""
+    """Ties posteriors to their scores, so that a loss on them has a gradient."""
 
     @staticmethod
-    def forward(scores: Tensor, posteriors: Tensor) -> Tensor:
+    def forward(scores: Tensor, posteriors: Tensor, batch: _Batch) -> Tensor:
         return posteriors.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Any) -> None:
+        context.save_for_backward(inputs[0])
+        context.batch = inputs[2]
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return _Covariances.apply(*context.saved_tensors, gradients[0], context.batch), None, None
+
+
+@for_any_torch
+class _Covariances(torch.autograd.Function):
+    """The gradient of posteriors, which refuses a further one rather than giving a wrong one."""
+
+    @staticmethod
+    def forward(scores: Tensor, values: Tensor, batch: _Batch) -> Tensor:
+        return covariances(batch.graphs, scores, torch.tensor(batch.lengths), values)
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Any) -> None:
@@ -183,4 +207,4 @@ class _Posteriors(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> NoReturn:
-        raise NotImplementedError("a sum over paths has no second derivative in sslspeech")
+        raise NotImplementedError("posteriors have no second derivative in sslspeech")

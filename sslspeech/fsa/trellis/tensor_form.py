@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
 from sslspeech.runtime.devices import send
-from sslspeech.runtime.ragged import group_logsumexp, group_max
+from sslspeech.runtime.ragged import group_logsumexp, group_max, group_sum
 
 
 class _Union:
@@ -72,6 +72,44 @@ def forward_backward(
         beta = torch.where(union.state_lengths > t, stepped, beta)
     occupancy = torch.stack(rows[::-1]).view(len(rows), union.batch, -1).transpose(0, 1)
     return totals, occupancy.to(scores.dtype)
+
+
+def covariances(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor, values: Tensor) -> Tensor:
+    """See `covariances.covariances`."""
+    union = _Union(graphs, scores, lengths)
+    by_frame = values.detach().double().transpose(0, 1).flatten(1).unbind(0)
+
+    def joined(logs: Tensor, means: Tensor, groups: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """Return each group's log total, and its mean of `means` under the weights `logs`."""
+        totals = group_logsumexp(logs, groups, count)
+        shares = torch.where(logs.isfinite(), (logs - totals.index_select(0, groups)).exp(), 0.0)
+        return totals, group_sum(shares * means, groups, count)
+
+    def step(t: int, last: Sequence[Tensor], origins: Tensor, ends: Tensor) -> list[Tensor]:
+        """Return the log totals and mean values of the states, after frame t's arcs."""
+        logs = last[0].index_select(0, origins) + union.arc_scores(t)
+        means = last[1].index_select(0, origins) + by_frame[t].index_select(0, union.columns)
+        stepped = zip(joined(logs, means, ends, union.states), last, strict=True)
+        return [torch.where(union.state_lengths > t, new, old) for new, old in stepped]
+
+    forward = [[union.start, torch.zeros_like(union.start)]]
+    for t in range(len(by_frame)):
+        forward.append(step(t, forward[-1], union.sources, union.targets))
+    alpha, before = forward[-1]
+    overall = joined(alpha + union.finals, before, union.state_owners, union.batch)
+    total, mean, length = (x.index_select(0, union.owners) for x in (*overall, union.lengths))
+
+    backward, rows = [union.finals, torch.zeros_like(union.finals)], []
+    for t in reversed(range(len(by_frame))):
+        alpha, before = (x.index_select(0, union.sources) for x in forward[t])
+        beta, after = (x.index_select(0, union.targets) for x in backward)
+        posteriors = (alpha + union.arc_scores(t) + beta - total).exp()
+        excess = before + by_frame[t].index_select(0, union.columns) + after - mean
+        terms = torch.where((length > t) & total.isfinite(), posteriors * excess, 0.0)
+        rows.append(group_sum(terms, union.columns, len(by_frame[t])))
+        backward = step(t, backward, union.targets, union.sources)
+    gradient = torch.stack(rows[::-1]).view(len(rows), union.batch, -1).transpose(0, 1)
+    return gradient.to(scores.dtype)
 
 
 def viterbi(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
