@@ -50,12 +50,22 @@ def pooled_fingerprints(utterances: Iterable[Utterance]) -> np.ndarray:
     return np.unique(np.concatenate([NO_FINGERPRINTS, *map_threads(fingerprints_of, in_order)]))
 
 
+def count_among(utterance: Utterance, pooled: np.ndarray) -> int:
+    """Return how many of an utterance's fingerprints are among the sorted ones `pooled`."""
+    return int(_are_among(utterance, pooled).sum())
+
+
 def share_among(utterance: Utterance, pooled: np.ndarray) -> float:
     """Return the share of an utterance's fingerprints that are among the sorted ones `pooled`."""
-    if not len(pooled) or not len(own := fingerprints_of(utterance)):
-        return 0.0
-    nearest = pooled[np.searchsorted(pooled, own).clip(max=len(pooled) - 1)]
-    return float((nearest == own).mean())
+    found = _are_among(utterance, pooled)
+    return float(found.sum() / max(1, len(found)))
+
+
+def _are_among(utterance: Utterance, pooled: np.ndarray) -> np.ndarray:
+    if not len(pooled):
+        return np.zeros(0, bool)
+    own = fingerprints_of(utterance)
+    return np.equal(pooled[np.searchsorted(pooled, own).clip(max=len(pooled) - 1)], own)
 
 
 @lru_cache(maxsize=16)

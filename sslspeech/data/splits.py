@@ -7,13 +7,15 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import filterfalse
 from typing import NamedTuple
 
 import numpy as np
 
 from sslspeech.data.audio import audio_info
 from sslspeech.data.copies import find_copies
-from sslspeech.data.corpus import Utterance
+from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.fingerprints import count_among, pooled_fingerprints
 from sslspeech.data.subsets import is_for_training
 from sslspeech.data.tables.splits import ENOUGH_SPEAKERS
 from sslspeech.errors import InputError, name_some
@@ -21,6 +23,7 @@ from sslspeech.errors import InputError, name_some
 log = logging.getLogger(__name__)
 
 MAX_HELD_OUT = 500
+LEAST_SHARED = 8  # Fingerprints, which is about half a second.
 
 
 class SpeechSplit(NamedTuple):
@@ -126,6 +129,15 @@ def without_shared_audio(split: SpeechSplit) -> SpeechSplit:
     development = [u for u in split.development if u.id not in shared]
     test = [u for u in split.test if u.id not in shared]
     return SpeechSplit([*split.train, *shared.values()], development, test)
+
+
+def without_held_out_speech(split: SpeechSplit, corpus: Corpus) -> SpeechSplit:
+    """Skip each training utterance that has speech of a named subset, however it was cut."""
+    named = pooled_fingerprints(filterfalse(is_for_training, (*split.development, *split.test)))
+    shared = {u.id for u in split.train if count_among(u, named) >= LEAST_SHARED}
+    for name in sorted(shared - corpus.skipped.keys()):
+        corpus.skip(name, "it holds development or test speech")
+    return split._replace(train=[u for u in split.train if u.id not in shared])
 
 
 def choose_labeled(

@@ -17,6 +17,7 @@ from sslspeech.data.splits import (
     split_stably,
     split_utterances,
     within_minutes,
+    without_held_out_speech,
     without_shared_audio,
 )
 from sslspeech.data.subsets import is_for_training
@@ -134,7 +135,7 @@ class RecognizerSetup:
             if data.dev_path:
                 kept += [u for u in transcribed if u.subset == "development"]
             split = divide(kept, data.development, 0, seed)._replace(test=tested)
-        split = without_shared_audio(split)
+        split = without_held_out_speech(without_shared_audio(split), source.corpus)
         if not (start and start.known_speech):
             return split
         return start.known_speech.respected_by(split, redraws=data.development > 0)

@@ -73,7 +73,7 @@ class Fold:
 
 def beyond_minutes(corpus: Corpus, split: SpeechSplit) -> list[Utterance]:
     """Return the transcribed training speech that `data.minutes` left out of the split."""
-    divided = {utterance.id for part in split for utterance in part}
+    divided = {utterance.id for part in split for utterance in part} | corpus.skipped.keys()
     left_out = (u for u in corpus.utterances if u.text and u.id not in divided)
     return [u for u in left_out if is_for_training(u)]
 

@@ -114,6 +114,16 @@ def test_subsets_keep_their_roles_by_every_route(spoken, tmp_path):
     assert batched == {u.id for u in parts["train"]}
 
 
+def test_a_training_recording_that_holds_a_test_clip_is_left_out(spoken, tmp_path):
+    training, test = folder_of(tmp_path / "a", spoken[:4]), folder_of(tmp_path / "b", spoken[4:5])
+    joined = np.concatenate([soundfile.read(u.audio, dtype="int16")[0] for u in spoken[4:9]])
+    soundfile.write(training / "long.flac", joined, 16000)
+    (training / "long.txt").write_text(" ".join(u.text for u in spoken[4:9]))
+    settings = {"data.path": training, "data.test_path": test, "data.development": 0}
+    model = train(tmp_path / "run", settings).model
+    assert model.known_words == {word for u in spoken[:4] for word in u.text.split()}
+
+
 def sentences_of(lm):
     """All that can be read from a model's start to its end, by following its longest n-grams."""
     rows = (line.split("\t") for line in format_arpa(lm).split("\n") if "\t" in line)

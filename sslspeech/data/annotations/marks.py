@@ -8,6 +8,7 @@ import re
 import unicodedata
 import zlib
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 from sslspeech.data.corpus import Segment
@@ -87,6 +88,7 @@ def checksums(text: str | None) -> Words:
     return tuple(map(checksum, (text or "").split()))
 
 
+@lru_cache(maxsize=1 << 16)
 def checksum(word: str) -> str:
     """Return four hexadecimal digits for a word, which no change of its case alters."""
     # By way of capitals, since Turkish ı and i both may come back as either.

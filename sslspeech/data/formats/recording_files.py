@@ -49,6 +49,7 @@ def from_files(
         recording = replace(recording, annotation=file)
         tiers = _machines_tiers(annotation) if options.hypotheses else annotation.tiers
         if options.segmented:
+            tiers = tiers if options.trust_drafts else [_without_drafts(tier) for tier in tiers]
             phones = phone_segments(file, tiers, options.tier, options.unlabeled_marks)
             return [replace(recording, phones=phones)]
         roles = assign_roles(file, tiers, options.tier)
@@ -63,6 +64,12 @@ def from_files(
         if roles.transcripts:
             return utterances_of(recording, annotation, roles, empty, options)
     return [recording]
+
+
+def _without_drafts(tier: Tier) -> Tier:
+    """Return a tier in which each unchecked draft is blank."""
+    segments = (replace(x, label=None) if x in tier.drafts else x for x in tier.segments)
+    return replace(tier, segments=tuple(segments))
 
 
 def _machines_tiers(annotation: Annotation) -> Sequence[Tier]:
