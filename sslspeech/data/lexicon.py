@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sslspeech.data.formats.lexicon_lines import read_lexicon_lines
-from sslspeech.data.text import read_text, shared_encoding
+from sslspeech.data.text import read_text
 from sslspeech.data.tokenizer import (
     PROSODY_MARKS,
     SILENCE_TAGS,
@@ -231,7 +231,6 @@ def read_lexicon(path: Path, encoding: str | None = None) -> Lexicon:
     """Read lines of `word [probability] phones`, as Kaldi, CMU, MFA or TIMIT write them."""
     entries: dict[str, dict[tuple[str, ...], float]] = {}
     phrases = set()
-    encoding = encoding or shared_encoding([path])
     for line in read_lexicon_lines(path, normalize(read_text(path, encoding))):
         parts = re.sub(r"(?<=.)\(\d+\)$", "", line.word).split()
         phones = tuple(SPECIAL_PHONES.get(phone.lower(), phone) for phone in line.fields)

@@ -2,37 +2,37 @@
 
 import codecs
 import gzip
-import logging
+import json
 import re
 import unicodedata
 import zipfile
 import zlib
-from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from sslspeech.data.encodings import (
-    OPTION,
-    common_code_page,
-    evident_encoding,
-    known_words,
-    readings,
-)
 from sslspeech.errors import InputError
-
-log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 1 << 31
 GZIP_MARK = b"\x1f\x8b"
 # What a broken archive raises. zipfile's NotImplementedError is for an unknown compression.
 DAMAGE = (OSError, EOFError, ValueError, NotImplementedError, zlib.error, zipfile.BadZipFile)
+XML_DECLARATION = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']((?!utf|UTF)[\w-]+)")
+OPTION = "data.encoding or --encoding"
+
+
+class EncodingError(InputError):
+    """A text's encoding is not known. That stops a run, since other files may share it."""
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """Read a text file, gzipped or not, as NFC with `\\n` line ends.
 
-    Unicode is recognized, and so is a declared encoding. Any other file is in `encoding`; without
-    one, its code page is guessed, with a warning.
+    Args:
+        encoding: The code page of a file that is not UTF-8, UTF-16 or UTF-32, and is not XML that
+            declares its own.
+
+    Raises:
+        EncodingError: If the file is in none of those. A code page is never guessed.
     """
     text = read_verbatim(path, encoding).replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
@@ -41,47 +41,26 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 def read_verbatim(path: Path, encoding: str | None = None) -> str:
     """Decode a file as `read_text` does, but keep its line ends and its normal form."""
     raw = _read_bytes(path)
-    name = evident_encoding(raw, encoding) or _guess_code_page(raw, path)
-    try:
-        text = raw.decode(name)
-    except LookupError:
-        raise InputError(f"unknown encoding {name!r}") from None
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: not valid {name} ({error.reason}); mend it, or {OPTION}"
-        ) from None
-    if "\0" in text:
-        raise InputError(f"{path} is not a text file")
+    names = [json.detect_encoding(raw)]
+    declared = XML_DECLARATION.match(raw)
+    if names == ["utf-8"] and (page := declared[1].decode() if declared else encoding):
+        names.insert(0, page)
+    texts = []
+    faults = []
+    for name in names:
+        try:
+            texts.append(raw.decode(name))
+        except LookupError:
+            raise EncodingError(f"{path}: unknown encoding {name!r}; see {OPTION}") from None
+        except UnicodeDecodeError as error:
+            line = raw.count(b"\n", 0, error.start) + 1
+            faults.append(f"{path}, line {line}: not valid {name}")
+    if not texts and b"\0" not in raw:
+        raise EncodingError(f"{faults[0]}; save it as UTF-8, or name its code page with {OPTION}")
+    # UTF-8 that is read as a code page comes out longer. So of two readings, the shorter is right.
+    if not texts or "\0" in (text := min(texts, key=len)):
+        raise InputError(f"{path} is not a text file; if it is, name its encoding with {OPTION}")
     return text.removeprefix("\ufeff")
-
-
-def shared_encoding(
-    files: Iterable[Path], lexicon: Path | None = None, words: Collection[str] = ()
-) -> str | None:
-    """Guess one code page for those files that are not Unicode, or return None if all are.
-
-    The other files, `lexicon` and `words` are evidence. A doubtful guess is refused.
-    """
-    legacy: dict[Path, bytes] = {}
-    others: list[Path] = []
-    for path in dict.fromkeys([*files, *filter(None, [lexicon])]):
-        with suppress(InputError):  # Reading it will say what is wrong.
-            if not (raw := _read_bytes(path)).isascii():
-                if evident_encoding(raw):
-                    others.append(path)
-                elif b"\0" not in raw:
-                    legacy[path] = raw
-    if not legacy:
-        return None
-    known = known_words(" ".join(words))
-    for path in others:
-        with suppress(InputError):
-            text = read_text(path)
-            if path == lexicon:  # Only its words, without their phones.
-                text = re.sub(r"(?<=\S)[ \t].*", "", text)
-            known |= known_words(text)
-    return common_code_page(legacy, known)
 
 
 def read_head(path: Path) -> str:
@@ -115,11 +94,3 @@ def _read_bytes(path: Path) -> bytes:
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {path}: {reason}") from None
-
-
-def _guess_code_page(raw: bytes, path: Path) -> str:
-    if b"\0" in raw:
-        raise InputError(f"{path} is not a text file")
-    best = readings([raw])[0]
-    log.warning("%s is not UTF-8; reading it as %s. If that is wrong, %s.", path, best, OPTION)
-    return best.page

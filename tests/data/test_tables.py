@@ -60,7 +60,6 @@ FORMS = {
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
-    "cp1252": CLEAN.encode("cp1252"),
     "gzip": gzip.compress(CLEAN.encode()),
     "ARFF": "% vowels\n@RELATION v\n@attribute f1 real\n@attribute 'f 2' real\n"
     "@attribute f3 numeric\n@attribute class {été,b}\n@DATA\n% rows\n"
@@ -110,10 +109,10 @@ def test_numpy_files(tmp_path):
         read_table(tmp_path / "e.npy")
 
 
-def test_a_cyrillic_code_page_is_guessed_aloud(tmp_path, caplog):
+def test_a_code_page_must_be_named(tmp_path):
     content = "частота,метка\n1.5,гласный\n2.5,согласный\n"
-    assert read(tmp_path, content.encode("cp1251")).labels == ["гласный", "согласный"]
-    assert "cp1251" in caplog.text
+    with pytest.raises(InputError, match=r"line 1: not valid utf-8.*--encoding"):
+        read(tmp_path, content.encode("cp1251"))
     assert read(tmp_path, content.encode("koi8_r"), encoding="koi8_r").labels[0] == "гласный"
 
 

@@ -20,7 +20,6 @@ def read_sphinx(path: Path, options: CorpusOptions) -> Corpus:
     """Read lines of `<s> WORDS </s> (id)`, and find each id's audio by its stem."""
     lexicon = min(path.glob("etc/*.dic"), default=None)
     lm = min(path.glob("etc/*.lm"), default=None)
-    options = options.settled(sorted(path.glob("etc/*.transcription")))
     corpus = Corpus(path, lexicon=lexicon, lm=lm, encoding=options.encoding)
     recordings = {file.stem: file for file in walk(path / "wav") if is_audio(file)}
     for subset in ("train", "test"):
