@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -13,8 +14,10 @@ import torch
 from torch import Tensor
 
 from sslspeech.data import ffmpeg
-from sslspeech.data.channels import take_turns
+from sslspeech.data.channels import sample_windows, take_turns
 from sslspeech.data.formats.file_names import for_libsndfile
+from sslspeech.data.joined_files import is_joined
+from sslspeech.data.polarity import mixed, polarity
 from sslspeech.data.resampling import resample
 from sslspeech.data.wav_header import mended_wav
 from sslspeech.errors import InputError
@@ -39,11 +42,12 @@ SIGNATURE = re.compile(
     re.DOTALL,
 )
 SIDES = {"a": 0, "b": 1, "l": 0, "r": 1, "left": 0, "right": 1}
-BLOCK_SAMPLES = 1 << 20
+BLOCK_SECONDS = 20
 UNKNOWN_LENGTH = 1 << 62  # A stream without a length claims at least this many samples.
 # The most that a codec's delay and padding add to its packets.
 CODEC_PADDING_SECONDS = 0.13
 CODEC_PADDING_SAMPLES = 2900
+MOST_MISSING_SECONDS = 0.05  # Of the length that a file claims, if it is to count as whole.
 MIXED_SPEAKERS = (
     "seems to have a speaker on each channel, and they are mixed; to keep them apart, "
     "choose one with --channel or data.channel, or give a table a column `channel`"
@@ -88,15 +92,14 @@ def read_audio(
     start: float = 0.0,
     end: float | None = None,
 ) -> Tensor:
-    """Read seconds `start` to `end` at `sample_rate`: one `channel` (from 0), or their mean."""
+    """Read seconds `start` to `end` at `sample_rate`: one `channel` (from 0), or all in phase."""
     try:
-        rate, blocks = _read_blocks(path, channel, start, end)
-    except soundfile.LibsndfileError:  # It is damaged there, and FFmpeg can go on past damage.
+        rate, samples = _read_span(path, channel, start, end)
+    except (soundfile.LibsndfileError, EOFError):  # FFmpeg can go on where libsndfile stops.
         _survey(path).needs_ffmpeg = True
-        rate, blocks = _read_blocks(path, channel, start, end)
-    if not blocks:
+        rate, samples = _read_span(path, channel, start, end)
+    if not len(samples):
         raise InputError(f"{path} holds no audio")
-    samples = torch.from_numpy(np.concatenate(blocks))
     if not samples.isfinite().all():
         raise InputError(f"{path} holds samples that are not finite")
     if rate < sample_rate:
@@ -112,27 +115,57 @@ def faults_of(path: Path, channel: int | None) -> list[str]:
     return [fault for fault in (damage, mixing) if fault]
 
 
-def _read_blocks(
+def _read_span(
     path: Path, channel: int | None, start: float, end: float | None
-) -> tuple[int, list[np.ndarray]]:
-    if channel is None and _survey(path).channels_take_turns is None:
-        with _open(path) as sound:
-            _survey(path).channels_take_turns = take_turns(sound)
-        if _survey(path).channels_take_turns:
-            log.warning("%s %s", path, MIXED_SPEAKERS)
+) -> tuple[int, Tensor]:
+    """Return a recording's own rate, and the samples [N] of that span at that rate."""
     with _open(path) as sound:
         if channel is not None and not 0 <= channel < sound.channels:
             raise InputError(f"{path} has {sound.channels} channel(s), and no channel {channel}")
         rate = sound.samplerate
-        blocks = []
         first = min(round(start * rate), sound.frames)
-        remaining = sound.frames if end is None else max(0, round(end * rate) - first)
-        if first:
-            sound.seek(first)
-        while len(block := sound.read(min(remaining, BLOCK_SAMPLES), "float32", always_2d=True)):
-            blocks.append(block.mean(1) if channel is None else block[:, channel].copy())
-            remaining -= len(block)
-    return rate, blocks
+        last = sound.frames if end is None else min(max(first, round(end * rate)), sound.frames)
+        if channel is not None or sound.channels == 1:
+            origin = first
+            blocks = [block[:, channel or 0].copy() for block in _blocks(sound, first, last)]
+        else:
+            # Whole seconds are mixed, so that no sample depends on the span that was asked for.
+            origin = first - first % rate
+            stop = min(last + -last % rate, sound.frames)
+            signs = _usual_signs(path)
+            blocks = [mixed(block, signs, rate) for block in _blocks(sound, origin, stop)]
+    samples = np.concatenate(blocks or [np.zeros(0, np.float32)])
+    return rate, torch.from_numpy(samples[first - origin : last - origin])
+
+
+def _blocks(sound: soundfile.SoundFile, first: int, last: int) -> Iterator[np.ndarray]:
+    """Yield the samples from `first` to `last` in blocks [N, channels].
+
+    Raises:
+        EOFError: If the decoder stops before then.
+    """
+    if first:
+        sound.seek(first)
+    remaining = last - first
+    size = BLOCK_SECONDS * sound.samplerate
+    while len(block := sound.read(min(remaining, size), "float32", always_2d=True)):
+        remaining -= len(block)
+        yield block
+    if remaining > MOST_MISSING_SECONDS * sound.samplerate:
+        raise EOFError
+
+
+def _usual_signs(path: Path) -> np.ndarray:
+    """Return the polarity of a recording's channels. The first time, warn if they take turns."""
+    survey = _survey(path)
+    if survey.signs is None:
+        with _open(path) as sound:
+            windows = sample_windows(sound) or [np.zeros((1, sound.channels))]
+        survey.channels_take_turns = take_turns(windows)
+        survey.signs = polarity(windows)
+        if survey.channels_take_turns:
+            log.warning("%s %s", path, MIXED_SPEAKERS)
+    return survey.signs
 
 
 @cache
@@ -146,18 +179,23 @@ class _Survey:
 
     needs_ffmpeg: bool | None = None
     channels_take_turns: bool | None = None
+    signs: np.ndarray | None = None
 
 
 def _survey(path: Path) -> _Survey:
     try:
         status = path.stat()
+        return _survey_of(path, status.st_size, status.st_mtime_ns)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return _survey_of(path, status.st_size, status.st_mtime_ns)
 
 
 @lru_cache(maxsize=1 << 16)
 def _survey_of(path: Path, size: int, modified: int) -> _Survey:
+    if not size:
+        raise InputError(f"{path} is empty")
+    if is_joined(path):
+        raise InputError(f"{path} is several files end to end; join them in an audio editor")
     return _Survey(needs_ffmpeg=is_container(path) or None)
 
 
@@ -206,4 +244,6 @@ def _is_whole(sound: soundfile.SoundFile, path: Path) -> bool:
         return True
     seconds = ffmpeg.packet_seconds(path)
     padding = max(CODEC_PADDING_SECONDS, CODEC_PADDING_SAMPLES / sound.samplerate)
-    return seconds is not None and -0.05 < seconds - sound.frames / sound.samplerate < padding
+    return seconds is not None and (
+        -MOST_MISSING_SECONDS < seconds - sound.frames / sound.samplerate < padding
+    )

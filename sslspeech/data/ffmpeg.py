@@ -28,6 +28,11 @@ LEAST_GAP = 0.1  # Seconds. A smaller jump in the timestamps is only their round
 LEAST_SKIPPED = 8  # Bytes. Fewer between two packets are padding.
 TAG = re.compile(rb"ID3[\x02-\x04]|TAG|Xing|Info")  # What lies between two joined files.
 MAX_HOURS = 6
+MAX_CHANNELS = 8  # That FLAC holds.
+# Masks of the 32 bits of an MP3 frame's header.
+MP3_SYNC = 0xFFE00000
+MP3_RATE = 0x001E0C00
+MP3_MONO = 0x000000C0
 
 
 class DecodedCopy(NamedTuple):
@@ -44,13 +49,31 @@ class DecodedCopy(NamedTuple):
 
 
 def packet_seconds(path: Path) -> float | None:
-    """Return how long the first audio track's packets last, or None if that cannot be told."""
+    """Return how long the first audio track's packets last.
+
+    That is None if it cannot be told, or if an MP3's rate or number of channels changes.
+    """
     import av
 
     with suppress(av.FFmpegError, InputError), _opened(path) as source:
-        packets = source.demux(audio=0)
-        return float(sum(x.duration or 0 for x in packets) * source.streams.audio[0].time_base)
+        is_mp3 = source.format.name == "mp3"
+        ticks = 0
+        forms = set()
+        for packet in source.demux(audio=0):
+            ticks += packet.duration or 0
+            if is_mp3 and packet.size:
+                forms.add(_mp3_form(bytes(packet)))
+        if len(forms - {None}) < 2:
+            return float(ticks * source.streams.audio[0].time_base)
     return None
+
+
+def _mp3_form(packet: bytes) -> tuple[int, bool] | None:
+    """Return the header's bits for version, layer and rate, and whether it is mono; or None."""
+    header = int.from_bytes(packet[:4], "big")
+    if header & MP3_SYNC != MP3_SYNC:
+        return None
+    return header & MP3_RATE, header & MP3_MONO == MP3_MONO
 
 
 def decoded_copy(path: Path) -> DecodedCopy:
@@ -110,7 +133,8 @@ def _decode(path: Path, copy: Path) -> DecodedCopy:
             if (first := next(blocks, None)) is None:
                 raise InputError(f"{path} holds no audio that can be decoded")
             name = for_libsndfile(draft)
-            channels = first.shape[1]
+            if (channels := first.shape[1]) > MAX_CHANNELS:
+                raise InputError(f"{path} has over {MAX_CHANNELS} channels; convert it to WAV")
             with soundfile.SoundFile(name, "w", track.rate, channels, format="FLAC") as sound:
                 sound.write(first)
                 for block in blocks:
@@ -127,11 +151,9 @@ def _decode(path: Path, copy: Path) -> DecodedCopy:
 def _opened(path: Path) -> Iterator[Any]:
     import av
 
-    options = {"format_whitelist": FORMATS}
-    with (
-        path.open("rb") as stream,
-        av.open(stream, "r", options=options, metadata_errors="ignore") as source,
-    ):
+    # By name, since PyAV prints a Python file's errors. With `file:`, no name is an address.
+    options = {"format_whitelist": FORMATS, "protocol_whitelist": "file"}
+    with av.open(f"file:{path}", "r", options=options, metadata_errors="ignore") as source:
         if not source.streams.audio:
             raise InputError(f"{path} has no audio track")
         yield source

@@ -11,7 +11,7 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError
 from sslspeech.runtime import cache
 
-VERSION = 2  # Raise it when the same settings come to give other features.
+VERSION = 3  # Raise it when the same settings come to give other features.
 
 
 def path_of(utterance: Utterance, settings: Sequence[object], suffix: str) -> Path:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 
 import av
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 import soundfile
 
+from sslspeech import InputError
+from sslspeech.cli.main import main
 from sslspeech.data.audio import audio_info, faults_of, read_audio
 from sslspeech.data.readers import read_speech
 
@@ -22,10 +25,10 @@ SIGNAL = (0.5 * np.sin(2 * np.pi * 500 * TIMES) * NEAR_A_BEEP + HISS).astype(np.
 HALVES = np.split(SIGNAL, 2)
 
 
-def encoded(samples, container, codec, rate=RATE, variable=False, **options):
+def encoded(samples, container, codec, rate=RATE, variable=False, layout="mono", **options):
     data = io.BytesIO()
     with av.open(data, "w", format=container, options=options) as target:
-        stream = target.add_stream(codec, rate=rate, layout="mono")
+        stream = target.add_stream(codec, rate=rate, layout=layout)
         if variable:
             stream.codec_context.qscale, stream.codec_context.global_quality = True, 590
         else:
@@ -38,6 +41,11 @@ def encoded(samples, container, codec, rate=RATE, variable=False, **options):
 
 def mp3(samples, rate=44100, **options):
     return encoded(samples, "mp3", "libmp3lame", rate, **options)
+
+
+def bare_mp3(samples, rate=44100, **options):
+    """Frames alone, as a recorded stream has them."""
+    return mp3(samples, rate, write_xing="0", id3v2_version="0", **options)
 
 
 def assert_beeps_are_on_time(path, tolerance):
@@ -53,6 +61,9 @@ STREAMS = {
     "variable.mp3": lambda: mp3(SIGNAL, variable=True, write_xing="0"),
     "joined.mp3": lambda: b"".join(map(mp3, HALVES)),
     "two_rates.mp3": lambda: mp3(HALVES[0]) + mp3(HALVES[1], 32000),
+    "bare_two_rates.mp3": lambda: bare_mp3(HALVES[0], 48000) + bare_mp3(HALVES[1], 32000),
+    "bare_half_rate.mp3": lambda: bare_mp3(HALVES[0], 48000) + bare_mp3(HALVES[1], 24000),
+    "bare_to_stereo.mp3": lambda: bare_mp3(HALVES[0]) + bare_mp3(HALVES[1], layout="stereo"),
     "chained.opus": lambda: b"".join(encoded(x, "ogg", "libopus") for x in HALVES),
 }
 
@@ -62,6 +73,38 @@ def test_a_stream_is_read_past_the_length_that_it_seems_to_have(tmp_path, name):
     (tmp_path / name).write_bytes(STREAMS[name]())
     assert_beeps_are_on_time(tmp_path / name, 0.15)
     assert not faults_of(tmp_path / name, None)
+
+
+def test_a_late_span_is_right_when_it_is_the_first_to_be_read(tmp_path):
+    (tmp_path / "a.mp3").write_bytes(STREAMS["bare_two_rates.mp3"]())
+    power = read_audio(tmp_path / "a.mp3", RATE, start=7, end=8).numpy() ** 2
+    assert np.flatnonzero(power > 0.05).mean() / RATE == pytest.approx(0.5, abs=0.15)
+
+
+@pytest.mark.parametrize("suffix", ["wav", "aiff", "au", "flac", "m4a"])
+def test_files_that_were_joined_bytewise_are_refused_rather_than_cut(tmp_path, suffix):
+    whole = tmp_path / f"whole.{suffix}"
+    if suffix == "m4a":
+        whole.write_bytes(encoded(SIGNAL[:RATE], "ipod", "aac"))
+    else:
+        soundfile.write(whole, SIGNAL[:RATE], RATE)
+    assert audio_info(whole)[1] == pytest.approx(1, abs=0.1)
+    (tmp_path / f"joined.{suffix}").write_bytes(2 * whole.read_bytes())
+    with pytest.raises(InputError, match="several files end to end"):
+        read_audio(tmp_path / f"joined.{suffix}", RATE)
+
+
+@pytest.mark.parametrize("content", [b"", b"x", b"ID3\x03"])
+@pytest.mark.parametrize("suffix", ["mp3", "m4a", "wav", "opus"])
+def test_a_broken_download_is_one_problem_that_names_it(tmp_path, capfd, suffix, content):
+    soundfile.write(tmp_path / "a.wav", SIGNAL[:RATE], RATE)
+    (tmp_path / f"lost.{suffix}").write_bytes(content)
+    with pytest.raises(SystemExit, match="1"):
+        main(["validate", str(tmp_path)])
+    printed = "".join(capfd.readouterr())
+    reason = "as audio" if content else "is empty"
+    assert re.search(rf"problems: 1\n  lost: .*lost.{suffix} {reason}", printed)
+    assert not re.search("Traceback|cache", printed)
 
 
 CODECS = {
