@@ -14,6 +14,7 @@ STRESS_MARKS = "ˈˌ"
 MODIFIER = re.compile(
     "(?![ʻʾʿ])[\u02b0-\u02ee\u1d2c-\u1d6a\u1d78\u1d9b-\u1dbf\u2071\u207f\ua700-\ua71f]"
 )
+HANGUL_SYLLABLE = re.compile("[\uac00-\ud7a3]")
 
 
 class Grapheme(NamedTuple):
@@ -57,6 +58,18 @@ def graphemes_of(word: str, rules: Rules, silent: str) -> list[Grapheme]:
             leading_text += written
             leading_modifiers += modifier
     return graphemes
+
+
+def in_jamo(grapheme: Grapheme) -> Grapheme:
+    """Return the grapheme with each Hangul syllable among its phones divided into its letters."""
+    phones: list[str] = []
+    for phone in grapheme.phones:
+        if HANGUL_SYLLABLE.match(phone):
+            *first, last = unicodedata.normalize("NFD", phone[0])
+            phones += [*first, last + phone[1:]]
+        else:
+            phones.append(phone)
+    return Grapheme(grapheme.written, tuple(phones))
 
 
 def plain_graphemes(word: str, silent: str) -> list[Grapheme]:

@@ -3,16 +3,29 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from sslspeech.data.spelling import Grapheme, Rules, graphemes_of, plain_graphemes
+from sslspeech.data.apostrophes import (
+    STRAIGHT,
+    is_glottal_stop,
+    learn_shapes,
+    with_straight_openers,
+)
+from sslspeech.data.spelling import Grapheme, Rules, graphemes_of, in_jamo, plain_graphemes
+from sslspeech.data.twin_letters import (
+    Twin,
+    learn_twins,
+    with_kept_forms,
+    without_presentation_forms,
+)
 from sslspeech.errors import InputError
 
-VERSION = 3
+VERSION = 4
+ADDED_IN = {"rules": 3, "dotless": 3, "twins": 4}  # The first version with each later field.
 SILENCE = "<sil>"
 # Markup such as <noise>, [laughs] or ++UH++: a sound that is not a word.
 TAG = re.compile(r"<[^<>]+>|\[[^\[\]]+\]|\{[^{}]+\}|\+\+[^+]+\+\+")
@@ -87,10 +100,13 @@ class Tokenizer:
     Attributes:
         version: 1 divides at all punctuation but apostrophes and hyphens, and spells numbers.
             Before version 3, a modifier letter is a phone of its own, and there are no `rules`.
+            Before version 4, there are no `twins`, a Hangul syllable is one phone, and a word
+            between apostrophes always loses them.
         letters: The marks, and maybe the digits, that this spelling uses as letters.
         phrases: The lexicon's entries of several words, with `_` for their spaces.
         rules: Spellings that are not one phone for each letter, each with its phones.
-        dotless: I is the capital of ı, as in Turkish. Only version 3 can learn that.
+        dotless: I is the capital of ı, as in Turkish. Version 3 and later learn that.
+        twins: The forms of letters and apostrophes that are read as other forms, in that order.
     """
 
     version: int = VERSION
@@ -98,6 +114,7 @@ class Tokenizer:
     phrases: tuple[str, ...] = ()
     rules: tuple[tuple[str, tuple[str, ...]], ...] = ()
     dotless: bool = False
+    twins: tuple[Twin, ...] = ()
 
     def __post_init__(self) -> None:
         if self.version not in range(1, VERSION + 1):
@@ -106,11 +123,31 @@ class Tokenizer:
     def fitted(self, texts: Iterable[str]) -> "Tokenizer":
         """Return a copy that takes as letters the marks that `texts` use inside words.
 
-        Digits become letters too if the texts hold little else. Version 3 also learns `dotless`.
+        Digits become letters too if the texts hold little else. Version 3 also learns `dotless`,
+        and version 4 `twins` and whether the apostrophe is a letter.
         """
         if self.version == 1:
             return self
-        chunks = Counter(x for text in texts for x in TAG.sub(" ", normalize(text)).split())
+        spoken = [TAG.sub(" ", normalize(text)) for text in texts]
+        if self.version < 4:
+            return replace(self, twins=())._with_letters(spoken)
+        tokenizer = self._with_twins([self._lower_case(text) for text in spoken])
+        spoken = [text.translate(tokenizer._straightened) for text in spoken]
+        if is_glottal_stop(tokenizer._without_quotes(text, True).lower() for text in spoken):
+            tokenizer = replace(tokenizer, letters=tokenizer.letters + STRAIGHT)
+        return tokenizer._with_letters(spoken)
+
+    def _with_twins(self, texts: Sequence[str]) -> "Tokenizer":
+        """Return a copy with the twins of `texts`, but for letters whose form is already chosen."""
+        shapes = [Twin(*pair) for pair in learn_shapes(texts).items()]
+        words = Counter(word for text in texts for word in text.split())
+        chosen = {form for twin in self.twins for form in (twin.form, twin.kept)}
+        added = (x for x in (*shapes, *learn_twins(words)) if x.form not in chosen)
+        return replace(self, twins=(*self.twins, *added))
+
+    def _with_letters(self, texts: Sequence[str]) -> "Tokenizer":
+        """Return a copy with the `letters` of `texts`, and with `dotless` if they show it."""
+        chunks = Counter(chunk for text in texts for chunk in text.split())
         uses = Counter[str]()
         inner_uses = Counter[str]()
         for chunk in (x for x in chunks if not x.isalnum()):
@@ -133,8 +170,28 @@ class Tokenizer:
         dotless = self.dotless or (self.version >= 3 and turkic > DOTLESS_SHARE * chunks.total())
         return replace(self, letters=letters, dotless=dotless)
 
+    @cached_property
+    def _straightened(self) -> dict[int, str]:
+        """The table that makes the apostrophe's twins straight, but for `‘`, which may quote."""
+        shapes = (twin.form for twin in self.twins if twin.kept == STRAIGHT and twin.form != "‘")
+        return dict.fromkeys(map(ord, shapes), STRAIGHT)
+
+    def _without_quotes(self, text: str, has_glottal_stop: bool) -> str:
+        """Return text of the same length, with double marks around its quotations in `‘` and `’`.
+
+        A word processor makes `‘` of a glottal stop that starts a word. That is undone first.
+        """
+        if has_glottal_stop and Twin("‘", STRAIGHT) in self.twins:
+            text = with_straight_openers(text)
+        return text if "‘" in self.letters else _QUOTATION.sub(r"“\1”", text)
+
     def lower(self, word: str) -> str:
-        """Return a word in lower case, by the rules of this spelling."""
+        """Return a word in lower case and in the kept forms, by the rules of this spelling."""
+        return with_kept_forms(self._lower_case(word), self.twins)
+
+    def _lower_case(self, word: str) -> str:
+        if self.version >= 4:
+            word = without_presentation_forms(word)
         word = unicodedata.normalize("NFC", word)
         if self.version >= 3:
             word = word.replace("İ", "i")
@@ -144,9 +201,8 @@ class Tokenizer:
         """Yield each stretch between spaces, with its characters' places. A tag is one chunk."""
         is_version_1 = self.version == 1
         if not is_version_1:  # Each of these keeps the text's length.
-            text = _DIGIT_GROUP.sub("_", _WORD_BREAK.sub(" ", text))
-            if "‘" not in self.letters:
-                text = _QUOTATION.sub(r"“\1”", text)
+            text = _DIGIT_GROUP.sub("_", _WORD_BREAK.sub(" ", text)).translate(self._straightened)
+            text = self._without_quotes(text, self._has_glottal_stop)
         hidden = _FIRST_INVISIBLE if is_version_1 else _INVISIBLE
         if self.version >= 3:
             text = _REMARK.sub(r" [\1] ", text)
@@ -169,16 +225,21 @@ class Tokenizer:
             start, end = places[0], places[-1] + 1
             if not inside:
                 continue
-            if chunk[start] == chunk[end - 1] == "'":
+            if chunk[start] == chunk[end - 1] == STRAIGHT and not self._has_glottal_stop:
                 start, end = start + 1, end - 1
             if any(is_solid(x) and x not in UNSPOKEN_SYMBOLS for x in chunk[start:end]):
                 spans.append((start, end))
         return spans
 
+    @property
+    def _has_glottal_stop(self) -> bool:
+        return self.version >= 4 and STRAIGHT in self.letters
+
     @cached_property
     def sounds(self) -> Rules:
         """The phones of each spelling that `rules` names."""
-        return dict(self.rules)
+        kept = partial(with_kept_forms, twins=self.twins)
+        return {kept(written): tuple(map(kept, phones)) for written, phones in self.rules}
 
     def spell(self, word: str) -> list[str]:
         """Return the phones that a word's letters stand for; none if it is a number."""
@@ -192,12 +253,15 @@ class Tokenizer:
         silent = "-_" if self.version == 1 else "".join(unspoken)
         if self.version < 3:
             return plain_graphemes(word, silent)
-        return graphemes_of(word, self.sounds, silent)
+        if self.version < 4:
+            return graphemes_of(word, self.sounds, silent)
+        graphemes = graphemes_of(with_kept_forms(word.lower(), self.twins), self.sounds, silent)
+        return [in_jamo(grapheme) for grapheme in graphemes]
 
     def stored(self) -> dict[str, Any]:
         """Return the tokenizer as JSON values, without the fields that its version lacks."""
-        later = () if self.version >= 3 else ("rules", "dotless")
-        return {key: value for key, value in asdict(self).items() if key not in later}
+        fields = asdict(self).items()
+        return {key: value for key, value in fields if ADDED_IN.get(key, 1) <= self.version}
 
     @classmethod
     def from_stored(cls, settings: Mapping[str, Any]) -> "Tokenizer":
@@ -205,7 +269,8 @@ class Tokenizer:
         rules = tuple((written, tuple(phones)) for written, phones in settings.get("rules", ()))
         phrases = tuple(settings["phrases"])
         dotless = settings.get("dotless", False)
-        return cls(settings["version"], settings["letters"], phrases, rules, dotless)
+        twins = tuple(Twin(*twin) for twin in settings.get("twins", ()))
+        return cls(settings["version"], settings["letters"], phrases, rules, dotless, twins)
 
     def _is_in_word(self, chunk: str, at: int) -> bool:
         mark = chunk[at]
