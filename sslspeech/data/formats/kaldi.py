@@ -10,7 +10,8 @@ from typing import NamedTuple
 from sslspeech.data.audio import is_audio, parse_channel
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.archives import extract_audio, offsets
-from sslspeech.data.formats.paths import find_file, piped_file
+from sslspeech.data.formats.listed_files import ListedFiles
+from sslspeech.data.formats.paths import piped_file
 from sslspeech.data.tables.numbers import parse_number
 from sslspeech.data.text import read_text
 from sslspeech.errors import InputError
@@ -47,7 +48,6 @@ def is_kaldi(path: Path) -> bool:
 def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
     """Read a data folder's audio or, if it has no `wav.scp` or `feats.scp` is named, features."""
     folder = path if path.is_dir() else path.parent
-    options = options.settled(folder / name for name in (*LISTS, "wav.scp", "feats.scp"))
     corpus = Corpus(path, encoding=options.encoding)
     if path.is_dir():
         path = path / ("wav.scp" if (path / "wav.scp").is_file() else "feats.scp")
@@ -58,6 +58,8 @@ def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
         sources = _entries(path, options.encoding)
     spans = spans if path.name == "wav.scp" else {}
     opened: dict[str, Utterance] = {}
+    names = (_file_name(x.value) for x in sources.values() if not x.value.endswith("|"))
+    files = ListedFiles(path, names, corpus)
     sides = _sides(folder, sources, options.encoding)
 
     for name in spans or sources:
@@ -66,7 +68,7 @@ def read_kaldi(path: Path, options: CorpusOptions) -> Corpus:
             if recording not in sources:
                 raise InputError(f"{spans[name].where}: {path.name} has no {recording!r}")
             if recording not in opened:
-                opened[recording] = _source(sources[recording], path, options)
+                opened[recording] = _source(sources[recording], files, options)
             speaker = speakers[name].value if name in speakers else recording
             gender = genders[speaker].value.lower()[:1] if speaker in genders else None
             text = texts[name].value if name in texts else ""
@@ -133,13 +135,19 @@ def _span(entry: ScpEntry) -> Span:
     return Span(recording, start, None if end == -1 else end, channel)
 
 
-def _source(entry: ScpEntry, listing: Path, options: CorpusOptions) -> Utterance:
+def _file_name(value: str) -> str:
+    """Return the file that a line of a script file names, without quotes, offset or ranges."""
+    parts = ARCHIVED.fullmatch(value)
+    return parts[1].strip("\"'") if parts else value
+
+
+def _source(entry: ScpEntry, files: ListedFiles, options: CorpusOptions) -> Utterance:
     if entry.value.endswith("|"):
         return Utterance("", piped_file(entry.value[:-1], options.allow_pipes, entry.where), "")
+    file = files.find(_file_name(entry.value), entry.where)
     parts = ARCHIVED.fullmatch(entry.value)
-    if not parts or (parts[1] == entry.value and listing.name != "feats.scp"):
-        return Utterance("", find_file(entry.value.strip("\"'"), listing, entry.where), "")
-    file = find_file(parts[1], listing, entry.where)
+    if not parts or (parts[1] == entry.value and files.listing.name != "feats.scp"):
+        return Utterance("", file, "")
     is_whole = parts[2] is None and (is_audio(file) or file.suffix.lower() == ".npy")
     offset = None if is_whole else int(parts[2] or 0)
     rows, columns = (

@@ -1,5 +1,6 @@
 """Lhotse's manifests of cuts, or of recordings and supervisions."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.json_lines import is_json, json_records
 from sslspeech.data.formats.lhotse_cuts import add_cut, from_manifest
-from sslspeech.data.formats.paths import find_file, piped_file
+from sslspeech.data.formats.listed_files import ListedFiles
+from sslspeech.data.formats.paths import piped_file
 from sslspeech.data.subsets import subsets_by_name
 from sslspeech.errors import InputError
 
@@ -36,12 +38,15 @@ def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
         kinds = ("recordings", "supervisions")
         twins = (path.with_name(path.name.replace(a, b)) for a, b in (kinds, kinds[::-1]))
         files = [file for file in dict.fromkeys((path, *twins)) if file.is_file()]
-    options = options.settled(files)
     records = [(file, *record) for file in files for record in json_records(file, options.encoding)]
     recordings = {item.get("id"): item for _, _, item in records if "sources" in item}
     supervised = {item.get("recording_id") for _, _, item in records}
 
     corpus = Corpus(path, encoding=options.encoding)
+    names: dict[Path, list[str]] = {file: [] for file in files}
+    for file, _, item in records:
+        names[file] += _file_names(recordings.get(item.get("recording_id"), item))
+    listed = {file: ListedFiles(file, names[file], corpus) for file in files}
     subsets = subsets_by_name(file.name for file in files)
     for file, where, item in records:
         if _needs_lhotse(item):
@@ -64,12 +69,20 @@ def read_lhotse(path: Path, options: CorpusOptions) -> Corpus:
         for part in parts:
             with corpus.skipping(str(part.get("id", where))):
                 try:
-                    utterance = _supervision(part, recording, origin, file, where, options)
+                    utterance = _supervision(part, recording, origin, listed[file], where, options)
                 except (KeyError, TypeError, ValueError, StopIteration) as error:
                     problem = error if isinstance(error, InputError) else f"{where}: {error!r}"
                     raise InputError(str(problem)) from None
                 corpus.utterances.append(replace(utterance, subset=subsets.get(file.name)))
     return corpus
+
+
+def _file_names(item: Any) -> list[str]:
+    """Return the files that a recording or a cut names, or none if it is malformed."""
+    with suppress(KeyError, TypeError, AttributeError):  # Reading it will say what is wrong.
+        sources = item.get("recording", item)["sources"]
+        return [str(source["source"]) for source in sources if source["type"] != "command"]
+    return []
 
 
 def _needs_lhotse(item: Any) -> bool:
@@ -82,7 +95,7 @@ def _needs_lhotse(item: Any) -> bool:
 
 
 def _supervision(
-    part: Any, recording: Any, origin: float, file: Path, where: str, options: CorpusOptions
+    part: Any, recording: Any, origin: float, files: ListedFiles, where: str, options: CorpusOptions
 ) -> Utterance:
     if not recording:
         raise InputError(f"{where}: its recording is not in the manifests")
@@ -98,7 +111,7 @@ def _supervision(
     if source["type"] == "command":
         audio = piped_file(source["source"], options.allow_pipes, where)
     else:
-        audio = find_file(source["source"], file, where)
+        audio = files.find(source["source"], where)
     start = origin + part.get("start", 0.0)
     return Utterance(
         str(part["id"]),

@@ -1,18 +1,22 @@
-"""Tables of utterances, and the listings of Common Voice, NeMo, LJSpeech and LibriSpeech."""
+"""Tables of utterances, and the listings of Common Voice, NeMo, LibriSpeech and others."""
 
 import math
 import re
+import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
 from sslspeech.data.audio import is_audio, parse_channel
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
+from sslspeech.data.formats.headless_tables import headless_table
 from sslspeech.data.formats.json_lines import Record, is_json, json_records
-from sslspeech.data.formats.paths import find_file, recording_ids
+from sslspeech.data.formats.listed_files import ListedFiles
+from sslspeech.data.formats.paths import recording_ids
 from sslspeech.data.subsets import subset_named
-from sslspeech.data.tables.cells import filled_width, read_grid
+from sslspeech.data.tables.cells import FILE_NAME, SNIFFED_LINES, TOO_WIDE, filled_width, read_grid
 from sslspeech.data.tables.labels import clean_name
 from sslspeech.data.tables.numbers import parse_clock
 from sslspeech.data.text import read_text
@@ -51,14 +55,12 @@ TELLING_WORDS = {
     "subset": r"split|set|subset",
     "channel": r"channel|chan|side",
 }
-TOO_WIDE = "more cells than the header has; is a delimiter in the text unquoted?"
 
 Row = Mapping[str, tuple[str, str]]  # Each field that is filled in: its column and its value.
 
 
 def read_utterance_table(path: Path, options: CorpusOptions) -> Corpus:
     """Read rows of `audio,text,speaker,label` from CSV, TSV, xlsx or JSON Lines."""
-    options = options.settled([path])
     corpus = Corpus(path, encoding=options.encoding)
     utterances = listed_utterances(path, options, corpus)
     recordings = recording_ids([u.audio for u in utterances], path.parent)
@@ -75,7 +77,9 @@ def listed_utterances(path: Path, options: CorpusOptions, corpus: Corpus) -> lis
 
     An utterance's id and speaker may be empty.
     """
-    records = [(where, _cells(record)) for where, record in _records(path, options.encoding)]
+    records = [
+        (where, _cells(record)) for where, record in _records(path, options.encoding, corpus)
+    ]
     columns = list(dict.fromkeys(column for _, cells in records for column in cells))
     named = {field: [x for x in names if x in columns] for field, names in FIELDS.items()}
     if named["end"] and "onset" in columns:  # Beside an onset, an offset is an end.
@@ -86,17 +90,15 @@ def listed_utterances(path: Path, options: CorpusOptions, corpus: Corpus) -> lis
         named["duration"] = []
     _explain(path, columns, named, corpus)
 
+    rows = [_row(cells, named) for _, cells in records]
+    files = ListedFiles(path, (_value(row, "audio") for row in rows), corpus)
     utterances = []
     not_understood: dict[str, set[str]] = {}
-    for where, cells in records:
-        row = {}
-        for field, candidates in named.items():
-            if filled := [column for column in candidates if cells.get(column)]:
-                row[field] = (filled[0], cells[filled[0]])
+    for (where, cells), row in zip(records, rows, strict=True):
         with corpus.skipping(_value(row, "id") or _value(row, "audio") or where):
             if TOO_WIDE in cells:
                 raise InputError(f"{where}: {TOO_WIDE}")
-            audio = find_file(_value(row, "audio"), path, where)
+            audio = files.find(_value(row, "audio"), where)
             utterances.append(_from_row(row, audio, where, options))
             for field in ("subset", "channel"):
                 if field in row and getattr(utterances[-1], field) is None:
@@ -134,6 +136,14 @@ def has_audio_column(head: str) -> bool:
         rows = (re.split(r"[,;\t|]", line) for line in head.split("\n")[:5])
         names = [cell.strip(' "\r') for cells in rows if len(cells) > 1 for cell in cells]
     return any(name.lower() in FIELDS["audio"] for name in names)
+
+
+def _row(cells: Mapping[str, str], named: Mapping[str, Sequence[str]]) -> Row:
+    row = {}
+    for field, candidates in named.items():
+        if filled := [column for column in candidates if cells.get(column)]:
+            row[field] = (filled[0], cells[filled[0]])
+    return row
 
 
 def _value(row: Row, field: str) -> str:
@@ -196,28 +206,39 @@ def _seconds(column: str, value: str) -> float:
     return parse_clock(value) / (1000 if column.endswith("_ms") else 1)
 
 
-def _records(path: Path, encoding: str | None) -> Iterator[Record]:
+def _records(path: Path, encoding: str | None, corpus: Corpus) -> Iterable[Record]:
     if is_json(path):
         return json_records(path, encoding)
+    if zipfile.is_zipfile(path) or path.suffix.lower() == ".xls":
+        return _table_records(path, encoding)
+    text = read_text(path, encoding)
     if path.name.lower().endswith(".trans.txt"):
-        return _headless_records(path, read_text(path, encoding), None)
-    if path.suffix.lower() in (".csv", ".txt"):
-        text = read_text(path, encoding)
-        first = text.lstrip().split("\n", 5)[:5]
-        has_bars = 2 * sum("|" in line for line in first) >= len(first)
-        if has_bars and not has_audio_column(text[:2000]):
-            return _headless_records(path, text, "|")
+        return _librispeech_records(path, text)
+    if not _has_header(text) and (table := headless_table(path, text)):
+        corpus.explain(path, table.reading)
+        return table.records
     return _table_records(path, encoding)
 
 
-def _headless_records(path: Path, text: str, mark: str | None) -> Iterator[Record]:
-    """Yield LibriSpeech's lines of `id text`, or LJSpeech's of `id|text|text as spoken`."""
+def _has_header(text: str) -> bool:
+    """Return whether a table has a header, under any titles. A line that names a file is none."""
+    lines = text.lstrip().split("\n", SNIFFED_LINES)[:SNIFFED_LINES]
+    above_rows = takewhile(lambda line: not FILE_NAME.match(line), lines)
+    cells = (
+        cell
+        for line in above_rows
+        for cell in re.split(r"[\t|]" if "|" in line else "[\t,;]", line)
+    )
+    return any(cell.strip(' "').lower() in FIELDS["audio"] for cell in cells)
+
+
+def _librispeech_records(path: Path, text: str) -> Iterator[Record]:
+    """Yield LibriSpeech's lines of `id text`, whose ids start with the speaker."""
     for number, line in enumerate(text.split("\n"), 1):
         if line.strip():
-            name, *texts = line.split(mark) if mark else line.split(None, 1)
-            speaker = path.parent.name if mark else name.partition("-")[0]
-            spoken = next((x for x in reversed(texts) if x.strip()), "")
-            yield f"{path}, line {number}", {"audio": name, "speaker": speaker, "text": spoken}
+            name, *said = line.split(None, 1)
+            record = {"audio": name, "speaker": name.partition("-")[0], "text": "".join(said)}
+            yield f"{path}, line {number}", record
 
 
 def _table_records(path: Path, encoding: str | None) -> Iterator[Record]:

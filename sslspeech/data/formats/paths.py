@@ -1,40 +1,15 @@
-"""Finding a corpus's files, and naming its recordings."""
+"""Walking a corpus's files, naming its recordings, and running its pipes."""
 
 import os
 import subprocess
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from itertools import product
+from collections.abc import Sequence
 from pathlib import Path
 
 from sslspeech.data.formats.file_names import legible
 from sslspeech.errors import InputError
 from sslspeech.runtime.cache import keep_input
-
-AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
-AUDIO_ENDINGS = ("", ".wav", ".flac", ".mp3")
-
-
-def find_file(name: str, listing: Path, where: str) -> Path:
-    """Find the file `name` in the listing's folder, its parent, or the working directory.
-
-    Failing that, it is looked for in the usual subfolders, and with the usual suffixes.
-    """
-    folder = listing.parent
-    subfolders = (folder / subfolder for subfolder in AUDIO_FOLDERS)
-    bases = (folder, folder.parent, Path.cwd(), *subfolders)
-    spellings: Iterable[str] = dict.fromkeys(
-        unicodedata.normalize(form, text)
-        for text in (name, name.replace("\\", "/"))
-        for form in ("NFC", "NFD")
-    )
-    for suffix, base, spelling in product(AUDIO_ENDINGS, bases, spellings):
-        with suppress(OSError, RuntimeError):  # Too long for a name, or no such user's home.
-            if (candidate := base / Path(spelling + suffix).expanduser()).is_file():
-                return candidate
-    raise InputError(f"{where}: there is no file {name!r}")
 
 
 def piped_file(command: str, allowed: bool, where: str) -> Path:

@@ -18,6 +18,7 @@ DELIMITERS = ("\t", ";", ",", "|", " ")
 SNIFFED_LINES = 200
 QUOTED = re.compile(r' *"(?:[^"]|"")*" *')
 FILE_NAME = re.compile(r".*\w\.(?:wav|flac|mp[34]|ogg|opus|m4a|sph|npy)", re.IGNORECASE)
+TOO_WIDE = "more cells than the table has columns; is a delimiter in the text unquoted?"
 
 
 class Row(NamedTuple):
