@@ -26,6 +26,7 @@ MODEL_CLASSES = {
 SAFE_TORCH = (2, 6)
 SAFE_WEIGHTS = ("model.safetensors", "model.safetensors.index.json")
 PICKLED_WEIGHTS = "pytorch_model.bin"
+PREPROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
 # These keys of a config could have transformers fetch kernels or load other libraries.
 UNSAFE_KEYS = ("auto_map", "quantization_config", "attn_implementation", "experts_implementation")
 
@@ -64,12 +65,32 @@ def read_config(name: str) -> dict[str, Any]:
 
 
 def normalizes_audio(name: str) -> bool:
-    """Whether a model takes audio of unit variance, as most do that lack the file that says so."""
+    """Whether a model takes audio of unit variance, as most do that lack the file that says so.
+
+    Raises:
+        OSError: If that file cannot be read, or it cannot be told whether there is one.
+    """
     with _transformers() as transformers:
-        try:
-            return bool(transformers.Wav2Vec2FeatureExtractor.from_pretrained(name).do_normalize)
-        except OSError:
+        if all(_lacks(name, file) for file in PREPROCESSOR_FILES):
             return True
+        return bool(transformers.Wav2Vec2FeatureExtractor.from_pretrained(name).do_normalize)
+
+
+def _lacks(name: str, file: str) -> bool:
+    """Whether a folder or a model on the hub surely has no such file."""
+    from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
+
+    if Path(name).is_dir():
+        return not os.path.lexists(Path(name, file))
+    if (known := try_to_load_from_cache(name, file)) is not None:  # A path, or a mark of absence.
+        return not isinstance(known, str)
+    try:
+        hf_hub_download(name, file)
+    except errors.LocalEntryNotFoundError:  # The hub did not answer.
+        raise
+    except errors.EntryNotFoundError:
+        return True
+    return False
 
 
 def whisper_mel_filters(bands: int) -> Tensor:
