@@ -18,6 +18,7 @@ COLUMNS = {
     "raw": ["11 seventeen fifty-one.", "Go!", "Rubout G M E F 3 nine", "Yes, please."],
     "chinese": ["今天下雨了", "你好", "我们明天去北京", "请喝水"],
     "word": ["uno", "dos", "tres", "cuatro"],
+    "command": ["turn it on", "turn it off", "turn it on", "turn it off"],
     "answer": ["yes", "no", "no", "yes"],
     "french": ["onze dix-sept cinquante et un", "allez", "effacer le numéro trois", "oui merci"],
     "name": SPEAKERS,
@@ -67,6 +68,7 @@ def headless(root, layout, mark="|"):
         ("path text samples seconds gender number", "text", "number"),
         ("path raw text name blank", "text", "name"),
         ("path chinese name", "chinese", "name"),
+        ("path command name", "command", "name"),
         ("path word language", "word", "language"),
         ("id raw text", "text", None),
         ("path raw text seconds", "text", None),
@@ -101,6 +103,14 @@ def test_a_bar_in_a_text_loses_no_words_in_silence(tmp_path):
     path = headless(tmp_path, "path text name")
     path.write_text(path.read_text().replace("yes please", "yes|please"))
     assert "line 4: more cells" in read_speech(path).skipped["wavs/3.wav"]
+
+
+def test_a_spreadsheets_quotes_title_and_blank_rows_change_nothing(tmp_path):
+    path = headless(tmp_path, "path text name")
+    clean = read_speech(path)
+    quoted = ('"' + line.replace("|", '"|"') + '"' for line in path.read_text().split("\n"))
+    corpus = read_speech(listing(path, ["My voice", *quoted, "||"]))
+    assert (corpus.utterances, corpus.skipped) == (clean.utterances, {})
 
 
 def test_fleurs(tmp_path):

@@ -14,19 +14,25 @@ from typing import NamedTuple
 
 from sslspeech.data.audio import is_audio
 from sslspeech.data.formats.json_lines import Record
-from sslspeech.data.tables.cells import SNIFFED_LINES, TOO_WIDE
+from sslspeech.data.tables.cells import QUOTED, SNIFFED_LINES, TOO_WIDE
 from sslspeech.data.tokenizer import UNSPACED
 from sslspeech.errors import InputError, name_some
 
 # The sentence's number, the file, the raw and the normalized text, its letters, samples, gender.
-FLEURS_ROW = re.compile(r"\d+\t[^\t]+\t[^\t]*\t[^\t]*\t[^\t]*\t\d+\t[A-Za-z]+\s*")
+FLEURS_WIDTH = 7
+FLEURS_GENDER = re.compile("MALE|FEMALE|OTHER", re.IGNORECASE)
 FLEURS_FIELDS = {"audio": [1], "text": [3, 2], "gender": [6]}
 WORD = re.compile(rf"[{UNSPACED}]|[^\s{UNSPACED}]+")
+SPELLED_OUT = re.compile(r"(\S{1,3} )+\|")  # Letters with bars between words, as fairseq has them.
 NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")
 CODE = re.compile(r"[\w.-]*[\d_][\w.-]*", re.ASCII)
 GENDER = re.compile(r"f|m|female|male", re.IGNORECASE)
 LANGUAGE = re.compile(r"[a-z]{2}([-_][a-z]{2,4})?", re.IGNORECASE)
-SENTENCE_WORDS = 4.5  # On average in a cell. No name has so many.
+# The words that a cell has on average: more than any name; than a name that stands once; and than
+# one that recurs.
+SENTENCE_WORDS = 4.5
+PHRASE_WORDS = 1.5
+REPEATED_PHRASE_WORDS = 3.0
 SHARED_WORDS = 0.6  # Of a text's words, that the same text as it is spoken has too.
 LEAST_LENGTH = 0.3  # Of a text with digits, beside the same text with its numbers written out.
 RIVAL_SHARE = 0.4  # Of the likeliest transcript's words, from which another column could be it.
@@ -65,6 +71,12 @@ class Column:
         """Whether the values stand in two cells or more, on average."""
         return 2 * len(self.values) <= self.values.total()
 
+    @property
+    def holds_phrases(self) -> bool:
+        """Whether the values have more words than names have, and are not capitalized like them."""
+        least = REPEATED_PHRASE_WORDS if self.repeats else PHRASE_WORDS
+        return self.words >= least * len(self.values) and not all(map(str.istitle, self.values))
+
     def is_all(self, pattern: re.Pattern[str]) -> bool:
         """Return whether there are values, and each one matches."""
         return bool(self.values) and all(map(pattern.fullmatch, self.values))
@@ -94,8 +106,10 @@ def headless_table(path: Path, text: str) -> HeadlessTable | None:
     marks = (mark for mark in "\t|" if 2 * sum(mark in line.strip() for line in head) > len(head))
     if (mark := next(marks, None)) is None:
         return None
-    rows = {number: [x.strip() for x in line.split(mark)] for number, line in lines.items()}
+    rows = _rows(lines, mark)
     widths = Counter(len(cells) for cells in rows.values() if len(cells) > 1)
+    if not widths:
+        return None
     width = max(widths, key=lambda width: (widths[width], width))
     regular = [
         (row + [""] * width)[:width]
@@ -103,15 +117,13 @@ def headless_table(path: Path, text: str) -> HeadlessTable | None:
         if len(row) > 1 and not any(row[width:])
     ]
     columns = [Column(number, cells) for number, cells in enumerate(zip(*regular, strict=True))]
-    is_fleurs = 2 * sum(bool(FLEURS_ROW.fullmatch(line)) for line in head) > len(head)
-    fields = FLEURS_FIELDS if is_fleurs else _fields(path, columns)
+    fields = FLEURS_FIELDS if _is_fleurs(columns) else _fields(path, columns)
 
     records: list[Record] = []
     for number, cells in rows.items():
         record = {"speaker": path.parent.name} if mark == "|" else {}  # As LJSpeech has one voice.
         for field, numbers in fields.items():
             record[field] = next((cells[n] for n in numbers if n < len(cells) and cells[n]), "")
-        record["audio"] = record["audio"].strip('"')
         if any(cells[width:]):
             record[TOO_WIDE] = ""
         records.append((f"{path}, line {number}", record))
@@ -120,6 +132,28 @@ def headless_table(path: Path, text: str) -> HeadlessTable | None:
     if unread := [column for column in columns if column.values and column.number not in read]:
         reading.append(f"not read: {name_some(unread)}")
     return HeadlessTable(records, "; ".join(reading))
+
+
+def _rows(lines: Mapping[int, str], mark: str) -> dict[int, list[str]]:
+    """Return the cells of each numbered line, but for blank rows and a title above the rest."""
+    rows: dict[int, list[str]] = {}
+    for number, line in lines.items():
+        cells = [_unquoted(cell.strip()) for cell in line.split(mark)]
+        is_title = not rows and len(cells) == 1 and not is_audio(Path(cells[0]))
+        if any(cells) and not is_title:
+            rows[number] = cells
+    return rows
+
+
+def _unquoted(cell: str) -> str:
+    """Return a cell without the marks of a spreadsheet that quoted all of it. Others are text."""
+    return cell[1:-1].replace('""', '"') if QUOTED.fullmatch(cell) else cell
+
+
+def _is_fleurs(columns: Sequence[Column]) -> bool:
+    if sum(bool(column.values) for column in columns) != FLEURS_WIDTH:
+        return False
+    return _names_audio(columns[1]) and columns[FLEURS_WIDTH - 1].is_all(FLEURS_GENDER)
 
 
 def _fields(path: Path, columns: Sequence[Column]) -> Mapping[str, list[int]]:
@@ -137,12 +171,12 @@ def _fields(path: Path, columns: Sequence[Column]) -> Mapping[str, list[int]]:
 
 
 def _names_audio(column: Column) -> bool:
-    return fmean(is_audio(Path(value.strip('"'))) for value in column.values or [""]) > 0.5
+    return fmean(is_audio(Path(value)) for value in column.values or [""]) > 0.5
 
 
 def _transcripts(path: Path, columns: Sequence[Column]) -> list[Column]:
     """Return the columns that hold the transcript, with the one that writes numbers out first."""
-    filled = [column for column in columns if column.values]
+    filled = [x for x in columns if x.values and not x.is_all(SPELLED_OUT)]
     sentences = [x for x in filled if x.words >= SENTENCE_WORDS * len(x.values)]
     worded = [x for x in filled if not x.is_all(NUMBER)] or filled
     if any(x.words > len(x.values) for x in worded):  # Beside phrases, a code is no transcript.
@@ -150,6 +184,8 @@ def _transcripts(path: Path, columns: Sequence[Column]) -> list[Column]:
     if not (candidates := sentences or worded):
         return []
     best = max(candidates, key=lambda column: column.words)
+    if best.holds_phrases:
+        candidates = [x for x in candidates if x.words > len(x.values)]
     # A few words that are said again and again look like speakers' names.
     is_like_names = not sentences and best.repeats
     rivals = [
