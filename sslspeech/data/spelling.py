@@ -65,8 +65,8 @@ def in_jamo(grapheme: Grapheme) -> Grapheme:
     phones: list[str] = []
     for phone in grapheme.phones:
         if HANGUL_SYLLABLE.match(phone):
-            *first, last = unicodedata.normalize("NFD", phone[0])
-            phones += [*first, last + phone[1:]]
+            jamo = unicodedata.normalize("NFD", phone[0])
+            phones += [*jamo[:-1], jamo[-1] + phone[1:]]
         else:
             phones.append(phone)
     return Grapheme(grapheme.written, tuple(phones))

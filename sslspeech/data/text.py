@@ -41,7 +41,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 def read_verbatim(path: Path, encoding: str | None = None) -> str:
     """Decode a file as `read_text` does, but keep its line ends and its normal form."""
     raw = _read_bytes(path)
-    names = [json.detect_encoding(raw)]
+    names: list[str] = [json.detect_encoding(raw)]
     declared = XML_DECLARATION.match(raw)
     if names == ["utf-8"] and (page := declared[1].decode() if declared else encoding):
         names.insert(0, page)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import sslspeech
 from sslspeech.data.lexicon import Lexicon, Pronunciation
 from sslspeech.data.tokenizer import Tokenizer
 from sslspeech.fsa.graphs.open_grammar import OpenVocabulary
@@ -53,6 +54,16 @@ def test_two_typists_give_the_words_and_phones_of_one(clean, letters, typed):
     assert other != clean
     assert words_of([clean, other]) == words_of([other, clean]) == [clean, clean]
     assert phones_of([clean, other]) == phones_of([clean])
+
+
+@pytest.mark.parametrize(
+    ("said", "written"),
+    [(UKRAINIAN, "пʼять мʼячів біля підʼїзду"), (ROMANIAN, "şase raţe şi un coş")],
+)
+def test_another_keyboard_is_no_error(tmp_path, said, written):
+    for name, text in {"said.txt": said, "written.txt": written}.items():
+        (tmp_path / name).write_text(f"u1 {text}", "utf-8")
+    assert sslspeech.score(tmp_path / "said.txt", tmp_path / "written.txt").wer == 0
 
 
 def test_typists_need_not_share_a_word():
