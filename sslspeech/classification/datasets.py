@@ -15,6 +15,7 @@ from sslspeech.data.corpora.named import locate
 from sslspeech.data.corpora.waveform import generate_waveform
 from sslspeech.data.in_memory import is_listing
 from sslspeech.data.readers import read_corpus
+from sslspeech.data.silence import skip_silent
 from sslspeech.data.tables.labels import index_labels
 from sslspeech.data.tables.layout import Columns
 from sslspeech.data.tables.reader import read_table
@@ -58,6 +59,7 @@ def load_classifier_data(
 
     if path.is_dir() or is_audio(path) or is_listing(path):
         corpus = read_corpus(path, data.corpus_options())
+        skip_silent(corpus)
         skip_copies(corpus)
         front_end = new_front_end(features, corpus, device, FOR_SEGMENTS)
         if isinstance(front_end, Precomputed):

@@ -61,7 +61,7 @@ def transcribe(arguments: Namespace) -> None:
         raise InputError(f"--format {arguments.format} {needs} --out-dir")
     model = _model(arguments).to(choose_device(arguments.device), arguments.engine)
     log.info("engine: %s", model.engine.name)
-    model = model.with_lm(arguments.lm) if arguments.lm else model
+    model = model.with_lm(arguments.lm, arguments.encoding) if arguments.lm else model
     writing = {"format": arguments.format or "textgrid", "pause_label": arguments.pause_label}
     writing |= {"fill": arguments.fill, "segment": not arguments.no_segment}
     writing["samples"] = _samples(arguments)
@@ -226,12 +226,14 @@ def validate(arguments: Namespace) -> None:
     """`sslspeech validate`."""
     from sslspeech.data.copies import skip_copies
     from sslspeech.data.lexicon import Lexicon, read_lexicon
+    from sslspeech.data.silence import skip_silent
     from sslspeech.data.validation import check_corpus
     from sslspeech.fsa.graphs.context import MAX_PHONES
 
     given = Path(arguments.lexicon) if arguments.lexicon else None
     with quiet("sslspeech.data.corpus", "sslspeech.data.readers"):  # All that is listed below.
-        corpus = read_speech(arguments.input, lexicon=given, **_options(arguments))
+        corpus = read_speech(arguments.input, **_options(arguments))
+        skip_silent(corpus)
         skip_copies(corpus)
     path = given or corpus.lexicon
     lexicon = read_lexicon(path, corpus.encoding) if path else Lexicon({}, spelled=True)

@@ -2,14 +2,14 @@
 
 import logging
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 
 from sslspeech.data.tables.labels import UNLABELED_MARKS
-from sslspeech.data.text import shared_encoding
+from sslspeech.data.text import EncodingError
 from sslspeech.errors import InputError, name_some
 
 log = logging.getLogger(__name__)
@@ -132,8 +132,6 @@ class CorpusOptions:
         allow_pipes: Run the shell commands in a Kaldi `wav.scp`.
         segmented: Read tiers as phone segmentations, rather than as transcripts.
         shared_sentences: Keep TIMIT's `sa1` and `sa2`, which every speaker reads.
-        lexicon: The file that will be read with the corpus, in the same code page.
-        known_words: Words that the corpus is likely to hold, which help to guess that page.
         trust_drafts: Take a machine's drafts for transcripts, though no person has checked them.
         filling: Any blank interval of a TextGrid that holds speech is an empty segment.
         hypotheses: The text is to be scored, so drafts go before what a person wrote.
@@ -148,8 +146,6 @@ class CorpusOptions:
     allow_pipes: bool = False
     segmented: bool = True
     shared_sentences: bool = False
-    lexicon: Path | None = None
-    known_words: Collection[str] = ()
     trust_drafts: bool = False
     filling: bool = False
     hypotheses: bool = False
@@ -159,14 +155,6 @@ class CorpusOptions:
         if self.phone_set not in (61, 48, 39):
             raise InputError(f"phone_set must be 61, 48 or 39, not {self.phone_set}")
 
-    def settled(self, texts: Iterable[Path]) -> "CorpusOptions":
-        """Return these options with an encoding: the given one, or else a guessed code page.
-
-        One page is guessed for all of `texts` and the lexicon, and none if they are Unicode.
-        """
-        guess = self.encoding or shared_encoding(texts, self.lexicon, self.known_words)
-        return replace(self, encoding=guess)
-
 
 @dataclass
 class Corpus:
@@ -175,7 +163,7 @@ class Corpus:
     Attributes:
         lexicon: The lexicon that came with the corpus, if any.
         lm: The language model that came with the corpus, if any.
-        encoding: The code page that was given or guessed, if any.
+        encoding: The code page that was given, if any.
         concerns: What may be wrong, though no utterance is skipped for it; and where.
         readings: Which tiers or columns were read as what; and where.
         sources: The files whose text was read as a transcript.
@@ -219,9 +207,11 @@ class Corpus:
 
     @contextmanager
     def skipping(self, utterance_id: str) -> Iterator[None]:
-        """Skip the utterance if the block raises an `InputError`."""
+        """Skip the utterance if the block raises an `InputError`, other than of an encoding."""
         try:
             yield
+        except EncodingError:
+            raise
         except InputError as error:
             self.skip(utterance_id, error)
 

@@ -15,6 +15,7 @@ from sslspeech.data.in_memory import is_listing
 from sslspeech.data.lexicon import PLAIN_TOKENIZER, Lexicon, read_lexicon
 from sslspeech.data.readers import read_corpus
 from sslspeech.data.running_text import NO_TEXT, RunningText, read_running_text
+from sslspeech.data.silence import skip_silent
 from sslspeech.data.subsets import FOR_TRAINING, part_for
 from sslspeech.data.tokenizer import normalize
 from sslspeech.errors import InputError, name_some
@@ -61,7 +62,6 @@ def load_speech(data: SpeechData) -> SpeechSource:
         allow_pipes=data.allow_pipes,
         trust_drafts=data.trust_drafts,
         segmented=data.transcripts == "phones",
-        lexicon=lexicon_path,
     )
     corpus = read_corpus(path, options)
     if data.name == "killkan":
@@ -69,6 +69,9 @@ def load_speech(data: SpeechData) -> SpeechSource:
     for subset, held_out in (("development", data.dev_path), ("test", data.test_path)):
         if held_out:
             _add_subset(corpus, subset, read_corpus(held_out, options))
+    skip_silent(corpus)
+    if not corpus.utterances:
+        raise corpus.nothing_usable("audio")
     skip_copies(corpus)
     encoding = corpus.encoding
     if data.name == "an4":

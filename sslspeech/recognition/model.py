@@ -127,11 +127,12 @@ class Recognizer:
             return lexicon.phones_of(lexicon.tokenize(text))
         return lexicon.spoken_words(text)
 
-    def with_lm(self, path: PathLike) -> Self:
+    def with_lm(self, path: PathLike, encoding: str | None = None) -> Self:
         """Return a recognizer that uses an ARPA file as the language model of its unit.
 
         Args:
             path: The ARPA file, gzipped or not.
+            encoding: Its code page, if it is not Unicode.
 
         Returns:
             A new recognizer. This one keeps its language model.
@@ -139,7 +140,7 @@ class Recognizer:
         Raises:
             InputError: If the file cannot be read as a language model.
         """
-        return replace(self, lms={**self.lms, self.unit: read_arpa(path)}, loop=None)
+        return replace(self, lms={**self.lms, self.unit: read_arpa(path, encoding)}, loop=None)
 
     def save_lm(self, path: PathLike) -> None:
         """Write the language model of the recognizer's unit as an ARPA file.
@@ -313,8 +314,7 @@ class Recognizer:
                 or no utterance can be aligned.
         """
         lexicon_path = None if lexicon is None else Path(lexicon)
-        known_words = self.lang.lexicon.entries
-        corpus = read_speech(path, lexicon=lexicon_path, known_words=known_words, **options)
+        corpus = read_speech(path, **options)
         files = OutputFiles(overwrite)
         is_export = format in exports.EXPORT_FORMATS
         writer = None if is_export else _writer(corpus, out_dir, files, format, pause_label)

@@ -117,8 +117,8 @@ def test_silent_audio_is_skipped(model, spoken, tmp_path, caplog):
     for name, clip in clips.items():
         soundfile.write(tmp_path / f"{name}.wav", np.transpose(clip), RATE)
         (tmp_path / f"{name}.txt").write_text(spoken[0].text)
-    assert [x.id for x in model.align(tmp_path)] == ["right"]
-    assert re.search(r"flat.wav is silent\n.*opposed.wav is silent when .* --channel", caplog.text)
+    assert [x.id for x in model.align(tmp_path)] == ["opposed", "right"]
+    assert "flat.wav is silent\n" in caplog.text
     assert [x.id for x in model.align(tmp_path, channel=0)] == ["opposed"]
     assert "right.wav is silent in channel 0" in caplog.text
 

@@ -13,18 +13,21 @@ from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.file_index import FileIndex
 from sslspeech.data.formats.file_names import fold, legible
 from sslspeech.data.formats.layouts import read_known_layout
+from sslspeech.data.formats.listed_files import AUDIO_FOLDERS
 from sslspeech.data.formats.manifests import listed_utterances, with_ids
 from sslspeech.data.formats.paths import recording_ids, walk
 from sslspeech.data.formats.recording_files import from_files
 from sslspeech.data.formats.rival_files import Contents
 from sslspeech.data.formats.unused_files import name_unused
 from sslspeech.data.subsets import PRECEDENCE, SUBSETS, subsets_by_name
+from sslspeech.data.text import EncodingError
 from sslspeech.errors import InputError
 
 NAME_THEIR_MEDIA = (".eaf", ".trs", ".cha")
 # Those of LibriSpeech, LJSpeech and Hugging Face, and NeMo.
 LISTING = re.compile(r".+\.trans\.txt|metadata\.(csv|jsonl)|.*manifest.*\.jsonl?")
-COMMON_VOICE = (("train.tsv", "dev.tsv", "test.tsv"), ("validated.tsv",))
+# Those of Common Voice and FLEURS.
+SUBSET_TABLES = (("train.tsv", "dev.tsv", "test.tsv"), ("validated.tsv",))
 SUBSET_FOLDER = re.compile(rf"({'|'.join(SUBSETS)})([-_]?(set|data|clean|other|\d+))*", re.I)
 
 
@@ -80,7 +83,6 @@ def _read_recordings(
     """Read the recordings that are the keys of `transcripts`."""
     files.used.update(transcripts)
     bare = _bare_utterances(list(transcripts), files.root, options)
-    options = options.settled([*(paths[0] for paths in transcripts.values() if paths), *listings])
     corpus = Corpus(source, encoding=options.encoding)
     listed = _listed(listings, files, options, corpus)
 
@@ -122,7 +124,6 @@ def read_without_audio(path: Path, transcripts: Sequence[Path], options: CorpusO
     """Read transcripts whose recordings are elsewhere. Each file stands as its own `audio`."""
     root = path if path.is_dir() else path.parent
     files = FileIndex(root, list(transcripts))
-    options = options.settled(transcripts)
     corpus = Corpus(path, encoding=options.encoding)
     rivals: dict[Path, list[Path]] = {}
     for file in sorted(transcripts, key=lambda file: SUFFIXES.index(file.suffix.lower())):
@@ -222,9 +223,9 @@ def _bare_utterances(
 def _listings(files: FileIndex) -> list[Path]:
     """Return the listings of utterances that public corpora come with."""
     listings = [file for file in files.files if LISTING.fullmatch(file.name.lower())]
-    for folder in sorted({x.parent.parent for x in files.files if x.parent.name == "clips"}):
-        if folder.is_relative_to(files.root):
-            for names in COMMON_VOICE:
+    for folder in sorted({x.parent for x in files.files if x.suffix == ".tsv"}):
+        if any((folder / name).is_dir() for name in AUDIO_FOLDERS):
+            for names in SUBSET_TABLES:
                 if present := [folder / name for name in names if (folder / name).is_file()]:
                     listings += present
                     break
@@ -244,6 +245,8 @@ def _listed(
         corpus.sources.add(listing)
         try:
             rows = listed_utterances(listing, options, corpus)
+        except EncodingError:
+            raise
         except InputError as error:
             corpus.warn(listing, f"not used: {error}")
             continue

@@ -106,6 +106,7 @@ def _may_transcribe_many(file: Path, untranscribed: set[str]) -> bool:
         return True
     head = fold(read_head(file))
     keys = re.findall(r"^\W*(?:\S*/)?([\w-]+)[.\w]*[\s,;|]", head, re.MULTILINE)
+    keys += re.findall(r"([\w-]+)\.\w{3,4}\b", head)  # A file's name, in any column.
     if untranscribed & set(keys):
         return True
     is_small = file.stat().st_size < LONGEST_LINE * len(untranscribed)

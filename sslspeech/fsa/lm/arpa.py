@@ -30,7 +30,7 @@ def read_arpa(path: str | os.PathLike[str], encoding: str | None = None) -> Ngra
 
     Args:
         path: The file, gzipped or not.
-        encoding: Its encoding, if that is not Unicode. By default it is guessed, with a warning.
+        encoding: Its code page, if it is not Unicode.
 
     Returns:
         The model, in natural logs, as `Lattice.rescored` takes it.
