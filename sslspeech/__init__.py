@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from sslspeech.retrieval.model import Index
     from sslspeech.topics.model import TopicClassifier
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "HMM",
     "AudioUtterance",

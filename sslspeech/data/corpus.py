@@ -135,6 +135,7 @@ class CorpusOptions:
         trust_drafts: Take a machine's drafts for transcripts, though no person has checked them.
         filling: Any blank interval of a TextGrid that holds speech is an empty segment.
         hypotheses: The text is to be scored, so drafts go before what a person wrote.
+        needs_audio: A table's row is skipped if its recording is not there.
         subset: Read only `train`, `development` or `test`, of a corpus that has such subsets.
     """
 
@@ -149,6 +150,7 @@ class CorpusOptions:
     trust_drafts: bool = False
     filling: bool = False
     hypotheses: bool = False
+    needs_audio: bool = True
     subset: str | None = None
 
     def __post_init__(self) -> None:

@@ -16,6 +16,7 @@ from sslspeech.data.formats.paths import walk
 from sslspeech.data.formats.transcript_lines import Lines, have_ids
 from sslspeech.data.in_memory import is_listing
 from sslspeech.data.readers import read_speech
+from sslspeech.data.tables.cells import FILE_NAME
 from sslspeech.data.text import read_head, read_text
 from sslspeech.errors import InputError, name_some
 
@@ -61,7 +62,7 @@ def _read(path: Path, **options: Any) -> Corpus | Lines:
         return read_nist(path, written) or lines
     if not is_listing(path) and (files := _files_without_audio(path)):
         return read_without_audio(path, files, CorpusOptions(segmented=False, **options))
-    return read_speech(path, **options)
+    return read_speech(path, needs_audio=False, **options)
 
 
 def _refuse_own_text(hypotheses: Corpus, reference: Corpus) -> None:
@@ -97,7 +98,11 @@ def _holds_lines(path: Path) -> bool:
         return False
     if suffix in SUFFIXES and (suffix not in PLAIN_SUFFIXES or _is_plain_transcript(path)):
         return False
-    return suffix not in (".csv", ".xlsx") and not manifests.has_audio_column(read_head(path))
+    head = read_head(path)
+    first = head.lstrip().partition("\n")[0]
+    has_columns = "|" in first or first.count("\t") > 1
+    lists_audio = manifests.has_audio_column(head) or bool(has_columns and FILE_NAME.match(first))
+    return suffix not in (".csv", ".xlsx") and not lists_audio
 
 
 def _is_plain_transcript(path: Path) -> bool:

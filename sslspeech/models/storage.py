@@ -1,8 +1,4 @@
-"""The model folder: `model.json` describes it, and `tensors.safetensors` holds its numbers.
-
-A model is written in the oldest version of the format that holds it, so that earlier releases can
-read it where they could use it.
-"""
+"""The model folder: `model.json` describes it, and `tensors.safetensors` holds its numbers."""
 
 import hashlib
 import json
@@ -16,14 +12,13 @@ import safetensors.torch
 from torch import Tensor
 
 from sslspeech import __version__
-from sslspeech.data.lexicon import TOKENIZER_KEY
 from sslspeech.errors import InputError
 from sslspeech.models.gaussians import Constraints, Gaussians
 from sslspeech.models.gmm import GMMBank
 from sslspeech.runtime.files import encoded, staged
 
 FORMAT = "sslspeech-model"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 DESCRIPTION_FILE, TENSOR_FILE = "model.json", "tensors.safetensors"
 CHECKSUM_KEY = "description_sha256"  # Of the rest of the description. Early releases wrote none.
 ENCODER_FILES = "encoder-*.safetensors"
@@ -74,7 +69,7 @@ def write_model(folder: Path, model: StoredModel) -> None:
     content = safetensors.torch.save(tensors)
     description = {
         "format": FORMAT,
-        "format_version": _oldest_version(model),
+        "format_version": FORMAT_VERSION,
         "written_by": f"sslspeech {__version__}",
         "kind": model.kind,
         "tensors_sha256": hashlib.sha256(content).hexdigest(),
@@ -96,28 +91,6 @@ def _checksum(description: Mapping[str, Any]) -> str:
     values = {key: value for key, value in description.items() if key != CHECKSUM_KEY}
     as_read = json.loads(json.dumps(values))  # Keys that are numbers become text.
     return hashlib.sha256(json.dumps(as_read, sort_keys=True).encode()).hexdigest()
-
-
-def _oldest_version(model: StoredModel) -> int:
-    """The first format that holds all of the model.
-
-    Version 2 added encoders, and 3 the text tokenizer, networks, and n-grams beyond trigrams.
-    Version 4 added open vocabularies, the third tokenizer, any other scorer of states, and a user's
-    front end.
-    """
-    parts = [model.settings, *(x for x in model.settings.values() if isinstance(x, dict))]
-    tokenizers = [part[TOKENIZER_KEY] for part in parts if TOKENIZER_KEY in part]
-    if any(OPEN_KEY in part for part in parts) or any("rules" in x for x in tokenizers):
-        return 4
-    front_ends = (part.get("listener", part).get("front_end") or {} for part in parts)
-    if any(front_end.get("name") == "module" for front_end in front_ends):
-        return 4
-    acoustic = (part["acoustic"] for part in parts if part.get("acoustic"))
-    if any(x.get(SCORER_KEY, SCORER_OF_VERSION_3) != SCORER_OF_VERSION_3 for x in acoustic):
-        return 4
-    if tokenizers or any(".network." in name or ".longer." in name for name in model.tensors):
-        return 3
-    return 2 if model.files else 1
 
 
 def read_model(folder: Path) -> StoredModel:

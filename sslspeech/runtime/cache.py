@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 import os
 import re
 import time
@@ -25,6 +26,7 @@ HOUR = 3600.0
 # The subfolders, each with the seconds for which an entry is safe from a trim after its last use.
 # A run cannot make its piped audio again, and `verified` is left over from earlier releases.
 SPARED_SECONDS = {"features": 0, "decoded": 0, "digests": 0, "verified": 0, "piped": 168 * HOUR}
+SPARED_SECONDS["drafts"] = math.inf  # The marks of subtitles, which cannot be made again.
 ENTRY_NAME = re.compile(r"\.?[0-9a-f]{32}.*")  # No other file there is ever removed.
 CHECKSUM_BYTES = 4
 LARGE_FILE_BYTES = 1 << 22  # From this size, a file's digest is kept between commands.
@@ -201,8 +203,8 @@ def entries() -> Iterator[Entry]:
 
 
 def clear() -> None:
-    """Remove every entry."""
-    for entry in list(entries()):
+    """Remove every entry that can be made again."""
+    for entry in [entry for entry in entries() if entry.kind != "drafts"]:
         entry.path.unlink(missing_ok=True)
 
 

@@ -1,5 +1,6 @@
 """`score` pairs what users bring with certainty, or says why it cannot."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -187,3 +188,17 @@ def test_hypotheses_in_unchecked_speech_are_left_out_by_their_times(tmp_path):
     cut = [(0, 3.9, "we talked to the"), (4, 5, "rain"), (5, 8, "fell all nite"), (20, 22, "sang")]
     scores = sslspeech.score(reference, write_elan(tmp_path / "other" / "story.eaf", {"x": cut}))
     assert scores.count("wer") == (1, 4)
+
+
+def test_nemos_predictions_are_the_hypotheses_and_need_no_audio(counted, tmp_path):
+    rows = [("/far/a.wav", "we walked home", "we talked home"), ("/far/b.wav", "rain fell", "rain")]
+    keys = ("audio_filepath", "text", "pred_text")
+    said, written = (
+        "\n".join(json.dumps(dict(zip(keys[:count], row, strict=False))) for row in rows)
+        for count in (2, 3)
+    )
+    assert counted(said, written, (".json", ".json")) == (2, 5)
+    assert sslspeech.score(tmp_path / "hyp.json", tmp_path / "hyp.json").count("wer") == (2, 5)
+    with pytest.raises(InputError, match="both reference and hypothesis"):
+        sslspeech.score(tmp_path / "ref.json", tmp_path / "ref.json")
+    assert counted("a.wav|we walked|ana\nb.wav|rain fell|ben", "a we walked\nb rain") == (1, 4)

@@ -77,7 +77,7 @@ def test_the_encoder_alone_learns_to_recognize(run, corpus):
 
 def test_the_saved_model_serves_every_command_without_its_source(run, corpus, tmp_path, capsys):
     folder = str(shutil.copytree(run[0] / "model", tmp_path / "model"))
-    assert json.loads((tmp_path / "model" / "model.json").read_bytes())["format_version"] == 4
+    assert json.loads((tmp_path / "model" / "model.json").read_bytes())["format_version"] == 5
     spoken = read_speech(corpus).utterances[:4]
     few = str(listing(tmp_path / "few.csv", spoken))
     with patch("sslspeech.features.encoders.hugging_face._transformers", None):

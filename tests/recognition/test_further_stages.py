@@ -34,7 +34,7 @@ def run(tmp_path_factory, corpus):
 def test_the_network_learns_the_states_and_takes_part_in_the_search(run, corpus):
     folder, metrics = run
     assert [x["stage"] for x in metrics["stages"]] == ["mono", "lda", "perturbed", "network"]
-    assert json.loads((folder / "model" / "model.json").read_bytes())["format_version"] == 4
+    assert json.loads((folder / "model" / "model.json").read_bytes())["format_version"] == 5
     model = sslspeech.load(folder)
     acoustic, features = model.acoustic, model.pipeline(read_speech(corpus))
     words = {u.id: model.lang.lexicon.tokenize(u.text) for u in features.utterances}

@@ -69,10 +69,12 @@ class ListedFiles:
         self._corpus = corpus
         self._in_place = {name: self._as_listed(name) for name in dict.fromkeys(names)}
 
-    def find(self, name: str, where: str) -> Path:
+    def find(self, name: str, where: str, must_exist: bool = True) -> Path:
         """Return the file for one of the names, which stands at `where` in the listing."""
         if file := self._in_place.get(name):
             return file
+        if name and not must_exist and len(self._moved.get(name) or ()) != 1:
+            return self.listing.parent / name
         missing = f"{where}: there is no file {name!r}"
         if not (files := self._moved.get(name)):
             raise InputError(missing)

@@ -55,6 +55,7 @@ TELLING_WORDS = {
     "subset": r"split|set|subset",
     "channel": r"channel|chan|side",
 }
+PREDICTED = "pred_text"  # Where NeMo writes a system's text, beside the reference.
 
 Row = Mapping[str, tuple[str, str]]  # Each field that is filled in: its column and its value.
 
@@ -66,7 +67,7 @@ def read_utterance_table(path: Path, options: CorpusOptions) -> Corpus:
     recordings = recording_ids([u.audio for u in utterances], path.parent)
     corpus.utterances = with_ids(utterances, recordings)
     listed = {utterance.audio for utterance in utterances}
-    beside = (file for folder in sorted({x.parent for x in listed}) for file in folder.iterdir())
+    beside = (file for folder in sorted({x.parent for x in listed}) for file in folder.glob("*"))
     if others := sorted(file.name for file in beside if is_audio(file) and file not in listed):
         corpus.explain(path, f"not listed, so not used: {name_some(others)}")
     return corpus
@@ -88,6 +89,8 @@ def listed_utterances(path: Path, options: CorpusOptions, corpus: Corpus) -> lis
         named |= {"start": ["onset"], "end": ["offset"]}
     if not named["start"]:  # Then it is only the recording's length.
         named["duration"] = []
+    if is_predicted := options.hypotheses and PREDICTED in columns:
+        named["text"] = [PREDICTED]
     _explain(path, columns, named, corpus)
 
     rows = [_row(cells, named) for _, cells in records]
@@ -98,8 +101,11 @@ def listed_utterances(path: Path, options: CorpusOptions, corpus: Corpus) -> lis
         with corpus.skipping(_value(row, "id") or _value(row, "audio") or where):
             if TOO_WIDE in cells:
                 raise InputError(f"{where}: {TOO_WIDE}")
-            audio = files.find(_value(row, "audio"), where)
-            utterances.append(_from_row(row, audio, where, options))
+            audio = files.find(_value(row, "audio"), where, options.needs_audio)
+            utterance = _from_row(row, audio, where, options)
+            if is_predicted:
+                utterance = replace(utterance, text=None, draft=utterance.text)
+            utterances.append(utterance)
             for field in ("subset", "channel"):
                 if field in row and getattr(utterances[-1], field) is None:
                     not_understood.setdefault(field, set()).add(repr(_value(row, field)))
