@@ -98,11 +98,15 @@ def _holds_lines(path: Path) -> bool:
         return False
     if suffix in SUFFIXES and (suffix not in PLAIN_SUFFIXES or _is_plain_transcript(path)):
         return False
+    return suffix not in (".csv", ".xlsx") and not _is_table(path)
+
+
+def _is_table(path: Path) -> bool:
+    """Return whether a file has a column of recordings, under a header or among several others."""
     head = read_head(path)
     first = head.lstrip().partition("\n")[0]
     has_columns = "|" in first or first.count("\t") > 1
-    lists_audio = manifests.has_audio_column(head) or bool(has_columns and FILE_NAME.match(first))
-    return suffix not in (".csv", ".xlsx") and not lists_audio
+    return manifests.has_audio_column(head) or bool(has_columns and FILE_NAME.match(first))
 
 
 def _is_plain_transcript(path: Path) -> bool:
@@ -121,7 +125,8 @@ def _files_without_audio(path: Path) -> list[Path]:
     """Return the transcript files at `path`, unless it has or lists audio too."""
     if not path.is_dir():
         is_alone = path.suffix.lower() in SUFFIXES and not _has_audio_beside(path)
-        return [path] if is_alone else []
+        is_listing_audio = path.suffix.lower() in PLAIN_SUFFIXES and _is_table(path)
+        return [path] if is_alone and not is_listing_audio else []
     files = walk(path)
     lists_audio = kaldi.is_kaldi(path) or sphinx.is_sphinx(path) or lhotse.is_lhotse(path)
     if lists_audio or any(is_audio(file) or file.suffix.lower() == ".npy" for file in files):

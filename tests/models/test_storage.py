@@ -76,7 +76,7 @@ def unchecked(description):
         ("tensors.safetensors", lambda b: b[:-8], "checksum"),
         ("model.json", lambda b: b[:40], "damaged"),
         ("model.json", lambda b: b"[]", "not an sslspeech model"),
-        ("model.json", lambda b: b.replace(b'version": 1', b'version": 99'), "upgrade"),
+        ("model.json", lambda b: b.replace(b'version": 5', b'version": 99'), "upgrade"),
         ("model.json", lambda b: unchecked(b).replace(b'"classifier"', b'"oracle"'), "newer"),
         ("model.json", lambda b: b.replace(b'"diag"', b'"full"'), "damaged"),
     ],
