@@ -90,7 +90,7 @@ class Recognizer:
     for_search: "Recognizer | None" = None
     boundaries: BoundaryModel | None = None
     open_vocabulary: OpenVocabulary | None = None
-    known_speech: KnownSpeech | None = None
+    known_speech: KnownSpeech | None = field(default=None, repr=False)
     _grammars: dict[tuple[object, ...], Grammar] = field(default_factory=dict, repr=False)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> Self:

@@ -2,6 +2,7 @@
 
 import csv
 import sys
+from dataclasses import replace
 
 import hydra
 import pytest
@@ -22,6 +23,7 @@ QUICK = {
     "decoding.vocabulary": "closed",
     "decoding.lm_weight": 12,
     "decoding.word_bonus": 0,
+    "decoding.lm_min_sentences": 1,
     "data.division": "shuffled",
 }
 
@@ -83,12 +85,17 @@ def test_a_users_network_decodes_saves_and_loads(run, batches, corpus, tmp_path,
 
     torch.manual_seed(0)
     network = Convolution(batches.width, batches.states, channels=48)
-    untrained = run.model.with_scorer(network).evaluate(corpus).wer
+
+    def on_all(model):
+        """The errors on the whole corpus, which is what the network is trained on."""
+        return replace(model, known_speech=None).evaluate(corpus)
+
+    untrained = on_all(run.model.with_scorer(network)).wer
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     regime = sslspeech.ScorerTraining(network, batches, learning_rate=0.02)
     Trainer(max_epochs=6, accelerator="cpu", **quiet).fit(regime)
     model = run.model.with_scorer(network, arguments={"channels": 48})
-    assert model.evaluate(corpus).wer < 20 < 70 < untrained
+    assert on_all(model).wer < 20 < 70 < untrained
     model.save(tmp_path / "model")
 
     expected = model.emissions(batches[0])

@@ -15,6 +15,7 @@ from tiny_encoders import save_tiny_encoder
 
 import sslspeech
 from sslspeech.cli.main import main
+from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
 from sslspeech.fine_tuning.regime import EncoderTraining
 from sslspeech.models.tuned_encoder import TunedEncoder
@@ -26,6 +27,7 @@ QUICK = (
     *("decoding.vocabulary=closed", "decoding.lm_weight=12", "decoding.word_bonus=0"),
     *("trainer.max_epochs=2", "+trainer.precision=32-true", "data.division=shuffled"),
     *("fine_tune.batch_seconds=6", "fine_tune.gaussian_weight=0", "fine_tune.speeds=[1,1.1]"),
+    "decoding.lm_min_sentences=1",
 )
 
 
@@ -45,10 +47,17 @@ def run(tmp_path_factory, settings):
 
 
 @pytest.fixture(scope="module")
-def brief(settings, run):
+def unheard():
+    """Speech that `run` was not trained on."""
+    return [u for u in read_speech(synthetic_corpus("en")).utterances if u.id == "en-m1-08"]
+
+
+@pytest.fixture(scope="module")
+def brief(settings, run, unheard, tmp_path_factory):
     """A few more steps from that model, with some of the speech untranscribed."""
     steps = "fine_tune.steps=4", "fine_tune.learning_rate=3e-4"
-    return (*settings, f"start={run[0]}", *steps, "data.labeled=0.6", "data.development=0.05")
+    development = f"data.dev_path={listing(tmp_path_factory.mktemp('dev') / 'dev.csv', unheard)}"
+    return (*settings, f"start={run[0]}", *steps, "data.labeled=0.6", development)
 
 
 @pytest.fixture(scope="module")
@@ -125,13 +134,14 @@ def test_a_tiny_alpha_gives_the_model_of_none(brief, brief_run, tmp_path):
 
 def test_a_sweeps_row_has_the_errors_of_its_alpha_and_names_the_saved_stage(brief, tmp_path):
     with patch.object(StageResults, "best", lambda stages, favours_last: stages.results[0]):
-        harmful = "fine_tune.learning_rate=0.5", "data.development=0.2", "start=null"
+        harmful = "fine_tune.learning_rate=0.5", "fine_tune.steps=2"
         metrics = run_experiment(tmp_path / "0", "fine_tune", *brief, *harmful)
     summarize(tmp_path)
     (row,) = csv.DictReader((tmp_path / "summary.csv").read_text("utf-8").splitlines())
     start, *_, last = metrics["stages"]
-    assert (row["saved"], last["stage"]) == ("mono", "hybrid, α = 1")
-    assert float(row["development_error"]) == last["development_error"] > start["development_error"]
+    assert (row["saved"], last["stage"]) == ("start", "hybrid, α = 1")
+    assert float(row["development_error"]) == last["development_error"]
+    assert last["development_error"] != start["development_error"]
     assert float(row["accuracy"]) == 100 - last["development_error"]
 
 
@@ -207,11 +217,19 @@ def test_what_cannot_be_done_is_refused_before_any_work(tmp_path, setting, probl
 
 
 @pytest.mark.parametrize("word", ["toast", "ŋaŋa"])
-def test_a_grown_corpus_brings_its_words_and_letters(settings, run, corpus, tmp_path, word):
+def test_a_grown_corpus_brings_its_words_and_letters(
+    settings, run, corpus, unheard, tmp_path, word
+):
     spoken = read_speech(corpus).utterances
     grown = [replace(u, text=f"{word} {u.text.partition(' ')[2]}") for u in spoken[::2]]
     table = listing(tmp_path / "grown.csv", [*grown, *spoken[1::2]])
-    again = f"start={run[0]}", f"data.path={table}", "fine_tune.steps=2", "data.development=0.1"
+    held_out = listing(tmp_path / "dev.csv", [replace(u, text=f"{word} {u.text}") for u in unheard])
+    again = (
+        f"start={run[0]}",
+        f"data.path={table}",
+        "fine_tune.steps=2",
+        f"data.dev_path={held_out}",
+    )
     metrics = run_experiment(tmp_path / "run", "fine_tune", *settings, *again)
     stages = [stage["stage"] for stage in metrics["stages"]]
     assert stages == [

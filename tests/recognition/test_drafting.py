@@ -225,8 +225,9 @@ def test_only_checked_speech_and_only_the_machines_text_are_scored(model, spoken
     (folder / "talk.txt").write_text(" ".join(["wrong", *(text for *_, text in segments)]))
     with pytest.raises(InputError, match="both reference and hypothesis"):
         sslspeech.score(folder, folder)
-    model.transcribe(folder, folder)
-    assert sslspeech.score(folder, folder).count("wer").errors == 1
+    (drafted,) = model.transcribe(folder, folder)
+    (scored,) = sslspeech.score(folder, folder).utterances
+    assert (scored.reference[0], scored.hypothesis) == ("wrong", drafted.text.split())
 
 
 @pytest.mark.parametrize("seed", range(3))

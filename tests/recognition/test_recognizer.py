@@ -223,6 +223,7 @@ def test_the_format_keeps_its_names(run):
     ]
     assert stored.tensors.keys() == {
         "acoustic.projection",
+        *(f"known_speech.{role}" for role in ("trained", "development", "text")),
         *(
             f"acoustic.{model}.{name}"
             for model in stored.settings["acoustic"]["hmms"]
