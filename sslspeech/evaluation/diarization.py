@@ -1,5 +1,6 @@
 """The diarization error rate, as NIST defines it."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,6 +30,28 @@ def diarization_errors(
         "confused": np.minimum(said.sum(0), detected.sum(0)).sum() - right,
     }
     return {name: float(count) / RATE for name, count in counts.items()}
+
+
+def error_rates(
+    references: Sequence[Sequence[Turn]], hypotheses: Sequence[Sequence[Turn]]
+) -> dict[str, float]:
+    """Return `der` and its three parts over several recordings, in percent of their speech."""
+    seconds: Counter[str] = Counter()
+    for reference, hypothesis in zip(references, hypotheses, strict=True):
+        seconds.update(diarization_errors(reference, hypothesis))
+    speech = seconds.pop("speech")
+    errors = {"der": seconds.total(), **seconds}
+    return {name: round(100 * amount / speech, 1) for name, amount in errors.items()}
+
+
+def as_one_speaker(turns: Sequence[Turn]) -> list[Turn]:
+    """Return the baseline that gives all of these turns to one speaker."""
+    return [turn._replace(speaker="speaker 1") for turn in turns]
+
+
+def count_speakers(turns: Sequence[Turn]) -> int:
+    """Return how many speakers have these turns."""
+    return len({turn.speaker for turn in turns})
 
 
 def _activity(turns: Sequence[Turn], frames: int) -> np.ndarray:

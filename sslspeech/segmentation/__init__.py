@@ -1,5 +1,7 @@
-"""Who speaks when, from the signal alone: no model is trained beforehand, and none is downloaded.
+"""Who speaks when, with two pretrained networks and a Bayesian HMM.
 
-`cues` measures each frame, `speech` tells speech from music, noise and silence, `voices` and
-`speakers` group it by voice, and `turns` cuts it into utterances.
+`frames` measures a recording with the detector in `silero`, and `speech` decides where its speech
+is. `cells` cuts that up, and `encoder` embeds the voice in each cell. `speakers` groups the cells
+with `vbx`, `voices` compares the groups, and `turns` joins the cells into utterances. `people`
+gives a person one name in all recordings.
 """

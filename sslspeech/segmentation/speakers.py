@@ -1,141 +1,85 @@
-"""Grouping spans of speech by speaker: agglomerative clustering, and then reassignment."""
-
-from collections.abc import Iterator
-from itertools import combinations
+"""Grouping a recording's cells by speaker: too many groups first, then VBx, and then merging."""
 
 import numpy as np
 import scipy
 
+from sslspeech.segmentation.cells import PHRASE_PAUSE, Cells
+from sslspeech.segmentation.vbx import vbx
 from sslspeech.segmentation.voices import Voices
 
-MOST_SPEAKERS = 16  # That are found unasked.
-REASSIGNMENTS = 3
-# What a division must gain in evidence, for each frame and nat of its labels.
-ENTROPY_WEIGHT = 0.02
-CHANGE_COST = 5.0  # Of a change of speaker without a pause.
-CHANGE_PAUSE = 15  # Frames of pause, in which that cost falls by a factor of e.
+MOST_SPEAKERS = 32  # That are found unasked.
+FIRST_GROUP_SECONDS = 4.0  # The speech for each group of the first guess.
+MOST_LINKED = 3000  # Cells that make the first guess. Its memory grows with their square.
+WITHIN_VARIANCE = 0.3 / 256  # Of one speaker's embeddings, in each dimension.
+SPEAKER_VARIANCE = 0.5  # Of the speakers' means, relative to that.
+WEIGHT_PER_SECOND = 0.3  # Of the log-likelihoods, since windows and dimensions are correlated.
+SPEAKER_WEIGHT = 0.5  # Of the cost of one more speaker.
+SPEECH_LOOP = 0.95  # The probability of keeping the speaker from one cell to the next.
+PHRASE_LOOP = 0.7  # The same across a pause within a phrase.
+PAUSE_LOOP = 0.4  # The same between two phrases.
+SAME_SPEAKER = 0.95  # The corrected cosine from which two groups in one recording are merged.
+# From more speech VBx can pick a more unusual group, so the correction for noise grows with it.
+NOISE_SECONDS = 2.2  # See `Voices.directions`. This holds for `AMPLE_SECONDS` of speech, or more.
+AMPLE_SECONDS = 120.0
+NOISE_EXPONENT = 0.3
 
 
-def group_by_speaker(voices: Voices, pauses: np.ndarray, count: int | None) -> np.ndarray:
-    """Return each span's speaker, numbered from 0 in the order in which they first speak.
+def group_by_speaker(cells: Cells, count: int | None) -> np.ndarray:
+    """Return each cell's speaker, numbered from 0 in the order in which they first speak.
 
     Args:
-        pauses: The frames between each span and the next.
         count: The number of speakers. Without it, that is found.
     """
-    weighted = voices.discounted()
-    frames = voices.counts.sum(1)
-    costs = CHANGE_COST * np.exp(-pauses / CHANGE_PAUSE)
-    divisions = list(_merges(weighted, count or MOST_SPEAKERS))
-    if count:
-        labels = _reassigned(weighted, divisions[0], costs)
-        if labels.max() != divisions[0].max():  # Reassignment left a speaker without a span.
-            labels = divisions[0]
-    else:
-
-        def merit(labels: np.ndarray) -> float:
-            sizes = np.bincount(labels, frames)
-            entropy = (sizes * np.log(sizes.sum() / sizes)).sum()
-            return float(weighted.grouped(labels).evidence().sum() - ENTROPY_WEIGHT * entropy)
-
-        best = max((_reassigned(weighted, labels, costs) for labels in divisions), key=merit)
-        labels = _with_same_voices_joined(voices, best)
-    order = {label: number for number, label in enumerate(dict.fromkeys(labels.tolist()))}
-    return np.array([order[label] for label in labels.tolist()])
+    if count == 1 or len(cells.spans) == 1:
+        return np.zeros(len(cells.spans), int)
+    groups = min(MOST_SPEAKERS, int(cells.seconds.sum() / FIRST_GROUP_SECONDS))
+    labels = _first_guess(cells, max(groups, 2, count or 0))
+    while True:
+        labels = _reassigned(cells, labels, count)
+        merged = _merged(cells, labels, count)
+        if merged.max() == labels.max():
+            return labels
+        labels = merged
 
 
-def match_samples(
-    spans: Voices, speakers: np.ndarray, sampled: Voices, samples: np.ndarray
-) -> dict[int, int]:
-    """Return, for each speaker who sounds like one of the samples, that sample's number.
+def _first_guess(cells: Cells, groups: int) -> np.ndarray:
+    """Cluster the cells by Ward's linkage. Of a long recording, those between follow the last."""
+    step = -(-len(cells.spans) // MOST_LINKED)
+    tree = scipy.cluster.hierarchy.ward(cells.embeddings[::step])
+    labels = scipy.cluster.hierarchy.fcluster(tree, groups, "maxclust")
+    return _in_order(labels.repeat(step)[: len(cells.spans)])
 
-    Args:
-        speakers: The speaker of each of the `spans`.
-        samples: The sample to which each of the `sampled` spans belongs.
+
+def _reassigned(cells: Cells, labels: np.ndarray, count: int | None) -> np.ndarray:
+    """Return the speakers that VBx finds from these, unless they are fewer than `count`."""
+    embeddings = cells.embeddings.astype(np.float64)
+    scaled = (embeddings - embeddings.mean(0)) / np.sqrt(WITHIN_VARIANCE)
+    # The embedding of a short window tells more of its word than of its speaker.
+    weights = WEIGHT_PER_SECOND * cells.seconds * cells.fullness**2
+    kinds = [cells.pauses == 0, cells.pauses <= PHRASE_PAUSE]
+    loops = np.select(kinds, [SPEECH_LOOP, PHRASE_LOOP], PAUSE_LOOP)
+    posteriors, _ = vbx(scaled, weights, loops, labels, SPEAKER_VARIANCE, SPEAKER_WEIGHT)
+    found = _in_order(posteriors.argmax(1))
+    return found if found.max() + 1 >= (count or 1) else labels
+
+
+def _merged(cells: Cells, labels: np.ndarray, count: int | None) -> np.ndarray:
+    """Merge the likest groups, until `count` are left or no two are one speaker.
+
+    Given enough speech, VBx divides one person by sitting, mood or distance from the microphone.
     """
-    ours = spans.discounted().grouped(speakers)[:, None]
-    theirs = sampled.discounted().grouped(samples)[None]
-    gains = (ours + theirs).evidence() - ours.evidence() - theirs.evidence()
-    voices, examples = spans.grouped(speakers), sampled.grouped(samples)
-    return {
-        int(speaker): int(sample)
-        for speaker, sample in zip(
-            *scipy.optimize.linear_sum_assignment(gains, maximize=True), strict=True
-        )
-        if gains[speaker, sample] > 0 or voices[speaker].same_voice(examples[sample]) > 0
-    }
-
-
-def _each(voices: Voices) -> list[Voices]:
-    return [voices[number] for number in range(len(voices))]
-
-
-def _merges(spans: Voices, most: int) -> Iterator[np.ndarray]:
-    """Join the two groups that gain most, until one is left. Yield the last `most` divisions."""
-    groups = Voices(*(part.copy() for part in spans.parts))
-    evidence = groups.evidence()
-    labels = np.arange(len(spans))
-    gains = np.full((len(spans), len(spans)), -np.inf, np.float32)
-
-    def compare(group: int, others: np.ndarray) -> None:
-        joined = (groups[others] + groups[group]).evidence()
-        gains[group, others] = gains[others, group] = joined - evidence[others] - evidence[group]
-
-    for span in range(1, len(spans)):
-        compare(span, np.arange(span))
-    for left in range(len(spans), 0, -1):
-        if left <= most:
-            yield _renumbered(labels)
-        if left == 1:
-            return
-        kept, gone = divmod(int(gains.argmax()), len(spans))
-        for part in groups.parts:
-            part[kept] += part[gone]
-        evidence[kept] = groups[kept].evidence()
-        labels[labels == gone] = kept
-        gains[gone] = gains[:, gone] = -np.inf
-        compare(kept, np.setdiff1d(labels, [kept]))
-
-
-def _reassigned(spans: Voices, labels: np.ndarray, change_costs: np.ndarray) -> np.ndarray:
-    """Give each span to the group that predicts it best without it, along the best path."""
-    for _ in range(REASSIGNMENTS):
-        groups = spans.grouped(labels)
-        scores = np.stack(
-            [(spans + group).evidence() - group.evidence() for group in _each(groups)], 1
-        )
-        assigned = groups[labels]
-        scores[np.arange(len(spans)), labels] = assigned.evidence() - (assigned - spans).evidence()
-        former = labels
-        labels = _renumbered(_best_path(scores, change_costs))
-        if np.array_equal(former, labels):
+    noise_seconds = NOISE_SECONDS * min(1, cells.seconds.sum() / AMPLE_SECONDS) ** NOISE_EXPONENT
+    while labels.max() + 1 > (count or 1):
+        directions = Voices.of(cells, labels).directions(noise_seconds)
+        likeness = np.triu(directions @ directions.T, 1)
+        if not count and likeness.max() < SAME_SPEAKER:
             break
+        kept, gone = divmod(int(likeness.argmax()), len(likeness))
+        labels = _in_order(np.where(labels == gone, kept, labels))
     return labels
 
 
-def _best_path(scores: np.ndarray, change_costs: np.ndarray) -> np.ndarray:
-    """Return the labels with the greatest sum of scores [spans, labels], less their changes."""
-    totals = scores.copy()
-    for span, cost in enumerate(change_costs):
-        totals[span + 1] += np.maximum(totals[span], totals[span].max() - cost)
-    path = totals.argmax(1)
-    for span in reversed(range(len(change_costs))):
-        if totals[span, path[span + 1]] >= totals[span].max() - change_costs[span]:
-            path[span] = path[span + 1]
-    return np.asarray(path)
-
-
-def _with_same_voices_joined(voices: Voices, labels: np.ndarray) -> np.ndarray:
-    """Join groups that are one speaker in different recording conditions."""
-    while labels.max():
-        groups = _each(voices.grouped(labels))
-        pairs = combinations(range(len(groups)), 2)
-        odds, kept, gone = max((groups[a].same_voice(groups[b]), a, b) for a, b in pairs)
-        if odds < 0:
-            break
-        labels = _renumbered(np.where(labels == gone, kept, labels))
-    return labels
-
-
-def _renumbered(labels: np.ndarray) -> np.ndarray:
-    return np.asarray(np.unique(labels, return_inverse=True)[1])
+def _in_order(labels: np.ndarray) -> np.ndarray:
+    """Return the labels numbered from 0, by their first appearance."""
+    _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+    return np.asarray(firsts.argsort().argsort()[groups])

@@ -1,14 +1,11 @@
-"""Who speaks when: against brute force, and on composed conversations."""
-
-from itertools import product
+"""Who speaks when, on composed conversations."""
 
 import numpy as np
 import pympi
 import pytest
 import soundfile
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.stats import multivariate_normal
+from praatio import textgrid
+from scipy.signal import fftconvolve
 
 import sslspeech
 from sslspeech import InputError
@@ -16,9 +13,7 @@ from sslspeech.cli.main import main
 from sslspeech.data.audio import read_audio
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
-from sslspeech.evaluation.diarization import diarization_errors
-from sslspeech.segmentation import voices
-from sslspeech.segmentation.speakers import _best_path
+from sslspeech.evaluation.diarization import as_one_speaker, diarization_errors, error_rates
 from sslspeech.segmentation.turns import Turn
 
 RATE = 16000
@@ -48,8 +43,11 @@ def conversation(path, utterances):
 
 
 def error_rate(reference, found):
-    errors = diarization_errors(reference, found)
-    return (errors["missed"] + errors["added"] + errors["confused"]) / errors["speech"]
+    return error_rates([reference], [found])["der"] / 100
+
+
+def names(turns):
+    return [turn.speaker for turn in turns]
 
 
 @pytest.fixture(scope="module")
@@ -104,26 +102,91 @@ def test_real_speakers_are_counted_and_told_apart(corpus_folder, tmp_path):
     assert error_rate(turns, sslspeech.segment(tmp_path)["talk"]) < 0.15
 
 
-def test_the_evidence_is_that_of_the_joint_gaussian():
-    classes, frames = np.array([0, 0, 1, 2, 2, 2]), np.random.default_rng(0).normal(size=(6, 2))
-    members = np.eye(3)[classes]
-    shifts = voices.SPEAKER_VARIANCE + voices.CLASS_VARIANCE * members @ members.T
-    ratio = multivariate_normal(cov=np.eye(6) + shifts).logpdf(frames.T).sum()
-    ratio -= multivariate_normal(cov=np.eye(6)).logpdf(frames.T).sum()
-    sums = voices.Voices(members.sum(0), members.T @ frames, np.zeros(()), np.zeros(()))
-    assert sums.evidence() == pytest.approx(ratio)
+@pytest.fixture(scope="module")
+def sentences(corpus_folder):
+    """Real sentences with their words' times, by speaker."""
+    by_speaker = {}
+    for utterance in read_speech(corpus_folder("timit-sample")).utterances:
+        by_speaker.setdefault(utterance.speaker, []).append(utterance)
+    return list(by_speaker.values())
 
 
-@given(st.integers(0, 1000), st.integers(1, 5))
-def test_the_best_path_is_that_of_enumeration(seed, spans):
-    random = np.random.default_rng(seed)
-    scores, costs = random.normal(size=(spans, 3)), random.random(spans - 1)
+def joined(utterances):
+    """Returns the sentences with a second between them, and the times of their words."""
+    parts, words = [], []
+    for utterance in utterances:
+        samples, start = read_audio(utterance.audio, RATE).numpy(), sum(map(len, parts)) / RATE
+        words.append([Turn(start + x.start, start + x.end, "") for x in utterance.words])
+        parts += [0.03 * samples / samples.std(), np.zeros(RATE)]
+    return np.concatenate(parts), words
 
-    def total(path):
-        return scores[range(spans), path].sum() - costs[np.diff(path) != 0].sum()
 
-    best = max(total(list(path)) for path in product(range(3), repeat=spans))
-    assert total(_best_path(scores, costs)) == pytest.approx(best)
+@pytest.mark.parametrize("gain", [1, 0.01])
+def test_speech_is_found_in_a_noisy_room_and_the_noise_alone_is_none(
+    sentences, corpus_folder, tmp_path, gain
+):
+    speech, words = joined([own[-1] for own in sentences[:5]])
+    response = np.random.default_rng(0).normal(size=RATE) * 10 ** (-4 * np.arange(RATE) / RATE)
+    response = np.r_[1, response / np.linalg.norm(response)] / np.sqrt(2)
+    noise = read_audio(corpus_folder("noise") / "storm.opus", RATE).numpy()
+    noise = np.resize(0.01 * noise / noise.std(), len(speech))
+    room = fftconvolve(speech, response)[: len(speech)]
+    soundfile.write(tmp_path / "room.wav", gain * (room + noise), RATE, "FLOAT")
+    soundfile.write(tmp_path / "noise.wav", gain * noise, RATE, "FLOAT")
+    found = sslspeech.segment(tmp_path)
+    errors = diarization_errors([word for own in words for word in own], found["room"], collar=0)
+    assert errors["missed"] < 0.05 * errors["speech"]
+    assert found["noise"] == []
+
+
+def test_a_higher_sensitivity_finds_speech_deeper_in_noise(sentences, tmp_path, capsys):
+    speech, _ = joined(sentences[0][:3])
+    noise = np.random.default_rng(0).normal(0, 0.08, len(speech))
+    soundfile.write(tmp_path / "talk.wav", speech + noise, RATE)
+    seconds = []
+    for sensitivity in ("0", "0.5", "1"):
+        main(["segment", str(tmp_path), "--sensitivity", sensitivity])
+        seconds.append(sum(float(x.split()[4]) for x in capsys.readouterr().out.splitlines()))
+    assert seconds[0] < seconds[1] < seconds[2]
+    for wrong in (-0.1, 1.1, float("nan")):
+        with pytest.raises(InputError, match="sensitivity must be from 0 to 1"):
+            sslspeech.segment(tmp_path, sensitivity=wrong)
+
+
+def test_only_the_blank_with_speech_is_an_empty_segment(sentences, tmp_path):
+    speech, words = joined(sentences[1][:3])
+    soundfile.write(tmp_path / "talk.wav", speech, RATE)
+    (a, b), (c, d), (e, f) = ((own[0].start, own[-1].end) for own in words)
+    intervals = [(a, b, "one"), (b, b + 0.3, ""), (c, d, ""), (e, f, "three")]
+    grid = textgrid.Textgrid(0, len(speech) / RATE)
+    grid.addTier(textgrid.IntervalTier("Ana", intervals, 0, len(speech) / RATE))
+    grid.save(str(tmp_path / "talk.TextGrid"), "long_textgrid", True)
+    empty = [(u.start, u.end) for u in read_speech(tmp_path).utterances if u.is_empty_segment]
+    assert empty == [pytest.approx((c, d))]
+
+
+@pytest.mark.parametrize("format", ["elan", "textgrid", "rttm"])
+@pytest.mark.parametrize("out_dir", ["in", "out"])
+def test_a_person_keeps_one_name_in_a_folder_that_grows(sentences, tmp_path, format, out_dir):
+    ana, ben, cem = sentences[0], sentences[3], sentences[4]
+    (folder := tmp_path / "in").mkdir()
+    soundfile.write(folder / "b.wav", joined(ana[:3])[0], RATE)
+    soundfile.write(folder / "c.wav", joined(ben[:3])[0], RATE)
+    before = sslspeech.segment(folder, tmp_path / out_dir, format=format)
+    assert [set(names(turns)) for turns in before.values()] == [{"speaker 1"}, {"speaker 2"}]
+    soundfile.write(folder / "a.wav", joined([*cem[:3], *ben[3:6]])[0], RATE)
+    after = sslspeech.segment(folder, tmp_path / out_dir, format=format)
+    assert names(after.pop("a")) == ["speaker 3"] * 3 + ["speaker 2"] * 3
+    assert after == before
+
+
+def test_a_renamed_speaker_is_named_so_in_a_new_recording(sentences, tmp_path):
+    soundfile.write(tmp_path / "old.wav", joined(sentences[0][:3])[0], RATE)
+    sslspeech.segment(tmp_path, tmp_path)
+    file = tmp_path / "old.eaf"
+    file.write_bytes(file.read_bytes().replace(b"speaker 1", b"Ana"))
+    soundfile.write(tmp_path / "new.wav", joined([*sentences[3][:3], *sentences[0][3:6]])[0], RATE)
+    assert names(sslspeech.segment(tmp_path)["new"]) == ["speaker 1"] * 3 + ["Ana"] * 3
 
 
 def test_diarization_errors_on_paper():
@@ -132,3 +195,5 @@ def test_diarization_errors_on_paper():
     errors = diarization_errors(reference, found, collar=0)
     assert errors == {"speech": 8, "missed": 1, "added": 2, "confused": 1}
     assert diarization_errors(reference, found, collar=0.5)["speech"] == 6
+    rates = error_rates([reference, reference], [reference, as_one_speaker(reference)])
+    assert rates == {"der": 25, "missed": 0, "added": 0, "confused": 25}

@@ -14,7 +14,7 @@ from sslspeech.data.annotations.layers import Layer
 from sslspeech.data.annotations.names import Hint, mentions_speakers
 from sslspeech.data.annotations.tiers import Annotation, Tier
 from sslspeech.data.corpus import Segment
-from sslspeech.segmentation.cues import FRAME_RATE
+from sslspeech.segmentation.frames import FRAME_RATE
 
 LONGEST_BLANK = 60.0  # Seconds. A longer blank interval has not been segmented yet.
 LEAST_SPEECH = 0.2  # Seconds of speech in a blank interval, that no other segment holds.
