@@ -9,11 +9,10 @@ import scipy
 
 from sslspeech.segmentation.encoder import WINDOW_FRAMES, embed
 from sslspeech.segmentation.frames import FRAME_RATE, Frames
-from sslspeech.segmentation.speech import Span
+from sslspeech.segmentation.speech import Span, phrases
 
 CELL_FRAMES = 40
 CUT_REACH = 12  # Frames by which a cut between cells may move to a quieter moment.
-PHRASE_PAUSE = 30  # Frames. A longer pause ends a phrase, and no window reaches across it.
 
 
 class Cells(NamedTuple):
@@ -21,7 +20,7 @@ class Cells(NamedTuple):
 
     Attributes:
         spans: [N, 2], the first frame and the one after the last.
-        embeddings: [N, D], of the window of speech around the cell. Each has length 1.
+        embeddings: [N, D], of unit length, each of a window of the phrase around its cell.
         fullness: [N], the share of a whole window that the cell's phrase could fill.
     """
 
@@ -34,7 +33,7 @@ class Cells(NamedTuple):
         """Cut and embed a recording's stretches of speech, of which there must be some."""
         power = scipy.ndimage.uniform_filter1d(frames.power, 5)
         spans, windows = [], []
-        for phrase in _phrases(speech):
+        for phrase in phrases(speech):
             spoken = np.concatenate([np.arange(*span) for span in phrase])
             for cell in (cell for span in phrase for cell in _cut(span, power)):
                 middle = int(np.searchsorted(spoken, sum(cell) // 2))
@@ -57,15 +56,6 @@ class Cells(NamedTuple):
     def pauses(self) -> np.ndarray:
         """The frames between each cell and the next."""
         return np.asarray(self.spans[1:, 0] - self.spans[:-1, 1])
-
-
-def _phrases(speech: Sequence[Span]) -> list[list[Span]]:
-    phrases = [[speech[0]]]
-    for earlier, span in pairwise(speech):
-        if span[0] - earlier[1] > PHRASE_PAUSE:
-            phrases.append([])
-        phrases[-1].append(span)
-    return phrases
 
 
 def _cut(span: Span, power: np.ndarray) -> list[Span]:

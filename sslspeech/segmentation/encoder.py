@@ -86,7 +86,7 @@ def _download_wheel() -> bytes:
         wanted = Path(folder, "wanted.txt")
         wanted.write_text(f"{REQUIREMENT} --hash=sha256:{WHEEL_SHA256}\n", encoding="utf-8")
         options = ["--no-deps", "--only-binary", ":all:", "--no-input", "--retries", "1"]
-        command = [sys.executable, "-m", "pip", "download", *options, "-r", wanted, "-d", folder]
+        command = [sys.executable, "-m", "pip", "download", *options, "-r", wanted.name]
         if subprocess.run(command, cwd=folder, capture_output=True).returncode:
             raise InputError(
                 "pip could not download the speaker model; connect to the internet once, or "

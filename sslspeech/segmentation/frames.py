@@ -19,7 +19,7 @@ BANDS = 40
 SPEECH_BANDS = slice(2, 31)  # 150 to 4,000 Hz, above the rumble of wind and handling.
 BLOCK_SECONDS = 32  # A whole number of frames, and of the detector's chunks.
 LOUD_QUANTILE = 0.95  # Of the frames' power, which is brought to `LOUD_POWER`.
-LOUD_POWER = 4.0  # About that of a voice at -20 dB of full scale.
+LOUD_POWER = 0.5  # A voice then lies near -30 dB of full scale.
 LEAST_POWER = 1e-12  # A fainter frame is digital silence.
 
 Reader = Callable[[float, float], Tensor]  # Returns the samples between two times.

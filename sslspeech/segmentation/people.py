@@ -89,7 +89,7 @@ def _earlier_names(
             # A turn counts only for whoever speaks most of it.
             if overlaps.any():
                 seconds = np.bincount(recording.speakers, overlaps)
-                shared[people[name][seconds.argmax()], speaker] += seconds.max()
+                shared[people[name][int(seconds.argmax())], speaker] += seconds.max()
     names = dict(given)
     for is_numbered in (False, True):
         candidates = sorted({x for _, x in shared if bool(NUMBERED.fullmatch(x)) == is_numbered})

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy
 
-from sslspeech.segmentation.cells import PHRASE_PAUSE, Cells
+from sslspeech.segmentation.cells import Cells
+from sslspeech.segmentation.speech import PHRASE_PAUSE
 from sslspeech.segmentation.vbx import vbx
 from sslspeech.segmentation.voices import Voices
 

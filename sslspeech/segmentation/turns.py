@@ -16,7 +16,7 @@ from sslspeech.segmentation.voices import Voices
 LONGEST_PAUSE = 70  # Frames, within an utterance.
 LONGEST_UTTERANCE = 20 * FRAME_RATE
 LEAD = 0.25  # Seconds of the pause before it that an utterance takes.
-TRAIL = 0.2  # The same after it, where the detector lingers anyway.
+TRAIL = 0.18  # The same after it, where the detector lingers anyway.
 
 
 class Turn(NamedTuple):
