@@ -66,6 +66,7 @@ $(BIN)/python:
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --editable '.[dev,torchaudio]'
+	$(BIN)/python -m pip install --no-deps resemblyzer==0.1.4
 	touch .venv/installed $@
 
 .venv-k2/installed: scripts/k2_environment.sh

@@ -24,6 +24,7 @@ nav:
   - tutorial.md
   - Tasks:
       - recognizer.md
+      - segmenting.md
       - drafting.md
       - vocabulary.md
       - scoring.md

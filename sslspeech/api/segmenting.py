@@ -1,7 +1,6 @@
 """Finding who speaks when."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from sslspeech.data.results import ResultDict
 from sslspeech.data.turns import Diarizer, Samples
 from sslspeech.errors import InputError
 from sslspeech.runtime.outputs import OutputFiles
-from sslspeech.runtime.progress import track
+from sslspeech.segmentation.speech import SENSITIVITY
 from sslspeech.segmentation.turns import Turn
 
 SUFFIXES = {"elan": ".eaf", "textgrid": ".TextGrid", "rttm": ".rttm"}
@@ -28,17 +27,21 @@ def segment(
     *,
     speakers: int | None = None,
     samples: Samples | None = None,
+    sensitivity: float = SENSITIVITY,
     format: str = "elan",
     overwrite: bool = False,
     **options: Any,
 ) -> ResultDict[list[Turn]]:
-    """Cut each recording's speech into utterances, and group those by speaker. It needs no model.
+    """Cut each recording's speech into utterances, and group those by speaker.
+
+    One person has one name in all the recordings, and keeps a name that their tiers have already.
 
     Args:
         path: A recording, a folder of recordings, or any other corpus.
         out_dir: Write a file for each recording there too, with a tier for each speaker.
         speakers: The number of speakers in each recording. By default it is estimated.
         samples: Files with a few seconds of one speaker, by the names to give them.
+        sensitivity: From 0 to 1. Higher finds more speech, and more that is not.
         format: The format of the files: `elan`, `textgrid` or `rttm`.
         overwrite: Replace even a file that a person has made or changed.
         options: How to read the corpus, as for a `Recognizer`.
@@ -47,12 +50,13 @@ def segment(
         Each recording's turns, by its id. A turn has a `start`, an `end` and a `speaker`.
 
     Raises:
-        InputError: If no recording can be read, the format is unknown, `speakers` is below 1, a
-            sample holds no speech, or the output would fall on the corpus's own files.
+        InputError: If no recording can be read, the format is unknown, a setting is out of range, a
+            sample holds no speech, the speaker model cannot be downloaded, or the output would
+            fall on the corpus's own files.
     """
     if format not in SUFFIXES:
         raise InputError(f"the format must be {', '.join(SUFFIXES)}, not {format!r}")
-    diarizer = Diarizer.of(speakers, samples)
+    diarizer = Diarizer.of(speakers, samples, sensitivity)
     files = OutputFiles(overwrite)
     corpus = read_speech(path, **options)
     recordings = {u.recording or u.id: u for u in corpus.utterances}
@@ -62,11 +66,10 @@ def segment(
         inside = {name: u.audio for name, u in recordings.items() if corpus.path in u.audio.parents}
         targets |= {name: audio.with_name(targets[name].name) for name, audio in inside.items()}
     files.refuse_corpus({target: [recordings[name].audio] for name, target in targets.items()})
-    turns_by_recording = {}
-    for name, recording in track(list(recordings.items()), "Finding speech"):
+    turns_by_recording = diarizer.turns(corpus, targets)
+    for name, turns in turns_by_recording.items():
         with corpus.skipping(name):
-            turns_by_recording[name] = turns = diarizer.turns(replace(recording, id=name))
-            audio = recording.audio
+            audio = recordings[name].audio
             if folder and format == "rttm":
                 files.write(targets[name], format_rttm(name, turns), audio)
             elif folder and turns:

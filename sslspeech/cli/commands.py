@@ -27,8 +27,7 @@ log = logging.getLogger(__name__)
 # The flags that a command passes on, if it has them and they were given.
 OPTIONS = (
     *("encoding", "tier", "channel", "allow_pipes", "header", "decimal", "id_column"),
-    *("overwrite", "trust_drafts", "speakers", "subset"),
-    "ids",
+    *("overwrite", "trust_drafts", "speakers", "sensitivity", "subset", "ids"),
 )
 
 

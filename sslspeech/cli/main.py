@@ -82,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     segment = commands.add_parser(
         "segment",
         help="find who speaks when",
-        description="Print RTTM lines. It needs no model.",
+        description="Print RTTM lines. It needs no recognizer.",
     )
     segment.add_argument("input", metavar="INPUT", help=CORPUS)
     segment.add_argument("--out-dir", help="also write a file of empty segments per recording")
@@ -96,6 +96,12 @@ def _parser() -> argparse.ArgumentParser:
             action="append",
             metavar="NAME=FILE",
             help="a few seconds of one speaker, to name them by; repeat it for others",
+        )
+        command.add_argument(
+            "--sensitivity",
+            type=float,
+            metavar="X",
+            help="from 0 to 1, by default 0.5; higher finds more speech, and more that is not",
         )
 
     score = commands.add_parser(

@@ -15,6 +15,7 @@ from sslspeech.data.corpus import Corpus, Utterance, speaker_in
 from sslspeech.data.earlier_turns import turns_in_corpus, turns_in_output
 from sslspeech.errors import InputError, name_some
 from sslspeech.runtime.progress import track
+from sslspeech.segmentation.encoder import load_encoder
 from sslspeech.segmentation.frames import SAMPLE_RATE, Frames
 from sslspeech.segmentation.people import name_speakers
 from sslspeech.segmentation.speech import SENSITIVITY, speech_cores
@@ -109,16 +110,14 @@ class Diarizer:
         earlier: Mapping[str, list[Turn]],
         skipping: Callable[[str], AbstractContextManager[None]],
     ) -> dict[str, list[Turn]]:
-        diarizations = {}
+        diarizations, by_voice = {}, self._has_speaker_model()
         for name, recording in track(list(recordings.items()), "Finding speech"):
-            frames = None
             with skipping(name):
                 if recording.is_precomputed:
                     message = f"{recording.audio} holds features, and finding speech needs audio"
                     raise InputError(message)
                 frames = frames_of(recording.audio, recording.channel)
-            if frames:  # A speaker model that is missing is no fault of the recording.
-                diarizations[name] = diarize(frames, self.speakers, self.sensitivity)
+                diarizations[name] = diarize(frames, self.speakers, self.sensitivity, by_voice)
         turns_by_recording = name_speakers(diarizations, self.samples, earlier)
         for name, turns in turns_by_recording.items():
             if not turns:
@@ -126,6 +125,17 @@ class Diarizer:
             elif unheard := self.samples.keys() - {turn.speaker for turn in turns}:
                 log.warning("%s: nobody sounds like %s", name, name_some(sorted(unheard)))
         return turns_by_recording
+
+    def _has_speaker_model(self) -> bool:
+        """Load the speaker model. Offline, speech is still found, unless speakers were asked for."""
+        try:
+            load_encoder()
+        except InputError as error:
+            if (self.speakers or 0) > 1 or self.samples:
+                raise
+            log.warning("%s. Until then, each recording is given to one speaker", error)
+            return False
+        return True
 
 
 def _recordings(corpus: Corpus) -> dict[str, Utterance]:

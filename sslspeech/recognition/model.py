@@ -50,6 +50,7 @@ from sslspeech.recognition.known_speech import KnownSpeech
 from sslspeech.recognition.stored_form import rebuild_recognizer, store_recognizer
 from sslspeech.runtime.files import write_text
 from sslspeech.runtime.outputs import OutputFiles
+from sslspeech.segmentation.speech import SENSITIVITY
 
 log = logging.getLogger(__name__)
 
@@ -162,6 +163,7 @@ class Recognizer:
         segment: bool = True,
         speakers: int | None = None,
         samples: Samples | None = None,
+        sensitivity: float = SENSITIVITY,
         **options: Any,
     ) -> ResultList[Transcript]:
         """Recognize every utterance of a corpus.
@@ -178,6 +180,7 @@ class Recognizer:
             segment: First find who speaks when, in a recording of over 30 s that has no segments.
             speakers: The number of speakers in such a recording, as for `sslspeech.segment`.
             samples: Files with a few seconds of one speaker, by the names to give them.
+            sensitivity: From 0 to 1. Higher finds more speech there, and more that is not.
             options: How to read the corpus; see `Recognizer`.
 
         Returns:
@@ -188,7 +191,7 @@ class Recognizer:
             InputError: If the corpus cannot be read, the files' format is unknown, or `fill` has no
                 `out_dir` or no file to fill.
         """
-        diarizer = Diarizer.of(speakers, samples)
+        diarizer = Diarizer.of(speakers, samples, sensitivity)
         files = OutputFiles(overwrite)
         corpus = read_speech(path, filling=fill, **options)
         if fill:

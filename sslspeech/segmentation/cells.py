@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from sslspeech.segmentation.encoder import WINDOW_FRAMES, embed
+from sslspeech.segmentation.encoder import DIMENSION, WINDOW_FRAMES, embed
 from sslspeech.segmentation.frames import FRAME_RATE, Frames
 from sslspeech.segmentation.speech import Span, phrases
 
@@ -29,8 +29,12 @@ class Cells(NamedTuple):
     fullness: np.ndarray
 
     @classmethod
-    def of(cls, frames: Frames, speech: Sequence[Span]) -> "Cells":
-        """Cut and embed a recording's stretches of speech, of which there must be some."""
+    def of(cls, frames: Frames, speech: Sequence[Span], by_voice: bool = True) -> "Cells":
+        """Cut and embed a recording's stretches of speech, of which there must be some.
+
+        Args:
+            by_voice: Use the speaker model. Otherwise the embeddings are zero, and like no other.
+        """
         power = scipy.ndimage.uniform_filter1d(frames.power, 5)
         spans, windows = [], []
         for phrase in phrases(speech):
@@ -40,10 +44,7 @@ class Cells(NamedTuple):
                 first = max(0, min(middle - WINDOW_FRAMES // 2, len(spoken) - WINDOW_FRAMES))
                 spans.append(cell)
                 windows.append(spoken[first : first + WINDOW_FRAMES])
-        # The cells at the edge of a phrase share their window.
-        starts = [window[0] for window in windows]
-        _, distinct, of_cell = np.unique(starts, return_index=True, return_inverse=True)
-        embeddings = embed(frames.mels, [windows[cell] for cell in distinct])[of_cell]
+        embeddings = _embedded(frames, windows) if by_voice else np.zeros((len(spans), DIMENSION))
         fullness = np.array([len(window) for window in windows]) / WINDOW_FRAMES
         return cls(np.array(spans), embeddings, fullness)
 
@@ -56,6 +57,13 @@ class Cells(NamedTuple):
     def pauses(self) -> np.ndarray:
         """The frames between each cell and the next."""
         return np.asarray(self.spans[1:, 0] - self.spans[:-1, 1])
+
+
+def _embedded(frames: Frames, windows: Sequence[np.ndarray]) -> np.ndarray:
+    """Embed each distinct window once. The cells at the edge of a phrase share theirs."""
+    starts = [window[0] for window in windows]
+    _, distinct, of_cell = np.unique(starts, return_index=True, return_inverse=True)
+    return np.asarray(embed(frames.mels, [windows[cell] for cell in distinct])[of_cell])
 
 
 def _cut(span: Span, power: np.ndarray) -> list[Span]:

@@ -45,18 +45,21 @@ class Diarization(NamedTuple):
         return [Turn(start, end, names[speaker]) for (start, end), speaker in utterances]
 
 
-def diarize(frames: Frames, count: int | None, sensitivity: float = SENSITIVITY) -> Diarization:
+def diarize(
+    frames: Frames, count: int | None, sensitivity: float = SENSITIVITY, by_voice: bool = True
+) -> Diarization:
     """Return who speaks when in a recording.
 
     Args:
         count: The number of speakers. Without it, that is found.
         sensitivity: From 0 to 1. Higher finds more speech, and more that is not.
+        by_voice: Use the speaker model. Otherwise all the speech is one speaker's.
     """
     if not (speech := speech_spans(frames, sensitivity)):
         nobody = Voices(np.zeros((0, DIMENSION)), np.zeros(0))
         return Diarization(np.zeros((0, 2)), np.zeros(0, int), nobody)
-    cells = Cells.of(frames, speech)
-    labels = group_by_speaker(cells, count)
+    cells = Cells.of(frames, speech, by_voice)
+    labels = group_by_speaker(cells, count if by_voice else 1)
     power = scipy.ndimage.uniform_filter1d(frames.power, 9)
     breaks = np.flatnonzero((np.diff(labels) != 0) | (cells.pauses > LONGEST_PAUSE)) + 1
     utterances = np.array(
