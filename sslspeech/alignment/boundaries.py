@@ -176,9 +176,17 @@ def _spectral_change(utterance: Utterance, front_end: AnyFrontEnd, frames: int) 
     if isinstance(front_end, Precomputed):
         return np.zeros(frames + 1)
     hop = 1 / front_end.frame_rate
-    width = max(1, round(COMPARED * front_end.frame_rate))
     bands = Filterbank(front_end.sample_rate, max(WINDOW, hop), hop)
     levels = warped_features(utterance, bands, [1.0])[0].numpy()
+    return change_of_levels(levels, front_end.frame_rate, frames)
+
+
+def change_of_levels(levels: np.ndarray, rate: float, frames: int) -> np.ndarray:
+    """Return the log of the change in log band powers [T, bands] at each frame's start.
+
+    The result is [frames + 1], and is relative to the mean change.
+    """
+    width = max(1, round(COMPARED * rate))
     steps = scipy.ndimage.correlate1d(levels, np.repeat([-1.0, 1.0], width), 0, mode="nearest")
     change = np.linalg.norm(steps, axis=1)[np.arange(frames + 1).clip(max=len(levels) - 1)]
     return np.asarray(np.log(change / (change.mean() + 1e-9) + 0.1), np.float64)

@@ -1,10 +1,13 @@
 """Forced alignment of recordings of any length, with confidences."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy
+from torch import Tensor
 
 from sslspeech.alignment.boundaries import BoundaryModel, emissions_of
 from sslspeech.alignment.chain import Chain
@@ -12,7 +15,9 @@ from sslspeech.alignment.long_recordings import MARGIN, Division, Stretch, divid
 from sslspeech.alignment.matching import Matcher
 from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.alignment.transcript import WrittenText
+from sslspeech.alignment.vocabulary import own_phones
 from sslspeech.data.corpus import Utterance
+from sslspeech.data.tokenizer import Token
 from sslspeech.errors import InputError
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
@@ -35,20 +40,69 @@ WHOLE = 45.0  # Seconds, up to which an utterance that does so is aligned in one
 LONGEST_FORCED = 300.0  # Seconds; no piece may be longer.
 
 
+class Timing(NamedTuple):
+    """The edges [N + 1] of N aligned phones in seconds, and their confidences [N]."""
+
+    edges: np.ndarray
+    confidences: np.ndarray
+
+
+class Aligner(Protocol):
+    """What scores frames against the tied states of `tree`, to match a text and to time it."""
+
+    @property
+    def tree(self) -> ContextTree:
+        """The tied states that `align` uses."""
+
+    def matcher(self, statics: Tensor, rate: float) -> Matcher:
+        """Return the search for a text's words in an utterance's features [T, F]."""
+
+    def align(self, speech: TranscribedSpeech) -> dict[str, Timing]:
+        """Set the alignments of `speech`, and return the timing of each, by id."""
+
+
+@dataclass(frozen=True)
+class TrainedAligner:
+    """The `Aligner` of a recognizer's Gaussians. Any `boundaries` refine its times."""
+
+    model: AcousticModel
+    boundaries: BoundaryModel | None = None
+
+    @property
+    def tree(self) -> ContextTree:
+        return self.model.hmm.tree
+
+    def matcher(self, statics: Tensor, rate: float) -> Matcher:
+        hmm = self.model.unadapted or self.model.hmm
+        return Matcher.of(hmm, self.model.projection, statics, rate)
+
+    def align(self, speech: TranscribedSpeech) -> dict[str, Timing]:
+        transforms = align_adapted(self.model, speech)
+        rate = speech.features.front_end.frame_rate
+        alignments = speech.alignments
+        edges = {name: alignment.edges / rate for name, alignment in alignments.items()}
+        if self.boundaries:
+            edges |= self.boundaries.refine(speech, self.model, transforms)
+        return {
+            u.id: Timing(edges[u.id], phone_confidences(emissions, alignments[u.id], self.tree))
+            for u, emissions in emissions_of(speech.features, self.model, transforms)
+            if u.id in alignments
+        }
+
+
 def align_features(
     model: AcousticModel, features: FeatureSet, transcripts: Mapping[str, Sequence[str]], lang: Lang
 ) -> dict[str, AlignedUtterance]:
     """Align each utterance to all of its words, along the best path."""
     texts = {u.id: WrittenText.of_words(transcripts[u.id]) for u in features.utterances}
-    return align_texts(model, features, texts, lang, None, exact=True)
+    return align_texts(TrainedAligner(model), features, texts, lang, exact=True)
 
 
 def align_texts(
-    model: AcousticModel,
+    aligner: Aligner,
     features: FeatureSet,
     texts: Mapping[str, WrittenText],
     lang: Lang,
-    boundaries: BoundaryModel | None,
     exact: bool,
 ) -> dict[str, AlignedUtterance]:
     """Align the parts of each text that match its audio or, if the texts are `exact`, all of it.
@@ -61,27 +115,13 @@ def align_texts(
     for utterance in track(features.utterances, "Matching"):
         with corpus.skipping(utterance.id):
             text = texts[utterance.id]
-            divisions[utterance.id] = division_of(model, features, utterance, text, lang, exact)
+            divisions[utterance.id] = division_of(aligner, features, utterance, text, lang, exact)
     usable = [utterance for utterance in features.utterances if utterance.id in divisions]
     if not usable:
         return {}
-    piece_features, pieces = _cut(features.subset(usable), divisions)
-    words = {
-        piece.id: texts[name].words[stretch.first : stretch.last]
-        for name in pieces
-        for piece, stretch in pieces[name]
-    }
-    speech = TranscribedSpeech(piece_features, words, lang)
-    speech.drop_too_short(model.hmm.tree.sizes)
-    transforms = align_adapted(model, speech)
-    edges = {name: alignment.edges / rate for name, alignment in speech.alignments.items()}
-    if boundaries:
-        edges |= boundaries.refine(speech, model, transforms)
-    confidences = {
-        u.id: _phone_confidences(emissions, speech.alignments[u.id], model.hmm.tree)
-        for u, emissions in emissions_of(speech.features, model, transforms)
-        if u.id in speech.alignments
-    }
+    speech, pieces = cut_speech(features.subset(usable), divisions, texts, lang)
+    speech.drop_too_short(aligner.tree.sizes)
+    timings = aligner.align(speech)
 
     results = {}
     for utterance in usable:
@@ -96,17 +136,17 @@ def align_texts(
         recording = utterance.recording or name
         result = AlignedUtterance(name, recording, utterance.speaker, states=states)
         for piece, stretch in pieces[name]:
-            labels = speech.alignments[piece.id].labels(model.hmm.tree)
+            labels = speech.alignments[piece.id].labels(aligner.tree)
             states[stretch.start : stretch.start + len(labels)] = labels // 2
-            times = (piece.start + edges[piece.id]).tolist()
-            _extend(result, speech, piece.id, times, confidences[piece.id])
+            tokens = texts[name].tokens[stretch.first : stretch.last]
+            _extend(result, speech, piece, tokens, timings[piece.id])
         _add_text(result, texts[name], divisions[name], utterance.start, frames, rate)
         results[name] = result
     return results
 
 
 def division_of(
-    model: AcousticModel,
+    aligner: Aligner,
     features: FeatureSet,
     utterance: Utterance,
     text: WrittenText,
@@ -127,10 +167,9 @@ def division_of(
     whole = Division([Stretch(0, frames, 0, len(text.words))], [])
     if frames <= (WHOLE if exact else TRUSTED) * rate or not text.words:
         return whole
-    hmm = model.unadapted or model.hmm
     statics = features.batch([utterance]).frames[0]
-    matcher = Matcher.of(hmm, model.projection, statics, rate)
-    match = matcher(Chain.of(text.words, lang, hmm.tree), text.breaks)
+    matcher = aligner.matcher(statics, rate)
+    match = matcher(Chain.of(text.words, lang, matcher.tree), text.breaks)
     if (column := features.front_end.loudness_column) is not None:
         match.sound[~is_loud(statics[:, column].numpy())] = 0
     division = divide(match, text.breaks, rate, longest, exact)
@@ -143,10 +182,13 @@ def division_of(
     return whole if frames <= WHOLE * rate and not division.mismatches else division
 
 
-def _cut(
-    features: FeatureSet, divisions: Mapping[str, Division]
-) -> tuple[FeatureSet, dict[str, list[tuple[Utterance, Stretch]]]]:
-    """Return the features of the pieces alone, and each utterance's pieces."""
+def cut_speech(
+    features: FeatureSet,
+    divisions: Mapping[str, Division],
+    texts: Mapping[str, WrittenText],
+    lang: Lang,
+) -> tuple[TranscribedSpeech, dict[str, list[tuple[Utterance, Stretch]]]]:
+    """Return the pieces of `divisions` with their words, and each utterance's pieces."""
     starts = {}
     for name, division in divisions.items():
         edges = {frame for stretch in division.pieces for frame in (stretch.start, stretch.end)}
@@ -158,12 +200,15 @@ def _cut(
         by_start = dict(zip(starts[name], parts[name], strict=True))
         pieces[name] = [(by_start[stretch.start], stretch) for stretch in division.pieces]
     kept = [piece for pairs in pieces.values() for piece, _ in pairs]
-    return cut_features.subset(kept), pieces
+    words = {
+        piece.id: texts[name].words[stretch.first : stretch.last]
+        for name in pieces
+        for piece, stretch in pieces[name]
+    }
+    return TranscribedSpeech(cut_features.subset(kept), words, lang), pieces
 
 
-def _phone_confidences(
-    emissions: np.ndarray, alignment: Alignment, tree: ContextTree
-) -> np.ndarray:
+def phone_confidences(emissions: np.ndarray, alignment: Alignment, tree: ContextTree) -> np.ndarray:
     """Return each aligned phone's mean posterior. A phone scores as its best tied state does."""
     edges = alignment.edges
     order = tree.phone_of_pdfs.argsort()
@@ -178,22 +223,26 @@ def _phone_confidences(
 def _extend(
     result: AlignedUtterance,
     speech: TranscribedSpeech,
-    name: str,
-    times: Sequence[float],
-    confidences: np.ndarray,
+    piece: Utterance,
+    tokens: Sequence[Token],
+    timing: Timing,
 ) -> None:
-    """Add the words and phones of the piece `name` to `result`."""
-    alignment = speech.alignments[name]
+    """Add the words and phones of a piece to `result`, with the user's own labels."""
+    alignment = speech.alignments[piece.id]
+    times = (piece.start + timing.edges).tolist()
+
+    def timed(text: str, first: int, last: int) -> Word:
+        return Word(text, times[first], times[last], float(timing.confidences[first:last].mean()))
+
     first = 0  # The first phone of the current word.
     for index, word in enumerate(alignment.words.tolist()):
-        end = times[index + 1]
-        if word != SILENCE_WORD:
-            phone = speech.lang.phones[alignment.symbols[index] // context.PLACES]
-            result.phones.append(Word(phone, times[index], end, float(confidences[index])))
         if word > SILENCE_WORD:
-            text = speech.transcripts[name][word - 2]  # Labels start with NO_WORD and SILENCE_WORD.
-            confidence = float(confidences[first : index + 1].mean())
-            result.words.append(Word(text, times[first], end, confidence))
+            token = tokens[word - 2]  # Labels start with NO_WORD and SILENCE_WORD.
+            result.words.append(timed(token.word, first, index + 1))
+            aligned = (alignment.symbols[first : index + 1] // context.PLACES).tolist()
+            for label, count in own_phones(speech.lang, token, aligned):
+                result.phones.append(timed(label, first, first + count))
+                first += count
         if word != NO_WORD:
             first = index + 1
 

@@ -14,6 +14,7 @@ from sslspeech.alignment.results import AlignedUtterance, Mismatch
 from sslspeech.data.audio import audio_info, read_audio
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.evaluation.clips import HIGHEST_RATE, Clip
+from sslspeech.evaluation.report import clock
 from sslspeech.fsa.lattice.word_lattice import Word
 from sslspeech.g2p.guessing import Entries
 
@@ -77,7 +78,7 @@ def alignment_page(corpus: Corpus, aligned: Sequence[AlignedUtterance], guesses:
     mismatches.sort(key=lambda pair: (pair[1].start - pair[1].end, -len(pair[1].text)))
     loader = jinja2.PackageLoader("sslspeech.alignment", ".")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters["clock"] = lambda x: "{:.0f}:{:04.1f}".format(*divmod(round(x, 1), 60))
+    environment.filters["clock"] = clock
     return environment.get_template("report.html.j2").render(
         corpus=corpus,
         guesses=guesses,

@@ -7,9 +7,10 @@ from pathlib import Path
 from statistics import median
 
 from sslspeech.alignment.results import AlignedUtterance, Mismatch
-from sslspeech.data.corpus import Corpus, Utterance
+from sslspeech.data.corpus import Corpus, Utterance, describe_untranscribed
 from sslspeech.data.silence import require_sound
 from sslspeech.errors import name_some
+from sslspeech.fsa.graphs.phone_graph import Lang
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +20,20 @@ LEAST_CONFIDENCE = 0.15
 LEAST_SHARE_OF_USUAL = 0.35
 SAMPLE_OF_A_TIER = 4
 MOST_SAMPLED = 200
+
+
+def transcribed_part(corpus: Corpus, lang: Lang) -> Corpus:
+    """Return the corpus's transcribed utterances, and warn of words that cannot be pronounced."""
+    for utterance in corpus.utterances:
+        if utterance.text is None and utterance.tier is None:
+            corpus.skip(utterance.id, f"{utterance.audio} has no transcript")
+    if awaiting := describe_untranscribed(corpus.utterances):
+        log.info("left out, as untranscribed: %s", awaiting)
+    kept = [utterance for utterance in corpus.utterances if utterance.text is not None]
+    if not kept:
+        raise corpus.nothing_usable("transcribed speech")
+    lang.warn_of_unknown(w for u in kept for w in lang.lexicon.tokenize(u.text or ""))
+    return replace(corpus, utterances=kept)
 
 
 def audible_part(corpus: Corpus) -> Corpus:

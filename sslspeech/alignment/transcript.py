@@ -1,13 +1,15 @@
 """A transcript's words, with the places in its text that they come from."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
+from sslspeech.data.corpus import Utterance
+from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.tokenizer import Token
 
 SENTENCE_END = re.compile(r"[\n.?!…。？！।؟።։]")
@@ -55,3 +57,8 @@ class WrittenText:
         end, start = self.tokens[word - 1].end, self.tokens[word].start
         after = AFTER_A_WORD.match(self.text, end, start)
         return after.end() if after else start
+
+
+def written_texts(utterances: Iterable[Utterance], lexicon: Lexicon) -> dict[str, WrittenText]:
+    """Return each utterance's transcript with its tokens, by id."""
+    return {u.id: WrittenText(u.text or "", lexicon.tokens(u.text or "")) for u in utterances}
