@@ -84,7 +84,7 @@ class TrainedAligner:
         if self.boundaries:
             edges |= self.boundaries.refine(speech, self.model, transforms)
         return {
-            u.id: Timing(edges[u.id], phone_confidences(emissions, alignments[u.id], self.tree))
+            u.id: Timing(edges[u.id], _phone_confidences(emissions, alignments[u.id], self.tree))
             for u, emissions in emissions_of(speech.features, self.model, transforms)
             if u.id in alignments
         }
@@ -208,7 +208,9 @@ def cut_speech(
     return TranscribedSpeech(cut_features.subset(kept), words, lang), pieces
 
 
-def phone_confidences(emissions: np.ndarray, alignment: Alignment, tree: ContextTree) -> np.ndarray:
+def _phone_confidences(
+    emissions: np.ndarray, alignment: Alignment, tree: ContextTree
+) -> np.ndarray:
     """Return each aligned phone's mean posterior. A phone scores as its best tied state does."""
     edges = alignment.edges
     order = tree.phone_of_pdfs.argsort()

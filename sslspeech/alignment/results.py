@@ -31,6 +31,7 @@ class AlignedUtterance:
     """An utterance's words and phones.
 
     A confidence is the mean posterior of the aligned phones, frame by frame, against all phones.
+    From `sslspeech.align` it is their likelihood beside that of the best phone instead.
 
     Attributes:
         words: In the lexicon's spelling. Those of `mismatches` are left out.

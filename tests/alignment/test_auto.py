@@ -12,12 +12,10 @@ from sslspeech import InputError
 from sslspeech.alignment.auto import network, symbols, synthesis
 from sslspeech.cli.main import main
 from sslspeech.data import espeak
-from sslspeech.data.corpora.synthetic import synthetic_corpus
+from sslspeech.data.corpora.synthetic import WORDS
 from sslspeech.data.corpus import Segment
 from sslspeech.data.formats.textgrid_output import format_textgrid
 from sslspeech.evaluation.error_rates import boundary_errors, share_within
-
-RATE = 16000
 
 
 def tier(path, name):
@@ -63,16 +61,17 @@ def test_the_times_in_a_corpus_are_no_help(czech, tmp_path):
 
 
 def test_a_long_recording_in_another_script_is_matched(tmp_path):
-    source = synthetic_corpus("ru")
-    rows = [line.split(",") for line in source.read_text("utf-8").splitlines()[1:15]]
-    clips = [soundfile.read(source.parent / row[0])[0] for row in rows]
-    soundfile.write(tmp_path / "talk.wav", np.concatenate(clips), RATE)
-    edges = np.cumsum([0, *map(len, clips)]) / RATE
-    kept = [number for number in range(len(rows)) if number != 7]
-    (tmp_path / "talk.txt").write_text("\n".join(rows[n][1] for n in kept), "utf-8")
+    random = np.random.default_rng(0)
+    lines = [" ".join(random.choice(" ".join(WORDS["ru"]).split(), 5)) for _ in range(12)]
+    clips, rates = zip(*(espeak.speak(line, "ru+f2", 160, 50) for line in lines), strict=True)
+    samples = 0.7 * np.concatenate(clips)
+    soundfile.write(tmp_path / "talk.wav", random.normal(samples, 0.004), rates[0])
+    edges = np.cumsum([0, *map(len, clips)]) / rates[0]
+    kept = [number for number in range(len(lines)) if number != 7]
+    (tmp_path / "talk.txt").write_text("\n".join(lines[n] for n in kept), "utf-8")
     (aligned,) = sslspeech.align(tmp_path)
     middles = [(word.start + word.end) / 2 for word in aligned.words]
-    spoken_in = [n for n in kept for _ in rows[n][1].split()]
+    spoken_in = [n for n in kept for _ in lines[n].split()]
     assert (np.searchsorted(edges, middles) - 1).tolist() == spoken_in
     (omitted,) = aligned.mismatches
     assert omitted.kind == "not transcribed"

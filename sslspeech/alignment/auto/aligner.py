@@ -18,13 +18,7 @@ from sslspeech.alignment.auto import symbols
 from sslspeech.alignment.auto.network import STATES, PhoneNetwork, phone_network, relative_levels
 from sslspeech.alignment.auto.synthesis import FILTERBANK
 from sslspeech.alignment.boundaries import REACH, change_of_levels, median_edges
-from sslspeech.alignment.forced import (
-    TRUSTED,
-    Timing,
-    cut_speech,
-    division_of,
-    phone_confidences,
-)
+from sslspeech.alignment.forced import TRUSTED, Timing, cut_speech, division_of
 from sslspeech.alignment.matching import Matcher
 from sslspeech.alignment.transcript import WrittenText, written_texts
 from sslspeech.errors import InputError
@@ -45,7 +39,8 @@ GAUSSIAN_WEIGHT = 0.15  # Of the log-density of its Gaussian.
 CHANGE_WEIGHT = 5.0  # How strongly a change in the spectrum draws a boundary.
 CHANGE_RANGE = 11.0  # Changes further below the peak than this, 48 dB, draw no boundary.
 TIMING_SCALE = 0.7  # Of the scores, when each boundary goes to the median of its posterior.
-AS_LOG_LIKELIHOOD = 8.0  # Takes scores to the scale that matching and confidences are tuned for.
+AS_LOG_LIKELIHOOD = 8.0  # Takes scores to the scale that `Matcher` is tuned for.
+CONFIDENCE_SCALE = 2.0
 CEPSTRA = 20
 MIXTURE_PRIOR = 100.0  # Frames that a state's first weights count for.
 MEAN_PRIOR = 20.0  # Frames that the mean of the states that are like it counts for.
@@ -160,7 +155,7 @@ class AutoAligner:
                 reach = round(REACH * rate)
                 softened = TIMING_SCALE * scores
                 edges = median_edges(softened, pdfs, piece.bonuses, alignment.edges, reach)
-                confidences = phone_confidences(AS_LOG_LIKELIHOOD * scores, alignment, self.tree)
+                confidences = _confidences(scores, alignment)
                 timings[piece.id] = Timing((edges / rate).round(3), confidences)
         return timings
 
@@ -220,6 +215,19 @@ class AutoAligner:
         weights = class_counts / class_counts.sum(1, keepdims=True)
         discriminants = _discriminants(occupancy, sums, squares, weights)
         return replace(self, weights=weights, discriminants=discriminants)
+
+
+def _confidences(scores: np.ndarray, alignment: Alignment) -> np.ndarray:
+    """Return how near each aligned phone's scores come to the best phone's, from 0 to 1.
+
+    A posterior would be low even for the right phone, since so little speech tells few apart.
+    """
+    phone_scores = scores.reshape(len(scores), -1, STATES).max(2)
+    durations = np.diff(alignment.edges)
+    phones = np.repeat(alignment.symbols // context.PLACES, durations)
+    shortfalls = phone_scores.max(1) - phone_scores[np.arange(len(phones)), phones]
+    means = np.add.reduceat(shortfalls, alignment.edges[:-1]) / durations
+    return np.asarray(np.exp(-CONFIDENCE_SCALE * means))
 
 
 def _with_single_pauses(graph: PhoneGraph) -> PhoneGraph:
