@@ -49,5 +49,6 @@ class Clip:
         if not parts:
             return cls("")
         content = io.BytesIO()
-        soundfile.write(content, np.concatenate(parts[:-1]), rate, format="FLAC")
-        return cls("data:audio/flac;base64," + base64.b64encode(content.getvalue()).decode())
+        # Chromium fails to seek in FLAC that is embedded in a page.
+        soundfile.write(content, np.concatenate(parts[:-1]), rate, "PCM_16", format="WAV")
+        return cls("data:audio/wav;base64," + base64.b64encode(content.getvalue()).decode())

@@ -11,6 +11,14 @@ import rich.table
 from rich.text import Text
 
 
+def clock(seconds: float, decimals: int = 1) -> str:
+    """Return a time in a recording as `M:SS.s`, or from an hour on as `H:MM:SS.s`."""
+    minutes, seconds = divmod(round(seconds, decimals), 60)
+    hours, minutes = divmod(int(minutes), 60)
+    leading = f"{hours}:{minutes:02d}" if hours else minutes
+    return f"{leading}:{seconds:0{3 + decimals}.{decimals}f}"
+
+
 @dataclass(frozen=True)
 class Table:
     """Rows of cells, each shown through `str`. The caption says how they were measured."""

@@ -2,16 +2,19 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby
 
+from sslspeech.data.spelling import letters_of
 from sslspeech.evaluation.clips import Clip
 from sslspeech.evaluation.report import Marked, Report, Table
+from sslspeech.evaluation.sclite import sclite_alignment
 from sslspeech.evaluation.scores import MEASURES, ScoredUtterance, Scores
 from sslspeech.evaluation.significance import SIGNIFICANT, format_p
 
 MAX_GROUPS = 20  # Speakers or files in a table.
 MAX_CONFUSIONS = 15
+LONGEST_RUN = 300  # Wrong words whose letters are aligned at once, which bounds the memory.
 MAX_PLAYED = 100  # Utterances on the page.
 LONGEST_CLIP = 30.0  # Seconds.
 
@@ -29,7 +32,7 @@ def score_report(scores: Scores, facts: Mapping[str, str], with_errors: bool) ->
     for name, groups in (("speaker", scores.by_speaker), ("file", scores.by_file)):
         if 1 < len(groups) < len(scores.utterances):
             tables.append(_by_group(name, groups))
-    details = [_confusions(scores), _errors(scores)] if with_errors else []
+    details = [*_confusions(scores), _errors(scores)] if with_errors else []
     return Report("Error rates", facts, tables, details)
 
 
@@ -78,14 +81,33 @@ def _by_group(kind: str, groups: Mapping[str, Scores]) -> Table:
     return Table(f"By {kind}", header, rows, caption)
 
 
-def _confusions(scores: Scores) -> Table:
-    pairs = (pair for scored in scores.utterances for pair in scored.pairs)
+def _confusions(scores: Scores) -> list[Table]:
+    """Return the tables of the commonest errors: in tokens and, if those are words, in letters."""
+    tokens = (pair for scored in scores.utterances for pair in scored.pairs)
+    tables = [_commonest("Commonest errors", tokens)]
+    if scores.unit == "words":
+        letters = (pair for scored in scores.utterances for pair in _letter_pairs(scored))
+        caption = "A letter includes its accents. Spaces are left out."
+        tables.append(_commonest("Commonest confusions of letters", letters, caption))
+    return tables
+
+
+def _letter_pairs(scored: ScoredUtterance) -> Iterator[tuple[str, str]]:
+    """Yield the aligned letters of each run of wrong words, so that a moved space is no error."""
+    for is_right, group in groupby(scored.pairs, key=lambda pair: pair[0] == pair[1]):
+        run = [] if is_right else list(group)
+        for first in range(0, len(run), LONGEST_RUN):
+            said, written = zip(*run[first : first + LONGEST_RUN], strict=True)
+            yield from sclite_alignment(letters_of("".join(said)), letters_of("".join(written)))
+
+
+def _commonest(title: str, pairs: Iterable[tuple[str, str]], caption: str = "") -> Table:
     mistakes = Counter((said, written) for said, written in pairs if said != written)
     rows = [
         (said or "(inserted)", written or "(deleted)", count)
         for (said, written), count in mistakes.most_common(MAX_CONFUSIONS)
     ]
-    return Table("Commonest errors", ("said", "recognized", "times"), rows)
+    return Table(title, ("said", "recognized", "times"), rows, caption)
 
 
 def _errors(scores: Scores) -> Table:

@@ -7,8 +7,9 @@ from typing import Any
 
 from sslspeech.data.corpus import Utterance
 from sslspeech.evaluation.clips import Clip
-from sslspeech.evaluation.report import Marked, Report, Table
+from sslspeech.evaluation.report import Marked, Report, Table, clock
 from sslspeech.retrieval.catalog import Catalog
+from sslspeech.retrieval.concordance import MACHINE
 from sslspeech.retrieval.hits import Hit
 
 CONTEXT = 1.0  # Seconds on each side.
@@ -32,10 +33,10 @@ def hit_report(index: Catalog[Any], hits: Sequence[Hit], spoken: Sequence[Uttera
         if examples:
             rows.append(["the query", "", "", "", clip, ""])
         rows += [_row(index, hit) for hit in query_hits[:hits_per_query]]
-        header = ["id", "start", "end", "score", "the hit", "in context"]
+        header = ["recording", "speaker", "time", "score", "the hit", "in context"]
         if index.texts:
-            header += ["words", "source"]
-        rows = [[*row, "", ""][: len(header)] for row in rows]  # Pad or cut to the header's width.
+            header += ["words"]
+        rows = [[*row, ""][: len(header)] for row in rows]  # Pad or cut to the header's width.
         caption = (
             f"The first {hits_per_query} of {len(query_hits)}."
             if len(query_hits) > hits_per_query
@@ -47,10 +48,14 @@ def hit_report(index: Catalog[Any], hits: Sequence[Hit], spoken: Sequence[Uttera
 
 
 def _row(index: Catalog[Any], hit: Hit) -> list[object]:
-    """Return a hit's cells. Its id and its words may wrap, so that the page stays narrow."""
+    """Return a hit's cells. Its recording and its words may wrap, and the rest never do."""
     utterance = index.utterance(hit.id)
     start, end = hit.recording_start, hit.recording_end
     clips = (Clip.of([(utterance, start - margin, end + margin)]) for margin in (0.05, CONTEXT))
-    words = Marked([(hit.before, False), (hit.match, bool(hit.match)), (hit.after, False)])
-    numbers = f"{hit.start:.2f}", f"{hit.end:.2f}", f"{hit.score:.3f}"
-    return [Marked([(hit.id, False)]), *numbers, *clips, words, hit.source]
+    stretches = [(hit.before, False), (hit.match, bool(hit.match)), (hit.after, False)]
+    if hit.source == MACHINE:
+        stretches.append(("(machine)", False))
+    # The folder tells apart recordings of one name, as in a folder for each speaker.
+    recording = Marked([(f"{hit.audio.parent.name}/{hit.audio.name}", False)])
+    speaker = "" if utterance.speaker == hit.id else utterance.speaker
+    return [recording, speaker, clock(start, 2), f"{hit.score:.3f}", *clips, Marked(stretches)]
