@@ -34,19 +34,19 @@ from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import COST, SOURCE, TARGET, Lang, PhoneGraph
 from sslspeech.runtime.progress import track
 
-NETWORK_WEIGHT = 0.4  # Of the log of a state's mixture, in its score.
-GAUSSIAN_WEIGHT = 0.15  # Of the log-density of its Gaussian.
+# The weights, in a state's score, of the log of its mixture and of its Gaussian's log-density.
+TIMING_WEIGHTS = (0.4, 0.15)
+MATCHING_WEIGHTS = (3.2, 2.4)  # The same on the scale that `Matcher` is tuned for.
 CHANGE_WEIGHT = 5.0  # How strongly a change in the spectrum draws a boundary.
 CHANGE_RANGE = 11.0  # Changes further below the peak than this, 48 dB, draw no boundary.
 TIMING_SCALE = 0.7  # Of the scores, when each boundary goes to the median of its posterior.
-AS_LOG_LIKELIHOOD = 8.0  # Takes scores to the scale that `Matcher` is tuned for.
 CONFIDENCE_SCALE = 2.0
 CEPSTRA = 20
 MIXTURE_PRIOR = 100.0  # Frames that a state's first weights count for.
 MEAN_PRIOR = 20.0  # Frames that the mean of the states that are like it counts for.
 RIDGE = 0.02  # The share of each feature's total variance that is added to the covariance.
 ITERATIONS = 4
-MATCHING_ROUNDS = 3  # If there are long recordings, which each round matches and cuts anew.
+MATCHING_ROUNDS = 2  # If there are long recordings, which each round matches and cuts anew.
 MOST_SECONDS = 1800.0  # Of the speech that an iteration learns from.
 LONGEST_PIECE = 10.0  # Seconds, of the pieces that long recordings are learned from.
 BEAM = 200.0
@@ -138,7 +138,7 @@ class AutoAligner:
         def emissions(first: int, last: int) -> np.ndarray:
             lead = min(first, self.network.reach)
             frames = self._frames(levels[first - lead : last + self.network.reach])
-            return AS_LOG_LIKELIHOOD * self._scores(frames)[lead : lead + last - first]
+            return self._scores(frames, MATCHING_WEIGHTS)[lead : lead + last - first]
 
         return Matcher(emissions, self.tree, len(levels), rate)
 
@@ -174,11 +174,11 @@ class AutoAligner:
         cepstra = Projection.deltas(CEPSTRA, 1)(torch.from_numpy(statics)[None], lengths)[0]
         return Frames(self.network.likelihoods(levels), cepstra.numpy())
 
-    def _scores(self, frames: Frames) -> np.ndarray:
+    def _scores(self, frames: Frames, factors: tuple[float, float] = TIMING_WEIGHTS) -> np.ndarray:
         """Return each state's log-score at each frame, [T, states]."""
         mixtures = np.log(frames.likelihoods @ self.weights.T + TINY)
         gaussians = frames.cepstra @ self.discriminants[:-1] + self.discriminants[-1]
-        return np.asarray(NETWORK_WEIGHT * mixtures + GAUSSIAN_WEIGHT * gaussians)
+        return np.asarray(factors[0] * mixtures + factors[1] * gaussians)
 
     def _trellis(self, piece: Piece, scores: np.ndarray) -> tuple[list[Fsa], Tensor, Tensor]:
         """Return a piece as a batch for `trellis`: its graph, its labels' scores and its length."""

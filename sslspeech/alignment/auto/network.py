@@ -150,7 +150,7 @@ def _batches(
     levels, classes = np.zeros((0, FILTERBANK.bands), np.float32), np.zeros(0, np.int64)
     while True:
         while len(classes) < BATCH_FRAMES:
-            example = examples[random.integers(len(examples))]
+            example = examples[int(random.integers(len(examples)))]
             spans = FILTERBANK.frame_rate * np.array([(x.start, x.end) for x in example.phones])
             distorted, spans = distorter(example.levels, spans)
             indices = np.array([index_of(_short(x.label)) for x in example.phones])

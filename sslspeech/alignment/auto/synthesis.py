@@ -58,7 +58,7 @@ def synthetic_examples(attempts: int, random: np.random.Generator) -> list[Examp
             words = [str(number) for number in random.integers(100, size=random.integers(1, 3))]
         else:
             language = random.choice(reading)
-            words = [_made_up_word(random) for _ in range(max(1, random.integers(5)))]
+            words = [_made_up_word(random) for _ in range(max(1, int(random.integers(5))))]
         voice = f"{language}+{random.choice(VOICES)}"
         words_per_minute, pitch = random.integers([95, 20], [200, 99]).tolist()
         speech = espeak.speak_timed(" ".join(words), voice, words_per_minute, pitch)
