@@ -127,7 +127,7 @@ class Diarizer:
         return turns_by_recording
 
     def _has_speaker_model(self) -> bool:
-        """Load the speaker model. Offline, speech is still found, unless speakers were asked for."""
+        """Load the speaker model. Its lack is an error only if speakers were asked for."""
         try:
             load_encoder()
         except InputError as error:
