@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from sslspeech.errors import InputError
 
 if TYPE_CHECKING:
+    from sslspeech.api.aligning import align
     from sslspeech.api.loading import load
     from sslspeech.api.recognizer import Recognizer
     from sslspeech.api.scoring import score
@@ -52,6 +53,7 @@ __all__ = [
     "TopicClassifier",
     "accumulate",
     "accumulate_states",
+    "align",
     "forward_backward",
     "load",
     "mmi_loss",
@@ -83,6 +85,7 @@ _HOMES = {
     "TopicClassifier": "topics.model",
     "accumulate": "estimation.accumulation",
     "accumulate_states": "estimation.hmm_statistics",
+    "align": "api.aligning",
     "forward_backward": "models.paths",
     "load": "api.loading",
     "mmi_loss": "models.paths",

@@ -43,6 +43,17 @@ def _private_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _small_phone_network():
+    """The network of `align auto`, which indexes use too, learns for seconds and not minutes."""
+    from sslspeech.alignment.auto import network
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(network, "PHRASES", 150)
+        patch.setattr(network, "STEPS", 80)
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _log_reaches_caplog():
     logger = logging.getLogger("sslspeech")

@@ -46,7 +46,7 @@ class AlignmentJob:
 
     def read(self, path: CorpusSource, **options: Any) -> Corpus:
         """Read the corpus, and refuse at once any file that could not be written for it."""
-        corpus = read_speech(path, lexicon=self.lexicon, **options)
+        corpus = read_speech(path, **options)
         if self.writer:
             self.writer.targets(corpus.utterances)
         return corpus

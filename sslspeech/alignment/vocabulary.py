@@ -8,7 +8,7 @@ from pathlib import Path
 from sslspeech.data.corpus import Corpus
 from sslspeech.data.lexicon import NOISE_PHONE, Lexicon, read_lexicon
 from sslspeech.data.nearest_letter import nearest_phones
-from sslspeech.data.text import read_text, shared_encoding
+from sslspeech.data.text import read_text
 from sslspeech.data.tokenizer import Token, normalize
 from sslspeech.errors import InputError, name_some
 from sslspeech.fsa.graphs import context
@@ -79,7 +79,7 @@ def lang_of_corpus(corpus: Corpus, path: Path | None) -> tuple[AlignmentLang, En
 
 def _spellings_in(lexicon: Path, encoding: str | None) -> dict[str, str]:
     """Return how a lexicon's file writes its phones, such as IPA `ɡ` for `g`, by their names."""
-    fields = read_text(lexicon, encoding or shared_encoding([lexicon])).split()
+    fields = read_text(lexicon, encoding).split()
     written = sorted(set(fields))
     return {normalize(field): field for field in written if field != normalize(field)}
 

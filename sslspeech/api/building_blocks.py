@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
+from sslspeech.alignment.screening import transcribed_part
 from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
 from sslspeech.data.subsets import FOR_TRAINING, FOR_TUNING, part_for
@@ -187,7 +188,7 @@ class BuildingBlocks(model.Recognizer):
         from sslspeech.recognition.decoding_grid import AUTO_BONUSES, AUTO_LM_WEIGHTS, DecodingGrid
         from sslspeech.recognition.scoring import tune_weights
 
-        corpus = model.transcribed_part(read_speech(path, **options), self.lang)
+        corpus = transcribed_part(read_speech(path, **options), self.lang)
         corpus.utterances = part_for(FOR_TUNING, corpus.utterances)
         corpus = unlearned_part(corpus, self.known_speech)
         vocabulary = "open" if self.open_vocabulary else "closed"

@@ -103,10 +103,12 @@ def evaluate(arguments: Namespace) -> None:
 
 def align(arguments: Namespace) -> None:
     """`sslspeech align`."""
-    model = _model(arguments).to(choose_device(arguments.device), "builtin")
+    device = choose_device(arguments.device)
+    is_auto = arguments.model == "auto" and not Path("auto").is_dir()
+    align = sslspeech.align if is_auto else _model(arguments).to(device, "builtin").align
     names = ("lexicon", "exact", "format", "pause_label", "report")
     options = {name: getattr(arguments, name) for name in names} | _options(arguments)
-    aligned = model.align(arguments.input, arguments.out_dir, **options)
+    aligned = align(arguments.input, arguments.out_dir, **options)
     log.info("wrote %d recording(s) to %s", len({x.recording for x in aligned}), arguments.out_dir)
 
 

@@ -134,7 +134,8 @@ def _parser() -> argparse.ArgumentParser:
         "align",
         help="time the words and phones of transcribed speech",
         description="Write a TextGrid, an ELAN file or subtitles per recording, or else "
-        "CTM files or Kaldi archives of the whole corpus.",
+        "CTM files or Kaldi archives of the whole corpus. With the word `auto` as MODEL, "
+        "no trained model is needed.",
     )
     _add_model_and_input(align, "INPUT", CORPUS)
     align.add_argument("out_dir", metavar="OUT_DIR")

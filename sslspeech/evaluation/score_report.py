@@ -33,11 +33,14 @@ def score_report(scores: Scores, facts: Mapping[str, str], with_errors: bool) ->
         if 1 < len(groups) < len(scores.utterances):
             tables.append(_by_group(name, groups))
     details = [*_confusions(scores), _errors(scores)] if with_errors else []
-    return Report("Error rates", facts, tables, details)
+    title = "Training error" if scores.is_training_error else "Error rates"
+    return Report(title, facts, tables, details)
 
 
 def _measures(scores: Scores) -> Mapping[str, str]:
-    return MEASURES if scores.unit == "words" else {"wer": "PER"}
+    if scores.unit != "words":
+        return {"wer": "PER"}
+    return {**MEASURES, "wer": "MER"} if scores.is_mixed else MEASURES
 
 
 def _with_interval(scores: Scores, measure: str) -> str:
@@ -60,7 +63,8 @@ def _totals(scores: Scores) -> Table:
             better = "first" if scores.rate(measure) < scores.other.rate(measure) else "other"
             verdict = better if p < SIGNIFICANT else "could be chance"
             row += [_with_interval(scores.other, measure), format_p(p), verdict]
-    return Table("All speech", header, list(rows.values()), caption)
+    title = "Training error" if scores.is_training_error else "All speech"
+    return Table(title, header, list(rows.values()), caption)
 
 
 def _by_group(kind: str, groups: Mapping[str, Scores]) -> Table:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sslspeech.alignment.corrected import CorrectedSpeech
+from sslspeech.alignment.screening import transcribed_part
 from sslspeech.data.splits import choose_labeled
 from sslspeech.errors import InputError
 from sslspeech.estimation.adaptation import align_adapted
@@ -16,7 +17,7 @@ from sslspeech.recognition.config import SpeechConfig
 from sslspeech.recognition.datasets import load_speech
 from sslspeech.recognition.grouping import with_best_grouping
 from sslspeech.recognition.long_training import in_short_utterances
-from sslspeech.recognition.model import Recognizer, transcribed_part
+from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import AlignedSpeech, RecognizerRecipe
 from sslspeech.recognition.report import results_of
 from sslspeech.recognition.setup import RecognizerSetup, new_pipeline, prepare_lang

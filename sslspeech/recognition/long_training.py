@@ -8,7 +8,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from sslspeech.alignment.forced import WHOLE, division_of
+from sslspeech.alignment.forced import WHOLE, TrainedAligner, division_of
 from sslspeech.alignment.long_recordings import Division
 from sslspeech.alignment.rough_model import rough_divisions
 from sslspeech.alignment.screening import audible_part, warn_of_mismatches
@@ -64,7 +64,8 @@ def in_short_utterances(source: SpeechSource, recipe: RecognizerRecipe) -> Speec
     matched_words = 0
     for u in track(whole.utterances, "Cutting"):
         with corpus.skipping(u.id):
-            division = division_of(model, whole, u, texts[u.id], lang, False, LONGEST_PIECE)
+            aligner = TrainedAligner(model)
+            division = division_of(aligner, whole, u, texts[u.id], lang, False, LONGEST_PIECE)
             pieces[u.id] = _pieces(u, texts[u.id], division)
             matched_words += sum(piece.last - piece.first for piece in division.pieces)
             mismatches = division.timed_mismatches(texts[u.id], u.start, MFCC().frame_rate)

@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from typing_extensions import Self
 
-from sslspeech.alignment import exports
 from sslspeech.alignment.boundaries import BoundaryModel
-from sslspeech.alignment.forced import align_texts
-from sslspeech.alignment.output import AnnotationWriter, list_mismatches
+from sslspeech.alignment.forced import TrainedAligner, align_texts
+from sslspeech.alignment.job import AlignmentJob
+from sslspeech.alignment.output import AnnotationWriter
 from sslspeech.alignment.results import AlignedUtterance
-from sslspeech.alignment.screening import audible_part, warn_of_misfits, warn_of_mismatches
+from sslspeech.alignment.screening import audible_part, transcribed_part
 from sslspeech.alignment.tiers import Labels
-from sslspeech.alignment.transcript import WrittenText
+from sslspeech.alignment.transcript import written_texts
 from sslspeech.alignment.vocabulary import with_guesses, with_lexicon
-from sslspeech.data.corpus import Corpus, Utterance, describe_untranscribed
+from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.formats.corpus_output import CORPUS_FORMATS
 from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
@@ -38,7 +38,6 @@ from sslspeech.fsa.graphs.triphone_loop import TriphoneLoop, Triphones
 from sslspeech.fsa.lattice.word_lattice import Lattice, concatenate
 from sslspeech.fsa.lm.arpa import format_arpa, read_arpa
 from sslspeech.fsa.lm.ngram import END_ID, NgramLM
-from sslspeech.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.models import storage
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.recognition import drafting
@@ -316,46 +315,21 @@ class Recognizer:
             InputError: If the corpus or the lexicon cannot be read, the files' format is unknown,
                 or no utterance can be aligned.
         """
-        lexicon_path = None if lexicon is None else Path(lexicon)
-        corpus = read_speech(path, **options)
-        files = OutputFiles(overwrite)
-        is_export = format in exports.EXPORT_FORMATS
-        writer = None if is_export else _writer(corpus, out_dir, files, format, pause_label)
-        lang = with_lexicon(self.lang, lexicon_path, corpus.encoding) if lexicon_path else self.lang
+        job = AlignmentJob(out_dir, lexicon, format, pause_label, report, overwrite)
+        corpus = job.read(path, **options)
+        lang = with_lexicon(self.lang, job.lexicon, corpus.encoding)
         lang, guesses = with_guesses(lang, (u.text for u in corpus.utterances if u.text))
         features = self.pipeline(audible_part(transcribed_part(corpus, lang)))
-        by_id = replace(self, lang=lang).align_features(features, exact)
-        if not (aligned := [by_id[u.id] for u in corpus.utterances if u.id in by_id]):
-            raise corpus.nothing_usable("transcribed speech")
-        for utterance in aligned:
-            warn_of_mismatches(utterance.recording, utterance.mismatches)
-        warn_of_misfits(corpus.utterances, by_id)
-        if writer:
-            writer.write(features, {x.id: Labels.of(x) for x in aligned})
-        elif out_dir is not None and format == "ctm":
-            exports.write_ctm(aligned, Path(out_dir), files)
-        elif out_dir is not None:
-            tree = self.acoustic.hmm.tree
-            exports.write_archives(aligned, tree, lang.phones, Path(out_dir), files)
-        if out_dir is not None:
-            list_mismatches(aligned, Path(out_dir), files)
-            # The user may have corrected the last run's list in place.
-            listing = Path(out_dir) / GUESS_FILE
-            if guesses and not (lexicon and listing.exists() and listing.samefile(lexicon)):
-                files.write(listing, format_entries(guesses))
-        if report is not None:
-            from sslspeech.alignment.report import alignment_page
-
-            files.write(Path(report), alignment_page(corpus, aligned, guesses))
-        return ResultList(aligned, corpus)
+        aligner = TrainedAligner(self.acoustic, self.boundaries)
+        return job.run(aligner, corpus, features, lang, guesses, exact)
 
     def align_features(
         self, features: FeatureSet, exact: bool = True
     ) -> dict[str, AlignedUtterance]:
         """Align the transcripts of features that the pipeline has made, and return them by id."""
-        tokens = self.lang.lexicon.tokens
-        texts = {u.id: WrittenText(u.text or "", tokens(u.text or "")) for u in features.utterances}
-        return align_texts(self.acoustic, features, texts, self.lang, self.boundaries, exact)
+        aligner = TrainedAligner(self.acoustic, self.boundaries)
+        texts = written_texts(features.utterances, self.lang.lexicon)
+        return align_texts(aligner, features, texts, self.lang, exact)
 
     def decode(
         self, features: FeatureSet, unit: str | None = None
@@ -432,17 +406,3 @@ def _writer(
     writer = AnnotationWriter(Path(folder), format, pause_label, files=files)
     writer.targets(corpus.utterances)
     return writer
-
-
-def transcribed_part(corpus: Corpus, lang: Lang) -> Corpus:
-    """Return the corpus's transcribed utterances, and warn of words that cannot be pronounced."""
-    for utterance in corpus.utterances:
-        if utterance.text is None and utterance.tier is None:
-            corpus.skip(utterance.id, f"{utterance.audio} has no transcript")
-    if awaiting := describe_untranscribed(corpus.utterances):
-        log.info("left out, as untranscribed: %s", awaiting)
-    kept = [utterance for utterance in corpus.utterances if utterance.text is not None]
-    if not kept:
-        raise corpus.nothing_usable("transcribed speech")
-    lang.warn_of_unknown(w for u in kept for w in lang.lexicon.tokenize(u.text or ""))
-    return replace(corpus, utterances=kept)

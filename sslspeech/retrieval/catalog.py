@@ -26,6 +26,7 @@ from sslspeech.retrieval.concordance import Text, TimedWord
 from sslspeech.retrieval.hits import Hit
 from sslspeech.retrieval.index_folder import IndexFolder, ListedShard, Listing
 from sslspeech.retrieval.locations import PieceLocation
+from sslspeech.retrieval.word_times import aligned_words
 from sslspeech.runtime import cache
 from sslspeech.runtime.progress import track
 
@@ -165,7 +166,8 @@ class Catalog(ABC, Generic[S]):
     def utterance(self, name: str) -> Utterance:
         """Return an indexed utterance's audio, where it was last seen."""
         entry = self._latest[name]
-        return Utterance(name, Path(entry.audio), name, start=entry.origin, channel=entry.channel)
+        audio, speaker = Path(entry.audio), entry.speaker or name
+        return Utterance(name, audio, speaker, start=entry.origin, channel=entry.channel)
 
     def stretch(self, like: str) -> Utterance:
         """Return the audio that `ID:START-END` names. Its times count as those of hits do."""
@@ -241,7 +243,7 @@ class Catalog(ABC, Generic[S]):
 
     def _timed_words(self, corpus: Corpus) -> dict[str, list[TimedWord]]:
         """Return, by id, the words of those utterances that this kind of index can time itself."""
-        return {}
+        return aligned_words(corpus)
 
     def _update_texts(self, corpus: Corpus, signatures: Mapping[Utterance, str]) -> None:
         """Drop the words of utterances that are gone, and store a corpus's that have changed."""
@@ -337,6 +339,7 @@ class Catalog(ABC, Generic[S]):
         if not (made := self._shard_of(corpus)):
             return
         shard, pieces = made
+        speakers = {u.id: locations.named_speaker(u) for u in corpus.utterances}
         entries = [
             PieceLocation(
                 id=utterance.id,
@@ -347,6 +350,7 @@ class Catalog(ABC, Generic[S]):
                 seconds=seconds,
                 signature=locations.signature_of(utterance),
                 source=str(corpus.path),
+                speaker=speakers[utterance.id],
             )
             for utterance, start, seconds in pieces
         ]

@@ -5,6 +5,7 @@ that is killed while it changes opens as it was after its last whole step.
 
 Version 1 is an index of lattices, and version 2 one of an encoder's frames. Version 3 is either,
 as its model's kind says. Its pieces name their corpus, and its shards' numbers may have gaps.
+In version 4, the pieces also name their speaker.
 """
 
 import hashlib
@@ -34,7 +35,7 @@ from sslspeech.runtime.cache import file_digest
 from sslspeech.runtime.files import write_bytes, write_text
 
 FORMAT = "sslspeech-index"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 LISTING = "index.json"
 MODEL = "model"
 TEXTS = ".words"

@@ -29,6 +29,7 @@ class PieceLocation(NamedTuple):
         start: The second at which the piece starts.
         signature: The `signature_of` its utterance, or the `sampled_signature` of a former release.
         source: The corpus that gave it. Former releases did not keep that.
+        speaker: The `named_speaker` of its utterance, which former releases did not keep either.
     """
 
     id: str
@@ -39,12 +40,19 @@ class PieceLocation(NamedTuple):
     seconds: float
     signature: str
     source: str = ""
+    speaker: str = ""
 
     @property
     def digest(self) -> str | None:
         """The SHA-256 of the piece's audio file, or None if its signature does not hold that."""
         digest, separator, _ = self.signature.partition(" ")
         return digest if separator else None
+
+
+def named_speaker(utterance: Utterance) -> str:
+    """Return the speaker's name, or nothing if the corpus does not say who speaks."""
+    is_unknown = utterance.speaker in (utterance.id, utterance.recording)
+    return "" if is_unknown else utterance.speaker_name
 
 
 def signature_of(utterance: Utterance) -> str:
@@ -120,7 +128,7 @@ def plan_update(
         place = PieceLocation(name, str(utterance.audio), None, 0, 0, 0, signature)
         if utterance in matches:
             place = places[matches[utterance]]._replace(id=name, source=str(corpus.path))
-            update.kept[matches[utterance]] = place
+            update.kept[matches[utterance]] = place._replace(speaker=named_speaker(utterance))
         else:
             update.new.append(replace(utterance, id=name))
         if name not in (utterance.id, matches.get(utterance)):

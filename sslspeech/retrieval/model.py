@@ -177,7 +177,7 @@ class Index(Catalog[Shard]):
         model = self.recognizer
         timed = {}
         if model.unit != "words" or model.members:
-            return {}
+            return super()._timed_words(corpus)
         with suppress(InputError), quiet("sslspeech.data.corpus"):  # Times are estimated instead.
             features = model.pipeline.per_utterance(corpus)
             transcribed = features.subset([u for u in features.utterances if u.text])

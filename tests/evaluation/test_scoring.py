@@ -165,5 +165,5 @@ def test_the_page_marks_and_plays_the_errors(tmp_path, capsys):
     main(["score", str(reference), str(draft), "--report", str(tmp_path / "errors.html")])
     page = (tmp_path / "errors.html").read_text("utf-8")
     assert re.findall("<mark>(.*?)</mark>", page) == ["ñuka", "nuka"]
-    assert page.count("data:audio/flac") == 1
+    assert page.count("data:audio/wav") == 1
     assert re.search(r"Ben +1 +100.0", capsys.readouterr().out)

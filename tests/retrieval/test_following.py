@@ -157,7 +157,7 @@ def test_an_index_opens_where_faiss_cannot_map_or_name_its_files(
 
     monkeypatch.setattr(faiss, "read_index", as_on_windows)
     assert best(sslspeech.load(tmp_path / "índice"), tapes) == hit
-    assert json.loads((tmp_path / "índice" / "index.json").read_text())["format_version"] == 3
+    assert json.loads((tmp_path / "índice" / "index.json").read_text())["format_version"] == 4
 
 
 def test_an_interrupted_forget_is_finished_by_the_next(make, tapes, tmp_path, monkeypatch):

@@ -67,7 +67,7 @@ def test_every_model_of_the_ladder_is_saved_and_each_unit_can_be_heard(units):
         "saved model",
     ]
     clips = re.findall(
-        r'src="data:audio/flac;base64,([^"]+)"', (units[0] / "report.html").read_text("utf-8")
+        r'src="data:audio/wav;base64,([^"]+)"', (units[0] / "report.html").read_text("utf-8")
     )
     assert len(clips) >= units[1]["steps"][-1]["units"] - 1 > 15
     assert all(abs(soundfile.read(io.BytesIO(base64.b64decode(x)))[0]).max() > 0.5 for x in clips)
