@@ -18,6 +18,7 @@ from sslspeech.estimation.objectives import Objective
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean, format_p, mean_over_folds
+from sslspeech.evaluation.sweeps.jobs import errors_file
 from sslspeech.models.gmm import GMMBank
 from sslspeech.runtime.progress import track
 from sslspeech.training import logs
@@ -74,7 +75,8 @@ def run(setup: ClassifierSetup) -> RunResults:
         "systems": {system: scored.as_json() for system, scored in systems.items()},
         **metrics,
     }
-    return RunResults(setup.classifier(tuned), metrics, report)
+    files = errors_file({}, systems[name].errors_by_row())
+    return RunResults(setup.classifier(tuned), metrics, report, files)
 
 
 # The main system's name; all systems; accuracy by α; the first fold's fits, for their histories.

@@ -46,6 +46,11 @@ class FoldPredictions:
         """Return McNemar's p-value against `other`, with each row counted once."""
         return mcnemar(pool_folds(self.rows, self.correct), pool_folds(other.rows, other.correct))
 
+    def errors_by_row(self) -> dict[str, int]:
+        """Return 1 for each row that is wrong and 0 for each other, with each row counted once."""
+        rows, correct = (pool_folds(self.rows, values) for values in (self.rows, self.correct))
+        return {str(row): int(not is_right) for row, is_right in zip(rows, correct, strict=True)}
+
     def as_json(self) -> dict[str, Any]:
         """Return the accuracy, its standard error, and each fold's accuracy, as JSON values."""
         folds = [100 * float(fold.mean()) for fold in self.correct]

@@ -223,6 +223,15 @@ def cache(arguments: Namespace) -> None:
         print(f"corpora in data/, which are never removed: {downloaded / 1e6:,.1f} MB")
 
 
+def summarize(arguments: Namespace) -> None:
+    """`sslspeech summarize`."""
+    from sslspeech.evaluation.sweeps import summary
+    from sslspeech.evaluation.sweeps.jobs import Jobs
+
+    jobs = Jobs.read([Path(sweep) for sweep in arguments.sweeps])
+    summary.summarize(jobs, Path(arguments.out_dir), arguments.overwrite)
+
+
 def validate(arguments: Namespace) -> None:
     """`sslspeech validate`."""
     from sslspeech.data.copies import skip_copies

@@ -264,6 +264,17 @@ def _parser() -> argparse.ArgumentParser:
         )
         own.add_argument("--front-end", metavar="MODULE.CLASS", help="the class of its front end")
 
+    summarize = commands.add_parser(
+        "summarize",
+        help="compare the jobs of sweeps, over their seeds",
+        description="Write tables as CSV and LaTeX, curves as PDF and SVG, and a page.",
+    )
+    summarize.add_argument(
+        "sweeps", metavar="SWEEP", nargs="+", help="a sweep's folder, or a run's"
+    )
+    summarize.add_argument("--out-dir", required=True, help="the folder to write into")
+    summarize.add_argument("--overwrite", action="store_true", help="replace even a changed file")
+
     validate = commands.add_parser(
         "validate",
         help="say what a corpus holds, and every problem in it",

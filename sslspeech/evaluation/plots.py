@@ -1,9 +1,10 @@
-"""The papers' plots, as SVG text."""
+"""The plots of reports and papers, as SVG text."""
 
 import io
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -18,6 +19,7 @@ from sslspeech.fsa.lattice.word_lattice import Word
 # Text stays text, so that the browser's fonts draw any script and `$` is just a character.
 STYLE = {
     "svg.fonttype": "none",
+    "pdf.fonttype": 42,
     "svg.hashsalt": "sslspeech",
     "text.parse_math": False,
     "font.size": 9,
@@ -42,16 +44,39 @@ def curves(panels: Mapping[str, Mapping[str, Curve]], x_name: str, y_name: str) 
                 means = [curve[x].value for x in xs]
                 errors = [curve[x].error or 0 for x in xs]
                 panel.errorbar(xs, means, errors, marker="o", ms=3, label=name)
-            ticks = sorted({x for curve in lines.values() for x in curve})
-            positive = [x for x in ticks if x > 0]
-            if positive and ticks[0] >= 0 and ticks[-1] > 8 * positive[0]:
-                panel.set_xscale("symlog", linthresh=positive[0], linscale=0.4)
-            ticks = ticks[:: 1 + len(ticks) // 12]
-            panel.set_xticks(ticks, [f"{x:g}" for x in ticks], rotation=45)
-            panel.xaxis.set_minor_locator(NullLocator())
+            _mark_places(panel, {x for curve in lines.values() for x in curve})
             panel.set(title=title, xlabel=x_name)
         axes[0].set_ylabel(y_name)
         return _svg(figure, legend_of=axes[-1])
+
+
+def bands(
+    panels: Mapping[str, Mapping[str, Mapping[Any, tuple[float, float | None, float | None]]]],
+    x_name: str,
+) -> dict[str, bytes]:
+    """Plot each panel's named curves of a mean with its interval, as `svg` and as `pdf`.
+
+    Places that are names, and not numbers, get points with error bars.
+    """
+    with _drawing(len(panels), 4.0, 3.2) as (figure, axes):
+        for panel, (y_name, lines) in zip(axes, panels.items(), strict=True):
+            places = {x for curve in lines.values() for x in curve}
+            are_names = any(isinstance(x, str) for x in places)
+            for name, curve in lines.items():
+                xs = sorted(curve)
+                means, lows, highs = np.array([curve[x] for x in xs], float).T
+                if are_names:
+                    panel.errorbar(xs, means, highs - means, fmt="o")
+                    panel.tick_params("x", rotation=45)
+                else:
+                    (line,) = panel.plot(xs, means, marker="o", ms=3, label=name)
+                    panel.fill_between(xs, lows, highs, color=line.get_color(), alpha=0.2, lw=0)
+            if not are_names:
+                _mark_places(panel, places)
+            panel.set(xlabel=x_name, ylabel=y_name)
+        svg, pdf = _svg(figure, legend_of=axes[-1]), io.BytesIO()
+        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        return {"svg": svg.encode(), "pdf": pdf.getvalue()}
 
 
 def selection_curves(
@@ -160,6 +185,17 @@ def alignment(
         panel.set(xlim=span, ylim=(-len(tiers) * height, top), xlabel="seconds", ylabel="kHz")
         panel.set_yticks(np.arange(0, rate // 2000 + 1, 2))
         return _svg(figure)
+
+
+def _mark_places(panel: Axes, places: Collection[float]) -> None:
+    """Put ticks at these places of the x axis, which is logarithmic if they span a wide range."""
+    ticks = sorted(places)
+    positive = [x for x in ticks if x > 0]
+    if positive and ticks[0] >= 0 and ticks[-1] > 8 * positive[0]:
+        panel.set_xscale("symlog", linthresh=positive[0], linscale=0.4)
+    ticks = ticks[:: 1 + len(ticks) // 12]
+    panel.set_xticks(ticks, [f"{x:g}" for x in ticks], rotation=45)
+    panel.xaxis.set_minor_locator(NullLocator())
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure
 from sslspeech.features.batches import FeatureSet
 from sslspeech.recognition.report import StageResult
-from sslspeech.recognition.scoring import development_metrics
+from sslspeech.recognition.scoring import development_metrics, errors_for_sweeps
 from sslspeech.training.results import RunResults
 
 
@@ -33,6 +33,7 @@ def report_last_stage(results: RunResults, last: StageResult) -> None:
     results.metrics.update(development_metrics([last.development], last.recognizer.unit))
     if scored := last.test or last.development:
         results.metrics["accuracy"] = 100 - scored.errors.rate
+        results.files.update(errors_for_sweeps([scored], last.recognizer.unit))
 
 
 def add_comparison(results: RunResults, former: StageResult, saved: StageResult) -> None:

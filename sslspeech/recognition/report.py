@@ -17,7 +17,7 @@ from sslspeech.g2p.guessing import GUESS_FILE, format_entries
 from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe_skipped
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.outcome import outcome_of
-from sslspeech.recognition.scoring import ScoredHypotheses, development_metrics
+from sslspeech.recognition.scoring import ScoredHypotheses, development_metrics, errors_for_sweeps
 from sslspeech.recognition.stages import Curves, Stage
 from sslspeech.recognition.timing import word_boundary_errors
 from sslspeech.runtime import ranks
@@ -113,6 +113,7 @@ def results_of(
         ]
         caption = f"Of the saved model, among {errors.tokens:,} {scored_on} {saved.unit}."
         details.append(Table("Commonest errors", ("said", "recognized", "times"), rows, caption))
+        files |= errors_for_sweeps([scored], saved.unit)
         files[f"{scored_on}.ref.trn"] = _trn(scored.references)
         files[f"{scored_on}.hyp.trn"] = _trn(scored.hypotheses)
     timed = {name: word_boundary_errors(saved, features) for name, features in sets.items()}

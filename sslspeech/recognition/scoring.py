@@ -1,5 +1,6 @@
 """Scoring a recognizer on held-out speech, and choosing its weights and vocabulary there."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 from sslspeech.evaluation.error_rates import Errors, count_mistakes
 from sslspeech.evaluation.scores import Scores
 from sslspeech.evaluation.significance import SIGNIFICANT, paired_bootstrap
+from sslspeech.evaluation.sweeps.jobs import errors_file
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.recognition.decoding_grid import DecodingGrid
@@ -102,6 +104,20 @@ def development_metrics(folds: Sequence[ScoredHypotheses | None], unit: str) -> 
     if unit == "words":
         metrics["development_cer"] = fmean(fold.scores.cer for fold in scored)
     return metrics
+
+
+def errors_for_sweeps(folds: Sequence[ScoredHypotheses | None], unit: str) -> dict[str, str]:
+    """Return the file by which a sweep compares a system: its rates and each utterance's errors."""
+    if not (scored := [fold for fold in folds if fold]):
+        return {}
+    error = fmean(fold.errors.rate for fold in scored)
+    rates = {"per": error}
+    if unit == "words":
+        rates = {"wer": error, "cer": fmean(fold.scores.cer for fold in scored)}
+    mistakes: Counter[str] = Counter()
+    for fold in scored:
+        mistakes.update(fold.mistakes)
+    return errors_file(rates, mistakes)
 
 
 def references_of(recognizer: Recognizer, features: FeatureSet) -> dict[str, list[str]]:

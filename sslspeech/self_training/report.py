@@ -10,7 +10,7 @@ from sslspeech.recognition.datasets import SpeechSource, describe_sets, describe
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.outcome import outcome_of
 from sslspeech.recognition.report import objective_figures
-from sslspeech.recognition.scoring import development_metrics
+from sslspeech.recognition.scoring import development_metrics, errors_for_sweeps
 from sslspeech.self_training.comparison_report import compared
 from sslspeech.self_training.folds import Fold
 from sslspeech.self_training.results import (
@@ -69,6 +69,7 @@ def results_of(
     outcome = outcome_of(saved, best.scored, scored_on, fold.labeled.seconds / 60)
     facts |= describe_skipped(source.corpus) | outcome.facts
     metrics: dict[str, Any] = {"accuracy": None, "saved_system": best.name, **outcome.metrics}
+    files = {}
     if best.error is not None:
         metrics |= {"error": chosen.error.value, "supervised_error": start.error.value}
         # A sweep compares the configured systems, whichever others are saved.
@@ -80,13 +81,14 @@ def results_of(
             "accuracy_error": configured_error.error,
         }
         metrics["scored_on"] = scored_on
+        files = errors_for_sweeps([x.scored for x in configured], saved.unit)
     metrics |= metrics_by_condition.get("all") or {"labeled_gender": metrics_by_condition}
     metrics["skipped"] = source.corpus.skipped
     examples = _examples(fold, start.folds[0], best)
     report = Report(
         title, facts, [x for x in tables if isinstance(x, Table)], figures, examples=examples
     )
-    return RunResults(saved, metrics, report)
+    return RunResults(saved, metrics, report, files)
 
 
 def _outcome(start: SystemSummary, end: SystemSummary, unit: str, scored_on: str) -> dict[str, str]:

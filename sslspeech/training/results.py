@@ -1,6 +1,5 @@
 """What an experiment returns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -21,4 +20,4 @@ class RunResults:
     model: Savable
     metrics: dict[str, Any]
     report: Report
-    files: Mapping[str, str] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)

@@ -51,7 +51,7 @@ def test_a_run_folder(tmp_path, objective, update, capsys):
     chosen = (f"objective={objective}", f"objective.{fixed.get(objective, 'alpha=0')}")
     metrics = run_experiment(tmp_path, "waveform_hybrid", *GENERATED, f"update={update}", *chosen)
     assert {path.name for path in tmp_path.iterdir()} == {
-        *("model", "metrics.json", "report.html", "config.yaml", "versions.json")
+        *("model", "metrics.json", "errors.json", "report.html", "config.yaml", "versions.json")
     }
     assert json.loads((tmp_path / "metrics.json").read_text("utf-8")) == metrics
     assert capsys.readouterr().out.endswith(f"{tmp_path / 'report.html'}\n")

@@ -7,6 +7,7 @@ import shlex
 import shutil
 
 import lhotse
+import optuna
 import pytest
 import yaml
 from running import ROOT, command
@@ -50,7 +51,8 @@ def test_boosted_mmi(folder):
 
 
 def test_optuna_chooses_by_the_development_error(folder):
-    run_commands(folder / "configs/experiment/optuna_alpha.yaml", folder)
+    stored = "hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=alpha"
+    run_commands(folder / "configs/experiment/optuna_alpha.yaml", folder, *stored)
     sweep = folder / "runs/optuna"
     rows = list(csv.DictReader((sweep / "summary.csv").read_text("utf-8").splitlines()))
     best = min(rows, key=lambda row: float(row["development_error"]))
@@ -59,6 +61,11 @@ def test_optuna_chooses_by_the_development_error(folder):
     events = EventAccumulator(str(sweep / best["job"] / "logs")).Reload()
     assert events.Scalars("development_error")[-1].value == pytest.approx(chosen["best_value"])
     assert "fold_2/chosen/development/final_error" in events.Tags()["scalars"]
+
+    more = *stored, "hydra.sweeper.n_trials=1", "output_dir=runs/more"
+    run_commands(folder / "configs/experiment/optuna_alpha.yaml", folder, *more)
+    trials = optuna.load_study("alpha", f"sqlite:///{folder / 'study.db'}").trials
+    assert len({trial.params["objective.alpha"] for trial in trials}) == len(rows) + 1
 
 
 def test_a_convolutional_network_beats_the_gaussians(folder, corpus_folder):

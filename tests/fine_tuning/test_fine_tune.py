@@ -20,7 +20,6 @@ from sslspeech.data.readers import read_speech
 from sslspeech.fine_tuning.regime import EncoderTraining
 from sslspeech.models.tuned_encoder import TunedEncoder
 from sslspeech.recognition.stage_results import StageResults
-from sslspeech.training.sweep import summarize
 
 QUICK = (
     *("model.stages=[mono]", "study.start_epochs=4", "decoding.beam=9", "decoding.lattice_beam=4"),
@@ -136,13 +135,14 @@ def test_a_sweeps_row_has_the_errors_of_its_alpha_and_names_the_saved_stage(brie
     with patch.object(StageResults, "best", lambda stages, favours_last: stages.results[0]):
         harmful = "fine_tune.learning_rate=0.5", "fine_tune.steps=2"
         metrics = run_experiment(tmp_path / "0", "fine_tune", *brief, *harmful)
-    summarize(tmp_path)
+    main(["summarize", str(tmp_path), "--out-dir", str(tmp_path)])
     (row,) = csv.DictReader((tmp_path / "summary.csv").read_text("utf-8").splitlines())
     start, *_, last = metrics["stages"]
     assert (row["saved"], last["stage"]) == ("start", "hybrid, α = 1")
     assert float(row["development_error"]) == last["development_error"]
     assert last["development_error"] != start["development_error"]
     assert float(row["accuracy"]) == 100 - last["development_error"]
+    assert float(row["cer"]) == last["development_cer"]
 
 
 def test_a_stopped_run_resumes_to_the_same_model(brief, brief_run, tmp_path):

@@ -1,0 +1,1 @@
+"""Comparing the finished jobs of sweeps, as `sslspeech summarize` does."""
