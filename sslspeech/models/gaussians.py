@@ -1,6 +1,7 @@
 """A set of Gaussians: the parameters that every model in the package is built on."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor, nn
 
 from sslspeech.errors import InputError
 from sslspeech.models.covariance import Covariance
+
+SPREAD = 0.5  # Deviations by which the first means of a mixture are scattered.
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,35 @@ class Gaussians(nn.Module):
         self.register_buffer("scale", ones)
         self.register_buffer("anchor", kind.from_diagonal(ones[None].clone()))
 
+    @classmethod
+    @torch.no_grad()
+    def of_groups(
+        cls, rows: Tensor, groups: Tensor, sizes: Sequence[int], covariance: str = "diag"
+    ) -> "Gaussians":
+        """Return `sizes[k]` Gaussians around the mean of each group k of rows [N, D].
+
+        All have the variances within the groups. A group without rows has the mean of all rows.
+        """
+        if not len(rows) or not rows.isfinite().all():
+            raise InputError("the data must have at least one row, and only finite numbers")
+        gaussians = cls(sum(sizes), rows.shape[1], covariance).to(rows.device)
+        # The centre is rounded to the rows' dtype, so that scoring subtracts exactly this.
+        gaussians.center.copy_(rows.double().mean(0).to(rows.dtype))
+        deviations = rows.double().std(0, correction=0).float()
+        gaussians.scale.copy_(deviations.where(deviations > 0, 1.0))
+        rows = gaussians.standardize(rows.double())
+        counts = groups.bincount(minlength=len(sizes))
+        means = rows.new_zeros(len(sizes), rows.shape[1]).index_add_(0, groups, rows)
+        means /= counts.clamp(min=1)[:, None]
+        # One pseudo-observation of the data's own variance serves when every group is one row.
+        variances = (1 + (rows - means[groups]).square().sum(0)) / (1 + len(rows))
+        repeats = torch.tensor(sizes, device=rows.device)
+        means = means.repeat_interleave(repeats, 0)
+        is_mixed = (repeats > 1).repeat_interleave(repeats)[:, None]
+        means += is_mixed * SPREAD * variances.sqrt() * torch.randn_like(means)
+        gaussians.assign(means, gaussians.covariance.from_diagonal(variances[None]))
+        return gaussians
+
     @property
     def count(self) -> int:
         """G, the number of Gaussians."""
@@ -115,6 +147,16 @@ class Gaussians(nn.Module):
         """Each Gaussian's log-density at its mean, [G] or, if tied, [1]."""
         volume = self.covariance.diagonal(self.log_factors).sum(1) + self.scale.log().sum()
         return -volume - 0.5 * self.dimension * math.log(2 * math.pi)
+
+    @torch.no_grad()
+    def sample(self, indices: Tensor) -> Tensor:
+        """Draw a row from each of these Gaussians, [N, D], in the data's own units."""
+        rows, factors = self.means[indices], self.factors()
+        for index in indices.unique():
+            is_own, factor = indices == index, factors[0 if self.covariance.is_tied else index]
+            noise = torch.randn_like(rows[is_own])
+            rows[is_own] += noise @ factor.T if self.covariance.is_matrix else noise * factor
+        return self.center + self.scale * rows
 
     @torch.no_grad()
     def draw_means(self, seed: int | None) -> None:

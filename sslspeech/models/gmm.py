@@ -62,6 +62,30 @@ class GMMBank(nn.Module):
         gaussians.draw_means(seed)
         return cls(gaussians, components)
 
+    @classmethod
+    def from_data(
+        cls, features: Tensor, labels: Tensor, components: Sequence[int], covariance: str = "diag"
+    ) -> "GMMBank":
+        """Return a start for training, whose Gaussians lie around the mean of their class.
+
+        Args:
+            features: [N, D], in any units. The bank is on their device.
+            labels: [N], each row's class, from 0. Their counts give the priors.
+            components: How many Gaussians each class has.
+
+        Raises:
+            InputError: If the sizes disagree, a class has no row, or a feature is not finite.
+        """
+        require_tensors(features=features, labels=labels)
+        if features.dim() != 2 or labels.shape != features.shape[:1]:
+            raise InputError("the features must be [N, D], and the labels [N]")
+        if labels.unique().tolist() != list(range(len(components))):
+            raise InputError(f"the labels must be each of 0 to {len(components) - 1}, and no other")
+        labels = labels.to(features.device, torch.long)
+        bank = cls(Gaussians.of_groups(features, labels, components, covariance), components)
+        bank.log_priors.copy_((labels.bincount().double() / len(labels)).log())
+        return bank
+
     @property
     def classes(self) -> int:
         """C, the number of classes."""
@@ -83,6 +107,18 @@ class GMMBank(nn.Module):
             features = features.to(torch.promote_types(features.dtype, torch.float32))
             blocks = self.scorer(features.dtype).blocks(features)
             return torch.cat([self._logsumexp_by_class(s.T.contiguous()).T for _, s in blocks])
+
+    def log_prob(self, features: Tensor) -> Tensor:
+        """Return log p(x) [N] of features [N, D], summed over the classes, with gradients."""
+        joint: Tensor = self(features)
+        return joint.logsumexp(1)
+
+    @torch.no_grad()
+    def sample(self, count: int) -> tuple[Tensor, Tensor]:
+        """Draw `count` rows from the whole bank, and return them [N, D] with their classes [N]."""
+        shares = (self.log_weights() + self.log_priors[self.owners]).exp()
+        drawn = torch.multinomial(shares, count, replacement=True)
+        return self.gaussians.sample(drawn), self.owners[drawn]
 
     @torch.no_grad()
     def log_posteriors(self, features: Tensor) -> Tensor:

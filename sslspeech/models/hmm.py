@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from sslspeech.errors import InputError
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.arcs import HmmGraph
-from sslspeech.fsa.graphs.context import MAX_PHONES, PLACES, ContextTree
+from sslspeech.fsa.graphs.context import MAX_PHONES, PLACES, ContextTree, windows_of
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import PhoneGraph
 from sslspeech.models.checks import require_tensors, with_nan
@@ -61,13 +61,47 @@ class HMM(nn.Module):
         gaussians.draw_means(seed)
         return cls(tree, TiedMixtures(gaussians, [components] * tree.pdfs, np.arange(tree.pdfs)))
 
+    @classmethod
+    def from_data(
+        cls,
+        frames: Tensor,
+        lengths: Tensor,
+        transcripts: Sequence[Sequence[int]],
+        phones: int,
+        states: int = 3,
+        components: int = 1,
+    ) -> "HMM":
+        """Return a flat start, for which each utterance is divided equally among its states.
+
+        Args:
+            frames: Padded utterances, [B, T, D], in any units. The model is on their device.
+            lengths: Their numbers of frames, [B].
+            transcripts: The phones of each, from 0.
+            phones: The number of phones, which may include some that no transcript has.
+
+        Raises:
+            InputError: If the sizes disagree, or a frame is not finite.
+        """
+        require_tensors(frames=frames, lengths=lengths)
+        hmm = cls.random(phones, frames.shape[-1], states, components, seed=0)
+        hmm.check_frames(frames)
+        trellis.check_lengths(lengths, frames)
+        if len(transcripts) != len(frames):
+            raise InputError(f"a batch of {len(frames)} needs as many transcripts")
+        rows, pdfs = [], []
+        for utterance, length, said in zip(frames, lengths.tolist(), transcripts, strict=True):
+            passed, _ = hmm._states_of(said)
+            rows.append(utterance[:length])
+            pdfs.append(passed[torch.arange(length) * len(passed) // length])
+        sizes = hmm.mixtures.sizes
+        gaussians = Gaussians.of_groups(torch.cat(rows), torch.cat(pdfs).to(frames.device), sizes)
+        return cls(hmm.tree, TiedMixtures(gaussians, sizes, hmm.mixtures.codebooks))
+
     def graph(self, phones: Sequence[int] | None = None) -> HmmGraph:
         """The paths through these phones in order; by default, through any, each as likely."""
-        count = len(self.tree.sizes)
         if phones is None:
-            return expand(PhoneGraph.of_any(count), self.tree)
-        if not len(phones) or not all(0 <= phone < count for phone in phones):
-            raise InputError(f"a graph needs at least one phone, each from 0 to {count - 1}")
+            return expand(PhoneGraph.of_any(len(self.tree.sizes)), self.tree)
+        self._check_phones(phones)
         return expand(PhoneGraph.of_sequence(phones), self.tree)
 
     @property
@@ -139,6 +173,36 @@ class HMM(nn.Module):
         scores = self._path_scores(frames, lengths, graphs)
         totals = trellis.log_likelihood([graph.fsa for graph in graphs], scores, lengths)
         return with_nan(totals, frames, lengths)
+
+    def log_prob(
+        self, frames: Tensor, lengths: Tensor, transcripts: Sequence[Sequence[int]]
+    ) -> Tensor:
+        """Return each utterance's log-likelihood [B] given its phones, as `forward` does."""
+        totals: Tensor = self(frames, lengths, [self.graph(phones) for phones in transcripts])
+        return totals
+
+    @torch.no_grad()
+    def sample(self, phones: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Draw an utterance of these phones. Returns its frames [T, D] and each one's phone [T]."""
+        pdfs, owners = (part.to(self.device) for part in self._states_of(phones))
+        stays = torch.distributions.Geometric(logits=-self.stay_logits[pdfs]).sample()
+        durations = 1 + stays.long()
+        members, owned, absent = self.mixtures.padded(pdfs.repeat_interleave(durations))
+        weights = self.mixtures.log_weights().exp()[owned].masked_fill(absent, 0.0)
+        drawn = members.gather(1, torch.multinomial(weights, 1))[:, 0]
+        return self.mixtures.gaussians.sample(drawn), owners.repeat_interleave(durations)
+
+    def _states_of(self, phones: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Return the tied states that these phones pass through in order, and the phone of each."""
+        self._check_phones(phones)
+        table = self.tree.lookup(windows_of(PLACES * np.array(phones, np.int64), self.tree.width))
+        pdfs = torch.from_numpy(table[table >= 0])
+        return pdfs, self.state_phones[pdfs]
+
+    def _check_phones(self, phones: Sequence[int]) -> None:
+        count = len(self.tree.sizes)
+        if not len(phones) or not all(0 <= phone < count for phone in phones):
+            raise InputError(f"a graph needs at least one phone, each from 0 to {count - 1}")
 
     @torch.no_grad()
     def align(self, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
