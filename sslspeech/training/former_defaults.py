@@ -28,7 +28,7 @@ def as_begun(settings: Mapping[str, Any], began: Mapping[str, Any]) -> dict[str,
     is_of_second_release = "tokenizer" in began["data"] and "spelling" not in began["data"]
     if is_of_second_release and merged["data"].get("tokenizer") is None:
         merged["data"]["tokenizer"] = 2
-    is_of_third_release = "dev_path" in merged["data"].keys() - began["data"].keys()
+    is_of_third_release = "spelling" in began["data"] and "dev_path" not in began["data"]
     if is_of_third_release and merged["data"].get("tokenizer") is None:
         merged["data"]["tokenizer"] = 3
     if "selection" in merged and "guide" not in began.get("selection", {"guide": True}):

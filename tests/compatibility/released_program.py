@@ -275,6 +275,7 @@ def use(release, manual):
         str(path): path.read_text("utf-8")
         for pattern in WRITTEN
         for path in sorted(Path().glob(pattern))
+        if not path.name.startswith(".")  # The record of outputs names its format's version.
     }
     estimated = sslspeech.load("runs/estimator").predict_proba(rows_and_labels()[0])
     results["stored estimator"] = plain(estimated)

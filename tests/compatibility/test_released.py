@@ -36,6 +36,7 @@ CHANGED = re.compile(
     rf"{FIRST} configs / (experiment/(self_train|\w+_selection|an4_gender)|selection/\w+|study/\w+)"
     r" / (selection / (method|rounds|alpha)|study / methods|decoding / lm_order)"
     rf"|{FIRST} configs / (experiment/accommodate|study/accommodation) / study / added"
+    rf"|{THIRD} manual / \(turn.start, turn.end, turn.speaker\)"  # Another detector finds them.
 )
 HITS = "query,id,start,end,score\n"
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")

@@ -207,7 +207,7 @@ def test_validate_names_what_is_unused_and_what_would_be_skipped(tmp_path, capsy
     unused = {
         **{"b.docx": "", "b.stm": "", "lost.eaf": "", "typo.txt": "go", "c.raw": "", "a.mp4": ""},
         **{
-            "a.srt": "",
+            "a.srt": "1\n00:00:00,000 --> 00:00:01,000\ngo\n",
             "texts/b.txt": "go",
             "list.csv": "audio,text\n",
             "d.bak": 2,

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sslspeech.alignment.vocabulary import with_guesses
+from sslspeech.alignment.vocabulary import with_guesses, with_lexicon
 from sslspeech.data.lexicon import PLAIN_TOKENIZER, Lexicon, Pronunciation, read_lexicon
 from sslspeech.data.tokenizer import Tokenizer, without_invisible
 from sslspeech.fsa.graphs.phone_graph import Lang
@@ -115,5 +115,6 @@ def test_the_tokenizer_is_stored_and_a_released_model_keeps_its_own():
 
 
 def test_aligning_keeps_the_marks_that_new_transcripts_use_as_letters():
-    lang, _ = with_guesses(Lang.for_training(listing("go"), {"go"}), ["g!o !nara go!"])
+    trained = with_lexicon(Lang.for_training(listing("go"), {"go"}), None, None)
+    lang, _ = with_guesses(trained, ["g!o !nara go!"])
     assert [x.written for x in lang.lexicon.tokens("!nara go!")] == ["!nara", "go"]
