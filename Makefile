@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 TRITON_INTERPRET ?= 1
 
-.PHONY: run test test-release test-docs test-kernels test-k2 test-wheel test-platforms test-locale \
+.PHONY: run test test-all test-release test-docs test-kernels test-k2 test-wheel test-platforms test-locale \
 	gpu-report test-gpu-report lint docs
 
 run: .venv/installed
@@ -10,9 +10,14 @@ run: .venv/installed
 
 # A thread per process: more would spin against each other.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest
+IN_PARALLEL := --numprocesses 2 --dist loadfile
 
 test: .venv/installed-dev
-	$(PYTEST) --numprocesses 2 --dist loadfile $(addprefix --ignore tests/,compatibility docs kernels)
+	$(PYTEST) $(IN_PARALLEL) -m 'not slow' $(addprefix --ignore tests/,compatibility docs kernels)
+
+# With the slow tests too: the matrix of faults, launchers and devices, and an example on AN4.
+test-all: test test-docs
+	$(PYTEST) $(IN_PARALLEL) -m slow
 
 # The two promises, against the released commit.
 test-release: .venv/installed-dev
@@ -20,7 +25,7 @@ test-release: .venv/installed-dev
 
 # The tutorial's commands, the examples, the notebooks and the doctests.
 test-docs: .venv/installed-dev
-	$(PYTEST) tests/docs
+	$(PYTEST) -m 'not slow' tests/docs
 
 # The fused kernels, in Triton's interpreter and its compiler. TRITON_INTERPRET=0 uses your GPU.
 test-kernels: .venv/installed-dev

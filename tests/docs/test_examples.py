@@ -68,6 +68,7 @@ def test_optuna_chooses_by_the_development_error(folder):
     assert len({trial.params["objective.alpha"] for trial in trials}) == len(rows) + 1
 
 
+@pytest.mark.slow
 def test_a_convolutional_network_beats_the_gaussians(folder, corpus_folder):
     done = command("conv_scorer.py", corpus_folder("an4"), cwd=folder)
     assert done.returncode == 0, done.stderr

@@ -43,7 +43,8 @@ def test_users_text_stays_text(capsys):
     report = Report(
         name, {name: name}, [Table(name, [name], [[name]], name)], [Figure(name, svg)], [name], name
     )
-    assert "<script>" not in report.html() + svg
+    own_scripts = Report("plain").html().count("<script>")
+    assert (report.html() + svg).count("<script>") == own_scripts
     assert "&lt;script&gt;$\\x$[red]" in svg
     report.print()
     assert capsys.readouterr().out.count(name) == 7

@@ -86,6 +86,7 @@ def test_each_adaptation_fits_a_new_voice_better_than_none(run, spoken, tmp_path
         "model.stages=[mono,tri] model.states=1 features.vtln=true features.cmvn=mean_variance",
     ],
 )
+@pytest.mark.slow
 def test_variants_of_the_model(tmp_path, settings):
     metrics = run_experiment(tmp_path, "recognize", *QUICK, *settings.split())
     assert metrics["stages"][-1]["development_error"] < 30

@@ -39,6 +39,7 @@ QUICK = (
         "objective=mle",
         f"study.start_epochs={START_EPOCHS}",
     ),
+    "decoding.lm_min_sentences=1",  # The built-in speech has a fixed set of prompts.
     *("model.network=false", "model.perturb=false"),
 )
 TRAINER = {"accelerator": "cpu", "logger": False, "enable_checkpointing": False}

@@ -92,6 +92,7 @@ def test_a_failed_download_is_one_message(corpus, tmp_path, offline):
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_one_encoder_and_two_ranks_equal_one(encoder, corpus, tmp_path):
     settings = (*MONOPHONES[1:], *encoder, f"data.path={corpus}", f"output_dir={tmp_path}")
     done = command(

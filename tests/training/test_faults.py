@@ -48,6 +48,7 @@ def killed_after(count):
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_a_run_that_is_broken_again_and_again_ends_as_an_unbroken_one(
     name, corpus, plain_run, tmp_path
 ):
@@ -71,6 +72,7 @@ def test_a_run_that_is_broken_again_and_again_ends_as_an_unbroken_one(
     assert not (tmp_path / "checkpoints").exists()
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments_beside_another_run_on_one_cache(corpus, tmp_path, monkeypatch):
     monkeypatch.setenv("SSLSPEECH_CACHE", str(tmp_path / "cache"))
     name, *overrides = arguments("stages", corpus)

@@ -26,6 +26,7 @@ from sslspeech.training.trainers import SILENT, run_trainer
 
 
 @pytest.mark.parametrize("name", RUNS)
+@pytest.mark.slow
 def test_each_regime_trains(name, tmp_path):
     corpus = small_corpus(tmp_path, 3)
     with simulated_cuda() as device:
