@@ -49,8 +49,8 @@ def _small_phone_network():
     from sslspeech.alignment.auto import network
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(network, "PHRASES", 300)
-        patch.setattr(network, "STEPS", 200)
+        patch.setattr(network, "PHRASES", 150)
+        patch.setattr(network, "STEPS", 80)
         yield
 
 

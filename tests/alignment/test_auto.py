@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 from praatio import textgrid
+from running import command
 
 import sslspeech
 from sslspeech import InputError
@@ -70,12 +71,25 @@ def test_a_long_recording_in_another_script_is_matched(tmp_path):
     kept = [number for number in range(len(lines)) if number != 7]
     (tmp_path / "talk.txt").write_text("\n".join(lines[n] for n in kept), "utf-8")
     (aligned,) = sslspeech.align(tmp_path)
-    middles = [(word.start + word.end) / 2 for word in aligned.words]
+    # The tests' small network may give a pause to a word, which moves all but its last moment.
+    moments = [word.end - 0.05 for word in aligned.words]
     spoken_in = [n for n in kept for _ in lines[n].split()]
-    assert np.mean(np.searchsorted(edges, middles) - 1 == spoken_in) > 0.95
+    assert np.mean(np.searchsorted(edges, moments) - 1 == spoken_in) > 0.95
     (omitted,) = aligned.mismatches
     assert omitted.kind == "not transcribed"
     assert edges[7] < (omitted.start + omitted.end) / 2 < edges[8]
+
+
+@pytest.mark.slow
+def test_a_pause_before_a_stop_is_not_its_closure(tmp_path):
+    """In another process, which trains the whole network."""
+    (first, rate), (second, _) = (espeak.speak(x, "es", 150, 50) for x in ("bueno", "tenemos"))
+    samples = 0.7 * np.concatenate([first, np.zeros(2 * rate), second])
+    soundfile.write(tmp_path / "a.wav", np.random.default_rng(0).normal(samples, 0.002), rate)
+    (tmp_path / "a.txt").write_text("bueno tenemos")
+    program = "import sslspeech; print(sslspeech.align('.')[0].words[1].start)"
+    start = float(command("-c", program, cwd=tmp_path).stdout)
+    assert start == pytest.approx(len(first) / rate + 2, abs=0.1)
 
 
 def test_a_lexicon_gives_the_phones_as_it_writes_them(tmp_path):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import soundfile
 from elan_files import write_elan
+from praatio import textgrid
 from selenium import webdriver
 from selenium.webdriver.support.wait import WebDriverWait
 from tiny_encoders import save_tiny_encoder
@@ -55,7 +56,7 @@ def pages(tmp_path_factory):
     soundfile.write(corpus / "talk.wav", samples, rate)
     tiers = {name: [(start, start + 4.5, " ".join(parts))] for name, start, *parts in TURNS}
     write_elan(corpus / "talk.eaf", tiers)
-    sslspeech.align(corpus, report=folder / "alignment.html")
+    sslspeech.align(corpus, folder / "aligned", report=folder / "alignment.html")
 
     save_tiny_encoder(folder / "encoder")
     sslspeech.EncoderIndex.create(corpus, folder / "index", str(folder / "encoder"))
@@ -105,8 +106,10 @@ def test_a_click_on_a_word_plays_that_word(browser, pages):
     WebDriverWait(browser, 30, 0.1).until(lambda _: browser.execute_script("return window.ended"))
     played = "const x = arguments[0].played; return [x.start(x.length - 1), x.end(x.length - 1)]"
     start, end = browser.execute_script(played, audio)
-    assert start == pytest.approx(2.5, abs=0.1)
-    assert end > start + 0.3
+    tiers = textgrid.openTextgrid(pages / "aligned" / "talk.TextGrid", False)
+    (aligned,) = (x for x in tiers.getTier("Ana - words").entries if x.label == "tenemos")
+    assert start == pytest.approx(aligned.start - TURNS[0][1], abs=0.02)
+    assert end > aligned.end - TURNS[0][1] - 0.02
 
 
 def test_a_hit_has_its_speaker_its_time_in_the_recording_and_its_own_word(pages):
