@@ -139,7 +139,8 @@ def _sum_rows(
                 total = tl.dot(tl.trans(shares), values, total, input_precision=PRECISION)
                 count += tl.sum(shares, 0)
             owned = counts + tl.load(mixture + 2) + members
-            tl.store(owned, count, present & (tl.program_id(2) == 0))
+            if tl.program_id(2) == 0:
+                tl.store(owned, count, present)
         places = sums + (tl.load(layout + 3 * first_pdf) + members) * width
         tl.store(places[:, None] + columns[None, :], total, present[:, None] & inside)
 
