@@ -66,14 +66,16 @@ def bands(
                 xs = sorted(curve)
                 means, lows, highs = np.array([curve[x] for x in xs], float).T
                 if are_names:
-                    panel.errorbar(xs, means, highs - means, fmt="o")
-                    panel.tick_params("x", rotation=45)
+                    names = [x.replace(", ", "\n") for x in xs]
+                    panel.errorbar(means, names, xerr=highs - means, fmt="o")
                 else:
                     (line,) = panel.plot(xs, means, marker="o", ms=3, label=name)
                     panel.fill_between(xs, lows, highs, color=line.get_color(), alpha=0.2, lw=0)
-            if not are_names:
+            if are_names:
+                panel.set(xlabel=y_name, ymargin=0.3)
+            else:
                 _mark_places(panel, places)
-            panel.set(xlabel=x_name, ylabel=y_name)
+                panel.set(xlabel=x_name, ylabel=y_name)
         svg, pdf = _svg(figure, legend_of=axes[-1]), io.BytesIO()
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
         return {"svg": svg.encode(), "pdf": pdf.getvalue()}
