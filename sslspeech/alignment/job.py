@@ -1,6 +1,5 @@
 """What every alignment does around its search: reading the corpus, warning, and writing."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +17,8 @@ from sslspeech.data.results import ResultList
 from sslspeech.features.batches import FeatureSet
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.g2p.guessing import GUESS_FILE, Entries, format_entries
+from sslspeech.runtime.files import PathLike
 from sslspeech.runtime.outputs import OutputFiles
-
-PathLike = str | os.PathLike[str]
 
 
 class AlignmentJob:

@@ -5,13 +5,14 @@ from typing import Any
 from sslspeech.alignment.auto.aligner import AutoAligner
 from sslspeech.alignment.auto.spans import without_times
 from sslspeech.alignment.auto.synthesis import FILTERBANK
-from sslspeech.alignment.job import AlignmentJob, PathLike
+from sslspeech.alignment.job import AlignmentJob
 from sslspeech.alignment.results import AlignedUtterance
 from sslspeech.alignment.screening import audible_part, transcribed_part
 from sslspeech.alignment.vocabulary import lang_of_corpus
 from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.results import ResultList
 from sslspeech.features.batches import FeatureSet
+from sslspeech.runtime.files import PathLike
 
 
 def align(

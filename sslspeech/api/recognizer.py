@@ -18,7 +18,7 @@ from sslspeech.evaluation.time_pairing import Pairing
 from sslspeech.features.cutting import in_pieces
 from sslspeech.recognition import drafting
 from sslspeech.recognition.known_speech import unlearned_part
-from sslspeech.recognition.model import PathLike
+from sslspeech.runtime.files import PathLike
 from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.self_training.pick_tiers import write_picks
 from sslspeech.self_training.selection import Choice, Selector

@@ -1,6 +1,5 @@
 """Scoring transcripts against a reference, from files or from a recognizer."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,12 +16,11 @@ from sslspeech.evaluation.sclite import best_alternatives
 from sslspeech.evaluation.scores import Passage, Scores, mixed_tokens
 from sslspeech.evaluation.time_pairing import Pairing
 from sslspeech.recognition.known_speech import unlearned_part
+from sslspeech.runtime.files import PathLike
 from sslspeech.runtime.outputs import OutputFiles
 
 if TYPE_CHECKING:
     from sslspeech.recognition.model import Recognizer
-
-PathLike = str | os.PathLike[str]
 
 
 def score(

@@ -70,14 +70,15 @@ def _totals(scores: Scores) -> Table:
 def _by_group(kind: str, groups: Mapping[str, Scores]) -> Table:
     worst = sorted(groups, key=lambda name: -groups[name].cer)[:MAX_GROUPS]
     first = groups[worst[0]]
-    names = list(_measures(first).values())
+    measures = _measures(first)
+    names = list(measures.values())
     header = [kind, first.unit, *names]
     if first.other:
         header += [f"other's {name}" for name in names]
     rows = []
     for name in worst:
         systems = filter(None, (groups[name], groups[name].other))
-        rates = (f"{x.rate(measure):.1f}" for x in systems for measure in _measures(first))
+        rates = (f"{x.rate(measure):.1f}" for x in systems for measure in measures)
         rows.append([name, f"{groups[name].count('wer').size:,}", *rates])
     caption = "The worst come first."
     if len(groups) > len(worst):

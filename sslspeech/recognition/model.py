@@ -1,7 +1,6 @@
 """A trained recognizer and aligner, with its front end, lexicon and language model."""
 
 import logging
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -47,13 +46,12 @@ from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.filler import Filler
 from sslspeech.recognition.known_speech import KnownSpeech
 from sslspeech.recognition.stored_form import rebuild_recognizer, store_recognizer
-from sslspeech.runtime.files import write_text
+from sslspeech.runtime.files import PathLike, write_text
 from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.segmentation.speech import SENSITIVITY
 
 log = logging.getLogger(__name__)
 
-PathLike = str | os.PathLike[str]
 UNITS = ("words", "phones")
 # For each of a model's phones: the IPA phones that it was trained on, the commonest first.
 Members = Mapping[str, Sequence[str]]

@@ -15,7 +15,7 @@ from sslspeech.data.corpus import Corpus
 from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError
-from sslspeech.recognition.model import PathLike, Recognizer
+from sslspeech.recognition.model import Recognizer
 from sslspeech.retrieval.catalog import Catalog, PieceSpan, combined_name, usable_queries
 from sslspeech.retrieval.concordance import TRANSCRIPT, TimedWord
 from sslspeech.retrieval.dtw import unit_rows
@@ -30,6 +30,7 @@ from sslspeech.retrieval.queries import Query
 from sslspeech.retrieval.query_input import spoken_query, text_query, written_query
 from sslspeech.retrieval.search import Searcher, SearchOptions
 from sslspeech.retrieval.shards import Piece, Shard
+from sslspeech.runtime.files import PathLike
 from sslspeech.runtime.progress import quiet
 from sslspeech.runtime.threads import one_blas_thread
 

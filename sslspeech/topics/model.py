@@ -13,7 +13,8 @@ from sslspeech.data.readers import read_speech
 from sslspeech.data.results import ResultList
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.models import storage
-from sslspeech.recognition.model import PathLike, Recognizer
+from sslspeech.recognition.model import Recognizer
+from sslspeech.runtime.files import PathLike
 from sslspeech.runtime.spilling import LazyValues, SpillingDict
 from sslspeech.topics.keywords import Keyword
 from sslspeech.topics.ngram_counts import Counts, NgramCounter

@@ -16,7 +16,6 @@ from sslspeech.data.readers import read_speech
 from sslspeech.errors import InputError
 from sslspeech.features.encoders.front_end import Encoded, EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
-from sslspeech.recognition.model import PathLike
 from sslspeech.retrieval import dtw
 from sslspeech.retrieval.catalog import (
     Catalog,
@@ -38,6 +37,7 @@ from sslspeech.retrieval.encoder_index.windows import VOTE_FRAMES, WindowIndex
 from sslspeech.retrieval.hits import Hit
 from sslspeech.retrieval.index_folder import IndexFolder, Listing
 from sslspeech.retrieval.locations import PieceLocation
+from sslspeech.runtime.files import PathLike
 from sslspeech.runtime.threads import map_threads, one_blas_thread
 
 log = logging.getLogger(__name__)
