@@ -20,6 +20,11 @@ from typing import Any
 import numpy as np
 import torch
 from omegaconf import OmegaConf
+from sslspeech.fine_tuning import batches, recipe, regime
+from sslspeech.fine_tuning.config import Augmentation, FineTuning, FineTuningConfig
+from sslspeech.fine_tuning.frozen_states import FrozenStates
+from sslspeech.fine_tuning.speech import divide_speech
+from sslspeech.training.gradient_regime import WARM_UP
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
@@ -28,18 +33,13 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError, plain_errors
 from sslspeech.evaluation.scores import Scores
 from sslspeech.features.batches import FeatureSet
-from sslspeech.fine_tuning import batches, recipe, regime
-from sslspeech.fine_tuning.config import Augmentation, FineTuning, FineTuningConfig
-from sslspeech.fine_tuning.frozen_states import FrozenStates
-from sslspeech.fine_tuning.speech import divide_speech
-from sslspeech.fine_tuning.tunable import TunableEncoder
 from sslspeech.fsa.lm.ngram import END_ID, START_ID
 from sslspeech.fsa.lm.trie import advance
 from sslspeech.models.tuned_encoder import HALVES, StateHead
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.scoring import references_of
 from sslspeech.recognition.setup import RecognizerSetup
-from sslspeech.training.gradient_regime import WARM_UP
+from sslspeech.recognition.training.tunable import TunableEncoder
 
 BLANK, SPACE = 0, 1
 BEAM_WIDTH = 24

@@ -22,10 +22,10 @@ from sslspeech.data.audio import read_audio
 from sslspeech.data.corpora.named import locate
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.data.readers import read_speech
+from sslspeech.papers.retrieval import spoken_search
+from sslspeech.papers.retrieval.collection import Collection
+from sslspeech.papers.retrieval.query_sets import Term
 from sslspeech.retrieval.encoder_index.embedding import HOP, KEPT_PAUSE, PAUSE_LEVEL
-from sslspeech.retrieval.paper import spoken_search
-from sslspeech.retrieval.paper.collection import Collection
-from sslspeech.retrieval.paper.query_sets import Term
 from sslspeech.runtime.devices import CPU
 
 RATE = 16000

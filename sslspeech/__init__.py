@@ -8,7 +8,6 @@ from sslspeech.errors import InputError
 if TYPE_CHECKING:
     from sslspeech.api.aligning import align
     from sslspeech.api.loading import load
-    from sslspeech.api.recognizer import Recognizer
     from sslspeech.api.scoring import score
     from sslspeech.api.segmenting import segment
     from sslspeech.classification.estimator import SemiSupervisedGMM
@@ -25,8 +24,9 @@ if TYPE_CHECKING:
     from sslspeech.models.gmm import GMMBank
     from sslspeech.models.hmm import HMM
     from sslspeech.models.paths import forward_backward, mmi_loss, viterbi
-    from sslspeech.recognition.aligned_batches import Batch, Batches
-    from sslspeech.recognition.regimes.scorer import ScorerTraining
+    from sslspeech.recognition.model import Recognizer
+    from sslspeech.recognition.training.batches import Batch, Batches
+    from sslspeech.recognition.training.regime import ScorerTraining
     from sslspeech.retrieval.encoder_index.model import EncoderIndex
     from sslspeech.retrieval.model import Index
     from sslspeech.topics.model import TopicClassifier
@@ -67,8 +67,8 @@ __all__ = [
 # Imported on first use, so that the command starts without torch.
 _HOMES = {
     "AudioUtterance": "data.in_memory",
-    "Batch": "recognition.aligned_batches",
-    "Batches": "recognition.aligned_batches",
+    "Batch": "recognition.training.batches",
+    "Batches": "recognition.training.batches",
     "Classifier": "classification.model",
     "EncoderIndex": "retrieval.encoder_index.model",
     "GMMBank": "models.gmm",
@@ -77,9 +77,9 @@ _HOMES = {
     "Index": "retrieval.model",
     "Lattice": "fsa.lattice.word_lattice",
     "Objective": "estimation.objectives",
-    "Recognizer": "api.recognizer",
+    "Recognizer": "recognition.model",
     "Run": "experiments.from_python",
-    "ScorerTraining": "recognition.regimes.scorer",
+    "ScorerTraining": "recognition.training.regime",
     "Scores": "evaluation.scores",
     "SemiSupervisedGMM": "classification.estimator",
     "TopicClassifier": "topics.model",

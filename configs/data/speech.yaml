@@ -11,7 +11,6 @@ text: null  # A file of text without audio, or a word list, which that model lea
 unit: words  # What to recognize: words or phones.
 transcripts: words  # Or phones: the labels of the corpus's phone segmentation.
 letters: null  # The punctuation marks that are letters, such as ":!". Null is learned from the text.
-tokenizer: null  # Its version. Null is the newest, or the one that a resumed run began with.
 trust_drafts: false  # Take a machine's drafts for transcripts, though nobody has checked them.
 boundaries: false  # For recognize: train on the times in the tiers of words and phones.
 

@@ -3,13 +3,14 @@ defaults:
   - recognize
   - /fine_tune: default
   - _self_
-  - override /features: whisper
+  - override /features: whisper_auto
   - override /objective: hybrid
   - override /study: fine_tuning
 
 name: fine_tune
 title: Recognizer with a fine-tuned encoder
 start: null  # A saved recognizer, whose trees and alignments are used in place of training some.
+teacher: null  # A saved recognizer, such as a larger one, that transcribes the untranscribed speech.
 
 data:
   unlabeled: null  # A further corpus, whose transcripts are ignored.

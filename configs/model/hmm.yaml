@@ -1,5 +1,4 @@
 stages: [mono, tri, lda, sat]
-speaker_seconds: auto  # sat is left out if most speakers have less. auto is 10 with an encoder, else 0.
 training: viterbi  # Or baum_welch.
 
 states: 3  # Per phone: 1, 3 or 5.

@@ -14,7 +14,8 @@ from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.context import PLACES
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import PhoneGraph
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.posterior_sharing import Posteriors
 from sslspeech.runtime.threads import one_thread
 
@@ -37,7 +38,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     )
 
     start, frames = HMM.random(PHONES, DIMENSION, STATES, seed=0).to(device), frames.to(device)
-    start.mixtures.gaussians.means.data.copy_(torch.tensor(peer.means_))
+    start.mixtures.gaussians.standard_means.data.copy_(torch.tensor(peer.means_))
     start.stay_logits.data.fill_(np.log(STAY / (1 - STAY)))
     graphs = [expand(_phone_loop(bigram), start.tree)] * BATCH
 

@@ -49,7 +49,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     def ours(features: Tensor = many[:ROWS]) -> Tensor:
         bank = deepcopy(start)
         Objective("generative", alpha=1).update(bank, accumulation.accumulate(bank, features))
-        return bank.gaussians.means.detach().cpu()  # Waits for a GPU.
+        return bank.gaussians.standard_means.detach().cpu()  # Waits for a GPU.
 
     def tensor_form() -> Tensor:
         with patch.multiple(

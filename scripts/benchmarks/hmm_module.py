@@ -26,7 +26,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     phones = torch.randint(48, (UTTERANCES, FRAMES), generator=generator)
     states = (3 * phones[..., None] + torch.arange(3)).flatten(1)
     states = states.repeat_interleave(FRAMES_PER_STATE, 1)[:, :FRAMES]
-    means = hmm.mixtures.gaussians.means.data.mul_(0.5)
+    means = hmm.mixtures.gaussians.standard_means.data.mul_(0.5)
     chosen = 8 * states + torch.randint(8, states.shape, generator=generator)
     noise = torch.randn(UTTERANCES, FRAMES, DIMENSION, generator=generator)
     hmm, frames = hmm.to(device), (means[chosen].float() + noise).to(device)

@@ -28,7 +28,8 @@ from sslspeech.features.mfcc import MFCC
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs.alignment import Alignment
 from sslspeech.fsa.graphs.phone_graph import Lang
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.runtime.fused import FusedOperation
 from sslspeech.runtime.nested import tensors_in
 from sslspeech.runtime.triton_kernel import Kernel

@@ -10,7 +10,7 @@ import torch
 
 from sslspeech.fsa.graphs.arcs import FINAL
 from sslspeech.fsa.lattice.word_lattice import Lattice
-from sslspeech.self_training.selection import Selector
+from sslspeech.recognition.selection.selector import Selector
 
 LATTICES = 30_000
 # The vocabulary, and the tokens in an utterance: as in the paper, in AN4, and in Mboshi's phones.

@@ -17,7 +17,8 @@ from sslspeech.cli.kernel_checks import TOLERANCE
 from sslspeech.estimation.transforms import ROW_SWEEP, example_sweep
 from sslspeech.fsa import trellis
 from sslspeech.fsa.lattice.arc_posteriors import LATTICE_SUMS
-from sslspeech.models.hmm import HMM, SCORING, HmmScorer, pdf_table
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import SCORING, HmmScorer, pdf_table
 from sslspeech.models.posterior_sharing import ACCUMULATION, Posteriors
 from sslspeech.retrieval.dtw_tensor import WARPING
 from sslspeech.runtime.fused import FusedOperation, largest_difference

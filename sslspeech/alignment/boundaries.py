@@ -27,7 +27,7 @@ from sslspeech.features.extraction import (
 from sslspeech.features.mfcc import Filterbank
 from sslspeech.fsa.graphs.context import windows_of
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.models.hmm import HmmScorer
+from sslspeech.models.hmm_scorer import HmmScorer
 
 ACOUSTIC_SCALE = 0.1  # Per 10 ms.
 WINDOW = 0.015  # Seconds in the spectrum's window.

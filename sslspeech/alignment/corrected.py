@@ -14,7 +14,7 @@ from sslspeech.features.batches import SpeechBatch
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.phone_graph import NOISE
-from sslspeech.models.hmm import HmmScorer, pdf_table
+from sslspeech.models.hmm_scorer import HmmScorer, pdf_table
 from sslspeech.runtime.devices import send
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,8 @@ from sslspeech.alignment.gap_search import GapSearch
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.context import ContextTree
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 
 BLOCK_SECONDS = 10.0
 # Costs, against scores that are per 10 ms.

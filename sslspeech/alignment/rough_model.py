@@ -156,7 +156,7 @@ class RoughModel:
 
 @torch.no_grad()
 def _scorer_of(gaussians: Gaussians) -> Scorer:
-    return Scorer(gaussians, torch.float32, gaussians.means.new_zeros(gaussians.count))
+    return Scorer(gaussians, torch.float32, gaussians.standard_means.new_zeros(gaussians.count))
 
 
 def _sums_by_loudness(recording: Recording, expanded: Tensor) -> Tensor:

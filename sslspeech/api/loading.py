@@ -56,10 +56,7 @@ def _load(path: str | os.PathLike[str]) -> Any:
     if stored.kind not in KINDS:
         raise InputError(f"{path} holds a {stored.kind!r} model, which needs a newer sslspeech")
     with storage.reading(Path(path)):
-        model = getattr(sslspeech, KINDS[stored.kind]).from_stored(stored)
-    if KINDS[stored.kind] == "TopicClassifier":
-        model.tokenizer = sslspeech.Recognizer(**vars(model.tokenizer))
-    return model
+        return getattr(sslspeech, KINDS[stored.kind]).from_stored(stored)
 
 
 def load_index(path: str | os.PathLike[str]) -> Any:

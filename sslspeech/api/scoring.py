@@ -1,6 +1,5 @@
 """Scoring transcripts against a reference, from files or from a recognizer."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,14 +9,11 @@ from sslspeech.data.in_memory import CorpusSource, as_path
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.subsets import FOR_SCORING, part_for
 from sslspeech.data.transcripts import read_for_scoring
-from sslspeech.errors import InputError
-from sslspeech.evaluation.passages import WordsOf, pair_utterances, with_hypotheses
-from sslspeech.evaluation.sclite import best_alternatives
-from sslspeech.evaluation.scores import Passage, Scores, mixed_tokens
-from sslspeech.evaluation.time_pairing import Pairing
+from sslspeech.evaluation.pairings import score_pairings, write_page
+from sslspeech.evaluation.passages import pair_utterances, with_hypotheses
+from sslspeech.evaluation.scores import Scores, mixed_tokens
 from sslspeech.recognition.known_speech import unlearned_part
 from sslspeech.runtime.files import PathLike
-from sslspeech.runtime.outputs import OutputFiles
 
 if TYPE_CHECKING:
     from sslspeech.recognition.model import Recognizer
@@ -77,7 +73,8 @@ def score(
         return mixed_tokens(words_of(text))
 
     pairings = (pair_utterances(said, system, tokens_of) for system in systems)
-    first, *second = (score_pairings(own, said, words_of, model) for own in pairings)
+    vocabulary = (model.unit, model.known_words) if model else ("words", None)
+    first, *second = (score_pairings(own, said, words_of, *vocabulary) for own in pairings)
     scores = first.beside(second[0]) if second else first
     if report is not None:
         write_page(scores, {"Reference": said.path, "Hypotheses": hypotheses}, report, overwrite)
@@ -95,33 +92,3 @@ def _scorable(reference: Corpus, hypotheses: Corpus, model: "Recognizer | None")
     new = unlearned_part(reference, model.known_speech)
     utterances = [u.unlabeled() if u.id in new.skipped else u for u in reference.utterances]
     return replace(new, utterances=utterances)
-
-
-def score_pairings(
-    pairings: Sequence[Pairing], reference: Corpus, words_of: WordsOf, model: "Recognizer | None"
-) -> Scores:
-    """Score a reference's utterances against the hypotheses that they have been paired with."""
-    unit = model.unit if model else "words"
-    passages = []
-    for utterances, text in pairings:
-        written = words_of(text or "") if unit == "words" else (text or "").split()
-        said = best_alternatives([u.text or "" for u in utterances], written, words_of)
-        passages.append(Passage(utterances, said, written))
-    places = {utterance.id: place for place, utterance in enumerate(reference.utterances)}
-    scored = sorted(Scores.of_passages(passages).utterances, key=lambda x: places[x.utterance.id])
-    known_words = model.known_words if model and unit == "words" else None
-    scores = Scores(scored, known_words, unit=unit, skipped=reference.skipped)
-    if not scores.count("wer").size:
-        raise InputError(f"{reference.path} holds no word to score")
-    return scores
-
-
-def write_page(
-    scores: Scores, sources: dict[str, PathLike], path: PathLike, overwrite: bool
-) -> None:
-    """Write the page of errors, which names what was scored."""
-    # Importing it here lets a model load where only its decoder's libraries are installed.
-    from sslspeech.evaluation.score_report import score_report
-
-    facts = {name: str(source) for name, source in sources.items()}
-    OutputFiles(overwrite).write(Path(path), score_report(scores, facts, with_errors=True).html())

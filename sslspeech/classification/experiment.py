@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
+from sslspeech.classification.config import ClassifierConfig
 from sslspeech.classification.cross_validation import Validator
 from sslspeech.classification.report import (
     FoldPredictions,
@@ -28,7 +29,12 @@ START = "MLE on the labeled rows"
 MAX_TRIALS_LISTED = 15
 
 
-def run(setup: ClassifierSetup) -> RunResults:
+def run(config: ClassifierConfig) -> RunResults:
+    """Train and score the one system that a config describes."""
+    return ClassifierSetup.from_config(config).studied_by(_single_study)
+
+
+def _single_study(setup: ClassifierSetup) -> RunResults:
     """Train on each fold. The saved model is the first fold's."""
     trained = [setup.train(fold) for fold in track(range(len(setup.splits)), "Folds")]
     tuned, validator = trained[0]

@@ -1,7 +1,7 @@
 """A config, resolved into the things that every classification study needs."""
 
 import logging
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterator, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from sslspeech.classification.tuning import TunedModel, development_error, train
 from sslspeech.data.tables.splits import Split, make_splits
 from sslspeech.estimation.initialization import initialization_notes
 from sslspeech.training import logs
+from sslspeech.training.results import RunResults
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,12 @@ class ClassifierSetup:
         )
         source = load_classifier_data(config.data, config.features, config.seed, fitter.device)
         return cls(config, source, recipe, fitter)
+
+    def studied_by(self, study: Callable[["ClassifierSetup"], RunResults]) -> RunResults:
+        """Return a study's results on this setup, with the rows that were left out."""
+        results = study(self)
+        results.metrics["skipped"] = dict(self.source.skipped)
+        return results
 
     @cached_property
     def splits(self) -> list[Split]:

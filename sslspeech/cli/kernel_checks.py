@@ -26,7 +26,8 @@ from sslspeech.fsa.lattice.composition import PushedLattices
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.fsa.lattice_generation import LatticeGenerator
 from sslspeech.models.gmm import GMMBank
-from sslspeech.models.hmm import HMM, SCORING, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import SCORING, HmmScorer
 from sslspeech.models.posterior_sharing import ACCUMULATION, Posteriors
 from sslspeech.retrieval import queries
 from sslspeech.retrieval.dtw_tensor import WARPING

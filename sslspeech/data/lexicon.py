@@ -111,7 +111,8 @@ class Lexicon:
             word: [Pronunciation(tuple(phones.split(" ")), p) for phones, p in variants]
             for word, variants in settings["lexicon"].items()
         }
-        tokenizer = Tokenizer.from_stored(settings.get(TOKENIZER_KEY, PLAIN_TOKENIZER.stored()))
+        stored = settings.get(TOKENIZER_KEY)
+        tokenizer = Tokenizer.from_stored(stored) if stored else PLAIN_TOKENIZER
         return cls(entries, settings["spelled"], tokenizer)
 
     def _key(self, word: str) -> str:

@@ -266,10 +266,10 @@ class Tokenizer:
     @classmethod
     def from_stored(cls, settings: Mapping[str, Any]) -> "Tokenizer":
         """Rebuild a tokenizer from what `stored` returned."""
-        rules = tuple((written, tuple(phones)) for written, phones in settings.get("rules", ()))
+        rules = tuple((written, tuple(phones)) for written, phones in settings["rules"])
         phrases = tuple(settings["phrases"])
-        dotless = settings.get("dotless", False)
-        twins = tuple(Twin(*twin) for twin in settings.get("twins", ()))
+        dotless = settings["dotless"]
+        twins = tuple(Twin(*twin) for twin in settings["twins"])
         return cls(settings["version"], settings["letters"], phrases, rules, dotless, twins)
 
     def _is_in_word(self, chunk: str, at: int) -> bool:

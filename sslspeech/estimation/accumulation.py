@@ -86,7 +86,7 @@ def accumulate(
         >>> rows, labels = torch.arange(20.0)[:, None], torch.arange(20) // 10
         >>> statistics = sslspeech.accumulate(bank, rows, labels)
         >>> _ = sslspeech.Objective("mle").update(bank, statistics)
-        >>> bank.gaussians.means.flatten().tolist()
+        >>> bank.gaussians.standard_means.flatten().tolist()
         [4.5, 14.5]
     """
     dimension = bank.gaussians.dimension

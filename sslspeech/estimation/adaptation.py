@@ -13,7 +13,8 @@ from sslspeech.features.device_batches import filling, within_memory
 from sslspeech.features.projection import Projection, apply_affine
 from sslspeech.fsa.graphs import context
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import send
 from sslspeech.runtime.ragged import group_sum
@@ -30,7 +31,7 @@ FMLLR_ROUNDS = 3
 def identity_transforms(features: FeatureSet, hmm: HMM) -> Tensor:
     """An identity transform for each speaker, [S, D, D + 1]."""
     gaussians = hmm.mixtures.gaussians
-    identity = transforms.identity(gaussians.dimension, gaussians.means)
+    identity = transforms.identity(gaussians.dimension, gaussians.standard_means)
     return identity.repeat(len(features.speakers), 1, 1)
 
 
@@ -71,7 +72,7 @@ def estimate_mllt(hmm: HMM, speech: TranscribedSpeech, projection: Projection) -
         total.add_to(torch.zeros_like(rows.counts, dtype=torch.long), rows)
     statistics, total = ranks.all_reduce((accumulator.statistics().gaussians, total))
     rotation = transforms.mllt(gaussians, statistics, total)
-    gaussians.means.copy_(apply_affine(rotation, gaussians.means))
+    gaussians.standard_means.copy_(apply_affine(rotation, gaussians.standard_means))
     return rotation
 
 
@@ -94,7 +95,7 @@ def adapt_means(
     adapted = hmm.copy()
     statistics = ranks.all_reduce(accumulator.statistics().gaussians)
     means = transforms.mllr_means(mixtures.gaussians, statistics, classes, PRIOR_FRAMES)
-    adapted.mixtures.gaussians.means.copy_(means)
+    adapted.mixtures.gaussians.standard_means.copy_(means)
     return adapted
 
 

@@ -11,7 +11,8 @@ from sslspeech.estimation import updates
 from sslspeech.estimation.accumulation import RunningSums
 from sslspeech.estimation.splitting import split_gaussians
 from sslspeech.estimation.statistics import Accumulators, Statistics
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.posterior_sharing import MIN_POSTERIOR, Posteriors, gaussian_posteriors
 from sslspeech.runtime.ragged import group_sum

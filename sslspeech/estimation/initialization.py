@@ -176,7 +176,7 @@ def _from_clusters(template: Gaussians, clusters: LabeledRows, sizes: list[int])
     gaussians = template.select(clusters.labels.new_zeros(sum(sizes)))
     rows = gaussians.standardize(clusters.features).double()
     occupancy = torch.bincount(clusters.labels, minlength=gaussians.count).double()
-    means = torch.zeros_like(gaussians.means).index_add_(0, clusters.labels, rows)
+    means = torch.zeros_like(gaussians.standard_means).index_add_(0, clusters.labels, rows)
     means /= occupancy.clamp(min=1)[:, None]
 
     residuals = rows - means[clusters.labels]

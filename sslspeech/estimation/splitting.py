@@ -27,7 +27,7 @@ def split_gaussians(
     generator: torch.Generator,
 ) -> SplitGaussians:
     """Grow consecutive groups from `sizes` toward `wanted`, splitting a Gaussian at most once."""
-    counts, device = torch.tensor(sizes), gaussians.means.device
+    counts, device = torch.tensor(sizes), gaussians.standard_means.device
     extra = (torch.tensor(wanted) - counts).clamp(min=0).minimum(counts)
     groups = torch.repeat_interleave(counts)
     order = weights.cpu().argsort(descending=True, stable=True)
@@ -38,7 +38,7 @@ def split_gaussians(
     signs = torch.cat([halved.double(), -halved[halved].double()])[regrouped].to(device)
 
     larger = gaussians.select(sources)
-    larger.means.add_(signs[:, None] * _split_offsets(gaussians, generator)[sources])
+    larger.standard_means.add_(signs[:, None] * _split_offsets(gaussians, generator)[sources])
     return SplitGaussians(larger, (counts + extra).tolist(), sources, -signs.abs().log1p())
 
 
@@ -49,6 +49,6 @@ def _split_offsets(gaussians: Gaussians, generator: torch.Generator) -> Tensor:
         # centres of the two halves, along the longest axis.
         values, vectors = torch.linalg.eigh(gaussians.covariances())
         offsets = (2 / torch.pi * values[:, -1:]).sqrt() * vectors[:, :, -1]
-        return offsets.expand_as(gaussians.means)
-    noise = torch.randn(gaussians.means.shape, generator=generator, dtype=torch.float64)
-    return 0.2 * gaussians.factors() * noise.to(gaussians.means.device)
+        return offsets.expand_as(gaussians.standard_means)
+    noise = torch.randn(gaussians.standard_means.shape, generator=generator, dtype=torch.float64)
+    return 0.2 * gaussians.factors() * noise.to(gaussians.standard_means.device)

@@ -30,7 +30,7 @@ class Statistics:
     @classmethod
     def zeros(cls, gaussians: Gaussians) -> "Statistics":
         """The statistics of no data."""
-        means = gaussians.means
+        means = gaussians.standard_means
         return cls(
             means.new_zeros(gaussians.count),
             torch.zeros_like(means),
@@ -69,7 +69,7 @@ class Statistics:
         self, gaussians: Gaussians, precisions: Tensor | None = None
     ) -> Tensor:
         """Σ posterior · log N(row; mean, covariance): EM's auxiliary function, differentiable."""
-        scatter = self.scatter(gaussians.covariance, gaussians.means)
+        scatter = self.scatter(gaussians.covariance, gaussians.standard_means)
         peak = (self.occupancy * gaussians.log_normalizers()).sum()
         precisions = gaussians.precisions() if precisions is None else precisions
         return peak - 0.5 * (precisions * scatter).sum()

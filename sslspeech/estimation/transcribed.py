@@ -16,7 +16,8 @@ from sslspeech.fsa.graphs.arcs import HmmGraph
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import NOISE, Lang
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.posterior_sharing import Posteriors
 from sslspeech.runtime import ranks
 from sslspeech.runtime.devices import send

@@ -37,7 +37,7 @@ class RowStatistics:
     @classmethod
     def zeros(cls, count: int, gaussians: Gaussians) -> "RowStatistics":
         """Those of no frames, for `count` transforms with an offset."""
-        size, new = gaussians.dimension, gaussians.means.new_zeros
+        size, new = gaussians.dimension, gaussians.standard_means.new_zeros
         return cls(new(count), new(count, size, size + 1), new(count, size, size + 1, size + 1))
 
     def add_to(self, problems: Tensor, other: "RowStatistics") -> None:
@@ -81,11 +81,14 @@ def model_statistics(gaussians: Gaussians, occupancy: Tensor, spread: bool = Tru
 
     Without `spread` the frames lie on the means, as MLLR's regressors do.
     """
-    means, weights = _with_one(gaussians.means), occupancy[:, None] * gaussians.precisions()
+    means, weights = (
+        _with_one(gaussians.standard_means),
+        occupancy[:, None] * gaussians.precisions(),
+    )
     quadratic = _weighted_products(weights, means, means)
     if spread:
         quadratic.diagonal(0, 1, 2)[:, :-1] += weights.T @ gaussians.covariances()
-    linear = (weights * gaussians.means).T @ means
+    linear = (weights * gaussians.standard_means).T @ means
     return RowStatistics(occupancy.sum()[None], linear[None], quadratic[None])
 
 
@@ -156,7 +159,7 @@ def _weighted_products(weights: Tensor, left: Tensor, right: Tensor) -> Tensor:
 @torch.no_grad()
 def mllt(gaussians: Gaussians, statistics: Statistics, frames: RowStatistics) -> Tensor:
     """The rotation [D, D + 1] of features and means under which diagonal covariances fit best."""
-    means, precisions, size = gaussians.means, gaussians.precisions(), gaussians.dimension
+    means, precisions, size = gaussians.standard_means, gaussians.precisions(), gaussians.dimension
     pulled = statistics.sums - 0.5 * statistics.occupancy[:, None] * means
     cross = _weighted_products(precisions, means, pulled)
     scatter = frames.quadratic.sum(0)[:, :size, :size] - cross - cross.mT
@@ -174,12 +177,12 @@ def mllr_means(
 
     `prior_frames` pseudo-observations, spread over a class's Gaussians, hold it toward no change.
     """
-    adapted, means = gaussians.means.clone(), _with_one(gaussians.means)
+    adapted, means = gaussians.standard_means.clone(), _with_one(gaussians.standard_means)
     for members in (classes == index for index in classes.unique()):
         prior = members * (prior_frames / members.sum())
         occupancy = statistics.occupancy * members + prior
         regressors = model_statistics(gaussians, occupancy, spread=False)
-        sums = statistics.sums * members[:, None] + prior[:, None] * gaussians.means
+        sums = statistics.sums * members[:, None] + prior[:, None] * gaussians.standard_means
         # Solved for the change, so that directions that the class does not span stay as they are.
         linear = (sums * gaussians.precisions()).T @ means - regressors.linear[0]
         inverse = torch.linalg.pinv(regressors.quadratic[0], 1e-6, hermitian=True)

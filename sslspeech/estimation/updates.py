@@ -47,7 +47,7 @@ def maximize(gaussians: Gaussians, statistics: Statistics, lazily: bool = False)
     kind, limits = gaussians.covariance, gaussians.constraints
     occupancy = statistics.occupancy
     seen = (occupancy > NO_OCCUPANCY)[:, None]
-    means = torch.where(seen, statistics.sums / occupancy[:, None], gaussians.means)
+    means = torch.where(seen, statistics.sums / occupancy[:, None], gaussians.standard_means)
     if limits.rank is not None:
         means = limit_rank(gaussians, means, occupancy, limits.rank)
 
@@ -92,7 +92,7 @@ def limit_rank(gaussians: Gaussians, means: Tensor, occupancy: Tensor, rank: int
 @torch.no_grad()
 def constrain(gaussians: Gaussians, occupancy: Tensor) -> None:
     """Bring parameters that a gradient step has moved back within their floor and rank."""
-    means, rank = gaussians.means.data, gaussians.constraints.rank
+    means, rank = gaussians.standard_means.data, gaussians.constraints.rank
     if rank is not None:
         means = limit_rank(gaussians, means, occupancy, rank)
     gaussians.assign(means, floor_covariances(gaussians, gaussians.covariances())[0])
@@ -116,8 +116,10 @@ def smoothing_constants(
     dimension that is the larger root of a quadratic.
     """
     kind, occupancy, whiteners = gaussians.covariance, statistics.occupancy, gaussians.whiteners()
-    offset = kind.multiply(whiteners, statistics.sums - occupancy[:, None] * gaussians.means)
-    scatter = statistics.scatter(kind, gaussians.means)
+    offset = kind.multiply(
+        whiteners, statistics.sums - occupancy[:, None] * gaussians.standard_means
+    )
+    scatter = statistics.scatter(kind, gaussians.standard_means)
     scatter = whiteners @ scatter @ whiteners.mT if kind.is_matrix else scatter * whiteners.square()
 
     if kind.is_tied:
@@ -152,7 +154,7 @@ def extended_baum_welch(
     """
     smoothing = damping * smoothing_constants(gaussians, statistics, denominator)
     current = Statistics.pseudo_counts(
-        gaussians.covariance, smoothing, gaussians.means, gaussians.covariances()
+        gaussians.covariance, smoothing, gaussians.standard_means, gaussians.covariances()
     )
     return maximize(gaussians, statistics + current, lazily=True)
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import pkgutil
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,27 +12,10 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
-from sslspeech.classification import experiment as classification
-from sslspeech.classification.config import ClassifierConfig
-from sslspeech.classification.paper import experiment as classification_paper
-from sslspeech.classification.setup import ClassifierSetup
 from sslspeech.errors import InputError, name_some
-from sslspeech.fine_tuning import experiment as fine_tuning
-from sslspeech.fine_tuning.config import FineTuningConfig
-from sslspeech.recognition import experiment as recognition
-from sslspeech.recognition.config import SpeechConfig
-from sslspeech.retrieval.accommodation import experiment as accommodation
-from sslspeech.retrieval.config import AccommodationConfig, MultilingualConfig, SearchConfig
-from sslspeech.retrieval.multilingual import experiment as multilingual
-from sslspeech.retrieval.paper import experiment as retrieval_paper
 from sslspeech.runtime import ranks
 from sslspeech.runtime.precision import repeatable
 from sslspeech.runtime.typed_config import unknown_keys
-from sslspeech.self_training import experiment as self_training
-from sslspeech.self_training.config import SelfTrainingConfig
-from sslspeech.topics import experiment as topics
-from sslspeech.topics.config import TopicsConfig
-from sslspeech.topics.paper.ladder import Ladder
 from sslspeech.training import logs
 from sslspeech.training.checkpoints import use_checkpoints
 from sslspeech.training.processes import in_processes, under_torchrun
@@ -39,10 +23,41 @@ from sslspeech.training.results import RunResults
 from sslspeech.training.run_config import RunConfig
 from sslspeech.training.run_folder import RunFolder
 from sslspeech.training.stopping import stopping_on_signals
-from sslspeech.units import experiment as units
-from sslspeech.units.config import UnitsConfig
 
 log = logging.getLogger(__name__)
+
+
+# By `study.name`: its config's dataclass, and the function that runs it. Each is imported on use.
+STUDIES = {
+    "single": ("classification.config:ClassifierConfig", "classification.experiment:run"),
+    "recognition": ("recognition.config:PipelineConfig", "recognition.pipeline:run"),
+    "self_training": ("recognition.config:PipelineConfig", "recognition.pipeline:run"),
+    "fine_tuning": ("recognition.config:PipelineConfig", "recognition.pipeline:run"),
+    "units": ("units.config:UnitsConfig", "units.experiment:run"),
+    "topics": ("topics.config:TopicsConfig", "topics.experiment:run"),
+    "multilingual": (
+        "retrieval.config:MultilingualConfig",
+        "retrieval.multilingual.experiment:run",
+    ),
+    "accommodation": (
+        "retrieval.config:AccommodationConfig",
+        "retrieval.accommodation.experiment:run",
+    ),
+    "grid": (
+        "classification.config:ClassifierConfig",
+        "papers.classification.experiment:run_grid_study",
+    ),
+    "critical_alpha": (
+        "classification.config:ClassifierConfig",
+        "papers.classification.experiment:run_critical_alpha_study",
+    ),
+    "retrieval": ("retrieval.config:SearchConfig", "papers.retrieval.experiment:run"),
+}
+# By `study.name`: the keys of `study` that ask for a paper's comparisons, and what runs those.
+COMPARISONS = {
+    "self_training": (("methods", "systems", "to_transcribe"), "papers.selection.experiment:run"),
+    "topics": (("ladder",), "papers.topics.ladder:run"),
+}
 
 
 class Study(NamedTuple):
@@ -52,40 +67,15 @@ class Study(NamedTuple):
     run: Callable[[Any], RunResults]
 
 
-def _classification(study: Callable[[ClassifierSetup], RunResults]) -> Study:
-    def run_study(config: ClassifierConfig) -> RunResults:
-        setup = ClassifierSetup.from_config(config)
-        results = study(setup)
-        results.metrics["skipped"] = dict(setup.source.skipped)
-        return results
-
-    return Study(ClassifierConfig, run_study)
-
-
-def _topics(config: TopicsConfig) -> RunResults:
-    return (Ladder if config.study.ladder else topics.TopicStudy)(config).run()
-
-
-STUDIES = {
-    "single": _classification(classification.run),
-    "grid": _classification(classification_paper.grid_study),
-    "critical_alpha": _classification(classification_paper.critical_alpha_study),
-    "recognition": Study(SpeechConfig, recognition.run),
-    "self_training": Study(SelfTrainingConfig, self_training.run),
-    "fine_tuning": Study(FineTuningConfig, fine_tuning.run),
-    "units": Study(UnitsConfig, units.run),
-    "topics": Study(TopicsConfig, _topics),
-    "multilingual": Study(MultilingualConfig, multilingual.run),
-    "accommodation": Study(AccommodationConfig, accommodation.run),
-    "retrieval": Study(SearchConfig, retrieval_paper.run),
-}
-
-
 def study_of(settings: Mapping[str, Any]) -> Study:
     """Return the study that a config's plain containers name."""
-    if settings["study"]["name"] not in STUDIES:
+    study = settings["study"]
+    if study["name"] not in STUDIES:
         raise InputError(f"study.name must be one of {', '.join(STUDIES)}")
-    return STUDIES[settings["study"]["name"]]
+    config, function = STUDIES[study["name"]]
+    keys, comparing = COMPARISONS.get(study["name"], ((), ""))
+    names = config, comparing if any(map(study.get, keys)) else function
+    return Study(*(pkgutil.resolve_name(f"sslspeech.{name}") for name in names))
 
 
 def run(

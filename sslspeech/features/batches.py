@@ -62,6 +62,10 @@ class SpeechBatch:
                 self.utterances[part], frames, self.lengths[part], self.speakers[part]
             )
 
+    def rows(self, part: slice) -> "SpeechBatch":
+        """Return some of its utterances, with its padding."""
+        return SpeechBatch(*(column[part] for column in vars(self).values()))
+
     def valid_frames(self) -> Tensor:
         """All frames but the padding, [N, F]."""
         mask = torch.arange(self.frames.shape[1]) < self.lengths[:, None]

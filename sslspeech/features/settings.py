@@ -1,22 +1,30 @@
 """The `features` config, turned into a front end that is fitted to a corpus."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Annotated, Literal, NamedTuple
 
 import torch
 
 from sslspeech.data.corpus import Corpus
 from sslspeech.errors import InputError, name_some
+from sslspeech.features.encoders.encoder import Encoder
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.features.extraction import FRONT_ENDS, AnyFrontEnd, Precomputed
 from sslspeech.features.module_front_end import ModuleFrontEnd
+from sslspeech.runtime.settings import AUTO
 from sslspeech.runtime.typed_config import Auto, Count, OrAuto, ParsedBy, Positive
 from sslspeech.runtime.user_classes import UserClass
 
 log = logging.getLogger(__name__)
+
+SMALL_WHISPER = "openai/whisper-base"
+LARGE_WHISPER, LARGE_WHISPER_LAYER = "openai/whisper-large-v3-turbo", 24
+
+# Given an encoder's front end, it may return another whose states are cached in the same pass.
+Companion = Callable[[EncoderFrontEnd], EncoderFrontEnd | None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +56,7 @@ class FeaturesConfig:
     dimension: OrAuto[Count] = None
     slow: OrAuto[bool] = False
     chunk_seconds: float = 8.0
+    int8: bool = False
 
     def __post_init__(self) -> None:
         if self.is_encoder and not self.model:
@@ -59,6 +68,22 @@ class FeaturesConfig:
     def is_encoder(self) -> bool:
         """Whether it names a pretrained encoder."""
         return self.name == EncoderFrontEnd.name and not self.module
+
+    def for_device(self, device: torch.device) -> "FeaturesConfig":
+        """Return the config with `model=auto` decided, as the large Whisper only on a GPU."""
+        if self.model != AUTO:
+            return self
+        if device.type == "cpu":
+            return replace(self, model=SMALL_WHISPER)
+        layers = self.layer if any(self.layer) else [LARGE_WHISPER_LAYER]
+        return replace(self, model=LARGE_WHISPER, layer=layers, int8=True)
+
+    def encoder(
+        self, layers: Sequence[int], device: torch.device, depths: Sequence[float] = ()
+    ) -> Encoder:
+        """Load its encoder for a device, with these layers or else those at these depths."""
+        encoder = load_encoder(str(self.model), layers, depths)
+        return replace(encoder, device=device, int8=self.int8 or encoder.int8)
 
 
 class EncoderDefaults(NamedTuple):
@@ -83,7 +108,11 @@ FOR_TOPICS = EncoderDefaults((1 / 2, 5 / 6), 128, slow=True)
 
 
 def new_front_end(
-    features: FeaturesConfig, corpus: Corpus, device: torch.device, defaults: EncoderDefaults
+    features: FeaturesConfig,
+    corpus: Corpus,
+    device: torch.device,
+    defaults: EncoderDefaults,
+    companion: Companion | None = None,
 ) -> AnyFrontEnd:
     """Return the configured front end, or `Precomputed` if the corpus holds features."""
     if corpus.utterances[0].is_precomputed:
@@ -95,7 +124,9 @@ def new_front_end(
         return ModuleFrontEnd(module, features.sample_rate, features.hop, features.module.arguments)
     if features.is_encoder:
         dimension = features.dimension or defaults.dimension
-        unfitted = _encoder_front_end(features, device, defaults)
+        unfitted = _encoder_front_end(features.for_device(device), device, defaults)
+        if other := companion and companion(unfitted):
+            unfitted = unfitted.beside(other)
         return unfitted.fitted(corpus, dimension, defaults.is_slow(features))
     kind = FRONT_ENDS[features.name]
     front_end: AnyFrontEnd = kind(**{x.name: getattr(features, x.name) for x in fields(kind)})
@@ -106,8 +137,7 @@ def _encoder_front_end(
     features: FeaturesConfig, device: torch.device, defaults: EncoderDefaults
 ) -> EncoderFrontEnd:
     layers = [layer for layer in features.layer if layer is not None]
-    encoder = load_encoder(str(features.model), layers, defaults.depths)
-    encoder.device = device
+    encoder = features.encoder(layers, device, defaults.depths)
     size = len(encoder.weights) / 1e6
     log.info("encoder: %s, layer %s (%.0f MB)", encoder.model, name_some(encoder.layers), size)
     for stage, is_asked in (("VTLN", features.vtln), ("dereverberation", features.dereverb)):

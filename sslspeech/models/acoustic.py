@@ -14,7 +14,7 @@ from sslspeech.models.hmm import HMM
 from sslspeech.models.module_scorer import ModuleScorer
 from sslspeech.models.network import StateNetwork
 from sslspeech.models.scorers import GaussianScorer, StateScorer, WeightedSum
-from sslspeech.models.storage import SCORER_KEY, SCORER_OF_VERSION_3, StoredModel, with_prefix
+from sslspeech.models.storage import SCORER_KEY, StoredModel, with_prefix
 from sslspeech.models.tuned_encoder import TunedEncoder
 
 TREE_ARRAYS = ("sizes", "roots", "nodes", "questions")
@@ -102,8 +102,7 @@ class AcousticModel:
             tree = ContextTree(description["width"], *arrays)
             hmms[name] = HMM.from_arrays(tree, Constraints(**description["constraints"]), own)
         scorer: StateScorer = GaussianScorer()
-        if SCORER_KEY in settings or with_prefix(tensors, StateNetwork.KIND):
-            parts = settings.get(SCORER_KEY, SCORER_OF_VERSION_3)
-            stored = StoredModel(WeightedSum.KIND, parts, dict(tensors), files or {})
+        if SCORER_KEY in settings:
+            stored = StoredModel(WeightedSum.KIND, settings[SCORER_KEY], dict(tensors), files or {})
             scorer = WeightedSum.of_stored_parts(stored, SCORER_KINDS)
         return cls(Projection(settings["context"], tensors["projection"]), **hmms, scorer=scorer)

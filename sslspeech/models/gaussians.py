@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -45,7 +46,7 @@ class Gaussians(nn.Module):
     scoring is safe whatever the features' offset and unit. Densities are those of `x` itself.
 
     Attributes:
-        means: [G, D].
+        standard_means: [G, D]. A state dict has them as `means`.
         log_factors: Cholesky factors of the covariances with the log of their diagonal, so that
             any value is valid; for diagonal covariances, log standard deviations.
         anchor: The covariance that shrinkage pulls toward, [1, D] or [1, D, D].
@@ -68,12 +69,14 @@ class Gaussians(nn.Module):
         if self.constraints.rank is not None and not kind.is_tied:
             raise InputError(f"rank needs covariance tied or tied_diag, not {kind.value}")
         ones = torch.ones(dimension, dtype=torch.float64)
-        self.means = nn.Parameter(ones.new_zeros(count, dimension))
+        self.standard_means = nn.Parameter(ones.new_zeros(count, dimension))
         factors = kind.from_diagonal(ones.new_zeros(1 if kind.is_tied else count, dimension))
         self.log_factors = nn.Parameter(factors)
         self.register_buffer("center", torch.zeros_like(ones))
         self.register_buffer("scale", ones)
         self.register_buffer("anchor", kind.from_diagonal(ones[None].clone()))
+        self._register_state_dict_hook(_store_means)
+        self._register_load_state_dict_pre_hook(_load_means)
 
     @classmethod
     @torch.no_grad()
@@ -105,14 +108,19 @@ class Gaussians(nn.Module):
         return gaussians
 
     @property
+    def means(self) -> Tensor:
+        """The means [G, D] in the data's own units. To change them, set `standard_means`."""
+        return self.center + self.scale * self.standard_means
+
+    @property
     def count(self) -> int:
         """G, the number of Gaussians."""
-        return self.means.shape[0]
+        return self.standard_means.shape[0]
 
     @property
     def dimension(self) -> int:
         """D, the number of features."""
-        return self.means.shape[1]
+        return self.standard_means.shape[1]
 
     def standardize(self, features: Tensor) -> Tensor:
         """Map features [N, D] to the space of the parameters, keeping their dtype."""
@@ -151,7 +159,7 @@ class Gaussians(nn.Module):
     @torch.no_grad()
     def sample(self, indices: Tensor) -> Tensor:
         """Draw a row from each of these Gaussians, [N, D], in the data's own units."""
-        rows, factors = self.means[indices], self.factors()
+        rows, factors = self.standard_means[indices], self.factors()
         for index in indices.unique():
             is_own, factor = indices == index, factors[0 if self.covariance.is_tied else index]
             noise = torch.randn_like(rows[is_own])
@@ -161,12 +169,14 @@ class Gaussians(nn.Module):
     @torch.no_grad()
     def draw_means(self, seed: int | None) -> None:
         """Draw standard normal means, from a seed or else from torch's own generator."""
-        self.means.normal_(generator=None if seed is None else torch.Generator().manual_seed(seed))
+        self.standard_means.normal_(
+            generator=None if seed is None else torch.Generator().manual_seed(seed)
+        )
 
     @torch.no_grad()
     def assign(self, means: Tensor, covariances: Tensor) -> None:
         """Set the parameters from means and positive definite covariances (standardized)."""
-        self.means.copy_(means)
+        self.standard_means.copy_(means)
         if self.covariance.is_matrix:
             factors = torch.linalg.cholesky_ex(covariances).L
             diagonal = self.covariance.diagonal(factors).log()
@@ -179,8 +189,20 @@ class Gaussians(nn.Module):
         """A new set holding copies of the Gaussians at `indices`, which may repeat."""
         chosen = Gaussians(len(indices), self.dimension, self.covariance, self.constraints)
         state = self.state_dict()
-        state["means"] = self.means[indices]
+        state["means"] = self.standard_means[indices]
         if not self.covariance.is_tied:
             state["log_factors"] = self.log_factors[indices]
-        chosen.to(self.means.device).load_state_dict(state)
+        chosen.to(self.standard_means.device).load_state_dict(state)
         return chosen
+
+
+def _store_means(_: Gaussians, state: Any, prefix: str, metadata: object) -> None:
+    """Name the standardized means as model folders do, in their place among the keys."""
+    state[f"{prefix}means"] = state.pop(f"{prefix}standard_means")
+    for name in ("log_factors", "center", "scale", "anchor"):
+        state[prefix + name] = state.pop(prefix + name)
+
+
+def _load_means(state: Any, prefix: str, *_: object) -> None:
+    if f"{prefix}means" in state:
+        state[f"{prefix}standard_means"] = state.pop(f"{prefix}means")

@@ -38,7 +38,7 @@ class GMMBank(nn.Module):
             )
         self.gaussians = gaussians
         self.components = tuple(int(count) for count in components)
-        classes, means = len(components), gaussians.means
+        classes, means = len(components), gaussians.standard_means
         self.weight_logits = nn.Parameter(means.new_zeros(gaussians.count))
         self.register_buffer("log_priors", means.new_full((classes,), -math.log(classes)))
         owners = torch.repeat_interleave(torch.tensor(self.components)).to(means.device)

@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from sslspeech.models.hmm import HmmScorer
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.scoring import ALIGNMENT
 from sslspeech.runtime.triton_kernel import NO_PATH, PRECISION, Kernel, blocks
 

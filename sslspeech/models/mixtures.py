@@ -52,9 +52,11 @@ class TiedMixtures(nn.Module):
         counts = np.diff(offsets)[codebooks]
         self.layout = Layout(offsets[codebooks], counts, counts.cumsum() - counts)
         owners, members = map(torch.from_numpy, arcs_leaving(offsets, codebooks))
-        self.register_buffer("owners", owners.to(gaussians.means.device), persistent=False)
-        self.register_buffer("members", members.to(gaussians.means.device), persistent=False)
-        self.weight_logits = nn.Parameter(gaussians.means.new_zeros(int(counts.sum())))
+        self.register_buffer("owners", owners.to(gaussians.standard_means.device), persistent=False)
+        self.register_buffer(
+            "members", members.to(gaussians.standard_means.device), persistent=False
+        )
+        self.weight_logits = nn.Parameter(gaussians.standard_means.new_zeros(int(counts.sum())))
 
     @property
     def pdfs(self) -> int:
@@ -68,7 +70,9 @@ class TiedMixtures(nn.Module):
 
     def scorer(self, dtype: torch.dtype) -> Scorer:
         """Scores the Gaussians, without any weight."""
-        return Scorer(self.gaussians, dtype, self.gaussians.means.new_zeros(self.gaussians.count))
+        return Scorer(
+            self.gaussians, dtype, self.gaussians.standard_means.new_zeros(self.gaussians.count)
+        )
 
     def paired(self, features: Tensor, pdfs: Tensor) -> Tensor:
         """The differentiable log-density of each row [N, D] under its own of `pdfs` [N]."""

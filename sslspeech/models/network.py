@@ -31,7 +31,7 @@ class StateNetwork(StateScorer):
 
     Attributes:
         scale: [width], which the frames are multiplied by.
-        counts: [states], how often training has shown it each one.
+        counts: [states], in proportion to how often training has shown it each one.
         projected: It takes the Gaussians' frames, after the projection and any speaker's
             transform. Otherwise it takes the static features.
     """
@@ -55,24 +55,27 @@ class StateNetwork(StateScorer):
         self.register_buffer("projected", torch.tensor(projected))
         self.takes_projected, self.shape = projected, shape
 
-    def forward(self, windows: Tensor) -> Tensor:
-        """Return logits [..., states] for the frames at its offsets, [..., offsets, width]."""
-        logits: Tensor = self.layers((windows * self.scale).flatten(-2))
+    def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Return each state's log posterior over its prior, [B, T, states], for padded frames."""
+        rows = torch.arange(frames.shape[:2].numel(), device=frames.device)
+        logits = self.logits(frames, lengths, rows).unflatten(0, frames.shape[:2])
+        return logits.log_softmax(2) - (self.counts / self.counts.sum()).log()
+
+    def logits(self, frames: Tensor, lengths: Tensor, rows: Tensor) -> Tensor:
+        """Return the logits [N, states] of some frames, which `rows` count through the batch."""
+        steps = rows % frames.shape[1]
+        lasts = send(lengths - 1, frames.device)[rows // frames.shape[1], None]
+        around = steps[:, None] + send(torch.tensor(self.shape.offsets), frames.device)
+        windows = frames.flatten(0, 1)[(rows - steps)[:, None] + around.clamp(min=0).minimum(lasts)]
+        logits: Tensor = self.layers((windows * self.scale).flatten(1))
         return logits
 
+    @torch.no_grad()
     def emissions(self, speech: SpeechToScore) -> Tensor:
         batch = speech.projected if self.takes_projected else speech.static
-        return self.scaled_likelihoods(batch.frames, batch.lengths)
-
-    @torch.no_grad()
-    def scaled_likelihoods(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """Return each state's log posterior over its prior, [B, T, states], for padded frames."""
-        steps = torch.arange(frames.shape[1])[:, None] + torch.tensor(self.shape.offsets)
-        index = torch.minimum(steps.clamp(min=0), lengths[:, None, None] - 1)
-        index += frames.shape[1] * torch.arange(len(frames))[:, None, None]
-        with exact_products(frames.device):
-            logits: Tensor = self(frames.flatten(0, 1)[send(index.numpy(), frames.device)])
-        return logits.log_softmax(2) - (self.counts / self.counts.sum()).log()
+        with exact_products(batch.frames.device):
+            scores: Tensor = self(batch.frames, batch.lengths)
+        return scores
 
     def stored(self) -> StoredModel:
         shape = {k: list(x) if isinstance(x, tuple) else x for k, x in asdict(self.shape).items()}

@@ -10,7 +10,7 @@ from sslspeech.errors import InputError
 from sslspeech.fsa import trellis
 from sslspeech.fsa.graphs.arcs import Fsa, HmmGraph
 from sslspeech.models.checks import require_tensors, with_nan
-from sslspeech.models.hmm import pdf_table, with_transitions
+from sslspeech.models.hmm_scorer import pdf_table, with_transitions
 from sslspeech.runtime.devices import send
 
 Graphs = HmmGraph | Sequence[HmmGraph]

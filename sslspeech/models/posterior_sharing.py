@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from sslspeech.fsa.graphs.arcs import HmmGraph
-from sslspeech.models.hmm import HMM, HmmScorer, example_scoring, pdf_table
+from sslspeech.models.hmm_parameters import HmmParameters
+from sslspeech.models.hmm_scorer import HmmScorer, example_scoring, pdf_table
 from sslspeech.runtime.devices import send
 from sslspeech.runtime.fused import FusedOperation
 from sslspeech.runtime.ragged import group_sum
@@ -81,7 +82,7 @@ class Posteriors(NamedTuple):
         """The total weight of each label, [2 P] in float64."""
         return group_sum(self.weights.double(), self.labels, 2 * pdfs)
 
-    def blocks(self, hmm: HMM) -> Iterator["Posteriors"]:
+    def blocks(self, hmm: HmmParameters) -> Iterator["Posteriors"]:
         """Runs short enough that all their states' Gaussians can be gathered at once."""
         values = max(hmm.mixtures.sizes) * (2 * hmm.mixtures.gaussians.dimension + LANES)
         return map(Posteriors, *(x.split(max(1, TENSOR_BLOCK_VALUES // values)) for x in self))

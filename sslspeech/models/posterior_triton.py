@@ -10,7 +10,7 @@ import triton.language as tl
 from torch import Tensor
 
 from sslspeech.fsa.graphs.arcs import arc_offsets
-from sslspeech.models.hmm import HmmScorer
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.mixture_triton import (
     DEPTH,
     GAUSSIANS,

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from sslspeech.fsa.graphs.arcs import HmmGraph
-from sslspeech.models.hmm import HMM, HmmScorer, pdf_table
+from sslspeech.models.hmm_parameters import HmmParameters
+from sslspeech.models.hmm_scorer import HmmScorer, pdf_table
 from sslspeech.models.mixture_kernel import share_among_gaussians
 from sslspeech.models.posterior_sharing import Posteriors, gaussian_posteriors
 from sslspeech.models.scoring import Scorer
@@ -32,7 +33,7 @@ DENSE_SHARE = 0.12  # Of all frames and states. With more gradients than that, p
 class _Batch:
     """All but the differentiable inputs, in a form that `torch.func` passes on untouched."""
 
-    hmm: HMM
+    hmm: HmmParameters
     scorer: Scorer
     graphs: Sequence[HmmGraph]
     lengths: list[int]
@@ -42,7 +43,9 @@ class _Batch:
         return HmmScorer.of_tables(self.hmm, self.scorer, natural, log_weights, transitions)
 
 
-def label_scores(hmm: HMM, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]) -> Tensor:
+def label_scores(
+    hmm: HmmParameters, frames: Tensor, lengths: Tensor, graphs: Sequence[HmmGraph]
+) -> Tensor:
     """Return `HMM.label_scores` for float32 frames. They can be differentiated once."""
     scorer = hmm.mixtures.scorer(torch.float32)
     parameters = scorer.weights, hmm.mixtures.log_weights(), hmm.log_transitions()

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from sslspeech.features.batches import SpeechBatch
 from sslspeech.fsa.graphs.arcs import HmmGraph
-from sslspeech.models.hmm import HmmScorer, with_transitions
+from sslspeech.models.hmm_scorer import HmmScorer, with_transitions
 from sslspeech.models.storage import StoredModel, with_prefix
 from sslspeech.runtime.devices import send
 

@@ -35,11 +35,11 @@ class Scorer:
 
     def __init__(self, gaussians: Gaussians, dtype: torch.dtype, log_weights: Tensor) -> None:
         self.gaussians = gaussians
-        kind, device = gaussians.covariance, gaussians.means.device
+        kind, device = gaussians.covariance, gaussians.standard_means.device
         self.precisions = precisions = gaussians.precisions()
-        linear = kind.multiply(precisions, gaussians.means)
+        linear = kind.multiply(precisions, gaussians.standard_means)
         at_mean = log_weights + gaussians.log_normalizers()
-        constant = at_mean - 0.5 * (linear * gaussians.means).sum(1)
+        constant = at_mean - 0.5 * (linear * gaussians.standard_means).sum(1)
         columns = [linear, constant[:, None]]
         if kind is Covariance.DIAG:
             columns.append(-0.5 * precisions)

@@ -24,11 +24,6 @@ CHECKSUM_KEY = "description_sha256"  # Of the rest of the description. Early rel
 ENCODER_FILES = "encoder-*.safetensors"
 OPEN_KEY = "open_vocabulary"  # Among a recognizer's settings, if it has one.
 SCORER_KEY = "scorer"  # Among an acoustic model's settings, if it has more than Gaussians.
-# What a folder of version 3 means by a network, whose settings it does not hold.
-SCORER_OF_VERSION_3 = {
-    "gaussians": {"weight": 0.4},
-    "network": {"weight": 1.5, "offsets": [-8, -4, 0, 4, 8], "hidden": [384, 384], "dropout": 0.1},
-}
 
 
 @dataclass(frozen=True)
@@ -49,7 +44,7 @@ class StoredModel:
         return {f"{name}.{key}": tensor for key, tensor in self.tensors.items()}
 
     def inner(self, name: str) -> "StoredModel":
-        """The model that it holds in that way."""
+        """Return the nested model stored under `name`."""
         return StoredModel(name, self.settings[name], with_prefix(self.tensors, name), self.files)
 
 

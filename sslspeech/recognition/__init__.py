@@ -1,5 +1,5 @@
-"""The GMM-HMM recognizer, trained in the stages of a Kaldi recipe.
+"""The recognizer, and the one pipeline that trains it.
 
-Read `stages.py` and `regimes/likelihood.py` for training, `decoder.py` for decoding, and then
-`model.py` and `experiment.py`. `regimes/sequence.py` maximizes the other objectives on lattices.
+Read `pipeline.py`, which runs the `stages/` in turn. `regimes/` trains Gaussians and `training/`
+networks. `decoder.py` decodes, and `model.py` is what a user loads.
 """

@@ -1,27 +1,29 @@
 """The config of a study that trains recognizers."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from lightning import LightningModule
 
 from sslspeech.errors import InputError
+from sslspeech.estimation.objectives import Objective
 from sslspeech.recognition.decoding_grid import DecodingConfig
+from sslspeech.recognition.fine_tuning_config import FineTuning
 from sslspeech.recognition.hmm_design import HmmDesign
-from sslspeech.recognition.regimes.scorer import ScorerTraining
-from sslspeech.runtime.typed_config import Count, Natural, OrAuto, ParsedBy
+from sslspeech.recognition.selection.config import SelectionConfig
+from sslspeech.recognition.training.regime import ScorerTraining
+from sslspeech.runtime.typed_config import Count, Natural, OrAuto, ParsedBy, checked_value
 from sslspeech.runtime.user_classes import TARGET, UserClass, name_of
-from sslspeech.training.run_config import RunConfig
+from sslspeech.training.run_config import RunConfig, StudyConfig
+
+USUAL_ALPHA = 1.0  # Of `fine_tune`.
 
 
 @dataclass(frozen=True, kw_only=True)
 class SpeechData:
-    """The keys of `configs/data/speech.yaml`, and those that single experiments add to it.
-
-    A key that the first release lacked has a default here, which does what that release did.
-    """
+    """The keys of `configs/data/speech.yaml`, and those that single experiments add to it."""
 
     name: str | None
     language: str
@@ -29,20 +31,20 @@ class SpeechData:
     dev_path: Path | None
     test_path: Path | None
     lexicon: Path | None
-    spelling: Path | None = None
+    spelling: Path | None
     lm: Path | None
-    text: Path | None = None
+    text: Path | None
     unit: Literal["words", "phones"]
     transcripts: Literal["words", "phones"]
-    letters: str | None = None
-    tokenizer: Count | None = None
-    trust_drafts: bool = False
-    boundaries: bool = False
+    letters: str | None
+    trust_drafts: bool
+    boundaries: bool
+    tokenizer: Count | None = None  # Its version, which only `migrations.as_begun` sets.
 
     development: float
     test: float
-    division: OrAuto[Literal["stable", "shuffled"]] = "shuffled"
-    minutes: float | None = None
+    division: OrAuto[Literal["stable", "shuffled"]]
+    minutes: float | None
     labeled: float | None
 
     encoding: str | None
@@ -86,10 +88,10 @@ def _regime(key: str, group: object) -> UserClass:
 
 @dataclass(frozen=True, kw_only=True)
 class SpeechConfig(RunConfig):
-    """The config of `recognize`, which those of the other studies of speech extend.
+    """The keys that all studies of speech have.
 
     Attributes:
-        regime: The Lightning module that trains `model.scorer.module`.
+        regime: The Lightning module that trains a network or an encoder.
         start: Like `tokenizer` and `aligner`, a saved model that some studies build on.
     """
 
@@ -110,9 +112,98 @@ class SpeechConfig(RunConfig):
                 f"{type(objective).__name__}.of_rows is for classifiers; "
                 "a recognizer's objective may override `weights` and `margins`"
             )
-        if self.regime and not self.model.scorer.module:
-            raise InputError("regime trains a network; name one as +model.scorer.module._target_")
+        if self.regime and not self.trains_by_gradient:
+            raise InputError(
+                "regime trains a network: use +experiment=fine_tune, set model.network=true, "
+                "or name one as +model.scorer.module._target_"
+            )
+
+    @property
+    def trains_by_gradient(self) -> bool:
+        """Whether a stage trains a network or an encoder."""
+        return self.model.has_network
 
     def user_classes(self) -> dict[str, Any]:
         scorer = self.model.scorer.module
         return super().user_classes() | ({"scorer": scorer.kind} if scorer else {})
+
+
+@dataclass(frozen=True, kw_only=True)
+class PipelineStudy(StudyConfig):
+    """The keys of the `study` group. Those after `sizes` ask for the selection paper's systems."""
+
+    start_epochs: Count | None = None
+    sizes: Sequence[float] = ()
+    compare: bool = True
+    methods: Sequence[str] = ()
+    shares: Sequence[float] = ()
+    systems: Mapping[str, Mapping[str, Any] | None] = field(default_factory=dict)
+    to_transcribe: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class PipelineConfig(SpeechConfig):
+    """The config of `recognize`. `self_train` adds `selection`, and `fine_tune` its own group.
+
+    Attributes:
+        teacher: A saved recognizer that transcribes the untranscribed speech for the first round.
+    """
+
+    study: PipelineStudy
+    selection: SelectionConfig | None = None
+    fine_tune: FineTuning | None = None
+    teacher: Path | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.data.labeled_gender == []:
+            raise InputError("data.labeled_gender must be f, m, or a list of those")
+        if self.selection and self.fine_tune:
+            raise InputError("selection is for +experiment=self_train, and fine_tune is not")
+        if self.fine_tune:
+            self._check_fine_tuning()
+        elif self.selection:
+            self.selection.selector(self.seed)
+        elif self.objective.objective.takes("alpha"):
+            raise InputError(
+                "that objective learns from untranscribed speech: use +experiment=self_train"
+            )
+        if self.data.boundaries and (self.selection or self.fine_tune):
+            raise InputError(
+                "data.boundaries is for +experiment=recognize; give its model as start"
+            )
+        if not self.selection and (self.data.folds > 1 or len(self.data.labeled_gender or ()) > 1):
+            raise InputError("only self_train takes data.folds, or several data.labeled_gender")
+
+    @property
+    def trains_by_gradient(self) -> bool:
+        return self.model.has_network or self.fine_tune is not None
+
+    @property
+    def uses_untranscribed(self) -> bool:
+        """Whether there are rounds on untranscribed speech."""
+        return self.selection is not None or self.objective.objective.takes("alpha")
+
+    @property
+    def alpha(self) -> float:
+        """The weight of the untranscribed speech in an encoder's loss."""
+        objective, open_values = self.objective
+        if "alpha" in open_values:
+            objective = objective.with_alpha(USUAL_ALPHA)
+        return objective.weights.unlabeled
+
+    def _check_fine_tuning(self) -> None:
+        objective, open_values = self.objective
+        if objective.name not in ("mle", "mmi", "hybrid") or objective.tau:
+            raise InputError("fine_tune takes objective=mle, mmi or hybrid, without objective.tau")
+        if objective.weights[:2] != Objective(objective.name).weights[:2]:
+            raise InputError("in fine_tune, an objective may reweight only untranscribed speech")
+        if open_values.get("alpha", "auto") != "auto":
+            raise InputError("fine_tune takes one objective.alpha; sweep several with -m")
+        if self.model.has_network or self.model.perturb:
+            raise InputError("fine_tune takes neither model.network nor model.perturb")
+        if not self.features.is_encoder:
+            raise InputError(
+                "fine_tune needs features=whisper, or features=encoder with features.model"
+            )
+        checked_value(Count, self.trainer.get("max_epochs"), "trainer.max_epochs")

@@ -107,7 +107,7 @@ def _add_subset(corpus: Corpus, subset: str, separate: Corpus) -> None:
 
 
 def with_tokenizer(lexicon: Lexicon, utterances: Sequence[Utterance], data: SpeechData) -> Lexicon:
-    """Return the lexicon with the tokenizer that `data` asks for, or one fitted to the texts."""
+    """Return the lexicon with a tokenizer that is fitted to the texts."""
     if data.tokenizer is not None:
         lexicon = replace(lexicon, tokenizer=replace(lexicon.tokenizer, version=data.tokenizer))
     if lexicon.tokenizer.version == 1:
@@ -121,10 +121,10 @@ def with_tokenizer(lexicon: Lexicon, utterances: Sequence[Utterance], data: Spee
 
 def with_spelling_rules(lexicon: Lexicon, path: Path, corpus: Corpus) -> Lexicon:
     """Return the lexicon with the rules of a file, and warn of those that no transcript uses."""
-    if not lexicon.spelled or lexicon.tokenizer.version < 3:
+    if not lexicon.spelled:
         raise InputError(
-            "data.spelling takes the place of a lexicon, so it goes with neither data.lexicon, "
-            "data.transcripts=phones, nor a data.tokenizer below 3"
+            "data.spelling takes the place of a lexicon, so it goes with neither data.lexicon "
+            "nor data.transcripts=phones"
         )
     rules = read_spelling_rules(path, corpus.encoding)
     written = " ".join(normalize(u.text or "").lower() for u in corpus.utterances)

@@ -22,7 +22,8 @@ from sslspeech.fsa.lattice.state_lattice import StateLattice
 from sslspeech.fsa.lattice.word_lattice import Lattice, score_together
 from sslspeech.fsa.lattice_generation import LatticeGenerator
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.scorers import GaussianScorer, SpeechToScore
 from sslspeech.runtime.devices import fetch, send
 from sslspeech.runtime.overlap import map_overlapped

@@ -7,10 +7,9 @@ from typing import Annotated, Literal, NamedTuple
 from sslspeech.fsa.engines.interface import Beams
 from sslspeech.recognition.decoder import DecodingOptions
 from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.weights import AUTO_BONUSES, AUTO_LM_WEIGHTS
 from sslspeech.runtime.typed_config import Bounds, Count, OrAuto, Positive
 
-AUTO_LM_WEIGHTS = (4.0, 5.0, 6.0, 7.0, 8.0, 10.0, 12.0, 14.0, 16.0, 18.0, 20.0, 23.0, 26.0)
-AUTO_BONUSES = (-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0)
 USUAL_LM_WEIGHTS = {"words": 14, "open": 12, "phones": 7}
 MAX_LM_ORDER = 10  # Each order takes about as much memory as the text.
 
@@ -39,7 +38,7 @@ class DecodingGrid(NamedTuple):
 class DecodingConfig:
     """The keys of `configs/decoding/default.yaml`."""
 
-    vocabulary: Literal["open", "closed", "auto"] = "closed"
+    vocabulary: Literal["open", "closed", "auto"]
     lm_weight: OrAuto[Positive]
     word_bonus: OrAuto[float]
     beam: Positive

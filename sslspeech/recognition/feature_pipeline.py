@@ -47,6 +47,12 @@ class FeaturePipeline:
         means = features.means_of(features.utterances)
         return replace(self, width=features.width, usual_mean=tuple(means.mean(0).tolist()))
 
+    def beside(self, scorer: EncoderFrontEnd) -> "FeaturePipeline":
+        """Return the pipeline that also caches a scorer's states, if that shares its layers."""
+        if not isinstance(self.front_end, EncoderFrontEnd) or self.front_end.companion is scorer:
+            return self
+        return replace(self, front_end=self.front_end.beside(scorer))
+
     def with_speakers(self, corpus: Corpus) -> Corpus:
         """Return the corpus with groups in place of unknown speakers, if grouping is on."""
         uses = Counter(utterance.speaker for utterance in corpus.utterances)
@@ -113,8 +119,8 @@ class FeaturePipeline:
             settings["normalization"],
             settings["width"],
             bank,
-            settings.get("group_seconds", 0.0),
-            tuple(settings.get("usual_mean", ())),
+            settings["group_seconds"],
+            tuple(settings["usual_mean"]),
         )
 
 

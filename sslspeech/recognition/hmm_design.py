@@ -94,8 +94,7 @@ class HmmDesign:
     """The keys of `configs/model/hmm.yaml`. A size of None follows the amount of data.
 
     Attributes:
-        speaker_seconds: The `sat` stage runs only if speakers with at least this much speech
-            make up half of it.
+        speaker_seconds: The least for the `sat` stage, which only `migrations.as_begun` sets.
         questions: Sets of phones that trees may ask about; None clusters them from the data.
         places: Trees may ask about a phone's place in its word.
         size: Multiplies the automatic number of Gaussians, and its root that of tied states.

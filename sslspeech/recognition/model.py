@@ -2,13 +2,16 @@
 
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 from typing_extensions import Self
 
+import sslspeech
 from sslspeech.alignment.boundaries import BoundaryModel
 from sslspeech.alignment.forced import TrainedAligner, align_texts
 from sslspeech.alignment.job import AlignmentJob
@@ -23,13 +26,20 @@ from sslspeech.data.formats.corpus_output import CORPUS_FORMATS
 from sslspeech.data.in_memory import CorpusSource
 from sslspeech.data.readers import read_speech
 from sslspeech.data.results import ResultDict, ResultList
+from sslspeech.data.subsets import FOR_SCORING, FOR_TRAINING, FOR_TUNING, part_for
 from sslspeech.data.turns import Diarizer, Samples
 from sslspeech.errors import InputError, name_some
+from sslspeech.estimation.transcribed import TranscribedSpeech
+from sslspeech.evaluation.pairings import score_pairings, write_page
+from sslspeech.evaluation.scores import Scores
+from sslspeech.evaluation.time_pairing import Pairing
 from sslspeech.features.batches import FeatureSet
-from sslspeech.features.cutting import in_pieces
+from sslspeech.features.cutting import drop_too_long, in_pieces
 from sslspeech.fsa.engines.builtin import BuiltinEngine
 from sslspeech.fsa.engines.choice import choose_engine
 from sslspeech.fsa.engines.interface import Engine
+from sslspeech.fsa.graphs.arcs import HmmGraph
+from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.grammar import Grammar
 from sslspeech.fsa.graphs.open_grammar import OpenGrammar, OpenVocabulary
 from sslspeech.fsa.graphs.phone_graph import Lang
@@ -39,13 +49,24 @@ from sslspeech.fsa.lm.arpa import format_arpa, read_arpa
 from sslspeech.fsa.lm.ngram import END_ID, NgramLM
 from sslspeech.models import storage
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.recognition import drafting
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
+from sslspeech.models.module_scorer import ModuleScorer
+from sslspeech.models.paths import forward_backward
+from sslspeech.models.scorers import GaussianScorer, SpeechToScore, WeightedSum
+from sslspeech.models.tuned_encoder import TunedEncoder
+from sslspeech.recognition import drafting, pseudo_labels
 from sslspeech.recognition.decoder import Decoder, DecodingOptions
 from sslspeech.recognition.drafting import Transcript
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.filler import Filler
-from sslspeech.recognition.known_speech import KnownSpeech
+from sslspeech.recognition.known_speech import KnownSpeech, unlearned_part
+from sslspeech.recognition.selection.pick_tiers import write_picks
+from sslspeech.recognition.selection.selector import Choice, Selector
+from sslspeech.recognition.selection.to_transcribe import Draft, worth_transcribing
 from sslspeech.recognition.stored_form import rebuild_recognizer, store_recognizer
+from sslspeech.recognition.training.batches import BATCH_SECONDS, Batch, Batches, TrainingPlan
+from sslspeech.recognition.weights import AUTO_BONUSES, AUTO_LM_WEIGHTS, WeightGrid
 from sslspeech.runtime.files import PathLike, write_text
 from sslspeech.runtime.outputs import OutputFiles
 from sslspeech.segmentation.speech import SENSITIVITY
@@ -59,7 +80,14 @@ Members = Mapping[str, Sequence[str]]
 
 @dataclass
 class Recognizer:
-    """A trained recognizer, from `recognize`, `self_train`, `units` or `multilingual`.
+    """A trained speech recognizer, which also aligns transcripts and indexes speech.
+
+    `sslspeech.load` returns one for a model from `recognize`, `self_train`, `fine_tune`, `units` or
+    `multilingual`.
+
+    The methods take any corpus, with these reading options: `encoding`, `tier`, `channel`,
+    `subset`, `allow_pipes` and `trust_drafts`. Each result has `skipped`, the reason for each
+    utterance that was left out, by id.
 
     Attributes:
         lms: A language model for `words`, and one for `phones`.
@@ -90,6 +118,10 @@ class Recognizer:
     open_vocabulary: OpenVocabulary | None = None
     known_speech: KnownSpeech | None = field(default=None, repr=False)
     _grammars: dict[tuple[object, ...], Grammar] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if tuned := self.acoustic.part(TunedEncoder):
+            self.pipeline = self.pipeline.beside(tuned.front_end)
 
     def to(self, device: torch.device | str = "cpu", engine: str = "auto") -> Self:
         """Move the recognizer to a device, in place, and choose the engine that searches there.
@@ -320,6 +352,318 @@ class Recognizer:
         features = self.pipeline(audible_part(transcribed_part(corpus, lang)))
         aligner = TrainedAligner(self.acoustic, self.boundaries)
         return job.run(aligner, corpus, features, lang, guesses, exact)
+
+    def evaluate(
+        self,
+        path: CorpusSource,
+        report: PathLike | None = None,
+        *,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> Scores:
+        """Recognize the transcribed utterances of a corpus, and count the errors as `score` does.
+
+        Args:
+            path: Any corpus with transcripts. Of one with subsets, the test subset is scored.
+                Speech that the model was trained on is left out, and listed as `skipped`. If there
+                is no other, the result is the training error, and says so.
+            report: Write a page that shows and plays the errors to this file.
+            overwrite: Replace that page even if a person has made or changed it.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The error rates, overall and by utterance, speaker and file.
+
+        Raises:
+            InputError: If the corpus cannot be read, or has no transcribed speech.
+        """
+        corpus = read_speech(path, **options)
+        corpus.utterances = [u for u in corpus.utterances if u.text]
+        if not corpus.utterances:
+            raise corpus.nothing_usable("transcribed speech")
+        corpus.utterances = part_for(FOR_SCORING, corpus.utterances)
+        known = self.known_speech
+        is_all_learned = known is not None and all(map(known.has_learned, corpus.utterances))
+        if not is_all_learned:
+            corpus = unlearned_part(corpus, known)
+        lattices = self.decode(self.pipeline(corpus))
+        pairings = [Pairing([u], " ".join(lattice.words())) for u, lattice in lattices]
+        scores = score_pairings(pairings, corpus, self.reference_of, self.unit, self.known_words)
+        if is_all_learned:
+            log.warning("the model was trained on all this speech, so this is the training error")
+            scores = replace(scores, is_training_error=True)
+        if report is not None:
+            write_page(scores, {"Reference": corpus.path}, report, overwrite)
+        return scores
+
+    def select(
+        self,
+        path: CorpusSource,
+        method: str = "collective",
+        share: float | None = None,
+        unit: str | None = None,
+        *,
+        out_dir: PathLike | None = None,
+        format: str = "lhotse",
+        overwrite: bool = False,
+        **options: Any,
+    ) -> ResultList[Choice]:
+        """Rank the utterances of a corpus as training data, and select the best.
+
+        To rank them by how far their transcripts can be trusted, use the method `confidence`.
+
+        Args:
+            path: Any corpus. Of one with subsets, the training subset is used.
+            method: `collective`, `confidence`, `posterior`, `entropy`, `random`, `all` or
+                `weighted`.
+            share: The share of the utterances to select; by default, up to the automatic cutoff.
+            unit: Compare lattices of `words` or of `phones`; by default, of the model's unit.
+            out_dir: Write the selected utterances there too, with their machine transcripts.
+            format: The format of that corpus: `lhotse` or `kaldi`.
+            overwrite: Replace even a file that a person has made or changed.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            A choice for each utterance, best first, with its `id`, the method's score as `gain`,
+            whether it is `selected`, its recognized `text`, and its `weight` in training.
+
+        Raises:
+            InputError: If the corpus cannot be read, the method, unit or format is unknown, or the
+                share is not from 0 to 1.
+        """
+        if format not in CORPUS_FORMATS:
+            raise InputError(f"the format must be kaldi or lhotse, not {format!r}")
+        selector = Selector(method, share)
+        corpus = read_speech(path, **options)
+        corpus.utterances = part_for(FOR_TRAINING, corpus.utterances)
+        features = self.pipeline(corpus)
+        lattices = self.decode(features, unit)
+        hypotheses = [selector.summarize(u.id, lattice) for u, lattice in lattices]
+        choices = selector(hypotheses)
+        if out_dir is not None:
+            texts = {choice.id: choice.text for choice in choices if choice.selected}
+            confidences = {x.id: round(x.confidence, 4) for x in hypotheses}
+            files = OutputFiles(overwrite)
+            drafting.export(features, texts, format, Path(out_dir), files, confidences)
+        return ResultList(choices, features.corpus)
+
+    def to_transcribe(
+        self,
+        path: CorpusSource,
+        minutes: float,
+        out_dir: PathLike | None = None,
+        *,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> ResultList[Draft]:
+        """Pick the untranscribed utterances that a person should transcribe next.
+
+        A long recording is offered in pieces.
+
+        Args:
+            path: Any corpus. Its transcribed utterances are passed over.
+            minutes: The longest that the picks may last together.
+            out_dir: Write an ELAN file for each recording there too, with the picks on a tier.
+            overwrite: Replace even a file that a person has made or changed.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The picks, best first. Each has an `id`, an `audio` file, a `start` and an `end` in
+            seconds of that file, and the recognized `text`.
+
+        Raises:
+            InputError: If the corpus cannot be read, every utterance has a transcript, or `minutes`
+                is not above 0.
+        """
+        corpus = read_speech(path, **options)
+        corpus.utterances = [u for u in corpus.utterances if not u.text]
+        if not corpus.utterances:
+            raise InputError(f"every utterance of {corpus.path} already has a transcript")
+        short_features, _ = in_pieces(self.pipeline(corpus))
+        picks = worth_transcribing(self.decode(short_features), self.unit, minutes)
+        if out_dir is not None:
+            write_picks(picks, corpus, Path(out_dir), OutputFiles(overwrite))
+        return ResultList(picks, corpus)
+
+    def index(self, path: CorpusSource, index_dir: PathLike, **options: Any) -> "sslspeech.Index":
+        """Add a corpus to an index, so that its speech can be searched.
+
+        Args:
+            path: Any corpus.
+            index_dir: The index's folder, which is made if it is not there.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The index, with the corpus in it.
+
+        Raises:
+            InputError: If the corpus cannot be read, or the folder holds another model's index.
+        """
+        return sslspeech.Index.extend(self, read_speech(path, **options), Path(index_dir))
+
+    @property
+    def hmm(self) -> HMM:
+        """The recognizer's GMM-HMM, which takes the `features` of a `Batch`.
+
+        Changing it changes the recognizer.
+        """
+        return self.acoustic.hmm
+
+    @property
+    def phones(self) -> list[str]:
+        """The names of the model's phones, by number. The first two are pause and noise."""
+        return list(self.lang.phones)
+
+    def graph(self, text: str) -> HmmGraph:
+        """Return the graph of a transcript, with all its pronunciations and optional pauses.
+
+        Args:
+            text: The transcript as written. A word that cannot be pronounced counts as noise.
+
+        Returns:
+            A graph over the states of `hmm`, for `forward_backward` or `viterbi`.
+        """
+        words = self.lang.lexicon.tokenize(text)
+        return expand(self.lang.transcript_graph(words), self.hmm.tree)
+
+    def batches(
+        self, path: CorpusSource, seconds: float = BATCH_SECONDS, **options: Any
+    ) -> Batches:
+        """Align a corpus, and return it as batches of features, alignments and graphs for MMI.
+
+        An utterance without a transcript is recognized first, and cut into pieces if it is long.
+        A transcribed one of over two minutes is skipped.
+
+        Args:
+            path: Any corpus. Of one with subsets, the training subset is used.
+            seconds: About how much speech each batch holds.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            The batches, from the shortest utterances to the longest.
+
+        Raises:
+            InputError: If no utterance can be aligned.
+        """
+        corpus = read_speech(path, **options)
+        corpus.utterances = part_for(FOR_TRAINING, corpus.utterances)
+        whole = self.pipeline(corpus)
+        transcribed = drop_too_long(whole.subset([u for u in whole.utterances if u.text]))
+        words = {u.id: self.lang.lexicon.tokenize(u.text or "") for u in transcribed.utterances}
+        self.lang.warn_of_unknown(word for said in words.values() for word in said)
+        if transcribed.utterances:
+            speech = TranscribedSpeech(transcribed, words, self.lang)
+            speech.drop_too_short(self.hmm.tree.sizes)
+            transcribed = speech.features
+        untranscribed, _ = in_pieces(whole.subset([u for u in whole.utterances if not u.text]))
+        hypotheses = pseudo_labels.recognize(self.decoder(), untranscribed)
+        features = untranscribed.subset([*transcribed.utterances, *untranscribed.utterances])
+        speech, transforms = pseudo_labels.align(self.decoder(), features, words, hypotheses)
+        for utterance in features.utterances:
+            if utterance.id not in speech.alignments:
+                corpus.skip(utterance.id, "no transcript fits the audio")
+        if not speech.alignments:
+            raise corpus.nothing_usable("speech")
+        confidences = pseudo_labels.confidences_of(hypotheses)
+        return Batches(self.acoustic, speech, transforms, confidences, TrainingPlan(seconds))
+
+    @torch.no_grad()
+    def emissions(self, batch: Batch) -> Tensor:
+        """Return the scores of the states that the recognizer searches with.
+
+        They are those of its Gaussians, or their weighted sum with its network's or its encoder's.
+
+        Args:
+            batch: One of this recognizer's `batches`, on any device.
+
+        Returns:
+            Log scores [B, T, states], on the recognizer's device.
+        """
+        batch = batch.to(self.hmm.device)
+        if batch.static is None:
+            raise InputError("an encoder's batch has no frames; take one of the model's `batches`")
+        projected = replace(batch.static, frames=batch.features)
+        speech = SpeechToScore(batch.static, projected, HmmScorer(self.hmm))
+        return self.acoustic.scorer.emissions(speech).contiguous()
+
+    @torch.no_grad()
+    def posteriors(self, batch: Batch) -> Tensor:
+        """Return each frame's posteriors of the states, without regard to the transcript.
+
+        They are those of the batch's denominator, with the scores divided by the LM weight.
+
+        Args:
+            batch: One of this recognizer's `batches`, on any device.
+
+        Returns:
+            Probabilities [B, T, states] on the recognizer's device, which are zero on padding.
+        """
+        scale = 1 / self.decoding.lm_weight
+        emissions = scale * self.emissions(batch)
+        transitions = scale * self.hmm.log_transitions()
+        return forward_backward(emissions, batch.lengths, batch.denominator, transitions)[1]
+
+    def with_scorer(
+        self,
+        network: nn.Module,
+        *,
+        scale: float = 0.125,
+        gaussian_weight: float = 0.0,
+        arguments: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Return a recognizer in which a copy of your network scores the states.
+
+        It recognizes, saves and loads as any other. Its Gaussians still align transcripts, and
+        still find each speaker's transform if it adapts to speakers.
+
+        Args:
+            network: `network(features, lengths)` gives scores [B, T, states] for a `Batch`.
+            scale: The weight of those scores against the language model. Give the `scale` of the
+                `mmi_loss` that trained it. The default suits log posteriors less log priors.
+            gaussian_weight: How much the Gaussians count beside it, where 1 is as much as before.
+            arguments: JSON values. `load` will call `YourClass(width, states, **arguments)`.
+
+        Returns:
+            A new recognizer. This one is unchanged.
+
+        Raises:
+            InputError: If the network gives scores of another shape, `scale` is not above 0, or
+                `gaussian_weight` is negative.
+        """
+        if not (scale > 0 and gaussian_weight >= 0):
+            raise InputError("scale must be above 0, and gaussian_weight at least 0")
+        sizes = self.acoustic.projection.dimension, self.hmm.states
+        network = getattr(network, "_orig_mod", network)  # Without torch.compile's wrapper.
+        scorer = ModuleScorer(deepcopy(network).to(self.hmm.device), *sizes, arguments or {})
+        scorer.check()
+        terms = (gaussian_weight, GaussianScorer()), (scale * self.decoding.lm_weight, scorer)
+        acoustic = replace(self.acoustic, scorer=WeightedSum(*terms), rescorer=None)
+        return replace(self, acoustic=acoustic)
+
+    def tuned(self, path: CorpusSource, **options: Any) -> Self:
+        """Return the recognizer with the LM weight and word bonus that suit development speech.
+
+        Args:
+            path: Any corpus with transcripts, or its development subset. Speech that the model has
+                learned is left out.
+            options: How to read the corpus; see `Recognizer`.
+
+        Returns:
+            A new recognizer. This one keeps its weights.
+
+        Raises:
+            InputError: If the corpus has no transcribed speech that is new to the model.
+        """
+        corpus = transcribed_part(read_speech(path, **options), self.lang)
+        corpus.utterances = part_for(FOR_TUNING, corpus.utterances)
+        corpus = unlearned_part(corpus, self.known_speech)
+        features, grid = self.pipeline(corpus), WeightGrid(AUTO_LM_WEIGHTS, AUTO_BONUSES)
+        paths = grid.paths(self.decode(features), self.unit)
+        references = {u.id: self.reference_of(u.text or "") for u in features.utterances}
+        is_open = self.unit == "words" and self.open_vocabulary is not None
+        best = grid.best(paths, references, self.decoding.lm_weight, is_open, is_open)
+        weight, bonus = grid.points[best]
+        return replace(self, decoding=replace(self.decoding, lm_weight=weight, word_bonus=bonus))
 
     def align_features(
         self, features: FeatureSet, exact: bool = True

@@ -4,27 +4,23 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from statistics import fmean
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from sslspeech.evaluation.error_rates import Errors, count_mistakes
 from sslspeech.evaluation.scores import Scores
 from sslspeech.evaluation.significance import SIGNIFICANT, paired_bootstrap
 from sslspeech.evaluation.sweeps.jobs import errors_file
 from sslspeech.features.batches import FeatureSet
-from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.recognition.decoding_grid import DecodingGrid
 from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.weights import GridPaths, WeightGrid, as_scored, cost
 from sslspeech.runtime.settings import AUTO
 from sslspeech.training import logs
 from sslspeech.training.checkpoints import cached_decoding
 
 MOST_UNSEEN_SHARE = 0.25  # Of development words, for a closed vocabulary to be worth trying.
-# The best weights of an open vocabulary vary little, so leaving them takes this much more evidence.
-OPEN_CAUTION = 4
 FEWEST_DIFFERENCES = 6  # Fewer utterances could all favour one system by chance, at p > 0.05.
 
 
@@ -68,8 +64,8 @@ class ScoredHypotheses:
     def is_clearly_worse_than(self, other: "ScoredHypotheses") -> bool:
         """Whether its `cost` on the same speech is higher by more than chance would explain."""
         differences = [
-            _cost(said, self.hypotheses[name], self.by_spelling)
-            - _cost(said, other.hypotheses[name], self.by_spelling)
+            cost(said, self.hypotheses[name], self.by_spelling)
+            - cost(said, other.hypotheses[name], self.by_spelling)
             for name, said in self.references.items()
         ]
         if sum(differences) <= 0 or np.count_nonzero(differences) < FEWEST_DIFFERENCES:
@@ -129,7 +125,7 @@ def scored(
     recognizer: Recognizer, features: FeatureSet, texts: Mapping[str, Sequence[str]]
 ) -> ScoredHypotheses:
     """Score what the recognizer has already made of transcribed speech."""
-    hypotheses = {u.id: _tokens(recognizer, texts[u.id]) for u in features.utterances}
+    hypotheses = {u.id: as_scored(texts[u.id], recognizer.unit) for u in features.utterances}
     return ScoredHypotheses(references_of(recognizer, features), hypotheses)
 
 
@@ -137,7 +133,7 @@ def recognize(recognizer: Recognizer, features: FeatureSet) -> ScoredHypotheses:
     """Decode transcribed speech."""
 
     def decode() -> dict[str, list[str]]:
-        return {u.id: _tokens(recognizer, x.words()) for u, x in recognizer.decode(features)}
+        return {u.id: as_scored(x.words(), recognizer.unit) for u, x in recognizer.decode(features)}
 
     hypotheses = cached_decoding(recognizer, features, "words", decode)
     by_spelling = recognizer.unit == "words" and recognizer.open_vocabulary is not None
@@ -169,47 +165,19 @@ def tune_decoding(
 def tune_weights(
     recognizer: Recognizer, features: FeatureSet, choices: DecodingGrid
 ) -> tuple[Recognizer, ScoredHypotheses]:
-    """The recognizer with the weights under which its lattices have the fewest errors.
-
-    A small set has chance dips. So errors are smoothed over neighbouring weights, and weights far
-    from the usual ones must win by more than the count's standard deviation.
-    """
+    """Return the recognizer with the weights under which its lattices have the fewest errors."""
     references = references_of(recognizer, features)
     by_spelling = choices.judges_spelling(recognizer)
-    grid = list(product(choices.lm_weights, choices.bonuses))
-    mistakes, (weights, bonuses) = np.zeros(len(grid)), np.array(grid).T
+    grid = WeightGrid(choices.lm_weights, choices.bonuses)
 
-    def under_grid(lattice: Lattice) -> tuple[list[list[str]], np.ndarray]:
-        """Its distinct best paths, and which of them each point of the grid gives."""
-        paths = lattice.words_under(weights, bonuses)
-        numbers = {path: number for number, path in enumerate(dict.fromkeys(paths))}
-        chosen = np.array([numbers[path] for path in paths], "u2")
-        return [_tokens(recognizer, path) for path in numbers], chosen
+    def decode() -> GridPaths:
+        return grid.paths(recognizer.decode(features), recognizer.unit)
 
-    def decode() -> dict[str, tuple[list[list[str]], np.ndarray]]:
-        return {u.id: under_grid(lattice) for u, lattice in recognizer.decode(features)}
-
-    decoded = cached_decoding(recognizer, features, grid, decode)
-    for name, (paths, chosen) in decoded.items():
-        mistakes += np.array([_cost(references[name], x, by_spelling) for x in paths])[chosen]
-    smoothed = gaussian_filter(mistakes.reshape(len(choices.lm_weights), -1), 0.8).ravel()
-    distances = np.log(weights / choices.usual(recognizer).lm_weight) ** 2 + (bonuses / 2) ** 2
-    caution = OPEN_CAUTION if recognizer.open_vocabulary and by_spelling else 1
-    best = (smoothed + caution * np.sqrt(1 + smoothed.min()) * distances).argmin()
-    weight, bonus = grid[best]
-    hypotheses = {name: paths[chosen[best]] for name, (paths, chosen) in decoded.items()}
+    paths = cached_decoding(recognizer, features, grid.points, decode)
+    usual_weight, is_open = choices.usual(recognizer).lm_weight, bool(recognizer.open_vocabulary)
+    best = grid.best(paths, references, usual_weight, by_spelling, is_open)
+    weight, bonus = grid.points[best]
+    hypotheses = {name: distinct[chosen[best]] for name, (distinct, chosen) in paths.items()}
     decoding = replace(recognizer.decoding, lm_weight=weight, word_bonus=bonus)
     tuned = replace(recognizer, decoding=decoding)
     return tuned, ScoredHypotheses(references, hypotheses, by_spelling)
-
-
-def _cost(reference: Sequence[str], hypothesis: Sequence[str], by_spelling: bool) -> int:
-    """Count an utterance's wrong tokens and, `by_spelling`, its wrong characters too."""
-    wrong_tokens = count_mistakes(reference, hypothesis)
-    if not by_spelling:
-        return wrong_tokens
-    return wrong_tokens + count_mistakes(" ".join(reference), " ".join(hypothesis))
-
-
-def _tokens(recognizer: Recognizer, words: Sequence[str]) -> list[str]:
-    return [word.lower() if recognizer.unit == "words" else word for word in words]

@@ -22,7 +22,9 @@ from sslspeech.fsa.graphs import context
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.phone_graph import SILENCE_COST
 from sslspeech.fsa.lattice.state_lattice import StateLattice, cell_posteriors
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_parameters import HmmParameters
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.posterior_sharing import Posteriors, gaussian_posteriors
 from sslspeech.recognition.decoder import Decoder
 from sslspeech.runtime import ranks
@@ -187,7 +189,7 @@ class SequenceData:
             kept = cells._replace(weights=shares.float()).likely().scaled(weights, frames.shape[1])
             yield kind, Expectation(kept, self.lm_weight * (totals @ weights))
 
-    def prior_statistics(self, hmm: HMM) -> tuple[Statistics, Tensor]:
+    def prior_statistics(self, hmm: HmmParameters) -> tuple[Statistics, Tensor]:
         """Return the statistics of the prior's pseudo-frames, and the mixture weights' counts.
 
         The log-likelihood is that under `hmm`. Without a prior, all the counts are zero.
@@ -201,7 +203,7 @@ class SequenceData:
             counts *= PRIOR_FRAMES * gaussians.count / mixtures.pdfs
             occupancy = group_sum(counts, mixtures.members, gaussians.count)
             frames = Statistics.pseudo_counts(
-                gaussians.covariance, occupancy, gaussians.means, gaussians.covariances()
+                gaussians.covariance, occupancy, gaussians.standard_means, gaussians.covariances()
             )
         total = frames.expected_log_density(current.gaussians) + counts @ current.log_weights()
         return replace(frames, log_likelihood=total), counts

@@ -22,11 +22,17 @@ from sslspeech.data.splits import (
 )
 from sslspeech.data.subsets import is_for_training
 from sslspeech.data.tokenizer import TAG
-from sslspeech.errors import InputError
+from sslspeech.errors import InputError, name_some
 from sslspeech.features.batches import FeatureSet
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.features.front_end import CepstralFrontEnd
-from sslspeech.features.settings import FOR_PHONES, EncoderDefaults, FeaturesConfig, new_front_end
+from sslspeech.features.settings import (
+    FOR_PHONES,
+    Companion,
+    EncoderDefaults,
+    FeaturesConfig,
+    new_front_end,
+)
 from sslspeech.fsa.engines.choice import choose_engine
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.g2p.guessing import guess_unknown, log_guesses
@@ -45,13 +51,13 @@ from sslspeech.recognition.vtln import train_warp_model
 from sslspeech.runtime.devices import CPU
 from sslspeech.runtime.settings import AUTO
 from sslspeech.runtime.user_classes import supplying
-from sslspeech.training.trainers import new_trainer
+from sslspeech.training.trainers import SILENT, new_trainer
 
 log = logging.getLogger(__name__)
 
 MAX_GUESSED_WORDS = 5000  # Of a text without audio: its commonest that the lexicon lacks.
 
-ModelKey = Literal["start", "tokenizer", "aligner"]
+ModelKey = Literal["start", "teacher", "tokenizer", "aligner"]
 
 
 @dataclass(frozen=True)
@@ -66,9 +72,14 @@ class RecognizerSetup:
     @classmethod
     def from_config(cls, config: SpeechConfig) -> "RecognizerSetup":
         """Return a config's setup, with its trainer and engine checked. No data is read."""
+        trainer = config.trainer_arguments()
+        device = new_trainer(trainer, config.trains_by_gradient).strategy.root_device
+        if getattr(config, "fine_tune", None):  # Its `trainer` is the encoder's.
+            kept = {key: trainer[key] for key in ("accelerator", "devices")}
+            trainer = {**kept, **SILENT, "enable_model_summary": False}
         recipe = RecognizerRecipe(
             config.model,
-            config.trainer_arguments(),
+            trainer,
             config.update.tolerance,
             config.seed,
             config.objective.objective,
@@ -76,7 +87,6 @@ class RecognizerSetup:
             config.update.learning_rate,
             regime=config.regime,
         )
-        device = new_trainer(recipe.trainer).strategy.root_device
         choose_engine(config.engine, device)
         return cls(config, recipe, config.decoding.grid(config.data.unit), device)
 
@@ -100,7 +110,7 @@ class RecognizerSetup:
     def saved_model(self, key: ModelKey) -> Recognizer:
         """Load the recognizer under `key`, whose front end replaces the configured one."""
         model = self.load(key)
-        if self.config.features.is_encoder:
+        if self.config.features.is_encoder and not getattr(self.config, "fine_tune", None):
             front_end = model.pipeline.front_end
             level = logging.INFO if isinstance(front_end, EncoderFrontEnd) else logging.WARNING
             log.log(
@@ -275,16 +285,37 @@ def prepare_lang(source: SpeechSource, training: Sequence[Utterance], quiet: boo
     return Lang.for_training(replace(lexicon, entries={**lexicon.entries, **guesses}), set(words))
 
 
+def grown_lang(saved: Recognizer, source: SpeechSource, training: Sequence[Utterance]) -> Lang:
+    """Return the saved lexicon and phones, with any new words and phones of the transcripts.
+
+    It is the saved object itself if nothing is new, and has the saved phones if no phone is.
+    """
+    lexicon = saved.lang.lexicon
+    words = {word for u in training for word in lexicon.spoken_words(u.text or "")}
+    words = {word for word in words if not lexicon.is_unspelled_number(word)}
+    if source.lm or not (new_words := words - saved.known_words):
+        return saved.lang
+    if not source.lexicon.spelled:  # The config names a lexicon, which may have grown too.
+        lexicon = lexicon.extended(source.lexicon)
+    grown = prepare_lang(replace(source, lexicon=lexicon), training)
+    lexicon = replace(grown.lexicon, entries={**lexicon.entries, **grown.lexicon.entries})
+    new_phones = sorted(set(grown.phones) - set(saved.lang.phones))
+    phones = f", and the phones {name_some(new_phones)}" if new_phones else ""
+    log.info("new since the start: %d word(s)%s", len(new_words), phones)
+    return Lang(lexicon, grown.phones if new_phones else saved.lang.phones)
+
+
 def new_pipeline(
     features: FeaturesConfig,
     corpus: Corpus,
     seed: int,
     device: torch.device,
     defaults: EncoderDefaults = FOR_PHONES,
+    companion: Companion | None = None,
 ) -> FeaturePipeline:
     """Return the pipeline that `features` describes. The mixture for VTLN is trained here."""
     seconds = 0.0 if features.group_seconds == "auto" else features.group_seconds
-    front_end = new_front_end(features, corpus, device, defaults)
+    front_end = new_front_end(features, corpus, device, defaults, companion)
     pipeline = FeaturePipeline(front_end, features.cmvn, group_seconds=max(0.0, seconds))
     pipeline = pipeline.to(device)
     if not features.vtln or isinstance(front_end, EncoderFrontEnd):

@@ -1,11 +1,13 @@
 """Turning a recognizer into the JSON values, tensors and files of a model folder, and back."""
 
+from collections.abc import Callable
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
+from sslspeech import migrations
 from sslspeech.alignment.boundaries import BoundaryModel
 from sslspeech.data.lexicon import Lexicon
 from sslspeech.fsa.engines.interface import Beams
@@ -19,13 +21,10 @@ from sslspeech.recognition.decoder import DecodingOptions
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.known_speech import KnownSpeech
 
-if TYPE_CHECKING:
-    from sslspeech.recognition.model import Recognizer
-
-AnyRecognizer = TypeVar("AnyRecognizer", bound="Recognizer")
+T = TypeVar("T")
 
 
-def store_recognizer(recognizer: "Recognizer") -> StoredModel:
+def store_recognizer(recognizer: Any) -> StoredModel:
     """Return a recognizer as JSON values, tensors and files."""
     tensors: dict[str, torch.Tensor] = {}
 
@@ -69,9 +68,10 @@ def store_recognizer(recognizer: "Recognizer") -> StoredModel:
     return StoredModel(recognizer.KIND, settings, tensors, files)
 
 
-def rebuild_recognizer(cls: type[AnyRecognizer], stored: StoredModel) -> AnyRecognizer:
-    """Return a recognizer of the class `cls`, from what `store_recognizer` returned."""
-    settings, tensors = stored.settings, stored.tensors
+def rebuild_recognizer(cls: Callable[..., T], stored: StoredModel) -> T:
+    """Return a recognizer of the class `cls`, from what `store_recognizer` of any release gave."""
+    tensors = stored.tensors
+    settings = migrations.recognizer_settings(stored.settings, tensors)
 
     def arrays(prefix: str) -> dict[str, np.ndarray]:
         return {key: tensor.numpy() for key, tensor in with_prefix(tensors, prefix).items()}
@@ -93,7 +93,7 @@ def rebuild_recognizer(cls: type[AnyRecognizer], stored: StoredModel) -> AnyReco
     loop = Triphones(**loop_arrays) if loop_arrays else None
     for_search = None
     if "for_search" in settings:
-        for_search = cls.from_stored(stored.inner("for_search"))
+        for_search = rebuild_recognizer(cls, stored.inner("for_search"))
     timing = settings.get("boundaries")
     boundaries = timing and BoundaryModel.from_stored(timing, with_prefix(tensors, "boundaries"))
     open_vocabulary = None
@@ -108,7 +108,7 @@ def rebuild_recognizer(cls: type[AnyRecognizer], stored: StoredModel) -> AnyReco
         decoding,
         settings["noisy"],
         loop=loop,
-        members=settings.get("members"),
+        members=settings["members"],
         for_search=for_search,
         boundaries=boundaries,
         open_vocabulary=open_vocabulary,

@@ -14,7 +14,9 @@ from sslspeech.features.batches import SpeechBatch
 from sslspeech.features.cutting import in_pieces
 from sslspeech.fsa.graphs import context
 from sslspeech.fsa.lattice.word_lattice import Lattice
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_parameters import HmmParameters
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.recognition.decoder import MAX_SCORES
 from sslspeech.recognition.model import Recognizer
 from sslspeech.retrieval.dtw import unit_rows
@@ -130,12 +132,12 @@ def _first_hmm(recognizer: Recognizer) -> HMM:
     return recognizer.acoustic.unadapted or recognizer.acoustic.hmm
 
 
-def _frames_of(hmm: HMM, drawn: np.ndarray, random: np.random.Generator) -> Tensor:
+def _frames_of(hmm: HmmParameters, drawn: np.ndarray, random: np.random.Generator) -> Tensor:
     """Sample one frame from each of the Gaussians whose numbers are `drawn`."""
     gaussians = hmm.mixtures.gaussians
     index = torch.from_numpy(drawn).to(hmm.device)
     noise = torch.from_numpy(random.normal(size=(len(drawn), gaussians.dimension))).to(hmm.device)
-    return (gaussians.means[index] + gaussians.factors()[index] * noise).float()
+    return (gaussians.standard_means[index] + gaussians.factors()[index] * noise).float()
 
 
 def _root_posteriors(model: HmmScorer, frames: Tensor) -> np.ndarray:

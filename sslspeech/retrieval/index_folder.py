@@ -11,15 +11,15 @@ In version 4, the pieces also name their speaker.
 import hashlib
 import json
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
-from sslspeech import __version__
+from sslspeech import __version__, migrations
 from sslspeech.errors import InputError
 from sslspeech.models.storage import (
     DESCRIPTION_FILE,
@@ -107,15 +107,19 @@ class IndexFolder:
                 raise InputError(f"{self.path} exists and is not an index; choose another path")
         return (self.path / LISTING).exists()
 
-    def create(self, model: StoredModel) -> None:
-        """Start an empty index, unless there is one of the same model."""
+    def create(self, model: StoredModel, stored_anew: Callable[[StoredModel], StoredModel]) -> None:
+        """Start an empty index, unless there is one of the same model.
+
+        Args:
+            stored_anew: Gives a model of any release as this one would store it.
+        """
         self.exists()
         with self.locked():
             if not (self.path / LISTING).exists():
                 (self.path / STARTED).touch()  # A model in here is now ours, not the user's.
                 write_model(self.path / MODEL, model)
                 self.commit(Listing(fingerprint(model)))
-            elif self.listing().model != fingerprint(model):
+            elif fingerprint(stored_anew(self.model())) != fingerprint(model):
                 raise InputError(
                     f"{self.path} was made with a different model; "
                     f"use {self.path / MODEL}, or another folder"
@@ -136,11 +140,8 @@ class IndexFolder:
         with reading(self.path):
             stored = json.loads((self.path / LISTING).read_bytes())
             check_format(stored, self.path, FORMAT, FORMAT_VERSION)
-            shards = list(stored["shards"])
-            inverted = list(stored.get("inverted", []))
-            written = int(stored.get("written", len(shards)))
-            later = {key: stored.get(key) for key in ("next_model", "texts")}
-            return Listing(stored["model"], shards, inverted, written, **later)
+            stored = migrations.index_listing(stored)
+            return Listing(**{x.name: stored[x.name] for x in fields(Listing)})
 
     def commit(self, listing: Listing) -> None:
         """Replace `index.json`."""

@@ -1,6 +1,5 @@
 """Where an index's audio is, and how that changes when a corpus is indexed again."""
 
-import hashlib
 import logging
 import math
 import re
@@ -11,13 +10,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from sslspeech import migrations
 from sslspeech.data.corpus import Corpus, Utterance
 from sslspeech.errors import InputError, name_some
 from sslspeech.runtime.cache import file_digest
 
 log = logging.getLogger(__name__)
-
-SAMPLED_BYTES = 1 << 16
 
 
 class PieceLocation(NamedTuple):
@@ -27,7 +25,7 @@ class PieceLocation(NamedTuple):
         id: The id of its utterance.
         origin: The second of the recording at which its utterance starts.
         start: The second at which the piece starts.
-        signature: The `signature_of` its utterance, or the `sampled_signature` of a former release.
+        signature: The `signature_of` its utterance, or the sampled one of a former release.
         source: The corpus that gave it. Former releases did not keep that.
         speaker: The `named_speaker` of its utterance, which former releases did not keep either.
     """
@@ -61,20 +59,6 @@ def signature_of(utterance: Utterance) -> str:
     return f"{file_digest(utterance.audio)} {part}"
 
 
-def sampled_signature(utterance: Utterance) -> str:
-    """Return a digest of the span, and of the size, the start and the middle of the file."""
-    size = utterance.audio.stat().st_size
-    first = utterance.offset or 0
-    digest = hashlib.sha256(
-        ascii((size, first, utterance.start, utterance.end, utterance.channel)).encode()
-    )
-    with utterance.audio.open("rb") as stream:
-        for place in (first, size // 2):
-            stream.seek(place)
-            digest.update(stream.read(SAMPLED_BYTES))
-    return digest.hexdigest()[:32]
-
-
 @dataclass
 class Update:
     """The changes that make an index agree with a corpus.
@@ -101,7 +85,7 @@ def plan_update(
         indexed_at: The time at which each one's shard was written.
         signatures: Of the corpus's utterances that can be read.
     """
-    places = _followed(_with_full_signatures(indexed, indexed_at, signatures), signatures)
+    places = _followed(migrations.with_full_signatures(indexed, indexed_at, signatures), signatures)
     unmatched: dict[tuple[str, str], list[str]] = defaultdict(list)
     for name, place in places.items():
         unmatched[place.audio, place.signature].append(name)
@@ -136,29 +120,6 @@ def plan_update(
             log.warning(message, utterance.id, utterance.audio, name)
         taken[name] = place
     return update
-
-
-def _with_full_signatures(
-    indexed: Mapping[str, PieceLocation],
-    indexed_at: Mapping[str, float],
-    signatures: Mapping[Utterance, str],
-) -> dict[str, PieceLocation]:
-    """Replace a former release's sampled signatures, except of files changed since indexing."""
-    places = dict(indexed)
-    if all(place.digest for place in places.values()):
-        return places
-    alike: dict[str, list[Utterance]] = defaultdict(list)
-    for utterance in signatures:
-        alike[sampled_signature(utterance)].append(utterance)
-    for name, place in indexed.items():
-        if not (candidates := alike.get(place.signature)):
-            continue
-        utterance = next((u for u in candidates if str(u.audio) == place.audio), candidates[0])
-        audio = Path(place.audio) if Path(place.audio).is_file() else utterance.audio
-        is_unchanged = audio != utterance.audio or audio.stat().st_mtime <= indexed_at[name]
-        signature = signatures[utterance] if is_unchanged else place.signature
-        places[name] = place._replace(audio=str(audio), signature=signature)
-    return places
 
 
 def _followed(

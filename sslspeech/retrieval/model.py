@@ -60,7 +60,7 @@ class Index(Catalog[Shard]):
     def extend(cls, recognizer: Recognizer, corpus: Corpus, path: Path) -> "Index":
         """Add a corpus to the index at `path`, which is made if it is not there."""
         folder = IndexFolder(path)
-        folder.create(recognizer.stored())
+        folder.create(recognizer.stored(), lambda own: Recognizer.from_stored(own).stored())
         index = cls(recognizer, folder)
         log.info("indexed %d new utterance(s)", index.add_corpus(corpus))
         return index

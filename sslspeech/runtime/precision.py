@@ -1,4 +1,4 @@
-"""Keeps arithmetic exact enough for the Gaussian kernels, and the same in every run."""
+"""Keeps arithmetic exact enough for the Gaussian kernels, and the same on every rank."""
 
 import os
 from collections.abc import Iterator
@@ -55,7 +55,10 @@ def exact_convolutions() -> Iterator[None]:
 
 @contextmanager
 def repeatable() -> Iterator[None]:
-    """Sum in a fixed order on CUDA too. Otherwise ranks would drift apart, as would two runs."""
+    """Ask CUDA to sum in a fixed order, so that the ranks' Gaussians do not drift apart.
+
+    Operations that have no such form still run, with torch's warning.
+    """
     changing = torch.cuda.is_available() and not torch.are_deterministic_algorithms_enabled()
     if changing:
         os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")

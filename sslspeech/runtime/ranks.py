@@ -7,6 +7,7 @@ whole batches, so each batch gives the numbers that it would in a single process
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -18,26 +19,32 @@ from sslspeech.runtime.nested import map_tensors, tensors_in
 T = TypeVar("T")
 R = TypeVar("R")
 
+# How long a rank waits for others that are indexing or writing a report alone. It waits on gloo's
+# sockets, which close when a rank dies, and never in NCCL, which would not notice.
+PATIENCE = timedelta(days=7)
+
 
 class World(NamedTuple):
-    """This process's number, how many there are, and the device that it computes and sends on."""
+    """This process's rank, the number of ranks, its device, and the group that it waits in."""
 
     rank: int = 0
     size: int = 1
     device: torch.device | None = None
+    waiting: Any = None
 
 
 _worlds = [World()]
 
 
 def world() -> World:
-    """That of the process group in use."""
+    """Return this process's rank, the number of ranks, and its device."""
     return _worlds[-1]
 
 
 def process_group(device: torch.device) -> AbstractContextManager[None]:
     """Work with the other processes of torch's default group."""
-    return _as_part_of(World(distributed.get_rank(), distributed.get_world_size(), device))
+    waiting = distributed.new_group(backend="gloo", timeout=PATIENCE)
+    return _as_part_of(World(distributed.get_rank(), distributed.get_world_size(), device, waiting))
 
 
 def alone() -> AbstractContextManager[None]:
@@ -56,31 +63,30 @@ def all_reduce(value: T) -> T:
         return value
     tensors = tensors_in(value)
     flat = torch.cat([x.detach().to(world().device, torch.float64).flatten() for x in tensors])
+    wait_for_all()
     distributed.all_reduce(flat)
     parts = iter(flat.split([x.numel() for x in tensors]))
     summed: T = map_tensors(lambda x: next(parts).view(x.shape).to(x), value)
     return summed
 
 
-def average_in_place(tensors: Sequence[torch.Tensor]) -> None:
-    """Replace tensors of one dtype on this rank's device by their means over the ranks."""
-    flat = torch.cat([x.flatten() for x in tensors])
-    distributed.all_reduce(flat)
-    for tensor, total in zip(tensors, flat.split([x.numel() for x in tensors]), strict=True):
-        tensor.copy_(total.view(tensor.shape) / world().size)
+def wait_for_all() -> None:
+    """Return once every rank has come this far."""
+    if world().size > 1:
+        distributed.barrier(world().waiting)
 
 
 def all_gather(value: T) -> list[T]:
     """Every rank's value, in order. It must hold nothing that is on a GPU."""
     values = [value] * world().size
     if len(values) > 1:
-        distributed.all_gather_object(values, value)
+        distributed.all_gather_object(values, value, world().waiting)
     return values
 
 
 def map_over_ranks(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """`map` on every rank, though only one computes each result. So too for a user's error."""
-    rank, size, _ = world()
+    rank, size, *_ = world()
     if size == 1:
         yield from map(function, items)
         return

@@ -1,5 +1,6 @@
 """A dictionary that moves its values to disk once they would take too much memory."""
 
+import os
 import pickle
 import tempfile
 import threading
@@ -25,20 +26,21 @@ class SpillingDict(Mapping[str, T]):
     """Values by name. Past `RESIDENT_BYTES` they go to a nameless file in the cache folder.
 
     No other process can open that file, and it ends with this one, however that ends. If the disk
-    is full or read-only, values stay in memory.
+    is full or read-only, values stay in memory. A forked process may read it, and adds to memory.
     """
 
     def __init__(self, items: Iterable[tuple[str, T]] = ()) -> None:
         self._values: dict[str, T | _Place] = {}
         self._file: IO[bytes] | None = None
         self._bytes, self._end, self._lock = 0, 0, threading.Lock()
+        self._process = os.getpid()
         for name, value in items:
             self[name] = value
 
     def __setitem__(self, name: str, value: T) -> None:
         content, self._values[name] = pickle.dumps(value, pickle.HIGHEST_PROTOCOL), value
         self._bytes += len(content)
-        if self._bytes > RESIDENT_BYTES:
+        if self._bytes > RESIDENT_BYTES and os.getpid() == self._process:
             with suppress(OSError), self._lock:
                 if self._file_at(self._end).write(content) == len(content):
                     self._values[name] = _Place(self._end << 32 | len(content))
@@ -48,8 +50,7 @@ class SpillingDict(Mapping[str, T]):
         place = self._values[name]
         if not isinstance(place, _Place):
             return place
-        with self._lock:
-            value: T = pickle.loads(self._file_at(place >> 32).read(place & 0xFFFFFFFF))
+        value: T = pickle.loads(self._read(place >> 32, place & 0xFFFFFFFF))
         return value
 
     def __contains__(self, name: object) -> bool:
@@ -60,6 +61,12 @@ class SpillingDict(Mapping[str, T]):
 
     def __len__(self) -> int:
         return len(self._values)
+
+    def _read(self, position: int, size: int) -> bytes:
+        if self._file and os.getpid() != self._process:  # It shares its parent's place in the file.
+            return os.pread(self._file.fileno(), size, position)
+        with self._lock:
+            return self._file_at(position).read(size)
 
     def _file_at(self, position: int) -> IO[bytes]:
         if self._file is None:

@@ -121,8 +121,11 @@ def unknown_keys(kind: type, values: Mapping[str, Any], group: str = "") -> Iter
     for name, value in values.items():
         if name not in hints:
             yield _joined(group, name)
-        elif isinstance(hints[name], type) and is_dataclass(hints[name]) and value:
-            yield from unknown_keys(hints[name], value, _joined(group, name))
+            continue
+        # An optional group is a union with None.
+        hint = get_args(hints[name])[0] if get_origin(hints[name]) is UnionType else hints[name]
+        if isinstance(hint, type) and is_dataclass(hint) and value:
+            yield from unknown_keys(hint, value, _joined(group, name))
 
 
 @cache

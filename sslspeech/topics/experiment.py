@@ -129,6 +129,11 @@ class TopicStudy:
         log.info("%s: EER %.1f%%, accuracy %.1f%%", name, result.eer, result.accuracy.value)
 
 
+def run(config: TopicsConfig) -> RunResults:
+    """Train and score a topic classifier."""
+    return TopicStudy(config).run()
+
+
 def _labels_of(corpus: Corpus, data: SpeechData) -> tuple[dict[str, str], bool]:
     """Return each document's label, and whether the documents are whole recordings."""
     path = data.labels

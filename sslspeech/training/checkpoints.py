@@ -9,23 +9,19 @@ import logging
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from filelock import FileLock
 from lightning import Callback, Trainer
 
+from sslspeech import migrations
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
-from sslspeech.models.storage import (
-    SCORER_KEY,
-    SCORER_OF_VERSION_3,
-    StoredModel,
-    read_model,
-    write_model,
-)
+from sslspeech.models.storage import StoredModel, read_model, write_model
 from sslspeech.runtime import ranks
 from sslspeech.runtime.packing import digest, pack, unpack
 
@@ -67,7 +63,7 @@ class Checkpoints:
         return sorted(self.folder.glob(f"{PREFIX}*"))
 
     def load(self, path: Path) -> Any:
-        """What was saved there, on every rank; or None. So no run takes the same step twice."""
+        """Load the checkpoint at `path` on every rank, or return None if there is none."""
         usable = self.resuming or path in self._written
         return (usable and ranks.on_rank_zero(lambda: path.exists() and read(path))) or None
 
@@ -117,9 +113,20 @@ def use_checkpoints(checkpoints: Checkpoints) -> Iterator[None]:
 
 @contextmanager
 def shared_in_sweep() -> Iterator[None]:
-    """Let the jobs of a sweep over α or over selection take the steps within only once."""
-    own = active()
-    with use_checkpoints(own.shared) if own and own.shared else nullcontext():
+    """Let the jobs of a sweep over α or over selection take the steps within only once.
+
+    Of jobs that run side by side, one takes them, and the others wait for its checkpoints.
+    """
+    with ExitStack() as stack:
+        if (own := active()) and (shared := own.shared):
+            stack.enter_context(use_checkpoints(shared))
+            lock = FileLock(shared.folder / f".{shared.settings}.lock")
+
+            def take_turn() -> None:
+                with suppress(OSError):  # A disk that cannot lock only costs time.
+                    stack.enter_context(lock)
+
+            ranks.on_rank_zero(take_turn)
         yield
 
 
@@ -135,9 +142,7 @@ def cached_decoding(
     if not (checkpoints := active()):
         return decode()
     stored = replace(recognizer, boundaries=None).stored()  # Only alignment uses that part.
-    # An earlier release named its checkpoints without these settings, which it did not store.
-    if stored.settings["acoustic"].get(SCORER_KEY) == SCORER_OF_VERSION_3:
-        del stored.settings["acoustic"][SCORER_KEY]
+    migrations.drop_implied_scorer(stored.settings)
     path = checkpoints.path_of([purpose, stored, features.signature()])
     found: list[T] = checkpoints.load(path)
     if not found:
@@ -175,7 +180,7 @@ def cached_items(inputs: Callable[[], object], produce: Callable[[], Iterable[T]
 
 
 class PeriodicCheckpoint(Callback):
-    """Continues a regime's training from `saved`, and saves it whenever enough time has passed."""
+    """Continues a closed-form regime from `saved`, and saves it whenever enough time has passed."""
 
     def __init__(self, checkpoints: Checkpoints, path: Path, saved: Any) -> None:
         self.checkpoints, self.path, self.saved = checkpoints, path, saved

@@ -27,10 +27,15 @@ DEVELOPMENT_PREFIX = "development_"  # A regime starts the names of its held-out
 
 @dataclass
 class RunLog:
-    """A run's loggers, the scopes that it is now in, and how often each stage has been fitted."""
+    """A run's loggers, the scopes that it is now in, and how often each stage has been fitted.
+
+    Attributes:
+        is_kept: The run has loggers, though only the first rank holds them.
+    """
 
     folder: Path
     loggers: list[Logger]
+    is_kept: bool
     scopes: list[str] = field(default_factory=list)
     fits: Counter[str] = field(default_factory=Counter)
 
@@ -66,7 +71,7 @@ class StageLogger(Logger):
     @property
     def experiment(self) -> Any:
         """The first logger's own writer, such as TensorBoard's."""
-        return getattr(self._run.loggers[0], "experiment", None)
+        return getattr(next(iter(self._run.loggers), None), "experiment", None)
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """Do nothing, since the run's config holds them all."""
@@ -96,7 +101,7 @@ def logging_into(run_folder: Path, settings: Mapping[str, Any], metric: str) -> 
     """
     folder = run_folder / FOLDER
     loggers = _loggers(settings["trainer"].get("logger"), folder)
-    run = RunLog(folder, loggers if ranks.world().rank == 0 else [])
+    run = RunLog(folder, loggers if ranks.world().rank == 0 else [], bool(loggers))
     hyperparameters = dict(_flattened(settings))
     for logger in run.loggers:
         if isinstance(logger, TensorBoardLogger):
@@ -115,8 +120,8 @@ def logging_into(run_folder: Path, settings: Mapping[str, Any], metric: str) -> 
 
 
 def is_kept() -> bool:
-    """Return whether a run is in progress that has a logger in this process."""
-    return bool(_active and _active[-1].loggers)
+    """Return whether a run is in progress that has a logger. All ranks agree on that."""
+    return bool(_active and _active[-1].is_kept)
 
 
 def fold_name(fold: int) -> str:
@@ -149,7 +154,7 @@ def fitting(stage: str, subsets: Mapping[str, str]) -> Iterator[dict[str, Any]]:
     run.fits[key] += 1
     with scope(stage if run.fits[key] == 1 else f"{stage}_{run.fits[key]}"):
         name = "/".join(run.scopes)
-        logger = StageLogger(run, name, subsets) if run.loggers else False
+        logger = StageLogger(run, name, subsets) if run.is_kept else False
         yield {"logger": logger, "default_root_dir": run.folder / name}
 
 

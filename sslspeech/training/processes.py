@@ -17,14 +17,14 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 from sslspeech.errors import InputError
 from sslspeech.runtime import progress, ranks
 from sslspeech.training.stopping import stopping_on_signals
+from sslspeech.training.strategies import FINDS_UNUSED
 from sslspeech.training.trainers import accelerator_of, quiet_lightning
 
 log = logging.getLogger(__name__)
 
-STRATEGIES = ("auto", "ddp", "ddp_spawn")
-# How long a rank waits for the others, which may be indexing or writing a report alone. A rank
-# that dies needs no timeout: its launcher stops the rest.
-PATIENCE = timedelta(days=7)
+STRATEGIES = ("auto", "ddp", "ddp_spawn", FINDS_UNUSED)
+# For the ranks to start, and for an exchange of gradients. Longer waits are `ranks.PATIENCE`'s.
+TIMEOUT = timedelta(minutes=10)
 
 
 def under_torchrun() -> bool:
@@ -56,14 +56,14 @@ def _fabric(trainer: Mapping[str, Any]) -> Fabric | None:
     if under_torchrun():
         devices = int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // devices
-        strategy = DDPStrategy(cluster_environment=TorchElasticEnvironment(), timeout=PATIENCE)
+        strategy = DDPStrategy(cluster_environment=TorchElasticEnvironment(), timeout=TIMEOUT)
     elif nodes != 1:
         raise InputError("for several nodes, start `torchrun --nnodes N ... train.py` on each")
     elif devices == 1:
         return None
     else:
         strategy = DDPStrategy(
-            cluster_environment=LightningEnvironment(), start_method="spawn", timeout=PATIENCE
+            cluster_environment=LightningEnvironment(), start_method="spawn", timeout=TIMEOUT
         )
     try:
         with quiet_lightning():

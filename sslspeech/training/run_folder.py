@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import platform
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,12 +15,12 @@ from omegaconf import OmegaConf
 
 from sslspeech import __version__
 from sslspeech.errors import InputError
+from sslspeech.migrations import as_begun
 from sslspeech.runtime.files import write_text
 from sslspeech.runtime.outputs import RECORD_FILE, OutputFiles
 from sslspeech.runtime.packing import digest
 from sslspeech.runtime.settings import number
 from sslspeech.training import checkpoints
-from sslspeech.training.former_defaults import as_begun
 from sslspeech.training.results import RunResults
 
 log = logging.getLogger(__name__)
@@ -47,7 +48,7 @@ class RunFolder:
         self.checkpoints = checkpoints.Checkpoints(
             path / "checkpoints",
             _digest(settings),
-            bool(settings["resume"]),
+            bool(settings["resume"]) or _is_requeued(),
             number("checkpoint_seconds", settings["checkpoint_seconds"]),
         )
         if sweep:
@@ -72,10 +73,12 @@ class RunFolder:
         stored = self.checkpoints.stored()
         if stored and self.checkpoints.resuming:
             # Those name the checkpoints, and may lack keys that a later release has added.
-            self.checkpoints.settings = _digest(self._require_same_settings(self._started))
-            # A job of an earlier release has all its checkpoints in its own folder.
-            if (shared := self.checkpoints.shared) and not shared.stored():
-                self.checkpoints.shared = None
+            began = self._require_same_settings(self._started)
+            self.checkpoints.settings = _digest(began)
+            if shared := self.checkpoints.shared:
+                shared.settings = _digest(_for_transcribed_speech(began))
+                # Without any, the job began alone, and its own folder has all its checkpoints.
+                self.checkpoints.shared = shared if shared.stored() else None
             for path in stored:
                 checkpoints.read(path)
             log.info("resuming from %d checkpoint(s)", len(stored))
@@ -140,6 +143,11 @@ class RunFolder:
         return before
 
 
+def _is_requeued() -> bool:
+    """Whether SLURM has started this job again, after a timeout or a preemption."""
+    return os.environ.get("SLURM_RESTART_COUNT", "0") not in ("", "0")
+
+
 def _for_transcribed_speech(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings without those that only say how untranscribed speech is used."""
     objective = {key: x for key, x in settings["objective"].items() if key != "alpha"}
@@ -147,7 +155,7 @@ def _for_transcribed_speech(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _agrees(before: object, now: object) -> bool:
-    """A later release may have more keys in a group."""
+    """Return whether each earlier setting has the same value now. A group may have gained keys."""
     if isinstance(before, dict) and isinstance(now, dict):
         return all(value == now.get(key) for key, value in before.items())
     return before == now

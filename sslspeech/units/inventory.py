@@ -22,7 +22,9 @@ def unit_classes(hmm: HMM, phones: Sequence[str], count: int) -> list[list[str]]
     """Cluster context-free units by the trajectory through their states' means."""
     mixtures = hmm.mixtures
     units = phones[context.NOISE + 1 :]
-    weighted = mixtures.log_weights().exp()[:, None] * mixtures.gaussians.means[mixtures.members]
+    weighted = (
+        mixtures.log_weights().exp()[:, None] * mixtures.gaussians.standard_means[mixtures.members]
+    )
     means = group_sum(weighted, mixtures.owners, mixtures.pdfs).cpu()
     means = means[torch.from_numpy(hmm.tree.phone_of_pdfs > context.NOISE)]
     means = means.repeat_interleave(TERMS, 0)

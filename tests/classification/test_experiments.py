@@ -13,11 +13,11 @@ from sslspeech.classification.recipe import ClassifierRecipe
 from sslspeech.data.corpora.waveform import generate_waveform
 from sslspeech.data.tables.splits import Dataset, SplitPlan, make_splits
 from sslspeech.experiments.running import study_of
+from sslspeech.papers.selection.systems import variants
 from sslspeech.recognition.config import SpeechConfig
 from sslspeech.recognition.hmm_design import HmmDesign
 from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.runtime.typed_config import unknown_keys
-from sslspeech.self_training.systems import Comparison
 
 QUICK = ("data.folds=2", "trainer.max_epochs=3")
 GENERATED = ("data=waveform", "data.rows=600", "data.labeled=90", "data.unlabeled=400", *QUICK)
@@ -150,7 +150,8 @@ def test_every_experiment_has_usable_settings_and_none_unused(experiment):
     checked = kind.of(settings)
     assert not list(unknown_keys(kind, settings))
     if "selection" in settings:
-        assert Comparison.of(checked, RecognizerSetup.from_config(checked).recipe).systems
+        others = variants(checked, RecognizerSetup.from_config(checked).recipe)
+        assert bool(others) == (experiment != "self_train")
 
 
 def test_a_recognizers_config_has_the_designs_defaults():

@@ -43,7 +43,7 @@ def test_each_regime_equals_the_plain_loop_at_any_batch_size(objective, device):
         fit = fitter(trainer={"accelerator": device}, batch_size=batch_size)(START, objective, DATA)
         assert_same_bank(fit.bank, plain.bank)
         assert (fit.ending, fit.steps) == (plain.ending, plain.steps)
-    assert not torch.equal(plain.bank.gaussians.means, START.gaussians.means)
+    assert not torch.equal(plain.bank.gaussians.standard_means, START.gaussians.standard_means)
 
 
 @pytest.mark.parametrize(("mixed", "supervised"), [("hybrid", "mmi"), ("generative", "mle")])
@@ -88,7 +88,7 @@ def test_lightning_checkpoints_are_written_and_load_safely(tmp_path):
     trainer = {"enable_checkpointing": True, "callbacks": [ModelCheckpoint(tmp_path)]}
     fit = fitter(trainer=trainer)(START, Objective("generative", 0.5), DATA)
     state = torch.load(next(tmp_path.glob("*.ckpt")), weights_only=True)["state_dict"]
-    assert torch.equal(state["bank.gaussians.means"], fit.bank.gaussians.means)
+    assert torch.equal(state["bank.gaussians.standard_means"], fit.bank.gaussians.standard_means)
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES[1:], ids=Objective.describe)
@@ -118,7 +118,7 @@ def test_steps_that_lose_ground_are_undone(damage):
     climb = Ascent(bank, objective)
     assert climb.accept_or_undo(measure(bank, objective, DATA))
     while not climb.finished:
-        bank.gaussians.means.data += damage
+        bank.gaussians.standard_means.data += damage
         assert not climb.accept_or_undo(measure(bank, objective, DATA))
     assert climb.fit.ending is StopReason.OBJECTIVE_FELL
     assert_same_bank(bank, START, 0)

@@ -146,6 +146,16 @@ def store(release):
         for name in ("asr", "vowels"):
             with contextlib.suppress(SystemExit):
                 train(name, f"interrupted/{name}", "checkpoint_seconds=0")
+
+    def stop_within_the_encoders_training(kept, path, value):
+        save(kept, path, value)
+        if isinstance(value, dict) and "epoch" in value and "model" in value["state"]:
+            raise KeyboardInterrupt
+
+    if release == THIRD:
+        stopping = patch.object(Checkpoints, "save", stop_within_the_encoders_training)
+        with stopping, contextlib.suppress(SystemExit):
+            train("tuned", "interrupted/tuned", "checkpoint_seconds=0")
     for path in ("other.arpa", "big.arpa"):
         sslspeech.load("runs/asr").save_lm(path)
     sslspeech.load("runs/multi").index("archive", "my_index")
@@ -262,15 +272,13 @@ def flags():
 
 
 def use(release, manual):
-    results = {"package": sslspeech.__file__, "configs": configs(), "flags": flags()}
-    results["signatures"] = signatures(manual)
+    results = {"package": sslspeech.__file__}
+    if release == THIRD:  # Only the latest release's programs are promised to run.
+        results |= {"configs": configs(), "flags": flags(), "signatures": signatures(manual)}
     here = str(Path.cwd())
     results["commands"] = {x: command(x).replace(here, ".") for x in commands_of(release)}
-    if release == FIRST:
-        # Its α of 1 made most picks at zero gain. All else about selection is as it was.
-        with contextlib.suppress(ImportError, AttributeError):
-            patch("sslspeech.self_training.collective._scaled_alpha", return_value=1.0).start()
-    results["manual"] = run_manual(manual)
+    if release == THIRD:
+        results["manual"] = run_manual(manual)
     results["files"] = {
         str(path): path.read_text("utf-8")
         for pattern in WRITTEN

@@ -33,11 +33,12 @@ from sslspeech.training.checkpoints import Checkpoints
 TIER = re.compile(r"\n +item \[\d+\]:")
 # Defaults that were changed on purpose. A run that began with the old ones keeps them.
 CHANGED = re.compile(
-    rf"{FIRST} configs / (experiment/(self_train|\w+_selection|an4_gender)|selection/\w+|study/\w+)"
-    r" / (selection / (method|rounds|alpha)|study / methods|decoding / lm_order)"
-    rf"|{FIRST} configs / (experiment/accommodate|study/accommodation) / study / added"
+    rf"{THIRD} configs / (experiment/fine_tune / fine_tune|fine_tune/default / fine_tune)"
+    r" / (tuned_layers|batch_seconds|speeds)"
+    rf"|{THIRD} configs / experiment/fine_tune / features / model"
     rf"|{THIRD} manual / \(turn.start, turn.end, turn.speaker\)"  # Another detector finds them.
 )
+DELETED = re.compile(r".* configs / .* / (data / tokenizer|model / speaker_seconds)")
 HITS = "query,id,start,end,score\n"
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
@@ -126,7 +127,7 @@ def assert_kept(then, now, where):
     if CHANGED.fullmatch(where):
         return
     if isinstance(then, dict):
-        for key in then:
+        for key in (key for key in then if not DELETED.fullmatch(f"{where} / {key}")):
             assert key in now, f"{where} has lost {key}"
             assert_kept(then[key], now[key], f"{where} / {key}")
     elif isinstance(then, list):
@@ -148,13 +149,14 @@ def assert_kept(then, now, where):
         assert now == (pytest.approx(then, 1e-4, 2e-3) if isinstance(then, float) else then), where
 
 
-@pytest.mark.parametrize(
-    "part", ["manual", "commands", "files", "stored estimator", "flags", "configs"]
-)
-def test_todays_code_gives_the_results_of_the_release(release, results, part):
+def test_todays_code_gives_the_results_of_the_release(release, results):
     then, now = results
-    assert then[part]
-    assert_kept(then[part], now[part], f"{release} {part}")
+    of_programs = ("manual", "flags", "configs") if release == THIRD else ()
+    for part in ("commands", "files", "stored estimator", *of_programs):
+        assert then[part]
+        assert_kept(then[part], now[part], f"{release} {part}")
+    if release == THIRD:
+        assert_parameters_keep_their_names_places_and_defaults(results)
 
 
 def test_the_stored_files_cover_every_released_format(release, stored):
@@ -185,7 +187,7 @@ def test_each_index_of_the_release_follows_its_recordings_and_forgets_them(store
         assert ids[2] in found <= set(index.ids)
 
 
-def test_parameters_keep_their_names_places_and_defaults(results):
+def assert_parameters_keep_their_names_places_and_defaults(results):
     then, now = (found["signatures"] for found in results)
     assert "Recognizer.transcribe" in then
     for name, parameters in then.items():
@@ -209,6 +211,24 @@ def test_each_run_of_the_release_resumes_to_the_same_model(release, stored, monk
             assert saves_on_resuming(name, f"unfinished/{name}") == 0, name
     for name in ("asr", "vowels"):
         saves_on_resuming(name, f"interrupted/{name}")
+    if release == THIRD:
+        assert_goes_on_from_its_second_epoch("tuned")
+
+
+def assert_goes_on_from_its_second_epoch(name):
+    """Today's batches have other noise, so the model cannot be the unbroken run's."""
+    step, steps = sslspeech.ScorerTraining.training_step, []
+
+    def noting(module, batches, index):
+        (optimizer,) = module.trainer.optimizers
+        steps.append((module.current_epoch, int(next(iter(optimizer.state.values()))["step"])))
+        return step(module, batches, index)
+
+    with patch.object(sslspeech.ScorerTraining, "training_step", noting):
+        released_program.train(name, f"interrupted/{name}", "resume=true")
+    assert steps == [(1, 2), (1, 3)]
+    metrics = json.loads(Path(f"interrupted/{name}/metrics.json").read_text())
+    assert len(metrics["fine_tuning"]["fine-tuned"]["cross_entropy"]) == 2
 
 
 def saves_on_resuming(name, run):

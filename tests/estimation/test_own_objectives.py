@@ -22,7 +22,9 @@ def test_the_statistics_give_the_objective_and_its_gradient(objective):
     value = sum(objective.of_rows(bank(features), labels) for features, labels in sources)
     assert statistics.log_likelihood.item() == pytest.approx(value.item())
     auxiliary = statistics.expected_log_density(bank.gaussians)
-    gradients = [torch.autograd.grad(x, bank.gaussians.means)[0] for x in (value, auxiliary)]
+    gradients = [
+        torch.autograd.grad(x, bank.gaussians.standard_means)[0] for x in (value, auxiliary)
+    ]
     torch.testing.assert_close(*gradients)
 
 

@@ -10,7 +10,8 @@ from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.features.projection import apply_affine
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models.gaussians import Gaussians
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.posterior_sharing import Posteriors
 
@@ -26,11 +27,11 @@ def world():
     """A model, and frames drawn from it."""
     generator = torch.Generator().manual_seed(0)
     gaussians = Gaussians(CLASSES, SIZE)
-    gaussians.means.data.normal_(0, 2, generator=generator)
+    gaussians.standard_means.data.normal_(0, 2, generator=generator)
     gaussians.log_factors.data.normal_(0, 0.5, generator=generator)
     tree = ContextTree.independent(np.ones(CLASSES, int))
     noise = torch.randn(COUNT, SIZE, generator=generator)
-    frames = (gaussians.means[LABELS] + gaussians.factors()[LABELS] * noise).detach()
+    frames = (gaussians.standard_means[LABELS] + gaussians.factors()[LABELS] * noise).detach()
     return HMM(tree, TiedMixtures(gaussians, [1] * CLASSES, np.arange(CLASSES))), frames
 
 
@@ -75,12 +76,14 @@ def test_mllr(world):
     hmm, frames = world
     gaussians, classes = hmm.mixtures.gaussians, torch.arange(CLASSES) // 6
     moved = torch.where(
-        classes[:, None] == 0, apply_affine(PLANTED, gaussians.means), gaussians.means + 1
+        classes[:, None] == 0,
+        apply_affine(PLANTED, gaussians.standard_means),
+        gaussians.standard_means + 1,
     ).detach()
-    decoded = frames + (moved - gaussians.means.detach())[LABELS]
+    decoded = frames + (moved - gaussians.standard_means.detach())[LABELS]
     before = gathered(hmm, decoded)[0]
-    gaussians.means.data.copy_(transforms.mllr_means(gaussians, before, classes, 10))
-    torch.testing.assert_close(gaussians.means.data, moved, atol=0.1, rtol=0)
+    gaussians.standard_means.data.copy_(transforms.mllr_means(gaussians, before, classes, 10))
+    torch.testing.assert_close(gaussians.standard_means.data, moved, atol=0.1, rtol=0)
     assert gathered(hmm, decoded)[0].log_likelihood > before.log_likelihood + COUNT
 
 

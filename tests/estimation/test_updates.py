@@ -101,8 +101,10 @@ def test_the_ebw_step_goes_up_the_autograd_gradient(covariance, objective, shrin
 
     # Each mean moves exactly along its covariance times its gradient.
     gaussians = bank.gaussians
-    natural = gaussians.covariance.multiply(gaussians.covariances(), gaussians.means.grad)
-    cosines = torch.cosine_similarity(natural, stepped.gaussians.means - gaussians.means)
+    natural = gaussians.covariance.multiply(gaussians.covariances(), gaussians.standard_means.grad)
+    cosines = torch.cosine_similarity(
+        natural, stepped.gaussians.standard_means - gaussians.standard_means
+    )
     assert cosines.min() > 1 - 1e-9
 
 
@@ -111,7 +113,7 @@ def test_ebw_equals_the_papers_equations():
     objective = Objective("hybrid", alpha)
     found = measure(bank, objective, data)
     mu, var = (
-        bank.gaussians.means.detach().numpy().copy(),
+        bank.gaussians.standard_means.detach().numpy().copy(),
         bank.gaussians.covariances().detach().numpy(),
     )
     weights = bank.log_weights().exp().detach().numpy()
@@ -127,7 +129,7 @@ def test_ebw_equals_the_papers_equations():
         d = max(2 * max(roots), den[0][g])
         mean = (x[g] + d * mu[g]) / (gamma[g] + d)
         variance = (s[g] + d * (var[g] + mu[g] ** 2)) / (gamma[g] + d) - mean**2
-        np.testing.assert_allclose(bank.gaussians.means[g].detach(), mean)
+        np.testing.assert_allclose(bank.gaussians.standard_means[g].detach(), mean)
         np.testing.assert_allclose(bank.gaussians.covariances()[g].detach(), variance)
     for own in (bank.owners.numpy() == c for c in range(bank.classes)):
         raw = weights[own] * (num[0][own] / num[0][own].sum() - den[0][own] / den[0][own].sum() + 1)
@@ -144,7 +146,7 @@ def test_smoothing_constants_keep_covariances_positive(kind, seed):
     def smallest_variances(d):
         shape = gaussians.covariance
         total = statistics + Statistics.pseudo_counts(
-            shape, d, gaussians.means, gaussians.covariances()
+            shape, d, gaussians.standard_means, gaussians.covariances()
         )
         scatter = total.scatter(shape, total.sums / total.occupancy[:, None])
         return (torch.linalg.eigvalsh(scatter) if shape.is_matrix else scatter).amin(1)
@@ -167,17 +169,17 @@ def test_strong_i_smoothing_gives_the_ml_gaussians(covariance):
 def test_rank_confines_the_means(kind):
     bank, objective = random_bank(kind, rank=2), Objective("hybrid", 0.5)
     objective.update(bank, measure(bank, objective, training_set()))
-    means = bank.gaussians.means.detach()
+    means = bank.gaussians.standard_means.detach()
     assert torch.linalg.matrix_rank(means - means[0], atol=1e-9) == 2
 
 
 def test_an_update_reports_what_it_floored_and_starved():
     bank = random_bank("diag", components=(2,), dimension=2)
-    bank.gaussians.means.data[1] = 1e3
+    bank.gaussians.standard_means.data[1] = 1e3
     features = torch.stack([torch.linspace(-1, 1, 50), torch.zeros(50)], 1).double()
     report = Objective("generative", 1).update(bank, accumulate(bank, features))
     assert (report.floored, report.starved) == (1, 1)
-    assert bank.gaussians.means[1, 0] == 1e3
+    assert bank.gaussians.standard_means[1, 0] == 1e3
 
 
 @pytest.mark.parametrize(

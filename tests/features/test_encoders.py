@@ -60,6 +60,10 @@ def hidden_states(model, samples):
             model.encoder,
             transformers.WhisperFeatureExtractor(model.config.num_mel_bins),
         )
+    elif isinstance(model, transformers.Wav2Vec2BertModel):
+        extractor = transformers.SeamlessM4TFeatureExtractor()
+    elif hasattr(model, "audio_tower"):
+        model, extractor = model.audio_tower, transformers.OmniASRFeatureExtractor()
     else:
         extractor = transformers.Wav2Vec2FeatureExtractor()
     inputs = extractor(samples.numpy(), sampling_rate=RATE, return_tensors="pt")

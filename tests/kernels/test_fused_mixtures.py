@@ -7,7 +7,8 @@ from builders import random_bank
 
 from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.models import mixture_triton, posterior_triton
-from sslspeech.models.hmm import HMM, HmmScorer, chosen_emissions
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer, chosen_emissions
 from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.posterior_sharing import Posteriors, tensor_gaussian_posteriors
 
@@ -24,7 +25,7 @@ SPREADS = pytest.mark.parametrize("spread", [1, 1000], ids=["near", "far from ev
 def model(request, device):
     sizes, codebooks, dimension = MODELS[request.param]
     gaussians = random_bank("diag", sizes, dimension).gaussians
-    gaussians.means.data /= dimension**0.5  # So that they share the frames.
+    gaussians.standard_means.data /= dimension**0.5  # So that they share the frames.
     tree = ContextTree.independent(np.ones(len(codebooks), int))
     hmm = HMM(tree, TiedMixtures(gaussians, sizes, np.array(codebooks)))
     hmm.mixtures.weight_logits.data.normal_(generator=torch.Generator().manual_seed(1))
@@ -83,11 +84,14 @@ def test_three_tf32_products_keep_the_precision_that_one_loses():
 
     hmm, generator = HMM.random(20, 40, components=4, seed=0), torch.Generator().manual_seed(0)
     gaussians = hmm.mixtures.gaussians
-    gaussians.means.data *= 2
+    gaussians.standard_means.data *= 2
     gaussians.log_factors.data.uniform_(-2.3, 0.5, generator=generator)  # Down to the floor.
     spread = gaussians.log_factors.exp() * torch.randn(240, 40, generator=generator)
     model = HmmScorer(hmm)
-    left, right = model.scorer.expand((gaussians.means + spread).detach().float()), model.gaussians
+    left, right = (
+        model.scorer.expand((gaussians.standard_means + spread).detach().float()),
+        model.gaussians,
+    )
     exact = (left.double() * right.double()).sum(1)
     low_left, low_right = tf32(left - tf32(left)), tf32(right - tf32(right))
     one = (tf32(left) * tf32(right)).sum(1)

@@ -17,7 +17,8 @@ from sslspeech.features.batches import FeatureSet
 from sslspeech.features.mfcc import MFCC
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.lattice.state_lattice import StateLattice
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.recognition.sequence_statistics import SequenceBatch, SequenceData
 from sslspeech.runtime import fused
 

@@ -82,7 +82,9 @@ def test_the_fused_gradient_is_that_of_autograd_in_float64(tied, dense_share, mo
 def test_random_modules_follow_torchs_seed():
     def drawn(seed):
         torch.manual_seed(seed)
-        return GMMBank.random([2], 3).gaussians.means, HMM.random(2, 3).mixtures.gaussians.means
+        return GMMBank.random([2], 3).gaussians.standard_means, HMM.random(
+            2, 3
+        ).mixtures.gaussians.standard_means
 
     assert all(map(torch.equal, drawn(1), drawn(1)))
     assert not any(map(torch.equal, drawn(1), drawn(2)))

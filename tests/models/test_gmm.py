@@ -35,7 +35,7 @@ def test_scores_equal_scipy(covariance, dimension, dtype, tolerance, device):
 
 def test_a_distant_class_does_not_underflow():
     bank = random_bank("diag")
-    bank.gaussians.means.data[:2] += 300
+    bank.gaussians.standard_means.data[:2] += 300
     features = blobs(5).features
     np.testing.assert_allclose(bank(features).detach(), scipy_joint(bank, features.numpy()))
 

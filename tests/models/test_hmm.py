@@ -21,7 +21,8 @@ from sslspeech.fsa.graphs.expansion import expand
 from sslspeech.fsa.graphs.phone_graph import Lang, PhoneGraph
 from sslspeech.models import posterior_sharing
 from sslspeech.models.gaussians import Gaussians
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.posterior_sharing import Posteriors
 from sslspeech.runtime import fused
@@ -60,7 +61,7 @@ def one_pass(hmm, frames=FRAMES):
 def test_mixtures_equal_scipy_in_both_forms(hmm, spread, device):
     mixtures, gaussians, frames = hmm.mixtures, hmm.mixtures.gaussians, spread * FRAMES
     means, deviations = (
-        x.detach() * gaussians.scale for x in (gaussians.means, gaussians.factors())
+        x.detach() * gaussians.scale for x in (gaussians.standard_means, gaussians.factors())
     )
     densities = norm(means + gaussians.center, deviations).logpdf(frames[0, :, None]).sum(2)
     weighted = densities[:, mixtures.members] + mixtures.log_weights().detach().numpy()
@@ -134,7 +135,7 @@ def test_a_baum_welch_step_equals_hmmlearns():
         ContextTree.independent(np.ones(3, int)),
         TiedMixtures(Gaussians(3, 4), [1] * 3, np.arange(3)),
     )
-    hmm.mixtures.gaussians.means.data.copy_(torch.tensor(peer.means_))
+    hmm.mixtures.gaussians.standard_means.data.copy_(torch.tensor(peer.means_))
     hmm.stay_logits.data.fill_(np.log(stay / (1 - stay)))
     before, phone = np.indices((4, 3)).reshape(2, -1)
     arcs = np.stack([before, phone + 1, 4 * phone, phone + 2, phone], 1)
@@ -173,7 +174,8 @@ def test_splitting_keeps_each_mixtures_mean(hmm):
     def centers():
         mixtures = hmm.mixtures
         weighted = (
-            mixtures.log_weights().exp()[:, None] * mixtures.gaussians.means[mixtures.members]
+            mixtures.log_weights().exp()[:, None]
+            * mixtures.gaussians.standard_means[mixtures.members]
         )
         return torch.zeros(mixtures.pdfs, 4).double().index_add(0, mixtures.owners, weighted)
 
@@ -235,7 +237,7 @@ def test_the_public_module_learns_planted_phones_by_gradient():
     truth = said.repeat_interleave(10, 1)
     frames = 4 * torch.eye(3)[truth] + FRAMES[:, :30, :3] / 4
     hmm = sslspeech.HMM.random(phones=3, dimension=3, states=1, seed=0)
-    hmm.mixtures.gaussians.means.data.zero_()
+    hmm.mixtures.gaussians.standard_means.data.zero_()
     graphs, optimizer = (
         [hmm.graph([0, 1, 2]), hmm.graph([2, 0])],
         torch.optim.Adam(hmm.parameters(), 0.1),

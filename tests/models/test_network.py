@@ -6,7 +6,8 @@ import torch
 from sslspeech.features.batches import SpeechBatch
 from sslspeech.features.projection import Projection
 from sslspeech.models.acoustic import AcousticModel
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.network import NetworkShape, StateNetwork
 from sslspeech.models.scorers import GaussianScorer, SpeechToScore, WeightedSum
 
@@ -26,7 +27,7 @@ def test_an_emission_is_its_own_windows_posterior_over_the_prior(device):
         for own, length in zip(frames, lengths, strict=True)
     ]
     again = StateNetwork.from_stored(network.stored()).to(device)
-    found = again.scaled_likelihoods(frames.to(device), torch.tensor(lengths)).exp().cpu()
+    found = again(frames.to(device), torch.tensor(lengths)).exp().cpu()
     for own, rows in zip(found, expected, strict=True):
         torch.testing.assert_close(own[: len(rows)] * torch.arange(1, 5) / 10, torch.stack(rows))
 
@@ -42,6 +43,6 @@ def test_a_stored_sum_weighs_the_emissions_and_leaves_the_transitions():
     scores = scorer.label_scores(SpeechToScore(batch, batch, HmmScorer(hmm)), graph)
     for column, pdf in enumerate(graph.pdfs):
         emitted = 0.7 * hmm.mixtures(batch.frames[0].double())[4, pdf]
-        emitted += 2.0 * network.scaled_likelihoods(batch.frames, batch.lengths)[0, 4, pdf]
+        emitted += 2.0 * network(batch.frames, batch.lengths)[0, 4, pdf]
         own = scores[0, 4, 2 * column : 2 * column + 2]
         assert own.tolist() == pytest.approx((emitted + moves[pdf]).tolist(), abs=1e-4)

@@ -170,7 +170,7 @@ def test_a_nan_gives_nan_and_one_in_the_padding_changes_nothing():
     ]
     padded, broken = frames.clone(), frames.clone()
     padded[1, 5:] = broken[0, 3, 0] = torch.nan
-    means = hmm.mixtures.gaussians.means
+    means = hmm.mixtures.gaussians.standard_means
     for loss in losses:
         assert loss(broken).isnan().tolist() == [True, False]
         clean, dirty = (torch.autograd.grad(loss(x).sum(), means) for x in (frames, padded))

@@ -38,7 +38,7 @@ def test_a_bank_starts_at_its_classes(covariance):
     bank = GMMBank.from_data(features, labels, [1, 3], covariance)
     assert torch.equal(bank.predict(features), labels)
     assert bank.log_priors.exp().tolist() == pytest.approx([0.75, 0.25])
-    assert len(bank.gaussians.means.unique(dim=0)) == 4
+    assert len(bank.gaussians.standard_means.unique(dim=0)) == 4
     rows, classes = bank.sample(10_000)
     first = rows[classes == 0, 0]
     assert (first.mean(), first.std()) == pytest.approx((300, 20), abs=1.5)

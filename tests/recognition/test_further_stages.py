@@ -42,7 +42,7 @@ def test_the_network_learns_the_states_and_takes_part_in_the_search(run, corpus)
     batch = next(iter(features)).projected(acoustic.projection)
     rows, labels, _ = speech.aligned(batch, acoustic.hmm.tree)
     network = acoustic.part(StateNetwork)
-    scores = network.scaled_likelihoods(batch.frames, batch.lengths) + network.counts.log()
+    scores = network(batch.frames, batch.lengths) + network.counts.log()
     assert (scores.flatten(0, 1)[rows].argmax(1) == labels // 2).float().mean() > 0.7
 
     few = features.subset(features.utterances[:4])

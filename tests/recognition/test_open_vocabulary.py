@@ -14,7 +14,7 @@ import sslspeech
 from sslspeech.cli.main import main
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
-from sslspeech.self_training.hypotheses import Hypothesis
+from sslspeech.recognition.selection.hypotheses import Hypothesis
 
 UNSEEN = {"cena", "camino", "mapa", "nieve", "tres"}
 QUICK = ("model.stages=[mono]", "trainer.max_epochs=6", "decoding.beam=11")

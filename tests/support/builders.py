@@ -15,14 +15,14 @@ def random_bank(covariance, components=(2, 1, 3), dimension=4, seed=0, **constra
     gaussians = Gaussians(sum(components), dimension, covariance, Constraints(**constraints))
     bank = GMMBank(gaussians, components)
     for tensor, spread in (
-        (gaussians.means.data, 1.0),
+        (gaussians.standard_means.data, 1.0),
         (gaussians.log_factors.data, 0.2),
         (bank.weight_logits.data, 0.5),
         (gaussians.center, 0.3),
     ):
         tensor.normal_(0, spread, generator=generator)
     gaussians.scale.uniform_(0.8, 1.5, generator=generator)
-    gaussians.assign(gaussians.means, gaussians.covariances())
+    gaussians.assign(gaussians.standard_means, gaussians.covariances())
     priors = torch.rand(len(components), generator=generator, dtype=torch.float64) + 0.5
     bank.log_priors.copy_((priors / priors.sum()).log())
     return bank
@@ -37,7 +37,7 @@ def moments(bank):
     covariances = covariances.expand(gaussians.count, -1, -1) * gaussians.scale.outer(
         gaussians.scale
     )
-    means = gaussians.means.detach() * gaussians.scale + gaussians.center
+    means = gaussians.standard_means.detach() * gaussians.scale + gaussians.center
     return means.cpu().numpy(), covariances.cpu().numpy()
 
 

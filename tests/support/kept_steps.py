@@ -6,7 +6,7 @@ import numpy as np
 
 import sslspeech
 from sslspeech.data.readers import read_speech
-from sslspeech.retrieval.paper.search_task import IndexedTask
+from sslspeech.papers.retrieval.search_task import IndexedTask
 from sslspeech.training.checkpoints import Checkpoints, use_checkpoints
 
 

@@ -125,6 +125,7 @@ def simulated_cuda(triton=False, memory=0):
             patch("torch.cuda.get_rng_state", lambda _: torch.get_rng_state()),
             patch("torch.cuda.set_rng_state", lambda state, _: torch.set_rng_state(state)),
             patch("torch.cuda.get_device_properties", lambda _: Mock(total_memory=memory)),
+            patch("torch.cuda.get_device_capability", lambda _: (8, 0)),
             patch.dict(device_batches._limits, clear=True),
             patch.dict(os.environ, {fused.SWITCH: str(int(triton))}),
             ranks._as_part_of(ranks.World(device=CUDA)),

@@ -2,11 +2,14 @@
 
 import torch
 
-CONVOLUTIONAL = {
+TRANSFORMER = {
     "hidden_size": 32,
     "num_hidden_layers": 3,
     "num_attention_heads": 2,
     "intermediate_size": 48,
+}
+CONVOLUTIONAL = {
+    **TRANSFORMER,
     "conv_dim": (16,) * 7,
     "num_conv_pos_embeddings": 16,
     "num_conv_pos_embedding_groups": 2,
@@ -38,6 +41,8 @@ ARCHITECTURES = {
     "hubert-large": ("HubertModel", CONVOLUTIONAL | STABLE),
     "wavlm": ("WavLMModel", CONVOLUTIONAL),
     "wavlm-large": ("WavLMModel", CONVOLUTIONAL | STABLE),
+    "w2v-bert": ("Wav2Vec2BertModel", TRANSFORMER | {"conv_depthwise_kernel_size": 5}),
+    "omnilingual": ("OmniASRForCTC", {"audio_config": CONVOLUTIONAL, "vocab_size": 8}),
 }
 
 

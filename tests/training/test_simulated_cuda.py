@@ -17,7 +17,7 @@ from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.hmm_statistics import HmmAccumulator
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.fsa.engines.builtin import BuiltinEngine
-from sslspeech.models.hmm import HmmScorer
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.recognition.regimes.likelihood import HmmTraining, MlltTraining, Schedule
 from sslspeech.retrieval.dtw import unit_rows
 from sslspeech.retrieval.encoder_index.shards import FrameShard

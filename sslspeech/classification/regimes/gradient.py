@@ -37,7 +37,7 @@ class Minibatches:
 
     def __iter__(self) -> Iterator[list[Batch]]:
         orders = [torch.randperm(len(s.features), generator=self.generator) for s in self._sources]
-        rank, size, _ = ranks.world()
+        rank, size, *_ = ranks.world()
         for step in range(self._steps):
             shares = (order[step :: self._steps][rank::size] for order in orders)
             yield [

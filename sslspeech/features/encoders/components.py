@@ -9,8 +9,8 @@ LEAST_VARIANCE = 1e-8  # Of the first component's. A direction with less holds o
 
 def normalized(states: Tensor, layers: int) -> Tensor:
     """Each layer's state at zero mean and unit variance, since a few are far larger than most."""
-    parts = states.float().unflatten(1, (layers, -1))
-    return functional.layer_norm(parts, parts.shape[-1:]).flatten(1)
+    parts = states.float().unflatten(-1, (layers, -1))
+    return functional.layer_norm(parts, parts.shape[-1:]).flatten(-2)
 
 
 class StateMoments:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,6 +27,7 @@ CHUNKS_AT_ONCE = 64
 PROJECTION_CHUNKS = 400  # Spread over the corpus.
 LOUDNESS_WINDOW = 0.025
 LARGEST_HALF = 65504.0
+CUTTING = ("sample_rate", "hop", "chunk_seconds")  # The settings that decide chunks and frames.
 
 # A chunk as it is cached: `states` [S, width] in float16, and each frame's `loudness` [T].
 Encoded = Mapping[str, np.ndarray]
@@ -46,6 +48,8 @@ class EncoderFrontEnd:
             states stay as they are.
         writes_cache: Keep the states of new audio. That only pays if they are needed again.
         at_hand: The states of chunks that `sample` has given, which need no encoding again.
+        companion: A front end with the same lower layers, such as a tuned encoder's. Its states of
+            new audio are computed in the same pass and cached, so that no layer runs twice.
     """
 
     name: ClassVar[str] = "encoder"
@@ -58,6 +62,7 @@ class EncoderFrontEnd:
     components: Tensor | None = None
     writes_cache: bool = True
     at_hand: dict[Utterance, Encoded] = field(default_factory=dict, compare=False, repr=False)
+    companion: "EncoderFrontEnd | None" = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if not (1000 <= self.sample_rate <= 192000 and 0.001 <= self.hop <= LOUDNESS_WINDOW):
@@ -69,6 +74,12 @@ class EncoderFrontEnd:
     def frame_rate(self) -> float:
         """Frames per second."""
         return SAMPLE_RATE / round(self.hop * SAMPLE_RATE)
+
+    def beside(self, other: "EncoderFrontEnd") -> "EncoderFrontEnd":
+        """Return the front end with `other` as its companion, if the two can share any work."""
+        cuts_alike = all(getattr(self, key) == getattr(other, key) for key in CUTTING)
+        shares = cuts_alike and self.encoder.shared_layers(other.encoder) is not None
+        return replace(self, companion=other if shares else None)
 
     def fitted(self, corpus: Corpus, dimension: int, slow: bool = False) -> "EncoderFrontEnd":
         """With `StateMoments.components` of this audio. No label is used."""
@@ -106,8 +117,9 @@ class EncoderFrontEnd:
     def stored(self) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, bytes]]:
         """As JSON values, tensors and files."""
         encoder = self.encoder
-        settings = {key: getattr(self, key) for key in ("sample_rate", "hop", "chunk_seconds")}
+        settings = {key: getattr(self, key) for key in CUTTING}
         settings["encoder"] = {key: getattr(encoder, key) for key in ("model", "layers", "config")}
+        settings["encoder"] |= {"int8": True} if encoder.int8 else {}
         tensors = {} if self.components is None else {"components": self.components}
         files = {encoder.file_name: encoder.weights}
         return {"name": self.name, "weights": encoder.file_name, **settings}, tensors, files
@@ -145,30 +157,36 @@ class EncoderFrontEnd:
 
     def _start(self, chunks: Sequence[Chunk]) -> Callable[[], list[Encoded | InputError]]:
         """Read the chunks and begin to encode them. Return the function that finishes `encode`."""
-        encoder = self.encoder
-        settings = *encoder.cache_key, self.sample_rate, self.hop, *encoder.layers[:-1]
+        companion = self.companion if self.writes_cache else None
 
         def cached_or_audio(chunk: Chunk) -> Any:
             try:
-                path = cache.path_of(chunk.audio, settings, ".npz")
-                known = self.at_hand.get(chunk.audio) or cache.read(path)
-                return known or (path, self.read(chunk.audio))
+                known = self.at_hand.get(chunk.audio) or cache.read(self._path_of(chunk))
+                return known or self.read(chunk.audio)
             except InputError as error:
                 return error
 
         found = map_threads(cached_or_audio, chunks)
-        new = [index for index, item in enumerate(found) if isinstance(item, tuple)]
-        wait = encoder.start([found[index][1] for index in new]) if new else list
+        new = [index for index, item in enumerate(found) if isinstance(item, Tensor)]
+        other = companion.encoder if companion else None
+        wait = self.encoder.start([found[index] for index in new], other) if new else list
 
         def finish() -> list[Encoded | InputError]:
-            for index, states in zip(new, wait(), strict=True):
-                path, samples = found[index]
-                found[index] = self._on_frames(samples, states)
+            for index, (states, *others) in zip(new, wait(), strict=True):
+                loudness = {"loudness": self._loudness(found[index])}
+                found[index] = {"states": in_half(states), **loudness}
                 if self.writes_cache:
-                    cache.write(path, found[index])
+                    cache.write(self._path_of(chunks[index]), found[index])
+                if companion:
+                    companions = {"states": in_half(*others), **loudness}
+                    cache.write(companion._path_of(chunks[index]), companions)
             return found
 
         return finish
+
+    def _path_of(self, chunk: Chunk) -> Path:
+        settings = *self.encoder.cache_key, self.sample_rate, self.hop, *self.encoder.layers[:-1]
+        return cache.path_of(chunk.audio, settings, ".npz")
 
     def read(self, audio: Utterance) -> Tensor:
         """The samples of a chunk, as the encoder takes them."""
@@ -176,13 +194,10 @@ class EncoderFrontEnd:
         longest = round(self.chunk_seconds * SAMPLE_RATE)  # Resampling rounds up.
         return resample(samples, self.sample_rate, SAMPLE_RATE)[:longest]
 
-    def _on_frames(self, samples: Tensor, states: Tensor) -> Encoded:
+    def _loudness(self, samples: Tensor) -> np.ndarray:
         window, hop = (round(x * SAMPLE_RATE) for x in (LOUDNESS_WINDOW, self.hop))
         powers = [frames.square().mean(1) for frames in spectrum.frame_chunks(samples, window, hop)]
-        return {
-            "states": states.clamp(-LARGEST_HALF, LARGEST_HALF).half().numpy(),
-            "loudness": torch.cat(powers).log1p().numpy(),
-        }
+        return torch.cat(powers).log1p().numpy()
 
     def _frames(self, chunk: Chunk, encoded: Encoded | InputError) -> np.ndarray | InputError:
         if isinstance(encoded, InputError):
@@ -199,3 +214,8 @@ class EncoderFrontEnd:
         if not np.isfinite(frames).all():
             return InputError(f"the encoder gives values that are not finite for {chunk.audio.id}")
         return frames
+
+
+def in_half(states: Tensor) -> np.ndarray:
+    """Return states in float16, as they are cached."""
+    return states.clamp(-LARGEST_HALF, LARGEST_HALF).half().numpy()

@@ -6,7 +6,7 @@ Classes are named outright, never through `Auto*` or by a config, so no remote c
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,11 @@ MODEL_CLASSES = {
     "wav2vec2": "Wav2Vec2Model",
     "hubert": "HubertModel",
     "wavlm": "WavLMModel",
+    "wav2vec2-bert": "Wav2Vec2BertModel",
+    "omniasr_audio": "OmniASRAudioModel",
 }
+# Where an encoder is one part of a published model, what its weights' names lose.
+KEY_MAPPINGS = {"omniasr_audio": {r"^(model\.)?audio_tower\.": ""}}
 SAFE_TORCH = (2, 6)
 SAFE_WEIGHTS = ("model.safetensors", "model.safetensors.index.json")
 PICKLED_WEIGHTS = "pytorch_model.bin"
@@ -99,13 +103,26 @@ def whisper_mel_filters(bands: int) -> Tensor:
         return torch.tensor(transformers.WhisperFeatureExtractor(bands).mel_filters).float()
 
 
+def w2v_bert_spectra() -> Callable[[Tensor], Tensor]:
+    """Return the function from a signal [N] on the CPU to w2v-BERT's input, [1, S, 160]."""
+    with _transformers() as transformers:
+        extractor = transformers.SeamlessM4TFeatureExtractor()
+
+    def spectra(signal: Tensor) -> Tensor:
+        found = extractor(signal.numpy(), sampling_rate=16000, pad_to_multiple_of=None)
+        return torch.as_tensor(found["input_features"][0])[None]
+
+    return spectra
+
+
 def load_model(
     name: str | None, config: Mapping[str, Any], tensors: Mapping[str, Tensor] | None = None
 ) -> Any:
     """The model that `config` describes, with the weights of `name` or else with `tensors`."""
     safe = {key: x for key, x in config.items() if key[0] != "_" and key not in UNSAFE_KEYS}
     with _transformers() as transformers:
-        kind = getattr(transformers, MODEL_CLASSES[config["model_type"]])
+        if not (kind := getattr(transformers, MODEL_CLASSES[config["model_type"]], None)):
+            raise InputError(f"{name or 'the encoder'} needs a newer transformers; upgrade that")
         if name and (pickled := _refused_weights(transformers, name)):
             tensors = read_pickled_weights(pickled)
         model, report = kind.from_pretrained(
@@ -114,6 +131,7 @@ def load_model(
             state_dict=None if tensors is None else dict(tensors),
             dtype=torch.float32,
             output_loading_info=True,
+            key_mapping=KEY_MAPPINGS.get(config["model_type"]),
         )
     unused = ("decoder.", "masked_spec_embed")
     if missing := sorted(key for key in report["missing_keys"] if not key.startswith(unused)):

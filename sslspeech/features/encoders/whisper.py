@@ -4,7 +4,7 @@ transformers' own forward pass pads every input to 30 s. This one uses only as m
 the audio has. It needs only torch, so a saved model runs without transformers.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
 from sslspeech.errors import InputError
+from sslspeech.features.encoders.layers import LayerRunner, LayerStack, padding_of
 from sslspeech.runtime.devices import send
 
 FFT_SIZE, MEL_HOP = 400, 160
@@ -49,27 +50,26 @@ def _attention(queries: Tensor, keys: Tensor, values: Tensor, audible: Tensor | 
         return functional.scaled_dot_product_attention(*exact, audible)
 
 
-def _linear(layer: nn.Linear, inputs: Tensor) -> Tensor:
-    """On a CPU as a convolution, because oneDNN runs those and is faster than MKL on AMD's."""
+def _linear(layer: nn.Module, inputs: Tensor) -> Tensor:
+    """Apply a linear layer, on a CPU as a convolution: oneDNN is faster than MKL on AMD's."""
     is_exact_on_cpu = inputs.device.type == "cpu" and not torch.is_autocast_enabled("cpu")
-    if not is_exact_on_cpu or inputs.shape[:-1].numel() < FEW_ROWS:
-        return functional.linear(inputs, layer.weight, layer.bias)
+    is_worth_it = is_exact_on_cpu and inputs.shape[:-1].numel() >= FEW_ROWS
+    if not (is_worth_it and isinstance(layer, nn.Linear)):
+        outputs: Tensor = layer(inputs)
+        return outputs
     image, kernel = inputs[:, None].permute(0, 3, 1, 2), layer.weight[..., None, None]
     # Dilation does nothing to a kernel of one tap, but a single thread uses oneDNN only with it.
     return functional.conv2d(image, kernel, layer.bias, dilation=2)[:, :, 0].mT
 
 
-class Whisper(nn.Module):
-    """Call it on signals at 16 kHz to get the states of the layers `outputs`, [T, width]."""
+class Whisper(LayerStack):
+    """Whisper's two convolutions over log mel spectra, and its transformer layers."""
 
     mel_filters: Tensor
     positions: Tensor
 
-    def __init__(
-        self, config: Mapping[str, Any], tensors: Mapping[str, Tensor], outputs: Sequence[int]
-    ) -> None:
+    def __init__(self, config: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self.outputs = outputs
         width, bands, _ = tensors["conv1.weight"].shape
         inner = [len(tensors[f"layers.{index}.fc1.bias"]) for index in range(config["layers"])]
         with torch.device("meta"):
@@ -90,41 +90,28 @@ class Whisper(nn.Module):
         """
         return MEL_HOP, 2 * MEL_HOP
 
-    def forward(self, signals: Sequence[Tensor]) -> list[Tensor]:
-        """Padding is masked at every step, so no signal affects another."""
+    def embedded(self, signals: Sequence[Tensor]) -> tuple[Tensor, list[int]]:
         with torch.autocast(self.positions.device.type, enabled=False):  # Powers span too much.
             mels, lengths = self._log_mels(signals)
-        padding = _padding(lengths, mels.device)
+        padding = padding_of(lengths, mels.device)
         hidden = functional.gelu(self.conv1(mels)).masked_fill(padding[:, None], 0)
         hidden = functional.gelu(self.conv2(hidden)).mT
         hidden = (hidden + self.positions[: hidden.shape[1]]).contiguous()
-        audible = ~padding[:, None, None, ::2] if min(lengths) < max(lengths) else None
-        lower = []
-        for number, layer in enumerate(self.layers, 1):
-            hidden = layer(hidden, audible)
-            lower += [hidden] * (number in self.outputs[:-1])
-        hidden = torch.cat([*lower, self.layer_norm(hidden)], 2)
-        return [own[: (length + 1) // 2] for own, length in zip(hidden, lengths, strict=True)]
+        return hidden, [(length + 1) // 2 for length in lengths]
 
     @property
     def output_norm(self) -> nn.Module:
-        """What follows the top layer."""
         return self.layer_norm
 
-    def layer_runner(self, audible: Tensor) -> Callable[[nn.Module, Tensor], Tensor]:
-        """Return a function that applies a layer. `audible` [B, T] is false on padding."""
-        return lambda layer, hidden: layer(hidden, audible[:, None, None])
+    def layer_runner(self, lengths: Sequence[int], device: torch.device) -> LayerRunner:
+        is_padded = min(lengths) < max(lengths)
+        audible = ~padding_of(lengths, device)[:, None, None] if is_padded else None
+        return lambda layer, hidden: layer(hidden, audible)
 
-    @property
-    def stored_module(self) -> nn.Module:
-        """The module whose state dict is the encoder's file."""
-        return self
-
-    @staticmethod
+    @classmethod
     def lowest(
-        config: Mapping[str, Any], tensors: Mapping[str, Tensor], count: int
+        cls, config: Mapping[str, Any], tensors: Mapping[str, Tensor], count: int
     ) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """Return the config and the tensors of only the lowest `count` layers."""
         dropped = tuple(f"layers.{index}." for index in range(count, config["layers"]))
         dropped += ("layer_norm.",) if dropped else ()
         kept = {name: x for name, x in tensors.items() if not name.startswith(dropped)}
@@ -137,14 +124,10 @@ class Whisper(nn.Module):
         frames = send(pad_sequence(mirrored, True), device).unfold(1, FFT_SIZE, MEL_HOP)[:, :-1]
         spectra = torch.fft.rfft(frames * torch.hann_window(FFT_SIZE, device=device))
         power = torch.view_as_real(spectra).square().sum(3) @ self.mel_filters
-        padding = _padding(lengths, device)[..., None]
+        padding = padding_of(lengths, device)[..., None]
         logs = power.masked_fill(padding, 0).clamp(min=1e-10).log10()
         logs = logs.maximum(logs.amax((1, 2), keepdim=True) - DYNAMIC_RANGE)
         return (logs / 4 + 1).masked_fill(padding, 0).mT, lengths
-
-
-def _padding(lengths: list[int], device: torch.device) -> Tensor:
-    return send(torch.arange(max(lengths)) >= torch.tensor(lengths)[:, None], device)
 
 
 def convert(

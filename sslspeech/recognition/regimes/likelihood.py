@@ -14,7 +14,8 @@ from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.device_batches import filling, within_memory
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs.context import NOISE
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.runtime import ranks
 from sslspeech.training.regime import PassRegime
 

@@ -11,7 +11,8 @@ from torch import Tensor
 from sslspeech.estimation.ascent import DEFAULT_TOLERANCE, Ascent
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.updates import constrain
-from sslspeech.models.hmm import HMM, HmmScorer
+from sslspeech.models.hmm import HMM
+from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.recognition.sequence_statistics import (
     SequenceAccumulator,
     SequenceBatch,

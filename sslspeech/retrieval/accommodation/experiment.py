@@ -18,12 +18,17 @@ from sslspeech.fsa.lm.ngram import train_ngram
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.recognition.datasets import describe_sets, describe_skipped, load_partly_transcribed
 from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.regimes.self_training import (
+    PartlyTranscribed,
+    Round,
+    SelfTraining,
+    Student,
+)
+from sslspeech.recognition.selection.selector import Selector
 from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.retrieval.accommodation.new_units import new_units, with_units
 from sslspeech.retrieval.config import AccommodationConfig
 from sslspeech.retrieval.surrogates import members_by_name
-from sslspeech.self_training.regime import PartlyTranscribed, Round, SelfTraining
-from sslspeech.self_training.selection import Choice, Selector
 from sslspeech.training.checkpoints import cached_decoding
 from sslspeech.training.results import RunResults
 from sslspeech.training.trainers import run_trainer
@@ -76,9 +81,9 @@ def accommodate(
     features = in_pieces(whole)[0]
     model = _extended(start, features, added) if added else start
 
-    def on_round(student: Recognizer, _: list[Choice]) -> Recognizer:
+    def on_round(student: Student) -> Recognizer:
         log.info("round %d of %d", module.current_epoch + 1, rounds)
-        return student
+        return student.recognizer
 
     recipe = replace(setup.recipe, prior=model.acoustic.hmm)
     training_round = Round(Selector("all"), recipe, "phones", retrain=False)

@@ -93,7 +93,7 @@ class EncoderIndex(Catalog[FrameShard]):
             encoder = load_encoder(model, depths=DEPTHS)
             encoder.device = torch.device(device)
             sample = dict(EncoderFrontEnd(encoder, writes_cache=False).sample(corpus))
-            folder.create(Embedding.fitted(encoder, sample).stored())
+            folder.create(Embedding.fitted(encoder, sample).stored(), lambda own: own)
         stored = folder.model()
         if (
             stored.kind != Embedding.KIND

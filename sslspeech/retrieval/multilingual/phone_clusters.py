@@ -39,7 +39,9 @@ def phone_distances(hmm: HMM) -> np.ndarray:
     gaussians = hmm.mixtures.gaussians
     pdfs = torch.from_numpy(roots[:, roots[0] >= 0]).to(hmm.device)
     directed = divergences(
-        gaussians.means[pdfs], gaussians.covariances()[pdfs], hmm.stay_logits[pdfs].sigmoid()
+        gaussians.standard_means[pdfs],
+        gaussians.covariances()[pdfs],
+        hmm.stay_logits[pdfs].sigmoid(),
     )
     return ((directed + directed.T) / 2).cpu().numpy()
 

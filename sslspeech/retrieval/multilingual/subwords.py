@@ -22,7 +22,7 @@ from sslspeech.recognition.feature_pipeline import FeaturePipeline
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.recipe import RecognizerRecipe
 from sslspeech.recognition.regimes.likelihood import HmmTraining, Schedule
-from sslspeech.recognition.stages import Stage
+from sslspeech.recognition.stages.gaussians import Stage
 from sslspeech.retrieval.multilingual.phone_clusters import exemplars, phone_distances
 from sslspeech.training.trainers import run_trainer
 

@@ -1,0 +1,1 @@
+"""The tables of Huang and Hasegawa-Johnson's two papers."""

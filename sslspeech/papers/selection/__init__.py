@@ -1,0 +1,1 @@
+"""The comparisons of Varadarajan and others: the ways to select and use machine transcripts."""

@@ -1,0 +1,1 @@
+"""The table of systems of Siu and others."""

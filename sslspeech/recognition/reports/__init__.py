@@ -1,0 +1,1 @@
+"""The reports and metrics of the pipeline's runs."""

@@ -1,0 +1,44 @@
+"""What the report of `fine_tune` adds to that of a recognizer."""
+
+from sslspeech.recognition.reports.recognizer import curve_figures
+from sslspeech.recognition.scoring import development_metrics, errors_for_sweeps
+from sslspeech.recognition.stages.results import StageResult
+from sslspeech.recognition.stages.run import FoldRun
+from sslspeech.training.results import RunResults
+
+
+def add_to(results: RunResults, run: FoldRun, best: StageResult) -> None:
+    """Add the encoder's curves, the untranscribed speech, and the gain since a saved start."""
+    stages, report, unlabeled = run.stages.results, results.report, run.fold.unlabeled
+    histories = results.metrics["fine_tuning"] = {x.name: x.curves for x in stages if x.curves}
+    caption = "By epoch. The losses are for a frame of the transcribed speech, as it was varied."
+    report.details = [*curve_figures("Fine-tuning", histories, caption), *report.details]
+    if unlabeled.utterances:
+        size = f"{len(unlabeled.utterances):,} utterances ({unlabeled.seconds / 60:.1f} min)"
+        report.facts = {**report.facts, "Untranscribed": size}
+    _report_last_stage(results, stages[-1])
+    if run.saved and run.lang is not run.saved.lang and best.recognizer.unit == "words":
+        _add_comparison(results, stages[0], best)
+
+
+def _report_last_stage(results: RunResults, last: StageResult) -> None:
+    """Give a sweep the errors of the stage that the settings trained, whichever one is saved."""
+    results.metrics.update(development_metrics([last.development], last.recognizer.unit))
+    if scored := last.test or last.development:
+        results.metrics["accuracy"] = 100 - scored.errors.rate
+        results.files.update(errors_for_sweeps([scored], last.recognizer.unit))
+
+
+def _add_comparison(results: RunResults, former: StageResult, saved: StageResult) -> None:
+    """Compare the start with the new model, on development speech that neither has learned."""
+    if not (former.development and saved.development):
+        return
+    stages = {"start": former.development, "new": saved.development}
+    scores = {name: scored.scores for name, scored in stages.items()}
+    results.metrics["since_start"] = {k: {"wer": x.wer, "cer": x.cer} for k, x in scores.items()}
+    changes = (
+        f"{name.upper()} {getattr(scores['start'], name):.1f} to {getattr(scores['new'], name):.1f}"
+        for name in ("wer", "cer")
+    )
+    fact = f"{', '.join(changes)}, on {len(saved.development.references)} development utterances"
+    results.report.facts = {**results.report.facts, "Since the start": fact}

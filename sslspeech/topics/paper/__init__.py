@@ -1,1 +1,0 @@
-"""The experiment that reproduces the paper's table of systems."""
