@@ -17,13 +17,14 @@ from threadpoolctl import threadpool_limits
 from sslspeech import InputError
 from sslspeech.runtime.devices import choose_device
 
-CPU_ONLY = ("selection", "topics")
+CPU_ONLY = ("selection", "topics", "feeding")
 BENCHMARKS = (
     "em",
     "baum_welch",
     "sequence_loss",
     "hmm_module",
     "launches",
+    "feeding",
     "encoder",
     "selection",
     "topics",

@@ -34,6 +34,7 @@ def checks_on_gpu() -> Checks:
         "The kernels' times": partial(kernels.timed, gpu, kernels.REALISTIC),
         "LF-MMI": partial(training.losses, gpu, False),
         **{x: partial(training.trained, x, nullcontext, False) for x in training.SETTINGS},
+        "The trainer": partial(training.busy, nullcontext, False),
     }
 
 
@@ -57,6 +58,7 @@ def simulated_checks() -> Checks:
         # Training its model under the simulation would take minutes.
         "LF-MMI": partial(training.losses, torch.device("cpu"), True),
         **{x: partial(training.trained, x, simulation, True) for x in training.SETTINGS},
+        "The trainer": partial(training.busy, simulation, True),
     }
 
 

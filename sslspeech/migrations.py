@@ -17,7 +17,7 @@ import numpy as np
 # Keys that an earlier release lacked, and the values that do what it did.
 ADDED: dict[str, dict[str, object]] = {
     "data": {"division": "shuffled"},
-    "decoding": {"vocabulary": "closed", "lm_min_sentences": 1},
+    "decoding": {"vocabulary": "closed", "lm_min_sentences": 1, "spelling_network": False},
     "model": {"perturb": False, "network": False},
     "selection": {"guide": False},
     "fine_tune": {"head": "linear", "learn_words": False},

@@ -15,6 +15,7 @@ import torch
 from benchmarks import sequence_loss
 
 import sslspeech
+from gpu_checks.busy_share import BusyShare
 from gpu_checks.rows import Row
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.formats.csv_output import format_csv
@@ -50,6 +51,14 @@ BRIEF: dict[str, dict[str, Any]] = {
     },
 }
 BRIEF_UTTERANCES = 24
+BASE_SIZES = {  # Of whisper-base.
+    "d_model": 512,
+    "encoder_layers": 6,
+    "num_hidden_layers": 6,
+    "encoder_attention_heads": 8,
+    "encoder_ffn_dim": 2048,
+    "init_std": 0.02,
+}
 FIXED_DECODING = {
     "data.development": 0,
     "data.test": 0.2,
@@ -116,6 +125,22 @@ def trained(experiment: str, on_device: OnDevice, is_brief: bool) -> Iterator[Ro
     reference = f"{torch.get_num_threads()} CPU thread(s)"
     is_sound = found.is_as_good_as(expected)
     yield Row(f"`{experiment}`", finding, is_sound, found.seconds, reference, expected.seconds)
+
+
+def busy(on_device: OnDevice, is_brief: bool) -> Iterator[Row]:
+    """Yield the share of the time that the card works, while it tunes a network of full size."""
+    steps = {"fine_tune.steps": 3 if is_brief else 150, "trainer.max_epochs": 1}
+    settings = {"model.stages": ["mono"], "study.start_epochs": 2, "objective": "mmi", **steps}
+    settings |= FIXED_DECODING | {"trainer.callbacks": [{"_target_": BusyShare}], "data.test": 0}
+    with tempfile.TemporaryDirectory() as name, on_device():
+        folder = Path(name)
+        sizes = {} if is_brief else BASE_SIZES
+        pkgutil.resolve_name("tiny_encoders:save_tiny_encoder")(folder / "encoder", **sizes)
+        settings |= {"features.model": str(folder / "encoder"), "output_dir": folder / "run"}
+        if is_brief:
+            settings |= {"data.minutes": 0.5, "trainer.precision": "32-true"}
+        sslspeech.train("fine_tune", settings)
+    yield BusyShare.row()
 
 
 def _outcome(experiment: str, settings: Mapping[str, Any], folder: Path) -> Outcome:

@@ -13,10 +13,11 @@ WORD_LIST_SHARE = 0.9  # Of lines that hold one word.
 
 
 class RunningText(NamedTuple):
-    """Sentences, and words that were only listed, which says nothing of their frequency."""
+    """Sentences, words that were only listed, and words that a machine has drafted."""
 
     sentences: tuple[str, ...] = ()
     listed: tuple[str, ...] = ()
+    drafted: tuple[str, ...] = ()
 
 
 NO_TEXT = RunningText()

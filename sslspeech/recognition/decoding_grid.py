@@ -10,7 +10,7 @@ from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.weights import AUTO_BONUSES, AUTO_LM_WEIGHTS
 from sslspeech.runtime.typed_config import Bounds, Count, OrAuto, Positive
 
-USUAL_LM_WEIGHTS = {"words": 14, "open": 12, "phones": 7}
+USUAL_LM_WEIGHTS = {"words": 14, "open": 12, "rescored": 16, "phones": 7}
 MAX_LM_ORDER = 10  # Each order takes about as much memory as the text.
 
 
@@ -26,7 +26,8 @@ class DecodingGrid(NamedTuple):
         """Return the options that suit a recognizer until its weights are tuned."""
         if recognizer.unit != "words" or not recognizer.open_vocabulary:
             return self.options
-        return replace(self.options, lm_weight=_nearest(self.lm_weights, USUAL_LM_WEIGHTS["open"]))
+        usual = USUAL_LM_WEIGHTS["rescored" if recognizer.open_vocabulary.network else "open"]
+        return replace(self.options, lm_weight=_nearest(self.lm_weights, usual))
 
     def judges_spelling(self, recognizer: Recognizer) -> bool:
         """Return whether systems are compared by characters too, as open vocabularies must be."""
@@ -47,6 +48,7 @@ class DecodingConfig:
     adaptation: Literal["auto", "none", "fmllr", "mllr", "both"]
     lm_order: OrAuto[Annotated[int, Bounds(1, MAX_LM_ORDER)]]
     lm_min_sentences: Count
+    spelling_network: bool
     order: OrAuto[Count]
 
     def grid(self, unit: str) -> DecodingGrid:

@@ -1,6 +1,6 @@
 """The one pipeline of `recognize`, `self_train` and `fine_tune`. Their configs choose its stages.
 
-read ─ divide ─ Gaussians ─ objective ─ network or encoder ─ rounds ─ score ─ save
+read ─ divide ─ Gaussians ─ objective ─ network or encoder ─ words ─ rounds ─ score ─ save
 """
 
 import time
@@ -16,10 +16,10 @@ from sslspeech.recognition.config import PipelineConfig
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.reports import fine_tuning, recognizer, self_training
 from sslspeech.recognition.setup import RecognizerSetup
-from sslspeech.recognition.stages import rounds, supervised
+from sslspeech.recognition.stages import rounds, supervised, words
 from sslspeech.recognition.stages.bounds import add_bounds
 from sslspeech.recognition.stages.encoder import with_encoder
-from sslspeech.recognition.stages.results import SUPERVISED, StageResult, best_of
+from sslspeech.recognition.stages.results import SUPERVISED, StageResult
 from sslspeech.recognition.stages.run import FoldRun
 from sslspeech.recognition.stages.start import START, take_up
 from sslspeech.training import logs
@@ -77,6 +77,11 @@ def train(run: FoldRun, comparison: Comparison | None = None) -> None:
 
     system = rounds.configured_system(run)
     drafts = rounds.first_drafts(run, system, start)
+    if run.config.fine_tune:
+        with shared_in_sweep():
+            run.is_familiar = words.is_familiar(run, system.training_round, start, drafts)
+            if run.config.fine_tune.learn_words:
+                start = words.learn_words(run, start, drafts)
     rounds.take_rounds(run, system, start, drafts)
     if comparison:
         comparison(run, plain)
@@ -116,7 +121,7 @@ def results_of(conditions: Conditions) -> RunResults:
     """Return the first fold's best model, with the metrics and the report of all the folds."""
     run = next(iter(conditions.values()))[0]
     best = best_stage(run)
-    model = finished(run, best.recognizer)
+    model = finished(run, best)
     if run.config.selection:
         folds = {gender: [x.stages.candidates for x in runs] for gender, runs in conditions.items()}
         return self_training.results_of(run, folds, model, best)
@@ -127,26 +132,37 @@ def results_of(conditions: Conditions) -> RunResults:
 
 
 def best_stage(run: FoldRun) -> StageResult:
-    """Return the stage to save. One that used untranscribed speech must be no worse to be that."""
+    """Return the stage to save.
+
+    A few minutes of development speech can hide a gain by chance. So a stage that nearly always
+    gains is kept unless it is clearly worse, and one that learned from unfamiliar speech must be
+    clearly better.
+    """
     stages = run.stages
+    last = stages.results[-1].recognizer
     if run.config.selection:
         return stages.best()
-    semi_supervised = [result for result in stages.results if result.configured]
-    before = replace(stages, results=[x for x in stages.results if not x.configured])
-    last = before.results[-1].recognizer
-    is_nearly_sure = last.acoustic.is_mixed and last.open_vocabulary is not None
-    return best_of([before.best(is_nearly_sure or bool(run.config.fine_tune)), *semi_supervised])
+    if not run.config.fine_tune:
+        return stages.best(favours_last=last.acoustic.is_mixed and last.open_vocabulary is not None)
+    best = stages.best(favours_last=True)
+    if run.is_familiar:
+        return best
+    supervised_stages = replace(stages, results=[x for x in stages.results if not x.configured])
+    safe = supervised_stages.best(favours_last=True)
+    scores = safe.development, best.development
+    return best if scores[0] and scores[1] and scores[0].is_clearly_worse_than(scores[1]) else safe
 
 
-def finished(run: FoldRun, model: Recognizer) -> Recognizer:
+def finished(run: FoldRun, best: StageResult) -> Recognizer:
     """Return the model to save, with its last text, its record of speech, and its boundaries."""
-    fold, saved = run.fold, run.saved
+    fold, saved, model = run.fold, run.saved, best.recognizer
     sets = {"training": run.speech.features, "development": fold.development, "test": fold.test}
     if run.config.selection:  # Its speech may have perturbed copies.
         return run.setup.finished(
             model, run.source, sets | {"training": fold.labeled}, saved, False
         )
-    model = run.setup.finished(model, run.source, sets, saved, run.learns_text)
+    source = run.with_drafts(run.source) if best.configured else run.source
+    model = run.setup.finished(model, source, sets, saved, run.learns_text)
     if saved and run.lang.phones == saved.lang.phones:
         model = replace(model, boundaries=saved.boundaries)
     elif isinstance(run.pipeline.front_end, EncoderFrontEnd):

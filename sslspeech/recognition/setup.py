@@ -191,7 +191,7 @@ class RecognizerSetup:
         if source.lm:
             lms[model.unit] = source.lm
         model = replace(model, lang=lang, lms=lms)
-        return with_vocabulary(model, vocabulary, sentences, source.text, least)
+        return with_vocabulary(model, vocabulary, sentences, source.text, self.config.decoding)
 
     def starting_from(self, saved: Recognizer) -> "RecognizerSetup":
         """Return the setup for a saved model, which keeps its kind of vocabulary."""
@@ -264,8 +264,7 @@ class RecognizerSetup:
             return saved
         if asked == "open":
             saved = replace(saved, lang=Lang(able_to_spell(saved.lang.lexicon), saved.lang.phones))
-        least = self.config.decoding.lm_min_sentences
-        return with_vocabulary(saved, asked, sentences, source.text, least)
+        return with_vocabulary(saved, asked, sentences, source.text, self.config.decoding)
 
 
 def prepare_lang(source: SpeechSource, training: Sequence[Utterance], quiet: bool = False) -> Lang:
@@ -277,7 +276,11 @@ def prepare_lang(source: SpeechSource, training: Sequence[Utterance], quiet: boo
     if lexicon.spelled:
         lexicon = Lexicon.of_graphemes(texts, lexicon.tokenizer)
     words = sorted({word for text in texts for word in lexicon.tokenize(text)})
-    written = Counter(word for text in chain(*source.text) for word in lexicon.tokenize(text))
+    written = Counter(
+        word
+        for text in chain(source.text.sentences, source.text.listed)
+        for word in lexicon.tokenize(text)
+    )
     unknown = [word for word, _ in written.most_common() if not lexicon.pronounce(word)]
     guesses = guess_unknown(lexicon, sorted({*words, *unknown[:MAX_GUESSED_WORDS]}))
     if not quiet:

@@ -12,6 +12,7 @@ from sslspeech.errors import InputError
 from sslspeech.fsa.graphs.open_grammar import OpenVocabulary
 from sslspeech.fsa.lm.ngram import END_ID
 from sslspeech.recognition.datasets import SpeechSource
+from sslspeech.recognition.decoding_grid import DecodingConfig
 from sslspeech.recognition.language_models import unspaced_phrases
 from sslspeech.recognition.model import Recognizer
 from sslspeech.runtime.settings import AUTO
@@ -37,10 +38,10 @@ def with_vocabulary(
     vocabulary: str,
     transcripts: Sequence[Sequence[str]],
     text: RunningText,
-    min_sentences: int,
+    decoding: DecodingConfig,
 ) -> Recognizer:
     """Return the recognizer with an open vocabulary, if it is asked for or is worth trying."""
-    lexicon = recognizer.lang.lexicon
+    lexicon, min_sentences = recognizer.lang.lexicon, decoding.lm_min_sentences
     may_open = recognizer.unit == "words" and lexicon.spelled
     if vocabulary == "closed" or (vocabulary == AUTO and not may_open):
         return replace(recognizer, open_vocabulary=None)
@@ -51,7 +52,9 @@ def with_vocabulary(
     spoken = {word for transcript in transcripts for word in transcript}
     words = spoken - unspaced_phrases(transcripts, lexicon, min_sentences)
     words |= set(recognizer.lms["words"].words[END_ID + 1 :])
-    opened = OpenVocabulary.train(sentences, words, recognizer.lang, transcripts, min_sentences)
+    drafted = set(text.drafted) - unspaced_phrases([text.drafted], lexicon, min_sentences)
+    known = sentences, words, recognizer.lang, transcripts
+    opened = OpenVocabulary.train(*known, min_sentences, drafted, decoding.spelling_network)
     return replace(recognizer, open_vocabulary=opened)
 
 

@@ -26,6 +26,8 @@ TOLERANCE = 1e-4  # Of a result's largest value: above float32's rounding, and b
 
 _CHECKING = threading.RLock()
 
+OLDEST_TRITON = (3, 2)  # Those before it abort the process while they compile `_sum_rows`.
+
 
 @dataclass(frozen=True, eq=False)
 class FusedOperation(Generic[P, R]):
@@ -87,9 +89,11 @@ def why_no_triton() -> str:
 @cache
 def _import_fault() -> str:
     try:
-        import_module("triton")
+        version = import_module("triton").__version__
     except (ImportError, OSError) as error:
         return f"does not import ({error})"
+    if tuple(int(part) for part in version.split(".")[:2]) < OLDEST_TRITON:
+        return f"is {version}, and the kernels need that of torch 2.6 or later"
     return ""
 
 

@@ -15,7 +15,7 @@ class ClosedFormStep(torch.optim.Optimizer):
     """Runs an update as an optimizer step, which Lightning needs to count and to checkpoint."""
 
     def __init__(self) -> None:
-        super().__init__([torch.zeros(0)], {})
+        super().__init__([torch.zeros(0)], {"lr": 1.0})  # For `LearningRateMonitor`.
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         return closure() if closure else None

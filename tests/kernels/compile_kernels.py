@@ -44,6 +44,10 @@ def main(folder, *capabilities):
             # As at a launch, each tensor is known to start on 16 bytes.
             pointers = [at for at, kind in enumerate(signature.values()) if kind.startswith("*")]
             aligned = {(at,): [["tt.divisibility", 16]] for at in pointers}
+            if triton.__version__.startswith("3.2."):
+                aligned = triton.backends.compiler.AttrsDescriptor.from_hints(
+                    dict.fromkeys(pointers, 16)
+                )
             source = ASTSource(kernel.function, signature, attrs=aligned)
             built = triton.compile(source, target, kernel.options)
             path = Path(folder, f"{kernel.function.__name__}.{capability}.ptx")

@@ -21,7 +21,9 @@ def test_an_emission_is_its_own_windows_posterior_over_the_prior(device):
     network.counts.copy_(torch.tensor([1.0, 2, 3, 4]))
     expected = [
         [
-            network(own[[min(max(t + x, 0), length - 1) for x in SHAPE.offsets]]).softmax(0)
+            network.layers(
+                own[[min(max(t + x, 0), length - 1) for x in SHAPE.offsets]].flatten()
+            ).softmax(0)
             for t in range(length)
         ]
         for own, length in zip(frames, lengths, strict=True)

@@ -26,7 +26,7 @@ RUNS = {
     "reestimation": (*ROWS, "update.batch_size=1500"),
     "gradient": (*ROWS, "update=gradient", "update.batch_size=1001"),
     "stages": ("recognize", *SPEECH, "decoding.adaptation=both", "model.context=5"),
-    "self-training": STUDENT,
+    "self-training": (*STUDENT, "model.network=false"),  # Ranks draw other frames for a network.
     "sequence gradient": (
         *STUDENT,
         "update=gradient",

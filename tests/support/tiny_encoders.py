@@ -46,13 +46,13 @@ ARCHITECTURES = {
 }
 
 
-def save_tiny_encoder(folder, architecture="whisper", seed=0):
+def save_tiny_encoder(folder, architecture="whisper", seed=0, **sizes):
     """Write one as transformers does, and return it."""
     import transformers
 
     name, settings = ARCHITECTURES[architecture]
     kind = getattr(transformers, name)
     torch.manual_seed(seed)
-    model = kind(kind.config_class(**settings)).eval()
+    model = kind(kind.config_class(**settings | sizes)).eval()
     model.save_pretrained(folder)
     return model

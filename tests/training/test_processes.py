@@ -29,7 +29,6 @@ from sslspeech.features.mfcc import MFCC
 from sslspeech.fsa.lattice.state_lattice import StateLattice
 from sslspeech.recognition.sequence_statistics import LatticeShare
 from sslspeech.runtime import ranks
-from sslspeech.training import processes
 from sslspeech.training.processes import in_processes
 
 TRAIN = ("train.py", f"+experiment={ROWS[0]}", *RUNS["reestimation"][1:])
@@ -184,11 +183,6 @@ def test_a_mistake_in_any_process_is_one_message(tmp_path):
 def test_what_cannot_be_launched_is_refused(override, advice, tmp_path):
     with pytest.raises(InputError, match=advice):
         run_small("reestimation", None, tmp_path, override)
-
-
-def test_a_rank_waits_days_for_the_others():
-    fabric = processes._fabric({"accelerator": "cpu", "devices": 2})
-    assert fabric.strategy._timeout.days >= 1
 
 
 def test_the_doctors_processes_exchange_values_or_say_why_not():

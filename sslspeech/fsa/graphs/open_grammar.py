@@ -13,12 +13,16 @@ from sslspeech.fsa.engines.interface import Beams
 from sslspeech.fsa.graphs import compilation, context
 from sslspeech.fsa.graphs.grammar import Grammar
 from sslspeech.fsa.graphs.phone_graph import Entry, Lang, PhoneGraph
-from sslspeech.fsa.lattice.spelling_out import WordScorer, spell_out, spelling_hash
+from sslspeech.fsa.lattice.spelling_out import FIRST_WORD, WordScorer, spell_out, spelling_hash
 from sslspeech.fsa.lattice.word_lattice import Lattice
 from sslspeech.fsa.lm.ngram import END_ID, MIN_SENTENCES, PACKED_ORDER, NgramLM, train_ngram
+from sslspeech.fsa.lm.spelling_network import SpellingNetwork, train_spelling_network
 
 WORD_END = " "  # Follows a letter that ends its word. No word holds a space.
 SPELLING_ORDER = 7
+FEWEST_NETWORK_WORDS = 200
+NETWORK_SHARE = 0.5  # Of a word's log-probability. The n-grams give the rest.
+RESCORING_MARGIN = 1.0  # Widens the beam for the words that the network may yet prefer.
 ACTIVE_SHARE = 0.2  # Of `max_active`. A graph of letters has far fewer states than one of words.
 
 
@@ -35,12 +39,14 @@ class OpenVocabulary:
             counts each word once, since new words are more like rare words than like common ones.
         spelled_share: The share of a word's probability that `spellings` gives.
         letter_bonus: Added to the acoustic log-likelihood of each letter, against deletions.
+        network: A recurrent model of the known words' spellings, which rescores the lattices.
     """
 
     letters: NgramLM
     spellings: NgramLM
     spelled_share: float = 0.4
     letter_bonus: float = 8.0
+    network: SpellingNetwork | None = None
 
     @classmethod
     def train(
@@ -50,10 +56,13 @@ class OpenVocabulary:
         lang: Lang,
         private: Sequence[Sequence[str]] = (),
         min_sentences: int = MIN_SENTENCES,
+        drafted: Iterable[str] = (),
+        with_network: bool = False,
     ) -> "OpenVocabulary":
         """Train on running text, and on further `words` that may be in no sentence.
 
         `private` sentences are as for `train_ngram`. So is any of their words that `words` lacks.
+        The `drafted` words are a machine's, and only teach the n-gram of spellings.
         """
         listed = {*words, *(word for sentence in sentences for word in sentence)}
         in_sentences = {word for sentence in (*private, *sentences) for word in sentence}
@@ -76,27 +85,33 @@ class OpenVocabulary:
             for place in range(len(letters_of[word]))
         ]
         train = partial(train_ngram, min_sentences=min_sentences)
-        return cls(
-            train(
-                in_letters(public),
-                PACKED_ORDER,
-                tokens,
-                private=in_letters(private),
-                word_places=in_listed_word,
-            ),
-            train(
-                spellings_of(listed), SPELLING_ORDER, private=spellings_of(in_sentences - listed)
-            ),
+        letters = train(
+            in_letters(public),
+            PACKED_ORDER,
+            tokens,
+            private=in_letters(private),
+            word_places=in_listed_word,
         )
+        known = spellings_of(listed)
+        guessed = {tuple(_letters_of(word, lang)) for word in drafted} - {()}
+        spellings = train(
+            sorted({*known, *guessed}), SPELLING_ORDER, private=spellings_of(in_sentences - listed)
+        )
+        if not with_network or len(known) < FEWEST_NETWORK_WORDS:
+            return cls(letters, spellings)
+        in_ids = tuple(tuple(spellings.ids[letter] for letter in word) for word in known)
+        return cls(letters, spellings, network=train_spelling_network(in_ids, len(spellings.words)))
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Return the vocabulary as JSON values and arrays."""
         models = {"letters": self.letters, "spellings": self.spellings}
-        settings = vars(self) | {name: lm.words for name, lm in models.items()}
+        settings: dict[str, Any] = {name: lm.words for name, lm in models.items()}
+        settings |= {"spelled_share": self.spelled_share, "letter_bonus": self.letter_bonus}
+        parts: dict[str, Any] = {**models, "network": self.network}
         arrays = {
             f"{name}.{key}": array
-            for name, lm in models.items()
-            for key, array in lm.arrays().items()
+            for name, part in parts.items()
+            for key, array in (part.arrays().items() if part else ())
         }
         return settings, arrays
 
@@ -106,13 +121,13 @@ class OpenVocabulary:
     ) -> "OpenVocabulary":
         """Rebuild what `stored` returned."""
 
-        def model(name: str) -> NgramLM:
-            keys = (key for key in arrays if key.startswith(f"{name}."))
-            columns = {key.partition(".")[2]: arrays[key] for key in keys}
-            return NgramLM.from_arrays(settings[name], columns)
+        def part(name: str) -> dict[str, np.ndarray]:
+            return {k.partition(".")[2]: x for k, x in arrays.items() if k.startswith(f"{name}.")}
 
-        spelled_share, letter_bonus = settings["spelled_share"], settings["letter_bonus"]
-        return cls(model("letters"), model("spellings"), spelled_share, letter_bonus)
+        models = (NgramLM.from_arrays(settings[x], part(x)) for x in ("letters", "spellings"))
+        network = SpellingNetwork.from_arrays(part("network")) if part("network") else None
+        letters, spellings = models
+        return cls(letters, spellings, settings["spelled_share"], settings["letter_bonus"], network)
 
 
 class OpenGrammar(Grammar):
@@ -141,7 +156,19 @@ class OpenGrammar(Grammar):
         return 0.0, replace(beams, max_active=math.ceil(ACTIVE_SHARE * beams.max_active))
 
     def word_lattice(self, lattice: Lattice, word_bonus: float, beam: float) -> Lattice:
-        return spell_out(lattice, self._scorer, word_bonus, beam)
+        if not self.vocabulary.network:
+            return spell_out(lattice, self._scorer, word_bonus, beam)
+        words = spell_out(lattice, self._scorer, word_bonus, beam + RESCORING_MARGIN)
+        scores = np.append(np.zeros(FIRST_WORD), self.network_scores(words.symbols[FIRST_WORD:]))
+        mixed = (1 - NETWORK_SHARE) * words.lm + NETWORK_SHARE * scores[words.labels.clip(min=0)]
+        return replace(words, lm=np.where(words.labels < FIRST_WORD, words.lm, mixed)).pruned(beam)
+
+    def network_scores(self, words: Sequence[str]) -> np.ndarray:
+        """Return the log-probability of each word's spelling under the vocabulary's network."""
+        assert self.vocabulary.network is not None
+        ids = self.vocabulary.spellings.ids
+        spellings = [tuple(ids.get(x, END_ID) for x in _letters_of(w, self.lang)) for w in words]
+        return self.vocabulary.network.log_probabilities(spellings)
 
     def sentence_score(self, tokens: Sequence[str], lm_weight: float, word_bonus: float) -> float:
         letters = [letter for word in tokens for letter in _with_end(_letters_of(word, self.lang))]

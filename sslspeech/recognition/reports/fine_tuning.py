@@ -1,5 +1,6 @@
 """What the report of `fine_tune` adds to that of a recognizer."""
 
+from sslspeech.recognition.reports.discovered_words import PAGE_FILE, discovered_files
 from sslspeech.recognition.reports.recognizer import curve_figures
 from sslspeech.recognition.scoring import development_metrics, errors_for_sweeps
 from sslspeech.recognition.stages.results import StageResult
@@ -16,6 +17,10 @@ def add_to(results: RunResults, run: FoldRun, best: StageResult) -> None:
     if unlabeled.utterances:
         size = f"{len(unlabeled.utterances):,} utterances ({unlabeled.seconds / 60:.1f} min)"
         report.facts = {**report.facts, "Untranscribed": size}
+    if run.drafts:
+        known_words = best.recognizer.known_words
+        results.files.update(discovered_files(run.drafts, unlabeled.utterances, known_words))
+        report.facts = {**report.facts, "Discovered words": f"see {PAGE_FILE}, beside this page"}
     _report_last_stage(results, stages[-1])
     if run.saved and run.lang is not run.saved.lang and best.recognizer.unit == "words":
         _add_comparison(results, stages[0], best)

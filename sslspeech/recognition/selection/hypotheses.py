@@ -41,6 +41,7 @@ class Hypothesis:
     percents: np.ndarray
     posterior: float = 1.0
     word_confidences: Sequence[float] = ()
+    word_times: Sequence[tuple[float, float]] = ()
 
     @classmethod
     def of(cls, name: str, lattice: Lattice, overlap: float) -> "Hypothesis":
@@ -71,6 +72,7 @@ class Hypothesis:
             percents=percents.astype(np.uint8),
             posterior=lattice.sentence_posterior(),
             word_confidences=[word.confidence for word in path],
+            word_times=[(word.start, word.end) for word in path],
         )
 
 

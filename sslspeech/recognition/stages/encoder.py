@@ -119,7 +119,11 @@ def new_network(
     encoder = front_end.encoder
     top, count = encoder.layers[-1], len(encoder.layers)
     frozen_layers = settings.frozen_of(top)
-    trained = f"layers {frozen_layers + 1} to {top}" if frozen_layers < top else "a head on layers"
+    trained = (
+        f"layers {frozen_layers + 1} to {top}"
+        if frozen_layers < top
+        else f"a head on layers {encoder.layers}"
+    )
     log.info("training %s of %s", trained, encoder.model)
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed)
@@ -183,7 +187,8 @@ def _beside_gaussians(
         return replace(start, acoustic=acoustic)
 
     weights, development = settings.gaussian_weights, run.fold.development
-    weight = weights[len(weights) // 2]
+    # Beside a convolutional head, the Gaussians only added errors.
+    weight = weights[0 if encoder.head.channels else len(weights) // 2]
     if development.utterances and len(weights) > 1:
         scored = {x: scoring.recognize(mixed(x), development) for x in weights}
         least = min(scored, key=lambda x: scored[x].cost)

@@ -8,8 +8,10 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.recognition.config import PipelineConfig
+from sslspeech.recognition.datasets import SpeechSource
 from sslspeech.recognition.division import DividedSpeech
 from sslspeech.recognition.model import Recognizer
+from sslspeech.recognition.selection.hypotheses import Hypothesis
 from sslspeech.recognition.setup import RecognizerSetup
 from sslspeech.recognition.stages.results import StageResults
 from sslspeech.recognition.vocabulary import without_held_out_text
@@ -25,6 +27,8 @@ class FoldRun:
         saved: The model that the config names as `start`.
         teacher: The one that it names as `teacher`.
         learns_text: The saved model's language models are trained again at the end.
+        drafts: Those of the untranscribed speech, if words have been learned from them.
+        is_familiar: The untranscribed speech is like the transcribed.
     """
 
     def __init__(
@@ -45,11 +49,18 @@ class FoldRun:
         held_out = self.fold.development, self.fold.test
         self.stages = StageResults(*held_out, setup.decoding, started or time.perf_counter())
         self.learns_text = True
+        self.drafts: list[Hypothesis] = []
+        self.is_familiar = True
         self._plain: Recognizer | None = None
 
     def words_of(self, utterances: Sequence[Utterance]) -> dict[str, list[str]]:
         """Return the words of each utterance's transcript, by id."""
         return {u.id: self.lang.lexicon.tokenize(u.text or "") for u in utterances}
+
+    def with_drafts(self, source: SpeechSource) -> SpeechSource:
+        """Return a source with the words of the `drafts` in its text."""
+        drafted = sorted({word for draft in self.drafts for word in draft.words})
+        return replace(source, text=source.text._replace(drafted=tuple(drafted)))
 
     def recognizer_of(self, model: AcousticModel) -> Recognizer:
         """Return a recognizer of `model`, with the language models of the transcribed speech."""

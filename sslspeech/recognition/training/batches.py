@@ -46,6 +46,7 @@ class Batch:
         numerators: For each utterance, the paths of the denominator that its words allow.
         denominator: All sequences of phones, weighted by an n-gram of the aligned speech.
         transcribed: [B], false where the words are the recognizer's own.
+        is_transcribed: All of them have true transcripts. In a training step, all or none do.
         weights: [B], how much each utterance counts. Only self-training changes them from 1.
     """
 
@@ -57,6 +58,7 @@ class Batch:
     numerators: list[HmmGraph] = field(repr=False)
     denominator: HmmGraph = field(repr=False)
     transcribed: Tensor
+    is_transcribed: bool
     weights: Tensor
     static: SpeechBatch | None = field(repr=False)
 
@@ -199,6 +201,7 @@ class Batches:
             numerators=[self._numerator_of(name) for name in ids] if has_graphs else [],
             denominator=self.denominator,
             transcribed=torch.tensor([name not in self.recognized for name in ids]),
+            is_transcribed=self.recognized.keys().isdisjoint(ids),
             weights=torch.tensor([self.speech.weights.get(name, 1.0) for name in ids]),
             static=static,
         )

@@ -109,7 +109,7 @@ class ScorerTraining(LightningModule):
         for number, (batch, kind) in enumerate(zip(batches, speech.kinds, strict=True)):
             self._seed(index, number)  # So that α changes no noise of the transcribed speech.
             loss = self._splitter.loss(self.loss, replace(batch, denominator=kind.denominator))
-            losses.append(speech.plan.alpha * loss if batch.ids[0] in speech.recognized else loss)
+            losses.append(loss if batch.is_transcribed else speech.plan.alpha * loss)
             terms = terms or self._terms
         total = sum(losses[1:], losses[0])
         logged = {"loss": total.detach(), **(terms or {})}

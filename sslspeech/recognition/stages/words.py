@@ -1,0 +1,57 @@
+"""The stage that learns how words are spelled from the drafts of the untranscribed speech.
+
+All the drafted words count, each once, and only in the n-gram of spellings. On development speech,
+every filter by confidence or by expected count gained less, and so did adding them as known words.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import fmean
+
+from sslspeech.recognition.regimes.self_training import Round
+from sslspeech.recognition.selection.hypotheses import Hypothesis
+from sslspeech.recognition.stages.results import StageResult
+from sslspeech.recognition.stages.run import FoldRun
+
+log = logging.getLogger(__name__)
+
+WITH_WORDS = "with discovered words"
+LEAST_FAMILIAR = 0.9  # The drafts' confidence as a share of the development speech's.
+
+
+def learn_words(run: FoldRun, start: StageResult, drafts: Sequence[Hypothesis]) -> StageResult:
+    """Add `start` with the drafts' spellings, or return it as it is if its vocabulary is closed."""
+    recognizer = start.recognizer
+    if not (recognizer.open_vocabulary and recognizer.unit == "words" and drafts):
+        return start
+    run.drafts = list(drafts)
+    source = run.with_drafts(run.tuning_source)
+    recognizer = run.setup.with_text(recognizer, source, list(run.transcripts.values()))
+    return run.stages.add(StageResult(WITH_WORDS, recognizer, configured=True))
+
+
+def is_familiar(
+    run: FoldRun, teaching: Round, start: StageResult, drafts: Sequence[Hypothesis]
+) -> bool:
+    """Return whether the teacher is about as sure of the drafts as of the development speech.
+
+    It is much less sure of music and of other languages.
+    """
+    teacher, development = start.recognizer, run.fold.development
+    if run.teacher and development.utterances:
+        teacher = run.teacher
+        corpus = replace(development.corpus, utterances=development.utterances)
+        development = teacher.pipeline(corpus)
+    usual, found = map(_confidence, (teaching.recognize(teacher, development), drafts))
+    log.info("the drafts' words have a confidence of %.2f, and held-out words %.2f", found, usual)
+    if found < LEAST_FAMILIAR * usual:
+        log.warning(
+            "the untranscribed speech is unlike the transcribed, so what it teaches is kept only "
+            "if development speech clearly gains"
+        )
+    return found >= LEAST_FAMILIAR * usual
+
+
+def _confidence(hypotheses: Sequence[Hypothesis]) -> float:
+    return fmean([x for hypothesis in hypotheses for x in hypothesis.word_confidences] or [0.0])
