@@ -36,3 +36,27 @@ hydra:
     header: |
       Usage: sslspeech train +experiment=NAME [key=value ...]
       Sweep: sslspeech train -m +experiment=NAME objective.alpha=0,0.05,0.5
+    template: |
+      ${hydra.help.header}
+      == Tasks ==
+        recognize      Train a recognizer and aligner on transcribed speech.
+        self_train     The same, and then improve it with untranscribed speech.
+        fine_tune      The most accurate recognizer: train a pretrained encoder on both.
+        units          Discover sound units in speech that has no transcripts.
+        topics         Classify recordings by topic, without transcripts.
+        multilingual   Train a recognizer of phones on several languages, to search others.
+        accommodate    Adapt such a recognizer to a new language, without transcripts.
+        classify       Classify the rows of a table, or phones, from few labels.
+
+      == Those tasks on public corpora ==
+        an4, killkan, mboshi_phones, russian_phones, timit_align, mboshi_units, timit_units,
+        coffee_topics, waveform_hybrid, waveform_best
+
+      == The papers' experiments ==
+        Huang and Hasegawa-Johnson: waveform_table1, waveform_critical_alpha,
+          waveform_unlabeled_size, timit_dt, timit_gender, timit_phones
+        Varadarajan and others: an4_selection, an4_gender, mboshi_selection, mboshi_words_selection
+        Zhuang and others: retrieval_czech, retrieval_mboshi
+
+      To see an experiment's keys: sslspeech train +experiment=NAME --cfg job
+      For Hydra's own options: sslspeech train --hydra-help

@@ -1,7 +1,8 @@
 """A semi-supervised loss of your own: two noisy views of untranscribed speech must agree.
 
-sslspeech train -m +experiment=fine_tune data.path=corpus \\
-    +regime._target_=consistency.Consistency +regime.agreement=0,0.5,2
+From this folder:
+
+    sslspeech train -m --config-dir configs +experiment=consistency regime.agreement=0,0.5,2
 """
 
 from typing import Any

@@ -11,7 +11,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice, product
 from pathlib import Path
@@ -20,26 +20,33 @@ from typing import Any
 import numpy as np
 import torch
 from omegaconf import OmegaConf
-from sslspeech.fine_tuning import batches, recipe, regime
-from sslspeech.fine_tuning.config import Augmentation, FineTuning, FineTuningConfig
-from sslspeech.fine_tuning.frozen_states import FrozenStates
-from sslspeech.fine_tuning.speech import divide_speech
-from sslspeech.training.gradient_regime import WARM_UP
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 import sslspeech
 from sslspeech.data.corpus import Utterance
 from sslspeech.errors import InputError, plain_errors
+from sslspeech.estimation.adaptation import align_adapted
+from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.evaluation.scores import Scores
 from sslspeech.features.batches import FeatureSet
+from sslspeech.fsa.graphs.open_grammar import NETWORK_SHARE, OpenGrammar
 from sslspeech.fsa.lm.ngram import END_ID, START_ID
 from sslspeech.fsa.lm.trie import advance
 from sslspeech.models.tuned_encoder import HALVES, StateHead
+from sslspeech.recognition import division
+from sslspeech.recognition.config import PipelineConfig
+from sslspeech.recognition.encoder_choice import scorer_front_end
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.scoring import references_of
 from sslspeech.recognition.setup import RecognizerSetup
+from sslspeech.recognition.stages import encoder as stage
+from sslspeech.recognition.training.batches import Batches, TrainingPlan
+from sslspeech.recognition.training.encoder_batches import EncoderFeed
+from sslspeech.recognition.training.feeding import drawn_groups
+from sslspeech.recognition.training.regime import WARM_UP
 from sslspeech.recognition.training.tunable import TunableEncoder
+from sslspeech.runtime.devices import CPU
 
 BLANK, SPACE = 0, 1
 BEAM_WIDTH = 24
@@ -59,6 +66,8 @@ class PrefixSearch:
         self.words, self.vocabulary = recognizer.lms["words"], recognizer.open_vocabulary
         self.tokens = ["", " ", *self.vocabulary.spellings.words[END_ID + 1 :]]
         self.lm = cache(self._lm)
+        self._grammar = OpenGrammar(self.vocabulary, self.words, recognizer.lang, False)
+        self._network_score = cache(lambda word: self._grammar.network_scores([word])[0])
         self._letters_of: dict[str, tuple[int, ...]] = {}
 
     def __call__(self, log_posteriors: np.ndarray, weight: float, bonus: float) -> list[str]:
@@ -117,12 +126,10 @@ class PrefixSearch:
         known, following = -math.inf, 0
         if words[-1] in self.words.ids:
             known, following = advance(self.words.trie, word_history, self.words.ids[words[-1]])
-        return (
-            before + _log_add(mixed, known + math.log1p(-share)),
-            length + 1,
-            following,
-            word_start,
-        )
+        score = _log_add(mixed, known + math.log1p(-share))
+        if self.vocabulary.network:
+            score += NETWORK_SHARE * (self._network_score(words[-1]) - score)
+        return before + score, length + 1, following, word_start
 
     def _ending(self, prefix: Prefix) -> float:
         return float(advance(self.words.trie, self.lm(prefix)[2], END_ID)[0])
@@ -133,46 +140,33 @@ class CtcModel:
     """The tuned layers with a head of letters, at 50 frames a second."""
 
     layers: TunableEncoder
-    frozen: FrozenStates
+    feed: EncoderFeed
 
     def __call__(
-        self, group: Sequence[Utterance], features: FeatureSet, varied: Augmentation, step: int = 0
+        self, group: Sequence[Utterance], features: FeatureSet, step: int | None = None
     ) -> list[Tensor]:
-        """Return each utterance's log posteriors [T, tokens]."""
-        seeds = [(step, place) for place in range(len(group))]
-        encoded = batches.encode_utterances(group, features, self.frozen, varied, seeds)
-        states = [chunk for x in encoded for chunk in x.states]
-        is_mixed = recipe.fastest_precision(torch.device("cpu")) != "32-true"
-        with torch.autocast("cpu", enabled=is_mixed):
-            chunks = iter(self.layers(states, [seed for x in encoded for seed in x.seeds]))
-        # Both frames of a state take the logits of its first half.
-        return [
-            torch.cat([next(chunks)[(rows // HALVES).unique() * HALVES] for rows in x.rows])
-            for x in encoded
-        ]
+        """Return each utterance's log posteriors [T, tokens]. In a `step`, the speech is varied."""
+        frames = [features.lengths[utterance.id] for utterance in group]
+        encoded = self.feed(group, frames, None if step is None else np.random.default_rng(step))
+        with torch.autocast("cpu", enabled=stage.fastest_precision(CPU) != "32-true"):
+            scores = self.layers.train(step is not None)(encoded, torch.tensor(frames))
+        # Each of the encoder's states gives one frame.
+        states = encoded.places // torch.tensor([1, HALVES])
+        is_first = states.diff(dim=1, prepend=states[:, :1] - 1).any(2)
+        return [x[:n][first[:n]] for x, first, n in zip(scores, is_first, frames, strict=True)]
 
 
 def train(
-    model: CtcModel,
-    features: FeatureSet,
-    targets: dict[str, list[int]],
-    settings: FineTuning,
-    arguments: argparse.Namespace,
+    model: CtcModel, speech: Batches, targets: dict[str, list[int]], steps: int, rate: float
 ) -> None:
     """Minimize the CTC loss, under the optimizer and the schedule of `fine_tune`."""
-    steps = arguments.steps or settings.steps_for(features.seconds)
-    tuned = [x for x in model.layers.network.parameters() if x.requires_grad]
-    head_rate = regime.HEAD_RATE_FACTOR * arguments.learning_rate
-    groups = [{"params": tuned}, {"params": model.layers.head.parameters(), "lr": head_rate}]
-    optimizer = torch.optim.AdamW(
-        groups, arguments.learning_rate, weight_decay=regime.WEIGHT_DECAY, fused=True
-    )
+    groups = model.layers.parameter_groups(rate)
+    optimizer = torch.optim.AdamW(groups, weight_decay=stage.WEIGHT_DECAY, fused=True)
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min((step + 0.5) / WARM_UP, (steps - step) / (1 - WARM_UP)) / steps
     )
-    drawn = batches.drawn_groups(features.utterances, features, settings.batch_seconds, [0])
-    for step, group in enumerate(islice(drawn, steps)):
-        outputs = model(group, features, settings.augmentation, step)
+    for step, group in enumerate(islice(drawn_groups(speech, [0]), steps)):
+        outputs = model(group, speech.speech.features, step)
         loss = torch.nn.functional.ctc_loss(
             pad_sequence(outputs),
             torch.tensor([token for u in group for token in targets[u.id]], dtype=torch.long),
@@ -190,10 +184,12 @@ def train(
 def run(arguments: argparse.Namespace) -> dict[str, Any]:
     """Train, choose the search's weights on the development speech, and score the test speech."""
     saved: Any = OmegaConf.to_container(OmegaConf.load(arguments.run / "config.yaml"))
-    config = FineTuningConfig.of(saved)
-    recognizer = sslspeech.load(arguments.run)
-    settings = config.fine_tune
-    _, _, fold = divide_speech(RecognizerSetup.from_config(config), recognizer, False)
+    config = PipelineConfig.of(saved)
+    recognizer, setup = sslspeech.load(arguments.run), RecognizerSetup.from_config(config)
+    if not config.fine_tune or config.uses_untranscribed:
+        raise InputError("the run must be one of fine_tune, with objective=mmi")
+    source = division.read(config, setup, recognizer)
+    fold = division.divide(config, setup, source, recognizer, None, config.seed, None).fold
     if not (fold.development.utterances and fold.test.utterances):
         raise InputError("the run needs development and test speech")
     search, tokenizer = PrefixSearch(recognizer), recognizer.lang.lexicon.tokenizer
@@ -204,26 +200,28 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
             letters += [*(grapheme.written for grapheme in tokenizer.graphemes(word)), " "]
         targets[name] = [search.tokens.index(x) for x in letters if x in search.tokens][:-1]
 
-    front_end = recipe.pretrained_front_end(config.features, settings, fold.labeled)
-    frozen = FrozenStates(
-        front_end, settings.frozen_of(front_end.encoder.layers[-1]), torch.device("cpu")
+    front_end = scorer_front_end(replace(config, start=arguments.run), recognizer.pipeline, CPU)
+    settings = config.fine_tune.suited_to(front_end.encoder.width, CPU)
+    settings = replace(settings, learning_rate=arguments.learning_rate or settings.learning_rate)
+    words = {u.id: recognizer.lang.lexicon.tokenize(u.text or "") for u in fold.labeled.utterances}
+    align_adapted(
+        recognizer.acoustic, aligned := TranscribedSpeech(fold.labeled, words, recognizer.lang)
     )
-    sample = recipe.sample_states(fold.labeled.utterances, fold.labeled, frozen)
-    head = StateHead(sample[0].shape[1], len(search.tokens))
-    layers = TunableEncoder(
-        front_end, head, frozen.encoder.layers[-1], settings.rank, settings.dropout
+    speech = Batches(recognizer.acoustic, aligned, None, {}, TrainingPlan(settings.rank_seconds(1)))
+    layers, feed = stage.new_network(front_end, settings, speech, None, config.seed)
+    hmm_head = layers.head
+    layers.head = StateHead(
+        len(hmm_head.mean), len(search.tokens), hmm_head.layers, hmm_head.channels
     )
-    recipe.standardize(layers, sample)
-    model, started = CtcModel(layers, frozen), time.perf_counter()
-    train(model, fold.labeled, targets, settings, arguments)
+    layers.head.mean, layers.head.scale = hmm_head.mean, hmm_head.scale
+    model, started = CtcModel(layers, feed), time.perf_counter()
+    steps = arguments.steps or settings.steps_for(fold.labeled.seconds)
+    train(model, speech, targets, steps, stage.set_rates(layers, settings))
     seconds = time.perf_counter() - started
-    layers.eval()
 
     def scorer_of(features: FeatureSet) -> Any:
         with torch.no_grad():
-            outputs = {
-                u.id: model([u], features, Augmentation())[0].numpy() for u in features.utterances
-            }
+            outputs = {u.id: model([u], features)[0].numpy() for u in features.utterances}
         references = references_of(recognizer, features)
         return lambda *weights: Scores.of_words(
             references, {name: search(output, *weights) for name, output in outputs.items()}
@@ -249,6 +247,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Train and score a CTC baseline for a run.")
     parser.add_argument("run", type=Path, help="the folder of a run of fine_tune")
     parser.add_argument("--steps", type=int, help="by default as many as that run took")
-    parser.add_argument("--learning-rate", type=float, default=4e-4)
+    parser.add_argument("--learning-rate", type=float, help="by default that of the run")
     with plain_errors():
         print(json.dumps(run(parser.parse_args())))

@@ -73,12 +73,12 @@ def recognizer_settings(settings: Mapping[str, Any], tensors: Collection[str]) -
     settings["listener"] = {"group_seconds": 0.0, "usual_mean": [], **settings["listener"]}
     if any(name.startswith("acoustic.network.") for name in tensors):
         settings["acoustic"] = {"scorer": SCORER_OF_VERSION_3, **settings["acoustic"]}
-    if "tokenizer" in settings:
-        settings["tokenizer"] = {
+    if "text_tokenizer" in settings:
+        settings["text_tokenizer"] = {
             "rules": [],
             "dotless": False,
             "twins": [],
-            **settings["tokenizer"],
+            **settings["text_tokenizer"],
         }
     return settings
 
@@ -133,8 +133,11 @@ def gradient_checkpoint(saved: Mapping[str, Any]) -> dict[str, Any]:
     if "epoch" not in saved:
         return dict(state)
     steps = max((int(x["step"]) for x in saved["optimizer"]["state"].values()), default=0)
-    # Lightning itself makes its loops' progress from a checkpoint of this version.
-    progress = {"pytorch-lightning_version": "1.5.0", "epoch": saved["epoch"], "global_step": steps}
+    epochs = dict.fromkeys(("ready", "started", "processed", "completed"), saved["epoch"])
+    loop: dict[str, Any] = {"epoch_progress": {"total": epochs, "current": epochs}}
+    loop["epoch_loop.state_dict"] = {"_batches_that_stepped": steps}
+    progress = {"pytorch-lightning_version": "2.4.0", "epoch": saved["epoch"], "global_step": steps}
+    progress["loops"] = {"fit_loop": loop}
     progress["state_dict"] = {f"network.{name}": x for name, x in state["model"].items()}
     progress |= {"optimizer_states": [saved["optimizer"]], "lr_schedulers": []}
     return {"lightning": progress | {"callbacks": {"History": state["history"]}}}

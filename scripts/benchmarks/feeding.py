@@ -67,7 +67,7 @@ class HostClock(Callback):
             self._left_out += time.thread_time() - started
             return result
 
-        def timed_call(mode: Any, is_on_device: bool, *arguments: Any, **options: Any) -> Any:
+        def timed_call(mode: Any, is_on_device: bool, /, *arguments: Any, **options: Any) -> Any:
             started = time.thread_time()
             result = called(mode, is_on_device, *arguments, **options)
             self._left_out -= 0 if is_on_device else time.thread_time() - started

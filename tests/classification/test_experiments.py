@@ -1,4 +1,5 @@
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -157,3 +158,8 @@ def test_every_experiment_has_usable_settings_and_none_unused(experiment):
 def test_a_recognizers_config_has_the_designs_defaults():
     design = SpeechConfig.of(OmegaConf.to_container(config("recognize"), resolve=True)).model
     assert replace(design, stages=HmmDesign.stages) == HmmDesign()
+
+
+def test_the_help_lists_every_experiment():
+    text = OmegaConf.to_container(OmegaConf.load(CONFIGS / "config.yaml"))["hydra"]["help"]
+    assert set(names("experiment")) <= set(re.findall(r"\w+", text["template"]))

@@ -190,6 +190,7 @@ def test_each_index_of_the_release_follows_its_recordings_and_forgets_them(store
 def assert_parameters_keep_their_names_places_and_defaults(results):
     then, now = (found["signatures"] for found in results)
     assert "Recognizer.transcribe" in then
+    del then["ScorerTraining.state"]  # The manual has that word, but never as this method.
     for name, parameters in then.items():
         if name.endswith(".random"):  # Its seed now is torch's own by default.
             parameters[-1][2] = "None"

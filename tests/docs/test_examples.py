@@ -11,11 +11,14 @@ import optuna
 import pytest
 import yaml
 from running import ROOT, command
+from small_runs import SPEECH, WEIGHTS
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tiny_encoders import save_tiny_encoder
 
 import sslspeech
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
+from sslspeech.models.storage import read_model
 
 EXAMPLES = ROOT / "examples"
 
@@ -48,6 +51,17 @@ def test_boosted_mmi(folder):
     assert [row["objective.boost"] for row in rows] == ["0", "1", "3"]
     assert len({row["accuracy"] for row in rows}) == 3
     assert min(float(row["accuracy"]) for row in rows) > 78
+
+
+def test_a_loss_of_ones_own_trains_the_encoder(folder, corpus, tmp_path):
+    save_tiny_encoder(tmp_path / "encoder")
+    small = f"data.path={corpus}", f"features.model={tmp_path / 'encoder'}", *SPEECH, *WEIGHTS
+    small += "model.stages=[mono]", "study.start_epochs=2", "fine_tune.steps=3", "decoding.beam=6"
+    run_commands(folder / "consistency.py", folder, *small, "data.development=0")
+    jobs = sorted(folder.glob("runs/consistency/*/[012]"))
+    heads = [read_model(job).tensors["acoustic.encoder.weight"] for job in jobs]
+    assert len(heads) == 3
+    assert not any(heads[0].allclose(other) for other in heads[1:])
 
 
 def test_optuna_chooses_by_the_development_error(folder):

@@ -84,7 +84,7 @@ def with_encoder(
         network,
         training,
         development,
-        learning_rate=_set_rates(network, settings),
+        learning_rate=set_rates(network, settings),
         weight_decay=WEIGHT_DECAY,
         scale=settings.acoustic_scale,
         cross_entropy=settings.cross_entropy,
@@ -162,7 +162,7 @@ def _standardize(network: TunableEncoder, feed: EncoderFeed, speech: Batches) ->
     head.scale.copy_(1 / states.std(0).clamp(min=1e-3))
 
 
-def _set_rates(network: TunableEncoder, settings: FineTuning) -> float:
+def set_rates(network: TunableEncoder, settings: FineTuning) -> float:
     """Set the tuned layers' learning rate, and return the head's."""
     if not network.is_tuned:
         return CONVOLUTIONAL_RATE if settings.learning_rate is None else settings.learning_rate
