@@ -11,7 +11,9 @@ from sslspeech.runtime.typed_config import Bounds, Count, Natural, NonNegative, 
 
 # So the time to train grows as the root of the speech. These are batches of `RANK_SECONDS`.
 STEPS_PER_ROOT_MINUTE = 300
-STEPS_SHARE_AGAIN = 0.5  # For a network that has been trained before.
+# Shares of those steps.
+AGAIN = 0.5  # For an encoder that was tuned before its corpus grew.
+IN_A_ROUND = 0.3  # For one that goes on to untranscribed speech.
 RANK_SECONDS = 16.0
 AUTO_GAUSSIAN_WEIGHTS = (0.0, 0.2, 0.4)
 LARGE_WIDTH = 1024
@@ -80,8 +82,7 @@ class FineTuning:
         """Return the speech in one rank's batch."""
         return self.batch_seconds / ranks if self.batch_seconds else RANK_SECONDS
 
-    def steps_for(self, seconds: float, ranks: int = 1, is_again: bool = False) -> int:
+    def steps_for(self, seconds: float, ranks: int = 1, share: float = 1.0) -> int:
         """Return each rank's number of steps, for so much speech of both kinds."""
-        batches = STEPS_PER_ROOT_MINUTE * math.sqrt(seconds / 60)
-        batches *= STEPS_SHARE_AGAIN if is_again else 1
+        batches = share * STEPS_PER_ROOT_MINUTE * math.sqrt(seconds / 60)
         return self.steps or math.ceil(batches * RANK_SECONDS / self.rank_seconds(ranks) / ranks)

@@ -1,6 +1,7 @@
 """Progress bars and log messages, on stderr."""
 
 import logging
+import time
 from collections.abc import Iterable, Iterator, Sized
 from contextlib import contextmanager
 from typing import TypeVar
@@ -8,7 +9,13 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
+
+FORECAST_AFTER = 20.0  # Seconds of a task, from which the rest is estimated.
+FORECAST_SHARE = 0.03  # Of its steps, unless those take three times as long.
+FORECAST_MINUTES = 2  # A shorter wait is not worth a line.
 
 _console = Console(stderr=True)
 _bars = Progress(
@@ -21,12 +28,38 @@ _bars = Progress(
 )
 
 
+class Forecast:
+    """Logs once how long a task of `total` steps will take, if that is several minutes."""
+
+    def __init__(self, task: str, total: int) -> None:
+        self._task, self._total = task, total
+        self._started: float | None = time.monotonic()
+
+    def note(self, done: int) -> None:
+        """Take note that so many steps are done."""
+        if self._started is None or (seconds := time.monotonic() - self._started) < FORECAST_AFTER:
+            return
+        minutes = seconds * (self._total - done) / done / 60
+        if done >= FORECAST_SHARE * self._total or seconds >= 3 * FORECAST_AFTER:
+            self._started = None
+            if minutes >= FORECAST_MINUTES:
+                log.info("%s will take about %.0f more minutes", self._task, minutes)
+
+
+def _forecasting(items: Iterable[T], forecast: Forecast) -> Iterator[T]:
+    for done, item in enumerate(items, 1):
+        yield item
+        forecast.note(done)
+
+
 def track(items: Iterable[T], description: str) -> Iterator[T]:
     """Iterate with a progress bar, if stderr is a terminal. Bars nest."""
+    total = len(items) if isinstance(items, Sized) else None
+    items = _forecasting(items, Forecast(description, total)) if total else items
     if not _console.is_terminal:
         yield from items
         return
-    task = _bars.add_task(description, total=len(items) if isinstance(items, Sized) else None)
+    task = _bars.add_task(description, total=total)
     _bars.start()
     try:
         for item in items:

@@ -16,7 +16,9 @@ import sslspeech
 from sslspeech.cli.main import main
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
+from sslspeech.features.encoders.whisper import Whisper
 from sslspeech.models.tuned_encoder import TunedEncoder
+from sslspeech.recognition import pseudo_labels
 
 QUICK = (
     *("model.stages=[mono]", "study.start_epochs=4", "decoding.beam=9", "decoding.lattice_beam=4"),
@@ -237,3 +239,71 @@ def test_a_grown_corpus_brings_its_words_and_letters(
     assert model.known_words == former.known_words | {word}
     assert ("ŋ" in model.lang.phones) == (word == "ŋaŋa")
     assert metrics["since_start"]["start"]["wer"] > 0  # It cannot write the new word.
+
+
+@pytest.fixture(scope="module")
+def spelling(settings):
+    """A head on frozen layers, with an open vocabulary."""
+    frozen = "fine_tune.tuned_layers=0", "fine_tune.layer=[1,2]", "fine_tune.steps=2"
+    frozen += ("fine_tune.gaussian_weight=1",)
+    words = "decoding.vocabulary=open", "fine_tune.learn_words=true", "fine_tune.speeds=auto"
+    return (*settings, *frozen, *words, "features.layer=2", "data.labeled=0.5", "decoding.beam=7")
+
+
+def test_a_head_on_frozen_layers_encodes_once_and_lists_the_drafts_new_words(
+    spelling, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("SSLSPEECH_CACHE", str(tmp_path / "cache"))
+    embed, embedded = Whisper.embedded, []
+
+    def counting(network, signals):
+        embedded.extend(signals)
+        return embed(network, signals)
+
+    with patch.object(Whisper, "embedded", counting):
+        metrics = run_experiment(tmp_path, "fine_tune", *spelling, "data.development=0")
+    assert len(embedded) == 24
+    assert [x["stage"] for x in metrics["stages"]][-2:] == [
+        "with discovered words",
+        "hybrid, α = 1",
+    ]
+    model = sslspeech.load(tmp_path)
+    assert len(list((tmp_path / "model").glob("encoder-*"))) == 1
+    found = (tmp_path / "discovered_words.txt").read_text("utf-8").split()
+    assert found
+    assert not set(found) & model.known_words
+    spellings = model.open_vocabulary.spellings
+    assert all(spellings.holds(list(word)) for word in found if len(word) > 1)
+    assert "<audio" in (tmp_path / "discovered_words.html").read_text("utf-8")
+
+
+def test_what_unfamiliar_speech_teaches_is_not_saved_without_a_clear_gain(spelling, tmp_path):
+    recognize = pseudo_labels.recognize
+
+    def unsure_of_untranscribed(decoder, features, overlap):
+        hypotheses = recognize(decoder, features, overlap)
+        confidence = 0.9 if features.utterances[0].text else 0.5
+        return [replace(x, word_confidences=[confidence] * (1 + len(x.words))) for x in hypotheses]
+
+    brief = "fine_tune.steps=2", "decoding.vocabulary=closed"
+    with patch.object(pseudo_labels, "recognize", unsure_of_untranscribed):
+        metrics = run_experiment(tmp_path, "fine_tune", *spelling, *brief)
+    assert (metrics["saved_stage"], metrics["stages"][-1]["stage"]) == (
+        "fine-tuned",
+        "hybrid, α = 1",
+    )
+    assert "unlike the transcribed" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_teacher_makes_the_drafts(settings, run, corpus, tmp_path):
+    recognize, drafts = pseudo_labels.recognize, {}
+
+    def noting(*arguments):
+        drafts.update({x.id: " ".join(x.words) for x in recognize(*arguments)})
+        return recognize(*arguments)
+
+    untrained = "fine_tune.steps=2", "data.labeled=0.5", "data.development=0"
+    with patch.object(pseudo_labels, "recognize", noting):
+        run_experiment(tmp_path, "fine_tune", *settings, *untrained, f"teacher={run[0]}")
+    teachers = {x.id: x.text for x in sslspeech.load(run[0]).transcribe(corpus)}
+    assert {} != drafts == {name: teachers[name] for name in drafts}

@@ -16,7 +16,7 @@ from sslspeech.models.scorers import GaussianScorer, WeightedSum
 from sslspeech.models.tuned_encoder import StateHead, TunedEncoder
 from sslspeech.recognition import scoring
 from sslspeech.recognition.encoder_choice import scorer_front_end
-from sslspeech.recognition.fine_tuning_config import FineTuning
+from sslspeech.recognition.fine_tuning_config import AGAIN, IN_A_ROUND, FineTuning
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.stages.gaussians import Curves
 from sslspeech.recognition.stages.network import aligned_development
@@ -68,8 +68,10 @@ def with_encoder(
     seed = 2 * config.seed + bool(tuned)
 
     # α = 0 takes as many steps as any other, so that α changes nothing but a weight.
-    seconds = run.fold.labeled.seconds + (0 if recognized is None else run.fold.unlabeled.seconds)
-    steps = settings.steps_for(seconds, ranks.world().size, is_again=bool(former))
+    seconds, share = run.fold.labeled.seconds, AGAIN if former else 1.0
+    if recognized is not None:
+        seconds, share = seconds + run.fold.unlabeled.seconds, IN_A_ROUND
+    steps = settings.steps_for(seconds, ranks.world().size, share)
     rank_seconds = settings.rank_seconds(ranks.world().size)
     objective, order = config.objective.objective, settings.denominator_order
     plan = TrainingPlan(rank_seconds, steps, config.alpha, objective, order)

@@ -1,7 +1,9 @@
 """Callbacks that follow a training: its errors on development speech, and its history."""
 
 import logging
+import sys
 from dataclasses import replace
+from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
@@ -13,6 +15,7 @@ from sslspeech.recognition import scoring
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.training.batches import Batches
 from sslspeech.runtime import ranks
+from sslspeech.runtime.progress import Forecast
 
 log = logging.getLogger(__name__)
 
@@ -69,11 +72,20 @@ class DevelopmentErrors(Callback):
 
 
 class History(Callback):
-    """Keeps, by epoch, those of the `HISTORY` that are logged."""
+    """Keeps, by epoch, those of the `HISTORY` that are logged. It also forecasts the time."""
 
     def __init__(self, level: int) -> None:
         self.curves: dict[str, list[float]] = {name: [] for name in HISTORY}
         self._level = level
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        epochs = (trainer.max_epochs or 1) - trainer.current_epoch
+        steps = min(sys.maxsize, epochs * trainer.num_training_batches)  # It may be infinite.
+        self._forecast, self._done = Forecast("Training", int(steps)), 0
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self._done += 1
+        self._forecast.note(self._done)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         metrics = trainer.callback_metrics
