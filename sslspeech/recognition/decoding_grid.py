@@ -10,7 +10,7 @@ from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.weights import AUTO_BONUSES, AUTO_LM_WEIGHTS
 from sslspeech.runtime.typed_config import Bounds, Count, OrAuto, Positive
 
-USUAL_LM_WEIGHTS = {"words": 14, "open": 12, "rescored": 16, "phones": 7}
+USUAL_LM_WEIGHTS = {"words": 14, "open": 12, "phones": 7}
 MAX_LM_ORDER = 10  # Each order takes about as much memory as the text.
 
 
@@ -26,8 +26,7 @@ class DecodingGrid(NamedTuple):
         """Return the options that suit a recognizer until its weights are tuned."""
         if recognizer.unit != "words" or not recognizer.open_vocabulary:
             return self.options
-        usual = USUAL_LM_WEIGHTS["rescored" if recognizer.open_vocabulary.network else "open"]
-        return replace(self.options, lm_weight=_nearest(self.lm_weights, usual))
+        return replace(self.options, lm_weight=_nearest(self.lm_weights, USUAL_LM_WEIGHTS["open"]))
 
     def judges_spelling(self, recognizer: Recognizer) -> bool:
         """Return whether systems are compared by characters too, as open vocabularies must be."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from sslspeech.alignment.corrected import CorrectedSpeech
+from sslspeech.errors import InputError
 from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.features.encoders.front_end import EncoderFrontEnd
 from sslspeech.models.tuned_encoder import TunedEncoder
@@ -41,8 +42,12 @@ def train_folds(config: PipelineConfig, comparison: Comparison | None = None) ->
     """Read the speech, and train on each division of it."""
     started, setup = time.perf_counter(), RecognizerSetup.from_config(config)
     setup.log_engine()
-    saved = None if config.start is None else setup.saved_model("start")
+    # An encoder to tune is named by `features` even beside a start's own front end.
+    load = setup.load if config.fine_tune else setup.saved_model
+    saved = None if config.start is None else load("start")
     teacher = None if config.teacher is None else setup.load("teacher")
+    if teacher and teacher.unit != config.data.unit:
+        raise InputError(f"the teacher recognizes {teacher.unit}, so set data.unit to that too")
     source = division.read(config, setup, saved)
     conditions: Conditions = {}
     genders: Sequence[str | None] = config.data.labeled_gender or [None]
@@ -51,10 +56,8 @@ def train_folds(config: PipelineConfig, comparison: Comparison | None = None) ->
             seed = config.seed + number
             divided = division.divide(config, setup, source, saved, teacher, seed, gender)
             fold_run = FoldRun(config, setup, divided, saved, teacher, started)
-            with (
-                logs.scope(gender or ""),
-                logs.scope(logs.fold_name(number) * bool(config.selection)),
-            ):
+            fold_name = logs.fold_name(number) if config.selection else ""
+            with logs.scope(gender or ""), logs.scope(fold_name):
                 train(fold_run, comparison)
             conditions.setdefault(gender, []).append(fold_run)
             started = time.perf_counter()
@@ -63,10 +66,13 @@ def train_folds(config: PipelineConfig, comparison: Comparison | None = None) ->
 
 def train(run: FoldRun, comparison: Comparison | None = None) -> None:
     """Add every stage of one fold to its results."""
+    if not run.fold.unlabeled.utterances:
+        if run.teacher:
+            raise InputError("a teacher needs untranscribed speech, and objective=hybrid")
+        train_supervised(run)
+        return
     with shared_in_sweep():
         start = train_supervised(run)
-    if not run.fold.unlabeled.utterances:
-        return
     # A saved network may not follow its Gaussians to new speech, so both are compared there.
     has_development = bool(run.fold.development.utterances)
     is_compared = bool(comparison and has_development)

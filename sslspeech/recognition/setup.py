@@ -38,7 +38,7 @@ from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.g2p.guessing import guess_unknown, log_guesses
 from sslspeech.models.acoustic import AcousticModel
 from sslspeech.models.storage import read_model, reading
-from sslspeech.recognition.config import SpeechConfig
+from sslspeech.recognition.config import PipelineConfig, SpeechConfig
 from sslspeech.recognition.datasets import SpeechSource
 from sslspeech.recognition.decoding_grid import DecodingGrid
 from sslspeech.recognition.feature_pipeline import FeaturePipeline
@@ -74,9 +74,9 @@ class RecognizerSetup:
         """Return a config's setup, with its trainer and engine checked. No data is read."""
         trainer = config.trainer_arguments()
         device = new_trainer(trainer, config.trains_by_gradient).strategy.root_device
-        if getattr(config, "fine_tune", None):  # Its `trainer` is the encoder's.
-            kept = {key: trainer[key] for key in ("accelerator", "devices")}
-            trainer = {**kept, **SILENT, "enable_model_summary": False}
+        if isinstance(config, PipelineConfig) and config.fine_tune:  # `trainer` is the encoder's.
+            trainer = {key: trainer[key] for key in ("accelerator", "devices")} | SILENT
+            trainer |= {"enable_model_summary": False, "max_epochs": config.study.start_epochs}
         recipe = RecognizerRecipe(
             config.model,
             trainer,
@@ -110,7 +110,7 @@ class RecognizerSetup:
     def saved_model(self, key: ModelKey) -> Recognizer:
         """Load the recognizer under `key`, whose front end replaces the configured one."""
         model = self.load(key)
-        if self.config.features.is_encoder and not getattr(self.config, "fine_tune", None):
+        if self.config.features.is_encoder:
             front_end = model.pipeline.front_end
             level = logging.INFO if isinstance(front_end, EncoderFrontEnd) else logging.WARNING
             log.log(

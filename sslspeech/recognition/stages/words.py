@@ -13,6 +13,7 @@ from sslspeech.recognition.regimes.self_training import Round
 from sslspeech.recognition.selection.hypotheses import Hypothesis
 from sslspeech.recognition.stages.results import StageResult
 from sslspeech.recognition.stages.run import FoldRun
+from sslspeech.recognition.vocabulary import with_vocabulary
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +27,12 @@ def learn_words(run: FoldRun, start: StageResult, drafts: Sequence[Hypothesis]) 
     if not (recognizer.open_vocabulary and recognizer.unit == "words" and drafts):
         return start
     run.drafts = list(drafts)
-    source = run.with_drafts(run.tuning_source)
-    recognizer = run.setup.with_text(recognizer, source, list(run.transcripts.values()))
+    text = list(run.transcripts.values()), run.with_drafts(run.tuning_source).text
+    learned = with_vocabulary(recognizer, "open", *text, run.config.decoding).open_vocabulary
+    assert learned is not None
+    # A saved start's other models may know text that this run lacks.
+    vocabulary = replace(learned, letters=recognizer.open_vocabulary.letters)
+    recognizer = replace(recognizer, open_vocabulary=vocabulary)
     return run.stages.add(StageResult(WITH_WORDS, recognizer, configured=True))
 
 

@@ -54,7 +54,7 @@ def fit_network(
         former_step: Gives the inputs by which an earlier release named this training.
     """
     arguments = {"num_sanity_val_steps": 0, "inference_mode": False, **trainer_arguments}
-    history = History(logging.INFO if callbacks else logging.DEBUG)
+    history = History(logging.DEBUG if stage == "network" else logging.INFO)
     with stage_trainer(arguments, module, stage, by_gradient=True) as trainer:
         kept, saved, path = checkpoints.active(), None, None
         own_callbacks = [*callbacks, history]
