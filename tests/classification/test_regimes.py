@@ -88,7 +88,7 @@ def test_lightning_checkpoints_are_written_and_load_safely(tmp_path):
     trainer = {"enable_checkpointing": True, "callbacks": [ModelCheckpoint(tmp_path)]}
     fit = fitter(trainer=trainer)(START, Objective("generative", 0.5), DATA)
     state = torch.load(next(tmp_path.glob("*.ckpt")), weights_only=True)["state_dict"]
-    assert torch.equal(state["bank.gaussians.standard_means"], fit.bank.gaussians.standard_means)
+    assert torch.equal(state["bank.gaussians.means"], fit.bank.gaussians.standard_means)
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES[1:], ids=Objective.describe)

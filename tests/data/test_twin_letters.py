@@ -13,6 +13,7 @@ from sslspeech.data.tokenizer import Tokenizer
 from sslspeech.fsa.graphs.open_grammar import OpenVocabulary
 from sslspeech.fsa.graphs.phone_graph import Lang
 from sslspeech.fsa.lm.ngram import END_ID
+from sslspeech.migrations import recognizer_settings
 
 UKRAINIAN = "п'ять м'ячів біля під'їзду"
 ROMANIAN = "șase rațe și un coș"
@@ -153,7 +154,9 @@ def test_hangul_is_said_in_jamo_and_written_in_syllables():
 
 def test_a_released_tokenizer_does_as_it_did():
     settings = {"version": 3, "letters": "'", "phrases": [], "rules": [], "dotless": False}
-    lexicon = Lexicon({}, True, Tokenizer.from_stored(settings)).fitted([*GLOTTAL, "coș coş"])
+    stored = {"listener": {}, "text_tokenizer": settings}
+    tokenizer = Tokenizer.from_stored(recognizer_settings(stored, ())["text_tokenizer"])
+    lexicon = Lexicon({}, True, tokenizer).fitted([*GLOTTAL, "coș coş"])
     assert lexicon.tokenize("'ama' coș coş мʼяч ﬁ") == ["ama", "coș", "coş", "мʼяч", "ﬁ"]
     assert lexicon.tokenizer.spell("간다") == ["간", "다"]
     assert json.loads(json.dumps(lexicon.tokenizer.stored())) == settings

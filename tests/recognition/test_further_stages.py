@@ -66,7 +66,10 @@ def test_stories_and_word_lists_are_told_apart(tmp_path):
         (tmp_path / "text").write_text(text, "utf-16")
         return read_running_text(tmp_path / "text")
 
-    assert read(STORY) == (("The tender moon.", "The tender moon!", "A tender moon is here"), ())
-    assert read("moon\r\n\r\ntender\r\n") == ((), ("moon", "tender"))
+    assert read(STORY)[:2] == (
+        ("The tender moon.", "The tender moon!", "A tender moon is here"),
+        (),
+    )
+    assert read("moon\r\n\r\ntender\r\n")[:2] == ((), ("moon", "tender"))
     with pytest.raises(InputError, match="holds no text"):
         read(" \n")

@@ -1,13 +1,16 @@
 """What a teacher is given beyond its student."""
 
 from sslspeech.fsa.lm.ngram import train_ngram
+from sslspeech.models.acoustic import AcousticModel
 from sslspeech.recognition.guidance import against_deletions, with_bigrams
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.scoring import ScoredHypotheses
 
 
 def recognizer(order):
-    return Recognizer(None, None, None, {"words": train_ngram([], order, "ABC")})
+    return Recognizer(
+        None, AcousticModel(None, None), None, {"words": train_ngram([], order, "ABC")}
+    )
 
 
 def test_only_a_unigram_gives_way_to_bigrams_of_its_own_words():

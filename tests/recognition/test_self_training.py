@@ -198,7 +198,7 @@ def test_ebw_raises_the_mmi_objective_on_real_speech(corpus_folder, tmp_path):
 def test_hidden_transcripts_change_no_parameter(spoken, tmp_path):
     settings = (
         *QUICK,
-        "model.network=true",
+        *("model.network=true", "model.scorer.hidden=[32]"),
         "data.labeled_gender=m",
         "data.development=0",
         "objective=hybrid",

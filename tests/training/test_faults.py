@@ -185,7 +185,7 @@ def test_a_full_disk_costs_only_time(corpus, plain_run, tmp_path, monkeypatch, c
             pytest.raises(Killed),
         ):
             run_small("stages", corpus, folder, *EAGER)
-        with patch.object(trainers, "_fit", side_effect=AssertionError("trained again")):
+        with patch.object(trainers, "fit", side_effect=AssertionError("trained again")):
             run_small("stages", corpus, folder, *EAGER)
     assert_same_model(folder, reference)
 
