@@ -15,13 +15,14 @@ IN_PARALLEL := --numprocesses 2 --dist loadfile
 test: .venv/installed-dev
 	$(PYTEST) $(IN_PARALLEL) -m 'not slow' $(addprefix --ignore tests/,compatibility docs kernels)
 
-# With the slow tests too: the matrix of faults, launchers and devices, and an example on AN4.
-test-all: test test-docs
+# With the slow tests too: the matrix of faults, launchers and devices, the first release, and the
+# longer notebooks and examples.
+test-all: test test-release test-docs test-gpu-report
 	$(PYTEST) $(IN_PARALLEL) -m slow
 
 # The two promises, against the released commit.
 test-release: .venv/installed-dev
-	$(PYTEST) tests/compatibility
+	$(PYTEST) -m 'not slow' tests/compatibility
 
 # The tutorial's commands, the examples, the notebooks and the doctests.
 test-docs: .venv/installed-dev

@@ -203,9 +203,9 @@ def run(arguments: argparse.Namespace) -> dict[str, Any]:
     front_end = scorer_front_end(replace(config, start=arguments.run), recognizer.pipeline, CPU)
     settings = config.fine_tune.suited_to(front_end.encoder.width, CPU)
     settings = replace(settings, learning_rate=arguments.learning_rate or settings.learning_rate)
-    words = {u.id: recognizer.lang.lexicon.tokenize(u.text or "") for u in fold.labeled.utterances}
+    said = {u.id: recognizer.lang.lexicon.tokenize(u.text or "") for u in fold.labeled.utterances}
     align_adapted(
-        recognizer.acoustic, aligned := TranscribedSpeech(fold.labeled, words, recognizer.lang)
+        recognizer.acoustic, aligned := TranscribedSpeech(fold.labeled, said, recognizer.lang)
     )
     speech = Batches(recognizer.acoustic, aligned, None, {}, TrainingPlan(settings.rank_seconds(1)))
     layers, feed = stage.new_network(front_end, settings, speech, None, config.seed)

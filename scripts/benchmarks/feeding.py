@@ -102,7 +102,9 @@ def _step(workers: int) -> tuple[float, float]:
     """Return the training process's seconds and its waits for the device, in a step."""
     fit, clocks = stages.fit_network, []
 
-    def fit_on_device(module: Any, network: Any, training: Any, *rest: Any) -> None:
+    def fit_on_device(
+        module: Any, network: Any, training: Any, trainer: Any, stage: str, former_step: Any, _: Any
+    ) -> None:
         """Go on as a GPU would, from Gaussians that were trained on the CPU."""
         training.feed = replace(training.feed, as_audio=True)
         vars(training).pop("kinds")
@@ -115,7 +117,7 @@ def _step(workers: int) -> tuple[float, float]:
         ):
             clocks.append(clock := HostClock(device))
             with clock.watching():
-                fit(module, network, training, *rest[:-1], [clock])
+                fit(module, network, training, trainer, stage, former_step, [clock])
 
     with (
         tempfile.TemporaryDirectory() as folder,

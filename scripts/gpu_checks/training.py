@@ -15,7 +15,6 @@ import torch
 from benchmarks import sequence_loss
 
 import sslspeech
-from gpu_checks.busy_share import BusyShare
 from gpu_checks.rows import Row
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.formats.csv_output import format_csv
@@ -129,6 +128,9 @@ def trained(experiment: str, on_device: OnDevice, is_brief: bool) -> Iterator[Ro
 
 def busy(on_device: OnDevice, is_brief: bool) -> Iterator[Row]:
     """Yield the share of the time that the card works, while it tunes a network of full size."""
+    # Lightning imports Triton, which must wait until the report has chosen its interpreter or not.
+    from gpu_checks.busy_share import BusyShare
+
     steps = {"fine_tune.steps": 3 if is_brief else 150, "trainer.max_epochs": 1}
     settings = {"model.stages": ["mono"], "study.start_epochs": 2, "objective": "mmi", **steps}
     settings |= FIXED_DECODING | {"trainer.callbacks": [{"_target_": BusyShare}], "data.test": 0}

@@ -43,7 +43,8 @@ HITS = "query,id,start,end,score\n"
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
 
-@pytest.fixture(scope="module", params=[FIRST, SECOND, THIRD])
+# The second release wrote every format of the first too, but for its checkpoints.
+@pytest.fixture(scope="module", params=[pytest.param(FIRST, marks=pytest.mark.slow), SECOND, THIRD])
 def release(request):
     return request.param
 

@@ -64,6 +64,7 @@ def test_a_loss_of_ones_own_trains_the_encoder(folder, corpus, tmp_path):
     assert not any(heads[0].allclose(other) for other in heads[1:])
 
 
+@pytest.mark.slow
 def test_optuna_chooses_by_the_development_error(folder):
     stored = "hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=alpha"
     run_commands(folder / "configs/experiment/optuna_alpha.yaml", folder, *stored)
