@@ -86,6 +86,10 @@ def by_two(tmp_path_factory, tuning, corpus):
             *("recognize", f"data.path={corpus}", *SPEECH, *WEIGHTS, "model.stages=[mono]"),
             *limited,
         ),
+        "network": (
+            *("recognize", f"data.path={corpus}", *SPEECH, *WEIGHTS, "model.stages=[mono]"),
+            *("model.network=true", "model.scorer.hidden=[32]", "trainer.logger=csv"),
+        ),
         "watched passes": (*ROWS, *watched, f"+trainer.callbacks=[{rates}]"),
     }
     runs = {
@@ -121,6 +125,13 @@ def test_lightnings_callbacks_work_on_two_ranks(by_two):
     assert list((by_two / "watched passes" / "logs").rglob("*.ckpt"))
 
 
+def test_the_small_network_learns_on_two_ranks(by_two):
+    with (by_two / "network" / "logs" / "metrics.csv").open() as logged:
+        cells = (row["network/development/cross_entropy"] for row in csv.DictReader(logged))
+        losses = [float(cell) for cell in cells if cell]
+    assert losses[-1] < losses[0] - 0.5
+
+
 def test_no_rank_gets_an_empty_batch_though_each_is_shorter_than_an_utterance(by_two):
     for rank in range(2):
         steps = (by_two / f"sizes {rank}").read_text().splitlines()
@@ -130,6 +141,28 @@ def test_no_rank_gets_an_empty_batch_though_each_is_shorter_than_an_utterance(by
 def test_the_first_ranks_clock_stops_them_all(by_two):
     assert len(metrics_of(by_two / "timed").fine_tuning["fine-tuned"].cross_entropy) == 2
     assert len(metrics_of(by_two / "timed passes").stages[0].log_likelihoods) == 2
+
+
+class Stopping(Callback):
+    """Fails in the second epoch, if there are two ranks."""
+
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.current_epoch and trainer.world_size > 1:
+            raise sslspeech.InputError("stopped")
+
+
+@pytest.mark.slow
+def test_one_rank_takes_up_what_two_began(tuning, tmp_path):
+    stopping = "+trainer.callbacks=[{_target_:test_gradient_ranks.Stopping}]"
+    settings = *tuning, stopping, "checkpoint_seconds=0", "fine_tune.steps=6", "data.development=0"
+    with pytest.raises(sslspeech.InputError, match="stopped"):
+        run_experiment(tmp_path, *settings, "trainer.devices=2")
+    step = sslspeech.ScorerTraining.training_step
+    with patch.object(
+        sslspeech.ScorerTraining, "training_step", autospec=True, side_effect=step
+    ) as steps:
+        metrics = run_experiment(tmp_path, *settings, "resume=true")
+    assert (steps.call_count, len(metrics["fine_tuning"]["fine-tuned"]["mmi"])) == (3, 2)
 
 
 def die_or_wait(folder):
