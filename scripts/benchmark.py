@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from sslspeech import InputError
 from sslspeech.runtime.devices import choose_device
 
-CPU_ONLY = ("selection", "topics", "feeding")
+CPU_ONLY = ("selection", "topics", "feeding", "large_encoder")
 BENCHMARKS = (
     "em",
     "baum_welch",
@@ -26,6 +26,7 @@ BENCHMARKS = (
     "launches",
     "feeding",
     "encoder",
+    "large_encoder",
     "selection",
     "topics",
     "search",

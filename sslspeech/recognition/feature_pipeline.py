@@ -47,7 +47,7 @@ class FeaturePipeline:
         means = features.means_of(features.utterances)
         return replace(self, width=features.width, usual_mean=tuple(means.mean(0).tolist()))
 
-    def beside(self, scorer: EncoderFrontEnd) -> "FeaturePipeline":
+    def beside(self, scorer: EncoderFrontEnd | None) -> "FeaturePipeline":
         """Return the pipeline that also caches a scorer's states, if that shares its layers."""
         if not isinstance(self.front_end, EncoderFrontEnd) or self.front_end.companion is scorer:
             return self

@@ -349,7 +349,7 @@ class Recognizer:
         corpus = job.read(path, **options)
         lang = with_lexicon(self.lang, job.lexicon, corpus.encoding)
         lang, guesses = with_guesses(lang, (u.text for u in corpus.utterances if u.text))
-        features = self.pipeline(audible_part(transcribed_part(corpus, lang)))
+        features = self.pipeline.beside(None)(audible_part(transcribed_part(corpus, lang)))
         aligner = TrainedAligner(self.acoustic, self.boundaries)
         return job.run(aligner, corpus, features, lang, guesses, exact)
 

@@ -116,8 +116,6 @@ def train_supervised(run: FoldRun) -> StageResult:
     is_teacher = latest.acoustic.part(TunedEncoder) and run.fold.unlabeled.utterances
     if config.fine_tune and not is_teacher:
         align_adapted(latest.acoustic, run.speech)
-        if not run.speech.alignments:
-            raise run.source.corpus.nothing_usable("transcribed speech")
         tuned, history = with_encoder(run, latest, run.speech, "fine-tuned")
         stages.add(StageResult("fine-tuned", tuned, curves=history))
     return stages.results[-1]

@@ -75,8 +75,10 @@ class EncoderFrontEnd:
         """Frames per second."""
         return SAMPLE_RATE / round(self.hop * SAMPLE_RATE)
 
-    def beside(self, other: "EncoderFrontEnd") -> "EncoderFrontEnd":
+    def beside(self, other: "EncoderFrontEnd | None") -> "EncoderFrontEnd":
         """Return the front end with `other` as its companion, if the two can share any work."""
+        if other is None:
+            return replace(self, companion=None)
         cuts_alike = all(getattr(self, key) == getattr(other, key) for key in CUTTING)
         shares = cuts_alike and self.encoder.shared_layers(other.encoder) is not None
         return replace(self, companion=other if shares else None)

@@ -57,6 +57,8 @@ def with_encoder(
         recognized: In a round, the confidences of the machine transcripts' words, by utterance id.
     """
     config, device = run.config, run.setup.device
+    if run.transcripts.keys().isdisjoint(speech.alignments):
+        raise run.source.corpus.nothing_usable("transcribed speech")
     tuned = start.acoustic.part(TunedEncoder)
     # With other tied states than a saved model's, only the head starts anew.
     former = tuned or (run.saved and run.saved.acoustic.part(TunedEncoder))

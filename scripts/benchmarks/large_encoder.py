@@ -1,0 +1,42 @@
+"""The encoder of `features=whisper_large` on real speech, in int8 beside float32."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from benchmarks.measuring import median_seconds
+from sslspeech.data.audio import read_audio
+from sslspeech.data.corpora.named import locate
+from sslspeech.data.readers import read_corpus
+from sslspeech.features.encoders.components import normalized
+from sslspeech.features.encoders.encoder import SAMPLE_RATE
+from sslspeech.features.encoders.pretrained import load_encoder
+from sslspeech.features.settings import LARGE_WHISPER, LARGE_WHISPER_LAYER
+
+CLIPS, CLIP_SECONDS = 4, 2.5
+
+
+def run(repeats: int, device: torch.device) -> dict[str, Any]:
+    """Encode a few clips of Mboshi, and compare the states as a head sees them: standardized."""
+    exact = load_encoder(LARGE_WHISPER, [LARGE_WHISPER_LAYER])
+    encoders = {"float32": exact, "int8": replace(exact, int8=True)}
+    utterances = read_corpus(locate("mboshi")).utterances[::1000][:CLIPS]
+    signals = [
+        read_audio(u.audio, SAMPLE_RATE)[: int(CLIP_SECONDS * SAMPLE_RATE)] for u in utterances
+    ]
+    states: dict[str, torch.Tensor] = {}
+
+    def encode(name: str) -> None:
+        states[name] = normalized(torch.cat(encoders[name](signals)), 1)
+
+    seconds = median_seconds({name: partial(encode, name) for name in encoders}, repeats)
+    mean, deviation = states["float32"].mean(0), states["float32"].std(0)
+    first, second = ((states[name] - mean) / deviation for name in encoders)
+    return {
+        "seconds": round(seconds["int8"], 2),
+        "times_real_time": round(sum(map(len, signals)) / SAMPLE_RATE / seconds["int8"], 1),
+        "cosine": round(float(torch.cosine_similarity(first, second).mean()), 4),
+        "speedup": {"float32": round(seconds["float32"] / seconds["int8"], 1)},
+    }
