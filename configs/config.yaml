@@ -54,8 +54,11 @@ hydra:
 
       == The papers' experiments ==
         Huang and Hasegawa-Johnson: waveform_table1, waveform_critical_alpha,
-          waveform_unlabeled_size, timit_dt, timit_gender, timit_phones
-        Varadarajan and others: an4_selection, an4_gender, mboshi_selection, mboshi_words_selection
+          waveform_unlabeled_size, timit_dt, timit_gender, timit_phones, timit_unlabeled_size,
+          timit_critical_alpha
+        Siu and others: an4_topics
+        Varadarajan and others: an4_shares, an4_selection, an4_gender, mboshi_selection,
+          mboshi_words_selection
         Zhuang and others: retrieval_czech, retrieval_mboshi
 
       To see an experiment's keys: sslspeech train +experiment=NAME --cfg job

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from sslspeech.fsa.lm.arpa import read_arpa
     from sslspeech.models.gmm import GMMBank
     from sslspeech.models.hmm import HMM
-    from sslspeech.models.paths import forward_backward, mmi_loss, viterbi
+    from sslspeech.models.paths import forward_backward, mmi_loss, smbr_loss, viterbi
     from sslspeech.recognition.model import Recognizer
     from sslspeech.recognition.training.batches import Batch, Batches
     from sslspeech.recognition.training.regime import ScorerTraining
@@ -60,6 +60,7 @@ __all__ = [
     "read_arpa",
     "score",
     "segment",
+    "smbr_loss",
     "train",
     "viterbi",
 ]
@@ -92,6 +93,7 @@ _HOMES = {
     "read_arpa": "fsa.lm.arpa",
     "score": "api.scoring",
     "segment": "api.segmenting",
+    "smbr_loss": "models.paths",
     "train": "experiments.from_python",
     "viterbi": "models.paths",
 }

@@ -14,6 +14,7 @@ teacher: null  # A saved recognizer, such as a larger one, that transcribes the 
 
 data:
   unlabeled: null  # A further corpus, whose transcripts are ignored.
+  unlabeled_minutes: null  # Use only so many minutes of the untranscribed speech.
   labeled_gender: null  # For experiments: only f, or only m, keeps its transcripts.
   text_only: 0  # For experiments: this share of the training utterances serves only as data.text.
 model:

@@ -12,6 +12,7 @@ start: null  # A saved recognizer to adapt, in place of training one.
 
 data:
   unlabeled: null  # A further corpus, whose transcripts are ignored.
+  unlabeled_minutes: null  # Use only so many minutes of the untranscribed speech.
   labeled_gender: null  # For experiments: only f, or only m, keeps its transcripts.
   text_only: 0  # For experiments: this share of the training utterances serves only as data.text.
   folds: 1

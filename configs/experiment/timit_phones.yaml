@@ -4,7 +4,7 @@ defaults:
   - override /study: grid
 
 name: timit_phones
-title: "TIMIT phones with a tenth of the labels (2009, Table 2)"
+title: "Phones with a tenth of the labels (2009, Table 2 and Figure 1)"
 
 model:
   rows_per_component: 25

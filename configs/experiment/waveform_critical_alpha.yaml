@@ -4,7 +4,7 @@ defaults:
   - override /study: critical_alpha
 
 name: waveform_critical_alpha
-title: "Waveform: the critical α (2009, Table 3)"
+title: "The critical α (2009, Table 3 and Figure 3)"
 
 data:
   labeled: 0.1

@@ -4,7 +4,7 @@ defaults:
   - override /study: grid
 
 name: waveform_table1
-title: "Waveform: model size (2009, Table 1 and Figure 1)"
+title: "Model size (2009, Table 1 and Figure 1)"
 
 data:
   folds: 20  # The paper's five leave standard errors of up to 0.7 points.

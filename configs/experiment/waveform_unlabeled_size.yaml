@@ -4,7 +4,7 @@ defaults:
   - override /study: grid
 
 name: waveform_unlabeled_size
-title: "Waveform: amount of unlabeled data (2009, Figure 2)"
+title: "Amount of unlabeled data (2009, Figure 2)"
 
 data:
   labeled: 0.04

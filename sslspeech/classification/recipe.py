@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
+from sslspeech.errors import InputError
 from sslspeech.estimation.initialization import Structure
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.settings import ObjectiveChoice, Values
@@ -68,6 +69,8 @@ class ClassifierRecipe:
     @classmethod
     def of(cls, model: GmmConfig, choice: ObjectiveChoice) -> "ClassifierRecipe":
         """Return the recipe of checked `model` and `objective` groups."""
+        if choice.objective.name == "smbr":
+            raise InputError("objective=smbr is for recognizers; for a classifier, use mmi")
         return cls(model.structure(), choice.objective, model.open_structure(), choice.open_values)
 
     @classmethod

@@ -17,6 +17,7 @@ SETTINGS = {
     "mmi": (),
     "i_smoothing": ("tau",),
     "h_criterion": ("h",),
+    "smbr": ("tau",),
     "hybrid": ("alpha", "tau", "unlabeled_weights", "transductive"),
     "generative": ("alpha", "transductive"),
 }
@@ -43,10 +44,13 @@ class Objective:
         Weights(numerator=1.0, denominator=-1.0, unlabeled=0.1)
 
     Attributes:
-        name: `mle`, `mmi`, `i_smoothing`, `h_criterion`, `hybrid` or `generative`. Settings that
-            it does not take must keep their default. In a subclass, it is the one that is extended.
+        name: `mle`, `mmi`, `i_smoothing`, `h_criterion`, `smbr`, `hybrid` or `generative`.
+            Settings that it does not take must keep their default. In a subclass, it is the one
+            that is extended. For `smbr`, the expected number of frames in the right state takes
+            the place of the first two terms.
         alpha: Weight of the unlabeled rows.
         tau: I-smoothing: pseudo-observations per Gaussian at its maximum-likelihood estimate.
+            For `smbr` they are at its current estimate, and so only shorten each step.
         h: Weight of the denominator in the H-criterion; 0 is MLE and 1 is MMI.
         unlabeled_weights: Let unlabeled rows move the hybrid objective's mixture weights.
         transductive: The rows to be classified join the unlabeled rows.
@@ -100,7 +104,7 @@ class Objective:
         """A short name for tables and logs, such as `hybrid, α = 0.2`."""
         parts = [f"transductive {self.title}" if self.transductive else self.title]
         for setting, symbol in (("alpha", "α"), ("tau", "τ"), ("h", "h")):
-            if self.takes(setting) and (setting != "tau" or self.tau or self.name != "hybrid"):
+            if self.takes(setting) and (setting != "tau" or self.tau or self.name == "i_smoothing"):
                 parts.append(f"{symbol} = {getattr(self, setting):g}")
         added = fields(self)[len(fields(Objective)) :]
         parts += [f"{field.name} = {getattr(self, field.name)}" for field in added]
@@ -181,11 +185,13 @@ class Objective:
         """I-smoothing's pseudo-observations (equations 9 to 11 of the 2008 paper)."""
         if not self.tau:
             return Statistics.zeros(gaussians)
-        likeliest = updates.maximize(gaussians, numerator, lazily=True)
+        if self.name == "smbr":  # Its numerator holds no maximum-likelihood statistics.
+            moments = gaussians.standard_means.detach(), gaussians.covariances().detach()
+        else:
+            likeliest = updates.maximize(gaussians, numerator, lazily=True)
+            moments = likeliest.means, likeliest.covariances
         counts = torch.full_like(numerator.occupancy, self.tau)
-        return Statistics.pseudo_counts(
-            gaussians.covariance, counts, likeliest.means, likeliest.covariances
-        )
+        return Statistics.pseudo_counts(gaussians.covariance, counts, *moments)
 
     def log_prior(self, gaussians: Gaussians, smoothing: Statistics) -> Tensor:
         """What I-smoothing and shrinkage add to the objective. Differentiable."""
@@ -236,6 +242,9 @@ class Objective:
             subtracted = h * accumulators.denominator.occupancy
             statistics += smoothing or self.smoothing(gaussians, accumulators.numerator)
             estimate = updates.extended_baum_welch(gaussians, statistics, subtracted, damping)
+            if self.name == "smbr":  # Its counts are small, so alone they would give noisy shares.
+                steadying = self.tau * bank.log_weights().exp()
+                gains, losses = gains + steadying, losses + steadying
             if self.unlabeled_weights:
                 gains = gains + unlabeled
             weights = updates.ebw_weights(bank, gains, h * losses, h * losses.sum() / gains.sum())

@@ -51,6 +51,10 @@ STUDIES = {
         "classification.config:ClassifierConfig",
         "papers.classification.experiment:run_critical_alpha_study",
     ),
+    "topic_benchmarks": (
+        "papers.topics.benchmarks:BenchmarksConfig",
+        "papers.topics.benchmarks:run",
+    ),
     "retrieval": ("retrieval.config:SearchConfig", "papers.retrieval.experiment:run"),
 }
 # By `study.name`: the keys of `study` that ask for a paper's comparisons, and what runs those.

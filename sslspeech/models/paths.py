@@ -1,4 +1,4 @@
-"""Forward-backward, Viterbi and the MMI loss, on anyone's scores of an HMM's states."""
+"""Forward-backward, Viterbi and the sequence losses, on anyone's scores of an HMM's states."""
 
 from collections.abc import Sequence
 
@@ -124,15 +124,66 @@ def mmi_loss(
     if isinstance(numerators, HmmGraph):
         raise InputError("mmi_loss needs a list of numerators, one for each utterance")
     require_tensors(emissions=emissions)
-    emissions = emissions.to(torch.promote_types(emissions.dtype, torch.float32))
-    if scale != 1:
-        emissions = scale * emissions
-        transitions = None if transitions is None else scale * transitions
+    emissions, transitions = _scaled(emissions, transitions, scale)
     said = _log_likelihood(emissions, lengths, numerators, transitions)
     competing = emissions if margins is None else emissions + margins
     anything = _log_likelihood(competing, lengths, denominator, transitions)
     losses = torch.where(said.isfinite() & anything.isfinite(), anything - said, 0.0)
     return with_nan(losses, competing, lengths)
+
+
+def smbr_loss(
+    emissions: Tensor,
+    lengths: Tensor,
+    alignments: Tensor,
+    denominator: HmmGraph,
+    *,
+    scale: float = 1.0,
+    transitions: Tensor | None = None,
+    margins: Tensor | None = None,
+) -> Tensor:
+    """Return the state-level Bayes risk: the expected number of frames in a wrong state.
+
+    The expectation is over all the paths of `denominator`. The other arguments are `mmi_loss`'s.
+
+    Args:
+        alignments: Each frame's right state [B, T], as in a `Batch`. Padding is ignored.
+
+    Returns:
+        The losses [B] in float64. An utterance that the graph cannot cover has a loss of zero, and
+        no gradient. One with a NaN among its scores has a loss of NaN.
+
+    Raises:
+        InputError: If the sizes disagree.
+
+    Examples:
+        >>> graph = sslspeech.HmmGraph.from_arcs([(0, 0, 0, 0.0), (0, 0, 1, 0.0)], finals=[0])
+        >>> emissions = torch.tensor([[[0.2, 0.6], [0.1, 0.4]]]).log()
+        >>> loss = sslspeech.smbr_loss(emissions, torch.tensor([2]), torch.tensor([[1, 1]]), graph)
+        >>> round(loss.item(), 4)
+        0.45
+    """
+    require_tensors(emissions=emissions, alignments=alignments)
+    if alignments.shape != emissions.shape[:2]:
+        sizes = list(emissions.shape[:2])
+        raise InputError(f"alignments must be {sizes}, not {list(alignments.shape)}")
+    emissions, transitions = _scaled(emissions, transitions, scale)
+    competing = emissions if margins is None else emissions + margins
+    totals, posteriors = forward_backward(competing, lengths, denominator, transitions)
+    states = torch.arange(emissions.shape[2], device=emissions.device)
+    is_wrong = send(alignments, emissions.device)[..., None] != states
+    risks = (posteriors * is_wrong).sum((1, 2), dtype=torch.float64)
+    return torch.where(totals.isnan(), totals.detach(), risks)
+
+
+def _scaled(
+    emissions: Tensor, transitions: Tensor | None, scale: float
+) -> tuple[Tensor, Tensor | None]:
+    """Return both times the acoustic scale, with the emissions in at least single precision."""
+    emissions = emissions.to(torch.promote_types(emissions.dtype, torch.float32))
+    if scale == 1:
+        return emissions, transitions
+    return scale * emissions, None if transitions is None else scale * transitions
 
 
 def _log_likelihood(

@@ -14,7 +14,7 @@ from sslspeech.recognition.fine_tuning_config import FineTuning
 from sslspeech.recognition.hmm_design import HmmDesign
 from sslspeech.recognition.selection.config import SelectionConfig
 from sslspeech.recognition.training.regime import ScorerTraining
-from sslspeech.runtime.typed_config import Count, Natural, OrAuto, ParsedBy, checked_value
+from sslspeech.runtime.typed_config import Count, Natural, OrAuto, ParsedBy, Positive, checked_value
 from sslspeech.runtime.user_classes import TARGET, UserClass, name_of
 from sslspeech.training.run_config import RunConfig, StudyConfig
 
@@ -55,6 +55,7 @@ class SpeechData:
 
     # Of the experiments that use untranscribed speech.
     unlabeled: Path | None = None
+    unlabeled_minutes: Positive | None = None
     labeled_gender: Sequence[Literal["f", "m"]] | None = None
     text_only: float = 0.0
     folds: Count = 1
@@ -137,6 +138,7 @@ class PipelineStudy(StudyConfig):
     compare: bool = True
     methods: Sequence[str] = ()
     shares: Sequence[float] = ()
+    second_iteration: bool = False
     systems: Mapping[str, Mapping[str, Any] | None] = field(default_factory=dict)
     to_transcribe: float = 0.0
 
@@ -158,6 +160,8 @@ class PipelineConfig(SpeechConfig):
         super().__post_init__()
         if self.data.labeled_gender == []:
             raise InputError("data.labeled_gender must be f, m, or a list of those")
+        if self.study.second_iteration and "collective" not in self.study.methods:
+            raise InputError("study.second_iteration needs collective among study.methods")
         if self.selection and self.fine_tune:
             raise InputError("selection is for +experiment=self_train, and fine_tune is not")
         if self.fine_tune:
@@ -194,8 +198,10 @@ class PipelineConfig(SpeechConfig):
 
     def _check_fine_tuning(self) -> None:
         objective, open_values = self.objective
-        if objective.name not in ("mle", "mmi", "hybrid") or objective.tau:
-            raise InputError("fine_tune takes objective=mle, mmi or hybrid, without objective.tau")
+        if objective.name not in ("mle", "mmi", "smbr", "hybrid") or objective.tau:
+            raise InputError(
+                "fine_tune takes objective=mle, mmi, smbr or hybrid, without objective.tau"
+            )
         if objective.weights[:2] != Objective(objective.name).weights[:2]:
             raise InputError("in fine_tune, an objective may reweight only untranscribed speech")
         if open_values.get("alpha", "auto") != "auto":

@@ -10,7 +10,7 @@ import numpy as np
 
 from sslspeech.alignment.screening import transcribed_part
 from sslspeech.data.corpus import Corpus, Utterance
-from sslspeech.data.splits import SpeechSplit, choose_labeled
+from sslspeech.data.splits import SpeechSplit, choose_labeled, within_minutes
 from sslspeech.data.subsets import is_for_training
 from sslspeech.errors import InputError
 from sslspeech.features.batches import FeatureSet
@@ -111,6 +111,8 @@ def divide(
         kept = {utterance.id for utterance in labeled}
         hidden += [utterance for utterance in split.train if utterance.id not in kept]
         split = split._replace(train=labeled)
+    if data.unlabeled_minutes:
+        source, hidden = with_less_untranscribed(source, hidden, data.unlabeled_minutes)
 
     if not saved:
         lang = prepare_lang(source, split.train)
@@ -161,6 +163,23 @@ def beyond_minutes(corpus: Corpus, split: SpeechSplit) -> list[Utterance]:
     divided = {utterance.id for part in split for utterance in part} | corpus.skipped.keys()
     left_out = (u for u in corpus.utterances if u.text and u.id not in divided)
     return [u for u in left_out if is_for_training(u)]
+
+
+def with_less_untranscribed(
+    source: SpeechSource, hidden: Sequence[Utterance], minutes: float
+) -> tuple[SpeechSource, list[Utterance]]:
+    """Return the source and the `hidden` utterances, with only `minutes` of untranscribed speech.
+
+    The draw ignores the run's seed, so that all seeds have nearly the same speech to encode.
+    """
+    corpus = source.corpus
+    untranscribed = [*hidden, *(u for u in corpus.utterances if not u.text and is_for_training(u))]
+    drawn = within_minutes(untranscribed, minutes, seed=0)
+    if untranscribed and not drawn:
+        raise InputError(f"data.unlabeled_minutes={minutes:g} is shorter than one recording")
+    left_out = {u.id for u in untranscribed} - {u.id for u in drawn}
+    corpus = replace(corpus, utterances=[u for u in corpus.utterances if u.id not in left_out])
+    return replace(source, corpus=corpus), [u for u in hidden if u.id not in left_out]
 
 
 def labeled_share(data: SpeechData) -> float | None:

@@ -171,7 +171,8 @@ def finished(run: FoldRun, best: StageResult) -> Recognizer:
         model = replace(model, boundaries=saved.boundaries)
     elif isinstance(run.pipeline.front_end, EncoderFrontEnd):
         recipe = supervised.starting_recipe(run)
-        model = replace(model, boundaries=timing.cepstral_boundaries(recipe, run.speech))
+        with shared_in_sweep():
+            model = replace(model, boundaries=timing.cepstral_boundaries(recipe, run.speech))
     if run.config.data.boundaries:
         model = timing.tune_change_weight(model, fold.development, run.speech.features)
     return model

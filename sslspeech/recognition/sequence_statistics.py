@@ -4,8 +4,8 @@ Paths are weighed as in decoding, by `acoustic / lm_weight + lm`. Log-probabilit
 back by `lm_weight`, so that the statistics are exactly their gradient, as for a classifier.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,8 @@ from sslspeech.estimation.transcribed import Expectation, TranscribedSpeech
 from sslspeech.features.batches import FeatureSet, SpeechBatch
 from sslspeech.features.projection import Projection
 from sslspeech.fsa.graphs import context
-from sslspeech.fsa.graphs.context import ContextTree
 from sslspeech.fsa.graphs.phone_graph import SILENCE_COST
-from sslspeech.fsa.lattice.state_lattice import StateLattice, cell_posteriors
+from sslspeech.fsa.lattice.state_lattice import StateLattice, cell_covariances, cell_posteriors
 from sslspeech.models.hmm import HMM
 from sslspeech.models.hmm_parameters import HmmParameters
 from sslspeech.models.hmm_scorer import HmmScorer
@@ -83,7 +82,9 @@ class SequenceData:
         lattices: For each accumulator. A numerator's has one path.
         weights: How much each utterance counts, where that is not 1.
         prior: A model whose pseudo-observations stand in for the speech that it was trained on.
-        boosting: An objective whose margins are added in the denominator.
+        objective: Its margins are added in the denominator. For `smbr`, the numerator takes the
+            cells through which paths are more accurate than the average, and the denominator the
+            others. The numerator's total is then the expected number of frames in the right state.
     """
 
     features: FeatureSet
@@ -93,7 +94,7 @@ class SequenceData:
     lattices: tuple[LatticeShare, ...]
     weights: Mapping[str, float]
     prior: HMM | None = None
-    boosting: Objective | None = None
+    objective: Objective = field(default_factory=lambda: Objective("mmi"))
 
     @classmethod
     def of(
@@ -171,23 +172,30 @@ class SequenceData:
         expanded = model.scorer.expand(frames.flatten(0, 1))
         utterance_weights = [self.weights.get(u.id, 1.0) for u in batch.speech.utterances]
         weights = send(np.array(utterance_weights, np.float64), frames.device)
+
+        def expectation(cells: Posteriors, shares: Tensor, totals: Tensor) -> Expectation:
+            kept = cells._replace(weights=shares.float()).likely().scaled(weights, frames.shape[1])
+            return Expectation(kept, self.lm_weight * (totals @ weights))
+
         for kind, lattices in batch.lattices.items():
-            rows = np.concatenate(
-                [index * frames.shape[1] + lattice.frames for index, lattice in enumerate(lattices)]
-            )
-            labels = np.concatenate([lattice.labels for lattice in lattices])
-            cells = Posteriors(
-                torch.tensor(rows).long(), torch.tensor(labels).long(), torch.ones(len(rows))
-            ).to(frames.device)
+            is_smbr = self.objective.name == "smbr"
+            if is_smbr and kind == NUMERATOR:
+                continue
+            cells = _cells_of(lattices, frames.shape[1]).to(frames.device)
             scores = gaussian_posteriors(model, expanded, cells, False).log_likelihoods
             scores = (scores + model.transitions.flatten()[cells.labels]).double()
             scores = scores / self.lm_weight
-            if kind == DENOMINATOR and self.boosting:
-                is_correct = _has_right_phone(batch, model.hmm.tree)
-                scores = with_margins(scores, self.boosting, send(is_correct, frames.device))
-            totals, shares = cell_posteriors(lattices, scores)
-            kept = cells._replace(weights=shares.float()).likely().scaled(weights, frames.shape[1])
-            yield kind, Expectation(kept, self.lm_weight * (totals @ weights))
+            if kind == DENOMINATOR and self.objective.has_margins:
+                is_correct = _agrees_with_path(batch, model.hmm.tree.phone_of_pdfs)
+                scores = with_margins(scores, self.objective, send(is_correct, frames.device))
+            if is_smbr:
+                is_correct = _agrees_with_path(batch, np.arange(model.hmm.tree.pdfs))
+                accuracies, gradient = cell_covariances(lattices, scores, is_correct)
+                yield NUMERATOR, expectation(cells, gradient.clamp(min=0), accuracies)
+                yield DENOMINATOR, expectation(cells, (-gradient).clamp(min=0), 0 * accuracies)
+            else:
+                totals, shares = cell_posteriors(lattices, scores)
+                yield kind, expectation(cells, shares, totals)
 
     def prior_statistics(self, hmm: HmmParameters) -> tuple[Statistics, Tensor]:
         """Return the statistics of the prior's pseudo-frames, and the mixture weights' counts.
@@ -245,12 +253,23 @@ class SequenceAccumulator:
         return Accumulators(numerator + prior, denominator, unlabeled, weights)
 
 
-def _has_right_phone(batch: SequenceBatch, tree: ContextTree) -> np.ndarray:
-    """Return, for each cell of the denominators, whether the numerator has its phone then."""
+def _cells_of(lattices: Sequence[StateLattice], frames: int) -> Posteriors:
+    """Return the cells of a batch's lattices, each with a weight of 1, given its padded length."""
+    rows = np.concatenate([index * frames + x.frames for index, x in enumerate(lattices)])
+    labels = np.concatenate([lattice.labels for lattice in lattices])
+    return Posteriors(torch.tensor(rows).long(), torch.tensor(labels).long(), torch.ones(len(rows)))
+
+
+def _agrees_with_path(batch: SequenceBatch, classes: np.ndarray) -> np.ndarray:
+    """Return whether each cell of the denominators is in the numerator's class at its frame.
+
+    Args:
+        classes: Of each tied state, such as its phone.
+    """
     flags = []
     for path, lattice in zip(batch.lattices[NUMERATOR], batch.lattices[DENOMINATOR], strict=True):
-        right_phones = tree.phone_of_pdfs[path.labels // 2]
-        flags.append(tree.phone_of_pdfs[lattice.labels // 2] == right_phones[lattice.frames])
+        right_classes = classes[path.labels // 2]
+        flags.append(classes[lattice.labels // 2] == right_classes[lattice.frames])
     return np.concatenate(flags)
 
 

@@ -40,7 +40,7 @@ class TopicStudy:
         self.longest = config.topics.longest
         self.setup.log_engine()
         self.source = load_partly_transcribed(config.data)
-        labels, self.whole_recordings = _labels_of(self.source.corpus, config.data)
+        labels, self.whole_recordings = self.read_labels()
         self.labeled = TopicLabels(
             labels, config.data.folds, config.seed, config.topics.options(), config.topics.keywords
         )
@@ -73,6 +73,10 @@ class TopicStudy:
         results.metrics["development_error"] = 100 - self.systems[name].accuracy.value
         add_learning_curve(results, self.labeled.learning_curve(tokenized))
         return results
+
+    def read_labels(self) -> tuple[dict[str, str], bool]:
+        """Return each document's label, and whether the documents are whole recordings."""
+        return _labels_of(self.source.corpus, self.config.data)
 
     def on_tokens(self, step: str, tokens: Tokens) -> None:
         """Log a step of unit discovery. It is called after each, with that step's tokens."""
@@ -135,7 +139,6 @@ def run(config: TopicsConfig) -> RunResults:
 
 
 def _labels_of(corpus: Corpus, data: SpeechData) -> tuple[dict[str, str], bool]:
-    """Return each document's label, and whether the documents are whole recordings."""
     path = data.labels
     slot = data.slot if path is None or path.suffix == ".json" else None
     if path is None and not slot:

@@ -84,6 +84,15 @@ def test_a_setting_is_not_chosen_for_having_easier_seeds(tmp_path, capsys):
     assert "Best on development data: objective.alpha=0.3" in capsys.readouterr().out
 
 
+def test_a_start_that_follows_the_seed_is_no_setting(tmp_path):
+    for seed in (0, 1):
+        job = tmp_path / f"a/{seed}"
+        write_job(job, 1, seed, 40 + seed, [f"seed={seed}", "start=starts/${seed}"])
+        (job / "config.yaml").write_text(f"seed: {seed}\nstart: starts/{seed}\n")
+    _, (row,) = summarized(tmp_path, "a")
+    assert (row["seeds"], float(row["wer"])) == ("2", 40.5)
+
+
 def test_a_repeated_job_is_not_a_further_seed(tmp_path):
     write_job(tmp_path / "a/0", 0, 0, 40)
     write_job(tmp_path / "b", 0, 0, 30)

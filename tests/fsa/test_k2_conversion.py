@@ -41,6 +41,28 @@ def test_a_graph_scores_the_same_in_k2_and_back(phones):
     assert again.item() == pytest.approx(ours, abs=1e-3)
 
 
+@pytest.mark.parametrize("phones", [None, [2, 0, 1]])
+def test_posteriors_and_their_gradient_are_k2s(phones):
+    """Those are the first and the second derivative of the log-likelihood."""
+    graph = sslspeech.HMM.random(3, 2, seed=0).graph(phones)
+    emissions, values = torch.randn(2, 1, 25, 9, generator=torch.Generator().manual_seed(2))
+    emissions.requires_grad_()
+    ours = sslspeech.forward_backward(emissions, torch.tensor([25]), graph)[1]
+
+    graphs = k2.arc_sort(k2.create_fsa_vec([graph.to_k2()]))
+    dense = k2.DenseFsaVec(emissions, torch.tensor([[0, 0, 25]], dtype=torch.int32))
+    lattice = k2.intersect_dense(graphs, dense, 1e4, frame_idx_name="frames")
+    spoken = lattice.labels >= 0
+    cells = lattice.frames[spoken].long(), lattice.labels[spoken].long()
+    of_arcs = lattice.get_arc_post(True, True)[spoken].exp().float()
+    theirs = torch.zeros(25, 9).index_put(cells, of_arcs, accumulate=True)[None]
+
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)
+    gradients = [torch.autograd.grad((x * values).sum(), emissions)[0] for x in (ours, theirs)]
+    assert gradients[0].abs().max() > 0.1
+    torch.testing.assert_close(*gradients, atol=1e-4, rtol=0)
+
+
 def test_a_lattice_keeps_its_paths_scores_and_times():
     arcs = np.array([[0, 1, 2], [0, 1, 3], [1, 2, 1], [1, 2, 3], [2, 3, -1]], np.int32).T
     acoustic, lm = np.array([-9.0, -7, -3, -4, 0]), np.array([-1.0, -2, 0, -0.5, -0.1])

@@ -27,7 +27,7 @@ def ctc_graph(tokens):
 
 
 @given(seed=st.integers(0, 9999))
-def test_sums_best_paths_and_posteriors_are_those_of_enumeration(seed):
+def test_sums_best_paths_posteriors_and_risks_are_those_of_enumeration(seed):
     random = np.random.default_rng(seed)
     arcs = [
         (*random.integers(3, size=2), random.integers(STATES), random.normal()) for _ in range(6)
@@ -51,6 +51,11 @@ def test_sums_best_paths_and_posteriors_are_those_of_enumeration(seed):
     for path, score in paths.items():
         expected[0, range(FRAMES), [arc[2] for arc in path]] += np.exp(score - total.item())
     torch.testing.assert_close(posteriors, expected, atol=1e-6, rtol=0)
+    right = torch.tensor(random.integers(STATES, size=(1, FRAMES + 1)))
+    risk = sslspeech.smbr_loss(*batch[:2], right, batch[2], transitions=transitions)
+    wrong = {path: sum(arc[2] != right[0, t] for t, arc in enumerate(path)) for path in paths}
+    expected_risk = sum(int(wrong[path]) * np.exp(paths[path] - total.item()) for path in paths)
+    assert risk.item() == pytest.approx(expected_risk, abs=1e-5)
     assert best.item() == pytest.approx(max(paths.values(), default=-np.inf), abs=1e-5)
     winners = [[x[2] for x in path] for path in paths if paths[path] > best.item() - 1e-5]
     assert states[0].tolist() in [[*x, -1] for x in winners or [[-1] * FRAMES]]
@@ -149,6 +154,22 @@ def test_posteriors_and_second_derivatives_are_those_of_finite_differences(with_
 
     assert torch.autograd.gradcheck(summed, inputs)
     assert torch.autograd.gradgradcheck(lambda *given: summed(*given)[0], inputs)
+
+
+def test_the_gradient_of_the_bayes_risk_is_that_of_finite_differences():
+    emissions, lengths, graphs = ragged_batch()
+    alignments = emissions.flip(2).argmax(2)
+
+    def risks(emissions):
+        return sslspeech.smbr_loss(emissions, lengths, alignments, graphs[2], scale=0.5)
+
+    assert torch.autograd.gradcheck(risks, emissions.requires_grad_())
+    assert risks(emissions)[2] == 0, "the graph cannot cover it"
+    single = emissions.detach().float().requires_grad_()
+    gradients = [torch.autograd.grad(risks(x).sum(), x)[0].float() for x in (emissions, single)]
+    torch.testing.assert_close(*gradients)
+    with pytest.raises(InputError, match=r"alignments must be \[3, 7\]"):
+        sslspeech.smbr_loss(emissions, lengths, alignments[:, 1:], graphs[2])
 
 
 def test_the_tensor_form_of_the_posteriors_gradient_is_the_compiled_one(device):

@@ -144,6 +144,29 @@ def test_a_sweeps_row_has_the_errors_of_its_alpha_and_names_the_saved_stage(brie
     assert float(row["cer"]) == last["development_cer"]
 
 
+def test_only_so_many_minutes_of_the_untranscribed_speech_are_heard(brief, tmp_path):
+    def drafted(*settings):
+        stopped = patch("sslspeech.recognition.pseudo_labels.recognize", side_effect=KeyError)
+        with stopped as teaching, pytest.raises(KeyError):
+            run_experiment(tmp_path, "fine_tune", *brief, *settings)
+        return teaching.call_args[0][1]
+
+    everything, part = drafted(), drafted("data.unlabeled_minutes=0.1")
+    assert 3 < part.seconds <= 6 < everything.seconds
+    assert {u.id for u in part.utterances} < {u.id for u in everything.utterances}
+    with pytest.raises(sslspeech.InputError, match="shorter than one recording"):
+        run_experiment(tmp_path, "fine_tune", *brief, "data.unlabeled_minutes=0.001")
+
+
+def test_smbr_alone_lowers_the_risk(settings, run, tmp_path):
+    alone = "objective=smbr", "fine_tune.cross_entropy=0", "fine_tune.learning_rate=1e-3"
+    again = f"start={run[0]}", "fine_tune.steps=24", "data.development=0"
+    metrics = run_experiment(tmp_path, "fine_tune", *settings, *again, *alone)
+    history = metrics["fine_tuning"]["fine-tuned"]
+    assert not history["mmi"]
+    assert -1 < history["smbr"][0] < history["smbr"][1] < 0
+
+
 def test_a_stopped_run_resumes_to_the_same_model(brief, brief_run, tmp_path):
     step, taken = sslspeech.ScorerTraining.training_step, []
 
@@ -203,7 +226,7 @@ def test_training_and_use_stay_on_the_device(brief, run, corpus, tmp_path):
 @pytest.mark.parametrize(
     ("setting", "problem"),
     [
-        ("objective=generative", "objective=mle, mmi or hybrid"),
+        ("objective=generative", "objective=mle, mmi, smbr or hybrid"),
         ("objective.alpha=[0.1,1]", "sweep several with -m"),
         ("fine_tune.dropout=1", "fine_tune.dropout must be a number from 0 to 0.9"),
         ("features=mfcc", "needs features=whisper"),

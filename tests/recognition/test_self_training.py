@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from running import command, run_experiment
+from running import ROOT, command, run_experiment
 from small_runs import assert_same_model, error_rate, in_another_voice, listing
 
 import sslspeech
@@ -26,6 +26,7 @@ from sslspeech.models.hmm_scorer import HmmScorer
 from sslspeech.models.storage import read_model
 from sslspeech.recognition.regimes.sequence import SequenceGradientAscent, SequenceReestimation
 from sslspeech.recognition.sequence_statistics import DENOMINATOR, UNLABELED, SequenceData
+from sslspeech.recognition.stages import rounds
 from sslspeech.training import trainers
 from sslspeech.training.trainers import run_trainer
 
@@ -131,9 +132,12 @@ def test_state_lattices_sum_to_what_word_lattices_do(small):
     assert totals[UNLABELED] == pytest.approx(60 * sum(x.total() for x in lattices), rel=1e-6)
 
 
-def test_the_statistics_are_the_gradient_of_the_objective(small):
-    model, _, data = small
-    hmm, objective = model.acoustic.hmm, Objective("hybrid", alpha=0.3)
+@pytest.mark.parametrize("objective", [Objective("hybrid", alpha=0.3), Objective("smbr")])
+def test_the_statistics_are_the_gradient_of_the_objective(small, objective):
+    model, corpus, data = small
+    if not objective.takes("alpha"):
+        data = replace(sequence_data(model, corpus), objective=objective)
+    hmm = model.acoustic.hmm
     gaussians = hmm.mixtures.gaussians
     objective.combine(data.measure(hmm)).expected_log_density(gaussians).backward()
     slope, values = gaussians.standard_means.grad.clone(), []
@@ -181,6 +185,22 @@ def test_each_objective_rises_and_its_setting_acts(small, objective, off, rate):
         "unlabeled" if "alpha" in off else "numerator",
     )
     assert getattr(after, part).log_likelihood > getattr(without, part).log_likelihood + 1
+
+
+@pytest.mark.parametrize("rate", [None, 0.01])
+def test_smbr_puts_more_frames_in_the_right_state(small, rate):
+    model, corpus, _ = small
+    data, hmm = sequence_data(model, corpus), model.acoustic.hmm.copy()
+    arguments = hmm, data, Objective("smbr", tau=25)
+    regime = (
+        SequenceGradientAscent(*arguments, learning_rate=rate)
+        if rate
+        else SequenceReestimation(*arguments)
+    )
+    run_trainer({**TRAINER, "max_epochs": 3}, regime)
+    frames = sum(data.features.lengths[u.id] for u in data.features.utterances)
+    shares = [x.f_mmi / data.lm_weight / frames for x in regime.result.history]
+    assert 0.5 < shares[0] < shares[1] < shares[-1] < 1
 
 
 def test_ebw_raises_the_mmi_objective_on_real_speech(corpus_folder, tmp_path):
@@ -280,3 +300,28 @@ def test_a_sweep_of_alpha_changes_only_alpha_and_trains_one_start(corpus, tmp_pa
     assert [call.args[0].max_epochs for call in fits.call_args_list].count(START_EPOCHS) == 1
     assert "The objective&#39;s terms" in (tmp_path / "1" / "report.html").read_text("utf-8")
     assert not (tmp_path / "shared_checkpoints").exists()
+
+
+@pytest.mark.slow
+def test_jobs_side_by_side_train_one_start(corpus, tmp_path):
+    settings = f"data.path={corpus}", "data.labeled=0.5", "data.development=0", "decoding.beam=9"
+    quick = *QUICK, "model.stages=[mono]", "trainer.max_epochs=2", "trainer.logger=csv"
+    sweep = "objective=hybrid", "objective.alpha=0,1e-12", f"output_dir={tmp_path}"
+    joblib = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
+    arguments = "train.py", "-m", "+experiment=self_train", *quick, *settings, *sweep, *joblib
+    done = command(*arguments, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    assert_same_model(tmp_path / "0", tmp_path / "1", 1e-5)
+    logs = [path.read_text("utf-8") for path in tmp_path.glob("*/logs/**/metrics.csv")]
+    assert sorted("fold_1/mono/train/" in log for log in logs) == [False, True]
+
+
+def test_the_second_iteration_selects_from_new_drafts(corpus, tmp_path):
+    settings = f"data.path={corpus}", "data.labeled=0.5", "data.development=0.2", "decoding.beam=9"
+    quick = *QUICK, "model.stages=[mono]", "trainer.max_epochs=2", "study.sizes=[]"
+    study = "study.methods=[collective]", "study.shares=[0.5]", "study.second_iteration=true"
+    with patch.object(rounds, "first_drafts", wraps=rounds.first_drafts) as drafting:
+        metrics = run_experiment(tmp_path, "self_train", *quick, *settings, *study)
+    assert drafting.call_args[0][2].name == "collective"
+    assert "collective, second iteration, 50%" in [x["name"] for x in metrics["systems"]]
+    assert "goes on from the first" in (tmp_path / "report.html").read_text("utf-8")

@@ -5,18 +5,22 @@ import csv
 import io
 import re
 import shutil
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 import soundfile
 from praatio import textgrid
 from running import run_experiment
+from small_runs import listing
 
 import sslspeech
 from sslspeech import InputError
 from sslspeech.cli.main import main
 from sslspeech.data.corpora.synthetic import synthetic_corpus
 from sslspeech.data.readers import read_speech
+from sslspeech.recognition import pipeline
+from sslspeech.topics.cross_validation import TopicLabels
 
 QUICK = (
     "trainer.max_epochs=3",
@@ -114,6 +118,42 @@ def test_topics_and_their_keywords(units, audio, spoken, tmp_path, capsys):
     assert all(row[1] == header[2 + np.array(row[2:], float).argmax()] for row in rows)
     unseen = {u.id for u in spoken[72:]}
     assert np.mean([truth[row[0]] == row[1] for row in rows if row[0] in unseen]) > 0.55
+
+
+def test_supervised_tokenizers_learn_from_no_document_that_is_classified(units, spoken, tmp_path):
+    corpus = listing(tmp_path / "corpus.csv", spoken)
+    (tmp_path / "labels.csv").write_text(
+        "id,label\n" + "".join(f"{u.id},{u.label}\n" for u in spoken)
+    )
+    settings = f"data.path={corpus}", f"data.labels={tmp_path / 'labels.csv'}", "data.folds=2"
+    study = "study=topic_benchmarks", "study.minutes=[1]", "study.recognizer.model.stages=[mono]"
+    quick = f"tokenizer={units[0]}", "trainer.max_epochs=3"
+    with (
+        patch.object(pipeline, "train_supervised", wraps=pipeline.train_supervised) as training,
+        patch.object(TopicLabels, "svms", autospec=True, side_effect=TopicLabels.svms) as svms,
+    ):
+        metrics = run_experiment(tmp_path / "run", "topics", *settings, *study, *quick)
+    heard = {u.speaker for u in training.call_args[0][0].fold.labeled.utterances}
+    classified = {u.speaker for u in spoken if u.id in svms.call_args[0][0].labels}
+    assert len(heard) == len(classified) == 2
+    assert not heard & classified
+    eers = {system["name"]: system["eer"] for system in metrics["systems"]}
+    assert eers["true phones"] <= eers["supervised on 1 min, basic"] < 40
+    curves = metrics["eer_by_training_minutes"].values()
+    least, most = (np.mean([list(x.values())[at] for x in curves]) for at in (0, -1))
+    assert least > most == pytest.approx(metrics["eer"])
+
+
+def test_the_ladder_trains_its_mismatched_recognizer(units, spoken, tmp_path):
+    (tmp_path / "labels.csv").write_text(
+        "id,label\n" + "".join(f"{u.id},{u.label}\n" for u in spoken[:24])
+    )
+    corpus = listing(tmp_path / "corpus.csv", spoken[:24])
+    settings = f"data.path={corpus}", f"data.labels={tmp_path / 'labels.csv'}", "data.folds=2"
+    study = "study.ladder=true", "study.supervised={model:{stages:[mono]},data:{development:0}}"
+    quick = f"tokenizer={units[0]}", "trainer.max_epochs=2", "features.vtln=false"
+    metrics = run_experiment(tmp_path / "run", "topics", *settings, *study, *quick)
+    assert metrics["systems"][-1]["name"] == "mismatched supervised recognizer"
 
 
 def test_another_recognizer_can_be_the_start_for_a_long_recording(units, spoken, tmp_path):

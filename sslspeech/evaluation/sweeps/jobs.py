@@ -119,7 +119,12 @@ def _overrides(metrics: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _value(config: Any, key: str, overrides: Mapping[str, str]) -> str:
-    """Return a key's value, given or by default. Only the command line names a config group's."""
+    """Return a key's value, given or by default. Only the command line names a config group's.
+
+    A value that follows another key, such as `runs/${seed}`, stays as it was typed.
+    """
+    if "${" in overrides.get(key, ""):
+        return overrides[key]
     for part in key.split("."):
         config = config.get(part, {}) if isinstance(config, dict) else {}
     if isinstance(config, dict):

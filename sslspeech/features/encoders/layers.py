@@ -1,5 +1,6 @@
 """What every family of encoders has: an embedding of the audio, and a stack of layers on it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from sslspeech.runtime.devices import send
 LayerRunner = Callable[[nn.Module, Tensor], Tensor]
 
 
-class LayerStack(nn.Module):
+class LayerStack(nn.Module, ABC):
     """An encoder's network. Layers count from 1, and layer 0 is the input of the first.
 
     A family is built from its config and its tensors, and has its `layers` as an attribute.
@@ -20,24 +21,24 @@ class LayerStack(nn.Module):
     layers: nn.ModuleList
 
     @staticmethod
+    @abstractmethod
     def timing(config: Mapping[str, Any]) -> tuple[float, int]:
         """Return the middle of the sound of the first state, and the stride, in samples."""
-        raise NotImplementedError
 
     @classmethod
+    @abstractmethod
     def lowest(
         cls, config: Mapping[str, Any], tensors: Mapping[str, Tensor], count: int
     ) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """Return the config and the tensors of only the lowest `count` layers."""
-        raise NotImplementedError
 
+    @abstractmethod
     def embedded(self, signals: Sequence[Tensor]) -> tuple[Tensor, list[int]]:
         """Return layer 0 of signals at 16 kHz, [B, S, width], and each one's number of states."""
-        raise NotImplementedError
 
+    @abstractmethod
     def layer_runner(self, lengths: Sequence[int], device: torch.device) -> LayerRunner:
         """Return a function that applies a layer to padded states of these lengths."""
-        raise NotImplementedError
 
     @property
     def output_norm(self) -> nn.Module:

@@ -28,6 +28,32 @@ def entropy(states: int, sources: np.ndarray, targets: np.ndarray, scores: np.nd
 
 
 @numba.njit(cache=True, nogil=True)
+def arc_covariances(
+    states: int,
+    sources: np.ndarray,
+    targets: np.ndarray,
+    posteriors: np.ndarray,
+    values: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """Return the paths' mean sum of their arcs' `values`, and its gradient in each arc's score."""
+    entering, leaving = np.zeros(states), np.zeros(states)  # Both become each state's posterior.
+    before, after = np.zeros(states), np.zeros(states)  # The paths' mean sum on each side of it.
+    for a in range(len(values)):
+        if posteriors[a] > 0:
+            source, target = sources[a], targets[a]
+            entering[target] += posteriors[a]
+            excess = before[source] + values[a] - before[target]
+            before[target] += posteriors[a] / entering[target] * excess
+    for a in range(len(values) - 1, -1, -1):
+        if posteriors[a] > 0:
+            source, target = sources[a], targets[a]
+            leaving[source] += posteriors[a]
+            excess = after[target] + values[a] - after[source]
+            after[source] += posteriors[a] / leaving[source] * excess
+    return after[0], posteriors * (before[sources] + values + after[targets] - after[0])
+
+
+@numba.njit(cache=True, nogil=True)
 def arcs_near(starts: np.ndarray, longest: float, start: float, end: float) -> tuple[int, int]:
     """Return a range of arcs with all those that overlap a span, if none lasts over `longest`."""
     return int(np.searchsorted(starts, start - longest)), int(np.searchsorted(starts, end))

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
 from sslspeech.fsa.lattice.arc_posteriors import arc_posteriors
+from sslspeech.fsa.lattice.kernels import arc_covariances
 from sslspeech.runtime.devices import send
 from sslspeech.runtime.packing import record
 from sslspeech.runtime.ragged import group_sum
@@ -74,15 +77,54 @@ def cell_posteriors(lattices: Sequence[StateLattice], scores: Tensor) -> tuple[T
     `scores` are the cells' scores in float64, one lattice after another. The results are on their
     device.
     """
+    steps = _Steps.of(lattices, scores.device)
+    totals, posteriors = arc_posteriors([x.fsa for x in lattices], steps.arc_scores(scores))
+    return totals, steps.by_cell(posteriors, len(scores))
 
-    def joined(parts: list[np.ndarray]) -> Tensor:
-        return send(np.concatenate(parts), scores.device)
 
-    first_arcs = np.cumsum([0, *(len(x.fsa.scores) for x in lattices)])
-    first_cells = np.cumsum([0, *(len(x.labels) for x in lattices)])
-    owners = joined([x.owners.astype(np.int64) + first_arcs[i] for i, x in enumerate(lattices)])
-    cells = joined([x.cells.astype(np.int64) + first_cells[i] for i, x in enumerate(lattices)])
-    fixed = joined([x.fsa.scores for x in lattices])
-    along_arcs = fixed + group_sum(scores[cells], owners, len(fixed))
-    totals, posteriors = arc_posteriors([x.fsa for x in lattices], along_arcs)
-    return totals, group_sum(posteriors[owners], cells, len(scores))
+def cell_covariances(
+    lattices: Sequence[StateLattice], scores: Tensor, values: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """Return each lattice's expected sum of its cells' `values`, and that sum's gradient.
+
+    The gradient is in the `scores`, which are those of `cell_posteriors`. Its last passes over the
+    arcs run on the CPU.
+    """
+    steps, fsas = _Steps.of(lattices, scores.device), [x.fsa for x in lattices]
+    _, posteriors = arc_posteriors(fsas, steps.arc_scores(scores))
+    arc_values = steps.by_arc(send(values, scores.device).double())
+    ends = np.cumsum([len(fsa.scores) for fsa in fsas])
+    parts = (np.split(x.cpu().numpy(), ends[:-1]) for x in (posteriors, arc_values))
+    found = [
+        arc_covariances(fsa.states, fsa.sources, fsa.targets, *own)
+        for fsa, *own in zip(fsas, *parts, strict=True)
+    ]
+    means = send(np.array([mean for mean, _ in found]), scores.device)
+    covariances = send(np.concatenate([of_arcs for _, of_arcs in found]), scores.device)
+    return means, steps.by_cell(covariances, len(scores))
+
+
+class _Steps(NamedTuple):
+    """The steps of several lattices, whose arcs and cells are numbered one after another."""
+
+    owners: Tensor
+    cells: Tensor
+    fixed_scores: Tensor
+
+    @classmethod
+    def of(cls, lattices: Sequence[StateLattice], device: torch.device) -> "_Steps":
+        first_arcs = np.cumsum([0, *(len(x.fsa.scores) for x in lattices)])
+        first_cells = np.cumsum([0, *(len(x.labels) for x in lattices)])
+        owners = [x.owners.astype(np.int64) + first_arcs[i] for i, x in enumerate(lattices)]
+        cells = [x.cells.astype(np.int64) + first_cells[i] for i, x in enumerate(lattices)]
+        fixed_scores = [x.fsa.scores for x in lattices]
+        return cls(*(send(np.concatenate(x), device) for x in (owners, cells, fixed_scores)))
+
+    def by_arc(self, of_cells: Tensor) -> Tensor:
+        return group_sum(of_cells[self.cells], self.owners, len(self.fixed_scores))
+
+    def by_cell(self, of_arcs: Tensor, cells: int) -> Tensor:
+        return group_sum(of_arcs[self.owners], self.cells, cells)
+
+    def arc_scores(self, cell_scores: Tensor) -> Tensor:
+        return self.fixed_scores + self.by_arc(cell_scores)

@@ -50,15 +50,15 @@ def _quick_log_add(first: float, second: float) -> float:
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-def _with_logs(
+def forward(
     offsets: np.ndarray,
     targets: np.ndarray,
     labels: np.ndarray,
     weights: np.ndarray,
     scores: np.ndarray,
-    occupancy: np.ndarray,
     beam: float,
-) -> float:
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the log-sums of paths into each state [T + 1, S], ending there [S], and of all."""
     frames, states = len(scores), len(offsets) - 1
     alphas = np.full((frames + 1, states), -np.inf)
     alphas[0, 0], best = 0.0, 0.0
@@ -87,6 +87,21 @@ def _with_logs(
     total = -np.inf
     for ending in endings:
         total = log_add(total, ending)
+    return alphas, endings, total
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def _with_logs(
+    offsets: np.ndarray,
+    targets: np.ndarray,
+    labels: np.ndarray,
+    weights: np.ndarray,
+    scores: np.ndarray,
+    occupancy: np.ndarray,
+    beam: float,
+) -> float:
+    frames, states = len(scores), len(offsets) - 1
+    alphas, endings, total = forward(offsets, targets, labels, weights, scores, beam)
     if total == -np.inf:
         return total
 

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa
 from sslspeech.fsa.trellis import tensor_form
-from sslspeech.fsa.trellis.compiled_form import log_add
+from sslspeech.fsa.trellis.compiled_form import NEGLIGIBLE, forward
+from sslspeech.runtime.simd import wide_exp
 from sslspeech.runtime.threads import map_threads
 
 
@@ -22,7 +23,8 @@ def covariances(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor, values: 
     """Return the gradient of Σ posteriors · `values` in `scores`. All three are [B, T, C]."""
     if scores.device.type != "cpu":
         return tensor_form.covariances(graphs, scores, lengths, values)
-    frames, given = (x.detach().double().contiguous().numpy() for x in (scores, values))
+    precision = torch.promote_types(scores.dtype, torch.float32)
+    frames, given = (x.detach().to(precision).contiguous().numpy() for x in (scores, values))
     gradient = np.zeros_like(frames)
     ends = lengths.tolist()
 
@@ -33,16 +35,7 @@ def covariances(graphs: Sequence[Fsa], scores: Tensor, lengths: Tensor, values: 
     return torch.from_numpy(gradient).to(scores.dtype)
 
 
-@numba.njit(cache=True, nogil=True)
-def _joined(total: float, mean: float, score: float, value: float) -> tuple[float, float]:
-    """Add paths of a log score and a mean value to those of a log total and a mean."""
-    if score == -math.inf:
-        return total, mean
-    both = log_add(total, score)
-    return both, mean + math.exp(score - both) * (value - mean)
-
-
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
 def _add_covariances(
     offsets: np.ndarray,
     targets: np.ndarray,
@@ -52,43 +45,46 @@ def _add_covariances(
     values: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
+    """Find the paths' mean values after each state, and then before it, from arcs' posteriors."""
     frames, states = len(scores), len(offsets) - 1
-    alphas = np.full((frames + 1, states), -np.inf)
-    before = np.zeros((frames + 1, states))  # The mean value of the paths into each state.
-    alphas[0, 0] = 0.0
-    for t in range(frames):
-        for state in range(states):
-            for arc in range(offsets[state], offsets[state + 1]):
-                target, label = targets[arc], labels[arc]
-                if label != FINAL:
-                    alphas[t + 1, target], before[t + 1, target] = _joined(
-                        alphas[t + 1, target],
-                        before[t + 1, target],
-                        alphas[t, state] + weights[arc] + scores[t, label],
-                        before[t, state] + values[t, label],
-                    )
-
-    beta, after = np.full(states, -np.inf), np.zeros(states)
-    total, mean = -np.inf, 0.0
-    for state in range(states):
-        for arc in range(offsets[state], offsets[state + 1]):
-            if labels[arc] == FINAL:
-                beta[state] = log_add(beta[state], weights[arc])
-        total, mean = _joined(total, mean, alphas[-1, state] + beta[state], before[-1, state])
+    alphas, endings, total = forward(offsets, targets, labels, weights, scores, math.inf)
     if total == -np.inf:
         return
+    least = NEGLIGIBLE[scores.itemsize // 8]
+    shares, after = np.zeros((frames + 1, states)), np.zeros((frames + 1, states))
+    shares[frames] = np.exp(endings - total)  # Each state's posterior.
+
+    def posterior_of(t: int, state: int, arc: int) -> float:
+        target = targets[arc]
+        if labels[arc] == FINAL or not shares[t + 1, target] > least:
+            return 0.0
+        behind = alphas[t, state] + weights[arc] + scores[t, labels[arc]] - alphas[t + 1, target]
+        return shares[t + 1, target] * wide_exp(min(behind, 0.0))
 
     for t in range(frames - 1, -1, -1):
-        earlier_beta, earlier_after = np.full(states, -np.inf), np.zeros(states)
         for state in range(states):
+            if alphas[t, state] == -np.inf:
+                continue
             for arc in range(offsets[state], offsets[state + 1]):
-                target, label = targets[arc], labels[arc]
-                if label != FINAL:
-                    onward = weights[arc] + scores[t, label] + beta[target]
-                    value = values[t, label] + after[target]
-                    posterior = math.exp(alphas[t, state] + onward - total)
-                    gradient[t, label] += posterior * (before[t, state] + value - mean)
-                    earlier_beta[state], earlier_after[state] = _joined(
-                        earlier_beta[state], earlier_after[state], onward, value
-                    )
-        beta, after = earlier_beta, earlier_after
+                posterior = posterior_of(t, state, arc)
+                if posterior > 0:
+                    shares[t, state] += posterior
+                    onward = values[t, labels[arc]] + after[t + 1, targets[arc]]
+                    after[t, state] += posterior * onward
+            if shares[t, state]:
+                after[t, state] /= shares[t, state]
+
+    mean, before_sums = after[0, 0], np.zeros(states)  # Each is weighted by its state's posterior.
+    for t in range(frames):
+        following = np.zeros(states)
+        for state in range(states):
+            if not shares[t, state] > least:
+                continue
+            before = before_sums[state] / shares[t, state]
+            for arc in range(offsets[state], offsets[state + 1]):
+                posterior = posterior_of(t, state, arc)
+                if posterior > 0:
+                    target, so_far = targets[arc], before + values[t, labels[arc]]
+                    following[target] += posterior * so_far
+                    gradient[t, labels[arc]] += posterior * (so_far + after[t + 1, target] - mean)
+        before_sums = following

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from sslspeech.classification.config import ClassifierConfig
@@ -16,6 +17,7 @@ from sslspeech.classification.setup import ClassifierSetup
 from sslspeech.classification.tuning import development_error
 from sslspeech.errors import InputError
 from sslspeech.estimation.initialization import initialize
+from sslspeech.estimation.objectives import Objective
 from sslspeech.evaluation import plots
 from sslspeech.evaluation.report import Figure, Report, Table
 from sslspeech.evaluation.significance import Mean, mean_over_folds
@@ -25,6 +27,7 @@ from sslspeech.runtime.progress import track
 from sslspeech.training.results import RunResults
 
 ANY_MODEL = "best model for each system"
+AROUND_CRITICAL = (0, 0.2, 1, 2, 10)  # Multiples of the critical α.
 
 
 def run_grid_study(config: ClassifierConfig) -> RunResults:
@@ -86,7 +89,20 @@ def critical_alpha_study(setup: ClassifierSetup) -> RunResults:
     caption = "The α at which F_MMI turns from rising to falling; geometric mean over folds."
     table = Table("Critical α", (study.vary, "critical α", "range over folds"), rows, caption)
     figure = Figure(f"Critical α by {study.vary}", plots.bars(curve, "critical α"))
-    return _with_configured_system(setup, [table], [figure], {"critical_alphas": records})
+    figures = [figure, _around_critical_alpha(setup)]
+    return _with_configured_system(setup, [table], figures, {"critical_alphas": records})
+
+
+def _around_critical_alpha(setup: ClassifierSetup) -> Figure:
+    """Plot the first fold's training at α = 0 and around its critical α, as Figure 3 does."""
+    split = setup.splits[0]
+    start = initialize(split.training, setup.recipe.structure, setup.seed_of(0))
+    critical = find_critical_alpha(
+        start, split.training, setup.fitter.trial, setup.config.study.steps
+    )
+    alphas = [float(f"{factor * critical.value:.2g}") for factor in AROUND_CRITICAL]
+    fits = [setup.fitter(start, Objective("hybrid", x), split.training, split.test) for x in alphas]
+    return replace(history_figure(fits, "test"), title="Training around the critical α")
 
 
 def _with_configured_system(

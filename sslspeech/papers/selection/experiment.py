@@ -1,11 +1,12 @@
 """Self-training with further systems: other selections, other objectives, and more transcripts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from sslspeech.papers.selection.report import add_claims
-from sslspeech.papers.selection.systems import variants
+from sslspeech.papers.selection.report import SECOND_ITERATION, add_claims
+from sslspeech.papers.selection.systems import Variant, variants
 from sslspeech.recognition import pipeline
 from sslspeech.recognition.config import PipelineConfig
 from sslspeech.recognition.division import DividedSpeech
@@ -30,6 +31,8 @@ def run(config: PipelineConfig) -> RunResults:
                 drafting = replace(rounds.configured_system(fold_run), guide=False)
                 drafts = rounds.first_drafts(fold_run, drafting, plain)
                 rounds.take_rounds(fold_run, system, plain, drafts, configured=False)
+        if config.study.second_iteration and others and fold_run.fold.development.utterances:
+            _select_again(fold_run, others)
         if config.study.to_transcribe and fold_run.fold.hidden:
             _transcribe_further(fold_run, config.study.to_transcribe)
 
@@ -38,6 +41,18 @@ def run(config: PipelineConfig) -> RunResults:
     for gender, fold_runs in conditions.items():
         add_claims(results, [x.stages.candidates for x in fold_runs], gender)
     return results
+
+
+def _select_again(run: FoldRun, first_iteration: Sequence[Variant]) -> None:
+    """Add collective selection's systems once more, taught by the one at its cutoff."""
+    teacher = next(result for result in run.stages.results if result.name == "collective")
+    systems = [rounds.System.of(run, *variant) for variant in first_iteration]
+    systems = [system for system in systems if system.method == "collective"]
+    drafts = rounds.first_drafts(run, systems[0], teacher)
+    for system in systems:
+        name = system.name.replace("collective", SECOND_ITERATION)
+        again = replace(system, name=name, method=SECOND_ITERATION)
+        rounds.take_rounds(run, again, teacher, drafts, configured=False)
 
 
 def _transcribe_further(run: FoldRun, minutes: float) -> None:

@@ -12,6 +12,7 @@ from sslspeech.recognition.stages.results import ALONE, BOUND, SUPERVISED, Stage
 from sslspeech.training.results import RunResults
 
 CONFIDENCES = ("confidence", "posterior")
+SECOND_ITERATION = "collective, second iteration"
 
 
 def add_claims(
@@ -48,6 +49,8 @@ def _claims(rows: Mapping[str, SystemSummary]) -> dict[str, Any]:
 
 def _points(rows: Mapping[str, SystemSummary], method: str) -> list[SystemSummary]:
     """Return the systems on a method's curve, with the supervised start first."""
+    if method == SECOND_ITERATION:  # It starts from another model.
+        return [row for row in rows.values() if row.folds[0].method == method]
     on_curve = (row for row in rows.values() if row.folds[0].method in (method, "all"))
     start = rows.get(SUPERVISED + ALONE, rows[SUPERVISED])
     return [start, *(row for row in on_curve if not row.name.startswith(CHOSEN))]
@@ -68,7 +71,7 @@ def _figure(prefix: str, rows: Mapping[str, SystemSummary], scored_on: str) -> F
     lines = {
         method: {row.share: Mean(100 - row.error.value) for row in _points(rows, method)}
         for method in methods
-        if method in RANKING_METHODS
+        if method in (*RANKING_METHODS, SECOND_ITERATION)
     }
     names = (name + ALONE if name + ALONE in rows else name for name in (SUPERVISED, BOUND, CHOSEN))
     levels = {
@@ -77,4 +80,6 @@ def _figure(prefix: str, rows: Mapping[str, SystemSummary], scored_on: str) -> F
     cutoff = rows["collective"].share if "collective" in rows else None
     svg = plots.selection_curves(lines, levels, cutoff)
     caption = f"On the {scored_on} speech, after one round from the supervised start."
+    if SECOND_ITERATION in lines:
+        caption += " The second iteration goes on from the first one's model at its cutoff."
     return Figure(f"{prefix}Accuracy against the share selected", svg, caption)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 from sslspeech.features.batches import FeatureSet
@@ -26,16 +27,17 @@ class Ladder(TopicStudy):
     def on_tokens(self, step: str, tokens: Tokens) -> None:
         super().on_tokens(step, tokens)
         if step in (SEGMENTAL, "iteration 1", f"iteration {self.config.units.iterations}"):
-            units = sorted({token.text for path in tokens.values() for token in path})
-            symbols = ["", "", *units]
-            counter = NgramCounter(symbols, self.longest)
-            counting = DocumentCounter(
-                counter, lattices=False, whole_recordings=self.whole_recordings
-            )
-            utterances = [u for u in self.source.corpus.utterances if u.id in tokens]
-            documents = counting.documents((u, counter.of_path(tokens[u.id])) for u in utterances)
-            owners = {u.id: counting.name_of(u) for u in utterances}
-            self.validate(step, TokenizedCorpus(counting, documents, tokens, owners))
+            self.validate(step, self.counted(tokens))
+
+    def counted(self, tokens: Tokens) -> TokenizedCorpus:
+        """Return the corpus with the n-gram counts of one sequence of tokens for each utterance."""
+        units = sorted({token.text for path in tokens.values() for token in path})
+        counter = NgramCounter(["", "", *units], self.longest)
+        counting = DocumentCounter(counter, lattices=False, whole_recordings=self.whole_recordings)
+        utterances = [u for u in self.source.corpus.utterances if u.id in tokens]
+        documents = counting.documents((u, counter.of_path(tokens[u.id])) for u in utterances)
+        owners = {u.id: counting.name_of(u) for u in utterances}
+        return TokenizedCorpus(counting, documents, tokens, owners)
 
     def compare(
         self,
@@ -52,9 +54,13 @@ class Ladder(TopicStudy):
             row = "context rescoring" if tokenizer.acoustic.rescorer else "best path"
             self.validate(row, other)
         self.validate(name, tokenized)
+        self.validate_rivals()
+        return tokenized
+
+    def validate_rivals(self) -> None:
+        """Cross-validate the systems that are no rung of the ladder."""
         for row, rival in self._rivals():
             self.validate(row, *self.tokenize(rival, rival.pipeline(self.source.corpus), [True]))
-        return tokenized
 
     def _rivals(self) -> Iterator[tuple[str, Recognizer]]:
         """Yield the name and the tokenizer of each rival system that the config allows."""
@@ -69,9 +75,13 @@ class Ladder(TopicStudy):
             _, recognizers = discover(unadapted, self.source.corpus, lambda *_: None, FOR_TOPICS)
             yield "no adaptation", recognizers[max(recognizers)]
         if config.study.supervised:
-            supervised = PipelineConfig.of(merged(config.source, config.study.supervised))
-            model: Any = pipeline.run(supervised).model
+            model: Any = pipeline.run(self.recognizer_config(config.study.supervised)).model
             yield "mismatched supervised recognizer", replace(model, unit="phones")
+
+    def recognizer_config(self, *changes: Mapping[str, Any]) -> PipelineConfig:
+        """Return the config of a supervised recognizer, given changes to the study's own."""
+        one_fold = {"data": {"folds": 1}}  # The study's folds are those of its topics.
+        return PipelineConfig.of(reduce(merged, [one_fold, *changes], self.config.source))
 
 
 def run(config: TopicsConfig) -> RunResults:

@@ -45,7 +45,7 @@ class SequenceRegime(AscentRegime, PassRegime):
     ) -> None:
         super().__init__(Ascent(hmm.mixtures, objective, tolerance))
         self.hmm, self.development_error = hmm, development_error
-        self.data = replace(data, boosting=objective) if objective.has_margins else data
+        self.data = replace(data, objective=objective)
         self.best: tuple[float, int, dict[str, Tensor]] = math.inf, 0, {}
 
     def batches(self) -> SequenceData:

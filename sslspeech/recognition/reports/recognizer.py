@@ -115,10 +115,10 @@ def results_of(run: FoldRun, best: StageResult, saved: Recognizer) -> RunResults
 
 
 def objective_figures(systems: Mapping[str, Curves]) -> list[Figure]:
-    """Return the figure of each system's F_MMI and F_ML by iteration, if any has them."""
+    """Return the figure of each system's objective terms by iteration, if any has them."""
     caption = (
-        "F_MMI is the log posterior of the transcripts, and F_ML the log-likelihood of the "
-        "untranscribed speech."
+        "F_MMI is the log posterior of the transcripts, F_sMBR the expected number of frames in "
+        "the right state, and F_ML the log-likelihood of the untranscribed speech."
     )
     return curve_figures("The objective's terms", systems, caption)
 

@@ -55,7 +55,11 @@ def with_network(
     if model.rescorer:
         log.warning("the network takes the place of the five-phone rescorer")
     design = recipe.design.scorer
-    training = Batches(model, speech, transforms, recognized)
+    plan = TrainingPlan()
+    if recipe.objective.name == "smbr":  # It needs whole utterances, so it takes the plain regime.
+        plan = TrainingPlan(objective=recipe.objective)
+        recipe = replace(recipe, regime=recipe.regime or UserClass(ScorerTraining))
+    training = Batches(model, speech, transforms, recognized, plan)
     is_users = design.module or model.part(ModuleScorer)
     network: StateScorer = (_users_network if is_users else _own_network)(recipe, training)
     terms = (design.gaussian_weight, GaussianScorer()), (design.network_weight, network.eval())
@@ -104,7 +108,9 @@ def _own_network(recipe: RecognizerRecipe, speech: Batches) -> StateNetwork:
         Objective("mle"),
     )
     parts = speech.model, speech.speech, speech.transforms, speech.recognized
-    training = (Batches if is_projected else StaticBatches)(*parts, None if recipe.regime else plan)
+    training = (Batches if is_projected else StaticBatches)(
+        *parts, speech.plan if recipe.regime else plan
+    )
     if trained := speech.model.part(StateNetwork):
         network = deepcopy(trained).cpu()
     else:

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 # What `auto` tries, by objective. Without development speech it takes the last.
 AUTO_VALUES: dict[str, dict[str, tuple[float, ...]]] = {
     "i_smoothing": {"tau": (25, 400, 100)},
+    "smbr": {"tau": (25, 100)},
     "h_criterion": {"h": (0.5, 0.95, 0.8)},
     "hybrid": {"alpha": (0.03, 0.3), "tau": (25, 100)},
     "generative": {"alpha": (0.3, 1)},
@@ -111,7 +112,9 @@ def _maximize(
     per_frame, last = [x.objective / frames for x in fit.history], fit.history[-1]
     history = StageHistory(per_frame, fit.ending, last.floored, last.starved)
     curves = {}
-    if objective.weights.denominator:
+    if objective.name == "smbr":
+        curves["F_sMBR"] = [iteration.f_mmi / data.lm_weight for iteration in fit.history]
+    elif objective.weights.denominator:
         curves["F_MMI"] = [iteration.f_mmi for iteration in fit.history]
     if any(iteration.f_ml for iteration in fit.history):
         curves["F_ML"] = [iteration.f_ml for iteration in fit.history]

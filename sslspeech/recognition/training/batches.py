@@ -17,6 +17,7 @@ from sslspeech.data.corpus import Utterance
 from sslspeech.estimation.objectives import Objective
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.features.batches import SpeechBatch, groups_of
+from sslspeech.features.encoders.layers import padding_of
 from sslspeech.fsa.graphs.arcs import SILENCE_WORD, HmmGraph
 from sslspeech.fsa.graphs.denominator import PhoneNgram
 from sslspeech.fsa.graphs.expansion import expand
@@ -94,7 +95,7 @@ class TrainingPlan:
         seconds: The speech in one batch of one rank.
         steps: Of each rank, over all the epochs. Without it, an epoch goes through the speech once.
         alpha: The weight of an untranscribed batch's loss.
-        objective: Without a denominator, it leaves MMI out. Its margins are added within MMI.
+        objective: Without a denominator, it leaves MMI out, and `smbr` takes MMI's place.
         order: Of the denominator's n-gram.
     """
 
@@ -222,7 +223,7 @@ class Batches:
         """Return what the network takes, and the static features if it is made from those."""
         static = self.speech.features.batch(utterances)
         frames = static.projected(self._projection, self.transforms).frames
-        is_padding = torch.arange(frames.shape[1]) >= static.lengths[:, None]
+        is_padding = padding_of(static.lengths.tolist(), frames.device)
         return frames.masked_fill(is_padding[..., None], 0.0), static
 
     @cached_property

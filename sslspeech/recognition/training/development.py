@@ -19,7 +19,7 @@ from sslspeech.runtime.progress import Forecast
 
 log = logging.getLogger(__name__)
 
-HISTORY = ("cross_entropy", "mmi", "development_error", "development_cer")
+HISTORY = ("cross_entropy", "mmi", "smbr", "development_error", "development_cer")
 
 
 class GivenEmissions(StateScorer):

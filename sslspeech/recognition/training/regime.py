@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader
 
-from sslspeech.models.paths import mmi_loss
+from sslspeech.models.paths import mmi_loss, smbr_loss
 from sslspeech.recognition.training import feeding
 from sslspeech.recognition.training.batches import PADDING, Batch, Batches
 from sslspeech.recognition.training.memory import BatchSplitter
@@ -74,28 +75,32 @@ class ScorerTraining(LightningModule):
     def loss_of_scores(self, scores: Tensor, batch: Batch) -> Tensor:
         """Return MMI and cross-entropy against the batch's transcripts, given the network's scores.
 
-        A frame of a machine transcript counts by the confidence of its word.
+        With `objective=smbr`, the Bayes risk takes the place of MMI. A frame of a machine
+        transcript counts by the confidence of its word.
         """
         frames = int(batch.lengths.sum())
         weights = batch.weights[:, None] * batch.confidences
         cross_entropy = (weights * self.frame_losses(scores, batch)).sum() / frames
         self._terms = {"cross_entropy": cross_entropy.detach()}
-        if not batch.numerators:
+        objective = self.training_speech.plan.objective
+        if not objective.weights.denominator:
             return cross_entropy
-        losses = mmi_loss(
+        name, loss = "mmi", partial(mmi_loss, numerators=batch.numerators)
+        if objective.name == "smbr":
+            name, loss = "smbr", partial(smbr_loss, alignments=batch.alignments)
+        losses = loss(
             scores,
             batch.lengths,
-            batch.numerators,
-            batch.denominator,
+            denominator=batch.denominator,
             scale=self.scale,
             transitions=self.transitions,
             margins=self._margins(batch),
         )
         mean_weights = weights.sum(1) / send(batch.lengths, scores.device)
-        mmi = (mean_weights * losses.float()).sum() / frames
-        self._terms["mmi"] = -mmi.detach()
-        # Dividing by the scale gives MMI's gradient the size of cross-entropy's.
-        return mmi / self.scale + self.cross_entropy * cross_entropy
+        sequence_loss = (mean_weights * losses.float()).sum() / frames
+        self._terms[name] = -sequence_loss.detach()
+        # Dividing by the scale gives its gradient the size of cross-entropy's.
+        return sequence_loss / self.scale + self.cross_entropy * cross_entropy
 
     def frame_losses(self, scores: Tensor, batch: Batch) -> Tensor:
         """Return each frame's cross-entropy against its aligned state [B, T], or 0 on padding."""
