@@ -7,7 +7,7 @@ cd "$(dirname "$0")/.."
 "${PYTHON:-python3}" -m venv .venv-k2
 pip=(.venv-k2/bin/python -m pip install --quiet)
 "${pip[@]}" torch==1.13.1 'numpy<2' graphviz numba scipy kaldifst kaldialign soundfile \
-    'safetensors<0.5' threadpoolctl rich anyascii pytest hypothesis
+    'safetensors<0.5' threadpoolctl rich anyascii pydantic lazy-loader pytest hypothesis
 # The hash picks the wheel for Python 3.11; pip would take that for 3.9.
 echo 'k2==1.23.4 --hash=sha256:5b5f709b12b9cd092b583984d0b7d940c9f898101259c998d68d1f4adefa48d4' \
     > .venv-k2/k2.txt

@@ -1,8 +1,7 @@
 """The configs of the studies that train classifiers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
 
 from sslspeech.classification.recipe import GmmConfig
@@ -10,7 +9,12 @@ from sslspeech.data.corpus import CorpusOptions
 from sslspeech.data.tables.layout import TableOptions
 from sslspeech.data.tables.splits import SplitPlan
 from sslspeech.errors import InputError
-from sslspeech.runtime.typed_config import Count, Natural
+from sslspeech.runtime.typed_config import (
+    Count,
+    Listed,
+    Natural,
+    UserPath,
+)
 from sslspeech.training.run_config import RunConfig, StudyConfig
 
 SPLIT_KEYS = ("data.labeled", "data.unlabeled", "data.labeled_gender")
@@ -21,8 +25,8 @@ class RowsConfig:
     """The keys of `configs/data/own.yaml`: a table or a segmented corpus, and what to hide."""
 
     name: str | None
-    path: Path | None
-    classes: Sequence[str] | None
+    path: UserPath | None
+    classes: Listed[str] | None
     rows: Count = 5000  # Of the Waveform generator.
 
     labeled: float | None
@@ -31,10 +35,10 @@ class RowsConfig:
     folds: Count
 
     encoding: str | None
-    unlabeled_marks: Sequence[str]
+    unlabeled_marks: Listed[str]
     label_column: str | int | None
     id_column: str | int | None
-    ignore_columns: Sequence[str | int]
+    ignore_columns: Listed[str | int]
     header: bool | None
     decimal: Literal[".", ","] | None
     tier: str | None
@@ -85,11 +89,11 @@ class ClassifierStudy(StudyConfig):
         steps: Of the bisection for the critical α.
     """
 
-    alphas: Sequence[float] = ()
+    alphas: Listed[float] = ()
     vary: str = "model"
-    values: Sequence[Any] = ({},)
+    values: Listed[Any] = ({},)
     systems: Mapping[str, Mapping[str, Any] | None] | None = None
-    against: Sequence[str] = ()
+    against: Listed[str] = ()
     steps: Count = 7
 
     def __post_init__(self) -> None:

@@ -15,7 +15,14 @@ from sslspeech.features.encoders.pretrained import load_encoder
 from sslspeech.features.extraction import FRONT_ENDS, AnyFrontEnd, Precomputed
 from sslspeech.features.module_front_end import ModuleFrontEnd
 from sslspeech.runtime.settings import AUTO
-from sslspeech.runtime.typed_config import Auto, Count, OrAuto, ParsedBy, Positive
+from sslspeech.runtime.typed_config import (
+    Auto,
+    Count,
+    Listed,
+    OrAuto,
+    Positive,
+    parsed_by,
+)
 from sslspeech.runtime.user_classes import UserClass
 
 log = logging.getLogger(__name__)
@@ -42,7 +49,7 @@ class FeaturesConfig:
     vtln: bool
     group_seconds: float | Auto = 0.0
     dereverb: float = 0.0
-    module: Annotated[UserClass, ParsedBy(UserClass.parse)] | None = None
+    module: Annotated[UserClass, parsed_by(UserClass.parse, "features.module")] | None = None
 
     # Of cepstra.
     window: float = 0.025
@@ -52,7 +59,7 @@ class FeaturesConfig:
 
     # Of an encoder.
     model: str | None = None
-    layer: Sequence[OrAuto[Count]] = ()
+    layer: Listed[OrAuto[Count]] = ()
     dimension: OrAuto[Count] = None
     slow: OrAuto[bool] = False
     chunk_seconds: float = 8.0

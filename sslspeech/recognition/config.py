@@ -1,8 +1,7 @@
 """The config of a study that trains recognizers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from lightning import LightningModule
@@ -14,7 +13,16 @@ from sslspeech.recognition.fine_tuning_config import FineTuning
 from sslspeech.recognition.hmm_design import HmmDesign
 from sslspeech.recognition.selection.config import SelectionConfig
 from sslspeech.recognition.training.regime import ScorerTraining
-from sslspeech.runtime.typed_config import Count, Natural, OrAuto, ParsedBy, Positive, checked_value
+from sslspeech.runtime.typed_config import (
+    Count,
+    Listed,
+    Natural,
+    OrAuto,
+    Positive,
+    UserPath,
+    checked_value,
+    parsed_by,
+)
 from sslspeech.runtime.user_classes import TARGET, UserClass, name_of
 from sslspeech.training.run_config import RunConfig, StudyConfig
 
@@ -27,13 +35,13 @@ class SpeechData:
 
     name: str | None
     language: str
-    path: Path | None
-    dev_path: Path | None
-    test_path: Path | None
-    lexicon: Path | None
-    spelling: Path | None
-    lm: Path | None
-    text: Path | None
+    path: UserPath | None
+    dev_path: UserPath | None
+    test_path: UserPath | None
+    lexicon: UserPath | None
+    spelling: UserPath | None
+    lm: UserPath | None
+    text: UserPath | None
     unit: Literal["words", "phones"]
     transcripts: Literal["words", "phones"]
     letters: str | None
@@ -54,19 +62,19 @@ class SpeechData:
     phone_set: Literal[61, 48, 39]
 
     # Of the experiments that use untranscribed speech.
-    unlabeled: Path | None = None
+    unlabeled: UserPath | None = None
     unlabeled_minutes: Positive | None = None
-    labeled_gender: Sequence[Literal["f", "m"]] | None = None
+    labeled_gender: Listed[Literal["f", "m"]] | None = None
     text_only: float = 0.0
     folds: Count = 1
 
     # Of topics.
-    labels: Path | None = None
+    labels: UserPath | None = None
     slot: str | None = None
 
     # Of the experiments with several languages. The first three are by language.
-    corpora: Mapping[str, Sequence[str]] | None = None
-    lexicons: Mapping[str, Path | None] | None = None
+    corpora: Mapping[str, Listed[str]] | None = None
+    lexicons: Mapping[str, UserPath | None] | None = None
     spellings: Mapping[str, Mapping[str, str] | None] | None = None
     target: str | None = None
 
@@ -99,10 +107,10 @@ class SpeechConfig(RunConfig):
     data: SpeechData
     model: HmmDesign
     decoding: DecodingConfig
-    regime: Annotated[UserClass, ParsedBy(_regime)] | None = None
-    start: Path | None = None
-    tokenizer: Path | None = None
-    aligner: Path | None = None
+    regime: Annotated[UserClass, parsed_by(_regime, "regime")] | None = None
+    start: UserPath | None = None
+    tokenizer: UserPath | None = None
+    aligner: UserPath | None = None
 
     def __post_init__(self) -> None:
         objective = self.objective.objective
@@ -134,10 +142,10 @@ class PipelineStudy(StudyConfig):
     """The keys of the `study` group. Those after `sizes` ask for the selection paper's systems."""
 
     start_epochs: Count | None = None
-    sizes: Sequence[float] = ()
+    sizes: Listed[float] = ()
     compare: bool = True
-    methods: Sequence[str] = ()
-    shares: Sequence[float] = ()
+    methods: Listed[str] = ()
+    shares: Listed[float] = ()
     second_iteration: bool = False
     systems: Mapping[str, Mapping[str, Any] | None] = field(default_factory=dict)
     to_transcribe: float = 0.0
@@ -154,7 +162,7 @@ class PipelineConfig(SpeechConfig):
     study: PipelineStudy
     selection: SelectionConfig | None = None
     fine_tune: FineTuning | None = None
-    teacher: Path | None = None
+    teacher: UserPath | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -4,11 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, NamedTuple
 
+from pydantic import Field
+
 from sslspeech.fsa.engines.interface import Beams
 from sslspeech.recognition.decoder import DecodingOptions
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.weights import AUTO_BONUSES, AUTO_LM_WEIGHTS
-from sslspeech.runtime.typed_config import Bounds, Count, OrAuto, Positive
+from sslspeech.runtime.typed_config import (
+    Count,
+    OrAuto,
+    Positive,
+)
 
 USUAL_LM_WEIGHTS = {"words": 14, "open": 12, "phones": 7}
 MAX_LM_ORDER = 10  # Each order takes about as much memory as the text.
@@ -45,7 +51,7 @@ class DecodingConfig:
     lattice_beam: Positive
     max_active: Count
     adaptation: Literal["auto", "none", "fmllr", "mllr", "both"]
-    lm_order: OrAuto[Annotated[int, Bounds(1, MAX_LM_ORDER)]]
+    lm_order: OrAuto[Annotated[int, Field(ge=1, le=MAX_LM_ORDER)]]
     lm_min_sentences: Count
     spelling_network: bool
     order: OrAuto[Count]

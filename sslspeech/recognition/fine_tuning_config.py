@@ -5,9 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
 import torch
+from pydantic import Field
 
 from sslspeech.errors import InputError
-from sslspeech.runtime.typed_config import Bounds, Count, Natural, NonNegative, OrAuto
+from sslspeech.runtime.typed_config import (
+    ONE_OR_MORE,
+    Count,
+    Natural,
+    NonNegative,
+    OrAuto,
+)
 
 # So the time to train grows as the root of the speech. These are batches of `RANK_SECONDS`.
 STEPS_PER_ROOT_MINUTE = 300
@@ -22,29 +29,29 @@ USUAL_SPEEDS = (0.9, 1.0, 1.1)
 # The layers that each kind of head takes, as shares of the encoder's depth.
 HEAD_DEPTHS = {"linear": (2 / 3,), "convolutional": (15 / 32, 18 / 32, 21 / 32, 24 / 32)}
 
-HiddenShare = Annotated[float, Bounds(0, 0.9)]
+HiddenShare = Annotated[float, Field(ge=0, le=0.9)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FineTuning:
     """The keys of `configs/fine_tune/default.yaml`. None stands for `auto`."""
 
-    layer: tuple[OrAuto[Count], ...]
+    layer: Annotated[tuple[OrAuto[Count], ...], ONE_OR_MORE]
     head: OrAuto[Literal["linear", "convolutional"]]
     tuned_layers: OrAuto[Natural | Literal["all"]]
     rank: Natural
     steps: OrAuto[Count]
-    batch_seconds: OrAuto[Annotated[float, Bounds(1)]]
-    learning_rate: OrAuto[Annotated[float, Bounds(0, 1)]]
+    batch_seconds: OrAuto[Annotated[float, Field(ge=1)]]
+    learning_rate: OrAuto[Annotated[float, Field(ge=0, le=1)]]
     checkpointing: OrAuto[bool]
-    speeds: tuple[OrAuto[Annotated[float, Bounds(0.5, 2)]], ...]
+    speeds: Annotated[tuple[OrAuto[Annotated[float, Field(ge=0.5, le=2)]], ...], ONE_OR_MORE]
     time_mask: HiddenShare
     channel_mask: HiddenShare
     dropout: HiddenShare
     cross_entropy: NonNegative
-    acoustic_scale: Annotated[float, Bounds(0.01, 1)]
-    denominator_order: Annotated[int, Bounds(2)]
-    encoder_weight: Annotated[float, Bounds(0.01)]
+    acoustic_scale: Annotated[float, Field(ge=0.01, le=1)]
+    denominator_order: Annotated[int, Field(ge=2)]
+    encoder_weight: Annotated[float, Field(ge=0.01)]
     gaussian_weight: OrAuto[NonNegative]
     learn_words: bool
 

@@ -4,11 +4,11 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from sslspeech.data.lexicon import SPECIAL_PHONES
@@ -29,14 +29,16 @@ from sslspeech.models.mixtures import TiedMixtures
 from sslspeech.models.network import NetworkShape
 from sslspeech.runtime import ranks
 from sslspeech.runtime.typed_config import (
-    Bounds,
+    ONE_OR_MORE,
     Count,
+    Listed,
     Natural,
     NonNegative,
     OrAuto,
-    ParsedBy,
     Positive,
+    UserPath,
     checked_value,
+    parsed_by,
 )
 from sslspeech.runtime.user_classes import UserClass
 
@@ -56,7 +58,7 @@ OTHERS_LOGIT = -3.0  # A state's first weight logit for the other states' Gaussi
 
 def read_questions(key: str, value: object) -> list[list[str]]:
     """Return the sets of phones in the file that the setting `key` names, a set to a line."""
-    path = checked_value(Path, value, key)
+    path = checked_value(UserPath, value, key)
     lines = [line.split() for line in normalize(read_text(path)).split("\n")]
     sets = [[SPECIAL_PHONES.get(x.lower(), x) for x in phones] for phones in lines if phones]
     if not sets:
@@ -72,12 +74,14 @@ class ScorerDesign:
         module: A user's network, which takes the place of the `StateNetwork` of that shape.
     """
 
-    offsets: tuple[Annotated[int, Bounds(-FARTHEST_OFFSET)], ...] = NetworkShape.offsets
-    hidden: tuple[Count, ...] = NetworkShape.hidden
-    dropout: Annotated[float, Bounds(0, 0.999)] = NetworkShape.dropout
+    offsets: Annotated[tuple[Annotated[int, Field(ge=-FARTHEST_OFFSET)], ...], ONE_OR_MORE] = (
+        NetworkShape.offsets
+    )
+    hidden: Annotated[tuple[Count, ...], ONE_OR_MORE] = NetworkShape.hidden
+    dropout: Annotated[float, Field(ge=0, le=0.999)] = NetworkShape.dropout
     gaussian_weight: NonNegative = 0.4
     network_weight: Positive = 1.5
-    module: Annotated[UserClass, ParsedBy(UserClass.parse)] | None = None
+    module: Annotated[UserClass, parsed_by(UserClass.parse, "model.scorer.module")] | None = None
 
     def __post_init__(self) -> None:
         if not self.offsets:
@@ -105,7 +109,7 @@ class HmmDesign:
 
     REFUSES_OTHER_KEYS: ClassVar[bool] = True
 
-    stages: Sequence[str] = STAGES
+    stages: Listed[str] = STAGES
     speaker_seconds: OrAuto[NonNegative] = None
     states: Literal[1, 3, 5] = 3
     silence_states: Literal[1, 3, 5] = 5
@@ -115,7 +119,9 @@ class HmmDesign:
     gaussians: OrAuto[Count] = None
     codebooks: OrAuto[Count] = None
     size: Positive = 1.0
-    questions: Annotated[Sequence[Sequence[str]], ParsedBy(read_questions)] | None = None
+    questions: (
+        Annotated[Sequence[Sequence[str]], parsed_by(read_questions, "model.questions")] | None
+    ) = None
     places: bool = True
     deltas: Literal[0, 1, 2, 3] = 2
     projection: Literal["lda", "hlda"] = "lda"

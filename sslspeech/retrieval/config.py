@@ -1,12 +1,19 @@
 """The configs of `multilingual`, `accommodate` and the studies of search."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+from pydantic import Field
+
 from sslspeech.errors import InputError
 from sslspeech.recognition.config import SpeechConfig
-from sslspeech.runtime.typed_config import Bounds, Count, Natural, OrAuto
+from sslspeech.runtime.typed_config import (
+    Count,
+    Listed,
+    Natural,
+    OrAuto,
+)
 from sslspeech.training.run_config import StudyConfig
 
 SystemName = Literal[
@@ -19,7 +26,7 @@ class SubwordSettings:
     """The keys of `configs/subwords/default.yaml`."""
 
     merge: Literal["sound", "ipa"]
-    clusters: OrAuto[Annotated[int, Bounds(2)]]
+    clusters: OrAuto[Annotated[int, Field(ge=2)]]
     triphones: Natural
     augment: bool
 
@@ -62,7 +69,7 @@ class AccommodationConfig(SpeechConfig):
 class SearchStudy(StudyConfig):
     """The keys of `configs/study/retrieval.yaml`."""
 
-    systems: Sequence[SystemName]
+    systems: Listed[SystemName]
     encoder: str = "openai/whisper-base"
     searched: Count
     trained_on: Count

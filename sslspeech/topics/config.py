@@ -4,8 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+from pydantic import Field
+
 from sslspeech.errors import InputError
-from sslspeech.runtime.typed_config import Bounds, Count
+from sslspeech.runtime.typed_config import (
+    Count,
+)
 from sslspeech.topics.ngram_counts import SHORT
 from sslspeech.topics.svm import TopicOptions
 from sslspeech.training.run_config import StudyConfig
@@ -18,7 +22,7 @@ class TopicSettings:
 
     counts: Literal["lattice", "best"]
     unit: Literal["words", "phones"]
-    longest: Annotated[int, Bounds(SHORT)]
+    longest: Annotated[int, Field(ge=SHORT)]
     idf: Literal["threshold", "soft"]
     threshold: float
     c: float

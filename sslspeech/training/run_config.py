@@ -11,7 +11,11 @@ from typing_extensions import Self
 from sslspeech.errors import InputError
 from sslspeech.estimation.settings import ObjectiveChoice, UpdateConfig
 from sslspeech.features.settings import FeaturesConfig
-from sslspeech.runtime.typed_config import Natural, ParsedBy, checked
+from sslspeech.runtime.typed_config import (
+    Natural,
+    checked,
+    parsed_by,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +44,7 @@ class RunConfig:
     engine: Literal["auto", "k2", "builtin"]
     metric: Literal["development_error", "development_cer"] = "development_error"
     features: FeaturesConfig
-    objective: Annotated[ObjectiveChoice, ParsedBy(ObjectiveChoice.parse)]
+    objective: Annotated[ObjectiveChoice, parsed_by(ObjectiveChoice.parse, "objective")]
     update: UpdateConfig
     trainer: Mapping[str, Any]
     study: StudyConfig

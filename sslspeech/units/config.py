@@ -3,16 +3,22 @@
 from dataclasses import dataclass
 from typing import Annotated
 
+from pydantic import Field
+
 from sslspeech.fsa.graphs.context import MAX_PHONES
 from sslspeech.recognition.config import SpeechConfig
-from sslspeech.runtime.typed_config import Bounds, Count, Natural, Positive
+from sslspeech.runtime.typed_config import (
+    Count,
+    Natural,
+    Positive,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class UnitSettings:
     """The keys of `configs/units/default.yaml`. `count` includes the pause."""
 
-    count: Annotated[int, Bounds(3, MAX_PHONES)]
+    count: Annotated[int, Field(ge=3, le=MAX_PHONES)]
     iterations: Count
     classes: Count
     pseudo_words: Natural

@@ -113,10 +113,10 @@ def test_one_label_per_class_still_trains(caplog):
 @pytest.mark.parametrize(
     ("model", "objective", "message"),
     [
-        ({"covariance": "round"}, {}, "covariance must be diag, full"),
-        ({"components": 0}, {}, "components must be a whole number"),
-        ({"components": 2.5}, {}, "components must be a whole number"),
-        ({"init": "auto"}, {}, "init must be kmeans, split"),
+        ({"covariance": "round"}, {}, "covariance must be 'diag', 'full'"),
+        ({"components": 0}, {}, "components must be greater than or equal to 1 or 'auto'"),
+        ({"components": 2.5}, {}, "components must be a valid integer"),
+        ({"init": "auto"}, {}, "init must be 'kmeans' or 'split'"),
         ({"colour": 1}, {}, "no setting colour"),
         ({}, {"alpha": "high"}, "alpha must be a number"),
         ({}, {"alpha": []}, "at least one value"),

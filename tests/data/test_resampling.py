@@ -1,8 +1,6 @@
-"""A user's torch stays, and the samples do not depend on whether torchaudio loads beside it."""
+"""Resampling, for which a user's torch needs no torchaudio beside it."""
 
-import math
 import re
-import sys
 
 import numpy as np
 import pytest
@@ -11,8 +9,8 @@ import torch
 from references import import_torchaudio
 from running import ROOT
 
-from sslspeech.data import resampling
 from sslspeech.data.audio import read_audio
+from sslspeech.data.resampling import resample
 from sslspeech.training import run_folder
 
 RATES = [
@@ -25,38 +23,19 @@ RATES = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def _import_again():
-    resampling._torchaudio_resample.cache_clear()
-    yield
-    resampling._torchaudio_resample.cache_clear()
-
-
 @pytest.mark.parametrize(("rate", "wanted"), RATES)
 @pytest.mark.parametrize("length", [1, 441, 30011])
-def test_both_resamplers_agree_to_the_last_bit(rate, wanted, length):
-    theirs = import_torchaudio().functional.resample
-    assert resampling._torchaudio_resample() is theirs
+def test_the_samples_are_torchaudios(rate, wanted, length):
     noise = torch.randn(length, generator=torch.Generator().manual_seed(length))
-    common = math.gcd(rate, wanted)
-    own = resampling.sinc_resample(noise, rate // common, wanted // common)
-    assert torch.equal(own, resampling.resample(noise, rate, wanted))
+    theirs = import_torchaudio().functional.resample(noise.double(), rate, wanted, 16, 0.99)
+    torch.testing.assert_close(resample(noise, rate, wanted), theirs.float(), atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("error", ["OSError('undefined symbol')", "ModuleNotFoundError()"])
-def test_audio_is_read_beside_a_torchaudio_that_does_not_load(tmp_path, monkeypatch, error):
-    soundfile.write(tmp_path / "a.wav", np.sin(np.arange(22050) * 2000 / 44100) / 2, 44100)
-    usual = read_audio(tmp_path / "a.wav", 16000)
-    (tmp_path / "torchaudio.py").write_text(f"raise {error}")
-    monkeypatch.syspath_prepend(tmp_path)
-    for name in [name for name in sys.modules if name.startswith("torchaudio")]:
-        monkeypatch.delitem(sys.modules, name)
-    resampling._torchaudio_resample.cache_clear()
-
+@pytest.mark.parametrize("rate", [8000, 44100, 44101, 48000])
+def test_a_tone_keeps_its_phase_and_level(tmp_path, rate):
+    soundfile.write(tmp_path / "a.wav", np.sin(np.arange(rate // 2) * 2000 / rate) / 2, rate)
     found = read_audio(tmp_path / "a.wav", 16000)
-    assert resampling._torchaudio_resample() is None
-    assert torch.equal(found, usual)
-    np.testing.assert_allclose(found[50:-50], np.sin(np.arange(50, 7950) / 8) / 2, atol=2e-3)
+    np.testing.assert_allclose(found[50:7950], np.sin(np.arange(50, 7950) / 8) / 2, atol=2e-3)
 
 
 def test_only_its_own_extra_asks_for_torchaudio():

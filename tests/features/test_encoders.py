@@ -226,20 +226,14 @@ def test_a_bad_encoder_gets_one_message(damage, layer, message, tmp_path):
     assert "\n" not in str(caught.value)
 
 
-@pytest.mark.parametrize(("architecture", "zipped"), [("xls-r", True), ("whisper", False)])
-def test_pickled_weights_load_under_a_torch_that_transformers_distrusts(
-    tmp_path, monkeypatch, architecture, zipped
-):
-    model = save_tiny_encoder(tmp_path, architecture)
+def test_pickled_weights_load_but_run_no_code(tmp_path):
+    model = save_tiny_encoder(tmp_path, "xls-r")
     expected = load_encoder(str(tmp_path)).weights
     (tmp_path / "model.safetensors").unlink()
-    pickled = tmp_path / "pytorch_model.bin"
-    torch.save(model.state_dict(), pickled, _use_new_zipfile_serialization=zipped)
-    monkeypatch.setattr("sslspeech.features.encoders.hugging_face.SAFE_TORCH", (99, 0))
-    monkeypatch.setattr(torch, "load", None)
+    torch.save(model.state_dict(), tmp_path / "pytorch_model.bin")
     assert load_encoder(str(tmp_path)).weights == expected
-    torch.save({"weight": print}, pickled)
-    with pytest.raises(InputError, match="which is no tensor"):
+    torch.save({"weight": print}, tmp_path / "pytorch_model.bin")
+    with pytest.raises(InputError, match="Weights only load failed"):
         load_encoder(str(tmp_path))
 
 

@@ -228,7 +228,7 @@ def test_training_and_use_stay_on_the_device(brief, run, corpus, tmp_path):
     [
         ("objective=generative", "objective=mle, mmi, smbr or hybrid"),
         ("objective.alpha=[0.1,1]", "sweep several with -m"),
-        ("fine_tune.dropout=1", "fine_tune.dropout must be a number from 0 to 0.9"),
+        ("fine_tune.dropout=1", "fine_tune.dropout must be less than or equal to 0.9"),
         ("features=mfcc", "needs features=whisper"),
     ],
 )

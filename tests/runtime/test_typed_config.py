@@ -1,4 +1,4 @@
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -6,7 +6,15 @@ from typing import Literal
 import pytest
 
 from sslspeech import InputError
-from sslspeech.runtime.typed_config import Count, OrAuto, Positive, checked, unknown_keys
+from sslspeech.runtime.typed_config import (
+    Count,
+    Listed,
+    OrAuto,
+    Positive,
+    UserPath,
+    checked,
+    unknown_keys,
+)
 
 
 @dataclass(frozen=True)
@@ -20,10 +28,10 @@ class Outer:
     kind: Literal["a", "b", 3] = "a"
     column: str | int | None = None
     tier: str | None = None
-    path: Path | None = None
+    path: UserPath | None = None
     flag: bool = False
-    layers: Sequence[Count] = ()
-    named: Mapping[str, Sequence[str]] | None = None
+    layers: Listed[Count] = ()
+    named: Mapping[str, Listed[str]] | None = None
     inner: Inner = field(default_factory=Inner)
 
 
@@ -48,12 +56,12 @@ def test_values_as_a_command_line_gives_them(key, given, held):
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        ({"kind": "c"}, "kind must be a, b or 3, not 'c'"),
-        ({"flag": "perhaps"}, "flag must be true or false"),
-        ({"layers": [1, 0]}, "layers must be a list in which each is a whole number from 1"),
-        ({"inner": {"size": 1.5}}, "inner.size must be a whole number from 1 or auto, not 1.5"),
+        ({"kind": "c"}, "kind must be 'a', 'b' or 3, not 'c'"),
+        ({"flag": "perhaps"}, "flag must be a valid boolean, not 'perhaps'"),
+        ({"layers": [1, 0]}, r"layers must be greater than or equal to 1, not \[1, 0\]"),
+        ({"inner": {"size": 1.5}}, "inner.size must be a valid integer or 'auto', not 1.5"),
         ({"inner": {"size": True}}, "inner.size must be"),
-        ({"inner": {"rate": 0}}, "inner.rate must be a number above 0"),
+        ({"inner": {"rate": 0}}, "inner.rate must be greater than 0"),
         ({"inner": {"rate": float("nan")}}, "inner.rate must be"),
         ({"inner": 3}, "inner must be a group of keys"),
     ],

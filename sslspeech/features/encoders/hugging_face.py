@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from sslspeech.errors import InputError, name_some
-from sslspeech.features.encoders.pickled_weights import read_pickled_weights
 
 MODEL_CLASSES = {
     "whisper": "WhisperModel",
@@ -27,9 +26,6 @@ MODEL_CLASSES = {
 }
 # Where an encoder is one part of a published model, what its weights' names lose.
 KEY_MAPPINGS = {"omniasr_audio": {r"^(model\.)?audio_tower\.": ""}}
-SAFE_TORCH = (2, 6)
-SAFE_WEIGHTS = ("model.safetensors", "model.safetensors.index.json")
-PICKLED_WEIGHTS = "pytorch_model.bin"
 PREPROCESSOR_FILES = ("preprocessor_config.json", "processor_config.json")
 # These keys of a config could have transformers fetch kernels or load other libraries.
 UNSAFE_KEYS = ("auto_map", "quantization_config", "attn_implementation", "experts_implementation")
@@ -123,8 +119,6 @@ def load_model(
     with _transformers() as transformers:
         if not (kind := getattr(transformers, MODEL_CLASSES[config["model_type"]], None)):
             raise InputError(f"{name or 'the encoder'} needs a newer transformers; upgrade that")
-        if name and (pickled := _refused_weights(transformers, name)):
-            tensors = read_pickled_weights(pickled)
         model, report = kind.from_pretrained(
             name if tensors is None else None,
             config=kind.config_class.from_dict(safe),
@@ -137,14 +131,3 @@ def load_model(
     if missing := sorted(key for key in report["missing_keys"] if not key.startswith(unused)):
         raise InputError(f"{name or 'the encoder'} has no weights for {name_some(missing, 3)}")
     return model.eval()
-
-
-def _refused_weights(transformers: Any, name: str) -> Path | None:
-    """Return a model's `.bin` file, if it has no other and torch is too old to load that safely."""
-    if tuple(int(x) for x in torch.__version__.split(".")[:2]) >= SAFE_TORCH:
-        return None
-    for file in (*SAFE_WEIGHTS, PICKLED_WEIGHTS):
-        with suppress(OSError):
-            if path := transformers.utils.cached_file(name, file):
-                return Path(path) if file == PICKLED_WEIGHTS else None
-    return None

@@ -23,7 +23,10 @@ from sslspeech.recognition import division, pipeline
 from sslspeech.recognition.model import Recognizer
 from sslspeech.recognition.setup import RecognizerSetup, prepare_lang
 from sslspeech.recognition.stages.run import FoldRun
-from sslspeech.runtime.typed_config import Positive
+from sslspeech.runtime.typed_config import (
+    Listed,
+    Positive,
+)
 from sslspeech.topics.config import LadderConfig, TopicsConfig
 from sslspeech.topics.cross_validation import TokenizedCorpus, TopicLabels
 from sslspeech.topics.svm import TopicSvms
@@ -47,7 +50,7 @@ TRAINING_SHARES = (1 / 8, 1 / 4, 1 / 2, 1)  # Of each topic's documents, for Fig
 class BenchmarksStudy(LadderConfig):
     """The keys of `configs/study/topic_benchmarks.yaml`."""
 
-    minutes: Sequence[Positive]
+    minutes: Listed[Positive]
     recognizer: Mapping[str, Any]
     basic: Mapping[str, Any]
 

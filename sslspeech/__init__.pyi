@@ -1,0 +1,32 @@
+from .api.aligning import align as align
+from .api.loading import load as load
+from .api.scoring import score as score
+from .api.segmenting import segment as segment
+from .classification.estimator import SemiSupervisedGMM as SemiSupervisedGMM
+from .classification.model import Classifier as Classifier
+from .data.in_memory import AudioUtterance as AudioUtterance
+from .errors import InputError as InputError
+from .estimation.accumulation import accumulate as accumulate
+from .estimation.hmm_statistics import accumulate_states as accumulate_states
+from .estimation.objectives import Objective as Objective
+from .evaluation.scores import Scores as Scores
+from .experiments.from_python import Run as Run
+from .experiments.from_python import train as train
+from .fsa.graphs.arcs import HmmGraph as HmmGraph
+from .fsa.lattice.word_lattice import Lattice as Lattice
+from .fsa.lm.arpa import read_arpa as read_arpa
+from .models.gmm import GMMBank as GMMBank
+from .models.hmm import HMM as HMM
+from .models.paths import forward_backward as forward_backward
+from .models.paths import mmi_loss as mmi_loss
+from .models.paths import smbr_loss as smbr_loss
+from .models.paths import viterbi as viterbi
+from .recognition.model import Recognizer as Recognizer
+from .recognition.training.batches import Batch as Batch
+from .recognition.training.batches import Batches as Batches
+from .recognition.training.regime import ScorerTraining as ScorerTraining
+from .retrieval.encoder_index.model import EncoderIndex as EncoderIndex
+from .retrieval.model import Index as Index
+from .topics.model import TopicClassifier as TopicClassifier
+
+__version__: str
