@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A file, setting or argument cannot be used. The message says which, and why."""
 
 
+class CorpusWideError(InputError):
+    """A file cannot be read without a setting. That stops a run, since other files may need it."""
+
+
 def name_some(items: Iterable[object], most: int = 8) -> str:
     """List the first few of `items` for a message, and count the rest."""
     names = [str(item) for item in items]

@@ -9,8 +9,7 @@ from itertools import islice
 from pathlib import Path
 
 from sslspeech.data.tables.labels import UNLABELED_MARKS
-from sslspeech.data.text import EncodingError
-from sslspeech.errors import InputError, name_some
+from sslspeech.errors import CorpusWideError, InputError, name_some
 
 log = logging.getLogger(__name__)
 
@@ -209,10 +208,10 @@ class Corpus:
 
     @contextmanager
     def skipping(self, utterance_id: str) -> Iterator[None]:
-        """Skip the utterance if the block raises an `InputError`, other than of an encoding."""
+        """Skip the utterance if the block raises an `InputError`, unless that is corpus-wide."""
         try:
             yield
-        except EncodingError:
+        except CorpusWideError:
             raise
         except InputError as error:
             self.skip(utterance_id, error)

@@ -10,7 +10,7 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from sslspeech.errors import InputError
+from sslspeech.errors import CorpusWideError, InputError
 
 MAX_TEXT_BYTES = 1 << 31
 GZIP_MARK = b"\x1f\x8b"
@@ -18,10 +18,6 @@ GZIP_MARK = b"\x1f\x8b"
 DAMAGE = (OSError, EOFError, ValueError, NotImplementedError, zlib.error, zipfile.BadZipFile)
 XML_DECLARATION = re.compile(rb"\s*<\?xml[^>]*encoding=[\"']((?!utf|UTF)[\w-]+)")
 OPTION = "data.encoding or --encoding"
-
-
-class EncodingError(InputError):
-    """A text's encoding is not known. That stops a run, since other files may share it."""
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -32,7 +28,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             declares its own.
 
     Raises:
-        EncodingError: If the file is in none of those. A code page is never guessed.
+        CorpusWideError: If the file is in none of those. A code page is never guessed.
     """
     text = read_verbatim(path, encoding).replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text.replace("\ufeff", "").rstrip("\x1a"))
@@ -51,12 +47,12 @@ def read_verbatim(path: Path, encoding: str | None = None) -> str:
         try:
             texts.append(raw.decode(name))
         except LookupError:
-            raise EncodingError(f"{path}: unknown encoding {name!r}; see {OPTION}") from None
+            raise CorpusWideError(f"{path}: unknown encoding {name!r}; see {OPTION}") from None
         except UnicodeDecodeError as error:
             line = raw.count(b"\n", 0, error.start) + 1
             faults.append(f"{path}, line {line}: not valid {name}")
     if not texts and b"\0" not in raw:
-        raise EncodingError(f"{faults[0]}; save it as UTF-8, or name its code page with {OPTION}")
+        raise CorpusWideError(f"{faults[0]}; save it as UTF-8, or name its code page with {OPTION}")
     # UTF-8 that is read as a code page comes out longer. So of two readings, the shorter is right.
     if not texts or "\0" in (text := min(texts, key=len)):
         raise InputError(f"{path} is not a text file; if it is, name its encoding with {OPTION}")

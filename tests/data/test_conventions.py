@@ -6,6 +6,7 @@ import soundfile
 from builders import write_textgrid
 from elan_files import write_elan
 
+from sslspeech import InputError
 from sslspeech.data.lexicon import Lexicon, read_lexicon
 from sslspeech.data.readers import read_speech
 from sslspeech.data.validation import check_corpus
@@ -93,26 +94,22 @@ def test_a_speaker_who_is_called_participant_is_read(folder):
     assert turns(read_speech(folder)) == [("participant", "nuse tesu"), ("interviewer", "sun ka")]
 
 
-@pytest.mark.parametrize("names", [("KAN", "ORT"), ("a", "b")])
-def test_pronunciations_are_not_taken_for_the_spelling(folder, names):
+def test_pronunciations_are_not_taken_for_the_spelling(folder):
     words = [(0.2, 0.7, "enter"), (0.7, 1.1, "eight")]
-    tiers = dict(zip(names, (relabeled(words, "Ent@", "eIt"), words), strict=True))
-    write_textgrid(folder / "talk.TextGrid", tiers)
+    pronounced = relabeled(words, "Ent@", "eIt")
+    write_textgrid(folder / "talk.TextGrid", {"KAN": pronounced, "ORT": words})
     assert [u.text for u in read_speech(folder).utterances] == ["enter eight"]
+    write_textgrid(folder / "talk.TextGrid", {"a": pronounced, "b": words})
+    with pytest.raises(InputError, match="'a' and 'b' cover the same speech"):
+        read_speech(folder)
 
 
-def test_of_two_tiers_under_ids_the_unread_one_is_named(folder):
+def test_of_two_tiers_under_ids_the_user_chooses(folder):
     ids = relabeled(SAID, "1", "2")
     write_elan(folder / "talk.eaf", {"n": ids, "n>Terjemahan": MEANING, "n>Tuturan": SAID})
-    assert "'Tuturan' is not read" in concerns(read_speech(folder))
-
-
-def test_the_tier_whose_length_follows_its_duration_is_the_transcript(folder):
-    spans = [(4 * n, 4 * n + 0.5 + n % 4) for n in range(14)]
-    text = [(a, b, " ".join(["nuse"] * round(3 * (b - a)))) for a, b in spans]
-    remarks = [(a, b, "said " * (1 + n % 3) + "so") for n, (a, b) in enumerate(spans)]
-    write_textgrid(folder / "talk.TextGrid", {"Catatan": remarks, "Tuturan": text})
-    assert spoken(read_speech(folder)) == text
+    with pytest.raises(InputError, match=r"'Terjemahan' and 'Tuturan'.* --tier"):
+        read_speech(folder)
+    assert spoken(read_speech(folder, tier="Tuturan")) == SAID
 
 
 def subtitles(folder, *cues):

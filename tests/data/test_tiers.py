@@ -67,7 +67,7 @@ def test_speakers_who_take_turns_are_all_read(read, names, speakers):
 @pytest.mark.parametrize(
     "tiers",
     [
-        {"English": MEANING, "Nuse": FIRST},
+        {"English translation": MEANING, "Nuse": FIRST},
         {"free translation": MEANING, "line": FIRST},
         {"ft@A": MEANING, "ref@A": [(0.5, 2, "goat.001"), (5, 7, "goat.002")], "tx@A": FIRST},
         {"n": [(0.5, 2, "1"), (5, 7, "2")], "Ana": FIRST},
@@ -79,7 +79,6 @@ def test_speakers_who_take_turns_are_all_read(read, names, speakers):
         },
         {"sentence": [(0.5, 2, "1"), (5, 7, "2")], "Ana": FIRST},
         {"A_phrase-txt-x-fonipa": [(0.5, 2, "nusɛ tɛsu")], "A_phrase-txt-x": FIRST},
-        {"text-en": MEANING, "text-qaa": FIRST},
         {"Notes": [(2.5, 4, "a door shuts")], "Ana": FIRST},
         {"phonetic": [(0.5, 2, "nusɛ tɛsu"), (5, 7, "sũ ka")], "Ana": FIRST},
         {"Ana": FIRST, "Ana - utterances": FIRST, "Ana - word confidence": SCORES},
@@ -95,12 +94,31 @@ def test_only_the_transcript_is_read_and_the_log_says_so(read, caplog, tiers):
     assert all(repr(name) in caplog.text for name in tiers)
 
 
-def test_an_unexplained_tier_alongside_is_named_and_can_be_chosen(read, caplog):
-    tiers = {"Nuse": FIRST, "Bislama": [(0.4, 2.2, "nani i go"), (4.8, 7.1, "hem i red")]}
+LOOSE_MEANING = [(0.4, 2.2, "nani i go"), (4.8, 7.1, "hem i red")]
+
+
+@pytest.mark.parametrize(
+    "tiers",
+    [
+        {"Nuse": FIRST, "Bislama": LOOSE_MEANING},
+        {"English": MEANING, "Nuse": FIRST},
+        {"text-en": MEANING, "text-Nuse": FIRST},
+        {"Nuse": FIRST[:1], "English": [*MEANING, (2.5, 4, "so it goes")]},
+    ],
+    ids=lambda tiers: " ".join(tiers),
+)
+def test_rival_tiers_stop_the_run_until_one_is_chosen(read, tiers):
+    with pytest.raises(InputError, match=r"could be its transcript; .* --tier"):
+        read(tiers)
+    for name, segments in tiers.items():
+        assert spoken(read(tiers, tier=name.lower())) == sorted(segments)
+
+
+def test_an_unexplained_tier_beside_a_named_transcript_is_named_and_can_be_added(read, caplog):
+    tiers = {"Bislama": LOOSE_MEANING, "Nuse text": FIRST}
     assert spoken(read(tiers)) == FIRST
     assert "'Bislama' is not read" in caplog.text
-    assert spoken(read(tiers, tier="bislama")) == tiers["Bislama"]
-    assert [u.speaker for u in read(tiers, tier="Nuse, Bis*").utterances] == ["Bislama", "Nuse"] * 2
+    assert [u.speaker for u in read(tiers, tier="Nuse*,Bis*").utterances] == ["Bislama", "Nuse"] * 2
 
 
 def test_overlapping_speakers_are_kept(read):

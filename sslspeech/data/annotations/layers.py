@@ -21,8 +21,6 @@ SLOWEST_BYTE_SECONDS = 0.5  # Nobody takes longer to say what one byte of UTF-8 
 SAME_EDGE = 0.03  # Seconds.
 MOST = 0.7
 MOST_WORDS_OF_A_NAME = 4
-FEWEST_TO_CORRELATE = 12
-SAMPA = re.compile(r"[a-z][A-Z]|\w[@{\\]|[@{]\w")
 
 
 class Layer:
@@ -93,21 +91,6 @@ class Layer:
         is_slow = median((self.ends - self.starts) / lengths) > SLOWEST_BYTE_SECONDS
         recurs = len(set(self.labels)) <= len(self.labels) / 2
         return self.tier.coded or (self.is_repetitive and recurs and is_slow)
-
-    @cached_property
-    def holds_pronunciations(self) -> bool:
-        """Whether many of the tier's words are written as SAMPA, with capitals or signs inside."""
-        words = " ".join(self.labels).split()
-        return sum(bool(SAMPA.search(word)) for word in words) > 0.3 * len(words)
-
-    @cached_property
-    def ignores_duration(self) -> bool:
-        """Whether longer segments clearly lack the longer text that a transcript's would have."""
-        lengths = np.array([len(label) for label in self.labels])
-        durations = self.ends - self.starts
-        if len(lengths) < FEWEST_TO_CORRELATE or durations.std() < 0.3 * durations.mean():
-            return False
-        return not lengths.std() or bool(np.corrcoef(lengths, durations)[0, 1] < 0.2)
 
     @cached_property
     def words(self) -> list[str]:

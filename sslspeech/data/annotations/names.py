@@ -14,7 +14,7 @@ class Hint(IntEnum):
     NONE = 1
     WORDS = 2
     PHONES = 3
-    AMBIGUOUS = 4  # A language or an abbreviation, which could also be a speaker's name.
+    AMBIGUOUS = 4  # A field's marker or kind, which could also be a speaker's name.
     GLOSS = 5  # Or anything else that annotates speech, and so lies only where speech does.
     REMARKS = 6
 
@@ -28,10 +28,9 @@ _WORDS_OF = {
         слова 词""",
     Hint.PHONES: """phone phones phon phn phoneme phonemes phonemic phonetic phonetics phono phonème
         phonèmes segment segments segmentation mau ipa""",
-    Hint.AMBIGUOUS: """english en eng french fr fra français spanish es español portuguese pt german
-        de deutsch russian ru chinese mandarin zh indonesian arabic swahili pisin ge gn gl mb ps pos
-        msa cf hn nt lit literal free tone tones type ref reference id note comment meaning original
-        topic language lang kan sampa pron pronunciation canonical""",
+    Hint.AMBIGUOUS: """ge gn gl mb ps pos msa cf hn nt lit literal free tone tones type ref
+        reference id note comment meaning original topic language lang kan sampa pron pronunciation
+        canonical""",
     Hint.GLOSS: """translation translations transl translated traduction traducción tradução
         übersetzung перевод 翻译 ft fte ftn gloss glosses gls glose gloses glosa morph morphs
         morpheme morphemes syllable syllables syll segnum punct""",

@@ -1,12 +1,14 @@
 """Telling which tiers are transcripts, and whose, from their structure and then their names.
 
 Speakers take turns, so a tier that runs alongside another annotates the same speech: it holds its
-words or phones, or a gloss or a translation. Names only rank such tiers, and rule out a few.
+words or phones, or a gloss or a translation. Names only rank such tiers, and rule out a few. Where
+nothing ranks two of them, the user must choose.
 """
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
+from itertools import product
 from pathlib import Path
 
 from sslspeech.data.annotations.layers import MOST, Layer
@@ -25,6 +27,7 @@ class TierRoles:
     Attributes:
         speakers: Their labels say who speaks when.
         doubts: About tiers that are not read, but might be speech.
+        rivals: Two tiers of the same speech, either of which could be its transcript.
     """
 
     transcripts: list[Layer] = field(default_factory=list)
@@ -33,6 +36,7 @@ class TierRoles:
     speakers: list[Layer] = field(default_factory=list)
     unread: list[Layer] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    rivals: tuple[str, str] | None = None
 
     def speaker_of(self, layer: Layer) -> str:
         """Return the name of a tier's speaker, or "" if the tiers name none."""
@@ -101,6 +105,9 @@ def assign_roles(path: Path, tiers: Sequence[Tier], wanted: str | None) -> TierR
     elif wanted is None:
         doubts = (_doubt(layer, _ancestors(layer, by_name), roles) for layer in roles.unread)
         roles.doubts = [f"{doubt}; {ADVICE}" for doubt in doubts if doubt]
+        pairs = product(roles.transcripts, [*roles.transcripts, *roles.unread])
+        rivals = ((x.name, y.name) for x, y in pairs if _are_rivals(x, y, _ancestors(y, by_name)))
+        roles.rivals = next(rivals, None)
     return roles
 
 
@@ -131,11 +138,9 @@ def _rank(layer: Layer) -> tuple[int, ...]:
         layer.hint >= Hint.GLOSS or layer.holds_codes,
         layer.holds_numbers,
         layer.hint >= Hint.PHONES or layer.holds_phones,
-        layer.hint != Hint.TEXT and layer.holds_pronunciations,
         layer.holds_words or layer.tier.estimated,
         # `transcribe` puts this tier beside a person's own.
         bool(layer.tier.drafts) and layer.name.endswith("utterances"),
-        layer.hint != Hint.TEXT and layer.ignores_duration,
         # Among tiers of words, one that is named for them goes before one that is not.
         Hint.TEXT if layer.hint == Hint.WORDS else layer.hint,
         bool(layer.tier.parent),
@@ -190,6 +195,23 @@ def _attach(layer: Layer, roles: TierRoles) -> None:
         group.append(layer)
     else:
         roles.unread.append(layer)
+
+
+def _are_rivals(transcript: Layer, other: Layer, ancestors: Sequence[Layer]) -> bool:
+    """Return whether a tier has other words for a transcript's speech, and as good a claim to it.
+
+    Args:
+        ancestors: Those of `other`.
+    """
+    is_ranked_alike = other.hint == transcript.hint and other.holds_words == transcript.holds_words
+    is_other_text = not (other.holds_numbers or other.holds_codes or other.holds_phones)
+    is_independent = transcript not in ancestors and not (other.tier.drafts or other.tier.estimated)
+    has_other_words = not other.has_the_words_of([transcript])
+    return (
+        all((is_ranked_alike, is_other_text, is_independent, has_other_words))
+        and not (transcript.tier.drafts or transcript.tier.parent == other.name)
+        and other.repeats([transcript])
+    )
 
 
 def _doubt(layer: Layer, ancestors: Sequence[Layer], roles: TierRoles) -> str | None:

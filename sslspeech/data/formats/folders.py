@@ -20,8 +20,7 @@ from sslspeech.data.formats.recording_files import from_files
 from sslspeech.data.formats.rival_files import Contents
 from sslspeech.data.formats.unused_files import name_unused
 from sslspeech.data.subsets import PRECEDENCE, SUBSETS, subsets_by_name
-from sslspeech.data.text import EncodingError
-from sslspeech.errors import InputError
+from sslspeech.errors import CorpusWideError, InputError
 
 NAME_THEIR_MEDIA = (".eaf", ".trs", ".cha")
 # Those of LibriSpeech, LJSpeech and Hugging Face, and NeMo.
@@ -245,7 +244,7 @@ def _listed(
         corpus.sources.add(listing)
         try:
             rows = listed_utterances(listing, options, corpus)
-        except EncodingError:
+        except CorpusWideError:
             raise
         except InputError as error:
             corpus.warn(listing, f"not used: {error}")

@@ -10,14 +10,14 @@ from sslspeech.data.annotations.empty_segments import empty_segments
 from sslspeech.data.annotations.files import read_transcript
 from sslspeech.data.annotations.layers import MOST, Layer
 from sslspeech.data.annotations.phone_tiers import phone_segments
-from sslspeech.data.annotations.roles import assign_roles, named_tiers
+from sslspeech.data.annotations.roles import ADVICE, assign_roles, named_tiers
 from sslspeech.data.annotations.tiers import Annotation, Tier
 from sslspeech.data.annotations.utterances import utterances_of, with_times
 from sslspeech.data.corpus import Corpus, CorpusOptions, Utterance
 from sslspeech.data.formats.file_index import FileIndex
 from sslspeech.data.formats.rival_files import in_order_of_trust
 from sslspeech.data.turns import speech_frames
-from sslspeech.errors import InputError, name_some
+from sslspeech.errors import CorpusWideError, InputError, name_some
 
 WITHOUT_PHONES = (".trs", ".cha", ".vtt", ".srt", ".tbt")
 
@@ -53,6 +53,12 @@ def from_files(
             phones = phone_segments(file, tiers, options.tier, options.unlabeled_marks)
             return [replace(recording, phones=phones)]
         roles = assign_roles(file, tiers, options.tier)
+        if roles.rivals:
+            first, second = roles.rivals
+            raise CorpusWideError(
+                f"{file}: the tiers {first!r} and {second!r} cover the same speech, and either "
+                f"could be its transcript; {ADVICE}"
+            )
         open_tiers = tiers if options.tier is None else named_tiers(file, tiers, options.tier)
         speech = partial(speech_frames, recording)
         empty = empty_segments(annotation, roles.transcripts, open_tiers, speech, options.filling)
