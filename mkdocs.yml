@@ -35,10 +35,12 @@ nav:
       - topics.md
       - search.md
       - classifier.md
+      - sweeps.md
       - research.md
   - Results:
       - results.md
       - results/recognition.md
+      - results/alpha.md
       - results/encoders.md
       - results/drafting.md
       - results/alignment.md
@@ -47,6 +49,7 @@ nav:
       - results/search.md
       - results/classifiers.md
       - results/speed.md
+      - papers.md
   - Reference:
       - encoders.md
       - data.md

@@ -1,4 +1,8 @@
-"""One fixed-length vector per phone (Halberstadt, 1998)."""
+"""One fixed-length vector per phone (Halberstadt, 1998).
+
+A phone becomes its log duration, and the means of its frames over its first 30%, middle 40% and
+last 30%. Each frame counts by its overlap with a region, so even the shortest phones work.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,12 @@
-"""Choosing the settings that were left open: structure, α, τ and h."""
+"""Choosing the settings that were left open: structure, α, τ and h.
+
+The structure is searched first. Then τ or h is chosen from a short list. Last, the search for α
+starts just below the critical α, and multiplies it until two trials are clearly past the peak,
+which may be far above it. α = 0 always competes, so unlabeled rows that mislead are ignored.
+
+Trials are ranked by their Brier score after temperature scaling, because accuracy on a few hundred
+rows is far noisier.
+"""
 
 import logging
 import math

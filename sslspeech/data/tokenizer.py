@@ -1,4 +1,10 @@
-"""The one tokenizer for transcripts, and the rules by which spellings match."""
+"""The one tokenizer for transcripts, and the rules by which spellings match.
+
+A model keeps the version that it was trained with. Version 1 divides words at all punctuation but
+apostrophes and hyphens. Version 2 lacks Turkish capitals, the marks of conversation analysis,
+modifier letters and spelling rules. Version 3 keeps a letter's forms apart, takes a Hangul syllable
+for one phone, and drops the apostrophes around any word.
+"""
 
 import re
 import unicodedata

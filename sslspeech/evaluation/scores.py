@@ -1,4 +1,8 @@
-"""How good transcripts are: their errors in words, characters and letters, and how sure that is."""
+"""How good transcripts are: their errors in words, characters and letters, and how sure that is.
+
+A character is a code point after composing accents. WER equals sclite's figure, and letter errors
+its figure under `-c`. jiwer breaks ties otherwise, and can differ by an error now and then.
+"""
 
 import re
 import unicodedata

@@ -1,4 +1,7 @@
-"""`TiedMixtures`' log-densities in Triton, for only the mixtures that a graph uses."""
+"""`TiedMixtures`' log-densities in Triton, for only the mixtures that a graph uses.
+
+Tensor cores take three TF32 products for each one in float32, since one would lose a log-density.
+"""
 
 import triton
 import triton.language as tl

@@ -1,4 +1,9 @@
-"""Gaussian log-densities as one matrix product per block of rows."""
+"""Gaussian log-densities as one matrix product per block of rows.
+
+A block of rows is scored by one product, `[z, 1, z²] @ W`, where z is the standardized row. Full
+covariances replace z² by all products, and tied ones leave it out. Products run in the features'
+precision, without TF32 or autocast. Sums of blocks and all parameters are float64.
+"""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,9 @@
-"""Decoding in passes: recognize, adapt to each speaker, recognize again, rescore."""
+"""Decoding in passes: recognize, adapt to each speaker, recognize again, rescore.
+
+There are too many quinphones to search with, so they rescore: the word sequences of each lattice
+are compiled into a graph of their own, and searched again. To adapt to a speaker, it decodes once,
+aligns the result, estimates a transform and decodes again.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace

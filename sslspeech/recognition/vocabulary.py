@@ -1,4 +1,8 @@
-"""Giving a recognizer the vocabulary that `decoding.vocabulary` asks for."""
+"""Giving a recognizer the vocabulary that `decoding.vocabulary` asks for.
+
+`auto` tries an open vocabulary only if enough words occur just once. Development speech then
+chooses, in `scoring.tune_decoding`.
+"""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -3,6 +3,11 @@
 Every process runs the whole experiment and holds the whole model. Only passes are divided, by
 whole batches, so each batch gives the numbers that it would in a single process. Outside
 `process_group`, as when a model is used from Python, there is one rank and nothing is sent.
+
+Every rank must reach these calls in the same order, so no branch may depend on the rank or the
+clock. To sum statistics, take `features.share()` and then `all_reduce` once. For a result of each
+batch, such as lattices, use `map_over_ranks`. To realign, call `speech.align` on the share and then
+`speech.pool()`.
 """
 
 from collections.abc import Callable, Iterator, Sequence

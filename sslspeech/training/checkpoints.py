@@ -3,6 +3,9 @@
 A resumed run goes through the whole experiment again, and passes over each training and each
 decoding whose result it finds. A checkpoint is named by a digest of all that went into its step.
 So one from other data, or from a release that computes something else, is simply never asked for.
+
+A name depends on the class names of the regime and of its inputs, so renaming one of those makes a
+resumed run repeat that step.
 """
 
 import logging

@@ -1,4 +1,10 @@
-"""Starting the processes of a run, or joining those that torchrun has started."""
+"""Starting the processes of a run, or joining those that torchrun has started.
+
+The processes divide the work on features, statistics, gradients, alignment and decoding. Every
+process repeats the updates, trees, language models, selection, SVMs and reports. Each keeps the
+features, graphs and lattices of only its own batches, but all the alignments, because batches are
+dealt anew for each pass over other speech.
+"""
 
 import logging
 import multiprocessing

@@ -1,4 +1,10 @@
-"""The base classes of every training regime."""
+"""The base classes of every training regime.
+
+An epoch is one iteration. A regime adds up the epoch's batches, and takes its update as an
+optimizer step, so that Lightning's callbacks and loggers work. It cannot use DDP's wrapper, because
+mixtures grow during a fit and the ranks have different numbers of batches. So it adds up the ranks'
+statistics itself.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping

@@ -1,4 +1,8 @@
-"""How well discovered units match a corpus's phones."""
+"""How well discovered units match a corpus's phones.
+
+The normalized mutual information is 2 I / (H(unit) + H(phone)) over all frames, silence included.
+The boundary F-score allows an error of 20 ms, and matches each boundary only once.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence

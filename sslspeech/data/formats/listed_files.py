@@ -1,4 +1,11 @@
-"""Finding the files that a listing names, also after the corpus or the listing was moved."""
+"""Finding the files that a listing names, also after the corpus or the listing was moved.
+
+A path may be relative to the listing's folder, to that folder's parent, or to the working
+directory. Failing that, it means the file whose own path ends most like it, in any case and with
+any audio suffix. That search covers the nearest folder with audio, up to three levels above the
+listing, but not a neighbour with listings of its own. A row is skipped if several files fit it
+equally, or if its only fit is looser than the other rows' and so merely shares a lost file's name.
+"""
 
 import os
 import re

@@ -1,4 +1,11 @@
-"""The grammar of an open vocabulary: it searches for letters and word breaks, then spells words."""
+"""The grammar of an open vocabulary: it searches for letters and word breaks, then spells words.
+
+1. The search finds letters, under a trigram in which a word's last letter is a token of its own. A
+   pause may come only between words.
+2. `spelling_out.py` turns the lattice of letters into one of words. After an unknown word, the
+   language model starts again from its unigrams.
+3. A small LSTM scores each word's spelling too, which mainly mends word breaks.
+"""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,4 +1,8 @@
-"""Time-marked lattices of words or phones, and what can be computed on them."""
+"""Time-marked lattices of words or phones, and what can be computed on them.
+
+A lattice uses the word-pair approximation, in which the start of a word depends only on the word
+before it.
+"""
 
 import heapq
 import logging

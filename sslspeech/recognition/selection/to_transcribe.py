@@ -1,4 +1,8 @@
-"""Choosing the utterances that a person should transcribe next."""
+"""Choosing the utterances that a person should transcribe next.
+
+The picks cover the words, or runs of three phones, that the recognizer doubts most often. Each
+further example of the same one counts for less, so the list is varied.
+"""
 
 import heapq
 import math

@@ -1,4 +1,9 @@
-"""The stage that trains Gaussians on lattices, by MMI or another objective."""
+"""The stage that trains Gaussians on lattices, by MMI or another objective.
+
+The numerator is the transcript's alignment. The denominator is a lattice under a weak language
+model, to which that alignment is added if it is missing. Lattices are made once, and keep the HMM
+state of every frame, so an iteration only scores them again. Transitions stay fixed.
+"""
 
 import logging
 from dataclasses import replace

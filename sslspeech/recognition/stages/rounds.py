@@ -1,4 +1,11 @@
-"""The stage that learns from untranscribed speech, in rounds of pseudo-labels."""
+"""The stage that learns from untranscribed speech, in rounds of pseudo-labels.
+
+A student gains only if it is told something that it could not have found by itself. So in
+`self_train` the Gaussians and a network, which make different mistakes, are both trained on the
+best path under the sum of their scores. Noise or masking for that student, weighting its frames by
+confidence, and a phone model of the machine transcripts did not help on Mboshi's development
+speech.
+"""
 
 import logging
 from collections.abc import Sequence

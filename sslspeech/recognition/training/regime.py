@@ -1,4 +1,10 @@
-"""Training any network that scores an HMM's states, by lattice-free MMI and cross-entropy."""
+"""Training any network that scores an HMM's states, by lattice-free MMI and cross-entropy.
+
+The denominator is an unsmoothed n-gram of the aligned phones, with their places in the word and the
+pauses. A numerator is the part of it that the transcript allows, with the same scores.
+Untranscribed speech gets such a ratio too, with the teacher's best words as the numerator, because
+a likelihood alone could be raised by making all frames alike.
+"""
 
 from contextlib import ExitStack
 from dataclasses import replace
