@@ -2,31 +2,36 @@ PYTHON ?= python3
 BIN := .venv/bin
 TRITON_INTERPRET ?= 1
 
-.PHONY: run test test-all test-release test-docs test-kernels test-k2 test-wheel test-platforms test-locale \
+.PHONY: run test test-slow test-all test-release test-docs test-kernels test-k2 test-wheel test-platforms test-locale \
 	gpu-report test-gpu-report lint docs
 
 run: .venv/installed
-	$(BIN)/python train.py +experiment=waveform_hybrid
+	$(BIN)/python train.py +experiment=synthetic
 
 # A thread per process: more would spin against each other.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest
 IN_PARALLEL := --numprocesses 2 --dist loadfile
 
 test: .venv/installed-dev
-	$(PYTEST) $(IN_PARALLEL) -m 'not slow' $(addprefix --ignore tests/,compatibility docs kernels)
+	$(PYTEST) $(IN_PARALLEL) -m 'not slow and not slowest' \
+		$(addprefix --ignore tests/,compatibility docs kernels)
 
-# With the slow tests too: the matrix of faults, launchers and devices, the first release, and the
-# longer notebooks and examples.
-test-all: test test-release test-docs test-gpu-report
-	$(PYTEST) $(IN_PARALLEL) -m slow
+# Those that train many models, or train on real corpora.
+test-slow: .venv/installed-dev
+	$(PYTEST) $(IN_PARALLEL) -m 'slow and not slowest'
+
+# With the slowest tests too: the matrix of faults, launchers and devices, the first release, and
+# the longer notebooks and examples.
+test-all: test test-slow test-release test-docs test-gpu-report
+	$(PYTEST) $(IN_PARALLEL) -m slowest
 
 # The two promises, against the released commit.
 test-release: .venv/installed-dev
-	$(PYTEST) -m 'not slow' tests/compatibility
+	$(PYTEST) -m 'not slowest' tests/compatibility
 
 # The tutorial's commands, the examples, the notebooks and the doctests.
 test-docs: .venv/installed-dev
-	$(PYTEST) -m 'not slow' tests/docs
+	$(PYTEST) -m 'not slowest' tests/docs
 
 # The fused kernels, in Triton's interpreter and its compiler. TRITON_INTERPRET=0 uses your GPU.
 test-kernels: .venv/installed-dev

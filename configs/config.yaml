@@ -48,9 +48,9 @@ hydra:
         accommodate    Adapt such a recognizer to a new language, without transcripts.
         classify       Classify the rows of a table, or phones, from few labels.
 
-      == Those tasks on public corpora ==
-        an4, killkan, mboshi_phones, russian_phones, timit_align, mboshi_units, timit_units,
-        coffee_topics, waveform_hybrid, waveform_best
+      == Those tasks on built-in or public corpora ==
+        synthetic, an4, killkan, mboshi_phones, russian_phones, timit_align, mboshi_units,
+        timit_units, coffee_topics, waveform_hybrid, waveform_best
 
       == The papers' experiments ==
         Huang and Hasegawa-Johnson: waveform_table1, waveform_critical_alpha,

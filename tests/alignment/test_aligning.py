@@ -227,6 +227,7 @@ def test_corrected_boundaries_are_learned(model, spoken, tmp_path):
         train(tmp_path / "none", tmp_path / "new.csv", "data.boundaries=true")
 
 
+@pytest.mark.slow
 def test_training_on_one_long_recording_with_an_imperfect_transcript(model, spoken, tmp_path):
     edges = join(tmp_path / "in" / "talk.wav", spoken)
     lines = [u.text for u in spoken]

@@ -80,7 +80,7 @@ def test_a_long_recording_in_another_script_is_matched(tmp_path):
     assert edges[7] < (omitted.start + omitted.end) / 2 < edges[8]
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_pause_before_a_stop_is_not_its_closure(tmp_path):
     """In another process, which trains the whole network."""
     (first, rate), (second, _) = (espeak.speak(x, "es", 150, 50) for x in ("bueno", "tenemos"))

@@ -31,6 +31,7 @@ def test_one_gaussian_per_class_is_a_classic_model(kind, peer):
     np.testing.assert_allclose(model.predict_proba(X), peer.fit(X, Y).predict_proba(X), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_unlabeled_rows_help_by_default():
     gains = []
     for seed in range(4):

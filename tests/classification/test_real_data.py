@@ -7,6 +7,8 @@ from running import run_experiment
 
 from sslspeech.data.readers import read_corpus
 
+pytestmark = pytest.mark.slow
+
 
 def test_unlabeled_rows_help_on_the_uci_file(tmp_path, corpus_folder):
     corpus_folder("waveform")

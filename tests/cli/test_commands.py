@@ -41,6 +41,7 @@ def test_train_on_a_table_then_classify_another(tmp_path):
     assert all(1 / 3 <= float(line[2]) <= 1 for line in lines)
 
 
+@pytest.mark.slow
 def test_a_multirun_ends_in_one_summary(tmp_path):
     options = (
         "objective.alpha=0,0.5",

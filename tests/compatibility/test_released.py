@@ -44,7 +44,9 @@ NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
 
 # The second release wrote every format of the first too, but for its checkpoints.
-@pytest.fixture(scope="module", params=[pytest.param(FIRST, marks=pytest.mark.slow), SECOND, THIRD])
+@pytest.fixture(
+    scope="module", params=[pytest.param(FIRST, marks=pytest.mark.slowest), SECOND, THIRD]
+)
 def release(request):
     return request.param
 

@@ -21,6 +21,8 @@ from sslspeech.data.lexicon import Lexicon
 from sslspeech.data.tables.reader import read_table
 from sslspeech.fsa.graphs.phone_graph import Lang
 
+pytestmark = pytest.mark.slow
+
 SPARE_BYTES = 1 << 30
 
 

@@ -88,7 +88,7 @@ def test_killkan_is_divided_by_episode_and_a_downloads_other_audio_is_left_out(t
     assert episodes == [[1, 1, 17, 17], [14, 14], [15, 15, 16, 16]]
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_nineteen_minutes_of_killkan_include_their_development_speech(corpus_folder):
     train, development, test = split_of(
         "data=killkan", f"data.path={corpus_folder('killkan')}", "data.minutes=19"

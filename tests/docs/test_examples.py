@@ -64,7 +64,7 @@ def test_a_loss_of_ones_own_trains_the_encoder(folder, corpus, tmp_path):
     assert not any(heads[0].allclose(other) for other in heads[1:])
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_optuna_chooses_by_the_development_error(folder):
     stored = "hydra.sweeper.storage=sqlite:///study.db", "hydra.sweeper.study_name=alpha"
     run_commands(folder / "configs/experiment/optuna_alpha.yaml", folder, *stored)
@@ -83,7 +83,7 @@ def test_optuna_chooses_by_the_development_error(folder):
     assert len({trial.params["objective.alpha"] for trial in trials}) == len(rows) + 1
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_convolutional_network_beats_the_gaussians(folder, corpus_folder):
     done = command("conv_scorer.py", corpus_folder("an4"), cwd=folder)
     assert done.returncode == 0, done.stderr

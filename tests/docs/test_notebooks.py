@@ -12,7 +12,7 @@ network.PHRASES, network.STEPS = 150, 80
 
 SLOW = ("self_training", "search", "units_and_topics")
 NOTEBOOKS = [
-    pytest.param(path, id=path.stem, marks=[pytest.mark.slow] if path.stem in SLOW else [])
+    pytest.param(path, id=path.stem, marks=[pytest.mark.slowest] if path.stem in SLOW else [])
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
 ]
 

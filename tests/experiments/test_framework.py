@@ -80,6 +80,7 @@ def test_untranscribed_speech_is_recognized_and_marked(run, corpus):
     ]
 
 
+@pytest.mark.slow
 def test_a_users_network_decodes_saves_and_loads(run, batches, corpus, tmp_path, capsys):
     from lightning import Trainer
 
@@ -152,6 +153,7 @@ def test_a_config_names_a_front_end_a_scorer_and_its_regime(train, corpus):
         sslspeech.load(run.folder, scorer=Convolution)
 
 
+@pytest.mark.slow
 def test_the_built_in_network_logs_its_development_errors(train):
     run = train({"model.network": True, "model.scorer.hidden": [32], "trainer.logger": "csv"})
     errors = logged(run)["network/development/cross_entropy"]

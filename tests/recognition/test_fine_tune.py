@@ -204,6 +204,7 @@ def test_lightnings_callbacks_loggers_and_options_work(brief, tmp_path):
     assert {"development/error", "train/cross_entropy", "train/mmi"} <= columns
 
 
+@pytest.mark.slow
 def test_training_and_use_stay_on_the_device(brief, run, corpus, tmp_path):
     few = listing(tmp_path / "few.csv", read_speech(corpus).utterances[:3])
     expected = [x.text for x in sslspeech.load(run[0]).transcribe(few)]
@@ -300,7 +301,10 @@ def test_a_head_on_frozen_layers_encodes_once_and_lists_the_drafts_new_words(
     assert "<audio" in (tmp_path / "discovered_words.html").read_text("utf-8")
 
 
-def test_what_unfamiliar_speech_teaches_is_not_saved_without_a_clear_gain(spelling, tmp_path):
+@pytest.mark.parametrize("development", [0.1, 0])
+def test_what_unfamiliar_speech_teaches_is_not_saved_without_a_clear_gain(
+    spelling, tmp_path, development
+):
     recognize = pseudo_labels.recognize
 
     def unsure_of_untranscribed(decoder, features, overlap):
@@ -308,7 +312,7 @@ def test_what_unfamiliar_speech_teaches_is_not_saved_without_a_clear_gain(spelli
         confidence = 0.9 if features.utterances[0].text else 0.5
         return [replace(x, word_confidences=[confidence] * (1 + len(x.words))) for x in hypotheses]
 
-    brief = "fine_tune.steps=2", "decoding.vocabulary=closed"
+    brief = "fine_tune.steps=2", "decoding.vocabulary=closed", f"data.development={development}"
     with patch.object(pseudo_labels, "recognize", unsure_of_untranscribed):
         metrics = run_experiment(tmp_path, "fine_tune", *spelling, *brief)
     assert (metrics["saved_stage"], metrics["stages"][-1]["stage"]) == (

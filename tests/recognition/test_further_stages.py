@@ -15,6 +15,8 @@ from sslspeech.estimation.adaptation import align_adapted
 from sslspeech.estimation.transcribed import TranscribedSpeech
 from sslspeech.models.network import StateNetwork
 
+pytestmark = pytest.mark.slow
+
 STORY = "1 The tender moon. The tender moon!\n2:14 A tender moon is here\n"
 
 

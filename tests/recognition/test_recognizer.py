@@ -86,7 +86,7 @@ def test_each_adaptation_fits_a_new_voice_better_than_none(run, spoken, tmp_path
         "model.stages=[mono,tri] model.states=1 features.vtln=true features.cmvn=mean_variance",
     ],
 )
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_variants_of_the_model(tmp_path, settings):
     metrics = run_experiment(tmp_path, "recognize", *QUICK, *settings.split())
     assert metrics["stages"][-1]["development_error"] < 30
@@ -310,6 +310,7 @@ def test_bad_settings_are_named(tmp_path, setting, message):
         run_experiment(tmp_path, "recognize", setting)
 
 
+@pytest.mark.slow
 def test_an4_and_sclite(tmp_path, corpus_folder):
     settings = (
         f"data.path={corpus_folder('an4')}",
@@ -328,6 +329,7 @@ def test_an4_and_sclite(tmp_path, corpus_folder):
     assert 100 * errors / words == pytest.approx(metrics["error"])
 
 
+@pytest.mark.slow
 def test_timit_boundaries(tmp_path, corpus_folder):
     settings = f"data.path={corpus_folder('timit-sample')}", "data.development=0"
     metrics = run_experiment(tmp_path, "timit_align", *settings, *QUICK[1:])

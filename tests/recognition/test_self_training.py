@@ -30,6 +30,8 @@ from sslspeech.recognition.stages import rounds
 from sslspeech.training import trainers
 from sslspeech.training.trainers import run_trainer
 
+pytestmark = pytest.mark.slow
+
 START_EPOCHS = 4
 QUICK = (
     *("trainer.max_epochs=4", "model.stages=[mono,tri]", "study.sizes=[]", "study.methods=[]"),
@@ -302,7 +304,7 @@ def test_a_sweep_of_alpha_changes_only_alpha_and_trains_one_start(corpus, tmp_pa
     assert not (tmp_path / "shared_checkpoints").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_jobs_side_by_side_train_one_start(corpus, tmp_path):
     settings = f"data.path={corpus}", "data.labeled=0.5", "data.development=0", "decoding.beam=9"
     quick = *QUICK, "model.stages=[mono]", "trainer.max_epochs=2", "trainer.logger=csv"

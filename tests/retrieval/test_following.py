@@ -160,6 +160,7 @@ def test_an_index_opens_where_faiss_cannot_map_or_name_its_files(
     assert json.loads((tmp_path / "índice" / "index.json").read_text())["format_version"] == 4
 
 
+@pytest.mark.slow
 def test_an_interrupted_forget_is_finished_by_the_next(make, tapes, tmp_path, monkeypatch):
     work = tmp_path / "work"
     monkeypatch.setenv("SSLSPEECH_CACHE", str(work / "cache"))

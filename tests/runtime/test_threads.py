@@ -20,6 +20,7 @@ def _two_threads():
 
 
 @pytest.mark.parametrize("name", ["reestimation", "sequence gradient", "units"])
+@pytest.mark.slow
 def test_two_threads_give_the_model_of_one(name, tmp_path, corpus, plain_run):
     with small_batches():
         run_small(name, corpus, tmp_path)

@@ -14,6 +14,8 @@ from sslspeech.cli.main import main
 from sslspeech.data.readers import read_speech
 from sslspeech.models.storage import ENCODER_FILES
 
+pytestmark = pytest.mark.slow
+
 MONOPHONES = ("recognize", *SPEECH, "model.stages=[mono]", "trainer.max_epochs=2")
 
 
@@ -92,7 +94,7 @@ def test_a_failed_download_is_one_message(corpus, tmp_path, offline):
     assert "Traceback" not in done.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_sweep_keeps_one_encoder_and_two_ranks_equal_one(encoder, corpus, tmp_path):
     settings = (*MONOPHONES[1:], *encoder, f"data.path={corpus}", f"output_dir={tmp_path}")
     done = command(

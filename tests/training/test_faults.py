@@ -48,7 +48,7 @@ def killed_after(count):
 
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_run_that_is_broken_again_and_again_ends_as_an_unbroken_one(
     name, corpus, plain_run, tmp_path
 ):
@@ -72,7 +72,7 @@ def test_a_run_that_is_broken_again_and_again_ends_as_an_unbroken_one(
     assert not (tmp_path / "checkpoints").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_sigkill_at_random_moments_beside_another_run_on_one_cache(corpus, tmp_path, monkeypatch):
     monkeypatch.setenv("SSLSPEECH_CACHE", str(tmp_path / "cache"))
     name, *overrides = arguments("stages", corpus)
@@ -158,6 +158,7 @@ def test_an_unfinished_run_is_neither_mixed_with_another_nor_lost(unfinished, tm
     assert unfinished.exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_costs_only_time(corpus, plain_run, tmp_path, monkeypatch, caplog):
     def write_half(path, content):
         with path.open("wb") as stream:

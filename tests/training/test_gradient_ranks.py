@@ -21,6 +21,8 @@ from sslspeech.recognition.training import feeding
 from sslspeech.runtime import ranks
 from sslspeech.training.processes import in_processes
 
+pytestmark = pytest.mark.slow
+
 TWO = {"accelerator": "cpu", "devices": 2}
 QUIET = ("time_mask=0", "channel_mask=0", "dropout=0", "speeds=[1,1.1]", "gaussian_weight=0")
 CALLBACKS = "lightning.pytorch.callbacks"
@@ -151,7 +153,7 @@ class Stopping(Callback):
             raise sslspeech.InputError("stopped")
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_one_rank_takes_up_what_two_began(tuning, tmp_path):
     stopping = "+trainer.callbacks=[{_target_:test_gradient_ranks.Stopping}]"
     settings = *tuning, stopping, "checkpoint_seconds=0", "fine_tune.steps=6", "data.development=0"
@@ -173,7 +175,7 @@ def die_or_wait(folder):
     (folder / "noticed").touch()
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_rank_that_waits_notices_that_another_has_died(tmp_path):
     in_processes(TWO, partial(die_or_wait, tmp_path))
     assert (tmp_path / "noticed").exists()

@@ -125,7 +125,7 @@ def test_two_ranks_make_the_index_of_one_and_a_resumed_run_finds_it(by_two, topi
         np.testing.assert_equal(index_arrays(topics_run[1], corpus), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_torchrun_across_two_nodes(tmp_path, plain_run):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -153,7 +153,7 @@ def test_torchrun_across_two_nodes(tmp_path, plain_run):
     ],
     ids=["joblib", "submitit"],
 )
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_parallel_sweep_with_several_devices(launch, tmp_path, plain_run):
     done = command(
         *(TRAIN[0], "-m", *TRAIN[1:], "trainer.devices=1,2", *launch, f"output_dir={tmp_path}"),
@@ -165,7 +165,7 @@ def test_a_parallel_sweep_with_several_devices(launch, tmp_path, plain_run):
         assert_same_model(tmp_path / job, plain_run("reestimation"), 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_mistake_in_any_process_is_one_message(tmp_path):
     with pytest.raises(InputError, match="missing"):
         run_small("stages", tmp_path / "missing", tmp_path / "run", "trainer.devices=2")

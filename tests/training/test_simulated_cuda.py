@@ -24,9 +24,11 @@ from sslspeech.retrieval.encoder_index.shards import FrameShard
 from sslspeech.runtime.ragged import group_max
 from sslspeech.training.trainers import SILENT, run_trainer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", RUNS)
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_each_regime_trains(name, tmp_path):
     corpus = small_corpus(tmp_path, 3)
     with simulated_cuda() as device:

@@ -120,6 +120,7 @@ def test_topics_and_their_keywords(units, audio, spoken, tmp_path, capsys):
     assert np.mean([truth[row[0]] == row[1] for row in rows if row[0] in unseen]) > 0.55
 
 
+@pytest.mark.slow
 def test_supervised_tokenizers_learn_from_no_document_that_is_classified(units, spoken, tmp_path):
     corpus = listing(tmp_path / "corpus.csv", spoken)
     (tmp_path / "labels.csv").write_text(
@@ -144,6 +145,7 @@ def test_supervised_tokenizers_learn_from_no_document_that_is_classified(units, 
     assert least > most == pytest.approx(metrics["eer"])
 
 
+@pytest.mark.slow
 def test_the_ladder_trains_its_mismatched_recognizer(units, spoken, tmp_path):
     (tmp_path / "labels.csv").write_text(
         "id,label\n" + "".join(f"{u.id},{u.label}\n" for u in spoken[:24])
@@ -178,6 +180,7 @@ def test_what_cannot_be_done_is_said(audio, spoken, tmp_path):
         run_experiment(tmp_path, "topics", f"data.path={audio}")
 
 
+@pytest.mark.slow
 def test_units_of_real_speech_follow_its_phones(corpus_folder, tmp_path):
     settings = f"data.path={corpus_folder('timit-sample')}", "units.iterations=1", "model.context=1"
     steps = run_experiment(tmp_path, "timit_units", *QUICK, *settings, "units.count=64")["steps"]

@@ -146,7 +146,7 @@ class Benchmarks(Ladder):
         corpus = replace(self.source.corpus, utterances=self.for_tokenizers)
         systems = [(minutes, True) for minutes in study.minutes[:1]]
         for minutes, is_basic in [*systems, *((minutes, False) for minutes in study.minutes)]:
-            data = {"minutes": minutes, "unit": "phones", "development": 0, "test": 0}
+            data = {"minutes": minutes, "unit": "phones", "test": 0}
             config = self.recognizer_config(
                 study.recognizer, study.basic if is_basic else {}, {"data": data}
             )
@@ -154,7 +154,7 @@ class Benchmarks(Ladder):
             source = replace(self.source, corpus=replace(corpus), lm=None)
             divided = division.divide(config, setup, source, None, None, config.seed, None)
             trained = pipeline.train_supervised(FoldRun(config, setup, divided, None))
-            name = f"supervised on {divided.fold.labeled.seconds / 60:.0f} min"
+            name = f"supervised on {_minutes_of(divided.fold):.0f} min"
             yield name + ", basic" * is_basic, trained.recognizer, not is_basic
 
     def _eers_by_minutes(
@@ -173,6 +173,11 @@ class Benchmarks(Ladder):
                 trained_on = share * minutes[topic] * (1 - 1 / labeled.folds)
                 curves.setdefault(topic, {})[round(trained_on, 3)] = eer
         return curves
+
+
+def _minutes_of(fold: division.Fold) -> float:
+    """Return the transcribed minutes, those for development included."""
+    return (fold.labeled.seconds + fold.development.seconds) / 60
 
 
 def run(config: BenchmarksConfig) -> RunResults:

@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 
 WITH_WORDS = "with discovered words"
 LEAST_FAMILIAR = 0.9  # The drafts' confidence as a share of the development speech's.
+# Stands in for that where there is none. Music and other languages had 0.54 to 0.69.
+USUAL_CONFIDENCE = 0.8
 
 
 def learn_words(run: FoldRun, start: StageResult, drafts: Sequence[Hypothesis]) -> StageResult:
@@ -43,19 +45,26 @@ def is_familiar(
 
     It is much less sure of music and of other languages.
     """
-    teacher, development = start.recognizer, run.fold.development
-    if run.teacher and development.utterances:
-        teacher = run.teacher
-        corpus = replace(development.corpus, utterances=development.utterances)
-        development = teacher.pipeline(corpus)
-    usual, found = map(_confidence, (teaching.recognize(teacher, development), drafts))
-    log.info("the drafts' words have a confidence of %.2f, and held-out words %.2f", found, usual)
+    usual, found = _usual_confidence(run, teaching, start), _confidence(drafts)
+    log.info("the drafts' words have a confidence of %.2f, where %.2f is usual", found, usual)
     if found < LEAST_FAMILIAR * usual:
         log.warning(
             "the untranscribed speech is unlike the transcribed, so what it teaches is kept only "
             "if development speech clearly gains"
         )
     return found >= LEAST_FAMILIAR * usual
+
+
+def _usual_confidence(run: FoldRun, teaching: Round, start: StageResult) -> float:
+    """Return the teacher's mean confidence in the words of the development speech."""
+    teacher, development = start.recognizer, run.fold.development
+    if not development.utterances:
+        return USUAL_CONFIDENCE
+    if run.teacher:
+        teacher = run.teacher
+        corpus = replace(development.corpus, utterances=development.utterances)
+        development = teacher.pipeline(corpus)
+    return _confidence(teaching.recognize(teacher, development))
 
 
 def _confidence(hypotheses: Sequence[Hypothesis]) -> float:
