@@ -44,7 +44,7 @@ UserPath = Annotated[
 ]
 # A config writes `auto` where its dataclass holds None.
 if TYPE_CHECKING:
-    OrAuto = T | None
+    OrAuto = Annotated[T | None, Auto]
 else:
     OrAuto = Annotated[T | Auto | None, AfterValidator(lambda x: None if x == "auto" else x)]
 
