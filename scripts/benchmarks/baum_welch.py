@@ -1,5 +1,7 @@
 """One Baum-Welch pass: 100 x 500 x 39 frames, on a bigram loop of 48 three-state phones."""
 
+import math
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
@@ -58,6 +60,7 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
         return torch.tensor(deepcopy(peer).fit(samples, [FRAMES] * UTTERANCES).means_)
 
     calls = {"sslspeech": ours, "sslspeech, one thread": one_thread()(ours), "hmmlearn": hmmlearn}
+    calls["floor"] = _floor(frames, len(graphs[0].fsa.labels))
     # k2 is given the frames' scores, and does only forward-backward.
     scorer, fsas = HmmScorer(start), [graph.fsa for graph in graphs]
     scored = (scorer.label_scores(batch, lengths, graphs) for batch in frames.split(BATCH))
@@ -66,13 +69,32 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     for name, value in seconds.items():
         print(f"{name:32}{value:8.3f} s")
     own, alone = seconds.pop("sslspeech"), seconds.pop("sslspeech, one thread")
+    floor = seconds.pop("floor")
     return {
         "seconds": round(own, 4),
+        "times_its_floor": round(own / floor, 2),
         "speedup": {name: round(value / own, 2) for name, value in seconds.items()},
         "speedup_over_one_thread": round(alone / own, 2),
         # Not zero: hmmlearn may end an utterance within a phone, and sslspeech may not.
         "median_difference_in_means": float((ours() - hmmlearn()).abs().median()),
     }
+
+
+def _floor(frames: torch.Tensor, arcs: int) -> Callable[[], object]:
+    """Return a call that does only a pass's arithmetic, as dense products within the cache.
+
+    That is scoring, an exponential for each score, and a multiply-add in float64 for each arc and
+    frame, forward and backward.
+    """
+    expanded = torch.cat([frames[0], frames[0].square()], 1)
+    gaussians = expanded.new_full((2 * DIMENSION, PDFS), -0.01)
+    transitions = expanded.new_ones(PDFS, math.ceil(2 * arcs / PDFS), dtype=torch.float64)
+
+    def arithmetic() -> None:
+        for _ in range(UTTERANCES):
+            torch.mm(torch.mm(expanded, gaussians).exp_().double(), transitions)
+
+    return arithmetic
 
 
 def _phone_loop(bigram: np.ndarray) -> PhoneGraph:

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from sslspeech.runtime.simd import PANEL, combine_rows, fast_exp, fast_log
+from sslspeech.runtime.simd import PANEL, aligned_zeros, combine_rows, fast_exp, fast_log
 
 # As a share of the best Gaussian's. Smaller ones would lead to slow denormal products.
 NEGLIGIBLE_DENSITY = 1e-17
@@ -35,9 +35,9 @@ def score_pdfs(
         out: [T, 2 len(pdfs)] or wider.
     """
     frames, width = expanded.shape
-    panel = np.zeros(width * PANEL, np.float32)
-    densities = np.empty(sizes.max() * PANEL, np.float32)
-    peaks, totals = np.empty(PANEL, np.float32), np.empty(PANEL, np.float32)
+    panel = aligned_zeros(width * PANEL, np.float32)
+    densities = aligned_zeros(sizes.max() * PANEL, np.float32)
+    peaks, totals = aligned_zeros(PANEL, np.float32), aligned_zeros(PANEL, np.float32)
     for start in range(0, frames, PANEL):
         count = min(PANEL, frames - start)
         for i in range(count):
@@ -105,11 +105,9 @@ def share_among_gaussians(
         counts: [W], to which each mixture weight's part is added.
     """
     frames, width = expanded.shape
-    panel, densities = (
-        np.zeros(width * PANEL, np.float32),
-        np.empty(sizes.max() * PANEL, np.float32),
-    )
-    peaks, scales = np.empty(PANEL, np.float32), np.empty(PANEL, np.float32)
+    panel = aligned_zeros(width * PANEL, np.float32)
+    densities = aligned_zeros(sizes.max() * PANEL, np.float32)
+    peaks, scales = aligned_zeros(PANEL, np.float32), aligned_zeros(PANEL, np.float32)
     for i in range(frames):
         for k in range(width):
             panel[k * PANEL + i] = expanded[i, k]

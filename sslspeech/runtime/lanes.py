@@ -7,11 +7,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-from sslspeech.runtime.simd import FUSED
+from sslspeech.runtime.simd import FUSED, aligned_zeros
 
 WIDTH = 8
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -33,6 +35,12 @@ class LanesModel(models.PrimitiveModel):
 
 
 LANES_TYPE = LanesType()
+
+
+@numba.njit(cache=True)
+def zeros(rows: int) -> np.ndarray:
+    """Return an array [rows, WIDTH] whose rows `load` and `store` reach fastest."""
+    return aligned_zeros(rows * WIDTH, np.float64).reshape(rows, WIDTH)
 
 
 def _row(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> Any:
@@ -59,6 +67,30 @@ def store(_: Any, array: Any, row: Any, values: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.intp, LANES_TYPE), build
+
+
+@intrinsic
+def transpose(_: Any, source: Any, row: Any, step: Any, target: Any, to: Any, stride: Any) -> Any:
+    """Write the transpose of rows `row + step * i` of `source` to rows `to + stride * i`."""
+
+    def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        def places(kind: Any, array: Any, first: Any, gap: Any) -> list[Any]:
+            rows = (builder.add(first, builder.mul(gap, gap.type(i))) for i in range(WIDTH))
+            return [_row(context, builder, kind, array, x) for x in rows]
+
+        vectors = [builder.load(x, align=8) for x in places(source, *arguments[:3])]
+        evens, odds = (
+            ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), list(range(first, 2 * WIDTH, 2)))
+            for first in (0, 1)
+        )
+        for _round in range(WIDTH.bit_length() - 1):
+            pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+            vectors = [builder.shuffle_vector(*pair, x) for x in (evens, odds) for pair in pairs]
+        for vector, place in zip(vectors, places(target, *arguments[3:]), strict=True):
+            builder.store(vector, place, align=8)
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, types.intp, target, types.intp, types.intp), build
 
 
 @intrinsic
@@ -111,3 +143,29 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
 _define(operator.add, "fadd")
 _define(operator.mul, "fmul")
+
+
+@numba.njit(cache=True, fastmath={"contract"}, forceinline=True, _nrt=False)
+def weighted_sum(
+    array: np.ndarray, rows: np.ndarray, weights: np.ndarray, start: int, stop: int
+) -> Any:
+    """Return the sum of `weights[i] * load(array, rows[i])` for i from `start` up to `stop`.
+
+    Four partial sums keep each addition from waiting for the one before.
+    """
+    first = second = third = fourth = splat(0.0)
+    at, end, step = np.uint64(start), np.uint64(stop), np.uint64(1)
+    while at + np.uint64(4) <= end:
+        first = first + splat(weights[at]) * load(array, rows[at])
+        at += step
+        second = second + splat(weights[at]) * load(array, rows[at])
+        at += step
+        third = third + splat(weights[at]) * load(array, rows[at])
+        at += step
+        fourth = fourth + splat(weights[at]) * load(array, rows[at])
+        at += step
+    total = (first + second) + (third + fourth)
+    while at < end:
+        total = total + splat(weights[at]) * load(array, rows[at])
+        at += step
+    return total

@@ -19,7 +19,16 @@ f32 = np.float32
 LANES = 16
 PANEL = 4 * LANES  # As many independent sums as keep the multipliers busy.
 FUSED = ["contract"]
+CACHE_LINE = 64  # Bytes.
 EXP_SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
+
+
+@numba.njit(cache=True)
+def aligned_zeros(size: int, dtype: type) -> np.ndarray:
+    """Return zeros that start at a cache line. A vector that straddles two takes twice as long."""
+    values: np.ndarray = np.zeros(size + CACHE_LINE, dtype)
+    first = -np.int64(values.ctypes.data) % CACHE_LINE // values.itemsize
+    return values[first : first + size]
 
 
 def _lanes(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> Any:

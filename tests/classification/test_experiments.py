@@ -28,10 +28,19 @@ def names(group):
     return sorted(path.stem for path in (CONFIGS / group).glob("*.yaml"))
 
 
+OBJECTIVES = [name for name in names("objective") if name != "smbr"]
+
+
+def test_smbr_is_refused_for_a_classifier():
+    settings = config("waveform_hybrid", "objective=smbr")
+    with pytest.raises(InputError, match="for recognizers"):
+        ClassifierRecipe.from_settings(settings.model, settings.objective)
+
+
 @pytest.mark.parametrize(
     "experiment", [x for x in names("experiment") if "decoding" not in config(x)]
 )
-@pytest.mark.parametrize("objective", names("objective"))
+@pytest.mark.parametrize("objective", OBJECTIVES)
 def test_every_classifier_experiment_takes_every_objective(experiment, objective):
     settings = config(experiment, f"objective={objective}", "objective.alpha=0")
     assert (
@@ -40,7 +49,7 @@ def test_every_classifier_experiment_takes_every_objective(experiment, objective
     )
 
 
-@pytest.mark.parametrize("objective", names("objective"))
+@pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("update", names("update"))
 def test_a_run_folder(tmp_path, objective, update, capsys):
     fixed = {

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import soundfile
 from builders import write_tones
+from omegaconf import OmegaConf
 from running import config
 
 from sslspeech import InputError
@@ -52,7 +53,7 @@ def test_a_named_channel_is_read_as_it_is(tmp_path):
 
 
 def training_corpus(folder):
-    data = config("recognize", f"data.path={folder}").data
+    data = OmegaConf.to_object(config("recognize", f"data.path={folder}").data)
     return load_speech(checked_value(SpeechData, data, "data")).corpus
 
 

@@ -70,7 +70,11 @@ class Negative(sslspeech.Objective):
         ("waveform_hybrid", {"objective._target_": Negative}, "at most zero"),
         ("waveform_hybrid", {"objective._target_": "no.such.Class"}, "cannot import"),
         ("waveform_hybrid", {"objective._target_": "pathlib.Path"}, "subclass of Objective"),
-        ("waveform_hybrid", {"objective._target_": Boosted, "objective.boost": "x"}, "a number"),
+        (
+            "waveform_hybrid",
+            {"objective._target_": Boosted, "objective.boost": "x"},
+            "valid number",
+        ),
         ("waveform_hybrid", {"objective._target_": Boosted, "objective.bost": 1}, "objective.bost"),
     ],
 )

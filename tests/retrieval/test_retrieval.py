@@ -348,7 +348,7 @@ def test_a_stretch_of_the_index_finds_itself(index, czech):
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
-        ("subwords.merge=spelling", "sound or ipa"),
+        ("subwords.merge=spelling", "'sound' or 'ipa'"),
         ("model.context=5", "model.context=3"),
         ("model.network=true", "model.network"),
         ("model.perturb=true", "model.perturb"),

@@ -46,7 +46,7 @@ def forward_backward(
             if totals[b] > -math.inf:
                 break
 
-    if len(set(graphs)) == 1 and lane_form.suits(graphs[0], values.shape[1]):
+    if len(set(graphs)) == 1 and lane_form.suits(graphs[0], *values.shape[1:]):
         by_length = ends.argsort(kind="stable")
         map_threads(together, np.array_split(by_length, math.ceil(len(ends) / lane_form.WIDTH)))
     map_threads(alone, np.flatnonzero(np.isnan(totals)).tolist())

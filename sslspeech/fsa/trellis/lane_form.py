@@ -15,7 +15,17 @@ import numpy as np
 
 from sslspeech.fsa.graphs.arcs import FINAL, Fsa, arc_offsets
 from sslspeech.fsa.trellis.compiled_form import NEGLIGIBLE
-from sslspeech.runtime.lanes import WIDTH, any_above, load, splat, store, where_above
+from sslspeech.runtime import lanes
+from sslspeech.runtime.lanes import (
+    WIDTH,
+    any_above,
+    load,
+    splat,
+    store,
+    transpose,
+    weighted_sum,
+    where_above,
+)
 from sslspeech.runtime.simd import far_exp, largest, wide_exp
 
 SMALLEST_SAFE = 1e-250
@@ -44,11 +54,11 @@ class _Slots(NamedTuple):
     finals: np.ndarray
 
 
-def suits(fsa: Fsa, frames: int) -> bool:
-    """Return whether this form is worth trying on a graph, for utterances of so many frames."""
+def suits(fsa: Fsa, frames: int, columns: int) -> bool:
+    """Return whether this form is worth trying on a graph, for scores of this size."""
     if len(fsa.labels) < DENSE_ENOUGH * fsa.states or np.abs(fsa.scores).max() > -LOWEST_WEIGHT:
         return False
-    return frames * len(_by_slot(fsa).targets) * WIDTH <= MOST_WORKSPACE
+    return frames * (len(_by_slot(fsa).targets) + columns) * WIDTH <= MOST_WORKSPACE
 
 
 def forward_backward(
@@ -59,17 +69,21 @@ def forward_backward(
     A log-sum is NaN where a probability underflowed. Those posteriors are zero.
     """
     slots = _by_slot(fsa)
-    workspace = _workspace(int(lengths[rows].max()), len(slots.targets))
-    totals = _sum_paths(slots, scores, lengths[rows], rows, occupancy, workspace)
+    workspace = _workspace(int(lengths[rows].max()), len(slots.targets), scores.shape[2])
+    totals, endings = _forward(slots, scores, lengths[rows], rows, workspace)
+    _backward(slots, endings, lengths[rows], rows, workspace, occupancy)
     return np.asarray(totals[: len(rows)])
 
 
-def _workspace(frames: int, slots: int) -> np.ndarray:
-    """Return [frames, slots, WIDTH] that this thread reuses. Fresh pages would cost too much."""
-    size = frames * slots * WIDTH
-    if len(getattr(_thread, "values", ())) <= size:
-        _thread.values = np.empty(size + 1)
-    return np.asarray(_thread.values[:size]).reshape(frames, slots, WIDTH)
+def _workspace(frames: int, slots: int, columns: int) -> np.ndarray:
+    """Return room for each frame's slots and then its emissions, [frames, rows, WIDTH].
+
+    A thread reuses it, since fresh pages would cost too much.
+    """
+    rows = slots + WIDTH * math.ceil(columns / WIDTH)
+    if len(getattr(_thread, "values", ())) <= frames * rows:
+        _thread.values = lanes.zeros(frames * rows + 1)
+    return np.asarray(_thread.values[: frames * rows]).reshape(frames, rows, WIDTH)
 
 
 @lru_cache(maxsize=4)
@@ -77,7 +91,10 @@ def _by_slot(fsa: Fsa) -> _Slots:
     spoken = fsa.labels != FINAL
     finals = np.bincount(fsa.sources[~spoken], np.exp(fsa.scores[~spoken]), fsa.states)
     keys = fsa.targets[spoken].astype(np.int64) << 32 | fsa.labels[spoken]
-    slots, slot_of_arc = np.unique(keys, return_inverse=True)
+    slots, slot_of_arc, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    # Slots of one size are together, so that the processor foresees where each loop ends.
+    by_size = sizes.argsort(kind="stable")
+    slots, slot_of_arc = slots[by_size], by_size.argsort()[slot_of_arc]
     order = slot_of_arc.argsort(kind="stable")
     return _Slots(
         targets=(slots >> 32).astype(np.uint32),
@@ -90,81 +107,96 @@ def _by_slot(fsa: Fsa) -> _Slots:
 
 
 @numba.njit(cache=True, fastmath={"contract"}, error_model="numpy", _nrt=False)
-def _emit(
-    frame: np.ndarray, scale: float, lane: int, emitted: np.ndarray, scratch: np.ndarray
-) -> float:
-    """Write `scale * exp(frame - peak)` to a lane of `emitted`, and return the frame's peak."""
+def _emit(frame: np.ndarray, scale: float, emitted: np.ndarray) -> float:
+    """Write `scale * exp(frame - peak)` to `emitted`, and return the frame's peak."""
     peak = largest(frame, 0, len(frame))
     for column in range(len(frame)):
         behind = frame[column] - peak
         relative = far_exp(np.float32(behind)) if frame.itemsize == 4 else wide_exp(behind)
-        scratch[column] = scale * relative
-    for column in range(len(frame)):
-        emitted[column, lane] = scratch[column]
+        emitted[column] = scale * relative
     return peak
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
-def _sum_paths(
-    slots: _Slots,
-    scores: np.ndarray,
-    lengths: np.ndarray,
-    rows: np.ndarray,
-    occupancy: np.ndarray,
-    workspace: np.ndarray,
-) -> np.ndarray:
-    """Run scaled forward-backward. Each frame's emissions carry the scale of the frame before."""
+def _forward(
+    slots: _Slots, scores: np.ndarray, lengths: np.ndarray, rows: np.ndarray, workspace: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fill the workspace, and return each lane's log-sum and its scaled probability of ending.
+
+    Each frame's emissions carry the scale of the frame before.
+    """
     targets, labels, offsets, sources, weights, finals = slots
-    frames, columns, zero = len(workspace), scores.shape[2], splat(0.0)
-    alpha, following = np.zeros((len(finals), WIDTH)), np.zeros((len(finals), WIDTH))
-    emitted, scratch = np.zeros((columns, WIDTH)), np.empty(columns)
-    masses, lowest = np.ones((frames + 1, WIDTH)), np.ones((1, WIDTH))
-    totals, endings = np.zeros(WIDTH), np.zeros(WIDTH)
+    frames, blocks = len(workspace), (workspace.shape[1] - len(targets)) // WIDTH
+    alpha, following = lanes.zeros(len(finals)), lanes.zeros(len(finals))
+    by_lane = lanes.zeros(WIDTH * blocks).reshape(WIDTH, WIDTH * blocks)
+    masses, lowest, totals, endings = (
+        np.ones(WIDTH),
+        np.ones(WIDTH),
+        np.zeros(WIDTH),
+        np.zeros(WIDTH),
+    )
+    zero, one = splat(0.0), splat(1.0)
     alpha[0, : len(rows)] = 1.0
     for t in range(frames + 1):
         for lane, row in enumerate(rows):
-            is_lost = not (lowest[0, lane] > SMALLEST_SAFE and 0 < masses[t, lane] < 1e20)
+            is_lost = not (lowest[lane] > SMALLEST_SAFE and 0 < masses[lane] < 1e20)
             if t <= lengths[lane] and is_lost:
                 totals[lane] = math.nan
             if t < lengths[lane] and not math.isnan(totals[lane]):
-                peak = _emit(scores[row, t], 1 / masses[t, lane], lane, emitted, scratch)
-                totals[lane] += peak + math.log(masses[t, lane])
+                peak = _emit(scores[row, t], 1 / masses[lane], by_lane[lane])
+                totals[lane] += peak + math.log(masses[lane])
             elif t <= lengths[lane]:
-                emitted[:, lane] = 0.0
+                by_lane[lane] = 0.0
                 if t == lengths[lane] and not math.isnan(totals[lane]):
                     endings[lane] = (alpha[:, lane] * finals).sum()
                     totals[lane] += np.log(endings[lane])
         if t == frames:
             break
+        arrived, emitted = workspace[t], workspace[t, len(targets) :]
+        for block in range(blocks):
+            transpose(by_lane, block, blocks, emitted, WIDTH * block, 1)
         for state in range(len(finals)):
             store(following, state, zero)
-        arrived, mass, low = workspace[t], zero, splat(1.0)
+        mass, low = zero, one
         for s in range(len(targets)):
-            flowing = zero
-            for a in range(offsets[s], offsets[s + 1]):
-                flowing = flowing + splat(weights[a]) * load(alpha, sources[a])
+            flowing = weighted_sum(alpha, sources, weights, offsets[s], offsets[s + 1])
             value = flowing * load(emitted, labels[s])
             store(arrived, s, value)
             store(following, targets[s], load(following, targets[s]) + value)
             mass = mass + value
-            low = where_above(flowing, zero, where_above(value, low, low, value), low)
-        store(masses, t + 1, mass)
+            reached = where_above(flowing, zero, value, one)
+            low = where_above(reached, low, low, reached)
+        store(masses, 0, mass)
         store(lowest, 0, low)
         alpha, following = following, alpha
+    return totals, endings
 
-    beta, earlier, posteriors = np.zeros_like(alpha), following, np.zeros((columns, WIDTH))
-    least = splat(NEGLIGIBLE[scores.itemsize // 8])
+
+@numba.njit(cache=True, nogil=True, fastmath={"contract"}, error_model="numpy")
+def _backward(
+    slots: _Slots,
+    endings: np.ndarray,
+    lengths: np.ndarray,
+    rows: np.ndarray,
+    workspace: np.ndarray,
+    occupancy: np.ndarray,
+) -> None:
+    """Write the columns' posteriors, given the results of `_forward`."""
+    targets, labels, offsets, sources, weights, finals = slots
+    frames, blocks = len(workspace), (workspace.shape[1] - len(targets)) // WIDTH
+    beta, earlier = lanes.zeros(len(finals)), lanes.zeros(len(finals))
+    posteriors = lanes.zeros(WIDTH * blocks)
+    by_lane = lanes.zeros(WIDTH * blocks).reshape(WIDTH, WIDTH * blocks)
+    zero, least = splat(0.0), splat(NEGLIGIBLE[occupancy.itemsize // 8])
     for t in range(frames - 1, -1, -1):
-        for lane, row in enumerate(rows):
-            if t < lengths[lane] and endings[lane] > 0:
-                _emit(scores[row, t], 1 / masses[t, lane], lane, emitted, scratch)
-                if t == lengths[lane] - 1:
-                    beta[:, lane] = finals / endings[lane]
+        for lane in range(len(rows)):
+            if t == lengths[lane] - 1 and endings[lane] > 0:
+                beta[:, lane] = finals / endings[lane]
         for state in range(len(finals)):
             store(earlier, state, zero)
-        for column in range(columns):
+        for column in range(len(posteriors)):
             store(posteriors, column, zero)
-        arrived = workspace[t]
+        arrived, emitted = workspace[t], workspace[t, len(targets) :]
         for s in range(len(targets)):
             after = load(beta, targets[s])
             posterior = load(arrived, s) * after
@@ -173,14 +205,14 @@ def _sum_paths(
                 store(posteriors, labels[s], load(posteriors, labels[s]) + kept)
                 onward = where_above(posterior, least, load(emitted, labels[s]) * after, zero)
                 for a in range(offsets[s], offsets[s + 1]):
-                    store(
-                        earlier, sources[a], load(earlier, sources[a]) + splat(weights[a]) * onward
-                    )
+                    added = load(earlier, sources[a]) + splat(weights[a]) * onward
+                    store(earlier, sources[a], added)
+        for block in range(blocks):
+            transpose(posteriors, WIDTH * block, 1, by_lane, block, blocks)
         for lane, row in enumerate(rows):
-            written = occupancy[row, t]
-            for column in range(columns):
-                written[column] = posteriors[column, lane]
+            written, own = occupancy[row, t], by_lane[lane]
+            for column in range(len(written)):
+                written[column] = own[column]
         beta, earlier = earlier, beta
     for row in rows:
         occupancy[row, frames:] = 0.0
-    return totals
