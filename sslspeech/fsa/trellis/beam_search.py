@@ -1,4 +1,7 @@
-"""Frame-synchronous beam search on the CPU: the best path, or every path near it."""
+"""Frame-synchronous beam search on the CPU: the best path, or every path near it.
+
+The inner loops index with unsigned numbers, for which numba adds no test for a negative index.
+"""
 
 from typing import NamedTuple
 
@@ -59,47 +62,72 @@ def _forward(
     tokens, alphas = np.zeros((4096, 3), np.int32), np.zeros(4096)
     bounds = np.ones(len(scores) + 2, np.int64)
     bounds[0] = 0
-    reached, best_in = np.empty(states, np.int32), np.full(states, -np.inf)
+    reached, best_in = np.empty(states + 1, np.uint32), np.full(states, -np.inf)
     way_in, leader = np.empty((states, 2), np.int32), 0
     for t in range(len(scores)):
-        frame, count, best = scores[t], 0, -np.inf
-        if bounds[t] < bounds[t + 1]:  # Last frame's best token sets a first cutoff.
+        frame, best = scores[t], -np.inf
+        first, used = bounds[t], bounds[t + 1]
+        if first < used:  # Last frame's best token sets a first cutoff.
             for a in range(offsets[tokens[leader, 0]], offsets[tokens[leader, 0] + 1]):
                 if labels[a] != FINAL:
                     best = max(best, alphas[leader] + weights[a] + frame[labels[a]])
-        for token in range(bounds[t], bounds[t + 1]):
-            for a in range(offsets[tokens[token, 0]], offsets[tokens[token, 0] + 1]):
+        count = np.uint64(0)
+        for token in range(np.uint64(first), np.uint64(used)):
+            state, alpha = np.uint32(tokens[token, 0]), alphas[token]
+            for a in range(np.uint32(offsets[state]), np.uint32(offsets[state + np.uint32(1)])):
                 if labels[a] == FINAL:
                     continue
-                total, target = alphas[token] + weights[a] + frame[labels[a]], targets[a]
-                if total >= best - beam and total > best_in[target]:
-                    if best_in[target] == -np.inf:
-                        reached[count] = target
-                        count += 1
+                total = alpha + weights[a] + frame[np.uint32(labels[a])]
+                if not total >= best - beam:
+                    continue
+                target = np.uint32(targets[a])
+                rival = best_in[target]
+                if total > rival:
+                    reached[count] = target
+                    count += np.uint64(rival == -np.inf)
                     best_in[target], way_in[target, 0], way_in[target, 1] = total, a, token
                     best = max(best, total)
 
-        cutoff, used = best - beam, bounds[t + 1]
-        if count > most:  # Tighten the beam in steps of 1/64, until few enough remain.
-            histogram, width = np.zeros(65, np.int64), min(beam, 1e4) / 64
-            for state in reached[:count]:
-                histogram[int(min(64.0, (best - best_in[state]) / width))] += 1
-            step, kept = 1, histogram[0]
-            while step < 64 and kept + histogram[step] <= most:
-                step, kept = step + 1, kept + histogram[step]
-            cutoff = best - step * width
-        while used + count > len(alphas):
-            tokens, alphas = np.concatenate((tokens, tokens)), np.concatenate((alphas, alphas))
-        for state in reached[:count]:
-            if best_in[state] >= cutoff:
-                tokens[used, 0] = state
-                tokens[used, 1], tokens[used, 2] = way_in[state, 0], way_in[state, 1]
-                alphas[used] = best_in[state]
-                leader = used if best_in[state] == best else leader
-                used += 1
-            best_in[state] = -np.inf
-        bounds[t + 2] = used
+        candidates = reached[:count]
+        cutoff = _cutoff(best_in, candidates, best, beam, most)
+        needed = used + len(candidates)
+        if needed >= len(alphas):  # It grows toward what the whole utterance will need.
+            room = 2 * needed * min(4, len(scores) // (t + 1))
+            tokens, alphas = _grown(tokens, used, room), _grown(alphas, used, room)
+        end = np.uint64(used)
+        for state in candidates:
+            # Each is written, and the next overwrites one that falls short. That spares a branch.
+            alpha, best_in[state] = best_in[state], -np.inf
+            tokens[end, 0], alphas[end] = state, alpha
+            tokens[end, 1], tokens[end, 2] = way_in[state, 0], way_in[state, 1]
+            leader = np.int64(end) if alpha == best else leader
+            end += np.uint64(alpha >= cutoff)
+        bounds[t + 2] = end
     return tokens, alphas, bounds
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _cutoff(best_in: np.ndarray, reached: np.ndarray, best: float, beam: float, most: int) -> float:
+    """Return the least score to keep. The beam narrows in steps of 1/64 until `most` remain."""
+    if len(reached) <= most:
+        return best - beam
+    histogram, width = np.zeros(65, np.int64), min(beam, 1e4) / 64
+    for state in reached:
+        histogram[np.uint32(min(64.0, (best - best_in[state]) / width))] += 1
+    step, kept = 1, histogram[0]
+    while step < 64 and kept + histogram[step] <= most:
+        step, kept = step + 1, kept + histogram[step]
+    return best - step * width
+
+
+@numba.njit(cache=True, nogil=True)
+def _grown(values: np.ndarray, used: int, rows: int) -> np.ndarray:
+    """Return an array of so many rows that begins with the `used` rows of `values`."""
+    grown = np.empty((rows, *values.shape[1:]), values.dtype)
+    source, target = values[:used].ravel(), grown.ravel()
+    for at in range(len(source)):
+        target[at] = source[at]
+    return grown
 
 
 @numba.njit(cache=True, nogil=True)
@@ -159,19 +187,21 @@ def _backward(
                 links.append((token, end, a, frames))
     # Few tokens survive, so go back from those along their incoming arcs.
     for t in range(frames - 1, -1, -1):
-        for token in range(bounds[t], bounds[t + 1]):
-            token_of[tokens[token, 0]] = token
-        for after in range(bounds[t + 1], bounds[t + 2]):
+        stop = bounds[t + 1]
+        for own in range(np.uint64(bounds[t]), np.uint64(stop)):
+            token_of[np.uint32(tokens[own, 0])] = own
+        for after in range(np.uint64(stop), np.uint64(bounds[t + 2])):
             if betas[after] == -np.inf:
                 continue
-            for i in range(offsets_in[tokens[after, 0]], offsets_in[tokens[after, 0] + 1]):
-                token = token_of[sources_in[i]]
-                if token < bounds[t + 1]:
+            state = tokens[after, 0]
+            for i in range(np.uint32(offsets_in[state]), np.uint32(offsets_in[state + 1])):
+                token = token_of[np.uint32(sources_in[i])]
+                if token < stop:
                     a = arcs_in[i]
                     rest = weights[a] + scores[t, labels[a]] + betas[after]
                     if alphas[token] + rest >= floor and rest > -np.inf:
                         betas[token] = max(betas[token], rest)
-                        links.append((token, after, a, t))
+                        links.append((token, np.int64(after), a, t))
     rows = np.empty((len(links), 4), np.int64)
     for i, link in enumerate(links):
         rows[i, 0], rows[i, 1], rows[i, 2], rows[i, 3] = link
