@@ -149,13 +149,26 @@ def test_times_do_not_drift_in_a_long_recording(architecture, tmp_path):
 def test_frames_are_cached_by_encoder_and_audio(tiny, speech, tmp_path):
     utterance = recording(tmp_path / "a.wav", speech[:RATE])
     (first,) = EncoderFrontEnd(tiny)([utterance])
-    with patch.object(Encoder, "__call__", side_effect=AssertionError):
+    with patch.object(Encoder, "start", side_effect=AssertionError):
         np.testing.assert_array_equal(next(EncoderFrontEnd(tiny)([utterance])), first)
     save_tiny_encoder(tmp_path, seed=1)
     other = replace(load_encoder(str(tmp_path), [2]), model=tiny.model)
     assert not np.allclose(next(EncoderFrontEnd(other)([utterance])), first)
     recording(utterance.audio, speech[RATE : 2 * RATE])
     assert not np.allclose(next(EncoderFrontEnd(tiny)([utterance])), first)
+
+
+def test_the_log_foretells_how_long_encoding_takes(tiny, speech, tmp_path, caplog):
+    whole = recording(tmp_path / "a.wav", speech)
+    clips = [replace(whole, id=str(n), start=n / 10, end=(n + 1) / 10) for n in range(256)]
+    # Reading a clip takes a second of this clock, and clips are read 64 at a time.
+    with (
+        patch.object(EncoderFrontEnd, "read", return_value=speech[:1600]) as read,
+        patch("sslspeech.runtime.progress.time", monotonic=lambda: read.call_count),
+        caplog.at_level("INFO"),
+    ):
+        list(EncoderFrontEnd(tiny, writes_cache=False)(clips))
+    assert caplog.messages == ["Encoding will take about 3 more minutes"]
 
 
 def test_a_transformers_that_refuses_this_torch_is_named_with_the_remedy(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -150,8 +150,9 @@ class EncoderFrontEnd:
     def _stream(self, chunks: Sequence[Chunk], task: str) -> Iterator[Encoded | InputError]:
         """The ranks take a few chunks each in turn, so they share even a single recording."""
         parts = [chunks[i : i + CHUNKS_AT_ONCE] for i in range(0, len(chunks), CHUNKS_AT_ONCE)]
-        found = chain.from_iterable(map_overlapped(self._start, parts, self.encoder.device))
-        return (encoded for _, encoded in zip(track(chunks, task), found, strict=True))
+        found = map_overlapped(self._start, parts, self.encoder.device)
+        for _, encoded in zip(track(parts, task), found, strict=True):
+            yield from encoded
 
     def encode(self, chunks: Sequence[Chunk]) -> list[Encoded | InputError]:
         """Return each chunk as it is cached, or why it cannot be read."""
