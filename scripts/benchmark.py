@@ -23,6 +23,7 @@ BENCHMARKS = (
     "baum_welch",
     "sequence_loss",
     "hmm_module",
+    "fine_tune",
     "launches",
     "feeding",
     "encoder",
