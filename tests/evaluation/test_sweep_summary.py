@@ -5,6 +5,8 @@ import json
 
 import pytest
 import yaml
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from scipy import stats
 
 from sslspeech.cli.main import main
@@ -85,9 +87,11 @@ def test_a_setting_is_not_chosen_for_having_easier_seeds(tmp_path, capsys):
 
 
 def test_a_start_that_follows_the_seed_is_no_setting(tmp_path):
-    for seed in (0, 1):
+    typed = OverridesParser.create().parse_overrides(["seed=0,1", "start=starts/${seed}"])
+    (jobs,) = BasicSweeper.split_arguments(typed, None)
+    for seed, overrides in enumerate(jobs):
         job = tmp_path / f"a/{seed}"
-        write_job(job, 1, seed, 40 + seed, [f"seed={seed}", "start=starts/${seed}"])
+        write_job(job, 1, seed, 40 + seed, overrides)
         (job / "config.yaml").write_text(f"seed: {seed}\nstart: starts/{seed}\n")
     _, (row,) = summarized(tmp_path, "a")
     assert (row["seeds"], float(row["wer"])) == ("2", 40.5)

@@ -123,8 +123,9 @@ def _value(config: Any, key: str, overrides: Mapping[str, str]) -> str:
 
     A value that follows another key, such as `runs/${seed}`, stays as it was typed.
     """
-    if "${" in overrides.get(key, ""):
-        return overrides[key]
+    typed = overrides.get(key, "").replace("\\{", "{").replace("\\}", "}")  # A sweep escapes them.
+    if "${" in typed:
+        return typed
     for part in key.split("."):
         config = config.get(part, {}) if isinstance(config, dict) else {}
     if isinstance(config, dict):
