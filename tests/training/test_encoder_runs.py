@@ -106,12 +106,14 @@ def test_a_sweep_keeps_one_encoder_and_two_ranks_equal_one(encoder, corpus, tmp_
     assert_same_model(tmp_path / "0", tmp_path / "1", 1e-4)
 
 
-def test_a_cepstral_run_never_imports_transformers(corpus, tmp_path):
+def test_drafting_with_whisper_imports_neither_transformers_nor_lightning(corpus, tmp_path):
+    save_tiny_encoder(tmp_path / "encoder")
+    features = "features=encoder", f"features.model={tmp_path / 'encoder'}", "features.layer=1"
+    run_experiment(tmp_path / "run", *MONOPHONES, *features, f"data.path={corpus}")
     program = (
         "import sys; from sslspeech.cli.main import main; main(sys.argv[1:]); "
-        "assert 'transformers' not in sys.modules"
+        "assert not {'transformers', 'lightning', 'hydra'} & set(sys.modules)"
     )
-    settings = (*MONOPHONES[1:], f"data.path={corpus}", f"output_dir={tmp_path}")
-    done = command("-c", program, "train", "+experiment=recognize", *settings)
+    done = command("-c", program, "transcribe", tmp_path / "run", corpus)
     assert done.returncode == 0, done.stderr
-    assert (tmp_path / "metrics.json").exists()
+    assert len(done.stdout.splitlines()) == len(read_speech(corpus).utterances)
