@@ -59,8 +59,12 @@ def run(repeats: int, device: torch.device) -> dict[str, Any]:
     def hmmlearn() -> torch.Tensor:
         return torch.tensor(deepcopy(peer).fit(samples, [FRAMES] * UTTERANCES).means_)
 
-    calls = {"sslspeech": ours, "sslspeech, one thread": one_thread()(ours), "hmmlearn": hmmlearn}
-    calls["floor"] = _floor(frames, len(graphs[0].fsa.labels))
+    calls = {
+        "sslspeech": ours,
+        "sslspeech, one thread": one_thread()(ours),
+        "hmmlearn": hmmlearn,
+        "floor": _floor(frames, len(graphs[0].fsa.labels)),
+    }
     # k2 is given the frames' scores, and does only forward-backward.
     scorer, fsas = HmmScorer(start), [graph.fsa for graph in graphs]
     scored = (scorer.label_scores(batch, lengths, graphs) for batch in frames.split(BATCH))

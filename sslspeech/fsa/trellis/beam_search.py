@@ -63,7 +63,7 @@ def _forward(
     bounds = np.ones(len(scores) + 2, np.int64)
     bounds[0] = 0
     reached, best_in = np.empty(states + 1, np.uint32), np.full(states, -np.inf)
-    way_in, leader = np.empty((states, 2), np.int32), 0
+    way_in, leader = np.empty((states, 2), np.int32), np.int64(0)
     for t in range(len(scores)):
         frame, best = scores[t], -np.inf
         first, used = bounds[t], bounds[t + 1]
