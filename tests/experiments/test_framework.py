@@ -160,6 +160,20 @@ def test_the_built_in_network_logs_its_development_errors(train):
     assert errors[-1] < errors[0]
 
 
+def test_a_sweeps_row_has_the_errors_of_its_objective_though_that_is_not_saved(
+    train, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("sslspeech.recognition.pipeline.best_stage", lambda x: x.stages.results[0])
+    run = train({"objective": "mmi", "update": "gradient", "update.learning_rate": 5.0})
+    main(["summarize", str(run.folder), "--out-dir", str(tmp_path)])
+    (row,) = csv.DictReader((tmp_path / "summary.csv").read_text("utf-8").splitlines())
+    saved, trained = run.metrics["stages"]
+    assert (row["saved"], trained["stage"]) == ("mono", "mmi")
+    assert float(row["cer"]) == trained["development_cer"] != saved["development_cer"]
+    assert run.metrics["development_error"] == trained["development_error"]
+    assert run.metrics["cer"] == saved["development_cer"]
+
+
 def test_a_boost_reaches_the_lattices(train, monkeypatch):
     """The right path is in each lattice, so its frames bound what a margin can take off."""
     original, measured = SequenceData.measure, []

@@ -2,7 +2,6 @@
 
 from sslspeech.recognition.reports.discovered_words import PAGE_FILE, discovered_files
 from sslspeech.recognition.reports.recognizer import curve_figures
-from sslspeech.recognition.scoring import development_metrics, errors_for_sweeps
 from sslspeech.recognition.stages.results import StageResult
 from sslspeech.recognition.stages.run import FoldRun
 from sslspeech.training.results import RunResults
@@ -21,17 +20,8 @@ def add_to(results: RunResults, run: FoldRun, best: StageResult) -> None:
         known_words = best.recognizer.known_words
         results.files.update(discovered_files(run.drafts, unlabeled.utterances, known_words))
         report.facts = {**report.facts, "Discovered words": f"see {PAGE_FILE}, beside this page"}
-    _report_last_stage(results, stages[-1])
     if run.saved and run.lang is not run.saved.lang and best.recognizer.unit == "words":
         _add_comparison(results, stages[0], best)
-
-
-def _report_last_stage(results: RunResults, last: StageResult) -> None:
-    """Give a sweep the errors of the stage that the settings trained, whichever one is saved."""
-    results.metrics.update(development_metrics([last.development], last.recognizer.unit))
-    if scored := last.test or last.development:
-        results.metrics["accuracy"] = 100 - scored.errors.rate
-        results.files.update(errors_for_sweeps([scored], last.recognizer.unit))
 
 
 def _add_comparison(results: RunResults, former: StageResult, saved: StageResult) -> None:

@@ -114,6 +114,14 @@ def results_of(run: FoldRun, best: StageResult, saved: Recognizer) -> RunResults
     return RunResults(saved, metrics, Report(run.config.title, facts, tables, details), files)
 
 
+def report_last_stage(results: RunResults, last: StageResult) -> None:
+    """Give a sweep the errors of the stage that the settings trained, whichever one is saved."""
+    results.metrics.update(development_metrics([last.development], last.recognizer.unit))
+    if scored := last.scored:
+        results.metrics["accuracy"] = 100 - scored.errors.rate
+        results.files.update(errors_for_sweeps([scored], last.recognizer.unit))
+
+
 def objective_figures(systems: Mapping[str, Curves]) -> list[Figure]:
     """Return the figure of each system's objective terms by iteration, if any has them."""
     caption = (
