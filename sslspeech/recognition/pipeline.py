@@ -130,8 +130,6 @@ def results_of(conditions: Conditions) -> RunResults:
         folds = {gender: [x.stages.candidates for x in runs] for gender, runs in conditions.items()}
         return self_training.results_of(run, folds, model, best)
     results = recognizer.results_of(run, best, model)
-    if run.config.fine_tune or run.recipe.refines or run.config.model.has_network:
-        recognizer.report_last_stage(results, run.stages.results[-1])
     if run.config.fine_tune:
         fine_tuning.add_to(results, run, best)
     return results

@@ -80,18 +80,20 @@ def results_of(run: FoldRun, best: StageResult, saved: Recognizer) -> RunResults
     entries = {} if source.lexicon.spelled else saved.lang.lexicon.entries
     guesses = {word: entries[word] for word in entries if word not in source.lexicon.entries}
     files = {GUESS_FILE: format_entries(guesses)} if guesses else {}
-    metrics |= outcome.metrics | development_metrics([best.development], saved.unit)
+    swept = _swept_stage(run, best)
+    metrics |= outcome.metrics | development_metrics([swept.development], saved.unit)
+    if swept.scored:
+        metrics["accuracy"] = 100 - swept.scored.errors.rate
+        files |= errors_for_sweeps([swept.scored], saved.unit)
     if scored:
         errors = scored.errors
-        metrics |= {"error": errors.rate, "accuracy": 100 - errors.rate}
-        metrics |= {"accuracy_error": None, "scored_on": scored_on}
+        metrics |= {"error": errors.rate, "accuracy_error": None, "scored_on": scored_on}
         rows = [
             (said or "(inserted)", recognized or "(deleted)", times)
             for (said, recognized), times in errors.mistakes.most_common(MAX_CONFUSIONS)
         ]
         caption = f"Of the saved model, among {errors.tokens:,} {scored_on} {saved.unit}."
         details.append(Table("Commonest errors", ("said", "recognized", "times"), rows, caption))
-        files |= errors_for_sweeps([scored], saved.unit)
         files[f"{scored_on}.ref.trn"] = _trn(scored.references)
         files[f"{scored_on}.hyp.trn"] = _trn(scored.hypotheses)
     timed = {name: word_boundary_errors(saved, features) for name, features in sets.items()}
@@ -114,12 +116,10 @@ def results_of(run: FoldRun, best: StageResult, saved: Recognizer) -> RunResults
     return RunResults(saved, metrics, Report(run.config.title, facts, tables, details), files)
 
 
-def report_last_stage(results: RunResults, last: StageResult) -> None:
-    """Give a sweep the errors of the stage that the settings trained, whichever one is saved."""
-    results.metrics.update(development_metrics([last.development], last.recognizer.unit))
-    if scored := last.scored:
-        results.metrics["accuracy"] = 100 - scored.errors.rate
-        results.files.update(errors_for_sweeps([scored], last.recognizer.unit))
+def _swept_stage(run: FoldRun, best: StageResult) -> StageResult:
+    """Return the stage whose errors a sweep gets: what the settings trained, even if not saved."""
+    goes_beyond_mle = run.config.fine_tune or run.recipe.refines or run.config.model.has_network
+    return run.stages.results[-1] if goes_beyond_mle else best
 
 
 def objective_figures(systems: Mapping[str, Curves]) -> list[Figure]:
