@@ -36,7 +36,8 @@ CHANGED = re.compile(
     rf"{THIRD} configs / (experiment/fine_tune / fine_tune|fine_tune/default / fine_tune)"
     r" / (tuned_layers|batch_seconds|speeds)"
     rf"|{THIRD} configs / experiment/fine_tune / features / model"
-    rf"|{THIRD} configs / experiment/(timit|waveform)_\w+ / title"  # They named the wrong corpus.
+    rf"|{THIRD} configs / experiment/"  # These titles named a corpus, whichever one ran.
+    r"(timit_phones|waveform_(critical_alpha|table1|unlabeled_size)) / title"
     rf"|{THIRD} manual / \(turn.start, turn.end, turn.speaker\)"  # Another detector finds them.
 )
 DELETED = re.compile(r".* configs / .* / (data / tokenizer|model / speaker_seconds)")
